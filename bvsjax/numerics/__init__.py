@@ -1,0 +1,1 @@
+"""Private: arithmetic, random variates and factorisations. Knows no statistics."""

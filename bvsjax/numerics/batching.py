@@ -1,0 +1,61 @@
+"""Make `vmap` put its axis last, where a CPU's vector lanes can run across chains.
+
+Code written for a trailing batch axis reads like code for one chain, since NumPy broadcasting
+lines the batch axes up. Only sums need `axis=0`, and matrix products need `apply`.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_batching import custom_vmap
+
+from bvsjax.numerics.elementary import dot
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def batch_last(function: Function) -> Function:
+    """Turn a function of arrays with a trailing batch axis into an ordinary one.
+
+    The result takes and returns arrays without that axis. Under `vmap` the whole batch goes
+    through one call of `function`, in which a shared argument has a trailing axis of length 1.
+    """
+
+    @jax.jit
+    def broadcasting(*args: Any) -> Any:
+        with jax.numpy_rank_promotion("allow"):
+            return function(*args)
+
+    @custom_vmap
+    def single(*args: Any) -> Any:
+        return jax.tree.map(lambda x: x[..., 0], broadcasting(*jax.tree.map(_shared, args)))
+
+    @single.def_vmap
+    def batched(size: int, mapped: list[Any], *args: Any) -> tuple[Any, Any]:
+        moved = jax.tree.map(
+            lambda x, is_mapped: jnp.moveaxis(x, 0, -1) if is_mapped else _shared(x),
+            list(args),
+            mapped,
+        )
+        result = jax.tree.map(
+            lambda x: jnp.moveaxis(jnp.broadcast_to(x, (*x.shape[:-1], size)), -1, 0),
+            broadcasting(*moved),
+        )
+        return result, jax.tree.map(lambda _: True, result)
+
+    return cast(Function, functools.wraps(function)(jax.jit(single)))
+
+
+def apply(matrix: Array, vectors: Array) -> Array:
+    """Multiply (m, n, batch) by (n, batch). A shared matrix makes this one product."""
+    if matrix.shape[-1] == 1:
+        return dot(matrix[..., 0], vectors)
+    return jnp.sum(matrix * vectors[None], axis=1)
+
+
+def _shared(x: Array) -> Array:
+    return x[..., None]

@@ -1,0 +1,113 @@
+"""Factorise a ridge system restricted to a mask, for a batch of chains at once.
+
+Throughout, A = G + diag(ridge) on the rows and columns in the mask, A = U' diag(U)⁻¹ U with U
+upper triangular, and `bordered` is the symmetric matrix [[G, b], [b', c]]. Every array has a
+trailing batch axis, which the shapes given here leave out.
+
+Batched LAPACK calls can deadlock in jax 0.10, and at small sizes their overhead exceeds their
+work. Small systems are therefore factorised in plain JAX, and on a CPU larger ones go one by one.
+"""
+
+import functools
+import itertools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+# Above this many columns the library routine is quicker, even one chain at a time.
+_MOST_PLAIN = 64
+# Narrow stages waste less arithmetic, but each is compiled separately.
+_STAGE_WIDTH = 8
+
+_take = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+_put = functools.partial(lax.dynamic_update_slice, allow_negative_indices=False)
+_Carry = tuple[Array, Array, Array]
+
+
+class Factor(NamedTuple):
+    """The factorisation of one masked system."""
+
+    upper: Array  # (p, at least p): U above the diagonal, arbitrary elsewhere
+    pivot: Array  # (p,): diag(U), and infinite outside the mask, which removes that row
+    reduced: Array  # (p,): b after elimination, so that U A⁻¹b = reduced
+    remainder: Array  # (): c − b'A⁻¹b
+
+
+def factorise(bordered: Array, mask: Array, ridge: Array) -> Factor:
+    """Factorise A. Shapes: `bordered` (p + 1, p + 1); `mask` and `ridge` (p,)."""
+    size = len(mask)
+    batch = max(x.shape[-1] for x in (bordered, mask, ridge))
+    # A ridge below the rounding error of G could not keep a collinear column's pivot positive.
+    rounding = jnp.finfo(bordered.dtype).eps * jnp.diagonal(bordered).T[:-1]
+    ridge = jnp.where(mask, jnp.maximum(ridge, max(8, size / 4) * rounding), jnp.inf)
+    ridge = jnp.broadcast_to(ridge, (size, batch))
+    if size <= _MOST_PLAIN:
+        return _factorise_plain(bordered, ridge)
+
+    def one(i: Array) -> Factor:
+        return _factorise_library(bordered[..., i if bordered.shape[-1] > 1 else 0], ridge[:, i])
+
+    factors = lax.platform_dependent(
+        jnp.arange(batch), cpu=functools.partial(lax.map, one), default=jax.vmap(one)
+    )
+    return Factor(*(jnp.moveaxis(part, 0, -1) for part in factors))
+
+
+def solve(factor: Factor, noise: Array) -> Array:
+    """A⁻¹b plus a term of covariance A⁻¹ if `noise` is standard normal. Zero outside the mask."""
+    size = len(noise)
+    rows = jnp.arange(size)[:, None]
+    inside = factor.pivot < jnp.inf
+
+    def eliminate(done: Array, rest: Array) -> Array:
+        j = size - 1 - done
+        solved = _take(rest, j, 0) / _take(factor.pivot, j, 0)
+        return rest - jnp.where(rows < j, _take(factor.upper, j, 1), 0) * solved[None]
+
+    target = jnp.where(inside, factor.reduced + jnp.sqrt(factor.pivot) * noise, 0)
+    return lax.fori_loop(0, size, eliminate, target) / factor.pivot
+
+
+def _factorise_plain(bordered: Array, ridge: Array) -> Factor:
+    size, batch = ridge.shape
+
+    def advance(start: int, stop: int, j: Array, carry: _Carry) -> _Carry:
+        """Store row j, then form row j + 1 from those stored."""
+        upper, pivot, row = carry
+        diagonal = jnp.maximum(_take(row, j - start, 0), 0) + _take(ridge, j, 0)
+        upper, pivot = _put(upper, row[None], (j, start, 0)), _put(pivot, diagonal[None], (j, 0))
+        # XLA's CPU backend vectorises the sum below only if it is a loop of its own: unrolled,
+        # with its result in the carry, and after a division, which it will not fuse in.
+        multipliers = _take(upper[:stop], j + 1, 1) / pivot[:stop]
+        row = _take(bordered, j + 1, 0)[start:]
+        for k in range(stop):
+            earlier = lax.squeeze(lax.slice(upper, (k, start, 0), (k + 1, size + 1, batch)), [0])
+            row = lax.sub(row, lax.mul(earlier, lax.slice_in_dim(multipliers, k, k + 1)))
+        return upper, pivot, row
+
+    # An odd row length keeps the rows that one sum reads out of the same cache set.
+    upper = jnp.zeros((size, (size + 1) | 1, batch), bordered.dtype)
+    pivot, row = ridge, jnp.broadcast_to(bordered[0], (size + 1, batch))
+    stages = -(-size // _STAGE_WIDTH)
+    for start, stop in itertools.pairwise(size * i // stages for i in range(stages + 1)):
+        carry = (upper, pivot, row[start - size - 1 :])
+        body = functools.partial(advance, start, stop)
+        upper, pivot, row = lax.fori_loop(start, stop, body, carry)
+    return Factor(upper, pivot, upper[:, size], row[-1])
+
+
+def _factorise_library(bordered: Array, ridge: Array) -> Factor:
+    inside = ridge < jnp.inf
+    gram = jnp.where(inside[:, None] & inside[None, :], bordered[:-1, :-1], 0)
+    lower = jnp.linalg.cholesky(gram + jnp.diag(jnp.where(inside, ridge, 1)))
+    whitened = solve_triangular(lower, jnp.where(inside, bordered[-1, :-1], 0), lower=True)
+    root = jnp.diagonal(lower)
+    return Factor(
+        upper=root[:, None] * lower.T,
+        pivot=jnp.where(inside, root**2, jnp.inf),
+        reduced=root * whitened,
+        remainder=bordered[-1, -1] - jnp.sum(whitened**2),
+    )

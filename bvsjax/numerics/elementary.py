@@ -1,0 +1,46 @@
+"""Elementary functions that vectorise, and products at full precision.
+
+XLA's CPU backend calls the C library for a float64 logarithm or cosine, one element at a time,
+which also keeps the surrounding loop scalar. These polynomial forms stay in vector registers.
+"""
+
+import math
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+_ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
+_ATANH_SERIES = [2 / (2 * k + 1) for k in range(10)]
+_SINE_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
+
+
+def dot(left: Array, right: Array) -> Array:
+    """Multiply matrices without the reduced precision that GPUs and TPUs default to."""
+    return jnp.matmul(left, right, precision="highest")
+
+
+def log(x: Array) -> Array:
+    """Natural logarithm of a positive, finite, normal number. Other inputs give garbage."""
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
+    # Split x into 2^exponent and a mantissa in [1/√2, √2), where the atanh series is short.
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    high = lax.shift_right_logical(bits - _ROOT_HALF_BITS + (1023 << 52), jnp.int64(52))
+    mantissa = lax.bitcast_convert_type(bits - ((high - 1023) << 52), jnp.float64)
+    exponent = (high.astype(jnp.int32) - 1023).astype(jnp.float64)
+    ratio = (mantissa - 1) / (mantissa + 1)
+    return exponent * math.log(2) + ratio * _polynomial(_ATANH_SERIES, ratio * ratio)
+
+
+def cos_turns(turns: Array) -> Array:
+    """cos(2π · turns) for turns in [-1/4, 1]."""
+    angle = 2 * math.pi * (jnp.abs(jnp.abs(turns) - 0.5) - 0.25)
+    return angle * _polynomial(_SINE_SERIES, angle * angle)
+
+
+def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    total = jnp.full_like(x, coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        total = total * x + coefficient
+    return total

@@ -1,0 +1,113 @@
+"""Random variates in straight-line code.
+
+On a CPU, `jax.random` runs Threefry as a loop and its rejection samplers as nested loops, which
+together cost more than the rest of a sampler's step. The same generator, unrolled, fuses into
+one vectorised pass.
+"""
+
+import dataclasses
+import math
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+from bvsjax.numerics.elementary import cos_turns, log
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_MOST_SPLITS = 8
+
+
+def threefry(key: Array, first: ArrayLike, second: ArrayLike) -> tuple[Array, Array]:
+    """Threefry-2x32 with 20 rounds (Salmon et al. 2011) of a counter of two uint32 words."""
+    schedule = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
+    x, y = jnp.broadcast_arrays(schedule[0] + first, schedule[1] + second)
+    for group in range(1, 6):
+        for bits in _ROTATIONS[(group - 1) % 2]:
+            x = lax.add(x, y)
+            left = lax.shift_left(y, np.uint32(bits))
+            right = lax.shift_right_logical(y, np.uint32(32 - bits))
+            y = lax.bitwise_xor(x, lax.bitwise_or(left, right))
+        x = x + schedule[group % 3]
+        y = y + (schedule[(group + 1) % 3] + np.uint32(group))
+    return x, y
+
+
+def key_words(key: Array) -> Array:
+    """The two uint32 words of a JAX key, typed or legacy."""
+    words = jax.random.key_data(key)
+    return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
+
+
+def fold_in(words: Array, number: Array) -> Array:
+    """`jax.random.fold_in` on key words."""
+    return jnp.stack(threefry(words, np.uint32(0), number.astype(jnp.uint32)))
+
+
+@dataclasses.dataclass(frozen=True)
+class Source:
+    """A stream of variates. As with a key, draw from it once or split it.
+
+    Streams of one key differ in a static counter word, so splitting costs nothing at run time.
+    Every variate has a trailing batch axis, with one key for each place on it.
+    """
+
+    words: Array  # (2, batch)
+    dtype: DTypeLike
+    stream: int = 1
+
+    def split(self, count: int) -> list[Self]:
+        """Independent streams."""
+        assert count <= _MOST_SPLITS
+        first = self.stream * _MOST_SPLITS
+        return [dataclasses.replace(self, stream=first + i) for i in range(count)]
+
+    def uniform(self, *shape: int) -> Array:
+        """Uniform on the open interval (0, 1), using the whole mantissa."""
+        index = lax.iota(jnp.uint32, math.prod(shape)).reshape(*shape, 1)
+        high, low = threefry(self.words, np.uint32(self.stream), index)
+        if self.dtype == jnp.float64:
+            bits = (high.astype(jnp.uint64) << 20) ^ low.astype(jnp.uint64) | (1023 << 52)
+        else:
+            bits = (high >> 9) | (127 << 23)
+        below_one = 1 - jnp.finfo(self.dtype).eps / 2
+        return lax.bitcast_convert_type(bits, self.dtype) - below_one
+
+    def normal_pair(self, *shape: int) -> tuple[Array, Array]:
+        """Two independent arrays of standard normals."""
+        return box_muller(*self.uniform(2, *shape))
+
+    def log_gamma(self, shape: Array, attempts: int) -> tuple[Array, Array]:
+        """The logarithm of a Gamma(shape, 1) variate, and whether it is valid.
+
+        This is Marsaglia and Tsang's (2000) rejection sampler, stopped after `attempts` tries
+        that each succeed with probability above 0.95. The chance of failure depends on `shape`
+        alone, so a Gibbs update that keeps its old value on failure is still exact.
+        """
+        radius, angle, accept, shrink = self.uniform(4, attempts, *shape.shape[:-1])
+        normal, _ = box_muller(radius, angle)
+        # Gamma(a) is Gamma(a + 1) · U^(1/a), which brings small shapes into the sampler's range.
+        mode = shape + 2 / 3
+        step = normal * lax.rsqrt(9 * mode)
+        log_cube = 3 * _log1p(jnp.where(step > -1, step, 0))
+        bound = normal**2 / 2 + mode * (log_cube - step * (3 + step * (3 + step)))
+        valid = (step > -1) & (log(accept) < bound)
+        scaled = shape * (log(mode) + log_cube) + log(shrink)
+        value, *others = jnp.where(valid, scaled, jnp.inf) / shape
+        for other in others:
+            value = jnp.where(value < jnp.inf, value, other)
+        return value, value < jnp.inf
+
+
+def box_muller(radius: Array, angle: Array) -> tuple[Array, Array]:
+    """Two independent standard normals from two uniforms."""
+    length = jnp.sqrt(-2 * log(radius))
+    return length * cos_turns(angle), length * cos_turns(angle - 0.25)
+
+
+def _log1p(x: Array) -> Array:
+    # In float32 the rounding of 1 + x, times a shape near a million, would swamp the test.
+    return log(1 + x) if x.dtype == jnp.float64 else jnp.log1p(x)
