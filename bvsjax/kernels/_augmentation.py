@@ -1,0 +1,64 @@
+"""The augmented design: a diagonal D ⪰ G, and a square root of D − G.
+
+The smaller D is, the less of the complete data is imputed and the faster ODA mixes.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from bvsjax.numerics.elementary import dot
+
+_MARGIN = 1e-3  # the paper's ε
+_TUNING_STEPS = 300
+_TUNING_RANK = 8
+
+
+class Augmentation(NamedTuple):
+    """The rows added to X, as they enter the sampler."""
+
+    diagonal: Array  # (p,): δ
+    completion: Array  # (p, p): D − G
+    root: Array  # (p, p): L, where LL' = D − G
+
+
+def augment(gram: Array, per_column: bool) -> Augmentation:
+    """Take the least multiple of a shape that dominates G: the identity, or a tuned diagonal."""
+    width = jnp.exp(_tune(gram) / 2) if per_column else jnp.ones(len(gram), gram.dtype)
+    values, vectors = jnp.linalg.eigh(gram / jnp.outer(width, width))
+    # D ⪰ G holds by this scaling, however well the tuning went.
+    top = values[-1] + _MARGIN
+    diagonal = top * width**2
+    root = width[:, None] * vectors * jnp.sqrt(top - values)[None, :]
+    return Augmentation(diagonal, jnp.diag(diagonal) - gram, root)
+
+
+def _tune(gram: Array) -> Array:
+    """Minimise Σ log δ subject to D ⪰ G, and return log δ up to a constant.
+
+    The objective, mean(log δ) + log λ_max(D^(−½) G D^(−½)), is convex in log δ. Its gradient
+    needs the top eigenvectors, so a few directions follow them by one power step an iteration,
+    at O(p²) where a decomposition would cost O(p³).
+    """
+    import optax  # here, because importing it takes longer than a small fit does
+
+    size = len(gram)
+    optimiser = optax.adam(optax.cosine_decay_schedule(0.05, _TUNING_STEPS), b1=0.5)
+    Carry = tuple[Array, Array, optax.OptState]
+
+    def iterate(carry: Carry, _: None) -> tuple[Carry, None]:
+        log_diagonal, directions, state = carry
+        shrink = jnp.exp(-log_diagonal / 2)[:, None]
+        directions = shrink * dot(gram, shrink * directions)
+        directions = directions / jnp.linalg.norm(directions)
+        gradient = 1 - size * jnp.sum(directions**2, axis=1)
+        change, state = optimiser.update(gradient, state)
+        return (log_diagonal + change, directions, state), None
+
+    directions = np.random.default_rng(0).normal(size=(size, _TUNING_RANK)).astype(gram.dtype)
+    start = jnp.zeros(size, gram.dtype)
+    carry = (start, jnp.asarray(directions), optimiser.init(start))
+    (log_diagonal, _, _), _ = lax.scan(iterate, carry, length=_TUNING_STEPS)
+    return log_diagonal - jnp.mean(log_diagonal)

@@ -1,0 +1,38 @@
+"""What the runner needs from a sampler."""
+
+from typing import Any, NamedTuple, Protocol
+
+from jax import Array
+
+
+class Info(NamedTuple):
+    """What one step reports. Coefficients are in the problem's scaled units.
+
+    Attributes:
+        inclusion: (terms,) conditional inclusion probabilities, whose weighted average
+            estimates the posterior ones.
+        weight: The draw's importance weight.
+        coef_mean, coef_variance: (columns,) conditional moments of the coefficients, if any.
+        draw: Named arrays of which the runner keeps a bounded sample. Its `"included"`, if
+            present, is kept in place of the state's.
+    """
+
+    inclusion: Array
+    weight: Array
+    coef_mean: Array | None = None
+    coef_variance: Array | None = None
+    draw: dict[str, Array] | None = None
+
+
+class Kernel(Protocol):
+    """A pytree that moves one chain, whose state has a Boolean `included` for each term.
+
+    A kernel may also have `step_seconds`, a rough time for one step on one CPU core. The runner
+    sizes its blocks and its step cap by that estimate, so that results never depend on a clock.
+    """
+
+    def init(self, key: Array) -> Any:
+        """A starting state, more dispersed than the posterior."""
+
+    def step(self, key: Array, state: Any) -> tuple[Any, Info]:
+        """One transition that leaves the posterior invariant."""

@@ -1,0 +1,215 @@
+"""Orthogonal data augmentation for the Gaussian family (Ghosh and Clyde 2011)."""
+
+import dataclasses
+import functools
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from bvsjax.errors import InputError, check_choice
+from bvsjax.kernels._augmentation import Augmentation, augment
+from bvsjax.kernels._contract import Info
+from bvsjax.model.problem import Problem
+from bvsjax.numerics.batching import apply, batch_last
+from bvsjax.numerics.cholesky import factorise, solve
+from bvsjax.numerics.elementary import log
+from bvsjax.numerics.variates import Source, key_words
+
+Form = Literal["auto", "collapsed", "uncollapsed"]
+Diagonal = Literal["tuned", "scalar"]
+
+# Beyond this many columns a factorisation each step costs more than it gains in mixing.
+_MOST_COLLAPSED = 64
+
+
+class ODAState(NamedTuple):
+    """One chain's position, in the problem's scaled units."""
+
+    included: Array  # (terms,): γ
+    variance: Array  # (): σ²
+    shift: Array  # (): the log odds of inclusion that a beta-binomial prior shares among terms
+    mixing: Array | None  # (columns,): λ, under a heavy-tailed slab
+    coef: Array | None  # (columns,): β, in the uncollapsed form
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class ODAKernel:
+    """The sampler that `oda` builds."""
+
+    problem: Problem
+    augmentation: Augmentation
+    ridge_coef: Array | None  # where the uncollapsed form starts; None in the collapsed form
+
+    @property
+    def form(self) -> str:
+        return "collapsed" if self.ridge_coef is None else "uncollapsed"
+
+    @property
+    def step_seconds(self) -> float:
+        p = self.problem.num_columns
+        factorisation = 0.07 * p**2 * min(p, 64 + p / 8) if self.form == "collapsed" else 0
+        return 1e-9 * (200 + (60 if self.problem.mixture is None else 100) * p + 0.2 * p**2) + (
+            1e-9 * factorisation
+        )
+
+    def init(self, key: Array) -> ODAState:
+        """Start at a random model: empty or full a sixth of the time each, or of any size."""
+        return _init(self, key_words(key))
+
+    def step(self, key: Array, state: ODAState) -> tuple[ODAState, Info]:
+        """Impute the augmented responses given the model, then redraw the whole model."""
+        return _step(self, key_words(key), state)
+
+
+def oda(problem: Problem, *, form: Form = "auto", diagonal: Diagonal = "tuned") -> ODAKernel:
+    """Build the orthogonal data augmentation sampler.
+
+    Rows are added to X so that the complete design has a diagonal Gram matrix D, and their
+    responses are imputed. With t = b + (D − G)β + σLz, where LL' = D − G and z is standard
+    normal, the terms are then independent, and column j adds to its term's log odds
+
+        ½ log(λ_j / (δ_j + λ_j)) + t_j² / (2σ² (δ_j + λ_j)).
+
+    Args:
+        problem: From `bvsjax.prepare`.
+        form: `"collapsed"` is the paper's sampler, which draws σ² and β given the model at the
+            cost of a factorisation a step. `"uncollapsed"` draws β with the model from t, and
+            needs only products with matrices that all chains share. `"auto"` goes by size.
+        diagonal: `"scalar"` is the paper's D = δI. `"tuned"` minimises Σ log δ_j.
+
+    >>> import bvsjax as bvs
+    >>> table = bvs.datasets.load("hald")
+    >>> kernel = oda(bvs.prepare(table.drop(columns="y"), table["y"]))
+    >>> state, info = kernel.step(jax.random.key(1), kernel.init(jax.random.key(0)))
+    >>> state.included.shape, info.inclusion.shape
+    ((4,), (4,))
+
+    Reference: Ghosh and Clyde (2011), Journal of the American Statistical Association 106,
+    1041-1052.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError(f"oda takes the result of bvsjax.prepare, not a {type(problem).__name__}.")
+    check_options(form, diagonal)
+    collapsed = problem.num_columns <= _MOST_COLLAPSED if form == "auto" else form == "collapsed"
+    augmentation = _augment(problem.data.bordered, per_column=diagonal == "tuned")
+    ridge_coef = None if collapsed else _ridge_coef(problem.data.bordered, problem.precision)
+    return ODAKernel(problem, augmentation, ridge_coef)
+
+
+def check_options(form: object, diagonal: object) -> None:
+    """Refuse an unknown form or diagonal."""
+    check_choice("form", form, ("auto", "collapsed", "uncollapsed"))
+    check_choice("diagonal", diagonal, ("tuned", "scalar"))
+
+
+@functools.partial(jax.jit, static_argnames="per_column")
+def _augment(bordered: Array, per_column: bool) -> Augmentation:
+    return augment(bordered[:-1, :-1], per_column)
+
+
+@jax.jit
+def _ridge_coef(bordered: Array, precision: Array) -> Array:
+    gram = bordered[:-1, :-1]
+    ridge = precision + jnp.sqrt(jnp.finfo(gram.dtype).eps) * jnp.diagonal(gram)
+    return jnp.linalg.solve(gram + jnp.diag(ridge), bordered[-1, :-1])
+
+
+@batch_last
+def _init(kernel: ODAKernel, words: Array) -> ODAState:
+    problem = kernel.problem
+    uniform = Source(words, problem.dtype).uniform(problem.num_terms + 1)
+    prior_odds = problem.space.log_odds
+    chosen = uniform[1:] < 1.5 * uniform[0] - 0.25
+    included = jnp.where(jnp.isfinite(prior_odds), chosen, prior_odds > 0)
+    one = jnp.ones_like(uniform[0])
+    mixing = None if problem.mixture is None else jnp.ones_like(problem.precision)
+    coef = None
+    if kernel.ridge_coef is not None:
+        coef = jnp.where(problem.to_columns(included), kernel.ridge_coef, 0)
+    return ODAState(included, one, 0 * one, mixing, coef)
+
+
+@batch_last
+def _step(kernel: ODAKernel, words: Array, state: ODAState) -> tuple[ODAState, Info]:
+    problem, (diagonal, completion, root) = kernel.problem, kernel.augmentation
+    for_normals, for_noise, for_mixing, for_shift, for_model = Source(words, problem.dtype).split(5)
+    coef_normal, row_normal = for_normals.normal_pair(problem.num_columns)
+
+    if state.coef is None:
+        variance, coef = _draw_given_model(problem, for_noise, coef_normal, state)
+    else:
+        variance, coef = _draw_given_coef(problem, for_noise, state.coef, state), state.coef
+    mixing = _draw_mixing(problem, for_mixing, coef**2 / variance, state)
+    shift = problem.space.update_shift(for_shift, state.shift, state.included)
+
+    # The augmented responses matter only through t = X_c'Y_c.
+    score = problem.cross + apply(completion, coef) + jnp.sqrt(variance) * apply(root, row_normal)
+
+    # Given t the design is orthogonal, so the terms are independent: equation (7b).
+    precision = _precision(problem, mixing)
+    shrinkage = 1 / (diagonal + precision)
+    slab_mean, slab_variance = score * shrinkage, variance * shrinkage
+    evidence = (log(precision * shrinkage) + score * slab_mean * (1 / variance)) / 2
+    log_odds = problem.space.log_odds + shift + problem.to_terms(evidence)
+    inclusion = jax.nn.sigmoid(log_odds)
+    included = for_model.uniform(problem.num_terms) < inclusion
+
+    next_coef = None
+    if state.coef is not None:
+        in_slab = slab_mean + jnp.sqrt(slab_variance) * coef_normal
+        next_coef = jnp.where(problem.to_columns(included), in_slab, 0)
+    chance = problem.to_columns(inclusion)
+    info = Info(
+        inclusion=inclusion,
+        weight=jnp.ones_like(variance),
+        coef_mean=chance * slab_mean,
+        coef_variance=chance * (slab_variance + (1 - chance) * slab_mean**2),
+        draw={"included": state.included, "coef": coef, "variance": variance, "log_odds": log_odds},
+    )
+    return ODAState(included, variance, shift, mixing, next_coef), info
+
+
+def _precision(problem: Problem, mixing: Array | None) -> Array:
+    return problem.precision if mixing is None else problem.precision * mixing
+
+
+def _draw_given_model(
+    problem: Problem, source: Source, normal: Array, state: ODAState
+) -> tuple[Array, Array]:
+    """Draw σ² with β integrated out, as in (9a), and then β."""
+    mask = problem.to_columns(state.included)
+    factor = factorise(problem.data.bordered, mask, _precision(problem, state.mixing))
+    variance = _draw_variance(problem, source, factor.remainder, 0, state)
+    return variance, solve(factor, jnp.sqrt(variance) * normal)
+
+
+def _draw_given_coef(problem: Problem, source: Source, coef: Array, state: ODAState) -> Array:
+    """Draw σ² given β, with the augmented responses integrated out."""
+    slope = apply(problem.gram, coef) + _precision(problem, state.mixing) * coef - 2 * problem.cross
+    squares = problem.data.bordered[-1, -1] + jnp.sum(coef * slope, axis=0)
+    size = jnp.sum(problem.to_columns(state.included), axis=0, dtype=problem.dtype)
+    return _draw_variance(problem, source, squares, size, state)
+
+
+def _draw_variance(
+    problem: Problem, source: Source, squares: Array, size: Array | int, state: ODAState
+) -> Array:
+    # Rounding can take the sum of squares of a near-perfect fit below zero.
+    squares = jnp.maximum(squares, jnp.finfo(problem.dtype).eps * problem.data.num_rows)
+    shape = (problem.data.num_rows - 1 + size) / 2 + problem.noise_shape
+    log_gamma, valid = source.log_gamma(shape, attempts=2)
+    variance = (squares / 2 + problem.noise_scale) * jnp.exp(-log_gamma)
+    return jnp.where(valid, variance, state.variance)
+
+
+def _draw_mixing(problem: Problem, source: Source, square: Array, state: ODAState) -> Array | None:
+    if problem.mixture is None or state.mixing is None:
+        return None
+    mask = problem.to_columns(state.included)
+    mixing = problem.mixture.update(source, state.mixing, mask, problem.precision * square)
+    # The far tails of λ would overflow the products that it enters.
+    limit = float(jnp.finfo(problem.dtype).max) ** 0.35
+    return lax.clamp(problem.dtype.type(1 / limit), mixing, problem.dtype.type(limit))

@@ -1,0 +1,1 @@
+"""Private: the priors and the `Problem`, which together say what the posterior is."""

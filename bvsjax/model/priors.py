@@ -1,0 +1,166 @@
+"""The priors as users state them: immutable, printable and checked on construction."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bvsjax.errors import InputError, check_positive
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class _Prior:
+    def _set(self, name: str, value: object) -> None:
+        object.__setattr__(self, name, value)
+
+    def _require_positive(self, *names: str) -> None:
+        for name in names:
+            self._set(name, check_positive(f"{type(self).__name__}'s {name}", getattr(self, name)))
+
+    def _arguments(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+    def __repr__(self) -> str:
+        arguments = ", ".join(f"{name}={value!r}" for name, value in self._arguments().items())
+        return f"{type(self).__name__}({arguments})"
+
+
+class CoefficientPrior(_Prior):
+    """The slab: the prior of an included coefficient β, in units of the noise deviation σ."""
+
+
+class ModelPrior(_Prior):
+    """A prior on which of the free terms are in the model."""
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Normal(CoefficientPrior):
+    """β ~ N(0, σ² / precision).
+
+    >>> Normal(0.25)
+    Normal(precision=0.25)
+    """
+
+    precision: float = 1.0
+
+    def __post_init__(self) -> None:
+        self._require_positive("precision")
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class StudentT(CoefficientPrior):
+    """β / σ has Student's t distribution with `df` degrees of freedom (Ghosh and Clyde 2011)."""
+
+    df: float
+
+    def __post_init__(self) -> None:
+        self._require_positive("df")
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Cauchy(CoefficientPrior):
+    """β / σ is standard Cauchy, the same as `StudentT(1)`."""
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Laplace(CoefficientPrior):
+    """β / σ has density exp(−|x|) / 2."""
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Horseshoe(CoefficientPrior):
+    """β ~ N(0, σ²τ²), with a standard half-Cauchy τ for each column (Carvalho et al. 2010)."""
+
+
+@dataclasses.dataclass(frozen=True, repr=False, init=False)
+class Bernoulli(ModelPrior):
+    """Each free term enters independently.
+
+    Args:
+        prob: One probability (1/2 by default), or one for each term: a sequence in design
+            order, or a mapping or Series by term name. For a single term, 0 and 1 are allowed.
+        expected_size: Instead of `prob`, the prior mean number of free terms in the model.
+
+    >>> Bernoulli({"age": 0.9, "dose": 0.5})
+    Bernoulli(prob={'age': 0.9, 'dose': 0.5})
+    """
+
+    prob: float | tuple[float, ...] | None = None
+    expected_size: float | None = None
+    terms: tuple[str, ...] | None = None
+
+    def __init__(
+        self,
+        prob: ArrayLike | Mapping[str, float] | None = None,
+        *,
+        expected_size: float | None = None,
+    ) -> None:
+        if expected_size is not None:
+            if prob is not None:
+                raise InputError("Give Bernoulli either prob or expected_size, not both.")
+            self._set("expected_size", expected_size)
+            self._require_positive("expected_size")
+            return
+        values: Any = 0.5 if prob is None else prob
+        if hasattr(values, "items"):
+            self._set("terms", tuple(str(name) for name, _ in values.items()))
+            values = [value for _, value in values.items()]
+        if isinstance(values, Sequence) or np.ndim(values) > 0:
+            self._set("prob", _probabilities(values))
+        else:
+            scalar = np.asarray(values).item()
+            self._set("prob", check_positive("Bernoulli's prob", scalar, below=1))
+
+    def _arguments(self) -> dict[str, Any]:
+        if self.terms is not None and isinstance(self.prob, tuple):
+            return {"prob": dict(zip(self.terms, self.prob, strict=True))}
+        return super()._arguments()
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class BetaBinomial(ModelPrior):
+    """Free terms enter with a common probability that has a Beta(a, b) prior.
+
+    The default, a = b = 1, is uniform on the model's size. With `expected_size`, b is chosen to
+    make that the prior mean number of free terms.
+
+    >>> BetaBinomial(expected_size=5)
+    BetaBinomial(a=1.0, expected_size=5.0)
+    """
+
+    a: float = 1.0
+    b: float | None = None
+    expected_size: float | None = dataclasses.field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.b is not None and self.expected_size is not None:
+            raise InputError("Give BetaBinomial either b or expected_size, not both.")
+        if self.b is None and self.expected_size is None:
+            self._set("b", 1.0)
+        self._require_positive("a", "b" if self.expected_size is None else "expected_size")
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class InverseGamma(_Prior):
+    """σ² has density proportional to σ^(−2·shape − 2) · exp(−scale / σ²), in units of y²."""
+
+    shape: float
+    scale: float
+
+    def __post_init__(self) -> None:
+        self._require_positive("shape", "scale")
+
+
+def _probabilities(values: Any) -> tuple[float, ...]:
+    try:
+        array = np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"Bernoulli's prob must hold numbers, not {values!r}.") from None
+    if array.ndim != 1 or array.size == 0:
+        raise InputError("Bernoulli's prob must be one number, or a flat list with one a term.")
+    outside = array[~((array >= 0) & (array <= 1))]
+    if outside.size:
+        raise InputError(f"Bernoulli's prob must lie between 0 and 1, not {outside[0]}.")
+    return tuple(array.tolist())

@@ -1,0 +1,74 @@
+"""Heavy-tailed slabs as scale mixtures: β ~ N(0, σ²/λ), with a prior on each column's λ.
+
+A slab's `update` leaves p(λ | β, σ², included) invariant. `square` is β²/σ² in the slab's
+units, and is zero for an excluded column, whose λ is drawn from the prior. Arrays have a
+trailing batch axis.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from bvsjax.errors import InputError
+from bvsjax.model import priors
+from bvsjax.numerics.elementary import cos_turns, log
+from bvsjax.numerics.variates import Source, box_muller
+
+
+class GammaMixture(NamedTuple):
+    """λ ~ Gamma(df/2, df/2) gives Student's t (Ghosh and Clyde 2011, §5.1)."""
+
+    df: Array | float
+
+    def update(self, source: Source, mixing: Array, included: Array, square: Array) -> Array:
+        shape = (self.df + included.astype(square.dtype)) / 2
+        log_gamma, valid = source.log_gamma(shape, attempts=1)
+        return jnp.where(valid, 2 * jnp.exp(log_gamma) / (self.df + square), mixing)
+
+
+class ExponentialMixture(NamedTuple):
+    """1/λ ~ Exponential(rate 1/2) gives the Laplace distribution."""
+
+    def update(self, source: Source, mixing: Array, included: Array, square: Array) -> Array:
+        radius, angle, choice = source.uniform(3, len(square))
+        # λ is inverse Gaussian with mean 1/size. These are the two roots of Michael, Schucany
+        # and Haas (1976), written for 1/λ so that nothing cancels as size goes to 0.
+        size = jnp.sqrt(square)
+        half = box_muller(radius, angle)[0] ** 2 / 2
+        root = size + half + jnp.sqrt(half * (half + 2 * size))
+        given_coef = jnp.where(choice * (root + size) <= root, 1 / root, root / square)
+        return jnp.where(included, given_coef, -0.5 / log(choice))
+
+
+class HalfCauchyMixture(NamedTuple):
+    """A half-Cauchy 1/√λ gives the horseshoe."""
+
+    def update(self, source: Source, mixing: Array, included: Array, square: Array) -> Array:
+        first, second = source.uniform(2, len(square))
+        # p(λ | β) ∝ exp(−λ·square/2) / (1 + λ), and an exponential latent rate removes the divisor.
+        rate = -log(first) / (1 + mixing) + square / 2
+        from_prior = (cos_turns(first / 4) / cos_turns(first / 4 - 0.25)) ** 2
+        return jnp.where(included, -log(second) / rate, from_prior)
+
+
+Mixture = GammaMixture | ExponentialMixture | HalfCauchyMixture
+
+
+def as_mixture(prior: object) -> tuple[float, Mixture | None]:
+    """A slab's fixed precision, and the mixture that multiplies it, if any."""
+    match prior:
+        case priors.Normal(precision):
+            return precision, None
+        case priors.StudentT(df):
+            return 1.0, GammaMixture(df)
+        case priors.Cauchy():
+            return 1.0, GammaMixture(1.0)
+        case priors.Laplace():
+            return 1.0, ExponentialMixture()
+        case priors.Horseshoe():
+            return 1.0, HalfCauchyMixture()
+    raise InputError(
+        f"prior must be a prior on coefficients, not {prior!r}. Use Normal(precision), "
+        "StudentT(df), Cauchy(), Laplace() or Horseshoe() from bvsjax.priors."
+    )

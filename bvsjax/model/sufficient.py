@@ -1,0 +1,149 @@
+"""Check the arrays of a regression and reduce them to its sufficient statistics."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bvsjax.errors import InputError, counted
+
+Floats = NDArray[np.float64]
+
+# With three rows the posterior of σ², and so of every coefficient's variance, has no mean.
+LEAST_ROWS = 4
+# The Gram matrix and the kernels' matrices are dense and square.
+MOST_COLUMNS = 10_000
+_CHUNK_ELEMENTS = 2**21
+
+
+class Sufficient(NamedTuple):
+    """Statistics of [X, y], each column centred and scaled to a mean square of 1."""
+
+    bordered: Any  # (columns + 1, columns + 1): [[G, b], [b', y'y]]
+    mean: Any  # (columns + 1,)
+    scale: Any  # (columns + 1,)
+    num_rows: Any
+    total_weight: Any
+
+
+def as_floats(name: str, values: object, ndim: int) -> Floats:
+    """Convert to float64 with `ndim` axes, reading a flat matrix as one column."""
+    if hasattr(values, "toarray"):
+        values = values.toarray()
+    try:
+        if np.iscomplexobj(values):  # type: ignore[arg-type]
+            raise TypeError("it is complex")
+        array = np.ma.asarray(values, dtype=float).filled(np.nan)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of real numbers: {error}.") from None
+    if ndim == 2 and array.ndim == 1:
+        return array[:, None]
+    if ndim == 1 and array.ndim == 2 and array.shape[1] == 1:
+        return array[:, 0]
+    if array.ndim != ndim:
+        wanted = "one value a row" if ndim == 1 else "the shape (rows, columns)"
+        raise InputError(f"{name} must have {wanted}, but its shape is {array.shape}.")
+    return np.asarray(array)
+
+
+def as_vector(name: str, values: object, num_rows: int) -> Floats:
+    """Convert to float64 with one value a row."""
+    vector = as_floats(name, values, 1)
+    if vector.size != num_rows:
+        raise InputError(
+            f"{name} has {counted(vector.size, 'value')}, but the predictors have "
+            f"{counted(num_rows, 'row')}. The lengths must match."
+        )
+    return vector
+
+
+def check_finite(values: Floats, labels: Sequence[str], rows: Any = None) -> None:
+    """Name the first cell that is not finite. `labels` and `rows` name columns and rows."""
+    matrix = values.reshape(len(values), len(labels))
+    if not np.isfinite(matrix).all():
+        row, column = np.argwhere(~np.isfinite(matrix))[0]
+        fault = "is not a number (NaN)" if np.isnan(matrix[row, column]) else "is infinite"
+        raise InputError(
+            f"{labels[column]} {fault} in row {row if rows is None else rows[row]}. "
+            "Correct the value or remove the row."
+        )
+
+
+def check_weights(weights: Floats, rows: Any = None) -> None:
+    """Require finite weights that are not negative."""
+    check_finite(weights, ["weights"], rows)
+    if np.any(weights < 0):
+        row = np.flatnonzero(weights < 0)[0]
+        raise InputError(
+            f"weights is negative ({weights[row]:g}) in row {row if rows is None else rows[row]}. "
+            "Weights are precisions, so they must be zero or more."
+        )
+
+
+def check_rows(num_rows: int, cause: str = "") -> None:
+    """Require enough rows for the posterior to have a mean and a variance."""
+    if num_rows < LEAST_ROWS:
+        raise InputError(
+            f"Too few rows: the data have {counted(num_rows, 'usable row')}{cause}, "
+            f"and at least {LEAST_ROWS} are needed."
+        )
+
+
+def check_columns(num_columns: int) -> None:
+    """Require a design that has columns, and whose Gram matrix fits in memory."""
+    if num_columns == 0:
+        raise InputError("There are no predictors to select from. Give at least one that varies.")
+    if num_columns > MOST_COLUMNS:
+        raise InputError(
+            f"The design has {num_columns:,} columns, and at most {MOST_COLUMNS:,} are supported. "
+            "Screen the predictors first, or merge the rare levels of a factor."
+        )
+
+
+def is_constant(values: Floats) -> Any:
+    """Whether each column varies by no more than its rounding error."""
+    low, high = values.min(axis=0), values.max(axis=0)
+    return high / 2 - low / 2 <= 2 * np.finfo(float).eps * np.maximum(-low, high)
+
+
+def summarise(X: Floats, y: Floats, weights: Floats, labels: Sequence[str]) -> Sufficient:
+    """Reduce finite data with positive weights. `labels` names X's columns, then y."""
+    num_rows, num_columns = X.shape
+    check_rows(num_rows)
+    check_columns(num_columns)
+    if is_constant(y):
+        raise InputError(f"{labels[-1]} is constant, so there is nothing to explain.")
+    if (constant := is_constant(X)).any():
+        raise InputError(f"{labels[np.argmax(constant)]} is constant. Leave it out.")
+
+    # Working in units of the range keeps squares far from overflow and underflow.
+    origin = np.append(X[0], y[0])
+    span = np.append(np.ptp(X, axis=0), np.ptp(y))
+    share = weights / weights.sum()
+
+    def chunks() -> Iterator[tuple[Floats, Floats]]:
+        length = max(_CHUNK_ELEMENTS // num_columns, 1024)
+        for start in range(0, num_rows, length):
+            rows = slice(start, start + length)
+            yield (np.column_stack([X[rows], y[rows]]) - origin) / span, share[rows]
+
+    centre = sum(part @ chunk for chunk, part in chunks())
+    covariance = np.zeros((num_columns + 1, num_columns + 1))
+    for chunk, part in chunks():
+        centred = (chunk - centre) * np.sqrt(part)[:, None]
+        covariance += centred.T @ centred
+    deviation = np.sqrt(np.diagonal(covariance))
+    correlation = covariance / deviation / deviation[:, None]
+    mean, spread = origin + centre * span, deviation * span
+
+    for column in np.flatnonzero(np.abs(correlation[-1, :-1]) > 1 - 1e-9):
+        # The correlation is too coarse to tell a copy from a very good predictor.
+        signed = np.sign(correlation[-1, column]) * (X[:, column] - mean[column]) / spread[column]
+        if share @ (signed - (y - mean[-1]) / spread[-1]) ** 2 < 1e-14:
+            raise InputError(
+                f"{labels[column]} is a copy of the response, up to a change of units. "
+                "Leave it out of the predictors."
+            )
+    scale = spread * np.sqrt(weights.mean())
+    return Sufficient(num_rows * correlation, mean, scale, float(num_rows), weights.sum())
