@@ -1,0 +1,142 @@
+"""The compiled part of a run: a group of chains, a block of steps, and their sums."""
+
+import collections
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+
+from bvsjax.kernels import Info, Kernel
+from bvsjax.numerics.variates import fold_in
+
+AXIS = "chains"
+BY_CHAIN = PartitionSpec(AXIS)
+BY_SLOT = PartitionSpec(None, AXIS)
+SHARED = PartitionSpec()
+
+LENGTH = 256
+# A step's slot is where its draw is kept, or one of these.
+DISCARD, SKIP = -1, -2
+
+Arrays = dict[str, Array]
+
+
+class Schedule(NamedTuple):
+    """The steps of one block. Skipping lets blocks of every length share one compilation."""
+
+    number: Any  # (LENGTH,) uint32: counted from the start of the run, to derive keys
+    slot: Any  # (LENGTH,) int32
+
+
+@functools.partial(jax.jit, static_argnames="mesh")
+def start(kernel: Kernel, key: Array, superchain: Array, *, mesh: Mesh) -> Any:
+    """The first state of each chain. The chains of a superchain start alike."""
+
+    def local(kernel: Kernel, key: Array, superchain: Array) -> Any:
+        return jax.vmap(lambda number: kernel.init(_as_key(fold_in(key, number))))(superchain)
+
+    specs = (SHARED, SHARED, BY_CHAIN)
+    sharded = jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=BY_CHAIN, check_vma=False)
+    return sharded(kernel, key, superchain)
+
+
+@functools.partial(jax.jit, static_argnames="mesh", donate_argnames="kept")
+def advance(
+    kernel: Kernel,
+    key: Array,
+    chain: Array,
+    state: Any,
+    kept: Arrays,
+    schedule: Schedule,
+    *,
+    mesh: Mesh,
+) -> tuple[Any, Arrays, Arrays]:
+    """Run one block. Returns the new state, the kept draws and each chain's weighted sums."""
+    return jax.shard_map(
+        _advance,
+        mesh=mesh,
+        in_specs=(SHARED, SHARED, BY_CHAIN, BY_CHAIN, BY_SLOT, SHARED),
+        out_specs=(BY_CHAIN, BY_SLOT, BY_CHAIN),
+        check_vma=False,
+    )(kernel, key, chain, state, kept, schedule)
+
+
+@jax.jit
+def describe(kernel: Kernel, key: Array, state: Any) -> tuple[Arrays, Arrays]:
+    """One step's draws and sums, for `jax.eval_shape`. `state` has a leading chain axis."""
+
+    def one(state: Any) -> tuple[Arrays, Arrays]:
+        state, info = kernel.step(_as_key(key), state)
+        return _draw(state, info), _add(None, state, info)
+
+    return jax.vmap(one)(state)
+
+
+def _advance(
+    kernel: Kernel, key: Array, chain: Array, state: Any, kept: Arrays, schedule: Schedule
+) -> tuple[Any, Arrays, Arrays]:
+    Carry = tuple[Any, Arrays, Arrays]
+
+    def move(words: Array, state: Any, sums: Arrays) -> Carry:
+        state, info = kernel.step(_as_key(words), state)
+        return state, _draw(state, info), _add(sums, state, info)
+
+    def keep(kept: Arrays, draw: Arrays, slot: Array) -> Arrays:
+        draw = _move_axis(draw, -1, 0)
+        return {
+            name: lax.dynamic_update_index_in_dim(kept[name], draw[name], slot, 0) for name in kept
+        }
+
+    def active(carry: Carry, words: Array, slot: Array) -> Carry:
+        state, kept, sums = carry
+        state, draw, sums = jax.vmap(move, in_axes=-1, out_axes=-1)(words, state, sums)
+        return state, lax.cond(slot >= 0, keep, lambda kept, *_: kept, kept, draw, slot), sums
+
+    def step(carry: Carry, now: Schedule) -> tuple[Carry, None]:
+        words = fold_in(chain_words, jnp.broadcast_to(now.number, chain.shape))
+        return lax.cond(now.slot != SKIP, active, lambda c, *_: c, carry, words, now.slot), None
+
+    chain_words = fold_in(key, chain)
+    shapes = jax.eval_shape(describe, kernel, key, state)[1]
+    sums = {name: jnp.zeros(like.shape, like.dtype) for name, like in shapes.items()}
+    # Inside the loop the chains lie on the last axis, which is the one that XLA vectorises.
+    state, sums = _move_axis((state, sums), 0, -1)
+    (state, kept, sums), _ = lax.scan(step, (state, kept, sums), schedule)
+    return _move_axis(state, -1, 0), kept, _move_axis(sums, -1, 0)
+
+
+def _draw(state: Any, info: Info) -> Arrays:
+    return {"included": state.included, "weight": info.weight, **(info.draw or {})}
+
+
+def _add(sums: Arrays | None, state: Any, info: Info) -> Arrays:
+    """Add one step to one chain's sums."""
+    before = collections.defaultdict(lambda: jnp.zeros_like(info.weight), sums or {})
+    weight, included = info.weight, state.included
+    sizes = jnp.arange(included.size + 1, dtype=jnp.int32)
+    terms = {
+        "weight": weight,
+        "inclusion": weight * info.inclusion,
+        "frequency": jnp.where(included, weight, 0),
+        "size": jnp.where(sizes == jnp.sum(included, dtype=jnp.int32), weight, 0),
+    }
+    after = {name: before[name] + term for name, term in terms.items()}
+    if info.coef_mean is not None and info.coef_variance is not None:
+        # Welford's update: in float32 a plain sum of squares would lose a small variance.
+        share = jnp.where(weight > 0, weight / after["weight"], 0)
+        gap = info.coef_mean - before["coef_mean"]
+        spread = weight * ((1 - share) * gap**2 + info.coef_variance)
+        after["coef_mean"] = before["coef_mean"] + share * gap
+        after["coef_spread"] = before["coef_spread"] + spread
+    return after
+
+
+def _move_axis(tree: Any, source: int, destination: int) -> Any:
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, source, destination), tree)
+
+
+def _as_key(words: Array) -> Array:
+    return jax.random.wrap_key_data(words, impl="threefry2x32")

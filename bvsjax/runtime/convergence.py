@@ -1,0 +1,188 @@
+"""Estimates, Monte Carlo errors and the verdict, from each chain's sums.
+
+Many short chains shrink variance but not warm-up bias, so a small error proves nothing alone.
+Chains therefore start in superchains that share a state (Margossian et al. 2022), and the
+verdict asks separately whether the starts have been forgotten.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from bvsjax.runtime.ensemble import Sums
+
+Floats = NDArray[np.float64]
+
+MOST_RHAT = 1.01
+# The chance that either significance test fails a stationary run, over all quantities.
+FALSE_ALARM = 0.001
+# With fewer chains than this, stretches of a chain stand in as replicates.
+LEAST_REPLICATES = 32
+LEAST_CHAINS = 4
+_LEAST_AUTOCORRELATION_TIMES = 10
+# A variance this small, relative to that of its kind, is too small to matter.
+_VARIANCE_FLOOR = 1e-4
+
+
+class Estimates(NamedTuple):
+    """Posterior moments of some quantities, and how far to trust them."""
+
+    mean: Floats
+    sd: Floats
+    se: Floats  # Monte Carlo error of the mean
+    ess: Floats
+    rhat: Floats
+
+
+class Assessment(NamedTuple):
+    """Everything that one stretch of sampling says."""
+
+    inclusion: Estimates
+    coef: Estimates | None
+    frequency: Floats
+    size_distribution: Floats
+    rhat: float  # the largest, over inclusion, model size and coefficients
+    unmixed: tuple[str, ...]  # signs that the chains are not yet stationary
+    imprecise: tuple[str, ...]  # signs that they are, but have not run for long enough
+
+
+def superchains(num_chains: int) -> NDArray[np.int64]:
+    """Each chain's superchain: 16 of them, or more when each can have 128 chains."""
+    return np.arange(num_chains) % max(16, num_chains // 128)
+
+
+def least_batches(num_chains: int) -> int:
+    """An even number of stretches that gives enough replicates."""
+    return 2 * -(-LEAST_REPLICATES // (2 * num_chains))
+
+
+def standard_error(sums: Floats, weights: Floats) -> Floats:
+    """The error of Σ sums / Σ weights, where the rows are independent replicates."""
+    count = len(weights)
+    return np.sqrt(np.sum(_residuals(sums, weights) ** 2, axis=0) * count / max(count - 1, 1))
+
+
+def assess(batches: list[Sums], num_warmup: int, num_samples: int, tolerance: float) -> Assessment:
+    """Judge consecutive stretches of every chain, `num_samples` steps in all."""
+    weights = np.stack([batch["weight"] for batch in batches])
+
+    def average(name: str) -> Floats:
+        return np.sum([batch[name].sum(axis=0) for batch in batches], axis=0) / weights.sum()
+
+    size_distribution = average("size")
+    sums, variance, unit = _monitored(batches, average)
+    mean = sums.sum(axis=(0, 1)) / weights.sum()
+    num_terms, num_chains = size_distribution.size - 1, weights.shape[1]
+    floor = _VARIANCE_FLOOR * np.ones_like(variance)
+    if variance.size > num_terms + 1:
+        floor[num_terms + 1 :] *= variance[num_terms + 1 :].mean() + np.finfo(float).tiny ** 0.5
+    material = tolerance * unit
+
+    by_chain = sums.sum(axis=0), weights.sum(axis=0)
+    by_batch = sums.reshape(weights.size, -1), weights.ravel()
+    se, span = standard_error(*by_chain), num_warmup + num_samples
+    if num_chains < LEAST_REPLICATES:
+        # Stretches are replicates only if each is long, and few chains can still disagree.
+        se, span = standard_error(*by_batch), num_samples // len(batches)
+    if weights.size == 1:
+        se = np.sqrt(variance)
+    starts = _compare_starts(*(by_chain if num_chains > 1 else by_batch))
+    remembered = starts.differ & (np.sqrt(starts.excess) > material)
+    rhat = np.sqrt(1 + starts.between / (np.maximum(variance - starts.between, 0) + floor))
+    se = np.where(remembered | (rhat > MOST_RHAT), np.maximum(se, starts.se), se)
+    draws = num_chains * num_samples
+    ess = (variance + floor) / (se**2 + floor / draws)
+
+    unmixed, imprecise = [], []
+    if remembered.any():
+        unmixed.append("the chains still depend on where they started")
+    if np.any(_drift(sums, weights) > material):
+        unmixed.append("the estimates drift between the first and second halves of the run")
+    if span < _LEAST_AUTOCORRELATION_TIMES * draws / ess.min():
+        unmixed.append("the chains are too short for the rate at which they move")
+    if not rhat.max() <= MOST_RHAT:
+        imprecise.append(f"nested R-hat is {rhat.max():.3f}, above {MOST_RHAT}")
+    if not (largest := se[:num_terms].max()) <= tolerance:
+        imprecise.append(
+            f"the largest Monte Carlo error is {largest:.2g}, above the tolerance of {tolerance:g}"
+        )
+
+    columns = (mean, np.sqrt(variance), se, ess, rhat)
+    inclusion = Estimates(*(column[:num_terms] for column in columns))
+    coef = Estimates(*(column[num_terms + 1 :] for column in columns))
+    return Assessment(
+        inclusion._replace(mean=np.clip(inclusion.mean, 0, 1)),
+        coef if coef.mean.size else None,
+        average("frequency"),
+        size_distribution,
+        float(rhat.max()),
+        tuple(unmixed),
+        tuple(imprecise),
+    )
+
+
+def _monitored(batches: list[Sums], average: Any) -> tuple[Floats, Floats, Floats]:
+    """Sums by (batch, chain, quantity), posterior variances, and the unit of `tolerance`.
+
+    The quantities are the inclusion probabilities, the model's size and the coefficients. An
+    indicator's deviation is at most 1/2, so for the others the unit is twice their deviation.
+    """
+    inclusion, by_size = np.clip(average("inclusion"), 0, 1), average("size")
+    sizes = np.arange(by_size.size)
+    size_variance = by_size @ (sizes - by_size @ sizes) ** 2
+    variances = [inclusion * (1 - inclusion), [size_variance]]
+    parts = [[b["inclusion"], b["inclusion"].sum(axis=1, keepdims=True)] for b in batches]
+    if "coef" in batches[0]:
+        variances.append(np.maximum(average("coef_square") - average("coef") ** 2, 0))
+        parts = [[*part, batch["coef"]] for part, batch in zip(parts, batches, strict=True)]
+    variance = np.concatenate(variances)
+    unit = 2 * np.sqrt(variance)
+    unit[: inclusion.size], unit[inclusion.size] = 1, max(unit[inclusion.size], 1)
+    return np.stack([np.hstack(part) for part in parts]), variance, unit
+
+
+class _Starts(NamedTuple):
+    se: Floats  # the error if superchains are the replicates
+    between: Floats  # variance of the superchains' means
+    excess: Floats  # the part of it that chance does not explain
+    differ: NDArray[np.bool_]  # whether that part is significant
+
+
+def _compare_starts(sums: Floats, weights: Floats) -> _Starts:
+    """A one-way analysis of variance of the chains, by superchain."""
+    group = superchains(len(weights))
+    num_chains, num_groups = len(weights), int(group.max()) + 1
+    group_sums = np.stack([sums[group == k].sum(axis=0) for k in range(num_groups)])
+    group_weights = np.bincount(group, weights)
+    se = standard_error(group_sums, group_weights)
+    between = num_groups * se**2
+    if num_chains < 2 * num_groups:
+        return _Starts(se, between, 0 * between, np.zeros(se.shape, bool))
+    expected = (group_sums / group_weights[:, None])[group] * weights[:, None]
+    freedom = num_chains - num_groups
+    within = np.sum((sums - expected) ** 2, axis=0) / weights.sum() ** 2 * num_chains / freedom
+    critical = special.fdtri(num_groups - 1, freedom, 1 - FALSE_ALARM / se.size)
+    excess = num_groups * np.maximum(se**2 - within, 0)
+    return _Starts(se, between, excess, se**2 > critical * within)
+
+
+def _drift(sums: Floats, weights: Floats) -> Floats:
+    """The change from the first half of the run to the second, or 0 where chance explains it."""
+    half = len(weights) // 2
+    if half == 0 or weights.shape[1] < LEAST_CHAINS:
+        return np.zeros(sums.shape[-1])
+    early = sums[:half].sum(axis=0), weights[:half].sum(axis=0)
+    late = sums[half:].sum(axis=0), weights[half:].sum(axis=0)
+    change = np.abs(late[0].sum(axis=0) / late[1].sum() - early[0].sum(axis=0) / early[1].sum())
+    # Pairing by chain cancels whatever a slow chain carries from one half to the other.
+    paired, count = _residuals(*late) - _residuals(*early), weights.shape[1]
+    error = np.sqrt(np.sum(paired**2, axis=0) * count / (count - 1))
+    critical = special.stdtrit(count - 1, 1 - FALSE_ALARM / (2 * change.size))
+    return np.where(change > critical * error, change, 0)
+
+
+def _residuals(sums: Floats, weights: Floats) -> Floats:
+    total = weights.sum()
+    return (sums - np.multiply.outer(weights, sums.sum(axis=0) / total)) / total
