@@ -1,0 +1,28 @@
+"""Bayesian variable selection and model averaging in JAX.
+
+The public interface is the names listed here, and those in `datasets`, `kernels` and `priors`.
+"""
+
+from bvsjax import datasets, kernels, priors
+from bvsjax.errors import ConvergenceWarning, InputError, InputWarning
+from bvsjax.fitting import fit
+from bvsjax.methods import ODA
+from bvsjax.model.problem import prepare
+from bvsjax.posterior.result import Posterior
+from bvsjax.runtime.run import run_chains
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ODA",
+    "ConvergenceWarning",
+    "InputError",
+    "InputWarning",
+    "Posterior",
+    "datasets",
+    "fit",
+    "kernels",
+    "prepare",
+    "priors",
+    "run_chains",
+]

@@ -1,0 +1,1 @@
+"""Private: files, tables and formulas in, a design out."""

@@ -1,0 +1,169 @@
+"""Build the design of a fit from a formula or arrays, and encode new rows to match."""
+
+import dataclasses
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from formulaic.parser.types import Term
+from numpy.typing import NDArray
+
+from bvsjax.data import formulas, tables
+from bvsjax.data.formulas import Encoding
+from bvsjax.errors import InputError, check_choice, counted, listed
+from bvsjax.model import sufficient
+from bvsjax.model.sufficient import Floats
+
+
+class Rows(NamedTuple):
+    """Complete, finite rows of a regression."""
+
+    X: Floats
+    y: Floats
+    offset: Floats
+    weights: Floats
+
+
+@dataclasses.dataclass(frozen=True)
+class Design:
+    """The names of a fit, and the recipe that turns a table into its columns."""
+
+    response: str
+    terms: list[str]
+    columns: list[str]
+    widths: tuple[int, ...]
+    stated_terms: list[str]  # including those left out as constant
+
+    variables: list[str]
+    levels: dict[str, list[Any]]
+    encoding: Encoding
+    varying: NDArray[np.bool_]  # which of the encoding's columns are used
+    response_variables: list[str]
+    response_encoding: Encoding | None
+    # A column's name; or True if given as an array, which new data must then give again.
+    offset: str | bool
+    weights: str | bool
+
+
+def build(
+    X: Any, y: Any, data: Any, weights: Any, offset: Any, missing: str
+) -> tuple[Design, Rows, list[str]]:
+    """The design, its rows, and warnings about whatever was left out."""
+    check_choice("missing", missing, ("drop", "raise"))
+    reserved = [name for name in (weights, offset) if isinstance(name, str)]
+    table, response_term, terms = _read_arguments(X, y, data, reserved)
+    variables = formulas.variables(terms, table.columns)
+    predictors = tables.select(table, variables)
+    response_variables = formulas.variables([response_term] if response_term else [], table.columns)
+    outcomes = tables.typed(tables.select(table, response_variables), {})
+    given = {"y": None if response_term else y, "weights": weights, "offset": offset}
+    vectors = {k: tables.row_values(k, v, table) for k, v in given.items() if v is not None}
+
+    absent = [predictors.isna(), outcomes.isna(), pd.DataFrame(vectors, table.index).isna()]
+    used, notes = _complete_rows(absent, table.index, missing)
+    if "weights" in vectors:
+        sufficient.check_weights(vectors["weights"][used], table.index[used])
+        used &= vectors["weights"] > 0
+    sufficient.check_rows(int(used.sum()), "" if used.all() else f" out of {used.size:,}")
+    if not used.all():
+        predictors, outcomes = predictors[used], outcomes[used]
+        vectors = {name: values[used] for name, values in vectors.items()}
+
+    levels = tables.find_levels(predictors)
+    sufficient.check_columns(len(terms) and max([len(terms), *map(len, levels.values())]))
+    encoding, matrix = Encoding.learn(terms, check_cells(tables.typed(predictors, levels)))
+    sufficient.check_finite(matrix, column_labels(encoding.columns), predictors.index)
+    response_encoding = None
+    response = str(getattr(y, "name", None) or (y if isinstance(y, str) else "y"))
+    if response_term:
+        response = formulas.name_of(response_term)
+        response_encoding, values = Encoding.learn([response_term], check_cells(outcomes))
+        vectors["y"] = sufficient.as_floats("The response", values, 1)
+    ones = np.ones(len(matrix))
+    rows = Rows(matrix, vectors["y"], vectors.get("offset", 0 * ones), vectors.get("weights", ones))
+    sufficient.check_finite(rows.y, [f"The response {response!r}"], predictors.index)
+    sufficient.check_finite(rows.offset, ["offset"], predictors.index)
+
+    stated = [formulas.name_of(term) for term in terms]
+    varying = ~sufficient.is_constant(matrix)
+    owner = np.repeat(np.arange(len(terms)), encoding.widths)
+    widths = np.bincount(owner[varying], minlength=len(terms))
+    constant = [*itertools.compress(encoding.columns, ~varying)]
+    constant += [name for name, width in zip(stated, encoding.widths, strict=True) if not width]
+    if not varying.any():
+        raise InputError(f"Every predictor is constant: {listed(constant)}. Give one that varies.")
+    if constant:
+        notes.append(f"Left out {counted(len(constant), 'constant column')}: {listed(constant)}.")
+    design = Design(
+        response=response,
+        terms=list(itertools.compress(stated, widths)),
+        columns=list(itertools.compress(encoding.columns, varying)),
+        widths=tuple(widths[widths > 0].tolist()),
+        stated_terms=stated,
+        variables=variables,
+        levels=levels,
+        encoding=encoding,
+        varying=varying,
+        response_variables=response_variables,
+        response_encoding=response_encoding,
+        offset=offset if isinstance(offset, str) else offset is not None,
+        weights=weights if isinstance(weights, str) else weights is not None,
+    )
+    return design, rows if varying.all() else rows._replace(X=matrix[:, varying]), notes
+
+
+def summarise(design: Design, rows: Rows) -> sufficient.Sufficient:
+    """The sufficient statistics, with errors that use the design's names."""
+    less = " less its offset" if design.offset else ""
+    labels = [*column_labels(design.columns), f"The response {design.response!r}{less}"]
+    return sufficient.summarise(rows.X, rows.y - rows.offset, rows.weights, labels)
+
+
+def _read_arguments(
+    X: Any, y: Any, data: Any, reserved: list[str]
+) -> tuple[pd.DataFrame, Term | None, list[Term]]:
+    """The table, the response if it is in the table, and the terms."""
+    if isinstance(X, str) and (data is not None or "~" in X):
+        if (y is None) == (data is None):
+            raise InputError("A formula needs one table: fit('y ~ .', data=frame_or_path).")
+        source = y if data is None else data
+        if not tables.is_table(source):
+            raise InputError("data must be a DataFrame, a dict of columns or a CSV file's path.")
+        table = tables.as_table(source, "data")
+        return table, *formulas.parse(X, [name for name in table.columns if name not in reserved])
+    if y is None or data is not None:
+        raise InputError("Call fit(X, y), or fit('y ~ .', data=frame_or_path).")
+    table = tables.as_table(X, "X")
+    named = isinstance(y, str)
+    others = [name for name in table.columns if name not in reserved and not (named and name == y)]
+    return table, formulas.plain_terms([y])[0] if named else None, formulas.plain_terms(others)
+
+
+def _complete_rows(
+    absent: list[pd.DataFrame], index: pd.Index, missing: str
+) -> tuple[NDArray[np.bool_], list[str]]:
+    incomplete = np.any([part.to_numpy(bool).any(axis=1) for part in absent], axis=0)
+    if not incomplete.any():
+        return ~incomplete, []
+    names = listed(name for part in absent for name in part.columns[part.any()])
+    if missing == "raise" or incomplete.all():
+        remedy = "Leave out the empty columns" if incomplete.all() else "Pass missing='drop'"
+        raise InputError(
+            f"Values are missing from {counted(int(incomplete.sum()), 'row')} of {len(index):,}, "
+            f"first in row {index[int(np.argmax(incomplete))]}, in {names}. {remedy}, or fill them in."
+        )
+    count = counted(int(incomplete.sum()), "row")
+    return ~incomplete, [f"Dropped {count} of {len(index):,} for missing values in {names}."]
+
+
+def column_labels(columns: Any) -> list[str]:
+    """How errors refer to columns."""
+    return [f"Column {name!r}" for name in columns]
+
+
+def check_cells(table: pd.DataFrame) -> pd.DataFrame:
+    """Name an infinite cell now, before a transform such as scale() spreads it."""
+    numeric = table.select_dtypes(float)
+    sufficient.check_finite(numeric.to_numpy(float), column_labels(numeric.columns), table.index)
+    return table

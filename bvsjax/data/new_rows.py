@@ -1,0 +1,110 @@
+"""Encode new data as the fit's own data were."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bvsjax.data import tables
+from bvsjax.data.design import Design, check_cells, column_labels
+from bvsjax.data.formulas import Encoding
+from bvsjax.errors import InputError, InputWarning, counted, listed
+from bvsjax.model.sufficient import Floats, check_finite
+
+
+class NewRows(NamedTuple):
+    """Rows to predict or score. X is NaN across a row that is not complete."""
+
+    index: pd.Index
+    complete: NDArray[np.bool_]
+    X: Floats
+    y: Floats
+    offset: Floats
+    noise_share: Floats  # 1 / weight, or 0 where only the mean is wanted
+
+
+def read_new(
+    design: Design,
+    new: Any,
+    offset: Any,
+    weights: Any = None,
+    y: Any = None,
+    *,
+    noisy: bool = False,
+    scored: bool = False,
+) -> NewRows:
+    """Read the predictors and offset; the weights if `noisy`; and the response if `scored`."""
+    table = _as_table(design, new)
+    X = _encode(design.encoding, design.variables, design.levels, table)[:, design.varying]
+    offsets = _by_row("offset", offset, design.offset, table, 0.0)
+    noise_share = response = np.zeros(len(table))
+    if noisy:
+        precision = _by_row("weights", weights, design.weights, table, 1.0)
+        if np.any(precision <= 0):
+            row = table.index[int(np.argmax(precision <= 0))]
+            raise InputError(f"weights must be positive for a new observation, unlike row {row}.")
+        noise_share = 1 / precision
+    if scored and y is None and design.response_encoding is not None:
+        response = _encode(design.response_encoding, design.response_variables, {}, table)[:, 0]
+    elif scored:
+        named = design.response if design.response in table.columns else True
+        response = _by_row("y", y, named, table, 0.0)
+
+    complete = ~(np.isnan(X).any(axis=1) | np.isnan(offsets + noise_share + response))
+    if not complete.all():
+        X[~complete] = np.nan
+        outcome = "They are left out of the score" if scored else "Their predictions are NaN"
+        message = (
+            f"Values are missing from {counted(int(np.sum(~complete)), 'new row')}: "
+            f"{listed(table.index[~complete].tolist())}. {outcome}."
+        )
+        warnings.warn(message, InputWarning, stacklevel=3)
+    return NewRows(table.index, complete, X, response, offsets, noise_share)
+
+
+def _as_table(design: Design, new: Any) -> pd.DataFrame:
+    """An array holds the variables in order, and a flat one is a row unless there is only one."""
+    if isinstance(new, pd.Series):
+        is_row = set(design.variables) <= set(map(str, new.index))
+        new = new.to_dict() if is_row else new.to_numpy()
+    table = tables.as_table(new, "new")
+    if tables.is_table(new):
+        return table
+    if np.ndim(new) == 1 and len(design.variables) > 1:
+        table = table.T.reset_index(drop=True)
+    if table.shape[1] != len(design.variables):
+        raise InputError(
+            f"new has {counted(table.shape[1], 'column')}, but the fit used "
+            f"{len(design.variables)}: {listed(design.variables)}."
+        )
+    return table.set_axis(design.variables, axis=1)
+
+
+def _encode(
+    encoding: Encoding, variables: list[str], levels: dict[str, list[Any]], table: pd.DataFrame
+) -> Floats:
+    table = tables.typed(tables.select(table, variables), levels)
+    complete = table.notna().to_numpy(bool).all(axis=1)
+    matrix = np.full((len(table), len(encoding.columns)), np.nan)
+    if complete.any():
+        values = encoding.apply(check_cells(table[complete]))
+        check_finite(values, column_labels(encoding.columns), table.index[complete])
+        matrix[complete] = values
+    return matrix
+
+
+def _by_row(name: str, given: Any, fitted: str | bool, table: pd.DataFrame, usual: float) -> Floats:
+    """Values given now, or else from the column that the fit named."""
+    if given is None and isinstance(fitted, str) and fitted in table.columns:
+        given = fitted
+    if given is None and fitted:
+        column = f", or give new the column {fitted!r}" if isinstance(fitted, str) else ""
+        raise InputError(f"The new rows need their {name} too: pass {name}={column}.")
+    if given is None or (np.isscalar(given) and not isinstance(given, str)):
+        given = np.full(len(table), usual if given is None else given)
+    values = tables.row_values(name, given, table)
+    known = ~np.isnan(values)
+    check_finite(values[known], [name], table.index[known])
+    return values

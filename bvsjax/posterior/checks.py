@@ -1,0 +1,81 @@
+"""Checks that the prior suits the data, and that the floating-point type was up to the job."""
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+from scipy import linalg, special
+
+from bvsjax.model import priors
+from bvsjax.model.problem import Problem
+from bvsjax.posterior.draws import Draws
+
+# Warn when the slab alone inflates the noise deviation by this factor.
+_MOST_INFLATION = 1.5
+_MOST_LEAST_SQUARES_COLUMNS = 1000
+# Differences of sums of squares need to be this many rounding errors, or more.
+_LEAST_ROUNDINGS = 200
+
+
+def narrow_slab(problem: Problem, prior: object, median_model: NDArray[np.bool_]) -> str | None:
+    """A warning if a light-tailed slab forces real effects into the noise.
+
+    The slab scales with σ, so coefficients far outside it are explained by inflating σ. That is
+    measured against least squares, on the median model and, in case the slab has hidden the
+    effects altogether, on every column.
+    """
+    if not isinstance(prior, priors.Normal | priors.Laplace):
+        return None
+    num_rows, total = problem.data.num_rows, problem.data.bordered[-1, -1]
+    for mask in (
+        problem.to_columns(median_model),
+        problem.to_columns(problem.space.log_odds > -np.inf),
+    ):
+        size = int(mask.sum())
+        if not 0 < size <= min(num_rows - 3, _MOST_LEAST_SQUARES_COLUMNS):
+            continue
+        gram, cross, precision = (
+            problem.gram[np.ix_(mask, mask)],
+            problem.cross[mask],
+            problem.precision[mask],
+        )
+        coef, _, rank, _ = linalg.lstsq(gram, cross, cond=1e-12)
+        freedom = num_rows - 1 - rank
+        squares = max(total - cross @ coef, np.finfo(float).eps * total)
+        variance = squares / freedom
+        if isinstance(prior, priors.Normal):
+            ridge = np.diag(np.maximum(precision, 1e-12 * num_rows))
+            inflated = (total - cross @ np.linalg.solve(gram + ridge, cross)) / (num_rows - 1)
+        else:
+            # The mode of σ, with the penalty Σ|β|/σ taken at the least-squares coefficients.
+            pull = np.sqrt(precision) @ np.abs(coef) / (2 * (num_rows - 1))
+            inflated = (pull + np.sqrt(pull**2 + squares / (num_rows - 1))) ** 2
+            inflated = min(inflated, total / (num_rows - 1))
+        # With few residual degrees of freedom, least squares can fit well by luck.
+        plausible = squares / special.chdtri(freedom, 0.99)
+        if inflated > max(_MOST_INFLATION**2 * variance, plausible):
+            width = np.sqrt(np.mean(precision * coef**2) / variance)
+            wider = (prior.precision if isinstance(prior, priors.Normal) else 1) / width**2
+            advice = f"prior=Cauchy(), which adapts, or prior=Normal({wider:.1g})"
+            if np.any(problem.precision != problem.precision[0]):
+                advice = f"standardize=True with {advice.partition(',')[0]}"
+            return (
+                f"The prior {prior!r} is far too narrow for these data: it inflates the noise "
+                f"deviation about {np.sqrt(inflated / variance):,.1f} times over least squares, "
+                f"which widens intervals and blurs the selection. Use {advice}."
+            )
+    return None
+
+
+def lost_precision(problem: Problem, draws: Draws, dtype: DTypeLike) -> str | None:
+    """A reason to distrust the run, if rounding in `dtype` can have changed the posterior."""
+    name, least = np.dtype(dtype).name, _LEAST_ROUNDINGS * float(np.finfo(np.dtype(dtype)).eps)
+    remedy = "dtype='float64'" if name == "float32" else "an InverseGamma noise_prior"
+    if np.median(draws.sigma / problem.data.scale[-1]) ** 2 < least:
+        return f"the fit is so close that the noise is lost in {name} rounding (use {remedy})"
+    floor = least * problem.data.num_rows
+    used = problem.to_columns(draws.included.any(axis=0))
+    if problem.precision.min() < floor and used.any():
+        system = problem.gram[np.ix_(used, used)] + np.diag(problem.precision[used])
+        if np.linalg.eigvalsh(system)[0] < floor:
+            remedy = "dtype='float64'" if name == "float32" else "a narrower prior"
+            return f"the columns are too collinear for {name} (remove some, or use {remedy})"
+    return None

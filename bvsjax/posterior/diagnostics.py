@@ -1,0 +1,44 @@
+"""The record of what ran and whether to trust it."""
+
+import dataclasses
+
+import pandas as pd
+
+from bvsjax.runtime.run import StopReason
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Diagnostics:
+    """What ran, and how far to trust it.
+
+    Attributes:
+        problems: Why the result is not converged; empty if it is.
+        stopped_by: `"tolerance"`, `"num_samples"`, `"step_cap"`, `"max_time"` or `"interrupt"`.
+        max_se, min_ess: The worst Monte Carlo error and effective sample size of a term.
+        max_rhat: The worst nested R-hat, over terms, coefficients and the model's size.
+        num_chains, num_warmup, num_samples: What ran; steps are counted for one chain.
+        num_draws: The number of draws kept, on which intervals and model probabilities rest.
+        seconds: Time in the sampler, with compilation.
+        by_term: `se`, `ess` and `rhat` of each inclusion probability.
+        by_column: The same for each coefficient's mean, without the intercept.
+    """
+
+    problems: tuple[str, ...]
+    stopped_by: StopReason
+    max_se: float
+    min_ess: float
+    max_rhat: float
+    tolerance: float
+    num_chains: int
+    num_warmup: int
+    num_samples: int
+    num_draws: int
+    dtype: str
+    seconds: float
+    by_term: pd.DataFrame = dataclasses.field(repr=False)
+    by_column: pd.DataFrame = dataclasses.field(repr=False)
+
+    @property
+    def cut_short(self) -> bool:
+        """Whether Ctrl-C or `max_time` ended the run."""
+        return self.stopped_by in ("interrupt", "max_time")
