@@ -58,7 +58,7 @@ def _parse(arguments: Sequence[str] | None) -> dict[str, Any]:
     flags: list[str] = []
 
     def add(flag: str, text: str, value: str | None = None, **options: Any) -> None:
-        named = {"metavar": value} if value else {}
+        named: dict[str, Any] = {"metavar": value} if value else {}
         flags.extend(command.add_argument(flag, help=text, **named, **options).option_strings)
 
     switch = argparse.BooleanOptionalAction

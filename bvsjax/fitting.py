@@ -118,9 +118,8 @@ def fit(
         jax.default_device(device_list[0]),
     ):
         kernel, details = options._build(cast(problem, float_type))
-        key = jax.random.wrap_key_data(
-            np.array(divmod(seed, 2**32), np.uint32), impl="threefry2x32"
-        )
+        words = jax.device_put(np.array(divmod(seed, 2**32), np.uint32))
+        key = jax.random.wrap_key_data(words, impl="threefry2x32")
         chains = run(key, kernel, settings, device_list, watch)
 
     draws = Draws.from_run(chains, problem)
@@ -129,9 +128,9 @@ def fit(
         notes += _warn([narrow], InputWarning)
     if diagnostics.problems:
         notes += _warn([report.not_converged(diagnostics)], ConvergenceWarning)
-    always = list(itertools.compress(design.terms, forced))
+    in_all = list(itertools.compress(design.terms, forced))
     setup = report.Setup(
-        prior, model_prior, noise_prior, always, standardize, options.name, details, seed
+        prior, model_prior, noise_prior, in_all, standardize, options.name, details, seed
     )
     return Posterior(design, problem, setup, chains._assessment, draws, diagnostics, notes)
 

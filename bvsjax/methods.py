@@ -35,7 +35,7 @@ METHODS = {method.name: method for method in (ODA,)}
 
 def resolve(method: object) -> ODA:
     """The options for a method's name, or those given."""
-    if isinstance(method, tuple(METHODS.values())):
+    if isinstance(method, ODA):
         return method
     if not isinstance(method, str) or method not in ("auto", *METHODS):
         raise unknown("method", method, ("auto", *METHODS))

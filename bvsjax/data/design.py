@@ -147,14 +147,14 @@ def _complete_rows(
     if not incomplete.any():
         return ~incomplete, []
     names = listed(name for part in absent for name in part.columns[part.any()])
+    count = f"{counted(int(incomplete.sum()), 'row')} of {len(index):,}"
     if missing == "raise" or incomplete.all():
         remedy = "Leave out the empty columns" if incomplete.all() else "Pass missing='drop'"
         raise InputError(
-            f"Values are missing from {counted(int(incomplete.sum()), 'row')} of {len(index):,}, "
-            f"first in row {index[int(np.argmax(incomplete))]}, in {names}. {remedy}, or fill them in."
+            f"Values are missing from {count}, first in row {index[int(np.argmax(incomplete))]}, "
+            f"in {names}. {remedy}, or fill them in."
         )
-    count = counted(int(incomplete.sum()), "row")
-    return ~incomplete, [f"Dropped {count} of {len(index):,} for missing values in {names}."]
+    return ~incomplete, [f"Dropped {count} for missing values in {names}."]
 
 
 def column_labels(columns: Any) -> list[str]:

@@ -3,7 +3,7 @@
 The smaller D is, the less of the complete data is imputed and the faster ODA mixes.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +13,8 @@ from bvsjax.numerics.elementary import dot
 
 _MARGIN = 1e-3  # the paper's ε
 _TUNING_STEPS = 300
-_TUNING_RANK = 8
+_TUNING_RANK = 16
+_LEAK = 0.03
 
 
 class Augmentation(NamedTuple):
@@ -40,25 +41,27 @@ def _tune(gram: Array) -> Array:
 
     The objective, mean(log δ) + log λ_max(D^(−½) G D^(−½)), is convex in log δ. Its gradient
     needs the top eigenvectors, so a few directions follow them by one power step an iteration,
-    at O(p²) where a decomposition would cost O(p³).
+    at O(p²) where a decomposition would cost O(p³). The top eigenvalues tie at the optimum, and
+    there the search would oscillate if the starting directions did not leak back in.
     """
-    import optax  # here, because importing it takes longer than a small fit does
+    import optax  # here, because only tuning needs it and it is slow to import
 
     size = len(gram)
-    optimiser = optax.adam(optax.cosine_decay_schedule(0.05, _TUNING_STEPS), b1=0.5)
-    Carry = tuple[Array, Array, optax.OptState]
+    optimiser = optax.adam(optax.cosine_decay_schedule(0.05, _TUNING_STEPS), b1=0, eps=0.3)
+    normals = np.random.default_rng(0).normal(size=(size, _TUNING_RANK))
+    even = normals / np.linalg.norm(normals, axis=1, keepdims=True) / np.sqrt(size)
+    probes = jnp.asarray(even, gram.dtype)
 
-    def iterate(carry: Carry, _: None) -> tuple[Carry, None]:
+    def iterate(carry: tuple[Array, Array, Any], _: None) -> tuple[tuple[Array, Array, Any], None]:
         log_diagonal, directions, state = carry
         shrink = jnp.exp(-log_diagonal / 2)[:, None]
         directions = shrink * dot(gram, shrink * directions)
-        directions = directions / jnp.linalg.norm(directions)
-        gradient = 1 - size * jnp.sum(directions**2, axis=1)
-        change, state = optimiser.update(gradient, state)
-        return (log_diagonal + change, directions, state), None
+        directions = directions / jnp.linalg.norm(directions) + _LEAK * probes
+        loading = jnp.sum(directions**2, axis=1)
+        change, state = optimiser.update(1 - loading / jnp.mean(loading), state)
+        return (log_diagonal + change.astype(gram.dtype), directions, state), None
 
-    directions = np.random.default_rng(0).normal(size=(size, _TUNING_RANK)).astype(gram.dtype)
     start = jnp.zeros(size, gram.dtype)
-    carry = (start, jnp.asarray(directions), optimiser.init(start))
+    carry = (start, probes, optimiser.init(start))
     (log_diagonal, _, _), _ = lax.scan(iterate, carry, length=_TUNING_STEPS)
     return log_diagonal - jnp.mean(log_diagonal)

@@ -34,7 +34,7 @@ def as_floats(name: str, values: object, ndim: int) -> Floats:
     try:
         if np.iscomplexobj(values):  # type: ignore[arg-type]
             raise TypeError("it is complex")
-        array = np.ma.asarray(values, dtype=float).filled(np.nan)
+        array: Floats = np.ma.asarray(values, dtype=float).filled(np.nan)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be an array of real numbers: {error}.") from None
     if ndim == 2 and array.ndim == 1:
@@ -115,7 +115,7 @@ def summarise(X: Floats, y: Floats, weights: Floats, labels: Sequence[str]) -> S
     if is_constant(y):
         raise InputError(f"{labels[-1]} is constant, so there is nothing to explain.")
     if (constant := is_constant(X)).any():
-        raise InputError(f"{labels[np.argmax(constant)]} is constant. Leave it out.")
+        raise InputError(f"{labels[int(np.argmax(constant))]} is constant. Leave it out.")
 
     # Working in units of the range keeps squares far from overflow and underflow.
     origin = np.append(X[0], y[0])
@@ -137,7 +137,7 @@ def summarise(X: Floats, y: Floats, weights: Floats, labels: Sequence[str]) -> S
     correlation = covariance / deviation / deviation[:, None]
     mean, spread = origin + centre * span, deviation * span
 
-    for column in np.flatnonzero(np.abs(correlation[-1, :-1]) > 1 - 1e-9):
+    for column in np.flatnonzero(np.abs(correlation[-1, :-1]) > 1 - 1e-9).tolist():
         # The correlation is too coarse to tell a copy from a very good predictor.
         signed = np.sign(correlation[-1, column]) * (X[:, column] - mean[column]) / spread[column]
         if share @ (signed - (y - mean[-1]) / spread[-1]) ** 2 < 1e-14:

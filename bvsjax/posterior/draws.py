@@ -60,7 +60,8 @@ class Draws:
     def average(self, values: Floats, positions: NDArray[np.int64] | None = None) -> Estimate:
         """The mean of one probability for each draw, or for each draw in `positions`."""
         replicate = self.replicate if positions is None else self.replicate[positions]
-        sums, counts = np.bincount(replicate, values), np.bincount(replicate).astype(float)
+        sums = np.bincount(replicate, values).astype(float)
+        counts = np.bincount(replicate).astype(float)
         present = counts > 0
         # One replicate says nothing of its own error, so give the most that a probability can have.
         se = standard_error(sums[present], counts[present]) if present.sum() > 1 else 0.5

@@ -100,7 +100,7 @@ class VisitedModels:
         return self.mass_outside(self._draws, np.where(shared, -1, self._first_replicate))
 
     def mass_outside(self, scorers: Draws, only_in: NDArray[np.int64] | None = None) -> Estimate:
-        """Equation (15) from the draws `scorers`, which skip models seen `only_in` their replicate."""
+        """Equation (15) by `scorers`, each of which skips the models `only_in` its replicate."""
         count = max(_MASS_PAIRS // len(self.models), _LEAST_MASS_DRAWS)
         positions = scorers.pick(min(count, len(scorers)))
         outside = np.empty(len(positions))

@@ -257,6 +257,8 @@ def _tails(level: float) -> list[float]:
 
 
 def _same(first: Problem, second: Problem) -> bool:
-    (leaves, structure), (others, other_structure) = map(jax.tree.flatten, (first, second))
-    pairs = zip(leaves, others, strict=False)
-    return structure == other_structure and all(np.allclose(a, b, rtol=1e-9) for a, b in pairs)
+    if (first.widths, type(first.mixture)) != (second.widths, type(second.mixture)):
+        return False
+    leaves, others = jax.tree.leaves(first), jax.tree.leaves(second)
+    pairs = zip(leaves, others, strict=True)
+    return len(leaves) == len(others) and all(np.allclose(a, b, rtol=1e-9) for a, b in pairs)

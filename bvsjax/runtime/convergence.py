@@ -5,7 +5,8 @@ Chains therefore start in superchains that share a state (Margossian et al. 2022
 verdict asks separately whether the starts have been forgotten.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -123,7 +124,9 @@ def assess(batches: list[Sums], num_warmup: int, num_samples: int, tolerance: fl
     )
 
 
-def _monitored(batches: list[Sums], average: Any) -> tuple[Floats, Floats, Floats]:
+def _monitored(
+    batches: list[Sums], average: Callable[[str], Floats]
+) -> tuple[Floats, Floats, Floats]:
     """Sums by (batch, chain, quantity), posterior variances, and the unit of `tolerance`.
 
     The quantities are the inclusion probabilities, the model's size and the coefficients. An
@@ -132,7 +135,7 @@ def _monitored(batches: list[Sums], average: Any) -> tuple[Floats, Floats, Float
     inclusion, by_size = np.clip(average("inclusion"), 0, 1), average("size")
     sizes = np.arange(by_size.size)
     size_variance = by_size @ (sizes - by_size @ sizes) ** 2
-    variances = [inclusion * (1 - inclusion), [size_variance]]
+    variances = [inclusion * (1 - inclusion), np.array([size_variance])]
     parts = [[b["inclusion"], b["inclusion"].sum(axis=1, keepdims=True)] for b in batches]
     if "coef" in batches[0]:
         variances.append(np.maximum(average("coef_square") - average("coef") ** 2, 0))
@@ -155,7 +158,7 @@ def _compare_starts(sums: Floats, weights: Floats) -> _Starts:
     group = superchains(len(weights))
     num_chains, num_groups = len(weights), int(group.max()) + 1
     group_sums = np.stack([sums[group == k].sum(axis=0) for k in range(num_groups)])
-    group_weights = np.bincount(group, weights)
+    group_weights = np.bincount(group, weights).astype(float)
     se = standard_error(group_sums, group_weights)
     between = num_groups * se**2
     if num_chains < 2 * num_groups:

@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 
 from bvsjax.errors import InputError, check_count
 from bvsjax.kernels import Kernel
-from bvsjax.numerics.variates import key_words, threefry
+from bvsjax.numerics.variates import fold_in, key_words
 from bvsjax.runtime import block
 
-Devices = int | jax.Device | Sequence[jax.Device] | None  # type: ignore[name-defined]
+Devices = int | Sequence[Any] | None
 Sums = dict[str, NDArray[np.float64]]
 
 _MOST_DRAWS = 2**15
@@ -152,7 +152,7 @@ def resolve_devices(devices: Devices) -> list[Any]:
         return available
     if isinstance(devices, int | np.integer):
         return available[: check_count("devices", devices, 1, len(available))]
-    chosen = list(devices) if isinstance(devices, list | tuple) else [devices]
+    chosen: list[Any] = list(devices) if isinstance(devices, list | tuple) else [devices]
     if not all(isinstance(device, type(available[0])) for device in chosen) or (
         len(set(chosen)) != len(chosen) or len({device.platform for device in chosen}) != 1
     ):
@@ -172,10 +172,8 @@ def _lay_out(num_chains: int, devices: int, threads: int, widest: int) -> NDArra
 
 
 @jax.jit
-def _split(key: jax.Array) -> tuple[jax.Array, ...]:
-    return tuple(
-        jax.numpy.stack(threefry(key_words(key), np.uint32(0), np.arange(2, dtype=np.uint32)), 1)
-    )
+def _split(key: jax.Array) -> list[jax.Array]:
+    return [fold_in(key_words(key), jax.numpy.uint32(number)) for number in range(2)]
 
 
 def _cores() -> int:
