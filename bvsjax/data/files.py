@@ -1,5 +1,6 @@
 """Read a table from a file."""
 
+import contextlib
 import os
 import warnings
 import zlib
@@ -38,6 +39,8 @@ def read_table(path: str | os.PathLike[str]) -> pd.DataFrame:
         if pd.api.types.infer_dtype(table[name]) == "string":
             text = table[name].str.strip()
             table[name] = text.mask(text.isin(_MISSING))
+            with contextlib.suppress(ValueError):  # numbers, once a padded "NA " has gone
+                table[name] = pd.to_numeric(table[name])
     return table
 
 

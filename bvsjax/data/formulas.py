@@ -18,6 +18,8 @@ from bvsjax.errors import InputError
 from bvsjax.model.sufficient import Floats
 
 _INTERCEPT = Term([Factor("1", eval_method="literal")])
+# formulaic takes a column named "1" for the intercept, so it sees that column under an alias.
+_ONE = "__column_named_1__"
 
 
 def parse(formula: str, available: Sequence[str]) -> tuple[Term, list[Term]]:
@@ -32,12 +34,12 @@ def parse(formula: str, available: Sequence[str]) -> tuple[Term, list[Term]]:
 
 def plain_terms(names: Iterable[str]) -> list[Term]:
     """A term for each column, with its name taken literally."""
-    return [Term([Factor(name, eval_method="lookup")]) for name in names]
+    return [Term([Factor(_alias(name), eval_method="lookup")]) for name in names]
 
 
 def name_of(term: Term) -> str:
     """A term as results label it."""
-    return ":".join(factor.expr for factor in term.factors)
+    return _shown(":".join(factor.expr for factor in term.factors))
 
 
 def variables(terms: Iterable[Term], available: Iterable[str]) -> list[str]:
@@ -51,7 +53,7 @@ def variables(terms: Iterable[Term], available: Iterable[str]) -> list[str]:
             names.append(factor.expr)
         elif factor.eval_method is Factor.EvalMethod.PYTHON:
             names += [n for n in _names_in(factor.expr) if n in known or n not in TRANSFORMS]
-    return list(dict.fromkeys(names))
+    return list(dict.fromkeys(map(_shown, names)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,7 +75,9 @@ class Encoding:
         matrix = _materialise(ModelSpec(formula, output="numpy", na_action="ignore"), table)
         spec = matrix.model_spec
         widths = [len(spec.term_indices[term]) for term in terms]
-        return cls(list(spec.column_names[1:]), widths, spec), _without_intercept(matrix)
+        return cls([_shown(n) for n in spec.column_names[1:]], widths, spec), _without_intercept(
+            matrix
+        )
 
     def apply(self, table: pd.DataFrame) -> Floats:
         """Encode more rows in the same way."""
@@ -82,13 +86,22 @@ class Encoding:
         return _without_intercept(_materialise(self.spec, table))
 
 
+def _alias(name: str) -> str:
+    return _ONE if name == "1" else name
+
+
+def _shown(text: str) -> str:
+    return text.replace(_ONE, "1")
+
+
 def _is_plain(term: Term) -> bool:
     return len(term.factors) == 1 and term.factors[0].eval_method is Factor.EvalMethod.LOOKUP
 
 
 def _sides(formula: str, available: Sequence[str]) -> tuple[Term, list[Term]]:
     try:
-        parsed = Formula(formula, _context={"__formulaic_variables_available__": available})
+        context = {"__formulaic_variables_available__": [_alias(name) for name in available]}
+        parsed = Formula(formula.replace("`1`", f"`{_ONE}`"), _context=context)
     except (FormulaicError, SyntaxError) as error:
         raise InputError(f"The formula {formula!r} cannot be read: {_first_line(error)}") from None
     left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
@@ -118,11 +131,12 @@ def _names_in(expression: str) -> list[str]:
 
 
 def _materialise(spec: ModelSpec, table: pd.DataFrame) -> Any:
+    aliased = table.reset_index(drop=True).rename(columns=_alias)
     try:
         # A transform outside its domain gives NaN, which the caller reports by row.
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", DataMismatchWarning)
-            return spec.get_model_matrix(table.reset_index(drop=True), context={})
+            return spec.get_model_matrix(aliased, context={})
     except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
         raise InputError(f"The formula cannot be evaluated: {_first_line(error)}") from None
 

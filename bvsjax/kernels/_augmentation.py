@@ -5,6 +5,7 @@ The smaller D is, the less of the complete data is imputed and the faster ODA mi
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -63,5 +64,6 @@ def _tune(gram: Array) -> Array:
 
     start = jnp.zeros(size, gram.dtype)
     carry = (start, probes, optimiser.init(start))
-    (log_diagonal, _, _), _ = lax.scan(iterate, carry, length=_TUNING_STEPS)
+    with jax.numpy_dtype_promotion("standard"):  # which optax needs
+        (log_diagonal, _, _), _ = lax.scan(iterate, carry, length=_TUNING_STEPS)
     return log_diagonal - jnp.mean(log_diagonal)

@@ -49,11 +49,12 @@ class ODAKernel:
 
     @property
     def step_seconds(self) -> float:
+        """Fitted to timings on a CPU, and good to a factor of two."""
         p = self.problem.num_columns
-        factorisation = 0.07 * p**2 * min(p, 64 + p / 8) if self.form == "collapsed" else 0
-        return 1e-9 * (200 + (60 if self.problem.mixture is None else 100) * p + 0.2 * p**2) + (
-            1e-9 * factorisation
-        )
+        nanoseconds = 400 + (45 if self.problem.mixture is None else 80) * p + 0.2 * p**2
+        if self.form == "collapsed":
+            nanoseconds += 0.09 * p**2 * min(p, 400)
+        return 1e-9 * nanoseconds
 
     def init(self, key: Array) -> ODAState:
         """Start at a random model: empty or full a sixth of the time each, or of any size."""

@@ -123,7 +123,7 @@ def prepare(
         sufficient.check_finite(result, [name])
         return result
 
-    response = vector("y", y, 0.0) - vector("offset", offset, 0.0)
+    response = vector("y", [] if y is None else y, 0.0) - vector("offset", offset, 0.0)
     precisions = vector("weights", weights, 1.0)
     sufficient.check_weights(precisions)
     used = slice(None) if precisions.all() else precisions > 0

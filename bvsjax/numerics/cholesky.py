@@ -17,10 +17,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-# Above this many columns the library routine is quicker, even one chain at a time.
-_MOST_PLAIN = 64
+# The plain form's code, and so its compilation time, grows with the number of columns.
+_MOST_PLAIN = 128
 # Narrow stages waste less arithmetic, but each is compiled separately.
-_STAGE_WIDTH = 8
+_STAGE_WIDTH, _MOST_STAGES = 8, 8
 
 _take = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 _put = functools.partial(lax.dynamic_update_slice, allow_negative_indices=False)
@@ -91,7 +91,7 @@ def _factorise_plain(bordered: Array, ridge: Array) -> Factor:
     # An odd row length keeps the rows that one sum reads out of the same cache set.
     upper = jnp.zeros((size, (size + 1) | 1, batch), bordered.dtype)
     pivot, row = ridge, jnp.broadcast_to(bordered[0], (size + 1, batch))
-    stages = -(-size // _STAGE_WIDTH)
+    stages = min(-(-size // _STAGE_WIDTH), _MOST_STAGES)
     for start, stop in itertools.pairwise(size * i // stages for i in range(stages + 1)):
         carry = (upper, pivot, row[start - size - 1 :])
         body = functools.partial(advance, start, stop)

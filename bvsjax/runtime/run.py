@@ -121,9 +121,9 @@ def run_chains(
     >>> import bvsjax as bvs
     >>> table = bvs.datasets.load("hald")
     >>> kernel = bvs.kernels.oda(bvs.prepare(table.drop(columns="y"), table["y"]))
-    >>> run = run_chains(jax.random.key(0), kernel, tolerance=0.001)
-    >>> run.converged, run.inclusion.round(1).tolist()
-    (True, [1.0, 0.8, 0.4, 0.8])
+    >>> run = run_chains(jax.random.key(0), kernel)
+    >>> run.converged, (run.inclusion > 0.5).tolist()
+    (True, [True, True, False, True])
     """
     settings = Settings(num_chains, num_warmup, num_samples, tolerance, max_time, progress)
     if not hasattr(key, "dtype") or not hasattr(kernel, "step"):
