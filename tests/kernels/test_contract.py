@@ -1,0 +1,140 @@
+"""What every kernel promises: purity, stable types, batching, and lowering for accelerators."""
+
+import re
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import Mesh
+
+import bvsjax as bvs
+from bvsjax import priors
+from bvsjax.runtime import block
+from tests.helpers import small_table, split
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+KERNELS = {
+    "collapsed": lambda problem: bvs.kernels.oda(problem, form="collapsed"),
+    "uncollapsed": lambda problem: bvs.kernels.oda(problem, form="uncollapsed"),
+}
+SLABS = [priors.Normal(), priors.StudentT(3), priors.Laplace(), priors.Horseshoe()]
+every_kernel = pytest.mark.parametrize("build", KERNELS.values(), ids=KERNELS)
+
+
+def problem(seed=0, rows=40, dtype=np.float64, **options):
+    X, y = split(small_table(rows, seed))
+    return bvs.prepare(X.astype(dtype), y.astype(dtype), groups=[0, 1, 1, 2], **options)
+
+
+@jax.jit
+def first_step(kernel, key):
+    return kernel.step(key, kernel.init(key))
+
+
+@every_kernel
+@pytest.mark.parametrize("prior", SLABS, ids=repr)
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_step_keeps_shapes_and_follows_the_input_dtype(build, prior, dtype):
+    kernel, key = build(problem(dtype=dtype, prior=prior)), jax.random.key(0)
+    before = jax.eval_shape(kernel.init, key)
+    after, info = jax.eval_shape(kernel.step, key, before)
+    chex.assert_trees_all_equal_shapes_and_dtypes(before, after)
+    chex.assert_shape([after.included, info.inclusion], (3,))
+    assert {leaf.dtype for leaf in jax.tree.leaves((after, info))} == {
+        np.dtype(dtype),
+        np.dtype(bool),
+    }
+
+
+@every_kernel
+def test_one_chain_is_pure_and_vmap_changes_nothing(build):
+    kernel, keys = build(problem()), jax.random.split(jax.random.key(0), 5)
+    alone = first_step(kernel, keys[3])
+    chex.assert_trees_all_equal(alone, first_step(kernel, keys[3]))
+    chex.assert_trees_all_close(alone, first_step(kernel, jax.random.key_data(keys[3])))
+    together = jax.vmap(first_step, (None, 0))(kernel, keys)
+    chex.assert_trees_all_close(alone, jax.tree.map(lambda x: x[3], together), rtol=1e-10)
+
+
+@every_kernel
+def test_data_sets_of_one_shape_can_be_batched(build):
+    problems, keys = [problem(seed) for seed in range(3)], jax.random.split(jax.random.key(0), 2)
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *map(build, problems))
+    together = jax.vmap(jax.vmap(first_step, (None, 0)), (0, None))(stacked, keys)
+    alone = first_step(build(problems[2]), keys[1])
+    chex.assert_trees_all_close(alone, jax.tree.map(lambda x: x[2, 1], together), rtol=1e-10)
+
+
+@every_kernel
+def test_other_data_rows_and_prior_values_need_no_new_trace(build):
+    chex.clear_trace_counter()
+
+    @jax.jit
+    @chex.assert_max_traces(n=1)
+    def start(problem):
+        return build(problem).init(jax.random.key(0))
+
+    first = problem(prior=priors.Cauchy())
+    second = problem(seed=1, rows=4000, prior=priors.StudentT(7), always=[1])
+    chex.assert_trees_all_equal_shapes(start(first), start(second))
+
+
+@every_kernel
+def test_starts_are_dispersed_and_respect_the_prior(build):
+    kernel = build(problem(model_prior=priors.Bernoulli([0.5, 0.0, 0.5]), always=[2]))
+    starts = np.asarray(jax.vmap(kernel.init)(jax.random.split(jax.random.key(0), 64)).included)
+    assert {tuple(start) for start in starts} == {(False, False, True), (True, False, True)}
+
+
+def lowered_block(kernel, platform):
+    mesh, key = Mesh(np.array(jax.devices()[:1]), (block.AXIS,)), np.zeros(2, np.uint32)
+    chain = np.arange(8, dtype=np.uint32)
+    start = block.start.trace(kernel, key, chain, mesh=mesh)
+    state = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), start.out_info)
+    draw = jax.eval_shape(block.describe, kernel, key, state)[0]
+    kept = {name: np.zeros((3, *like.shape), like.dtype) for name, like in draw.items()}
+    schedule = block.Schedule(np.zeros(block.LENGTH, np.uint32), np.zeros(block.LENGTH, np.int32))
+    advance = block.advance.trace(kernel, key, chain, state, kept, schedule, mesh=mesh)
+    return "".join(
+        part.lower(lowering_platforms=(platform,)).as_text() for part in (start, advance)
+    )
+
+
+def assert_fit_for_accelerators(text):
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert products
+    assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+    assert not re.search("callback|infeed|outfeed|is_host_transfer|lapack", text)
+
+
+@every_kernel
+@pytest.mark.parametrize("prior", SLABS, ids=repr)
+@pytest.mark.parametrize(("platform", "dtype"), [("cuda", np.float64), ("tpu", np.float32)])
+def test_the_whole_loop_lowers_for_accelerators(build, prior, platform, dtype):
+    with jax.enable_x64(dtype == np.float64):
+        text = lowered_block(build(problem(dtype=dtype, prior=prior)), platform)
+    assert_fit_for_accelerators(text)
+    assert ("f64" in text) == (dtype == np.float64)
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_a_wide_factorisation_and_the_tuning_lower_too(platform):
+    rng = np.random.default_rng(0)
+    with jax.enable_x64(False):
+        wide = bvs.prepare(rng.normal(size=(20, 130)), rng.normal(size=20))
+        assert_fit_for_accelerators(lowered_block(KERNELS["collapsed"](wide), platform))
+        tuning = jax.jit(KERNELS["collapsed"]).trace(wide).lower(lowering_platforms=(platform,))
+    assert_fit_for_accelerators(tuning.as_text())
+
+
+def test_the_lowering_check_notices_a_default_product_and_a_callback():
+    def with_callback(x):
+        jax.debug.callback(print, x)
+        return jnp.matmul(x, x, precision="highest")
+
+    for function in (lambda x: x @ x, with_callback):
+        with pytest.raises(AssertionError):
+            assert_fit_for_accelerators(jax.jit(function).lower(jnp.eye(2)).as_text())

@@ -1,0 +1,47 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from bvsjax.numerics.batching import batch_last
+from bvsjax.numerics.cholesky import factorise, solve
+
+
+@batch_last
+def solved(bordered, mask, ridge, noise):
+    factor = factorise(bordered, mask, ridge)
+    return solve(factor, noise), factor.remainder
+
+
+@pytest.mark.parametrize("size", [1, 9, 20, 70, 130])
+def test_mean_covariance_and_remainder_match_dense_algebra(x64, size):
+    rng = np.random.default_rng(size)
+    rows = rng.normal(size=(size // 2 + 3, size + 1))
+    bordered, ridge = rows.T @ rows, rng.uniform(0.1, 2, size)
+    masks = np.stack([np.zeros(size, bool), np.ones(size, bool), rng.random(size) < 0.5])
+    noises = np.vstack([np.zeros(size), np.eye(size)])
+    many = jax.vmap(solved, (None, 0, None, 0))
+    for mask in masks:
+        values, remainder = map(
+            np.asarray, many(bordered, np.tile(mask, (size + 1, 1)), ridge, noises)
+        )
+        inside = np.ix_(mask, mask)
+        inverse = np.zeros((size, size))
+        inverse[inside] = np.linalg.inv((bordered[:-1, :-1] + np.diag(ridge))[inside])
+        cross, spread = bordered[-1, :-1], values[1:] - values[0]
+        np.testing.assert_allclose(values[0], inverse @ cross, atol=1e-10)
+        np.testing.assert_allclose(spread.T @ spread, inverse, atol=1e-10)
+        np.testing.assert_allclose(
+            remainder, bordered[-1, -1] - cross @ inverse @ cross, rtol=1e-10
+        )
+        assert np.all(values[:, ~mask] == 0)
+
+
+@pytest.mark.parametrize("size", [12, 130])
+def test_identical_columns_with_no_ridge_stay_finite(size):
+    rows = np.repeat(np.random.default_rng(0).normal(size=(50, 2)), [size, 1], axis=1)
+    arguments = (rows.T @ rows, np.ones(size, bool), np.full(size, 1e-30), np.ones(size))
+    values, remainder = solved(*map(jnp.asarray, arguments))
+    assert values.dtype == np.float32
+    assert np.isfinite(values).all()
+    assert remainder > 0

@@ -1,0 +1,103 @@
+import json
+import os
+import signal
+import subprocess
+import sys
+
+import pytest
+
+import bvsjax as bvs
+from bvsjax import priors
+from bvsjax.cli import main
+
+
+@pytest.fixture
+def file(table, tmp_path):
+    table.assign(w=range(1, 41), o=0.1).to_csv(tmp_path / "t.csv", index=False)
+    return str(tmp_path / "t.csv")
+
+
+def test_flags_reach_fit_and_json_is_one_object(file, capsys):
+    flags = """--prior normal(0.5) --model-prior BetaBinomial(expected_size=1) --always c --seed 3
+    --noise-prior InverseGamma(1,scale=2) --method ODA(diagonal='scalar') --weights w --offset o
+    --no-standardize --missing raise --num-chains 128 --num-warmup 50 --num-samples 300 --devices 1
+    --tolerance 0.05 --max-time 200 --dtype float64 --family gaussian --no-progress --json"""
+    assert main(["fit", file, "--response", "y", *flags.split()]) == 0
+    printed = json.loads(capsys.readouterr().out)
+    post = bvs.fit(
+        "y ~ .",
+        data=file,
+        prior=priors.Normal(0.5),
+        model_prior=priors.BetaBinomial(expected_size=1),
+        noise_prior=priors.InverseGamma(1, 2),
+        method=bvs.ODA(diagonal="scalar"),
+        always="c",
+        weights="w",
+        offset="o",
+        standardize=False,
+        num_warmup=50,
+        num_samples=300,
+        tolerance=0.05,
+        seed=3,
+    )
+    assert printed["inclusion"] == post.inclusion.to_dict()
+    assert printed["coef"]["a"] == post.coef.loc["a"].to_dict()
+    assert printed["converged"] is True
+
+
+def test_a_bundled_data_set_by_name_with_its_warning(capsys):
+    assert main(["fit", "hald", "--formula", "y ~ .", "--num-samples", "3"]) == 0
+    shown = capsys.readouterr()
+    assert "NOT CONVERGED" in shown.out
+    assert shown.err.startswith("bvsjax: warning: The run has not converged")
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("", "either --response NAME or --formula F"),
+        ("--response Y", "Did you mean 'y'"),
+        ("--formula y~a+", "cannot be read"),
+        ("--response y --tolerence 1", "Did you mean '--tolerance'"),
+        ("--response y --seed one", "invalid int value"),
+        ("--response y --prior Cauchi", "Did you mean 'Cauchy'"),
+        ("--response y --prior StudentT", "argument: 'df'"),
+        ("--response y --prior Normal(-1)", "must be positive"),
+        ("--response y --prior Normal(abs(1))", "must be numbers"),
+        ("--response y --prior Normal(1)+2", "something follows"),
+        ("--response y --method gibs", "Unknown method"),
+    ],
+)
+def test_bad_input_exits_with_2_and_one_line(file, capsys, flags, message):
+    assert main(["fit", file, *flags.split()]) == 2
+    shown = capsys.readouterr()
+    assert shown.out == ""
+    assert shown.err.count("\n") == 1
+    assert message in shown.err
+
+
+@pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
+def test_ctrl_c_in_a_real_process_prints_what_there_is(file):
+    # A shell ignores SIGINT in its background jobs, and their children inherit that.
+    program = (
+        "import runpy, signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
+        "runpy.run_module('bvsjax', run_name='__main__')"
+    )
+    command = [sys.executable, "-c", program, "fit", file, "--formula", "y ~ a + b", "--json"]
+    with subprocess.Popen(
+        [*command, "--num-samples", "1000000000", "--progress"],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    ) as process:
+        try:
+            assert any("Sampling" in line for line in process.stderr)
+            process.send_signal(signal.SIGINT)
+            output, _ = process.communicate(timeout=60)
+        finally:
+            process.kill()
+    printed = json.loads(output)
+    assert process.returncode == 130
+    assert printed["diagnostics"]["cut_short"] is True
+    assert printed["converged"] is False
+    assert printed["inclusion"]["a"] > 0.9

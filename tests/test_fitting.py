@@ -1,0 +1,96 @@
+import jax
+import numpy as np
+import pytest
+
+import bvsjax as bvs
+from bvsjax import priors
+from tests.helpers import run_python, small_table
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"num_chain": 4}, "Unknown option 'num_chain'. Did you mean 'num_chains'"),
+        ({"standardise": False}, "Did you mean 'standardize'"),
+        ({"method": "ODA"}, "Did you mean 'oda'"),
+        ({"family": "gausian"}, "Did you mean 'gaussian'"),
+        ({"missing": "rise"}, "Did you mean 'raise'"),
+        ({"dtype": "float16"}, "Unknown dtype"),
+        ({"always": "aa"}, "Unknown term 'aa'. Did you mean 'a'"),
+        ({"always": [9]}, "position must be between 0 and 3"),
+        ({"weights": "ww"}, "Unknown column 'ww'"),
+        ({"weights": np.arange(40.0) - 1}, r"weights is negative \(-1\) in row 0"),
+        ({"weights": np.zeros(40)}, "Too few rows"),
+        ({"offset": np.ones(3)}, "offset has 3 values"),
+        ({"offset": np.full(40, np.inf)}, "offset is infinite"),
+        ({"offset": "y"}, "less its offset is constant"),
+        ({"standardize": "no"}, "must be True or False"),
+        ({"num_chains": 0}, "num_chains must be between 1"),
+        ({"num_samples": 1.5}, "num_samples must be a whole number"),
+        ({"num_warmup": -1}, "num_warmup must be between 0"),
+        ({"tolerance": 0}, "tolerance must be above 0"),
+        ({"max_time": -1}, "max_time must be positive"),
+        ({"seed": -1}, "seed must be between"),
+        ({"devices": 999}, "devices must be between"),
+        ({"devices": "gpu"}, "devices must be a count"),
+        ({"prior": priors.Bernoulli()}, "prior must be a prior on coefficients"),
+        ({"prior": priors.Cauchy}, "prior must be a prior on coefficients"),
+        ({"model_prior": 0.5}, "model_prior must be a prior on models"),
+        ({"noise_prior": priors.Normal()}, "noise_prior must be"),
+        ({"prior": priors.Normal(1e300)}, "differ too much in scale"),
+        ({"model_prior": priors.Bernoulli([0.5] * 3)}, "3 probabilities, but the design has 4"),
+        ({"model_prior": priors.Bernoulli({"a": 0.5})}, "no probability for 'b', 'c', 'd'"),
+        ({"model_prior": priors.Bernoulli({"aa": 0.5})}, "Did you mean 'a'"),
+        ({"model_prior": priors.Bernoulli([0, 1, 1, 1]), "always": "a"}, "probability 0"),
+        ({"model_prior": priors.BetaBinomial(expected_size=4)}, "only 4 free terms"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_bad_option_is_named(table, options, message):
+    with pytest.raises(bvs.InputError, match=message):
+        bvs.fit("y ~ .", data=table, **options)
+
+
+def test_a_bad_method_option_is_named():
+    with pytest.raises(bvs.InputError, match="Did you mean 'collapsed'"):
+        bvs.ODA(form="colapsed")
+
+
+def test_one_seed_gives_one_result(table):
+    first, again, other = (bvs.fit("y ~ .", data=table, seed=seed) for seed in (5, 5, 2**40 + 5))
+    assert first.method == "oda"
+    assert first.coef.equals(again.coef)
+    assert not first.coef.equals(other.coef)
+
+
+def test_a_run_out_of_time_is_marked_as_cut_short(table):
+    with pytest.warns(bvs.ConvergenceWarning, match="cut short by max_time"):
+        post = bvs.fit("y ~ .", data=table, max_time=1e-9)
+    assert post.diagnostics.cut_short
+    assert "cut short" in post.summary()
+
+
+def test_a_second_fit_of_the_same_shape_compiles_nothing(caplog):
+    jax.clear_caches()
+    with jax.log_compiles():
+        bvs.fit("y ~ .", data=small_table())
+        assert "Compiling" in caplog.text
+        caplog.clear()
+        options = {"prior": priors.Normal(0.5), "noise_prior": priors.InverseGamma(1, 1)}
+        bvs.fit("y ~ .", data=small_table(90, seed=3), seed=9, num_samples=999, **options)
+    assert "Compiling" not in caplog.text
+    assert "XLA compilation" not in caplog.text
+
+
+def test_the_library_is_a_good_guest():
+    program = """
+import sys, jax
+from jax._src import xla_bridge
+before = dict(jax.config.values)
+import bvsjax as bvs
+assert not xla_bridge.backends_are_initialized()
+assert not {"numpyro", "matplotlib", "arviz"} & set(sys.modules)
+bvs.fit("y ~ .", data=bvs.datasets.load("hald"))
+print([name for name in before if jax.config.values[name] != before[name]], jax.numpy.ones(1).dtype)
+"""
+    assert run_python("-c", program).strip() == "[] float32"
