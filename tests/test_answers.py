@@ -187,7 +187,7 @@ def test_one_predictor(table):
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
-@pytest.mark.parametrize("unit", [1e-8, 1e8])
+@pytest.mark.parametrize("unit", [1e-8, 1e8, 1e200])
 def test_units_change_only_the_units(table, dtype, unit):
     X, y = split(table)
     units = np.array([1e-8, 1e8, 1, 1e-3])

@@ -15,6 +15,8 @@ from bvsjax.errors import InputError, check_choice, counted, listed
 from bvsjax.model import sufficient
 from bvsjax.model.sufficient import Floats
 
+INTERCEPT = "Intercept"
+
 
 class Rows(NamedTuple):
     """Complete, finite rows of a regression."""
@@ -93,6 +95,10 @@ def build(
     constant += [name for name, width in zip(stated, encoding.widths, strict=True) if not width]
     if not varying.any():
         raise InputError(f"Every predictor is constant: {listed(constant)}. Give one that varies.")
+    if INTERCEPT in itertools.compress(encoding.columns, varying):
+        raise InputError(
+            f"Results use the name {INTERCEPT!r} for the intercept. Rename the column."
+        )
     if constant:
         notes.append(f"Left out {counted(len(constant), 'constant column')}: {listed(constant)}.")
     design = Design(

@@ -75,9 +75,9 @@ class Encoding:
         matrix = _materialise(ModelSpec(formula, output="numpy", na_action="ignore"), table)
         spec = matrix.model_spec
         widths = [len(spec.term_indices[term]) for term in terms]
-        return cls([_shown(n) for n in spec.column_names[1:]], widths, spec), _without_intercept(
-            matrix
-        )
+        return cls(
+            [_column_name(n) for n in spec.column_names[1:]], widths, spec
+        ), _without_intercept(matrix)
 
     def apply(self, table: pd.DataFrame) -> Floats:
         """Encode more rows in the same way."""
@@ -92,6 +92,11 @@ def _alias(name: str) -> str:
 
 def _shown(text: str) -> str:
     return text.replace(_ONE, "1")
+
+
+def _column_name(name: str) -> str:
+    """Numeric columns are held as floats, but the level 2 of C(dose) should not read as 2.0."""
+    return _shown(re.sub(r"(C\([^\[]*\[(?:T\.)?-?\d+)\.0\]", r"\1]", name))
 
 
 def _is_plain(term: Term) -> bool:
@@ -137,7 +142,10 @@ def _materialise(spec: ModelSpec, table: pd.DataFrame) -> Any:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", DataMismatchWarning)
             return spec.get_model_matrix(aliased, context={})
-    except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
+    except DataMismatchWarning as error:
+        levels = str(error).replace("np.float64", "").partition("{")[2].partition("}")[0]
+        raise InputError(f"A factor in C() has levels that the fit never saw: {levels}.") from None
+    except (FormulaicError, ValueError, TypeError) as error:
         raise InputError(f"The formula cannot be evaluated: {_first_line(error)}") from None
 
 

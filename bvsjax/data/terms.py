@@ -1,6 +1,7 @@
 """Resolve the user's references to terms: in `always`, in priors and in queries."""
 
 import numbers
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -25,7 +26,10 @@ def stated_mask(design: Design, terms: Terms) -> NDArray[np.bool_]:
         elif isinstance(term, str) and term in position:
             mask[position[term]] = True
         else:
-            raise unknown("term", term, design.stated_terms)
+            alike = [_factors(name) == _factors(str(term)) for name in design.stated_terms]
+            if sum(alike) != 1:
+                raise unknown("term", term, design.stated_terms)
+            mask |= alike
     return mask
 
 
@@ -57,3 +61,8 @@ def align_prior(design: Design, prior: Any, forced: NDArray[np.bool_]) -> Any:
         named = dict(zip(prior.terms, prob, strict=True))
         prob = tuple(named.get(name, 1.0) for name in design.stated_terms)
     return Bernoulli(per_term(prob, forced)[present])
+
+
+def _factors(term: str) -> set[str]:
+    """A term without its spacing or the order of its factors, both of which formulaic changes."""
+    return set(re.sub(r"[\s`]", "", term).split(":"))

@@ -21,7 +21,7 @@ Form = Literal["auto", "collapsed", "uncollapsed"]
 Diagonal = Literal["tuned", "scalar"]
 
 # Beyond this many columns a factorisation each step costs more than it gains in mixing.
-_MOST_COLLAPSED = 64
+_MOST_COLLAPSED = 96
 
 
 class ODAState(NamedTuple):

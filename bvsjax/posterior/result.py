@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bvsjax.data.design import Design
+from bvsjax.data.design import INTERCEPT, Design
 from bvsjax.data.new_rows import read_new
 from bvsjax.data.terms import Terms, model_mask
 from bvsjax.errors import (
@@ -28,8 +28,6 @@ from bvsjax.posterior.models import Estimator, VisitedModels, check_estimator
 from bvsjax.posterior.predictive import Predictive
 from bvsjax.posterior.summary import Summary
 from bvsjax.runtime.convergence import Assessment
-
-_INTERCEPT = "Intercept"
 
 
 class Sample(NamedTuple):
@@ -167,21 +165,22 @@ class Posterior:
     def coef_interval(self, level: float = 0.95) -> pd.DataFrame:
         """`coef` with another level for its equal-tailed intervals."""
         origin = np.zeros((1, len(self._design.columns)))
+        unit = self._problem.data.scale[-1]  # keeps squares from overflowing
         bounds = np.quantile(self._coef_draws, _tails(level), axis=0)
         columns = {
             "mean": np.append(self._predictive.mean(origin), self._predictive.coef_mean),
-            "sd": np.append(self._coef_draws[:, 0].std(), self._coef_sd),
+            "sd": np.append(unit * np.std(self._coef_draws[:, 0] / unit), self._coef_sd),
             "lower": bounds[0],
             "upper": bounds[1],
         }
-        return pd.DataFrame(columns, pd.Index([_INTERCEPT, *self._design.columns], name="column"))
+        return pd.DataFrame(columns, pd.Index([INTERCEPT, *self._design.columns], name="column"))
 
     def sample(self, n: int, seed: int = 0) -> Sample:
         """Joint draws of model, coefficients and σ. They repeat beyond `diagnostics.num_draws`."""
         rows = self._draws.pick(check_count("n", n, 1), check_count("seed", seed, 0, 2**64 - 1))
         return Sample(
             pd.DataFrame(self._draws.included[rows], columns=self._design.terms),
-            pd.DataFrame(self._coef_draws[rows], columns=[_INTERCEPT, *self._design.columns]),
+            pd.DataFrame(self._coef_draws[rows], columns=[INTERCEPT, *self._design.columns]),
             pd.Series(self._draws.sigma[rows], name="sigma"),
         )
 

@@ -6,6 +6,8 @@ import pytest
 import bvsjax as bvs
 from bvsjax import priors
 from bvsjax.data.design import build
+from bvsjax.data.new_rows import read_new
+from bvsjax.data.terms import stated_mask
 from tests.helpers import factor_table, split
 
 
@@ -50,6 +52,20 @@ def test_any_column_name_comes_back_unchanged(name):
     design, rows = design_of("y.1 ~ .", table)
     assert design.terms == [name, "group", "z"]
     np.testing.assert_array_equal(rows.X[:, 0], table[name])
+
+
+def test_a_term_can_be_named_as_it_was_typed():
+    design, _ = design_of("y ~ I(z**2) + group * x", factor_table())
+    assert design.terms == ["I(z ** 2)", "group", "x", "group:x"]
+    assert stated_mask(design, ["I(z**2)", "x : group"]).tolist() == [True, False, False, True]
+
+
+def test_numeric_codes_become_a_factor_in_c():
+    table = factor_table().assign(dose=np.arange(60) % 3)
+    design, _ = design_of("y ~ C(dose)", table)
+    assert design.columns == ["C(dose)[T.1]", "C(dose)[T.2]"]
+    with pytest.raises(bvs.InputError, match=r"never saw: \(?7"):
+        read_new(design, table.assign(dose=7), None)
 
 
 def test_a_categorical_keeps_its_order_and_loses_unused_levels():
@@ -117,6 +133,7 @@ def cell(table, column, value, row=3):
         ("y ~ .", lambda t: t.iloc[:3], "Too few rows: the data have 3"),
         ("y ~ .", lambda t: t.iloc[:0], "Too few rows"),
         ("y ~ .", lambda t: t.assign(e=np.nan), "missing from 40 rows of 40.*'e'"),
+        ("y ~ .", lambda t: t.assign(Intercept=t.a), "Rename the column"),
         ("y ~ .", lambda t: t[["y"]], "no predictors"),
         ("y ~ e", lambda t: t.assign(e=1), "Every predictor is constant"),
         ("y ~ .", lambda t: t.assign(id=[f"r{i}" for i in range(40)]), "'id'.*identifier"),
