@@ -132,3 +132,39 @@ def test_collinearity_beyond_float32_is_not_converged():
     with pytest.warns(bvs.ConvergenceWarning, match="too collinear for float32"):
         post = bvs.fit(X, X[:, 0] + rng.normal(size=len(X)), dtype="float32", num_samples=100)
     assert np.isfinite(post.coef).all(axis=None)
+
+
+def awkward_regression(seed):
+    """Six predictors with twins or a common factor, at any size, strength and sparsity."""
+    rng = np.random.default_rng(seed)
+    rows = rng.choice([6, 30, 300, 5000])
+    X = rng.normal(size=(rows, 6)) + rng.choice([0, 1, 10]) * rng.normal(size=(rows, 1))
+    X[:, 1] = X[:, 0] + rng.choice([1, 0.1, 0.003]) * rng.normal(size=rows)
+    coef = rng.normal(size=6) * (rng.random(6) < 0.5) * rng.choice([3, 10, 100]) / np.sqrt(rows)
+    if rng.random() < 0.5:
+        coef[1] = -coef[0]
+    options = {"prob": rng.choice([0.02, 0.5]), "precision": rng.choice([1, 1e-3])}
+    return X, X @ coef + rng.normal(size=rows), options
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(900)
+@pytest.mark.filterwarnings("ignore::bvsjax.ConvergenceWarning", "ignore::bvsjax.InputWarning")
+@pytest.mark.parametrize("form", ["collapsed", "uncollapsed"])
+def test_on_awkward_designs_a_converged_answer_is_right(form):
+    gaps = []
+    for seed in range(150):
+        X, y, options = awkward_regression(seed)
+        post = bvs.fit(
+            X,
+            y,
+            prior=priors.Normal(options["precision"]),
+            model_prior=priors.Bernoulli(options["prob"]),
+            method=bvs.ODA(form=form),
+            num_samples=2000,
+            tolerance=0.01,
+        )
+        if post.converged:
+            gaps.append(np.abs(post.inclusion - Exact(X, y, **options).inclusion).max())
+    assert 30 < len(gaps) < 150
+    assert max(gaps) < 0.01 * stats.norm.isf(FALSE_ALARM / 2 / (6 * len(gaps)))

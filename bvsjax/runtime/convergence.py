@@ -91,7 +91,9 @@ def assess(batches: list[Sums], num_warmup: int, num_samples: int, tolerance: fl
         se = np.sqrt(variance)
     starts = _compare_starts(*(by_chain if num_chains > 1 else by_batch))
     remembered = starts.differ & (np.sqrt(starts.excess) > material)
-    rhat = np.sqrt(1 + starts.between / (np.maximum(variance - starts.between, 0) + floor))
+    # The posterior variance holds the superchains' spread too, with divisor K rather than K − 1.
+    within = np.maximum(variance - (starts.between - starts.se**2), 0)
+    rhat = np.sqrt(1 + starts.between / (within + floor))
     se = np.where(remembered | (rhat > MOST_RHAT), np.maximum(se, starts.se), se)
     draws = num_chains * num_samples
     ess = (variance + floor) / (se**2 + floor / draws)
