@@ -176,7 +176,7 @@ class _Runner:
         self.settings, self.watch = settings, watch
         self.ensemble = Ensemble(key, kernel, convergence.superchains(num_chains), devices)
         self.batches: list[Sums] = []
-        self.discarded = 0
+        self.batch_length = self.discarded = 0
         self.least_batches = convergence.least_batches(num_chains)
 
         # An accelerator is budgeted as if its usual chains cost what a CPU's do; and a few
@@ -217,23 +217,19 @@ class _Runner:
         limit = max(self.cap - self.ensemble.steps, self.cap // 2)
         # Even if inclusion is settled at once, intervals need the sample of draws filled.
         first = min(max(self.ensemble.num_slots, 2 * _FIRST_WINDOW), limit)
-        length = -(-first // self.least_batches)
-        self._run_window("Sampling", length * self.least_batches)
+        self._run_window("Sampling", self.least_batches * -(-first // self.least_batches))
         while True:
             assessment = self.assess()
             if not (assessment.unmixed or assessment.imprecise):
                 return "tolerance"
             if self.watch.halt or self.used >= limit:
                 return self.watch.halt or "step_cap"
-            if len(self.batches) == 2 * self.least_batches:
-                pairs = zip(self.batches[::2], self.batches[1::2], strict=True)
-                self.batches, length = [_add(*pair) for pair in pairs], 2 * length
-            self._project(assessment.inclusion, length, limit)
-            self._run_batch(min(length, limit - self.used))
+            self._project(assessment.inclusion, limit)
+            self._run_batch(limit)
 
-    def _project(self, inclusion: Estimates, length: int, limit: int) -> None:
+    def _project(self, inclusion: Estimates, limit: int) -> None:
         """Tell the bar how many steps the tolerance looks like needing."""
-        error = float(inclusion.se.max())
+        error, length = float(inclusion.se.max()), self.batch_length
         needed = self.used * (error / self.settings.tolerance) ** 2
         batches = max(np.ceil((needed - self.used) / length), 1)
         self.watch.expect(int(min(self.used + batches * length, limit)), error)
@@ -242,13 +238,17 @@ class _Runner:
         self.batches, self.discarded = [], self.ensemble.steps
         self.ensemble.forget_draws()
         self.watch.begin(phase, steps)
-        for length in _divide(steps, min(self.least_batches, steps)):
-            self._run_batch(length)
-            if self.watch.halt:
-                return
+        # Batches start short and double, so a window that is cut short can still be judged.
+        self.batch_length = -(-steps // self.least_batches)
+        while self.batch_length > block.LENGTH:
+            self.batch_length = -(-self.batch_length // 2)
+        self._run_batch(steps)
+        while self.used < steps and not self.watch.halt:
+            self._run_batch(steps)
 
-    def _run_batch(self, steps: int) -> None:
-        total: Sums = {}
+    def _run_batch(self, limit: int) -> None:
+        """Add a batch, without taking the window beyond `limit` steps."""
+        steps, total = min(self.batch_length, limit - self.used), Sums()
         for length in _divide(steps, -(-steps // self.block_length)):
             total = _add(total, self.ensemble.advance(length))
             self.watch.advance(length)
@@ -260,6 +260,10 @@ class _Runner:
                 "standardize=True or a less extreme prior."
             )
         self.batches.append(total)
+        if len(self.batches) == 2 * self.least_batches:
+            pairs = zip(self.batches[::2], self.batches[1::2], strict=True)
+            self.batches = [_add(*pair) for pair in pairs]
+            self.batch_length *= 2
 
 
 def _divide(total: int, parts: int) -> Iterator[int]:

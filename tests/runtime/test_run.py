@@ -189,3 +189,9 @@ def test_a_kernel_that_gives_nan_is_announced():
 def test_swapped_arguments_are_explained():
     with pytest.raises(bvs.InputError, match="takes a key"):
         bvs.run_chains(QUICK, jax.random.key(0))
+
+
+def test_a_run_that_is_cut_short_is_still_tested_for_drift(monkeypatch, usual_handler):
+    press_ctrl_c(monkeypatch, 8)
+    result = run(Flip(1e-3, 0.0, start=0.0), num_warmup=0, num_samples=10**9)
+    assert any("drift" in problem for problem in result.problems)
