@@ -73,6 +73,7 @@ def build(
         vectors = {name: values[used] for name, values in vectors.items()}
 
     levels = tables.find_levels(predictors)
+    notes += tables.similar_levels(levels)
     sufficient.check_columns(len(terms) and max([len(terms), *map(len, levels.values())]))
     encoding, matrix = Encoding.learn(terms, check_cells(tables.typed(predictors, levels)))
     sufficient.check_finite(matrix, column_labels(encoding.columns), predictors.index)

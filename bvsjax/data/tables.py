@@ -1,6 +1,8 @@
 """Turn what the user passes into a table of float and categorical columns."""
 
+import collections
 import os
+import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
@@ -89,6 +91,22 @@ def find_levels(table: pd.DataFrame) -> dict[str, list[Any]]:
         elif types.infer_dtype(column) not in _NUMBER_KINDS:
             levels[str(name)] = _text_levels(str(name), column)
     return levels
+
+
+def similar_levels(levels: Mapping[str, list[Any]]) -> list[str]:
+    """Warnings about levels that look like two spellings of one label."""
+    notes = []
+    for name, values in levels.items():
+        spellings = collections.defaultdict(list)
+        for value in values:
+            folded = unicodedata.normalize("NFKC", str(value)).casefold()
+            spellings["".join(folded.split()).rstrip(".\0")].append(value)
+        if alike := [value for group in spellings.values() if len(group) > 1 for value in group]:
+            notes.append(
+                f"Column {name!r} has labels that look alike but count as different levels: "
+                f"{listed(alike)}. Spell them one way if they mean the same."
+            )
+    return notes
 
 
 def typed(table: pd.DataFrame, levels: Mapping[str, list[Any]]) -> pd.DataFrame:

@@ -74,6 +74,13 @@ def test_a_categorical_keeps_its_order_and_loses_unused_levels():
     assert design_of("y ~ group", table)[0].columns == ["group[T.low]", "group[T.mid]"]
 
 
+@pytest.mark.parametrize("spelling", ["Top", " top", "top.", "ｔｏｐ"])
+def test_labels_that_look_alike_are_pointed_out(spelling):
+    (note,) = build("y ~ .", None, cell(factor_table(), "group", spelling), None, None, "drop")[2]
+    assert repr(spelling) in note
+    assert "'low'" not in note
+
+
 def test_incomplete_rows_are_counted_and_only_used_columns_matter(table):
     holed = table.assign(unused=np.nan)
     holed.loc[[1, 2], "a"], holed.loc[[2, 5], "y"] = np.nan, np.nan
