@@ -24,45 +24,47 @@ def narrow_slab(problem: Problem, prior: object, median_model: NDArray[np.bool_]
     """
     if not isinstance(prior, priors.Normal | priors.Laplace):
         return None
-    num_rows, total = problem.data.num_rows, problem.data.bordered[-1, -1]
-    for mask in (
-        problem.to_columns(median_model),
-        problem.to_columns(problem.space.log_odds > -np.inf),
-    ):
-        size = int(mask.sum())
-        if not 0 < size <= min(num_rows - 3, _MOST_LEAST_SQUARES_COLUMNS):
-            continue
-        gram, cross, precision = (
-            problem.gram[np.ix_(mask, mask)],
-            problem.cross[mask],
-            problem.precision[mask],
-        )
-        coef, _, rank, _ = linalg.lstsq(gram, cross, cond=1e-12)
-        freedom = num_rows - 1 - rank
-        squares = max(total - cross @ coef, np.finfo(float).eps * total)
-        variance = squares / freedom
-        if isinstance(prior, priors.Normal):
-            ridge = np.diag(np.maximum(precision, 1e-12 * num_rows))
-            inflated = (total - cross @ np.linalg.solve(gram + ridge, cross)) / (num_rows - 1)
-        else:
-            # The mode of σ, with the penalty Σ|β|/σ taken at the least-squares coefficients.
-            pull = np.sqrt(precision) @ np.abs(coef) / (2 * (num_rows - 1))
-            inflated = (pull + np.sqrt(pull**2 + squares / (num_rows - 1))) ** 2
-            inflated = min(inflated, total / (num_rows - 1))
-        # With few residual degrees of freedom, least squares can fit well by luck.
-        plausible = squares / special.chdtri(freedom, 0.99)
-        if inflated > max(_MOST_INFLATION**2 * variance, plausible):
-            width = np.sqrt(np.mean(precision * coef**2) / variance)
+    for terms in (median_model, problem.space.log_odds > -np.inf):
+        inflation, width = _inflation(problem, prior, problem.to_columns(terms))
+        if inflation > _MOST_INFLATION:
             wider = (prior.precision if isinstance(prior, priors.Normal) else 1) / width**2
             advice = f"prior=Cauchy(), which adapts, or prior=Normal({wider:.1g})"
             if np.any(problem.precision != problem.precision[0]):
-                advice = f"standardize=True with {advice.partition(',')[0]}"
+                advice = "standardize=True with prior=Cauchy()"
             return (
                 f"The prior {prior!r} is far too narrow for these data: it inflates the noise "
-                f"deviation about {np.sqrt(inflated / variance):,.1f} times over least squares, "
-                f"which widens intervals and blurs the selection. Use {advice}."
+                f"deviation about {inflation:,.1f} times over least squares, which widens "
+                f"intervals and blurs the selection. Use {advice}."
             )
     return None
+
+
+def _inflation(problem: Problem, prior: object, mask: NDArray[np.bool_]) -> tuple[float, float]:
+    """On some columns: σ under the slab, and the effects' size in slab widths, over least squares.
+
+    Both are 1 where there is no evidence either way.
+    """
+    num_rows, total = problem.data.num_rows, problem.data.bordered[-1, -1]
+    if not 0 < mask.sum() <= min(num_rows - 3, _MOST_LEAST_SQUARES_COLUMNS):
+        return 1, 1
+    gram, cross = problem.gram[np.ix_(mask, mask)], problem.cross[mask]
+    precision = problem.precision[mask]
+    coef, _, rank, _ = linalg.lstsq(gram, cross, cond=1e-12)
+    freedom = num_rows - 1 - rank
+    squares = max(total - cross @ coef, np.finfo(float).eps * total)
+    if isinstance(prior, priors.Normal):
+        ridge = np.diag(np.maximum(precision, 1e-12 * num_rows))
+        inflated = (total - cross @ np.linalg.solve(gram + ridge, cross)) / (num_rows - 1)
+    else:
+        # The mode of σ, with the penalty Σ|β|/σ taken at the least-squares coefficients.
+        pull = np.sqrt(precision) @ np.abs(coef) / (2 * (num_rows - 1))
+        inflated = (pull + np.sqrt(pull**2 + squares / (num_rows - 1))) ** 2
+        inflated = min(inflated, total / (num_rows - 1))
+    # With few residual degrees of freedom, least squares can fit well by luck.
+    if inflated <= squares / special.chdtri(freedom, 0.99):
+        return 1, 1
+    variance = squares / freedom
+    return np.sqrt(inflated / variance), np.sqrt(np.mean(precision * coef**2) / variance)
 
 
 def lost_precision(problem: Problem, draws: Draws, dtype: DTypeLike) -> str | None:

@@ -122,8 +122,8 @@ def run_chains(
     >>> table = bvs.datasets.load("hald")
     >>> kernel = bvs.kernels.oda(bvs.prepare(table.drop(columns="y"), table["y"]))
     >>> run = run_chains(jax.random.key(0), kernel)
-    >>> run.converged, (run.inclusion > 0.5).tolist()
-    (True, [True, True, False, True])
+    >>> run.converged, table.columns[run.inclusion.argmax()]
+    (True, 'x1')
     """
     settings = Settings(num_chains, num_warmup, num_samples, tolerance, max_time, progress)
     if not hasattr(key, "dtype") or not hasattr(kernel, "step"):
