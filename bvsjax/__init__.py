@@ -6,7 +6,8 @@ The public interface is the names listed here, and those in `datasets`, `kernels
 from bvsjax import datasets, kernels, priors
 from bvsjax.errors import ConvergenceWarning, InputError, InputWarning
 from bvsjax.fitting import fit
-from bvsjax.methods import ODA
+from bvsjax.methods.enumerating import Screen
+from bvsjax.methods.sampling import ODA
 from bvsjax.model.problem import prepare
 from bvsjax.posterior.result import Posterior
 from bvsjax.runtime.run import run_chains
@@ -19,6 +20,7 @@ __all__ = [
     "InputError",
     "InputWarning",
     "Posterior",
+    "Screen",
     "datasets",
     "fit",
     "kernels",

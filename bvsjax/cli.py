@@ -4,6 +4,7 @@ import argparse
 import ast
 import dataclasses
 import json
+import math
 import os
 import sys
 import warnings
@@ -11,12 +12,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from bvsjax import ODA, Posterior, __version__, datasets, fit, priors
+from bvsjax import ODA, Posterior, Screen, __version__, datasets, fit, priors
 from bvsjax.errors import ConvergenceWarning, InputError, InputWarning, unknown
+from bvsjax.methods.choice import METHODS
+from bvsjax.model.priors import CoefficientPrior, ModelPrior
 
 _BAD_INPUT, _FAILED, _INTERRUPTED = 2, 1, 130
 _JSON_MODELS = 10
-_PRIORS = {name: getattr(priors, name) for name in priors.__all__}
+_PRIORS = {name: getattr(priors, name) for name in priors.__all__ if name != "Custom"}
 _EXAMPLES = """examples:
   bvsjax fit growth --response y
   bvsjax fit table.csv --formula "log(y) ~ . - id" --always age --prior Cauchy
@@ -66,11 +69,13 @@ def _parse(arguments: Sequence[str] | None) -> dict[str, Any]:
     add("--response", "the column to explain by all the others", "NAME")
     add("--formula", "a formula, such as 'log(y) ~ a + b*c'", "F")
     add("--family", "gaussian", "NAME")
-    add("--prior", "Normal(1) (default), StudentT(df), Cauchy, Laplace or Horseshoe", "PRIOR")
-    add("--model-prior", "BetaBinomial(1, 1) (default) or Bernoulli(prob)", "PRIOR")
+    add("--prior", f"Normal(1) by default; one of {_named(CoefficientPrior)}", "PRIOR")
+    add("--model-prior", f"BetaBinomial(1, 1) by default; one of {_named(ModelPrior)}", "PRIOR")
     add("--noise-prior", "InverseGamma(shape, scale); by default 1/sigma^2", "PRIOR")
-    add("--method", "auto (default), oda, or ODA(form='uncollapsed', diagonal='scalar')", "METHOD")
+    add("--method", f"auto (default), {', '.join(METHODS)}, or as in Screen(window=22)", "METHOD")
     add("--always", "terms that are in every model", "TERM", action="extend", nargs="+")
+    add("--heredity", "an interaction needs the terms within it", action=switch)
+    add("--max-size", "the most free terms in a model", "N", type=int)
     add("--weights", "the column of each row's precision", "NAME")
     add("--offset", "the column of a known part of each row's mean", "NAME")
     add("--standardize", "put the prior on standardised columns (default)", action=switch)
@@ -92,6 +97,10 @@ def _parse(arguments: Sequence[str] | None) -> dict[str, Any]:
     return vars(options)
 
 
+def _named(kind: type) -> str:
+    return ", ".join(name for name, prior in _PRIORS.items() if issubclass(prior, kind))
+
+
 def _fit(options: dict[str, Any]) -> int:
     file, as_json = options.pop("file"), options.pop("json", False)
     response, formula = options.pop("response", None), options.pop("formula", None)
@@ -104,7 +113,7 @@ def _fit(options: dict[str, Any]) -> int:
         if name in options:
             options[name] = _construct("prior", options[name], _PRIORS)
     if "(" in options.get("method", ""):
-        options["method"] = _construct("method", options["method"], {"ODA": ODA})
+        options["method"] = _construct("method", options["method"], {"ODA": ODA, "Screen": Screen})
 
     with warnings.catch_warnings():
         # The result carries these, so they are printed once and without a line of our source.
@@ -148,7 +157,8 @@ def _construct(kind: str, text: str, classes: dict[str, Any]) -> Any:
 
 def _as_json(post: Posterior) -> dict[str, Any]:
     run = post.diagnostics
-    scalars = [field.name for field in dataclasses.fields(run) if field.repr]
+    names = [*(field.name for field in dataclasses.fields(run) if field.repr), "cut_short"]
+    scalars = {name: getattr(run, name) for name in names}
     return {
         "inclusion": post.inclusion.to_dict(),
         "inclusion_se": post.inclusion_se.to_dict(),
@@ -157,8 +167,11 @@ def _as_json(post: Posterior) -> dict[str, Any]:
         "median_model": post.median_model,
         "size_distribution": post.size_distribution.tolist(),
         "unsampled_mass": post.unsampled_mass,
+        "log_evidence": post.log_evidence,
         "method": post.method,
         "converged": post.converged,
-        "diagnostics": {name: getattr(run, name) for name in [*scalars, "cut_short"]},
+        "diagnostics": {
+            name: None if value == math.inf else value for name, value in scalars.items()
+        },
         "warnings": post.warnings,
     }

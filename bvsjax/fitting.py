@@ -5,12 +5,9 @@ import itertools
 import warnings
 from typing import Any, Literal
 
-import jax
 import numpy as np
-import pandas as pd
 from numpy.typing import DTypeLike
 
-from bvsjax import methods
 from bvsjax.data import design as designs
 from bvsjax.data import terms
 from bvsjax.errors import (
@@ -19,18 +16,19 @@ from bvsjax.errors import (
     InputWarning,
     check_choice,
     check_count,
+    check_flag,
     unknown,
 )
+from bvsjax.methods import choice
+from bvsjax.methods.method import Job, Method
 from bvsjax.model import priors
-from bvsjax.model.problem import DEFAULT_PRIOR, Problem, assemble, cast
-from bvsjax.model.space import default_model_prior
+from bvsjax.model.problem import DEFAULT_PRIOR, assemble
+from bvsjax.model.space import default_model_prior, resolve_space
 from bvsjax.posterior import checks, report
-from bvsjax.posterior.diagnostics import Diagnostics
-from bvsjax.posterior.draws import Draws
 from bvsjax.posterior.result import Posterior
-from bvsjax.runtime.convergence import Estimates
 from bvsjax.runtime.ensemble import Devices, resolve_devices
-from bvsjax.runtime.run import Run, Settings, run
+from bvsjax.runtime.enumeration import Hardware
+from bvsjax.runtime.run import Settings
 from bvsjax.runtime.watch import Watch
 
 
@@ -43,8 +41,10 @@ def fit(
     prior: priors.CoefficientPrior = DEFAULT_PRIOR,
     model_prior: priors.ModelPrior | None = None,
     noise_prior: priors.InverseGamma | None = None,
-    method: str | methods.ODA = "auto",
+    method: str | Method = "auto",
     always: terms.Terms = (),
+    heredity: bool = False,
+    max_size: int | None = None,
     weights: Any = None,
     offset: Any = None,
     standardize: bool = True,
@@ -69,12 +69,15 @@ def fit(
         y: The response: an array, a Series, or the name of a column of X.
         data: A formula's table: a DataFrame, a dict of columns or a CSV file's path.
         family: The distribution of the response.
-        prior: The slab, from `bvsjax.priors`.
+        prior: The prior on coefficients, from `bvsjax.priors`.
         model_prior: By default `BetaBinomial(1, 1)`, or with at least as many terms as rows,
             `BetaBinomial(expected_size=5)`.
         noise_prior: An `InverseGamma` on σ². By default the density is 1/σ².
-        method: `"oda"`, which `"auto"` also means, or `bvsjax.ODA(...)` for its options.
+        method: `"exact"`, `"oda"` or `"screen"`, or `bvsjax.ODA(...)` or `bvsjax.Screen(...)`
+            for their options. `"auto"` enumerates when that is quicker than sampling.
         always: Terms that are in every model, by name or position.
+        heredity: Whether an interaction needs every term within it.
+        max_size: The most free terms that a model may have.
         weights: Each row's precision, as an array or a column's name. Zero drops the row.
         offset: A known part of each row's mean, as an array or a column's name.
         standardize: Whether the slab applies to standardised columns, or to them as given.
@@ -95,11 +98,11 @@ def fit(
     for name in misspelt:
         raise unknown("option", name, list(inspect.signature(fit).parameters)[2:-1])
     check_choice("family", family, ("gaussian",))
-    options = methods.resolve(method)
+    options = choice.resolve(method)
     settings = Settings(num_chains, num_warmup, num_samples, tolerance, max_time, progress)
     seed = check_count("seed", seed, 0, 2**64 - 1)
     device_list = resolve_devices(devices)
-    float_type = _resolve_dtype(dtype, device_list[0].platform)
+    hardware = Hardware(device_list, _resolve_dtype(dtype, device_list[0].platform))
 
     design, rows, notes = designs.build(X, y, data, weights, offset, missing)
     stated = terms.stated_mask(design, () if always is None else always)
@@ -107,32 +110,34 @@ def fit(
     if model_prior is None:
         model_prior = default_model_prior(forced, len(rows.y))
     aligned = terms.align_prior(design, model_prior, stated)
+    needs = design.nested if check_flag("heredity", heredity) else ()
+    space = resolve_space(aligned, forced, max_size, needs)
     statistics = designs.summarise(design, rows)
-    problem = assemble(statistics, design.widths, forced, prior, aligned, noise_prior, standardize)
-    del rows  # the sampler needs only the statistics
+    problem = assemble(statistics, design.widths, prior, space, noise_prior, standardize)
+    del rows  # the methods need only the statistics
+    job = Job(design, problem, settings, seed, hardware)
+    chosen = choice.choose(options, job)
     _warn(notes, InputWarning)
 
-    with (
-        Watch(max_time, progress) as watch,
-        jax.enable_x64(float_type == np.float64),
-        jax.default_device(device_list[0]),
-    ):
-        kernel, details = options._build(cast(problem, float_type))
-        words = jax.device_put(np.array(divmod(seed, 2**32), np.uint32))
-        key = jax.random.wrap_key_data(words, impl="threefry2x32")
-        chains = run(key, kernel, settings, device_list, watch)
+    with Watch(max_time, progress) as watch:
+        outcome = chosen._run(job, watch)
 
-    draws = Draws.from_run(chains, problem)
-    diagnostics = _diagnose(chains, design, problem, draws, tolerance, float_type)
-    if narrow := checks.narrow_slab(problem, prior, chains.inclusion > 0.5):
-        notes += _warn([narrow], InputWarning)
-    if diagnostics.problems:
-        notes += _warn([report.not_converged(diagnostics)], ConvergenceWarning)
-    in_all = list(itertools.compress(design.terms, forced))
+    narrow = checks.narrow_slab(problem, prior, outcome.findings.inclusion > 0.5)
+    notes += _warn([*outcome.notes, *filter(None, [narrow])], InputWarning)
+    if outcome.diagnostics.problems:
+        notes += _warn([outcome.distrust], ConvergenceWarning)
     setup = report.Setup(
-        prior, model_prior, noise_prior, in_all, standardize, options.name, details, seed
+        prior=prior,
+        model_prior=model_prior,
+        noise_prior=noise_prior,
+        always=list(itertools.compress(design.terms, forced)),
+        heredity=heredity,
+        max_size=max_size,
+        standardize=standardize,
+        method=chosen.name,
+        method_details=outcome.details,
     )
-    return Posterior(design, problem, setup, chains._assessment, draws, diagnostics, notes)
+    return Posterior(design, setup, outcome.findings, outcome.diagnostics, notes)
 
 
 def _resolve_dtype(dtype: DTypeLike | None, platform: str) -> np.dtype[Any]:
@@ -146,39 +151,6 @@ def _resolve_dtype(dtype: DTypeLike | None, platform: str) -> np.dtype[Any]:
     if platform == "tpu" and name == "float64":
         raise InputError("A TPU has no float64. Use dtype='float32', or pass CPU devices.")
     return np.dtype(name)
-
-
-def _diagnose(
-    chains: Run,
-    design: designs.Design,
-    problem: Problem,
-    draws: Draws,
-    tolerance: float,
-    dtype: np.dtype[Any],
-) -> Diagnostics:
-    def table(estimates: Estimates, unit: Any, index: pd.Index) -> pd.DataFrame:
-        columns = {"se": estimates.se * unit, "ess": estimates.ess, "rhat": estimates.rhat}
-        return pd.DataFrame(columns, index)
-
-    found = chains._assessment
-    assert found.coef is not None
-    rounding = checks.lost_precision(problem, draws, dtype)
-    return Diagnostics(
-        problems=(rounding, *chains.problems) if rounding else chains.problems,
-        stopped_by=chains.stopped_by,
-        max_se=float(found.inclusion.se.max()),
-        min_ess=float(found.inclusion.ess.min()),
-        max_rhat=found.rhat,
-        tolerance=tolerance,
-        num_chains=chains.num_chains,
-        num_warmup=chains.num_warmup,
-        num_samples=chains.num_samples,
-        num_draws=len(draws),
-        dtype=dtype.name,
-        seconds=chains.seconds,
-        by_term=table(found.inclusion, 1, pd.Index(design.terms, name="term")),
-        by_column=table(found.coef, problem.coef_unit, pd.Index(design.columns, name="column")),
-    )
 
 
 def _warn(messages: list[str], category: type[Warning]) -> list[str]:

@@ -1,23 +1,37 @@
 """Priors on the coefficients, the models and the noise."""
 
 from bvsjax.model.priors import (
+    BIC,
     Bernoulli,
     BetaBinomial,
     Cauchy,
+    Custom,
+    GPrior,
     Horseshoe,
+    HyperG,
     InverseGamma,
     Laplace,
     Normal,
+    SizeWeights,
     StudentT,
+    TwoNormal,
+    ZellnerSiow,
 )
 
 __all__ = [
+    "BIC",
     "Bernoulli",
     "BetaBinomial",
     "Cauchy",
+    "Custom",
+    "GPrior",
     "Horseshoe",
+    "HyperG",
     "InverseGamma",
     "Laplace",
     "Normal",
+    "SizeWeights",
     "StudentT",
+    "TwoNormal",
+    "ZellnerSiow",
 ]

@@ -2,7 +2,6 @@ import jax
 import pytest
 from hypothesis import settings
 
-import bvsjax as bvs
 from tests import helpers
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -24,4 +23,4 @@ def table():
 
 @pytest.fixture(scope="session")
 def post():
-    return bvs.fit("y ~ .", data=helpers.small_table(), tolerance=0.002)
+    return helpers.fit_oda("y ~ .", data=helpers.small_table(), tolerance=0.002)

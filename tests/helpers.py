@@ -1,5 +1,6 @@
 """Data sets and statistical assertions that the tests share."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -16,6 +17,8 @@ ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared" / "data"
 # The chance that one statistical assertion fails on correct code, for an arbitrary seed.
 FALSE_ALARM = 1e-4
+
+fit_oda = functools.partial(bvs.fit, method="oda")
 
 
 def small_table(rows=40, seed=0):
@@ -35,7 +38,7 @@ def factor_table(rows=60):
 
 
 def split(table):
-    return table.drop(columns="y").to_numpy(float), table["y"].to_numpy(float)
+    return table.drop(columns="y").to_numpy(float, copy=True), table["y"].to_numpy(float)
 
 
 def crime():

@@ -1,4 +1,4 @@
-"""`fit` against published values and brute force."""
+"""ODA against published values and brute force."""
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,7 @@ from scipy import stats
 import bvsjax as bvs
 from bvsjax import priors
 from tests import helpers
-from tests.helpers import assert_matches, assert_within_error, split
+from tests.helpers import assert_matches, assert_within_error, fit_oda, split
 from tests.reference import Exact, posterior_draws
 
 EVEN = priors.Bernoulli(0.5)
@@ -39,7 +39,7 @@ def test_the_reference_gives_the_published_values():
 )
 def test_hald(method, prior, truth, slack):
     data = bvs.datasets.path("hald")
-    post = bvs.fit(
+    post = fit_oda(
         "y ~ .",
         data=data,
         prior=prior,
@@ -54,7 +54,7 @@ def test_hald(method, prior, truth, slack):
 @pytest.mark.parametrize("model_prior", CRIME, ids=repr)
 def test_crime(method, model_prior):
     table = helpers.crime()
-    post = bvs.fit(
+    post = fit_oda(
         "y ~ .",
         data=table,
         model_prior=model_prior,
@@ -71,14 +71,14 @@ def test_nott_kohn(seed):
     X, y = helpers.nott_kohn(seed)
     exact = Exact(X, y, prob=0.5)
     for method in [*FORMS, bvs.ODA(diagonal="scalar")]:
-        assert_matches(bvs.fit(X, y, model_prior=EVEN, method=method, tolerance=0.003), exact)
+        assert_matches(fit_oda(X, y, model_prior=EVEN, method=method, tolerance=0.003), exact)
 
 
 @both_forms
 def test_float32_agrees_with_float64_and_the_truth(method):
     table = helpers.crime()
     single, double = (
-        bvs.fit("y ~ .", data=table, model_prior=EVEN, method=method, dtype=dtype, seed=seed)
+        fit_oda("y ~ .", data=table, model_prior=EVEN, method=method, dtype=dtype, seed=seed)
         for seed, dtype in enumerate(["float32", "float64"])
     )
     assert (single.diagnostics.dtype, double.diagnostics.dtype) == ("float32", "float64")
@@ -99,7 +99,7 @@ def test_float32_agrees_with_float64_and_the_truth(method):
 def test_heavy_tailed_slabs_from_a_cold_start(table, slab, prior):
     X, y = map(stats.zscore, split(table))
     draws = posterior_draws(X, y, slab, [0, 1, 2, 3], [], None, (1, 1), (0, 0), 500_000)
-    post, count = bvs.fit(X, y, prior=prior, tolerance=0.002), len(draws["coef"])
+    post, count = fit_oda(X, y, prior=prior, tolerance=0.002), len(draws["coef"])
     se = np.hypot(post.inclusion_se, 0.5 / np.sqrt(count))
     assert_within_error(post.inclusion, draws["included"].mean(axis=0), se)
     se = np.hypot(post.diagnostics.by_column["se"], draws["coef"].std(axis=0) / np.sqrt(count))
@@ -129,7 +129,7 @@ def test_heavy_tailed_slabs_from_a_cold_start(table, slab, prior):
     ids=str,
 )
 def test_priors_and_options(table, options, exact_options):
-    post = bvs.fit("y ~ .", data=table, tolerance=0.002, **options)
+    post = fit_oda("y ~ .", data=table, tolerance=0.002, **options)
     assert_matches(post, Exact(*split(table), **exact_options))
 
 
@@ -140,14 +140,14 @@ def test_weights_and_offset(table, method, standardize):
     weights, offset = 5 * rng.exponential(size=len(y)), rng.normal(size=len(y))
     table = table.assign(w=weights, o=offset, y=y + offset)
     options = {"weights": "w", "offset": "o", "standardize": standardize, "method": method}
-    post = bvs.fit("y ~ .", data=table, tolerance=0.002, **options)
+    post = fit_oda("y ~ .", data=table, tolerance=0.002, **options)
     assert_matches(post, Exact(X, y, weights=weights, standardize=standardize))
 
 
 @both_forms
 def test_a_factor_is_one_term(method):
     table = helpers.factor_table()
-    post = bvs.fit("y ~ .", data=table, method=method, tolerance=0.002)
+    post = fit_oda("y ~ .", data=table, method=method, tolerance=0.002)
     X = np.column_stack([table.x, pd.get_dummies(table.group, drop_first=True), table.z])
     assert list(post.inclusion.index) == ["x", "group", "z"]
     assert list(post.coef.index) == ["Intercept", "x", "group[T.mid]", "group[T.top]", "z"]
@@ -159,7 +159,7 @@ def test_a_factor_is_one_term(method):
 
 def test_more_columns_than_rows():
     X, y = (values[:9] for values in helpers.nott_kohn(0))
-    post = bvs.fit(X, y)
+    post = fit_oda(X, y)
     assert "BetaBinomial(a=1.0, expected_size=5.0)" in post.summary()
     assert_matches(post, Exact(X, y, beta=(1, 2)))
 
@@ -168,7 +168,7 @@ def test_both_forms_agree_on_a_design_too_wide_to_enumerate():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(60, 70))
     y = X[:, :3] @ [1, -0.8, 0.5] + rng.normal(size=60)
-    first, second = (bvs.fit(X, y, method=method, tolerance=0.02) for method in FORMS)
+    first, second = (fit_oda(X, y, method=method, tolerance=0.02) for method in FORMS)
     se = np.hypot(first.inclusion_se, second.inclusion_se)
     assert_within_error(first.inclusion, second.inclusion, se)
 
@@ -176,12 +176,12 @@ def test_both_forms_agree_on_a_design_too_wide_to_enumerate():
 @both_forms
 def test_duplicate_columns_share_their_probability(table, method):
     table["b"] = table["a"]
-    assert_matches(bvs.fit("y ~ .", data=table, method=method), Exact(*split(table)))
+    assert_matches(fit_oda("y ~ .", data=table, method=method), Exact(*split(table)))
 
 
 def test_one_predictor(table):
     x, y = table["b"].to_numpy(), table["y"].to_numpy()
-    post = bvs.fit(x, y)
+    post = fit_oda(x, y)
     assert_matches(post, Exact(x[:, None], y))
     assert post.predict(x[:3]).shape == (3,)
 
@@ -191,7 +191,7 @@ def test_one_predictor(table):
 def test_units_change_only_the_units(table, dtype, unit):
     X, y = split(table)
     units = np.array([1e-8, 1e8, 1, 1e-3])
-    plain, scaled = bvs.fit(X, y, dtype=dtype), bvs.fit(X * units, y * unit, dtype=dtype)
+    plain, scaled = fit_oda(X, y, dtype=dtype), fit_oda(X * units, y * unit, dtype=dtype)
     np.testing.assert_allclose(scaled.inclusion, plain.inclusion, rtol=1e-6)
     factor = np.append(unit, unit / units)[:, None]
     np.testing.assert_allclose(scaled.coef, plain.coef * factor, rtol=1e-6)
@@ -201,7 +201,7 @@ def test_units_change_only_the_units(table, dtype, unit):
 def test_extreme_scales_without_standardising(table, dtype):
     X, y = split(table)
     X = X * [1, 1e-8, 1e8, 1]
-    post, exact = bvs.fit(X, y, standardize=False, dtype=dtype), Exact(X, y, standardize=False)
+    post, exact = fit_oda(X, y, standardize=False, dtype=dtype), Exact(X, y, standardize=False)
     assert_within_error(post.inclusion, exact.inclusion, post.inclusion_se)
 
 
@@ -210,7 +210,7 @@ def test_a_million_rows(dtype):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(1_000_000, 4)) + np.array([0, 0, 0, 1e6])
     y = X[:, :2] @ [1, 0.003] + rng.normal(size=len(X))
-    post, exact = bvs.fit(X, y, dtype=dtype, tolerance=0.002), Exact(X, y)
+    post, exact = fit_oda(X, y, dtype=dtype, tolerance=0.002), Exact(X, y)
     assert 0.05 < exact.inclusion[1] < 0.95
     assert_within_error(post.inclusion, exact.inclusion, post.inclusion_se, slack=1e-5)
     np.testing.assert_allclose(post.coef["sd"].iloc[1:3], exact.coef_sd[1:3], rtol=0.02)

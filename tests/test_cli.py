@@ -45,6 +45,17 @@ def test_flags_reach_fit_and_json_is_one_object(file, capsys):
     assert printed["converged"] is True
 
 
+def test_an_enumeration_as_json(file, capsys):
+    flags = "--formula y~a*b+c --prior hyper-g(4) --heredity --max-size 3 --method exact --json"
+    assert main(["fit", file, *flags.split(), "--model-prior", "SizeWeights([1, 2, 2, 1])"]) == 0
+    printed = json.loads(capsys.readouterr().out)
+    options = {"prior": priors.HyperG(4), "model_prior": priors.SizeWeights([1, 2, 2, 1])}
+    post = bvs.fit("y ~ a*b + c", data=file, heredity=True, max_size=3, **options)
+    assert printed["inclusion"] == post.inclusion.to_dict()
+    assert printed["log_evidence"] == post.log_evidence
+    assert printed["diagnostics"]["num_models"] == 9
+
+
 def test_a_bundled_data_set_by_name_with_its_warning(capsys):
     assert main(["fit", "hald", "--formula", "y ~ .", "--num-samples", "3"]) == 0
     shown = capsys.readouterr()

@@ -4,7 +4,7 @@ import pytest
 
 import bvsjax as bvs
 from bvsjax import priors
-from tests.helpers import run_python, small_table
+from tests.helpers import fit_oda, run_python, small_table
 
 
 @pytest.mark.parametrize(
@@ -43,6 +43,18 @@ from tests.helpers import run_python, small_table
         ({"model_prior": priors.Bernoulli({"aa": 0.5})}, "Did you mean 'a'"),
         ({"model_prior": priors.Bernoulli([0, 1, 1, 1]), "always": "a"}, "probability 0"),
         ({"model_prior": priors.BetaBinomial(expected_size=4)}, "only 4 free terms"),
+        ({"max_size": -1}, "max_size must be between 0"),
+        ({"heredity": "strong"}, "heredity must be True or False"),
+        (
+            {"prior": priors.BIC(), "noise_prior": priors.InverseGamma(1, 1)},
+            "no prior on the noise",
+        ),
+        ({"model_prior": priors.SizeWeights([1, 1])}, "one for each size from 0 to 4"),
+        ({"model_prior": priors.SizeWeights([0, 0, 1]), "max_size": 1}, "leave no size"),
+        ({"model_prior": priors.Custom(lambda m: -np.inf)}, "No model is possible"),
+        ({"model_prior": priors.Custom(lambda m: m * 1.0)}, "return one number"),
+        ({"model_prior": priors.Custom(lambda m: m["a"])}, "log_prob failed for the model"),
+        ({"model_prior": priors.Custom(lambda m: np.nan)}, "log_prob is nan"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -56,16 +68,18 @@ def test_a_bad_method_option_is_named():
         bvs.ODA(form="colapsed")
 
 
-def test_one_seed_gives_one_result(table):
-    first, again, other = (bvs.fit("y ~ .", data=table, seed=seed) for seed in (5, 5, 2**40 + 5))
-    assert first.method == "oda"
+@pytest.mark.parametrize("method", ["oda", "exact"])
+def test_one_seed_gives_one_result(table, method):
+    seeds = (5, 5, 2**40 + 5)
+    first, again, other = (bvs.fit("y ~ .", data=table, method=method, seed=s) for s in seeds)
+    assert first.method == method
     assert first.coef.equals(again.coef)
     assert not first.coef.equals(other.coef)
 
 
 def test_a_run_out_of_time_is_marked_as_cut_short(table):
     with pytest.warns(bvs.ConvergenceWarning, match="cut short by max_time"):
-        post = bvs.fit("y ~ .", data=table, max_time=1e-9)
+        post = fit_oda("y ~ .", data=table, max_time=1e-9)
     assert post.diagnostics.cut_short
     assert "cut short" in post.summary()
 
@@ -73,7 +87,7 @@ def test_a_run_out_of_time_is_marked_as_cut_short(table):
 def test_a_second_fit_of_the_same_shape_compiles_nothing(caplog):
     jax.clear_caches()
     with jax.log_compiles():
-        bvs.fit("y ~ .", data=small_table())
+        fit_oda("y ~ .", data=small_table())
         assert "Compiling" in caplog.text
         caplog.clear()
         options = {"prior": priors.Normal(0.5), "noise_prior": priors.InverseGamma(1, 1)}
@@ -90,7 +104,7 @@ before = dict(jax.config.values)
 import bvsjax as bvs
 assert not xla_bridge.backends_are_initialized()
 assert not {"numpyro", "matplotlib", "arviz"} & set(sys.modules)
-bvs.fit("y ~ .", data=bvs.datasets.load("hald"))
+bvs.fit("y ~ .", data=bvs.datasets.load("hald"), method="oda")
 print([name for name in before if jax.config.values[name] != before[name]], jax.numpy.ones(1).dtype)
 """
     assert run_python("-c", program).strip() == "[] float32"

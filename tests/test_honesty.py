@@ -9,7 +9,7 @@ from scipy import stats
 import bvsjax as bvs
 from bvsjax import priors
 from tests import helpers
-from tests.helpers import FALSE_ALARM, split
+from tests.helpers import FALSE_ALARM, fit_oda, split
 from tests.reference import Exact
 
 EVEN = priors.Bernoulli(0.5)
@@ -34,7 +34,7 @@ def test_errors_cover_the_truth_on_hald(options):
     X, y = split(bvs.datasets.load("hald"))
     exact, z = Exact(X, y, prob=0.5), {"inclusion": [], "coef": [], "model": []}
     for seed in range(200):
-        post = bvs.fit(X, y, model_prior=EVEN, seed=seed, **options)
+        post = fit_oda(X, y, model_prior=EVEN, seed=seed, **options)
         z["inclusion"].append((post.inclusion - exact.inclusion) / post.inclusion_se)
         error = post.coef["mean"].iloc[1:] - exact.coef_mean[1:]
         z["coef"].append(error / post.diagnostics.by_column["se"])
@@ -58,7 +58,7 @@ def test_errors_cover_the_truth_on_hald(options):
 def test_errors_cover_the_truth_on_nott_kohn(options):
     X, y = helpers.nott_kohn(2)
     truth = Exact(X, y, prob=0.5).inclusion
-    fits = (bvs.fit(X, y, model_prior=EVEN, seed=seed, **options) for seed in range(150))
+    fits = (fit_oda(X, y, model_prior=EVEN, seed=seed, **options) for seed in range(150))
     z = np.array([(post.inclusion - truth) / post.inclusion_se for post in fits])
     assert_covers(z[:, truth < 0.999])
 
@@ -69,7 +69,7 @@ def test_a_short_run_on_eyedata_is_not_converged(form):
     options = {"model_prior": priors.Bernoulli(5 / 200), "method": bvs.ODA(form=form)}
     with pytest.warns(bvs.ConvergenceWarning, match="not converged"):
         # Even with a tolerance that it meets, so that the checks of mixing must catch it.
-        post = bvs.fit(
+        post = fit_oda(
             "y ~ .",
             data=table,
             num_chains=32,
@@ -91,7 +91,7 @@ def test_two_modes_that_the_sampler_cannot_cross_are_not_converged(form):
     X[:, 1] = X[:, 0] + 0.01 * X[:, 1]
     y = 1.2 * (X[:, 0] - X[:, 1]) + rng.normal(size=len(X))
     with pytest.warns(bvs.ConvergenceWarning):
-        post = bvs.fit(X, y, method=bvs.ODA(form=form), num_samples=2000)
+        post = fit_oda(X, y, method=bvs.ODA(form=form), num_samples=2000)
     assert not post.converged
 
 
@@ -104,25 +104,25 @@ def sharp_table(noise):
 def test_a_narrow_slab_is_named_and_the_advice_works(prior):
     X, y = sharp_table(noise=0.05)
     with pytest.warns(bvs.InputWarning, match="far too narrow") as caught:
-        post = bvs.fit(X, y, prior=prior)
+        post = fit_oda(X, y, prior=prior)
     assert post.sample(1000).sigma.mean() > 0.1
     assert "far too narrow" in post.summary()
     advised = float(re.search(r"Cauchy\(\).*prior=Normal\((.*?)\)", str(caught[0].message))[1])
     for better in (priors.Cauchy(), priors.Normal(advised)):
-        assert 0.04 < bvs.fit(X, y, prior=better).sample(1000).sigma.mean() < 0.06
+        assert 0.04 < fit_oda(X, y, prior=better).sample(1000).sigma.mean() < 0.06
 
 
 def test_a_slab_that_hides_every_effect_is_named():
     X, y = sharp_table(noise=1)
     with pytest.warns(bvs.InputWarning, match="standardize=True"):
-        bvs.fit(X * 1e-8, y, standardize=False, model_prior=priors.Bernoulli(0.1))
+        fit_oda(X * 1e-8, y, standardize=False, model_prior=priors.Bernoulli(0.1))
 
 
 @pytest.mark.parametrize(("dtype", "noise"), [("float32", 1e-4), ("float64", 0)])
 def test_noise_lost_in_rounding_is_not_converged(dtype, noise):
     X, y = sharp_table(noise)
     with pytest.warns(bvs.ConvergenceWarning, match=f"lost in {dtype} rounding"):
-        post = bvs.fit(X, y + X[:, 1], prior=priors.Cauchy(), dtype=dtype, num_samples=500)
+        post = fit_oda(X, y + X[:, 1], prior=priors.Cauchy(), dtype=dtype, num_samples=500)
     assert np.isfinite(post.coef).all(axis=None)
 
 
@@ -130,7 +130,7 @@ def test_collinearity_beyond_float32_is_not_converged():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(1_000_000, 4))[:, [0, 0, 1, 2]]
     with pytest.warns(bvs.ConvergenceWarning, match="too collinear for float32"):
-        post = bvs.fit(X, X[:, 0] + rng.normal(size=len(X)), dtype="float32", num_samples=100)
+        post = fit_oda(X, X[:, 0] + rng.normal(size=len(X)), dtype="float32", num_samples=100)
     assert np.isfinite(post.coef).all(axis=None)
 
 
@@ -155,7 +155,7 @@ def test_on_awkward_designs_a_converged_answer_is_right(form):
     gaps = []
     for seed in range(150):
         X, y, options = awkward_regression(seed)
-        post = bvs.fit(
+        post = fit_oda(
             X,
             y,
             prior=priors.Normal(options["precision"]),

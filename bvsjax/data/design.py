@@ -36,6 +36,7 @@ class Design:
     columns: list[str]
     widths: tuple[int, ...]
     stated_terms: list[str]  # including those left out as constant
+    nested: tuple[tuple[int, int], ...]  # (interaction, a term within it), by position
 
     variables: list[str]
     levels: dict[str, list[Any]]
@@ -108,6 +109,7 @@ def build(
         columns=list(itertools.compress(encoding.columns, varying)),
         widths=tuple(widths[widths > 0].tolist()),
         stated_terms=stated,
+        nested=formulas.nested(list(itertools.compress(terms, widths))),
         variables=variables,
         levels=levels,
         encoding=encoding,

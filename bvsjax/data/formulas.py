@@ -2,6 +2,7 @@
 
 import ast
 import dataclasses
+import itertools
 import re
 import warnings
 from collections.abc import Iterable, Sequence
@@ -40,6 +41,19 @@ def plain_terms(names: Iterable[str]) -> list[Term]:
 def name_of(term: Term) -> str:
     """A term as results label it."""
     return _shown(":".join(factor.expr for factor in term.factors))
+
+
+def nested(terms: Sequence[Term]) -> tuple[tuple[int, int], ...]:
+    """The pairs (interaction, term whose factors are some of its own), by position."""
+    factors = [frozenset(factor.expr for factor in term.factors) for term in terms]
+    position = {parts: index for index, parts in enumerate(factors)}
+    return tuple(
+        (index, position[frozenset(subset)])
+        for index, parts in enumerate(factors)
+        for size in range(1, len(parts))
+        for subset in itertools.combinations(sorted(parts), size)
+        if frozenset(subset) in position
+    )
 
 
 def variables(terms: Iterable[Term], available: Iterable[str]) -> list[str]:

@@ -94,10 +94,21 @@ def oda(problem: Problem, *, form: Form = "auto", diagonal: Diagonal = "tuned") 
     if not isinstance(problem, Problem):
         raise InputError(f"oda takes the result of bvsjax.prepare, not a {type(problem).__name__}.")
     check_options(form, diagonal)
+    if reason := objection(problem):
+        raise InputError(f"oda cannot be used: {reason}.")
     collapsed = problem.num_columns <= _MOST_COLLAPSED if form == "auto" else form == "collapsed"
     augmentation = _augment(problem.data.bordered, per_column=diagonal == "tuned")
     ridge_coef = None if collapsed else _ridge_coef(problem.data.bordered, problem.precision)
     return ODAKernel(problem, augmentation, ridge_coef)
+
+
+def objection(problem: Problem) -> str | None:
+    """Why the terms would not be independent given the augmented data, if they would not."""
+    if problem.zellner is not None or problem.spike is not None:
+        return "it takes only the priors Normal, StudentT, Cauchy, Laplace and Horseshoe"
+    if not problem.space.independent:
+        return "it takes only Bernoulli and BetaBinomial, without heredity or max_size"
+    return None
 
 
 def check_options(form: object, diagonal: object) -> None:

@@ -1,29 +1,106 @@
-"""The marginal likelihood of given models under the Normal slab, on the host."""
+"""A model's Bayes factor against the null model, from its pivots and what they leave unexplained.
 
+Throughout, R is the corner of the bordered matrix after a model's columns are eliminated, as a
+share of the null model's, and k is the number of those columns. Given s = g / (1 + g), which is 1
+outside the g-priors, the coefficients are normal about s times the ridge estimate, and σ² is
+inverse gamma with rate (1 − s + sR) / 2. Arrays may be NumPy's or JAX's.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
 import numpy as np
-from numpy.typing import NDArray
 
 from bvsjax.model.problem import Problem
-from bvsjax.model.sufficient import Floats
+from bvsjax.model.zellner import Quadrature, Splines
+from bvsjax.numerics.arrays import log, namespace
 
-_CHUNK_ELEMENTS = 2**21
+# Added to the score of a rank-deficient model: unlike −inf, it tells why the model is impossible.
+SINGULAR = -1e30
+POSSIBLE = SINGULAR / 10  # every other finite score is above this
+
+# A column counts as dependent when others explain all but this share of it.
+_LEAST_PIVOT = 1e-10
 
 
-def log_evidence(problem: Problem, models: NDArray[np.bool_]) -> Floats:
-    """½ log|Λ| − ½ log|A| − ((n − 1)/2 + shape) · log(R + 2·scale), for each row of `models`."""
-    bordered, rounding = problem.data.bordered, np.finfo(float).eps * problem.data.num_rows
-    power = (problem.data.num_rows - 1) / 2 + problem.noise_shape
-    masks = models[:, problem.term_of_column]
-    sizes, result = masks.sum(axis=1), np.empty(len(models))
-    for size in np.unique(sizes):
-        alike = np.flatnonzero(sizes == size)
-        for rows in np.array_split(alike, 1 + len(alike) * size**2 // _CHUNK_ELEMENTS):
-            columns = np.nonzero(masks[rows])[1].reshape(len(rows), size)
-            precision, cross = problem.precision[columns], problem.cross[columns]
-            ridge = np.maximum(precision, 8 * size * rounding)[:, :, None] * np.eye(size)
-            system = bordered[columns[:, :, None], columns[:, None, :]] + ridge
-            explained = np.sum(cross * np.linalg.solve(system, cross[:, :, None])[:, :, 0], axis=1)
-            remainder = np.maximum(bordered[-1, -1] - explained, rounding) + 2 * problem.noise_scale
-            log_ratio = np.log(precision).sum(axis=1) - np.linalg.slogdet(system)[1]
-            result[rows] = log_ratio / 2 - power * np.log(remainder)
-    return result
+class Verdict(NamedTuple):
+    """What R and k say of a model."""
+
+    score: Any  # the log Bayes factor, without the pivots' part
+    shrinkage: Any  # E[s]
+    square: Any  # E[s²]
+    noise: Any  # E[σ²]
+    spread: Any  # E[sσ²]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Evidence:
+    """The constants of one prior's Bayes factor."""
+
+    power: Any  # of 1 − s + sR
+    complement: Any  # 1 − s
+    penalty: Any  # for each column
+    most_columns: Any
+    freedom: Any  # E[σ²] = (1 − s + sR) / (freedom − spent·k)
+    spent: Any
+    splines: Splines | None
+    ridged: bool = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, problem: Problem, most_columns: int) -> "Evidence":
+        """For models of up to `most_columns`. A saturated one is impossible without a ridge."""
+        rows, g = problem.data.num_rows, problem.zellner_parameter
+        power = (rows - 1) / 2 + problem.noise_shape
+        ridged = problem.zellner is None
+        most = most_columns if ridged else min(most_columns, int(rows) - 2)
+        plain = cls(power, 0.0, 0.0, float(most), 2 * power - 2, 0.0, None, ridged)
+        changes: dict[str, Any] = {}
+        if problem.zellner == "fixed":
+            changes = {"complement": 1 / (1 + g), "penalty": np.log1p(g) / 2}
+        elif problem.zellner == "bic":
+            changes = {"power": rows / 2, "penalty": np.log(rows) / 2}
+            changes |= {"freedom": rows - 1, "spent": 1.0}  # as in least squares
+        elif not ridged:
+            changes = {"splines": Splines.of(quadrature(problem, most), most)}
+        return dataclasses.replace(plain, **changes)
+
+    def least_pivot(self, dtype: Any) -> float:
+        """The pivot below which a column counts as dependent on those before it."""
+        limits = np.finfo(dtype)
+        return float(limits.tiny**0.5 if self.ridged else max(_LEAST_PIVOT, 200 * limits.eps))
+
+    def of_pivot(self, inverse: Any) -> Any:
+        """What a pivot adds to the score."""
+        xp = namespace(inverse)
+        gain = log(xp.where(inverse > 0, inverse, 1)) / 2 if self.ridged else xp.zeros_like(inverse)
+        return xp.where(inverse > 0, gain, SINGULAR)
+
+    def judge(self, remainder: Any, columns: Any) -> Verdict:
+        """Score models by R and k, which are arrays of one float type."""
+        xp = namespace(remainder)
+        # Rounding can take the remainder of a near-perfect fit below zero.
+        remainder = xp.maximum(remainder, float(np.finfo(remainder.dtype).eps))
+        saturated, columns = columns > self.most_columns, xp.minimum(columns, self.most_columns)
+        if self.splines is None:
+            shrinkage = 1 - self.complement
+            rate = self.complement + shrinkage * remainder
+            score = -self.power * log(rate) - self.penalty * columns
+            noise = rate / (self.freedom - self.spent * columns)
+            moments = shrinkage, shrinkage**2, noise, shrinkage * noise
+        else:
+            log_remainder = log(remainder)
+            smooth, shrinkage, product = self.splines.at(log_remainder, columns)
+            score = smooth - (self.power - columns / 2) * log_remainder
+            square = shrinkage - product
+            noise = (1 - shrinkage + shrinkage * remainder) / self.freedom
+            moments = shrinkage, square, noise, (product + square * remainder) / self.freedom
+        return Verdict(xp.where(saturated, -np.inf, score), *moments)
+
+
+def quadrature(problem: Problem, most_columns: int) -> Quadrature:
+    """The rule that integrates a mixture of g-priors."""
+    rows = problem.data.num_rows
+    a = problem.zellner_parameter if problem.zellner == "hyper" else None
+    return Quadrature.of(a, rows, (rows - 1) / 2 + problem.noise_shape, most_columns)

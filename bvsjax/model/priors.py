@@ -1,11 +1,11 @@
 """The priors as users state them: immutable, printable and checked on construction."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from bvsjax.errors import InputError, check_positive
 
@@ -72,6 +72,59 @@ class Laplace(CoefficientPrior):
 @dataclasses.dataclass(frozen=True, repr=False)
 class Horseshoe(CoefficientPrior):
     """β ~ N(0, σ²τ²), with a standard half-Cauchy τ for each column (Carvalho et al. 2010)."""
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class TwoNormal(CoefficientPrior):
+    """β ~ N(0, σ² / precision), with the slab's precision if included and the spike's if not.
+
+    This is the prior of George and McCulloch (1993) as Ruggieri and Lawrence (2012) use it. An
+    excluded coefficient is small rather than zero.
+    """
+
+    slab_precision: float
+    spike_precision: float
+
+    def __post_init__(self) -> None:
+        self._require_positive("slab_precision", "spike_precision")
+        if self.spike_precision <= self.slab_precision:
+            raise InputError(
+                f"TwoNormal's spike_precision ({self.spike_precision:g}) must be above its "
+                f"slab_precision ({self.slab_precision:g}), as the spike is the narrower."
+            )
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class GPrior(CoefficientPrior):
+    """A model's coefficients are N(0, gσ²(X'X)⁻¹) (Zellner 1986). By default g = n."""
+
+    g: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.g is not None:
+            self._require_positive("g")
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class ZellnerSiow(CoefficientPrior):
+    """`GPrior` with g ~ InverseGamma(1/2, n/2), which makes the coefficients jointly Cauchy."""
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class HyperG(CoefficientPrior):
+    """`GPrior` with a density for g proportional to (1 + g)^(−a/2) (Liang et al. 2008)."""
+
+    a: float = 3.0
+
+    def __post_init__(self) -> None:
+        self._require_positive("a")
+        if self.a <= 2:
+            raise InputError(f"HyperG's a must be above 2 for a proper prior, not {self.a:g}.")
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class BIC(CoefficientPrior):
+    """Weigh each model by exp(−BIC/2), with its least-squares coefficients (Raftery 1995)."""
 
 
 @dataclasses.dataclass(frozen=True, repr=False, init=False)
@@ -142,6 +195,42 @@ class BetaBinomial(ModelPrior):
         self._require_positive("a", "b" if self.expected_size is None else "expected_size")
 
 
+@dataclasses.dataclass(frozen=True, repr=False, init=False)
+class SizeWeights(ModelPrior):
+    """The models with k free terms share `weights[k]` equally. The weights need not sum to 1.
+
+    >>> SizeWeights([1, 2, 0])
+    SizeWeights(weights=(1.0, 2.0, 0.0))
+    """
+
+    weights: tuple[float, ...]
+
+    def __init__(self, weights: ArrayLike) -> None:
+        array = _numbers("SizeWeights' weights", weights, "a flat list with one for each size")
+        if not (np.all((array >= 0) & (array < np.inf)) and array.any()):
+            raise InputError("SizeWeights' weights must be finite, not negative, and not all 0.")
+        self._set("weights", tuple(array.tolist()))
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Custom(ModelPrior):
+    """Any prior on models.
+
+    Args:
+        log_prob: Takes one model, as a Boolean for each term in design order, and returns its
+            log probability up to a constant, or −inf to rule it out. Write it with `jax.numpy`.
+    """
+
+    log_prob: Callable[[Any], Any]
+
+    def __post_init__(self) -> None:
+        if not callable(self.log_prob):
+            raise InputError(f"Custom takes a function of the model, not {self.log_prob!r}.")
+
+    def __repr__(self) -> str:
+        return f"Custom({getattr(self.log_prob, '__name__', type(self.log_prob).__name__)})"
+
+
 @dataclasses.dataclass(frozen=True, repr=False)
 class InverseGamma(_Prior):
     """σ² has density proportional to σ^(−2·shape − 2) · exp(−scale / σ²), in units of y²."""
@@ -153,13 +242,18 @@ class InverseGamma(_Prior):
         self._require_positive("shape", "scale")
 
 
-def _probabilities(values: Any) -> tuple[float, ...]:
+def _numbers(name: str, values: Any, wanted: str) -> NDArray[np.float64]:
     try:
         array = np.asarray(values, dtype=float)
     except (TypeError, ValueError):
-        raise InputError(f"Bernoulli's prob must hold numbers, not {values!r}.") from None
+        raise InputError(f"{name} must hold numbers, not {values!r}.") from None
     if array.ndim != 1 or array.size == 0:
-        raise InputError("Bernoulli's prob must be one number, or a flat list with one a term.")
+        raise InputError(f"{name} must be {wanted}.")
+    return array
+
+
+def _probabilities(values: Any) -> tuple[float, ...]:
+    array = _numbers("Bernoulli's prob", values, "one number, or a flat list with one a term")
     outside = array[~((array >= 0) & (array <= 1))]
     if outside.size:
         raise InputError(f"Bernoulli's prob must lie between 0 and 1, not {outside[0]}.")

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from bvsjax.errors import InputError, check_count, check_flag
 from bvsjax.model import priors, sufficient
-from bvsjax.model.slabs import Mixture, as_mixture
+from bvsjax.model.slabs import Mixture, Zellner, resolve_slab
 from bvsjax.model.space import ModelSpace, default_model_prior, resolve_space
 from bvsjax.model.sufficient import Sufficient
 from bvsjax.numerics.elementary import dot
@@ -33,10 +33,13 @@ class Problem:
     data: Sufficient
     precision: Any  # (columns,): the diagonal of Λ, before the mixture multiplies it
     mixture: Mixture | None
+    spike: Any  # (columns,): the precision of an excluded coefficient; None if it is zero
+    zellner_parameter: Any
     space: ModelSpace
     noise_shape: Any
     noise_scale: Any
     widths: tuple[int, ...] = dataclasses.field(metadata={"static": True})  # columns of each term
+    zellner: Zellner | None = dataclasses.field(metadata={"static": True})  # in place of Λ
 
     @property
     def num_columns(self) -> int:
@@ -68,6 +71,10 @@ class Problem:
     @property
     def term_of_column(self) -> NDArray[np.int32]:
         return np.repeat(np.arange(self.num_terms, dtype=np.int32), self.widths)
+
+    def unrestricted(self) -> "Problem":
+        """The same data and slab, with every subset of the terms equally likely."""
+        return dataclasses.replace(self, space=ModelSpace(np.zeros(self.num_terms)))
 
     def to_columns(self, by_term: Any) -> Any:
         """Repeat each term's row for its columns."""
@@ -134,26 +141,27 @@ def prepare(
     forced[[check_count("Each term in always", j, 0, forced.size - 1) for j in always]] = True
     if model_prior is None:
         model_prior = default_model_prior(forced, int(data.num_rows))
-    problem = assemble(data, widths, forced, prior, model_prior, noise_prior, standardize)
+    space = resolve_space(model_prior, forced)
+    problem = assemble(data, widths, prior, space, noise_prior, standardize)
     return cast(problem, jax.dtypes.canonicalize_dtype(np.float32 if single else np.float64))
 
 
 def assemble(
     data: Sufficient,
     widths: tuple[int, ...],
-    forced: NDArray[np.bool_],
     prior: object,
-    model_prior: object,
+    space: ModelSpace,
     noise_prior: object,
     standardize: bool,
 ) -> Problem:
     """Join statistics and priors into a problem of float64 NumPy arrays."""
-    slab_precision, mixture = as_mixture(prior)
-    precision = np.full(sum(widths), slab_precision)
-    if not check_flag("standardize", standardize):
-        precision = precision / data.scale[:-1] / data.scale[:-1]
+    slab, unit = resolve_slab(prior, data.num_rows), np.ones(sum(widths))
+    if not check_flag("standardize", standardize) and slab.zellner is None:
+        unit = unit / data.scale[:-1] / data.scale[:-1]
     if noise_prior is None:
         shape, scale = 0.0, 0.0
+    elif slab.zellner == "bic":
+        raise InputError("BIC has no prior on the noise. Leave out noise_prior, or use GPrior().")
     elif isinstance(noise_prior, priors.InverseGamma):
         shape, scale = noise_prior.shape, noise_prior.scale / data.scale[-1] / data.scale[-1]
     else:
@@ -161,20 +169,34 @@ def assemble(
             "noise_prior must be bvsjax.priors.InverseGamma(shape, scale), or None for the "
             f"prior 1/σ², not {noise_prior!r}."
         )
-    space = resolve_space(model_prior, forced)
-    return Problem(data, precision, mixture, space, shape, scale, widths)
+    return Problem(
+        data=data,
+        precision=slab.precision * unit,
+        mixture=slab.mixture,
+        spike=None if slab.spike is None else slab.spike * unit,
+        zellner_parameter=slab.zellner_parameter,
+        space=space,
+        noise_shape=shape,
+        noise_scale=scale,
+        widths=widths,
+        zellner=slab.zellner,
+    )
 
 
-def cast(problem: Problem, dtype: DTypeLike) -> Problem:
-    """Move a host problem to the default device, in the precision that kernels will use."""
+def check_range(problem: Problem, dtype: DTypeLike) -> None:
+    """Refuse priors whose products with the data would overflow."""
     limit = float(jnp.finfo(dtype).max) ** 0.6
-    if max(problem.precision.max(), problem.noise_scale) > limit or (
-        problem.precision.min() < 1 / limit
-    ):
+    largest = problem.precision if problem.spike is None else problem.spike
+    if max(largest.max(), problem.noise_scale) > limit or problem.precision.min() < 1 / limit:
         raise InputError(
             f"The priors and the data differ too much in scale for {np.dtype(dtype)}. "
             "Rescale the data, use standardize=True, or give less extreme priors."
         )
+
+
+def cast(problem: Problem, dtype: DTypeLike) -> Problem:
+    """Move a host problem to the default device, in the precision that kernels will use."""
+    check_range(problem, dtype)
 
     def convert(leaf: ArrayLike) -> NDArray[Any]:
         # Only `mean` and `scale` can overflow here, and no kernel reads them.

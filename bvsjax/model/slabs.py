@@ -5,7 +5,7 @@ units, and is zero for an excluded column, whose λ is drawn from the prior. Arr
 trailing batch axis.
 """
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -53,22 +53,43 @@ class HalfCauchyMixture(NamedTuple):
 
 
 Mixture = GammaMixture | ExponentialMixture | HalfCauchyMixture
+Zellner = Literal["fixed", "siow", "hyper", "bic"]
 
 
-def as_mixture(prior: object) -> tuple[float, Mixture | None]:
-    """A slab's fixed precision, and the mixture that multiplies it, if any."""
+class Slab(NamedTuple):
+    """A prior on coefficients, in the parts that a `Problem` holds."""
+
+    precision: float = 1.0
+    mixture: Mixture | None = None  # multiplies the precision
+    spike: float | None = None  # the precision of an excluded coefficient, if it is not zero
+    zellner: Zellner | None = None  # replaces the precision
+    zellner_parameter: float = 0.0  # g, or hyper-g's a
+
+
+def resolve_slab(prior: object, num_rows: float) -> Slab:
+    """Take a prior on coefficients apart."""
     match prior:
         case priors.Normal(precision):
-            return precision, None
+            return Slab(precision)
         case priors.StudentT(df):
-            return 1.0, GammaMixture(df)
+            return Slab(mixture=GammaMixture(df))
         case priors.Cauchy():
-            return 1.0, GammaMixture(1.0)
+            return Slab(mixture=GammaMixture(1.0))
         case priors.Laplace():
-            return 1.0, ExponentialMixture()
+            return Slab(mixture=ExponentialMixture())
         case priors.Horseshoe():
-            return 1.0, HalfCauchyMixture()
+            return Slab(mixture=HalfCauchyMixture())
+        case priors.TwoNormal(slab, spike):
+            return Slab(slab, spike=spike)
+        case priors.GPrior(g):
+            return Slab(zellner="fixed", zellner_parameter=num_rows if g is None else g)
+        case priors.ZellnerSiow():
+            return Slab(zellner="siow")
+        case priors.HyperG(a):
+            return Slab(zellner="hyper", zellner_parameter=a)
+        case priors.BIC():
+            return Slab(zellner="bic")
     raise InputError(
-        f"prior must be a prior on coefficients, not {prior!r}. Use Normal(precision), "
-        "StudentT(df), Cauchy(), Laplace() or Horseshoe() from bvsjax.priors."
+        f"prior must be a prior on coefficients, not {prior!r}. Use one from bvsjax.priors, "
+        "such as Normal(precision), Cauchy() or GPrior()."
     )

@@ -1,25 +1,84 @@
 """The prior over models, resolved against a design's terms."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 from scipy import special
 
-from bvsjax.errors import InputError, counted
+from bvsjax.errors import InputError, check_count, counted
 from bvsjax.model import priors
+from bvsjax.model.custom import CustomPrior
 from bvsjax.numerics.variates import Source
 
+Models = NDArray[np.bool_]  # a mark for each term, on the last axis
+
 _WIDE_MEAN_SIZE = 5
+_STATIC = {"static": True}
 
 
-class ModelSpace(NamedTuple):
-    """Terms enter independently, given a shared shift of their log odds."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class ModelSpace:
+    """A model's log prior is its terms' log odds, plus a function of its size, plus `custom`."""
 
     log_odds: Any  # (terms,): +inf for a term in every model, −inf for one in none
-    beta: Any  # (2,): a and b of the Beta prior on expit(shift); None when the shift is 0
+    beta: Any = None  # (2,): a and b of a Beta prior on the probability that the terms share
+    size_weights: Any = None  # (free terms + 1,): the log probability of each size
+    max_size: int | None = dataclasses.field(default=None, metadata=_STATIC)
+    # (term, a term that it needs), and so also the terms that those need
+    needs: tuple[tuple[int, int], ...] = dataclasses.field(default=(), metadata=_STATIC)
+    custom: CustomPrior | None = dataclasses.field(default=None, metadata=_STATIC)
+
+    @property
+    def independent(self) -> bool:
+        """Whether the terms enter independently, given a shared shift of their log odds."""
+        plain = self.size_weights is None and self.custom is None
+        return plain and self.max_size is None and not self.needs
+
+    @property
+    def free(self) -> Models:
+        """The terms that the prior counts."""
+        return np.isfinite(self.log_odds)
+
+    @property
+    def required(self) -> Models:
+        """The terms in every model: those forced, and those they need."""
+        return self._spread(self.log_odds == np.inf, self.needs)
+
+    def barred(self, besides: Models | bool = False) -> Models:
+        """The terms in no model, if those marked in `besides` are ruled out as well."""
+        return self._spread((self.log_odds == -np.inf) | besides, (n[::-1] for n in self.needs))
+
+    def by_size(self) -> NDArray[np.float64]:
+        """The part of the log prior that depends on the number of free terms alone."""
+        count = int(self.free.sum())
+        size = np.arange(count + 1)
+        if self.beta is not None:
+            a, b = self.beta
+            value = special.betaln(a + size, b + count - size) - special.betaln(a, b)
+        elif self.size_weights is not None:
+            value = self.size_weights + special.betaln(1 + size, 1 + count - size)
+            value += np.log(count + 1)
+        else:
+            value = np.full(count + 1, -np.logaddexp(0, self.log_odds[self.free]).sum())
+        return np.where(size <= (count if self.max_size is None else self.max_size), value, -np.inf)
+
+    def log_prior(self, models: Models) -> NDArray[np.float64]:
+        """The log prior of each row, before it is conditioned on the admissible models."""
+        chosen = models[:, self.free]
+        value = chosen @ self.log_odds[self.free] + self.by_size()[chosen.sum(axis=1)]
+        broken = np.any(np.where(models, self.barred(), self.required), axis=1)
+        if self.needs:
+            child, parent = np.transpose(self.needs)
+            broken |= np.any(models[:, child] & ~models[:, parent], axis=1)
+        value[broken] = -np.inf
+        return value if self.custom is None else value + self.custom(models, value > -np.inf)
 
     def update_shift(self, source: Source, shift: Array, included: Array) -> Array:
         """Draw the shift given the model, with a trailing batch axis on every array."""
@@ -30,37 +89,56 @@ class ModelSpace(NamedTuple):
         log_gamma, valid = source.log_gamma(self.beta + counts.astype(shift.dtype), attempts=4)
         return jnp.where(valid[0] & valid[1], log_gamma[0] - log_gamma[1], shift)
 
-    def allows(self, models: NDArray[np.bool_]) -> NDArray[np.bool_]:
-        """Whether each row of `models` has positive prior probability."""
-        return np.all(np.where(models, self.log_odds > -np.inf, self.log_odds < np.inf), axis=-1)
-
-    def log_prior(self, models: NDArray[np.bool_]) -> NDArray[np.float64]:
-        """The log prior probability of each row of `models`, on the host."""
-        free = np.isfinite(self.log_odds)
-        chosen, odds = models[:, free], self.log_odds[free]
-        if self.beta is None:
-            value = chosen @ odds - np.logaddexp(0, odds).sum()
-        else:
-            (a, b), size = self.beta, chosen.sum(axis=1)
-            value = special.betaln(a + size, b + free.sum() - size) - special.betaln(a, b)
-        return np.where(self.allows(models), value, -np.inf)
+    @staticmethod
+    def _spread(marked: Models, links: Iterable[tuple[int, ...]]) -> Models:
+        result = marked.copy()
+        result[[target for source, target in links if marked[source]]] = True
+        return result
 
 
-def default_model_prior(forced: NDArray[np.bool_], num_rows: int) -> priors.ModelPrior:
+def default_model_prior(forced: Models, num_rows: int) -> priors.ModelPrior:
     """Uniform on size, unless that would put most of the mass on saturated models."""
     if forced.size >= num_rows and np.sum(~forced) > _WIDE_MEAN_SIZE:
         return priors.BetaBinomial(expected_size=_WIDE_MEAN_SIZE)
     return priors.BetaBinomial(1, 1)
 
 
-def resolve_space(prior: object, forced: NDArray[np.bool_]) -> ModelSpace:
-    """Spread a model prior over the terms that are not `forced`."""
+def resolve_space(
+    prior: object,
+    forced: Models,
+    max_size: int | None = None,
+    needs: tuple[tuple[int, int], ...] = (),
+) -> ModelSpace:
+    """Spread a model prior over the terms that are not `forced`, and restrict it."""
+    if max_size is not None:
+        max_size = check_count("max_size", max_size, 0)
+        max_size = max_size if max_size < np.sum(~forced) else None
+    space = dataclasses.replace(_spread(prior, forced, max_size), max_size=max_size, needs=needs)
+    if np.any(clash := space.required & space.barred()):
+        raise InputError(
+            f"The term at position {np.argmax(clash)} has prior probability 0, but heredity ties "
+            "it to a term that is in every model. Change one of the two."
+        )
+    least = int(np.sum(space.required & space.free))
+    if np.all(space.by_size()[least:] == -np.inf):
+        cause = f"heredity puts {counted(least, 'free term')} in every model, and " * (least > 0)
+        raise InputError(
+            f"No model is possible: {cause}max_size and model_prior leave no size for one."
+        )
+    return space
+
+
+def _spread(prior: object, forced: Models, max_size: int | None) -> ModelSpace:
+    num_free, even = int(np.sum(~forced)), np.where(forced, np.inf, 0.0)
+    if isinstance(prior, priors.Custom):
+        return ModelSpace(even, custom=CustomPrior(prior.log_prob, forced.size))
+    if isinstance(prior, priors.SizeWeights):
+        return ModelSpace(even, size_weights=_size_weights(prior.weights, num_free, max_size))
     if not isinstance(prior, priors.Bernoulli | priors.BetaBinomial):
         raise InputError(
-            f"model_prior must be a prior on models, not {prior!r}. "
-            "Use Bernoulli(prob) or BetaBinomial(a, b) from bvsjax.priors."
+            f"model_prior must be a prior on models, not {prior!r}. Use Bernoulli(prob), "
+            "BetaBinomial(a, b), SizeWeights(weights) or Custom(log_prob) from bvsjax.priors."
         )
-    num_free = int(np.sum(~forced))
     size = prior.expected_size
     if size is not None and size >= num_free:
         raise InputError(
@@ -69,14 +147,28 @@ def resolve_space(prior: object, forced: NDArray[np.bool_]) -> ModelSpace:
         )
     if isinstance(prior, priors.BetaBinomial):
         b = prior.b if size is None else prior.a * (num_free - size) / size
-        return ModelSpace(np.where(forced, np.inf, 0.0), np.array([prior.a, b]))
+        return ModelSpace(even, np.array([prior.a, b]))
     if prior.terms is not None:
         raise InputError("Arrays have no term names: give Bernoulli its probabilities as a list.")
     prob = per_term(prior.prob if size is None else size / num_free, forced)
-    return ModelSpace(special.logit(prob), None)
+    return ModelSpace(special.logit(prob))
 
 
-def per_term(prob: Any, forced: NDArray[np.bool_]) -> NDArray[np.float64]:
+def _size_weights(
+    weights: tuple[float, ...], num_free: int, max_size: int | None
+) -> NDArray[np.float64]:
+    most = num_free if max_size is None else max_size
+    if not most < len(weights) <= num_free + 1:
+        raise InputError(
+            f"SizeWeights has {counted(len(weights), 'weight')}, but the design has "
+            f"{counted(num_free, 'free term')}. Give one for each size from 0 to {most}."
+        )
+    padded = np.pad(weights, (0, num_free + 1 - len(weights))) / max(weights)
+    with np.errstate(divide="ignore"):
+        return np.log(padded / padded.sum())
+
+
+def per_term(prob: Any, forced: Models) -> NDArray[np.float64]:
     """One probability a term, from one in all, one a term, or one a free term."""
     given, result = np.asarray(prob, dtype=float), np.ones(forced.size)
     if given.shape == forced.shape:

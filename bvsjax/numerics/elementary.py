@@ -13,6 +13,9 @@ from jax import Array, lax
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 _ATANH_SERIES = [2 / (2 * k + 1) for k in range(10)]
 _SINE_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
+_EXP_SERIES = [1 / math.factorial(k) for k in range(13)]
+# Adding this rounds to a whole number, and leaves it, as a biased exponent, in the lowest bits.
+_ROUNDER = 1.5 * 2**52 + 1023
 
 
 def dot(left: Array, right: Array) -> Array:
@@ -31,6 +34,16 @@ def log(x: Array) -> Array:
     exponent = (high.astype(jnp.int32) - 1023).astype(jnp.float64)
     ratio = (mantissa - 1) / (mantissa + 1)
     return exponent * math.log(2) + ratio * _polynomial(_ATANH_SERIES, ratio * ratio)
+
+
+def exp(x: Array) -> Array:
+    """The exponential of a number that is at most 0, to a few roundings of x, and 0 below −700."""
+    if x.dtype != jnp.float64:
+        return jnp.exp(x)
+    whole = jnp.floor(x * math.log2(math.e) + 0.5)
+    exponent = lax.bitcast_convert_type(whole + _ROUNDER, jnp.int64) << 52
+    value = _polynomial(_EXP_SERIES, x - whole * math.log(2))
+    return jnp.where(x > -700, value * lax.bitcast_convert_type(exponent, jnp.float64), 0)
 
 
 def cos_turns(turns: Array) -> Array:

@@ -5,14 +5,20 @@ from numpy.typing import DTypeLike, NDArray
 from scipy import linalg, special
 
 from bvsjax.model import priors
+from bvsjax.model.conjugate import Conjugate
 from bvsjax.model.problem import Problem
+from bvsjax.model.space import Models
+from bvsjax.model.sufficient import Floats
 from bvsjax.posterior.draws import Draws
+from bvsjax.posterior.mixture import estimates
 
 # Warn when the slab alone inflates the noise deviation by this factor.
 _MOST_INFLATION = 1.5
 _MOST_LEAST_SQUARES_COLUMNS = 1000
 # Differences of sums of squares need to be this many rounding errors, or more.
 _LEAST_ROUNDINGS = 200
+# A bound on the error of a log Bayes factor, which is usually tens of times the error itself.
+_MOST_SCORE_ERROR = 0.01
 
 
 def narrow_slab(problem: Problem, prior: object, median_model: NDArray[np.bool_]) -> str | None:
@@ -81,3 +87,48 @@ def lost_precision(problem: Problem, draws: Draws, dtype: DTypeLike) -> str | No
             remedy = "dtype='float64'" if name == "float32" else "a narrower prior"
             return f"the columns are too collinear for {name} (remove some, or use {remedy})"
     return None
+
+
+def rounded_scores(
+    conjugate: Conjugate, models: Models, weights: Floats, dtype: DTypeLike
+) -> str | None:
+    """A reason to distrust Bayes factors, if rounding can have moved those of the leading models.
+
+    An error of ε in each entry of the matrix moves R by up to ε(1 + Σ|β|)², and each log pivot by
+    about ε over the pivot.
+    """
+    evidence, from_fit, from_pivots = conjugate.evidence, 0.0, 0.0
+    # Under TwoNormal, errors in the reduced matrix are relative to its own diagonal.
+    scale = np.diagonal(conjugate.matrix) ** (conjugate.problem.spike is not None)
+    for rows, fits in conjugate.fit_models(models):
+        verdict = evidence.judge(fits.remainder, fits.size)
+        rate = verdict.noise * (evidence.freedom - evidence.spent * fits.size)
+        reach = (1 + np.abs(estimates(conjugate, fits)).sum(axis=0)) ** 2
+        from_fit += weights[rows] @ (evidence.power * reach * verdict.shrinkage / rate)
+        for pivot, columns in zip(fits.pivots, fits.columns, strict=True):
+            from_pivots += weights[rows] @ (pivot.inverse * scale[columns])
+    from_pivots = from_pivots / weights.sum() + np.sum(conjugate.base_root**2)
+    name, most = np.dtype(dtype).name, _MOST_SCORE_ERROR / np.finfo(np.dtype(dtype)).eps
+    remedy = "dtype='float64'" if name == "float32" else None
+    if from_pivots > most:
+        return f"the columns are too collinear for {name} (use {remedy or 'a narrower prior'})"
+    if from_fit / weights.sum() > most:
+        return (
+            f"the fit is so close, or the columns so collinear, that {name} rounding may have "
+            f"moved the Bayes factors (use {remedy or 'GPrior(), or an InverseGamma noise_prior'})"
+        )
+    return None
+
+
+def dependent_terms(conjugate: Conjugate, model: Models) -> Models | None:
+    """A least part of a model that is still rank-deficient, or None if in float64 it is not."""
+
+    def singular(terms: Models) -> bool:
+        return bool(conjugate.log_bayes_factor(terms[None]) == -np.inf)
+
+    if not singular(model := model.copy()):
+        return None
+    for term in np.flatnonzero(model & ~conjugate.required):
+        model[term] = False
+        model[term] = not singular(model)
+    return model

@@ -7,12 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bvsjax.model.problem import Problem
+from bvsjax.model.space import Models
 from bvsjax.model.sufficient import Floats
 from bvsjax.runtime.convergence import LEAST_REPLICATES, standard_error
 from bvsjax.runtime.run import Run
 
 # Odds of e^±300 are certainties, and sums of larger ones would cancel badly.
 _MOST_LOG_ODDS = 300.0
+_LEAST_DIRECT, _MOST_DIRECT, _MOST_DIRECT_VALUES = 2**11, 2**15, 2**23
 
 
 class Estimate(float):
@@ -31,10 +33,10 @@ class Draws:
     """Joint draws in the data's units, one a row."""
 
     included: NDArray[np.bool_]  # (draws, terms)
-    log_odds: Floats  # (draws, terms): of inclusion, given the augmented data
     coef: Floats  # (draws, columns)
     sigma: Floats  # (draws,)
     replicate: NDArray[np.int64]  # (draws,): draws of different replicates are independent
+    log_odds: Floats | None = None  # (draws, terms): of inclusion, given the augmented data
 
     @classmethod
     def from_run(cls, run: Run, problem: Problem) -> Self:
@@ -49,6 +51,12 @@ class Draws:
             sigma=np.sqrt(flat["variance"].astype(float)) * problem.data.scale[-1],
             replicate=(stretch[:, None] * chains + np.arange(chains)).ravel(),
         )
+
+    @classmethod
+    def join(cls, parts: list[tuple["Draws", NDArray[np.int64]]]) -> Self:
+        """The draws at some positions of each of several samples."""
+        names = ("included", "coef", "sigma", "replicate")
+        return cls(*(np.concatenate([getattr(d, n)[rows] for d, rows in parts]) for n in names))
 
     def __len__(self) -> int:
         return len(self.sigma)
@@ -66,3 +74,15 @@ class Draws:
         # One replicate says nothing of its own error, so give the most that a probability can have.
         se = standard_error(sums[present], counts[present]) if present.sum() > 1 else 0.5
         return Estimate(np.clip(np.mean(values), 0, 1), float(se))
+
+
+def num_draws(problem: Problem) -> int:
+    """How many draws to make where they can be made directly."""
+    return int(np.clip(_MOST_DIRECT_VALUES // problem.num_columns, _LEAST_DIRECT, _MOST_DIRECT))
+
+
+def distinct(models: Models) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """The first row of each distinct model, and each row's place in that list."""
+    packed = np.ascontiguousarray(np.packbits(models, axis=1))
+    rows = packed.view(f"V{packed.shape[1]}").ravel()
+    return np.unique(rows, return_index=True, return_inverse=True)[1:]

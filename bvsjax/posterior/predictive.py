@@ -13,6 +13,7 @@ from scipy import special
 
 from bvsjax.model.sufficient import Floats, Sufficient
 from bvsjax.posterior.draws import Draws
+from bvsjax.posterior.mixture import ModelMixture
 
 _CHUNK_PAIRS = 2**21
 
@@ -24,9 +25,10 @@ class Predictive:
     data: Sufficient
     coef_mean: Floats
     draws: Draws
+    closed_form: ModelMixture | None = None  # for densities without the draws
 
     def mean(self, X: Floats) -> Floats:
-        """The Rao-Blackwellised posterior mean: equation (14d) of Ghosh and Clyde (2011)."""
+        """The posterior mean."""
         return self.data.mean[-1] + (X - self.data.mean[:-1]) @ self.coef_mean
 
     def simulate(self, X: Floats, noise_share: Floats) -> Iterator[Floats]:
@@ -41,6 +43,9 @@ class Predictive:
 
     def log_density(self, X: Floats, y: Floats, noise_share: Floats) -> Floats:
         """The log predictive density of each response."""
+        if self.closed_form is not None:
+            X, y = X - self.data.mean[:-1], y - self.data.mean[-1]
+            return self.closed_form.log_density(X, y, noise_share + 1 / self.data.total_weight)
         result = np.empty(len(X))
         for rows, centre, spread in self._components(X, noise_share):
             logs = -(((y[rows, None] - centre) / spread) ** 2) / 2 - np.log(spread)

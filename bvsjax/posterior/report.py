@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bvsjax.errors import counted, listed
-from bvsjax.posterior.diagnostics import Diagnostics
+from bvsjax.posterior.sampled import Sampled
 from bvsjax.posterior.summary import Summary, Table
 
 if TYPE_CHECKING:
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 _TOP_MODELS = 5
 _BAR_WIDTH = 10
 _STOPS = {
+    "completion": "all that are admissible",
     "tolerance": "stopped at the tolerance",
     "num_samples": "as asked",
     "step_cap": "stopped at the step cap",
@@ -33,19 +34,11 @@ class Setup:
     model_prior: object
     noise_prior: object
     always: list[str]
+    heredity: bool
+    max_size: int | None
     standardize: bool
     method: str
     method_details: str
-    seed: int
-
-
-def not_converged(diagnostics: Diagnostics) -> str:
-    """The warning for a run that failed its checks."""
-    return (
-        f"The run has not converged: {'; '.join(diagnostics.problems)}. Do not rely on these "
-        "numbers. A larger num_warmup, num_samples or max_time may be enough, but ODA moves "
-        "slowly when many predictors are strongly correlated."
-    )
 
 
 def summarise(post: "Posterior", max_terms: int) -> Summary:
@@ -64,6 +57,9 @@ def summarise(post: "Posterior", max_terms: int) -> Summary:
         "ESS": [f"{value:,.0f}" for value in by_term["ess"]],
         "R-hat": [f"{value:.3f}" for value in by_term["rhat"]],
     }
+    sampled = isinstance(post._found, Sampled)
+    if not sampled:
+        del term_cells["ESS"], term_cells["R-hat"]
     rank = terms.get_indexer(pd.Index(np.repeat(design.terms, design.widths)))
     order = np.argsort(rank, kind="stable")[np.sum(rank < 0) :]
     coef = post.coef.iloc[[0, *(order + 1)]]
@@ -78,6 +74,8 @@ def summarise(post: "Posterior", max_terms: int) -> Summary:
         "size": [str(size) for size in top["size"]],
         "terms": [_short(", ".join(model) or "(intercept only)", 64) for model in top["terms"]],
     }
+    if post.converged and not sampled:
+        del term_cells["error"], model_cells["error"]
     tables = [
         Table(f"Inclusion{shown}", pd.DataFrame(term_cells), ("term", "")),
         Table(
@@ -96,14 +94,25 @@ def _facts(post: "Posterior") -> list[tuple[str, str]]:
     data += [counted(len(design.columns), "column")] * (design.widths != (1,) * len(design.terms))
     data += ["weighted"] * bool(design.weights) + ["with an offset"] * bool(design.offset)
     columns = "standardised columns" if setup.standardize else "columns as given"
-    always = f"; always {listed(setup.always)}" if setup.always else ""
-    sizes, mass = post.size_distribution, post.unsampled_mass
+    limits = [f"always {listed(setup.always)}"] * bool(setup.always) + ["heredity"] * setup.heredity
+    limits += [f"max_size {setup.max_size}"] * (setup.max_size is not None)
+    sizes = post.size_distribution
+    mean_size = f"mean size {sizes.to_numpy() @ sizes.index.to_numpy():.1f}"
+    method = f"{setup.method} ({setup.method_details}), {run.dtype}, seed {post._found.seed}"
     return [
         ("Response", f"{design.response} (Gaussian); {', '.join(data)}"),
-        ("Prior", f"{setup.prior!r} on {columns}"),
-        ("Model prior", _short(repr(setup.model_prior), 160) + always),
+        ("Prior", f"{setup.prior!r}" + f" on {columns}" * (post._problem.zellner is None)),
+        ("Model prior", "; ".join([_short(repr(setup.model_prior), 160), *limits])),
         ("Noise prior", "1/sigma^2" if setup.noise_prior is None else repr(setup.noise_prior)),
-        ("Method", f"{setup.method} ({setup.method_details}), {run.dtype}, seed {setup.seed}"),
+        ("Method", method),
+        *(_of_chains if isinstance(post._found, Sampled) else _of_enumeration)(post, mean_size),
+        *(("Warning", text) for text in post.warnings),
+    ]
+
+
+def _of_chains(post: "Posterior", mean_size: str) -> list[tuple[str, str]]:
+    run, mass = post.diagnostics, post.unsampled_mass
+    return [
         (
             "Run",
             f"{counted(run.num_chains, 'chain')} of {run.num_warmup:,} warm-up and "
@@ -116,11 +125,20 @@ def _facts(post: "Posterior") -> list[tuple[str, str]]:
         ),
         (
             "Models",
-            f"mean size {sizes.to_numpy() @ sizes.index.to_numpy():.1f}; "
-            f"{len(post._visited.models):,} in the kept draws; "
+            f"{mean_size}; {len(post._found.weighted()[0]):,} in the kept draws; "
             f"unsampled mass {mass:.3f} (error {mass.se:.3f})",
         ),
-        *(("Warning", text) for text in post.warnings),
+    ]
+
+
+def _of_enumeration(post: "Posterior", mean_size: str) -> list[tuple[str, str]]:
+    run, evidence = post.diagnostics, post.log_evidence
+    reach = _STOPS[run.stopped_by] if run.cut_short or evidence is not None else "after screening"
+    exact = f"exact; only the intervals rest on draws ({run.num_draws:,})"
+    return [
+        ("Run", f"{counted(run.num_models, 'model')}, {reach}"),
+        ("Verdict", exact if post.converged else "APPROXIMATE: see the warning"),
+        ("Models", mean_size + ("" if evidence is None else f"; log evidence {evidence:.4f}")),
     ]
 
 

@@ -2,12 +2,11 @@
 
 import functools
 import itertools
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import jax
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from bvsjax.data.design import INTERCEPT, Design
 from bvsjax.data.new_rows import read_new
@@ -16,18 +15,25 @@ from bvsjax.errors import (
     InputError,
     check_choice,
     check_count,
+    check_flag,
     check_positive,
     counted,
 )
+from bvsjax.model.conjugate import Conjugate
 from bvsjax.model.problem import Problem
+from bvsjax.model.space import Models
 from bvsjax.model.sufficient import Floats
-from bvsjax.posterior import report
+from bvsjax.posterior import clusters, report
 from bvsjax.posterior.diagnostics import Diagnostics
-from bvsjax.posterior.draws import Draws, Estimate
-from bvsjax.posterior.models import Estimator, VisitedModels, check_estimator
+from bvsjax.posterior.draws import Estimate
+from bvsjax.posterior.findings import Estimator, Findings, check_estimator
 from bvsjax.posterior.predictive import Predictive
+from bvsjax.posterior.sampled import Sampled
 from bvsjax.posterior.summary import Summary
-from bvsjax.runtime.convergence import Assessment
+
+Predictor = Literal["average", "top", "median", "clusters"]
+
+_NUM_CLUSTERS, _MOST_CLUSTERS = 4, 256
 
 
 class Sample(NamedTuple):
@@ -50,18 +56,14 @@ class Posterior:
     def __init__(
         self,
         design: Design,
-        problem: Problem,
         setup: report.Setup,
-        assessment: Assessment,
-        draws: Draws,
+        findings: Findings,
         diagnostics: Diagnostics,
         notes: list[str],
     ) -> None:
-        assert assessment.coef is not None
-        self._design, self._problem, self._setup = design, problem, setup
-        self._assessment, self._draws = assessment, draws
-        self._coef_sd = assessment.coef.sd * problem.coef_unit
-        self._predictive = Predictive(problem.data, assessment.coef.mean * problem.coef_unit, draws)
+        self._design, self._setup, self._found = design, setup, findings
+        self._problem = findings.problem
+        self._given: dict[tuple[str, int], Predictive] = {}
         self.method = setup.method
         self.diagnostics = diagnostics
         self.warnings = notes
@@ -83,79 +85,109 @@ class Posterior:
     @property
     def inclusion(self) -> pd.Series:
         """Each term's posterior probability of being in the model."""
-        return self._by_term(self._assessment.inclusion.mean, "inclusion")
+        return self._by_term(self._found.inclusion, "inclusion")
 
     @property
     def inclusion_se(self) -> pd.Series:
         """The Monte Carlo standard error of `inclusion`."""
-        return self._by_term(self._assessment.inclusion.se, "inclusion_se")
+        return self._by_term(self._found.inclusion_se, "inclusion_se")
 
     def estimate_inclusion(self, estimator: Estimator) -> pd.Series:
         """Inclusion probabilities by another estimator, to compare with `inclusion`.
 
         `"frequency"` counts the steps that held a term. `"renormalised"` weights the visited
-        models by their exact odds, which needs the Normal prior and ignores `unsampled_mass`.
+        models by their exact odds, which needs a conjugate prior and ignores `unsampled_mass`.
+        After an enumeration they are all `inclusion`.
         """
         check_estimator(estimator)
-        if estimator == "renormalised":
-            values = np.minimum(self._visited.renormalised @ self._visited.models, 1)
-            return self._by_term(values, estimator)
-        if estimator == "frequency":
-            return self._by_term(self._assessment.frequency, estimator)
-        return self.inclusion.rename(estimator)
+        return self._by_term(self._found.estimate_inclusion(estimator), estimator)
 
     def any_included(self, terms: Terms) -> Estimate:
         """The probability that at least one of `terms` is in the model, with its error as `se`."""
         mask = model_mask(self._design, terms)
-        inclusion = self._assessment.inclusion
         if mask.sum() <= 1:
-            return Estimate(inclusion.mean[mask].sum(), inclusion.se[mask].sum())
-        log_none = special.log_expit(-self._draws.log_odds[:, mask]).sum(axis=1)
-        estimate = self._draws.average(-np.expm1(log_none))
-        # The terms' own probabilities come from more steps, and bound this one.
-        bounds = inclusion.mean[mask].max(), inclusion.mean[mask].sum()
-        return Estimate(np.clip(estimate, *bounds), estimate.se)
+            return Estimate(self._found.inclusion[mask].sum(), self._found.inclusion_se[mask].sum())
+        return self._found.any_included(mask)
 
     @property
     def median_model(self) -> tuple[str, ...]:
-        """The terms whose inclusion probability is above one half."""
-        return self._names(self._assessment.inclusion.mean > 0.5)
+        """The centroid: the terms whose inclusion probability is above one half."""
+        return self._names(self._found.inclusion > 0.5)
 
     @property
     def size_distribution(self) -> pd.Series:
         """The probability of each number of terms, counting those in `always`."""
-        values = self._assessment.size_distribution
+        values = self._found.size_distribution
         return pd.Series(
             values, pd.RangeIndex(len(values), name="size"), name="probability", copy=True
         )
 
     def top_models(self, k: int = 10, estimator: Estimator = "rao_blackwell") -> pd.DataFrame:
-        """The `k` most probable of the visited models: `terms`, `probability` and `size`."""
-        models, probability = self._visited.top(check_count("k", k, 1, 2**63), estimator)
-        terms = [self._names(model) for model in models]
-        return pd.DataFrame(
-            {"terms": terms, "probability": probability, "size": models.sum(axis=1)}
-        )
+        """The `k` most probable of the models reached: `terms`, `probability` and `size`."""
+        check_estimator(estimator)
+        return self._by_model(*self._found.top(check_count("k", k, 1, 2**63), estimator))
 
     def model_probability(self, terms: Terms, estimator: Estimator = "rao_blackwell") -> Estimate:
         """The probability of the model with exactly these terms, with its error as `se`.
 
         The default estimator also scores a model that was never visited.
         """
-        return self._visited.probability(model_mask(self._design, terms), estimator)
+        check_estimator(estimator)
+        return self._found.probability(model_mask(self._design, terms), estimator)
+
+    def occams_window(self, ratio: float = 20, strict: bool = False) -> pd.DataFrame:
+        """The models that the best one beats by no more than `ratio`, listed as by `top_models`.
+
+        If `strict`, a model is also dropped when a more probable one is nested in it.
+        """
+        if check_positive("ratio", ratio) < 1:
+            raise InputError(f"ratio must be at least 1, not {ratio}.")
+        strict = check_flag("strict", strict)
+        return self._by_model(*clusters.occams_window(self._found, ratio, strict))
+
+    def clusters(self, k: int) -> pd.DataFrame:
+        """Up to `k` groups of similar models, with their centroids listed as by `top_models`.
+
+        The groups come from k-means, weighted by the posterior. A centroid holds the terms that
+        most of its group's probability does, and `probability` is the whole group's.
+        """
+        count = check_count("k", k, 1, _MOST_CLUSTERS)
+        return self._by_model(*clusters.cluster(*self._found.weighted(), count))
+
+    @property
+    def log_evidence(self) -> float | None:
+        """The log Bayes factor of the average over models against the intercept alone.
+
+        It is None unless every model was enumerated.
+        """
+        return self._found.log_evidence
+
+    def log_bayes_factor(self, terms: Terms) -> float:
+        """Of the model with exactly these terms, against the intercept alone."""
+        if self._problem.mixture is not None:
+            raise InputError("A heavy-tailed slab has no Bayes factor in closed form.")
+        model = model_mask(self._design, terms)
+        conjugate, space = self._found.conjugate, self._problem.space
+        if np.any(conjugate.required & ~model) or space.log_prior(model[None]) == -np.inf:
+            conjugate = Conjugate(self._problem.unrestricted())
+        return float(conjugate.log_bayes_factor(model[None])[0])
 
     @property
     def unsampled_mass(self) -> Estimate:
-        """The probability of the models outside the kept draws, by the split estimator."""
-        return self._visited.unsampled_mass
+        """The probability of the models that the method did not reach."""
+        return self._found.unsampled_mass
 
     def estimate_unsampled_mass(self, independent: "Posterior") -> Estimate:
         """`unsampled_mass` without bias, from a fit of the same model with another seed."""
         if not isinstance(independent, Posterior) or not _same(self._problem, independent._problem):
             raise InputError("independent must be a fit of the same data, terms and priors.")
-        if independent._setup.seed == self._setup.seed:
+        if not isinstance(self._found, Sampled):
+            return self.unsampled_mass
+        if not isinstance(independent._found, Sampled):
+            raise InputError("independent must be a fit by the same sampler, with another seed.")
+        if independent._found.seed == self._found.seed:
             raise InputError("independent has the same seed, and so the same chains. Use another.")
-        return self._visited.mass_outside(independent._draws)
+        return self._found.visited.mass_outside(independent._found.draws)
 
     @property
     def coef(self) -> pd.DataFrame:
@@ -164,12 +196,15 @@ class Posterior:
 
     def coef_interval(self, level: float = 0.95) -> pd.DataFrame:
         """`coef` with another level for its equal-tailed intervals."""
-        origin = np.zeros((1, len(self._design.columns)))
-        unit = self._problem.data.scale[-1]  # keeps squares from overflowing
-        bounds = np.quantile(self._coef_draws, _tails(level), axis=0)
+        origin, found = np.zeros((1, len(self._design.columns))), self._found
+        # Draws are given a row each, as that is far quicker to sort.
+        bounds = np.quantile(self._coef_draws.T.copy(), _tails(level), axis=1, overwrite_input=True)
+        sd, wanting = found.coef_sd.copy(), np.isnan(found.coef_sd)
+        unit = self._problem.data.scale[-1] / np.append(1, self._problem.data.scale[:-1])[wanting]
+        sd[wanting] = unit * np.std(self._coef_draws[:, wanting] / unit, axis=0)  # cannot overflow
         columns = {
-            "mean": np.append(self._predictive.mean(origin), self._predictive.coef_mean),
-            "sd": np.append(unit * np.std(self._coef_draws[:, 0] / unit), self._coef_sd),
+            "mean": np.append(found.predictive.mean(origin), found.coef_mean),
+            "sd": sd,
             "lower": bounds[0],
             "upper": bounds[1],
         }
@@ -177,25 +212,32 @@ class Posterior:
 
     def sample(self, n: int, seed: int = 0) -> Sample:
         """Joint draws of model, coefficients and σ. They repeat beyond `diagnostics.num_draws`."""
-        rows = self._draws.pick(check_count("n", n, 1), check_count("seed", seed, 0, 2**64 - 1))
+        draws = self._found.predictive.draws
+        rows = draws.pick(check_count("n", n, 1), check_count("seed", seed, 0, 2**64 - 1))
         return Sample(
-            pd.DataFrame(self._draws.included[rows], columns=self._design.terms),
+            pd.DataFrame(draws.included[rows], columns=self._design.terms),
             pd.DataFrame(self._coef_draws[rows], columns=[INTERCEPT, *self._design.columns]),
-            pd.Series(self._draws.sigma[rows], name="sigma"),
+            pd.Series(draws.sigma[rows], name="sigma"),
         )
 
     def predict(
-        self, new: Any, estimator: Literal["average"] = "average", *, offset: Any = None
+        self,
+        new: Any,
+        estimator: Predictor = "average",
+        *,
+        offset: Any = None,
+        num_clusters: int = _NUM_CLUSTERS,
     ) -> Floats:
-        """The posterior mean of the response at new rows, averaged over models.
+        """The posterior mean of the response at new rows.
 
         Args:
             new: A DataFrame, a dict or a CSV file's path; or an array of the predictors in order.
+            estimator: The average over all models, the `"top"` or the `"median"` model alone, or
+                the average of the centroids of `num_clusters` `"clusters"`.
             offset: The new rows' offset, unless they hold the column that the fit named.
         """
-        check_choice("estimator", estimator, ("average",))
         rows = read_new(self._design, new, offset)
-        return self._predictive.mean(rows.X) + rows.offset
+        return self._predictive(estimator, num_clusters).mean(rows.X) + rows.offset
 
     def predict_interval(
         self,
@@ -203,8 +245,10 @@ class Posterior:
         level: float = 0.95,
         kind: Literal["observation", "mean"] = "observation",
         *,
+        estimator: Predictor = "average",
         offset: Any = None,
         weights: Any = None,
+        num_clusters: int = _NUM_CLUSTERS,
     ) -> pd.DataFrame:
         """`mean`, `lower` and `upper` for a new observation or for its mean.
 
@@ -212,12 +256,20 @@ class Posterior:
         """
         check_choice("kind", kind, ("observation", "mean"))
         rows = read_new(self._design, new, offset, weights, noisy=kind == "observation")
-        bounds = self._predictive.quantiles(rows.X, rows.noise_share, _tails(level))
-        values = np.column_stack([self._predictive.mean(rows.X), bounds]) + rows.offset[:, None]
+        predictive = self._predictive(estimator, num_clusters)
+        bounds = predictive.quantiles(rows.X, rows.noise_share, _tails(level))
+        values = np.column_stack([predictive.mean(rows.X), bounds]) + rows.offset[:, None]
         return pd.DataFrame(values, rows.index, ["mean", "lower", "upper"])
 
     def log_score(
-        self, new: Any, y: Any = None, *, offset: Any = None, weights: Any = None
+        self,
+        new: Any,
+        y: Any = None,
+        *,
+        estimator: Predictor = "average",
+        offset: Any = None,
+        weights: Any = None,
+        num_clusters: int = _NUM_CLUSTERS,
     ) -> float:
         """The sum over new rows of the log predictive density. Higher is better.
 
@@ -228,23 +280,41 @@ class Posterior:
         if not used.any():
             raise InputError("new has no complete row to score.")
         response = (rows.y - rows.offset)[used]
-        return float(
-            self._predictive.log_density(rows.X[used], response, rows.noise_share[used]).sum()
-        )
+        predictive = self._predictive(estimator, num_clusters)
+        return float(predictive.log_density(rows.X[used], response, rows.noise_share[used]).sum())
 
-    @functools.cached_property
-    def _visited(self) -> VisitedModels:
-        return VisitedModels(self._draws, self._problem)
+    def _predictive(self, estimator: Predictor, num_clusters: int) -> Predictive:
+        check_choice("estimator", estimator, get_args(Predictor))
+        found, key = (
+            self._found,
+            (estimator, check_count("num_clusters", num_clusters, 1, _MOST_CLUSTERS)),
+        )
+        if estimator == "average":
+            return found.predictive
+        if key not in self._given:
+            models, weights = (found.inclusion > 0.5)[None], np.ones(1)
+            if estimator == "top":
+                models = found.top(1, "rao_blackwell")[0]
+            elif estimator == "clusters":
+                models, weights = clusters.cluster(*found.weighted(), num_clusters)
+            self._given[key] = found.given(models, weights)
+        return self._given[key]
 
     @functools.cached_property
     def _coef_draws(self) -> Floats:
         """Draws of the intercept, which is the mean at zero, and of the coefficients."""
         origin = np.zeros((1, len(self._design.columns)))
-        (intercept,) = next(self._predictive.simulate(origin, np.zeros(1)))
-        return np.column_stack([intercept, self._draws.coef])
+        (intercept,) = next(self._found.predictive.simulate(origin, np.zeros(1)))
+        return np.column_stack([intercept, self._found.predictive.draws.coef])
 
     def _by_term(self, values: Floats, name: str) -> pd.Series:
         return pd.Series(values, pd.Index(self._design.terms, name="term"), name=name, copy=True)
+
+    def _by_model(self, models: Models, probability: Floats) -> pd.DataFrame:
+        terms = [self._names(model) for model in models.tolist()]
+        return pd.DataFrame(
+            {"terms": terms, "probability": probability, "size": models.sum(axis=1)}
+        )
 
     def _names(self, model: Any) -> tuple[str, ...]:
         return tuple(itertools.compress(self._design.terms, model))
@@ -256,7 +326,15 @@ def _tails(level: float) -> list[float]:
 
 
 def _same(first: Problem, second: Problem) -> bool:
-    if (first.widths, type(first.mixture)) != (second.widths, type(second.mixture)):
+    if (
+        len(
+            {
+                (p.widths, p.zellner, type(p.mixture), p.space.needs, p.space.max_size)
+                for p in (first, second)
+            }
+        )
+        > 1
+    ):
         return False
     leaves, others = jax.tree.leaves(first), jax.tree.leaves(second)
     pairs = zip(leaves, others, strict=True)

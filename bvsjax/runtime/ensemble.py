@@ -51,7 +51,7 @@ class Ensemble:
         start_key, self._key = self._place(_split(key), block.SHARED)
 
         on_cpu = devices[0].platform == "cpu"
-        self._threads = max(_cores() // len(devices), 1) if on_cpu else 1
+        self._threads = max(cores() // len(devices), 1) if on_cpu else 1
         widest = (128 if step_seconds(kernel) < 3e-6 else 64) if on_cpu else self.num_chains
         # The last group is padded with extra chains, which are run and thrown away.
         numbers = _lay_out(self.num_chains, len(devices), self._threads, widest)
@@ -176,7 +176,8 @@ def _split(key: jax.Array) -> list[jax.Array]:
     return [fold_in(key_words(key), jax.numpy.uint32(number)) for number in range(2)]
 
 
-def _cores() -> int:
+def cores() -> int:
+    """How many cores this process may use."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1

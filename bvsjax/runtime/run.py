@@ -29,12 +29,12 @@ _LEAST_CAP, _MOST_STEPS = 512, 2**30
 class Settings:
     """How long and how wide to run. `run_chains` documents the fields."""
 
-    num_chains: int | None
-    num_warmup: int | None
-    num_samples: int | None
-    tolerance: float
-    max_time: float | None
-    progress: bool | None
+    num_chains: int | None = None
+    num_warmup: int | None = None
+    num_samples: int | None = None
+    tolerance: float = 0.005
+    max_time: float | None = None
+    progress: bool | None = None
 
     def __post_init__(self) -> None:
         for name, least in (("num_chains", 1), ("num_warmup", 0), ("num_samples", 1)):
@@ -45,6 +45,10 @@ class Settings:
             check_positive("max_time", self.max_time)
         if self.progress is not None:
             check_flag("progress", self.progress)
+
+    @property
+    def describes_chains(self) -> bool:
+        return (self.num_chains, self.num_warmup, self.num_samples) != (None, None, None)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

@@ -10,7 +10,7 @@ from typing import Literal, Self
 from tqdm import tqdm
 
 _BAR = (
-    "{desc}: {percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} steps [{elapsed}<{remaining}{postfix}]"
+    "{desc}: {percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} {unit} [{elapsed}<{remaining}{postfix}]"
 )
 
 
@@ -32,7 +32,12 @@ class Watch:
 
     def __enter__(self) -> Self:
         self._bar = tqdm(
-            desc="Compiling", total=1, bar_format=_BAR, leave=False, disable=not self._shown
+            desc="Compiling",
+            total=1,
+            unit="steps",
+            bar_format=_BAR,
+            leave=False,
+            disable=not self._shown,
         )
         if self._listening:
             signal.signal(signal.SIGINT, self._interrupt)
@@ -59,8 +64,9 @@ class Watch:
             return "interrupt"
         return "max_time" if self.time_used >= 1 else None
 
-    def begin(self, phase: str, steps: int) -> None:
+    def begin(self, phase: str, steps: int, unit: str = "steps") -> None:
         """Start the bar again for a new phase."""
+        self._bar.unit, self._bar.unit_scale = unit, unit == "models"
         self._bar.set_description_str(phase, refresh=False)
         self._bar.reset(total=steps)
 
@@ -69,7 +75,7 @@ class Watch:
         self._bar.total = steps
         self._bar.set_postfix_str(f"error {error:.2g}", refresh=False)
 
-    def advance(self, steps: int) -> None:
+    def advance(self, steps: float) -> None:
         self._bar.update(steps)
 
     def _interrupt(self, *_: object) -> None:

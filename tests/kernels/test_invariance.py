@@ -15,7 +15,7 @@ from scipy import stats
 
 import bvsjax as bvs
 from bvsjax import priors
-from bvsjax.model.slabs import as_mixture
+from bvsjax.model.slabs import resolve_slab
 from tests.helpers import FALSE_ALARM
 from tests.reference import posterior_draws
 
@@ -138,13 +138,13 @@ def one_row_too_many(kernel):
 
 def wrong_tails(kernel):
     return with_problem(
-        kernel, mixture=jax.tree.map(np.float64, as_mixture(priors.StudentT(1.2))[1])
+        kernel, mixture=jax.tree.map(np.float64, resolve_slab(priors.StudentT(1.2), 10).mixture)
     )
 
 
 def wrong_model_prior(kernel):
     space = kernel.problem.space
-    return with_problem(kernel, space=space._replace(beta=space.beta + 0.1))
+    return with_problem(kernel, space=dataclasses.replace(space, beta=space.beta + 0.1))
 
 
 @pytest.mark.parametrize("form", FORMS)

@@ -7,7 +7,7 @@ import pytest
 import bvsjax as bvs
 from bvsjax import priors
 from tests import helpers
-from tests.helpers import assert_within_error, split
+from tests.helpers import assert_within_error, fit_oda, split
 from tests.reference import Exact
 
 EVEN = priors.Bernoulli(0.5)
@@ -51,7 +51,7 @@ def test_renormalised_odds_are_exact():
     table = helpers.factor_table()
     weights = np.linspace(1, 3, len(table))
     options = {"prior": priors.Normal(0.3), "noise_prior": priors.InverseGamma(2, 3)}
-    post = bvs.fit("y ~ .", data=table, always="z", weights=weights, **options)
+    post = fit_oda("y ~ .", data=table, always="z", weights=weights, **options)
     X = np.column_stack([table.x, table.group == "mid", table.group == "top", table.z])
     exact = Exact(X, table.y, 0.3, noise=(2, 3), groups=[0, 1, 1, 2], always=[2], weights=weights)
     np.testing.assert_allclose(post.estimate_inclusion("renormalised"), exact.inclusion, rtol=1e-10)
@@ -59,8 +59,8 @@ def test_renormalised_odds_are_exact():
 
 
 def test_renormalising_needs_the_normal_slab(table):
-    with pytest.raises(bvs.InputError, match="only the Normal"):
-        bvs.fit("y ~ .", data=table, prior=priors.Cauchy()).estimate_inclusion("renormalised")
+    with pytest.raises(bvs.InputError, match="closed form"):
+        fit_oda("y ~ .", data=table, prior=priors.Cauchy()).estimate_inclusion("renormalised")
 
 
 def test_sets_sizes_and_the_median_model(post, exact):
@@ -81,7 +81,7 @@ def short_runs():
     code = dict(zip(exact.models @ 2 ** np.arange(15), exact.probability, strict=True))
     for seed in range(21):
         with pytest.warns(bvs.ConvergenceWarning):
-            post = bvs.fit(X, y, model_prior=EVEN, num_warmup=300, num_samples=12, seed=seed)
+            post = fit_oda(X, y, model_prior=EVEN, num_warmup=300, num_samples=12, seed=seed)
         visited = post.top_models(2**15, "frequency")["terms"]
         runs.append((post, 1 - sum(code[sum(2 ** int(t[1:]) for t in m)] for m in visited)))
     return exact, runs
@@ -115,7 +115,7 @@ def test_independent_chains_must_be_independent_and_of_the_same_model(post, tabl
     with pytest.raises(bvs.InputError, match="same seed"):
         post.estimate_unsampled_mass(post)
     with pytest.raises(bvs.InputError, match="same data, terms and priors"):
-        post.estimate_unsampled_mass(bvs.fit("y ~ .", data=table, prior=priors.Normal(2), seed=1))
+        post.estimate_unsampled_mass(fit_oda("y ~ .", data=table, prior=priors.Normal(2), seed=1))
 
 
 def test_an_unknown_term_or_estimator_gets_a_suggestion(post):

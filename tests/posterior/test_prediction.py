@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 
@@ -14,16 +16,19 @@ def level_error(level):
     return np.sqrt(level * (1 - level) / EFFECTIVE_DRAWS)
 
 
-@pytest.fixture(scope="module", params=["plain", "weighted"])
+@pytest.fixture(
+    scope="module", params=itertools.product(["oda", "exact"], ["plain", "weighted"]), ids=str
+)
 def case(request):
     """A fit, its exact posterior, and new rows with their weights and offsets."""
     table, new = helpers.small_table(), helpers.small_table(6, seed=5).assign(w=1.0, o=0.0)
     X, y = split(table)
-    if request.param == "plain":
-        return bvs.fit("y ~ .", data=table, tolerance=0.002), Exact(X, y), new
+    options = {"method": request.param[0], "tolerance": 0.002}
+    if request.param[1] == "plain":
+        return bvs.fit("y ~ .", data=table, **options), Exact(X, y), new
     weights, offset = np.linspace(0.2, 9, len(y)), np.cos(np.arange(len(y)))
     table = table.assign(w=weights, o=offset, y=y + offset)
-    post = bvs.fit("y ~ .", data=table, weights="w", offset="o", tolerance=0.002)
+    post = bvs.fit("y ~ .", data=table, weights="w", offset="o", **options)
     return post, Exact(X, y, weights=weights), new.assign(w=np.arange(1.0, 7), o=np.arange(6.0) / 5)
 
 

@@ -1,0 +1,106 @@
+"""Run the subtrees of a block of heads: in NumPy, or compiled on a device.
+
+Both return `Leaves` with a leading axis of groups, padded with heads of no weight, and then the
+block's weight in each place of a group, over the exponential of its highest `top`.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from bvsjax.exact.tree import RUN, Leaves, Roots, Tail, grow
+from bvsjax.model.evidence import POSSIBLE
+from bvsjax.model.sufficient import Floats
+
+
+class HostEngine:
+    """Several times slower than a device, but with nothing to compile."""
+
+    def __init__(self, tail: Tail, dtype: np.dtype[Any]) -> None:
+        self._tail, self._dtype = _cast(tail, dtype), dtype
+
+    def __call__(self, roots: Roots) -> tuple[Leaves, Floats]:
+        multiple = -(-RUN // len(self._tail.kind))
+        padded = _pad(_cast(roots, self._dtype), -len(roots.score) % multiple)
+        # As on a device, the sums of impossible models may overflow on their way to weight 0.
+        with np.errstate(over="ignore"):
+            leaves, weights = grow(self._tail, padded)
+        return jax.tree.map(lambda part: part[None], leaves), weights
+
+
+class DeviceEngine:
+    """Loops over groups of `width` heads. What it returns is overwritten by the next call."""
+
+    def __init__(
+        self, tail: Tail, dtype: np.dtype[Any], device: Any, groups: int, width: int
+    ) -> None:
+        self._dtype, self._device, self._shape = dtype, device, (groups, width)
+        self._buffers: Leaves | None = None
+        with jax.enable_x64(dtype == np.float64):
+            self._tail = jax.device_put(_cast(tail, dtype), device)
+
+    def __call__(self, roots: Roots) -> tuple[Leaves, Floats]:
+        (groups, width), heads = self._shape, len(roots.score)
+        used = -(-heads // width)
+        padded = _pad(_cast(roots, self._dtype), groups * width - heads)
+        grouped = Roots(*(np.moveaxis(a.reshape(*a.shape[:-1], groups, -1), -2, 0) for a in padded))
+        with jax.enable_x64(self._dtype == np.float64):  # the setting belongs to a thread
+            if self._buffers is None:
+                like = jax.eval_shape(_grow, self._tail, Roots(*(part[0] for part in grouped)))[0]
+                zeros = jax.tree.map(lambda x: np.zeros((groups, *x.shape), x.dtype), like)
+                self._buffers = jax.device_put(zeros, self._device)
+            run = _on_cpu if self._device.platform == "cpu" else grow_groups
+            self._buffers, weights = run(self._buffers, self._tail, grouped, np.int32(used))
+        return jax.tree.map(lambda x: np.asarray(x)[:used], self._buffers), np.asarray(weights)
+
+
+@functools.partial(jax.jit, inline=True)
+def _grow(tail: Tail, roots: Roots) -> tuple[Leaves, Array]:
+    with jax.numpy_rank_promotion("allow"):
+        return grow(tail, roots)
+
+
+def _grow_groups(buffers: Leaves, tail: Tail, roots: Roots, used: Array) -> tuple[Leaves, Array]:
+    take = functools.partial(lax.dynamic_index_in_dim, keepdims=False)
+
+    def step(group: Array, carry: tuple[Leaves, Array, Array]) -> tuple[Leaves, Array, Array]:
+        buffers, total, before = carry
+        mine = lax.optimization_barrier(Roots(*(take(part, group) for part in roots)))
+        leaves, weights = lax.optimization_barrier(_grow(tail, mine))
+        top = jnp.maximum(before, leaves.top)
+        old, new = lax.optimization_barrier(jnp.exp(jnp.stack([before, leaves.top]) - top))
+        put = functools.partial(lax.dynamic_update_index_in_dim, index=group, axis=0)
+        return jax.tree.map(put, buffers, leaves), old * total + new * weights, top
+
+    start = buffers, jnp.zeros_like(buffers.logs[0]), jnp.full_like(buffers.top[0], POSSIBLE)
+    return lax.fori_loop(jnp.int32(0), used, step, start)[:2]
+
+
+# The buffers are reused, because fresh pages would cost more than the arithmetic.
+grow_groups = jax.jit(_grow_groups, donate_argnums=0)
+# On a CPU, XLA drops barriers before it fuses, and then repeats each level for the next: ten
+# times the work. Without that pass the results are the same.
+_on_cpu = jax.jit(
+    _grow_groups,
+    donate_argnums=0,
+    compiler_options={"xla_disable_hlo_passes": "cse_barrier_expander"},
+)
+
+
+def _cast(tree: Any, dtype: np.dtype[Any]) -> Any:
+    def convert(leaf: Any) -> Any:
+        return leaf if np.asarray(leaf).dtype == np.int32 else np.asarray(leaf, dtype)
+
+    return jax.tree.map(convert, tree)
+
+
+def _pad(roots: Roots, extra: int) -> Roots:
+    if not extra:
+        return roots
+    padded = Roots(*(np.concatenate([a, a[..., :1].repeat(extra, axis=-1)], -1) for a in roots))
+    padded.score[-extra:] = -np.inf
+    return padded

@@ -1,0 +1,194 @@
+"""An enumeration as independent blocks of heads, and the work of one block."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from scipy import special
+
+from bvsjax.exact.prior import SubtreePrior
+from bvsjax.exact.split import MOST_VALUES, choose_split, rank_terms
+from bvsjax.exact.tally import Cutoffs, Keyed, Part, Sums, highest
+from bvsjax.exact.tree import RUN, Leaves, Moments, Roots, Tail, values_a_head
+from bvsjax.model.conjugate import Conjugate, Fits, Indices
+from bvsjax.model.evidence import POSSIBLE
+from bvsjax.model.space import Models
+from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.elimination import eliminate, restore
+
+Engine = Callable[[Roots], tuple[Leaves, Floats]]
+
+# A block is long enough to hide Python's overhead, and short enough to keep the bar moving.
+_DEVICE_GROUPS, _HOST_GROUPS = 64, 2
+_MOST_HEAD_VALUES = 2**18
+
+
+class Plan:
+    """The models that lack the terms in `without`, ready to enumerate.
+
+    With no draws wanted, the coefficients' moments are left out too.
+    """
+
+    def __init__(
+        self,
+        conjugate: Conjugate,
+        without: Models | bool = False,
+        *,
+        num_top: int = 0,
+        num_draws: int = 0,
+        seed: int = 0,
+        repeats: int = 1,
+    ) -> None:
+        problem = conjugate.problem
+        self.conjugate, self.num_top, self.num_draws, self._seed = (
+            conjugate,
+            num_top,
+            num_draws,
+            seed,
+        )
+        open_terms = np.flatnonzero(~(conjugate.required | problem.space.barred(without)))
+        self._rank = rank_terms(conjugate, open_terms)
+        self.split = choose_split(problem, without, self._rank, repeats)
+        self._prior = SubtreePrior(problem.space, tail := self.split.tail)
+        self._columns = columns = conjugate.columns_of(tail[None])[:, 0]
+        widths = tuple(problem.widths[term] for term in tail)
+        bonus = np.bincount(problem.term_of_column, conjugate.bonus) + self._prior.odds
+        count = self._prior.leaves @ np.array(widths, float)
+        self.tail = Tail(
+            conjugate.evidence,
+            conjugate.ridge[columns],
+            bonus[tail],
+            self._prior.kind,
+            count,
+            widths,
+            with_moments=num_draws > 0,
+        )
+        # Heads in a group, which is what the cache holds.
+        self.width = 2 ** int(np.log2(MOST_VALUES / max(values_a_head(widths), 8)))
+        self.groups = _DEVICE_GROUPS if self.split.compiled else _HOST_GROUPS
+        self._regular = conjugate.evidence.ridged or (bool(widths) and self._full_rank())
+
+    def blocks(self) -> Iterator[Indices]:
+        """Rows of terms. The first block is one good head, so that poor ones can be skipped."""
+        head, pilot = self.split.head, self._pilot()
+        yield head[pilot][None]
+        widest = max((self.conjugate.problem.widths[term] for term in head), default=1)
+        for sets in self.split.heads:
+            if sets.shape[1] == len(pilot):
+                sets = sets[np.any(sets != pilot, axis=1)]
+            entries = (widest * sets.shape[1] + len(self._columns) + 1) ** 2
+            length = min(self.groups * self.width, max(_MOST_HEAD_VALUES // entries, self.groups))
+            for start in range(0, len(sets), length):
+                yield head[sets[start : start + length]]
+
+    def run(self, number: int, heads: Indices, cutoffs: Cutoffs, engine: Engine) -> Part:
+        """Enumerate the block that is `number` in `blocks`."""
+        table = self._prior.table(heads)
+        log_prior = np.logaddexp.reduce(table + self._prior.log_mass[:, None], axis=0)
+        num_models = int(self._prior.number @ np.sum(table > -np.inf, axis=1))
+        part = Part(len(heads), num_models, special.logsumexp(log_prior))
+
+        fits = self.conjugate.fit(self.conjugate.columns_of(heads), self._columns)
+        wanted = log_prior > -np.inf
+        if cutoffs.subtree > -np.inf and (self._regular or not self._columns.size):
+            skipped = (self._bound(fits) + log_prior < cutoffs.subtree) & (fits.score > POSSIBLE)
+            if np.any(wanted & skipped):
+                part.skipped_below, wanted = cutoffs.subtree, wanted & ~skipped
+        if not wanted.any():
+            return part
+        if not wanted.all():
+            heads, fits, table = heads[wanted], fits.take(wanted), table[:, wanted]
+
+        leaves, weights = engine(Roots(fits.matrix, fits.score, fits.size, table))
+        if not self._regular or leaves.logs.dtype != np.float64:
+            singular = np.flatnonzero((leaves.logs <= POSSIBLE) & (leaves.logs > -np.inf))
+            part.singular = self._models(heads, leaves, singular[:1])[0] if singular.size else None
+        if (unit := float(leaves.top.max())) <= POSSIBLE / 2:
+            return part
+        scale = np.exp(leaves.top - leaves.top.max(), dtype=float)
+        part.sums = self._sums(heads, fits, leaves, weights, scale, unit)
+        if self.num_top and unit >= cutoffs.top:
+            places = np.flatnonzero(leaves.logs >= max(cutoffs.top, POSSIBLE))
+            places = places[highest(leaves.logs.ravel()[places], self.num_top)]
+            keys = leaves.logs.ravel()[places].astype(float)
+            part.top = Keyed(keys, self._models(heads, leaves, places))
+        if self.num_draws:
+            keys, places = self._draw(number, leaves, scale, unit, cutoffs.draws)
+            part.draws = Keyed(keys, self._models(heads, leaves, places))
+        return part
+
+    def _pilot(self) -> Indices:
+        """The head, as positions, of the best model on the path of a forward selection."""
+        terms, rank = self.split.terms, self._rank
+        steps = np.unique(np.append(rank[terms], 0))
+        models = np.tile(self.conjugate.required, (len(steps), 1))
+        models[:, terms] = rank[terms] < steps[:, None]
+        best = models[np.argmax(self.conjugate.log_posterior(models))]
+        return np.flatnonzero(best[self.split.head])
+
+    def _full_rank(self) -> bool:
+        terms = self.split.terms
+        if len(terms) >= self.conjugate.problem.data.num_rows:
+            return False
+        return bool(self.conjugate.fit(self.conjugate.columns_of(terms[None])).score > POSSIBLE)
+
+    def _bound(self, fits: Fits) -> Floats:
+        """No leaf fits better than the whole tail does, or pays for fewer columns than its head."""
+        evidence, matrix = self.conjugate.evidence, fits.matrix
+        for ridge in self.tail.ridge:
+            matrix, _ = eliminate(matrix, ridge, evidence.least_pivot(float))
+        return fits.score + evidence.judge(matrix[0, 0], fits.size).score
+
+    def _sums(
+        self,
+        heads: Indices,
+        fits: Fits,
+        leaves: Leaves,
+        weights: Floats,
+        scale: Floats,
+        unit: float,
+    ) -> Sums:
+        def by_head(grouped: Floats) -> Floats:
+            scaled = np.moveaxis(grouped, 0, -2) * scale[:, None]
+            return scaled.reshape(*scaled.shape[:-2], -1)[..., : len(heads)]
+
+        required, bits = self.conjugate.required, self._prior.leaves
+        by_leaf = weights.reshape(len(bits), -1).sum(axis=1, dtype=float)
+        masses = by_head(leaves.mass).repeat(heads.shape[1])
+        inclusion = np.bincount(heads.ravel(), masses, required.size).astype(float)
+        inclusion[self.split.tail] = np.einsum("l,lt->t", by_leaf, bits)
+        sizes = np.bitwise_count(np.arange(len(bits))).astype(int) + required.sum() + heads.shape[1]
+        by_size = np.bincount(sizes, by_leaf, required.size + 1).astype(float)
+
+        rest = np.append(self._columns, self.conjugate.problem.num_columns)
+        index = np.vstack([np.maximum(fits.columns, 0), rest[:, None].repeat(len(heads), axis=1)])
+        if leaves.moments is None:
+            return Sums(unit, inclusion, by_size, index, None)
+        products, spread, noise = map(by_head, leaves.moments)
+        for pivot in fits.pivots[::-1]:
+            products = restore(products, spread, pivot)
+        return Sums(unit, inclusion, by_size, index, Moments(products, spread, noise))
+
+    def _draw(
+        self, number: int, leaves: Leaves, scale: Floats, unit: float, cutoff: float
+    ) -> tuple[Floats, Indices]:
+        """Minus the log times of this block's first arrivals, and their places among its leaves.
+
+        Let each model arrive at random, at a rate equal to its weight. The first arrivals over
+        all blocks are then independent posterior draws, whichever order the blocks come in.
+        """
+        ends = np.cumsum(leaves.runs * scale[:, None])
+        log_rate = unit + np.log(ends[-1])
+        expected = np.exp(min(log_rate - cutoff, 50))
+        count = int(min(expected + 8 * np.sqrt(expected) + 16, self.num_draws))
+        uniform = np.random.default_rng([self._seed, number]).random((count, 3))
+        keys = log_rate - np.log(np.cumsum(-np.log1p(-uniform[:, 0])))
+        keys, uniform = keys[keys > cutoff], uniform[keys > cutoff]
+        runs = np.searchsorted(ends, (1 - uniform[:, 1]) * ends[-1])
+        logs = leaves.logs.reshape(-1, RUN)[runs].T
+        within = np.cumsum(np.exp(logs - logs.max(axis=0)), axis=0, dtype=float)
+        return keys, runs * RUN + np.sum(within < (1 - uniform[:, 2]) * within[-1], axis=0)
+
+    def _models(self, heads: Indices, leaves: Leaves, places: Indices) -> Models:
+        groups, width = leaves.mass.shape
+        group, leaf, head = np.unravel_index(places, (groups, len(self._prior.leaves), width))
+        return self._prior.models(heads[group * width + head], leaf)

@@ -1,0 +1,140 @@
+"""Running sums over blocks of models, in memory that does not grow with their number."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from bvsjax.exact.tree import Moments
+from bvsjax.model.conjugate import Indices
+from bvsjax.model.space import Models
+from bvsjax.model.sufficient import Floats
+
+# However little they weigh, this many of the best models are never skipped.
+_LEAST_LISTED = 1024
+# Sums are rescaled only when a block is this many e-folds heavier than their unit.
+_HEADROOM = 200.0
+
+
+class Keyed(NamedTuple):
+    """Models, each with a number to rank it by."""
+
+    keys: Floats
+    models: Models
+
+
+class Cutoffs(NamedTuple):
+    """What a block can leave out, given the blocks before it."""
+
+    subtree: float  # a subtree whose log weight is bounded below this
+    top: float
+    draws: float
+
+
+class Sums(NamedTuple):
+    """A block's weighted sums, over exp(`unit`)."""
+
+    unit: float
+    inclusion: Floats
+    by_size: Floats
+    columns: Indices  # (columns + 1, heads): the column that each row of the moments stands for
+    moments: Moments | None
+
+
+@dataclasses.dataclass
+class Part:
+    """What one block of heads adds."""
+
+    num_heads: int
+    num_models: int
+    log_prior: float  # the block's prior mass
+    skipped_below: float = -np.inf
+    singular: Models | None = None  # an admissible model that is rank-deficient
+    sums: Sums | None = None
+    top: Keyed | None = None
+    draws: Keyed | None = None
+
+
+class Best:
+    """The models with the highest keys so far."""
+
+    def __init__(self, keep: int, num_terms: int) -> None:
+        self.keep, self.cutoff, self._waiting = keep, -np.inf, 0
+        self._parts = [Keyed(np.zeros(0), np.zeros((0, num_terms), bool))]
+
+    def add(self, part: Keyed) -> None:
+        self._parts.append(part)
+        self._waiting += len(part.keys)
+        if 2 * self._waiting > self.keep:
+            self._merge()
+
+    def in_order(self) -> Keyed:
+        keys, models = self._merge()
+        order = np.argsort(-keys, kind="stable")
+        return Keyed(keys[order], models[order])
+
+    def _merge(self) -> Keyed:
+        keys, models = map(np.concatenate, zip(*self._parts, strict=True))
+        if len(keys) >= self.keep > 0:
+            best = highest(keys, self.keep)
+            keys, models, self.cutoff = keys[best], models[best], keys[best].min()
+        self._parts, self._waiting = [Keyed(keys, models)], 0
+        return self._parts[0]
+
+
+class Tally:
+    """The sums of an enumeration. Weights are posterior odds over exp(`unit`)."""
+
+    def __init__(self, num_terms: int, num_columns: int, num_top: int, num_draws: int) -> None:
+        self.num_heads = self.num_models = 0
+        self.unit = self.log_prior = self.skipped_below = -np.inf
+        self.singular: Models | None = None
+        self.inclusion, self.by_size = np.zeros(num_terms), np.zeros(num_terms + 1)
+        size = (num_columns + 1) * bool(num_draws)
+        self.products, self.variances = np.zeros((size, size + 1)), np.zeros(2)
+        self.top, self.draws = Best(num_top, num_terms), Best(num_draws, num_terms)
+        self._leading = Best(_LEAST_LISTED, 0)
+
+    @property
+    def log_mass(self) -> float:
+        return self.unit + np.log(self.by_size.sum()) if self.unit > -np.inf else -np.inf
+
+    def cutoffs(self, num_heads: int, skip: bool) -> Cutoffs:
+        """If every one of `num_heads` subtrees were skipped, the loss would be one rounding."""
+        negligible = self.log_mass + np.log(np.finfo(float).eps / num_heads) if skip else -np.inf
+        subtree = min(negligible, self._leading.cutoff) if self.top.keep else negligible
+        return Cutoffs(subtree, max(self.top.cutoff, self.skipped_below), self.draws.cutoff)
+
+    def add(self, part: Part) -> None:
+        self.num_heads += part.num_heads
+        self.num_models += part.num_models
+        self.log_prior = np.logaddexp(self.log_prior, part.log_prior)
+        self.skipped_below = max(self.skipped_below, part.skipped_below)
+        self.singular = part.singular if self.singular is None else self.singular
+        if part.top is not None:
+            self.top.add(part.top)
+            self._leading.add(Keyed(part.top.keys, part.top.models[:, :0]))
+        if part.draws is not None:
+            self.draws.add(part.draws)
+        if part.sums is not None:
+            self._add_sums(part.sums)
+
+    def _add_sums(self, sums: Sums) -> None:
+        if sums.unit > self.unit + _HEADROOM:
+            for total in (self.inclusion, self.by_size, self.products, self.variances):
+                total *= np.exp(self.unit - sums.unit)
+            self.unit = sums.unit
+        scale = np.exp(sums.unit - self.unit)
+        self.inclusion += scale * sums.inclusion
+        self.by_size += scale * sums.by_size
+        if sums.moments is not None:
+            width, (products, spread, noise) = self.products.shape[1], sums.moments
+            across = np.vstack([sums.columns, np.full(sums.columns.shape[1], width - 1)])
+            places = sums.columns[:, None] * width + across
+            np.add.at(self.products.ravel(), places.ravel(), scale * products.ravel())
+            self.variances += scale * np.array([spread.sum(), noise.sum()])
+
+
+def highest(keys: Floats, count: int) -> Indices:
+    """The positions of the `count` highest keys, in no order."""
+    return np.argpartition(-keys, count - 1)[:count] if len(keys) > count else np.arange(len(keys))

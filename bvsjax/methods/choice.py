@@ -1,0 +1,56 @@
+"""The table of methods, and the rule behind `method="auto"`."""
+
+from bvsjax.errors import InputError, unknown
+from bvsjax.exact.split import choose_split
+from bvsjax.methods.enumerating import Exact, Screen
+from bvsjax.methods.method import Job, Method
+from bvsjax.methods.sampling import ODA
+
+METHODS: dict[str, type[Method]] = {method.name: method for method in (Exact, ODA, Screen)}
+
+# What a sampler takes, in seconds of one core, to compile and reach the default tolerance.
+_SAMPLER_SECONDS = 30.0
+# A longer enumeration has to be asked for by name.
+_MOST_UNASKED_HOURS = 1
+
+
+def resolve(method: object) -> Method | None:
+    """The options for a method's name, or those given; None for `"auto"`."""
+    if isinstance(method, Method):
+        return method
+    if not isinstance(method, str) or method not in ("auto", *METHODS):
+        raise unknown("method", method, ("auto", *METHODS))
+    return None if method == "auto" else METHODS[method]()
+
+
+def choose(method: Method | None, job: Job) -> Method:
+    """The method asked for if it can do the job, or with None, the quickest that can."""
+    if method is None:
+        return _quickest(job)
+    if reason := method._objection(job):
+        raise InputError(f"method={method.name!r} cannot be used: {reason}. {_instead(job)}")
+    return method
+
+
+def _quickest(job: Job) -> Method:
+    exact, sampler, settings = Exact(), ODA(), job.settings
+    against_exact = exact._objection(job, _MOST_UNASKED_HOURS)
+    if against_sampler := sampler._objection(job):
+        if against_exact:
+            raise InputError(
+                f"No method suits this problem. 'exact' does not, as {against_exact}. "
+                f"{sampler.name!r} does not, as {against_sampler}. {_instead(job)}"
+            )
+        return exact
+    if against_exact or settings.describes_chains:
+        return sampler
+    patience = min(_SAMPLER_SECONDS, settings.max_time or _SAMPLER_SECONDS)
+    return exact if choose_split(job.problem).seconds <= patience else sampler
+
+
+def _instead(job: Job) -> str:
+    able = [name for name, method in METHODS.items() if not method()._objection(job)]
+    if not able:
+        return "Use another prior, or fewer restrictions on the models."
+    named = [f"method={name!r}" + " (approximate)" * (name == "screen") for name in able]
+    return f"Use {' or '.join(named)}."

@@ -1,0 +1,167 @@
+"""The methods that enumerate models."""
+
+import dataclasses
+import itertools
+import math
+from typing import ClassVar
+
+import numpy as np
+
+from bvsjax.errors import check_count, counted, listed
+from bvsjax.exact.plan import Plan
+from bvsjax.exact.screening import screen
+from bvsjax.exact.split import Split, choose_split
+from bvsjax.methods.method import Job, Method, Outcome
+from bvsjax.model.conjugate import Conjugate
+from bvsjax.model.problem import check_range
+from bvsjax.model.space import Models
+from bvsjax.model.sufficient import Floats
+from bvsjax.posterior import checks
+from bvsjax.posterior.diagnostics import Diagnostics, tables
+from bvsjax.posterior.draws import num_draws
+from bvsjax.posterior.enumerated import Enumerated
+from bvsjax.runtime.enumeration import enumerate_models
+from bvsjax.runtime.watch import Watch
+
+_MOST_HOURS = 24
+_MODELS_CHECKED = 256
+_CONJUGATE_ONLY = "it needs each model's evidence, which a heavy-tailed slab has in no closed form"
+
+
+@dataclasses.dataclass(frozen=True)
+class Exact(Method):
+    """Every admissible model."""
+
+    name: ClassVar[str] = "exact"
+
+    def _objection(self, job: Job, most_hours: float = _MOST_HOURS) -> str | None:
+        if job.problem.mixture is not None:
+            return _CONJUGATE_ONLY
+        split = choose_split(job.problem)
+        hours = split.seconds / job.hardware.cores / 3600
+        if hours <= most_hours:
+            return None
+        return (
+            f"there are {_number(split)} models, which would take {_duration(hours)} "
+            "(max_size would make them fewer)"
+        )
+
+    def _run(self, job: Job, watch: Watch) -> Outcome:
+        check_range(job.problem, job.hardware.dtype)
+        return _enumerate(job, Conjugate(job.problem), watch, np.zeros(job.problem.num_terms, bool))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Screen(Method):
+    """Options for iterative screening, to pass as `method`. Its result is approximate.
+
+    Attributes:
+        window: How many terms are enumerated at once, and in the end.
+        keep: How many of the best stay when the others are swapped out. By default, half.
+    """
+
+    name: ClassVar[str] = "screen"
+    window: int = 20
+    keep: int | None = None
+
+    def __post_init__(self) -> None:
+        check_count("window", self.window, 2, 32)
+        if self.keep is not None:
+            check_count("keep", self.keep, 1, self.window - 1)
+
+    def _objection(self, job: Job) -> str | None:
+        return None if job.problem.mixture is None else _CONJUGATE_ONLY
+
+    def _run(self, job: Job, watch: Watch) -> Outcome:
+        check_range(job.problem, job.hardware.dtype)
+        conjugate = Conjugate(job.problem)
+        candidates = ~(conjugate.required | job.problem.space.barred())
+        count, keep = int(candidates.sum()), self.keep or self.window // 2
+        if count <= self.window:
+            return _enumerate(job, conjugate, watch, np.zeros_like(candidates))
+
+        def inclusion_among(window: Models) -> Floats:
+            plan = Plan(conjugate, candidates & ~window, repeats=2 * count // (self.window - keep))
+            tally, _ = enumerate_models(plan, job.hardware)
+            return tally.inclusion / max(tally.by_size.sum(), np.finfo(float).tiny)
+
+        number = done = -1
+        for last in screen(conjugate, self.window, keep, inclusion_among):
+            if last.number != number:
+                watch.begin(f"Screening, pass {last.number + 1}", count, "terms")
+                number, done = last.number, 0
+            watch.advance(last.done - done)
+            done = last.done
+            if watch.halt:
+                break
+        return _enumerate(job, conjugate, watch, candidates & ~last.chosen, last.probability)
+
+
+def _enumerate(
+    job: Job, conjugate: Conjugate, watch: Watch, without: Models, screened: Floats | None = None
+) -> Outcome:
+    """Enumerate the models that lack `without`, given any probabilities from screening."""
+    count, dtype, halted = num_draws(job.problem), job.hardware.dtype, watch.halt
+    plan = Plan(conjugate, without, num_top=count, num_draws=count, seed=job.seed)
+    # A screening that was halted still needs its last window, to have a result.
+    tally, finished = enumerate_models(plan, job.hardware, watch if screened is None else None)
+    halted = halted if screened is not None else None if finished else watch.halt
+
+    doubt, problems, notes = np.full(without.size, 0.5 if halted else 0.0), [], []
+    if halted:
+        problems.append(f"it was cut short by {'Ctrl-C' if halted == 'interrupt' else 'max_time'}")
+    if screened is not None:
+        # A term that was left out might have taken all of its probability from any one kept.
+        doubt = np.maximum(doubt, np.where(without, screened, screened[without].max()))
+        problems.append(
+            f"screening left out {counted(int(without.sum()), 'term')}, whose probabilities are "
+            f"given as 0 but were up to {screened[without].max():.2g} in their last windows, and "
+            f"{screened[without].sum():.2g} in all"
+        )
+    findings = Enumerated(conjugate, tally, job.seed, dtype, without, finished, doubt)
+    leading = findings.listed(_MODELS_CHECKED)
+    if rounding := checks.rounded_scores(conjugate, *leading, dtype):
+        problems.append(rounding)
+    if tally.singular is not None:
+        terms = checks.dependent_terms(conjugate, tally.singular)
+        if terms is None:
+            problems.append(f"the columns are too collinear for {dtype} (use dtype='float64')")
+        else:
+            notes.append(
+                f"The columns of {listed(itertools.compress(job.design.terms, terms))} are "
+                "linearly dependent, or too nearly so to tell. Under this prior such models have "
+                "probability 0. Remove a term, or use prior=Normal()."
+            )
+    diagnostics = Diagnostics(
+        problems=tuple(problems),
+        stopped_by=halted or "completion",
+        max_se=float(findings.inclusion_se.max()),
+        min_ess=math.inf,
+        max_rhat=1.0,
+        tolerance=job.settings.tolerance,
+        num_chains=0,
+        num_warmup=0,
+        num_samples=0,
+        num_draws=count,
+        num_models=tally.num_models,
+        dtype=dtype.name,
+        seconds=watch.seconds,
+        **tables(job.design, (findings.inclusion_se, math.inf, 1.0), (0.0, math.inf, 1.0)),
+    )
+    details = "enumeration" if screened is None else "iterative screening, then enumeration"
+    distrust = f"The result is approximate: {'; '.join(problems)}."
+    return Outcome(findings, diagnostics, details, distrust, tuple(notes))
+
+
+def _number(split: Split) -> str:
+    exponent = math.log10(split.num_models)
+    rounded = f"about {10 ** (exponent % 1):.2f}e{int(exponent)}"
+    return "at least " * (not split.counted) + (
+        f"{split.num_models:,}" if exponent < 21 else rounded
+    )
+
+
+def _duration(hours: float) -> str:
+    if hours < 48:
+        return f"about {counted(round(hours), 'hour')}"
+    return f"about {hours / 24:,.0f} days" if hours < 24_000 else "years"

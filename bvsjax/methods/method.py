@@ -1,0 +1,48 @@
+"""What `fit` asks of a method, and what it gets back."""
+
+import abc
+import dataclasses
+from typing import ClassVar, NamedTuple
+
+from bvsjax.data.design import Design
+from bvsjax.model.problem import Problem
+from bvsjax.posterior.diagnostics import Diagnostics
+from bvsjax.posterior.findings import Findings
+from bvsjax.runtime.enumeration import Hardware
+from bvsjax.runtime.run import Settings
+from bvsjax.runtime.watch import Watch
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """A problem, held on the host in float64, and how to run it."""
+
+    design: Design
+    problem: Problem
+    settings: Settings
+    seed: int
+    hardware: Hardware
+
+
+class Outcome(NamedTuple):
+    """What a method found, and what the user should be told."""
+
+    findings: Findings
+    diagnostics: Diagnostics
+    details: str  # how a summary describes the method
+    distrust: str  # the warning to give if `diagnostics` has problems
+    notes: tuple[str, ...] = ()  # warnings about the input
+
+
+class Method(abc.ABC):
+    """A method with its options."""
+
+    name: ClassVar[str]
+
+    @abc.abstractmethod
+    def _objection(self, job: Job) -> str | None:
+        """Why this method cannot do the job, if it cannot."""
+
+    @abc.abstractmethod
+    def _run(self, job: Job, watch: Watch) -> Outcome:
+        """Do the job."""

@@ -1,0 +1,70 @@
+"""Evaluate a user's prior on models for many models at once."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import NDArray
+
+from bvsjax.errors import InputError
+
+# Every call is padded to this many marks, so that it is compiled once.
+_CHUNK_ELEMENTS = 2**18
+
+
+class CustomPrior:
+    """The function of a `Custom` prior: compiled if JAX can trace it, or else called in a loop."""
+
+    def __init__(self, log_prob: Callable[[Any], Any], num_terms: int) -> None:
+        self._log_prob, self._num_terms = log_prob, num_terms
+        self._chunk = max(_CHUNK_ELEMENTS // num_terms, 1)
+        self._compiled = jax.jit(jax.vmap(self.trace))
+        try:
+            with jax.enable_x64(True):
+                jax.eval_shape(self.trace, np.zeros(num_terms, bool))
+            self.traceable = True
+        except Exception:  # a real fault comes up again in the loop, where it is reported
+            self.traceable = False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return CustomPrior, (self._log_prob, self._num_terms)
+
+    def trace(self, included: jax.Array) -> jax.Array:
+        """One model's log prior, in JAX."""
+        with jax.numpy_dtype_promotion("standard"):
+            return jnp.asarray(self._log_prob(included), float).reshape(())
+
+    def __call__(self, models: NDArray[np.bool_], wanted: NDArray[np.bool_]) -> NDArray[np.float64]:
+        """The log prior of the `wanted` rows, and 0 for the others."""
+        result, rows = np.zeros(len(models)), np.flatnonzero(wanted)
+        for start in range(0, len(rows), self._chunk):
+            part = rows[start : start + self._chunk]
+            if self.traceable:
+                with jax.enable_x64(True):
+                    values = self._compiled(models[np.resize(part, self._chunk)])
+                result[part] = np.asarray(values)[: len(part)]
+            else:
+                result[part] = [self._call(model) for model in models[part]]
+        if not np.all(result < np.inf):
+            row = np.argmin(result < np.inf)
+            raise InputError(
+                f"Custom's log_prob is {result[row]} for {_describe(models[row])}. "
+                "It must be finite, or -inf for a model that is ruled out."
+            )
+        return result
+
+    def _call(self, model: NDArray[np.bool_]) -> float:
+        try:
+            with np.errstate(divide="ignore"):
+                return float(np.reshape(self._log_prob(model), ()))
+        except Exception as error:
+            raise InputError(
+                f"Custom's log_prob failed for {_describe(model)}: {error!r}. It must take a "
+                f"Boolean for each of the {len(model)} terms, and return one number."
+            ) from error
+
+
+def _describe(model: NDArray[np.bool_]) -> str:
+    return f"the model with the terms at positions {np.flatnonzero(model).tolist()}"

@@ -1,0 +1,47 @@
+"""The few operations that differ between NumPy and JAX, for code that runs under either.
+
+Compiling takes seconds, so small problems run the same arithmetic in NumPy.
+"""
+
+import functools
+import operator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from bvsjax.numerics import elementary
+
+
+def on_host(array: Any) -> bool:
+    """Whether this is NumPy's array rather than JAX's."""
+    return isinstance(array, np.ndarray | np.generic)
+
+
+def namespace(array: Any) -> Any:
+    """`numpy` or `jax.numpy`, whichever made the array."""
+    return np if on_host(array) else jnp
+
+
+def settle(array: Any) -> Any:
+    """Have XLA store this array, rather than compute it again for each reader."""
+    return array if on_host(array) else lax.optimization_barrier(array)
+
+
+def log(array: Any) -> Any:
+    """The logarithm of positive, finite numbers."""
+    return np.log(array) if on_host(array) else elementary.log(array)
+
+
+def exp(array: Any) -> Any:
+    """The exponential of numbers that are at most 0."""
+    return np.exp(array) if on_host(array) else elementary.exp(array)
+
+
+def combine(weights: Any, rows: Any) -> Any:
+    """Σ weights[i] · rows[i], where both have a trailing batch axis."""
+    if on_host(rows):
+        return np.einsum("ib,i...b->...b", weights, rows)
+    # XLA's CPU backend does not vectorise a reduction over a leading axis.
+    return functools.reduce(operator.add, (w * row for w, row in zip(weights, rows, strict=True)))

@@ -1,0 +1,47 @@
+"""Gaussian elimination of a symmetric matrix, one pivot at a time, and its reverse.
+
+For a quadratic form z'Mz, eliminating z[0] minimises over it, at z[0] = −multipliers · z[1:], and
+leaves the Schur complement. Every array has a trailing batch axis, and may be NumPy's or JAX's.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from bvsjax.numerics.arrays import combine, namespace, settle
+
+
+class Pivot(NamedTuple):
+    """What one elimination must keep to be undone."""
+
+    multipliers: Any  # (remaining, batch)
+    inverse: Any  # (batch,): 1 / pivot, or 0 where the column was passed over
+
+
+def eliminate(matrix: Any, ridge: Any, least: Any) -> tuple[Any, Pivot]:
+    """Pivot on the first diagonal entry plus `ridge`, unless that is below `least`."""
+    xp = namespace(matrix)
+    pivot = xp.maximum(matrix[0, 0], 0) + ridge
+    inverse = settle(xp.where(pivot >= least, 1 / xp.maximum(pivot, least), 0))
+    multipliers = settle(matrix[0, 1:] * inverse)
+    return matrix[1:, 1:] - multipliers[:, None] * matrix[None, 0, 1:], Pivot(multipliers, inverse)
+
+
+def restore(moments: Any, variance: Any, pivot: Pivot) -> Any:
+    """Put the eliminated variable back in front of E[zz'], given noise of variance / pivot.
+
+    Any further columns of `moments` hold the products of z with other quantities.
+    """
+    xp, size = namespace(moments), len(moments)
+    row = settle(-combine(pivot.multipliers, moments))
+    corner = variance * pivot.inverse - combine(pivot.multipliers, row[:size])
+    top = xp.concatenate([corner[None], row])
+    return xp.concatenate([top[None], xp.concatenate([row[:size, None], moments], axis=1)])
+
+
+def substitute(pivots: Sequence[Pivot], last: Any, noise: Any) -> Any:
+    """The eliminated variables followed by `last`, each moved by its `noise` over √pivot."""
+    xp = namespace(last)
+    for pivot, shift in zip(pivots[::-1], noise[::-1], strict=True):
+        value = shift * xp.sqrt(pivot.inverse) - combine(pivot.multipliers, last)
+        last = xp.concatenate([value[None], last])
+    return last

@@ -1,0 +1,163 @@
+"""The findings of an enumeration."""
+
+import functools
+
+import numpy as np
+
+from bvsjax.errors import InputError
+from bvsjax.exact.plan import Plan
+from bvsjax.exact.tally import Keyed, Tally
+from bvsjax.model.conjugate import Conjugate
+from bvsjax.model.space import Models
+from bvsjax.model.sufficient import Floats
+from bvsjax.posterior.draws import Draws, Estimate, distinct
+from bvsjax.posterior.findings import Estimator, Findings
+from bvsjax.posterior.mixture import ModelMixture, draw_given
+from bvsjax.posterior.predictive import Predictive
+from bvsjax.runtime.ensemble import resolve_devices
+from bvsjax.runtime.enumeration import Hardware, enumerate_models
+from bvsjax.runtime.watch import Watch
+
+# The most marks, one for each term of each model, that a list of models may hold.
+_MOST_LISTED_MARKS = 2**29
+# A variance needs to be this many rounding errors of the second moment, or more.
+_LEAST_ROUNDINGS = 1e4
+
+
+class Enumerated(Findings):
+    """The exact posterior over the models that lack the terms in `without`.
+
+    It lists the best models and some draws. A question that they cannot answer exactly runs the
+    enumeration again. `doubt` is the error of the inclusion probabilities, if any models were
+    passed over; `finished` is false if the enumeration was halted.
+    """
+
+    def __init__(
+        self,
+        conjugate: Conjugate,
+        tally: Tally,
+        seed: int,
+        dtype: np.dtype[np.floating],
+        without: Models,
+        finished: bool,
+        doubt: Floats,
+    ) -> None:
+        if tally.log_mass == -np.inf:
+            raise InputError(
+                "No model is possible: those that model_prior allows are all ruled out by "
+                "heredity or max_size, or are rank-deficient or saturated under this prior."
+            )
+        self.conjugate, self.problem, self.seed = conjugate, conjugate.problem, seed
+        self._dtype, self._without, self._finished = dtype, without, finished
+        self._log_mass, mass = tally.log_mass, tally.by_size.sum()
+        self.inclusion = np.where(conjugate.required, 1, np.minimum(tally.inclusion / mass, 1))
+        self.inclusion_se = np.where(conjugate.required, 0, doubt)
+        self.size_distribution = tally.by_size / mass
+        if finished and not without.any():
+            self.log_evidence = float(tally.log_mass - tally.log_prior)
+        self.coef_mean, self.coef_sd = _coef_moments(conjugate, tally, dtype)
+        self._drawn = tally.draws.in_order().models
+        self._listed, self._lists_all = _listing(tally)
+
+    @functools.cached_property
+    def predictive(self) -> Predictive:
+        first, which = distinct(self._drawn)
+        coef, sigma = draw_given(self.conjugate, self._drawn[first], which, self.seed)
+        draws = Draws(self._drawn, coef, sigma, np.arange(len(sigma)))
+        mixture = ModelMixture(self.conjugate, *self.weighted())
+        return Predictive(self.problem.data, self.coef_mean, draws, mixture)
+
+    @property
+    def unsampled_mass(self) -> Estimate:
+        if not self._finished:
+            return Estimate(0.5, 0.5)  # nothing is known of it
+        outside = -np.expm1(np.sum(np.log1p(-np.minimum(self.inclusion_se[self._without], 0.999))))
+        return Estimate(outside + 0.0, outside + 0.0)
+
+    def estimate_inclusion(self, estimator: Estimator) -> Floats:
+        return self.inclusion
+
+    def any_included(self, mask: Models) -> Estimate:
+        error, bounds = min(self.inclusion_se[mask].sum(), 0.5), self.inclusion[mask]
+        if np.any(mask & self.conjugate.required):
+            return Estimate(1.0)
+        if self._lists_all or not self._finished:
+            models, weights = self.weighted()
+            value = float(weights @ models[:, mask].any(axis=1))
+        else:
+            value = -np.expm1(self._again(self._without | mask).log_mass - self._log_mass)
+        return Estimate(np.clip(value, bounds.max(), min(bounds.sum(), 1)), error)
+
+    def probability(self, model: Models, estimator: Estimator) -> Estimate:
+        # The listed value shares its rounding errors with the total, which a new one would not.
+        listed = self._listed.keys[np.all(self._listed.models == model, axis=1)]
+        (log_weight,) = listed if listed.size else self.conjugate.log_posterior(model[None])
+        value = np.exp(min(log_weight - self._log_mass, 0))
+        return Estimate(value, value * self.unsampled_mass)
+
+    def top(self, count: int, estimator: Estimator) -> tuple[Models, Floats]:
+        if count <= len(self._listed.keys) or self._lists_all or not self._finished:
+            return self.listed(count)
+        keys, models = self._again(self._without, count).top.in_order()
+        return models, np.exp(np.minimum(keys - self._log_mass, 0))
+
+    def listed(self, count: int) -> tuple[Models, Floats]:
+        """`top`, but only as far as it is known without enumerating again."""
+        keys, models = self._listed
+        return models[:count], np.exp(np.minimum(keys[:count] - self._log_mass, 0))
+
+    def weighted(self) -> tuple[Models, Floats]:
+        """The listed models at their probabilities, and the other draws sharing what is left."""
+        listed, exact = self.listed(len(self._listed.keys))
+        first, which = distinct(both := np.vstack([listed, self._drawn]))
+        weights = np.bincount(which[len(listed) :], minlength=len(first)).astype(float)
+        weights[which[: len(listed)]] = 0
+        weights *= max(1 - exact.sum(), 0) / max(weights.sum(), 1)
+        weights[which[: len(listed)]] = exact
+        return both[first], weights / weights.sum()
+
+    def _again(self, without: Models, num_top: int = 0) -> Tally:
+        plan = Plan(self.conjugate, without, num_top=num_top)
+        if min(num_top, plan.split.num_models) > (most := _MOST_LISTED_MARKS // without.size):
+            raise InputError(f"At most {most:,} models can be listed. Ask for fewer.")
+        with Watch(None, None) as watch:
+            hardware = Hardware(resolve_devices(None), self._dtype)
+            tally, finished = enumerate_models(plan, hardware, watch, skip=not num_top)
+        if not finished:
+            raise KeyboardInterrupt
+        return tally
+
+
+def _listing(tally: Tally) -> tuple[Keyed, bool]:
+    """The best models, down to where some may have been skipped, and whether they are all."""
+    keys, models = tally.top.in_order()
+    sure = keys >= tally.skipped_below
+    everything = tally.skipped_below == -np.inf and (
+        len(keys) < tally.top.keep or len(keys) == tally.num_models
+    )
+    return Keyed(keys[sure], models[sure]), everything
+
+
+def _coef_moments(
+    conjugate: Conjugate, tally: Tally, dtype: np.dtype[np.floating]
+) -> tuple[Floats, Floats]:
+    """Means, and deviations with the intercept's first. NaN is a deviation lost in rounding."""
+    data, base, mass = conjugate.problem.data, conjugate.base, tally.by_size.sum()
+    products, (spread, noise) = tally.products[:, :-1], tally.variances / mass
+    mean = conjugate.to_coef(tally.products[:, -1] / mass)
+
+    # The intercept is a combination of the coefficients, and so is each one of the base.
+    contrasts = np.zeros((1 + base.size, mean.size))
+    contrasts[0] = data.mean[:-1] * (conjugate.coef_unit / conjugate.noise_unit)
+    contrasts[1 + np.arange(base.size), base] = 1
+    onto, shared = conjugate.project(contrasts)
+    squares = np.append(0, np.diagonal(products)[:-1] / mass)
+    squares[np.append(0, 1 + base)] = (
+        np.sum(onto @ products * onto, axis=1) / mass + spread * shared
+    )
+    squares[0] += noise / data.total_weight
+
+    variance = squares - np.append(contrasts[0] @ mean, mean) ** 2
+    variance[variance < _LEAST_ROUNDINGS * np.finfo(dtype).eps * squares] = np.nan
+    units = np.append(conjugate.noise_unit, conjugate.coef_unit)
+    return mean * conjugate.coef_unit + 0.0, np.sqrt(variance) * units

@@ -1,0 +1,81 @@
+"""What `Posterior` needs from a method, without names or pandas."""
+
+import abc
+import functools
+from typing import Literal
+
+import numpy as np
+
+from bvsjax.errors import check_choice
+from bvsjax.model.conjugate import Conjugate
+from bvsjax.model.problem import Problem
+from bvsjax.model.space import Models
+from bvsjax.model.sufficient import Floats
+from bvsjax.posterior.draws import Draws, Estimate, num_draws
+from bvsjax.posterior.mixture import ModelMixture, draw_given
+from bvsjax.posterior.predictive import Predictive
+
+Estimator = Literal["rao_blackwell", "frequency", "renormalised"]
+
+
+def check_estimator(estimator: object) -> None:
+    check_choice("estimator", estimator, ("rao_blackwell", "frequency", "renormalised"))
+
+
+class Findings(abc.ABC):
+    """One method's account of a posterior. Coefficients are in the data's units."""
+
+    problem: Problem
+    seed: int
+    inclusion: Floats
+    inclusion_se: Floats
+    size_distribution: Floats
+    coef_mean: Floats
+    coef_sd: Floats  # with the intercept first; NaN where the draws must give it
+    log_evidence: float | None = None
+
+    @functools.cached_property
+    def conjugate(self) -> Conjugate:
+        return Conjugate(self.problem)
+
+    @property
+    @abc.abstractmethod
+    def predictive(self) -> Predictive:
+        """The average over all models, with its draws."""
+
+    @property
+    @abc.abstractmethod
+    def unsampled_mass(self) -> Estimate:
+        """The probability of the models that the method did not reach."""
+
+    @abc.abstractmethod
+    def estimate_inclusion(self, estimator: Estimator) -> Floats:
+        """Inclusion probabilities by one of the samplers' estimators."""
+
+    @abc.abstractmethod
+    def any_included(self, mask: Models) -> Estimate:
+        """The probability of at least one of two or more terms."""
+
+    @abc.abstractmethod
+    def probability(self, model: Models, estimator: Estimator) -> Estimate:
+        """One model's probability."""
+
+    @abc.abstractmethod
+    def top(self, count: int, estimator: Estimator) -> tuple[Models, Floats]:
+        """The most probable models, in order, with their probabilities."""
+
+    @abc.abstractmethod
+    def weighted(self) -> tuple[Models, Floats]:
+        """Distinct models, with weights that make them stand for the whole posterior."""
+
+    def given(self, models: Models, weights: Floats) -> Predictive:
+        """The average over these models alone."""
+        # A vote of admissible models need not be admissible, nor within the evidence's tables.
+        inside = np.all(self.problem.space.log_prior(models) > -np.inf)
+        conjugate = self.conjugate if inside else Conjugate(self.problem.unrestricted())
+        count = num_draws(self.problem)
+        which = np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count)
+        coef, sigma = draw_given(conjugate, models, which, self.seed)
+        mixture = ModelMixture(conjugate, models, weights)
+        draws = Draws(models[which], coef, sigma, np.arange(count))
+        return Predictive(self.problem.data, mixture.coef_mean, draws, mixture)

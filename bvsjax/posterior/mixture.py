@@ -1,0 +1,136 @@
+"""Coefficients and predictions under a weighted list of models, for the conjugate priors."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from bvsjax.model.conjugate import Conjugate, Fits, Indices
+from bvsjax.model.evidence import quadrature
+from bvsjax.model.space import Models
+from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.elimination import substitute
+
+_CHUNK_ELEMENTS = 2**20
+# Lighter pairs of a model and a value of g are merged into pairs of this weight.
+_LEAST_WEIGHT = 2.0**-17
+
+
+@dataclasses.dataclass(frozen=True)
+class ModelMixture:
+    """Models with weights that sum to 1. Results are in the data's units."""
+
+    conjugate: Conjugate
+    models: Models
+    weights: Floats
+
+    @functools.cached_property
+    def coef_mean(self) -> Floats:
+        z = np.zeros(len(self.conjugate.matrix))
+        for rows, fits in self.conjugate.fit_models(self.models):
+            verdict = self.conjugate.evidence.judge(fits.remainder, fits.size)
+            last = self.weights[rows] * verdict.shrinkage
+            z += _spread_out(z.size, fits, last, np.zeros(fits.columns.shape)).sum(axis=1)
+        return self.conjugate.to_coef(z) * self.conjugate.coef_unit
+
+    def log_density(self, centred: Floats, y: Floats, share: Floats) -> Floats:
+        """Of centred responses at centred rows, where `share`·σ² is the variance given β."""
+        conjugate, total = self.conjugate, np.full(len(y), -np.inf)
+        onto, shared = conjugate.project(centred * conjugate.coef_unit / conjugate.noise_unit)
+        y = y / conjugate.noise_unit
+        for fits, complement, weight in self._components():
+            shrinkage, (rate, freedom) = 1 - complement, _noise(conjugate, fits, complement)
+            constant = np.log(weight) - special.betaln(freedom / 2, 0.5)
+            index = np.vstack([fits.columns, np.full(len(weight), -1)])
+            length = max(_CHUNK_ELEMENTS // index.size, 1)
+            for rows in (slice(start, start + length) for start in range(0, len(y), length)):
+                rest, leverage = np.moveaxis(onto[rows][:, index], 1, 0), shared[rows, None]
+                for pivot in fits.pivots:
+                    leverage = leverage + rest[0] ** 2 * pivot.inverse
+                    rest = rest[1:] - pivot.multipliers[:, None] * rest[0]
+                width = rate * (share[rows, None] + shrinkage * leverage)
+                gap = (y[rows, None] - shrinkage * rest[0]) ** 2 / width
+                logs = constant - (np.log(width) + (freedom + 1) * np.log1p(gap)) / 2
+                total[rows] = np.logaddexp(total[rows], special.logsumexp(logs, axis=1))
+        return total - np.log(conjugate.noise_unit)
+
+    def _components(self) -> Iterator[tuple[Fits, Floats, Floats]]:
+        """Batches of Student t components, each with its 1 − s and its weight."""
+        used = self.weights > 0
+        for rows, fits in self.conjugate.fit_models(self.models[used]):
+            weights = self.weights[used][rows]
+            if self.conjugate.evidence.splines is None:
+                yield fits, np.full(len(rows), self.conjugate.evidence.complement), weights
+                continue
+            complements, shares = _posterior_of_g(self.conjugate, fits)
+            joint = (shares * weights[:, None]).ravel()
+            # Systematic resampling of the light ones keeps their total, and their spread.
+            light = np.where(joint < _LEAST_WEIGHT, joint, 0)
+            count = int(np.ceil(light.sum() / _LEAST_WEIGHT))
+            marks = (np.arange(count) + 0.5) * (unit := light.sum() / max(count, 1))
+            heavy = np.flatnonzero(joint >= _LEAST_WEIGHT)
+            kept = np.append(heavy, np.searchsorted(np.cumsum(light), marks))
+            model, node = np.divmod(kept, len(complements))
+            yield fits.take(model), complements[node], np.append(joint[heavy], [unit] * count)
+
+
+def draw_given(
+    conjugate: Conjugate, models: Models, which: Indices, seed: int
+) -> tuple[Floats, Floats]:
+    """Coefficients by (draw, column), and σ, drawn given the model `models[which]` for each."""
+    rng, evidence = np.random.default_rng([seed, 2**32]), conjugate.evidence
+    coef, sigma = np.empty((len(which), len(conjugate.matrix) - 1)), np.empty(len(which))
+    for rows, fits in conjugate.fit_models(models):
+        place = np.full(len(models), -1)
+        place[rows] = np.arange(len(rows))
+        draws = np.flatnonzero(place[which] >= 0)
+        model, complement = place[which[draws]], np.full(len(draws), evidence.complement)
+        if evidence.splines is not None:
+            complements, shares = _posterior_of_g(conjugate, fits)
+            # Each model's distribution spans one unit of a single running sum.
+            node = np.searchsorted(np.cumsum(shares), model + rng.random(len(draws)))
+            complement = complements[
+                np.clip(node - model * len(complements), 0, len(complements) - 1)
+            ]
+        fits = fits.take(model)
+        rate, freedom = _noise(conjugate, fits, complement)
+        sigma[draws] = np.sqrt(rate / rng.chisquare(freedom))
+        deviation = sigma[draws] * np.sqrt(1 - complement)
+        noise = deviation * rng.standard_normal(fits.columns.shape)
+        drawn = conjugate.to_coef(_spread_out(len(conjugate.matrix), fits, 1 - complement, noise))
+        noise = deviation * rng.standard_normal((conjugate.base.size, len(draws)))
+        drawn[conjugate.base] += conjugate.base_root @ noise
+        coef[draws] = drawn.T
+    # Adding zero turns the −0 of an excluded column into 0.
+    return coef * conjugate.coef_unit + 0.0, sigma * conjugate.noise_unit
+
+
+def estimates(conjugate: Conjugate, fits: Fits) -> Floats:
+    """The unshrunk coefficients by (column, model), in the reduced problem's units."""
+    ones, zeros = np.ones(len(fits.score)), np.zeros(fits.columns.shape)
+    return conjugate.to_coef(_spread_out(len(conjugate.matrix), fits, ones, zeros))
+
+
+def _spread_out(size: int, fits: Fits, last: Floats, noise: Floats) -> Floats:
+    """z by (column, model), with zeros for the columns that a model lacks."""
+    z, values = np.zeros((size, len(last))), substitute(fits.pivots, last[None], noise)
+    z[fits.columns, np.arange(len(last))], z[-1] = values[:-1], last
+    return z
+
+
+def _noise(conjugate: Conjugate, fits: Fits, complement: Floats) -> tuple[Floats, Floats]:
+    """The r and f for which σ² is r / χ²(f)."""
+    evidence = conjugate.evidence
+    rate = complement + (1 - complement) * np.maximum(fits.remainder, np.finfo(float).eps)
+    return rate, evidence.freedom + 2 - evidence.spent * np.minimum(
+        fits.size, evidence.most_columns
+    )
+
+
+def _posterior_of_g(conjugate: Conjugate, fits: Fits) -> tuple[Floats, Floats]:
+    """Values of 1 − s, and their probabilities by (model, value)."""
+    rule = quadrature(conjugate.problem, int(fits.size.max()))
+    remainder = np.clip(fits.remainder, np.finfo(float).eps, 1)
+    return 1 / (1 + rule.g), rule.weigh(rule.fit(remainder), fits.size)[0]

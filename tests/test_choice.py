@@ -1,0 +1,82 @@
+"""Which method runs, and what is said when one cannot."""
+
+import itertools
+import math
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bvsjax as bvs
+from bvsjax import priors
+from bvsjax.methods import enumerating, sampling
+
+
+@pytest.fixture
+def chosen(monkeypatch):
+    """The name of the method that a fit would run."""
+
+    def stop(method, *_):
+        raise LookupError(method.name)
+
+    def choose(columns, **options):
+        rng = np.random.default_rng(0)
+        with pytest.raises(LookupError) as caught:
+            bvs.fit(rng.normal(size=(100, columns)), rng.normal(size=100), **options)
+        return str(caught.value)
+
+    monkeypatch.setattr(enumerating.Exact, "_run", stop)
+    monkeypatch.setattr(sampling.Sampler, "_run", stop)
+    return choose
+
+
+def test_auto_enumerates_when_that_is_quicker(chosen):
+    assert chosen(4) == chosen(26) == chosen(250, max_size=3) == "exact"
+    assert chosen(40, always=range(20)) == "exact"
+    assert chosen(34) == chosen(28, max_time=1) == "oda"
+    assert chosen(4, prior=priors.Cauchy()) == chosen(4, num_chains=64) == "oda"
+
+
+@pytest.mark.parametrize(
+    ("columns", "options", "message"),
+    [
+        (60, {}, r"1,152,921,504,606,846,976 models.*max_size.*'oda' or method='screen'"),
+        (3000, {"prior": priors.BIC()}, r"about 1.23e903 models.*years.*Use method='screen'"),
+        (3000, {"max_size": 5}, f"{sum(math.comb(3000, k) for k in range(6)):,} models"),
+        (4, {"prior": priors.Cauchy()}, r"heavy-tailed.*Use method='oda'\."),
+    ],
+)
+def test_an_enumeration_that_cannot_be_done_is_refused(chosen, columns, options, message):
+    with pytest.raises(bvs.InputError, match=message):
+        chosen(columns, method="exact", **options)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"prior": priors.GPrior()},
+        {"prior": priors.TwoNormal(1, 100)},
+        {"max_size": 2},
+        {"model_prior": priors.SizeWeights([1] * 5)},
+    ],
+    ids=str,
+)
+def test_oda_names_the_methods_that_take_what_it_cannot(chosen, options):
+    with pytest.raises(bvs.InputError, match=r"method='oda' cannot be used.*Use method='exact'"):
+        chosen(4, method="oda", **options)
+
+
+def test_a_problem_that_suits_no_method_gets_each_reason(chosen):
+    with pytest.raises(bvs.InputError, match=r"heavy-tailed.*without heredity or max_size"):
+        chosen(4, prior=priors.Cauchy(), max_size=2)
+
+
+def test_heredity_prunes_the_tree():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(100, 31))).add_prefix("x")
+    formula = "x0 ~ ({})**2".format(" + ".join(table.columns[1:]))
+    post = bvs.fit(formula, data=table, heredity=True, max_size=3)
+    pairs = list(itertools.combinations(range(30), 2))
+    assert post.diagnostics.num_models == 1 + 30 + len(pairs) + 4060 + len(pairs)
+    with pytest.raises(bvs.InputError, match=r"at least .* models"):
+        bvs.fit(formula, data=table, heredity=True, method="exact")
