@@ -83,11 +83,12 @@ def _grow_groups(buffers: Leaves, tail: Tail, roots: Roots, used: Array) -> tupl
 # The buffers are reused, because fresh pages would cost more than the arithmetic.
 grow_groups = jax.jit(_grow_groups, donate_argnums=0)
 # On a CPU, XLA drops barriers before it fuses, and then repeats each level for the next: ten
-# times the work. Without that pass the results are the same.
+# times the work. It also shares each level among cores that already have blocks of their own.
+# Neither pass changes a result.
 _on_cpu = jax.jit(
     _grow_groups,
     donate_argnums=0,
-    compiler_options={"xla_disable_hlo_passes": "cse_barrier_expander"},
+    compiler_options={"xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner"},
 )
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy import special
+from numpy.typing import NDArray
 
 from bvsjax.exact.prior import SubtreePrior
 from bvsjax.exact.split import MOST_VALUES, choose_split, rank_terms
@@ -18,7 +18,7 @@ from bvsjax.numerics.elimination import eliminate, restore
 Engine = Callable[[Roots], tuple[Leaves, Floats]]
 
 # A block is long enough to hide Python's overhead, and short enough to keep the bar moving.
-_DEVICE_GROUPS, _HOST_GROUPS = 64, 2
+_DEVICE_GROUPS, _HOST_GROUPS = 64, 4
 _MOST_HEAD_VALUES = 2**18
 
 
@@ -78,25 +78,25 @@ class Plan:
             entries = (widest * sets.shape[1] + len(self._columns) + 1) ** 2
             length = min(self.groups * self.width, max(_MOST_HEAD_VALUES // entries, self.groups))
             for start in range(0, len(sets), length):
-                yield head[sets[start : start + length]]
+                yield head.take(sets[start : start + length].T).T
 
     def run(self, number: int, heads: Indices, cutoffs: Cutoffs, engine: Engine) -> Part:
         """Enumerate the block that is `number` in `blocks`."""
         table = self._prior.table(heads)
-        log_prior = np.logaddexp.reduce(table + self._prior.log_mass[:, None], axis=0)
+        log_prior = _log_total(table + self._prior.log_mass[:, None])
         num_models = int(self._prior.number @ np.sum(table > -np.inf, axis=1))
-        part = Part(len(heads), num_models, special.logsumexp(log_prior))
+        part = Part(len(heads), num_models, float(_log_total(log_prior)))
 
         fits = self.conjugate.fit(self.conjugate.columns_of(heads), self._columns)
         wanted = log_prior > -np.inf
         if cutoffs.subtree > -np.inf and (self._regular or not self._columns.size):
-            skipped = (self._bound(fits) + log_prior < cutoffs.subtree) & (fits.score > POSSIBLE)
+            skipped = self._is_below(fits, cutoffs.subtree - np.where(wanted, log_prior, 0))
             if np.any(wanted & skipped):
                 part.skipped_below, wanted = cutoffs.subtree, wanted & ~skipped
         if not wanted.any():
             return part
         if not wanted.all():
-            heads, fits, table = heads[wanted], fits.take(wanted), table[:, wanted]
+            heads, fits, table = heads[wanted], fits.take(np.flatnonzero(wanted)), table[:, wanted]
 
         leaves, weights = engine(Roots(fits.matrix, fits.score, fits.size, table))
         if not self._regular or leaves.logs.dtype != np.float64:
@@ -131,12 +131,19 @@ class Plan:
             return False
         return bool(self.conjugate.fit(self.conjugate.columns_of(terms[None])).score > POSSIBLE)
 
-    def _bound(self, fits: Fits) -> Floats:
-        """No leaf fits better than the whole tail does, or pays for fewer columns than its head."""
-        evidence, matrix = self.conjugate.evidence, fits.matrix
-        for ridge in self.tail.ridge:
-            matrix, _ = eliminate(matrix, ridge, evidence.least_pivot(float))
-        return fits.score + evidence.judge(matrix[0, 0], fits.size).score
+    def _is_below(self, fits: Fits, cutoff: Floats) -> NDArray[np.bool_]:
+        """Whether every Bayes factor in a subtree is sure to be. Singular heads must be seen."""
+        evidence = self.conjugate.evidence
+        below = fits.score + evidence.judge(fits.remainder, fits.size).score < cutoff
+        below &= fits.score > POSSIBLE
+        if below.any() and self._columns.size:
+            # No leaf fits better than the whole tail does, or pays for fewer columns than its head.
+            matrix = fits.matrix.compress(below, axis=-1)
+            for ridge in self.tail.ridge:
+                matrix, _ = eliminate(matrix, ridge, evidence.least_pivot(float))
+            bound = fits.score[below] + evidence.judge(matrix[0, 0], fits.size[below]).score
+            below[below] = bound < cutoff[below]
+        return below
 
     def _sums(
         self,
@@ -153,8 +160,8 @@ class Plan:
 
         required, bits = self.conjugate.required, self._prior.leaves
         by_leaf = weights.reshape(len(bits), -1).sum(axis=1, dtype=float)
-        masses = by_head(leaves.mass).repeat(heads.shape[1])
-        inclusion = np.bincount(heads.ravel(), masses, required.size).astype(float)
+        masses = np.tile(by_head(leaves.mass), heads.shape[1])
+        inclusion = np.bincount(heads.T.ravel(), masses, required.size).astype(float)
         inclusion[self.split.tail] = np.einsum("l,lt->t", by_leaf, bits)
         sizes = np.bitwise_count(np.arange(len(bits))).astype(int) + required.sum() + heads.shape[1]
         by_size = np.bincount(sizes, by_leaf, required.size + 1).astype(float)
@@ -192,3 +199,10 @@ class Plan:
         groups, width = leaves.mass.shape
         group, leaf, head = np.unravel_index(places, (groups, len(self._prior.leaves), width))
         return self._prior.models(heads[group * width + head], leaf)
+
+
+def _log_total(logs: Floats) -> Floats:
+    """SciPy's `logsumexp` over the first axis, without its third of a millisecond a call."""
+    top = np.maximum(logs.max(axis=0), POSSIBLE)
+    with np.errstate(divide="ignore"):
+        return top + np.log(np.exp(logs - top).sum(axis=0))

@@ -38,7 +38,8 @@ class Subsets:
             for start in range(0, ends[-1], _BATCH):
                 place = np.arange(start, min(start + _BATCH, ends[-1]))
                 owner = np.searchsorted(ends, place, side="right")
-                longer = np.column_stack([sets[owner], place - ends[owner] + self.count])
+                # Held by column, since NumPy is slow along short rows.
+                longer = np.vstack([sets.T.take(owner, axis=1), place - ends[owner] + self.count]).T
                 for parent in parents.T:
                     longer = longer[np.any(longer == parent[longer[:, -1:]], axis=1)]
                 if len(longer):

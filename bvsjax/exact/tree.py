@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from bvsjax.model.evidence import POSSIBLE, Evidence
-from bvsjax.numerics.arrays import exp, namespace, settle
+from bvsjax.numerics.arrays import add_to_corner, exp, namespace, settle
 from bvsjax.numerics.elimination import Pivot, eliminate, restore
 
 # Leaves are also summed in runs of this many, so that a draw need not read them all.
@@ -118,12 +118,11 @@ def _descend(tail: Tail, matrix: Any, score: Any) -> tuple[Any, Any, list[list[P
 
 
 def _ascend(levels: list[list[Pivot]], products: Any, spread: Any) -> tuple[Any, Any]:
-    xp = namespace(products)
     for pivots in levels[::-1]:
         products, spread = products.reshape(*products.shape[:2], 2, -1), spread.reshape(2, -1)
-        within, margin = products[:, :, 1], (len(pivots), 0)
+        within = products[:, :, 1]
         for column, pivot in enumerate(pivots[::-1]):
             within = restore(settle(within) if column else within, spread[1], pivot)
-        products = settle(within + xp.pad(products[:, :, 0], (margin, margin, (0, 0))))
+        products = settle(add_to_corner(within, products[:, :, 0]))
         spread = settle(spread[0] + spread[1])
     return products, spread

@@ -24,7 +24,7 @@ from bvsjax.runtime.enumeration import enumerate_models
 from bvsjax.runtime.watch import Watch
 
 _MOST_HOURS = 24
-_MODELS_CHECKED = 256
+_MODELS_LISTED, _MODELS_CHECKED = 4096, 256
 _CONJUGATE_ONLY = "it needs each model's evidence, which a heavy-tailed slab has in no closed form"
 
 
@@ -102,17 +102,19 @@ def _enumerate(
 ) -> Outcome:
     """Enumerate the models that lack `without`, given any probabilities from screening."""
     count, dtype, halted = num_draws(job.problem), job.hardware.dtype, watch.halt
-    plan = Plan(conjugate, without, num_top=count, num_draws=count, seed=job.seed)
+    # A list of every model answers any question. Short of that, a long list is only slow.
+    few = choose_split(job.problem, without).num_models <= count
+    num_top = count if few else min(count, _MODELS_LISTED)
+    plan = Plan(conjugate, without, num_top=num_top, num_draws=count, seed=job.seed)
     # A screening that was halted still needs its last window, to have a result.
     tally, finished = enumerate_models(plan, job.hardware, watch if screened is None else None)
     halted = halted if screened is not None else None if finished else watch.halt
 
-    doubt, problems, notes = np.full(without.size, 0.5 if halted else 0.0), [], []
+    doubt, problems, notes = np.zeros(without.size), [], []
     if halted:
         problems.append(f"it was cut short by {'Ctrl-C' if halted == 'interrupt' else 'max_time'}")
     if screened is not None:
-        # A term that was left out might have taken all of its probability from any one kept.
-        doubt = np.maximum(doubt, np.where(without, screened, screened[without].max()))
+        doubt = np.maximum(screened, 0.5 * bool(halted))
         problems.append(
             f"screening left out {counted(int(without.sum()), 'term')}, whose probabilities are "
             f"given as 0 but were up to {screened[without].max():.2g} in their last windows, and "

@@ -27,7 +27,7 @@ Indices = NDArray[np.intp]
 
 # A ridge below the rounding error of the matrix could not keep a collinear pivot positive.
 _ROUNDING = 16 * np.finfo(float).eps
-_CHUNK_ELEMENTS = 2**17
+_CHUNK_ELEMENTS, _MOST_BATCH = 2**17, 2048
 
 
 class Fits(NamedTuple):
@@ -43,10 +43,10 @@ class Fits(NamedTuple):
     def remainder(self) -> Floats:
         return self.matrix[-1, -1]
 
-    def take(self, which: Any) -> "Fits":
-        pivots = [Pivot(*(part[..., which] for part in pivot)) for pivot in self.pivots]
-        rest = (part[..., which] for part in self[2:])
-        return Fits(self.columns[:, which], pivots, *rest)
+    def take(self, which: Indices) -> "Fits":
+        pivots = [Pivot(*(part.take(which, -1) for part in pivot)) for pivot in self.pivots]
+        rest = (part.take(which, -1) for part in self[2:])
+        return Fits(self.columns.take(which, -1), pivots, *rest)
 
 
 class Conjugate:
@@ -96,6 +96,7 @@ class Conjugate:
 
     def fit(self, columns: Indices, rest: Any = ()) -> Fits:
         """Eliminate `columns`, keeping the Schur complement on `rest` and the response."""
+        columns = np.ascontiguousarray(columns)
         size, real = len(self.matrix), columns >= 0
         shared = np.append(rest, size - 1).astype(np.intp)[:, None]
         index = np.vstack([np.where(real, columns, 0), shared.repeat(columns.shape[1], axis=1)])
@@ -109,15 +110,14 @@ class Conjugate:
         return Fits(columns, pivots, matrix, score, self.base.size + real.sum(axis=0, dtype=float))
 
     def fit_models(self, models: Models) -> Iterator[tuple[Indices, Fits]]:
-        """Fit the rows of `models`, in batches of one size, each with its rows' positions."""
+        """Fit the rows of `models`, in batches of like size, each with its rows' positions."""
         chosen = self.problem.to_columns((models & ~self.required).T).T
         counts = chosen.sum(axis=1)
-        for count in np.unique(counts):
-            alike = np.flatnonzero(counts == count)
-            length = max(_CHUNK_ELEMENTS // (count + 1) ** 2, 32)
-            for start in range(0, len(alike), length):
-                rows = alike[start : start + length]
-                yield rows, self.fit(np.nonzero(chosen[rows])[1].reshape(len(rows), count).T)
+        order = np.argsort(-counts, kind="stable")
+        while order.size:
+            length = np.clip(_CHUNK_ELEMENTS // (counts[order[0]] + 1) ** 2, 32, _MOST_BATCH)
+            rows, order = order[:length], order[length:]
+            yield rows, self.fit(_pad(np.nonzero(chosen[rows])[1], counts[rows]).T)
 
     def log_bayes_factor(self, models: Models) -> Floats:
         """Each row's against the intercept alone, or −inf if it is singular or saturated."""

@@ -39,6 +39,15 @@ def exp(array: Any) -> Any:
     return np.exp(array) if on_host(array) else elementary.exp(array)
 
 
+def add_to_corner(array: Any, corner: Any) -> Any:
+    """Add to the last rows and columns of `array`, which must not be used again."""
+    margin = len(array) - len(corner)
+    if on_host(array):
+        array[margin:, margin:] += corner
+        return array
+    return array + jnp.pad(corner, ((margin, 0), (margin, 0), (0, 0)))
+
+
 def combine(weights: Any, rows: Any) -> Any:
     """Σ weights[i] · rows[i], where both have a trailing batch axis."""
     if on_host(rows):

@@ -83,6 +83,7 @@ def num_draws(problem: Problem) -> int:
 
 def distinct(models: Models) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
     """The first row of each distinct model, and each row's place in that list."""
-    packed = np.ascontiguousarray(np.packbits(models, axis=1))
-    rows = packed.view(f"V{packed.shape[1]}").ravel()
+    packed = np.packbits(models, axis=1)
+    packed = np.ascontiguousarray(np.pad(packed, ((0, 0), (0, -packed.shape[1] % 8))))
+    rows = packed.view("u8" if packed.shape[1] == 8 else f"V{packed.shape[1]}").ravel()
     return np.unique(rows, return_index=True, return_inverse=True)[1:]

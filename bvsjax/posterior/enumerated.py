@@ -28,8 +28,8 @@ class Enumerated(Findings):
     """The exact posterior over the models that lack the terms in `without`.
 
     It lists the best models and some draws. A question that they cannot answer exactly runs the
-    enumeration again. `doubt` is the error of the inclusion probabilities, if any models were
-    passed over; `finished` is false if the enumeration was halted.
+    enumeration again. `doubt` is the probability thought to belong to each term in `without`,
+    and `finished` is false if the enumeration was halted.
     """
 
     def __init__(
@@ -51,7 +51,11 @@ class Enumerated(Findings):
         self._dtype, self._without, self._finished = dtype, without, finished
         self._log_mass, mass = tally.log_mass, tally.by_size.sum()
         self.inclusion = np.where(conjugate.required, 1, np.minimum(tally.inclusion / mass, 1))
-        self.inclusion_se = np.where(conjugate.required, 0, doubt)
+        # The models not reached could all hold a term, or all lack it.
+        none = np.prod(1 - doubt[without]) if finished else 0.0
+        self._outside = float(1 - none)
+        sway = self._outside * np.maximum(self.inclusion, 1 - self.inclusion)
+        self.inclusion_se = np.where(without, doubt, sway * ~conjugate.required)
         self.size_distribution = tally.by_size / mass
         if finished and not without.any():
             self.log_evidence = float(tally.log_mass - tally.log_prior)
@@ -69,16 +73,13 @@ class Enumerated(Findings):
 
     @property
     def unsampled_mass(self) -> Estimate:
-        if not self._finished:
-            return Estimate(0.5, 0.5)  # nothing is known of it
-        outside = -np.expm1(np.sum(np.log1p(-np.minimum(self.inclusion_se[self._without], 0.999))))
-        return Estimate(outside + 0.0, outside + 0.0)
+        return Estimate(self._outside, self._outside)
 
     def estimate_inclusion(self, estimator: Estimator) -> Floats:
         return self.inclusion
 
     def any_included(self, mask: Models) -> Estimate:
-        error, bounds = min(self.inclusion_se[mask].sum(), 0.5), self.inclusion[mask]
+        error, bounds = self._outside, self.inclusion[mask]
         if np.any(mask & self.conjugate.required):
             return Estimate(1.0)
         if self._lists_all or not self._finished:

@@ -30,7 +30,7 @@ def test_screening_finds_planted_terms_and_is_exact_given_its_choice():
     brute = Brute(X[:, kept], y, priors.GPrior(), lambda m: m.sum() * np.log(1 / 99))
     assert kept.sum() == 10
     np.testing.assert_allclose(post.inclusion[kept], brute.inclusion, atol=1e-9)
-    assert 0 < post.inclusion_se.max() < 0.1
+    assert 0 < post.inclusion_se[~kept].max() < 0.1
     assert 0 < post.unsampled_mass < 0.9
 
 
@@ -39,7 +39,9 @@ def test_screening_comes_near_the_exact_answer_and_says_how_near():
     exact = bvs.fit("y ~ .", data=table, prior=priors.GPrior(), model_prior=priors.Bernoulli(0.2))
     post = screen("y ~ .", data=table, model_prior=priors.Bernoulli(0.2))
     assert post.median_model == exact.median_model
-    assert np.abs(post.inclusion - exact.inclusion).max() < 2 * post.inclusion_se.max() < 0.3
+    assert np.abs(post.inclusion - exact.inclusion).max() < min(post.inclusion_se.max(), 0.1)
+    outside = exact.any_included(post.inclusion.index[post.inclusion == 0])
+    assert 0.5 < post.unsampled_mass / outside < 2
 
 
 def test_screening_keeps_to_heredity_always_and_max_size():
