@@ -2,6 +2,8 @@
 
 import os
 import platform
+import subprocess
+import sys
 import time
 import warnings
 from pathlib import Path
@@ -23,10 +25,10 @@ def load(name: str) -> Data | None:
     """A design and response, or None with a message if its file is not at hand."""
     if name in ("hald", "crime", "growth"):
         table = bvs.datasets.load("uscrime" if name == "crime" else name)
-    elif (path := SHARED / "data" / f"{name}.csv").exists():
-        table = pd.read_csv(path)
+    elif paths := list((SHARED / "data").glob(f"{name}.csv*")):
+        table = pd.read_csv(paths[0])
     else:
-        print(f"skipped {name}: {path} is absent")
+        print(f"skipped {name}: it is not in {SHARED / 'data'}")
         return None
     if name == "crime":
         table = table.apply(lambda column: column if column.name == "So" else np.log(column))
@@ -51,8 +53,18 @@ def timed_fit(data: Data, **options: Any) -> tuple[bvs.Posterior, float]:
         # Runs of a fixed length are timed whether or not they converge.
         warnings.simplefilter("ignore", bvs.ConvergenceWarning)
         began = time.perf_counter()
-        post = bvs.fit(*data, model_prior=EVEN_ODDS, progress=False, **options)
+        post = bvs.fit(*data, progress=False, **({"model_prior": EVEN_ODDS} | options))
         return post, time.perf_counter() - began
+
+
+def peak_megabytes(program: str) -> float:
+    """The peak resident size of a fresh interpreter that runs `program`."""
+    report = "import resource; print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
+    # A shell in between keeps this process's own size from counting.
+    command = ["sh", "-c", '"$0" -c "$1"; exit $?', sys.executable, f"{program}\n{report}"]
+    *printed, peak = subprocess.check_output(command, text=True).splitlines()
+    print(*printed, sep="\n", end="\n" * bool(printed))
+    return int(peak) * (1 if sys.platform == "darwin" else 1024) / 1e6
 
 
 def describe_machine() -> None:

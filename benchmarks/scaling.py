@@ -3,40 +3,33 @@
 python -m benchmarks.scaling
 """
 
-import multiprocessing
-import resource
 import sys
-from concurrent.futures import ProcessPoolExecutor
 
-from benchmarks.common import describe_machine, simulate, timed_fit, verdict
+from benchmarks.common import describe_machine, peak_megabytes, simulate, timed_fit, verdict
 
 CHAINS, COLUMNS = 4096, 44
-MOST_BYTES = 1e9
+MOST_MEGABYTES = 1000
 
 
-def peak_bytes(steps: int) -> int:
-    """The peak resident size of a process that fits and summarises."""
-    post, _ = timed_fit(
-        simulate(330, COLUMNS), num_chains=CHAINS, num_warmup=steps // 5, num_samples=steps
-    )
-    post.summary()
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak if sys.platform == "darwin" else 1024 * peak
+def fit_and_summarise(steps: int) -> None:
+    options = {"num_chains": CHAINS, "num_warmup": steps // 5, "num_samples": steps}
+    timed_fit(simulate(330, COLUMNS), method="oda", **options)[0].summary()
 
 
 def memory() -> bool:
     peaks = []
     for steps in (500, 5000):
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
-            peaks.append(fresh.submit(peak_bytes, steps).result())
-        print(f"{CHAINS} chains, p = {COLUMNS}, {steps} steps: peak {peaks[-1] / 1e6:.0f} MB")
-    met = max(peaks) < MOST_BYTES and peaks[1] < 1.1 * peaks[0]
+        peaks.append(
+            peak_megabytes(f"import benchmarks.scaling as s; s.fit_and_summarise({steps})")
+        )
+        print(f"{CHAINS} chains, p = {COLUMNS}, {steps} steps: peak {peaks[-1]:.0f} MB")
+    met = max(peaks) < MOST_MEGABYTES and peaks[1] < 1.1 * peaks[0]
     print(f"under 1 GB, and within 10% at ten times the steps: {verdict(met)}")
     return met
 
 
 def rows() -> bool:
-    options = {"num_chains": 256, "num_warmup": 0, "num_samples": 2000}
+    options = {"method": "oda", "num_chains": 256, "num_warmup": 0, "num_samples": 2000}
     data = {count: simulate(count, COLUMNS) for count in (100, 10_000, 1_000_000)}
     runs = [{n: timed_fit(data[n], **options) for n in data} for _ in range(4)]
     costs = []
