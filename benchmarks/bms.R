@@ -9,7 +9,7 @@ for (seed in numbers[-(1:3)]) {
   seconds <- system.time(
     fit <- bms(data, mcmc = arguments[2], iter = if (numbers[1] > 0) numbers[1] else NA,
                burn = numbers[2], nmodel = numbers[3], g = "UIP", mprior = "uniform",
-               g.stats = FALSE, user.int = FALSE, randomizeTimer = FALSE)
+               g.stats = FALSE, user.int = FALSE)
   )[["elapsed"]]
   cat(seconds, format(coef(fit, order.by.pip = FALSE)[, "PIP"], digits = 12), "\n")
 }

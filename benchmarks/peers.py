@@ -30,6 +30,13 @@ def bms(data: Data, method: str, steps: int, burn: int, kept: int, seeds: Sequen
     return _run(["Rscript", HERE / "bms.R"], data, [method, steps, burn, kept, *seeds])
 
 
+def millipede(
+    python: str, data: Data, size: int, steps: int, burn: int, threads: int, seeds: Sequence[int]
+) -> Runs:
+    """millipede under Normal(1), with a Bernoulli prior of mean `size`."""
+    return _run([python, HERE / "millipede_runs.py"], data, [size, steps, burn, threads, *seeds])
+
+
 def _run(program: list[object], data: Data, arguments: list[object]) -> Runs:
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder) / "data.csv"

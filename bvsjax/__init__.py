@@ -7,7 +7,7 @@ from bvsjax import datasets, kernels, priors
 from bvsjax.errors import ConvergenceWarning, InputError, InputWarning
 from bvsjax.fitting import fit
 from bvsjax.methods.enumerating import Screen
-from bvsjax.methods.sampling import ODA
+from bvsjax.methods.sampling import ODA, Gibbs, Informed, Metropolis
 from bvsjax.model.problem import prepare
 from bvsjax.posterior.result import Posterior
 from bvsjax.runtime.run import run_chains
@@ -17,8 +17,11 @@ __version__ = "0.1.0"
 __all__ = [
     "ODA",
     "ConvergenceWarning",
+    "Gibbs",
+    "Informed",
     "InputError",
     "InputWarning",
+    "Metropolis",
     "Posterior",
     "Screen",
     "datasets",

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from bvsjax import ODA, Posterior, Screen, __version__, datasets, fit, priors
+from bvsjax import Posterior, __version__, datasets, fit, priors
 from bvsjax.errors import ConvergenceWarning, InputError, InputWarning, unknown
 from bvsjax.methods.choice import METHODS
 from bvsjax.model.priors import CoefficientPrior, ModelPrior
@@ -113,7 +113,9 @@ def _fit(options: dict[str, Any]) -> int:
         if name in options:
             options[name] = _construct("prior", options[name], _PRIORS)
     if "(" in options.get("method", ""):
-        options["method"] = _construct("method", options["method"], {"ODA": ODA, "Screen": Screen})
+        options["method"] = _construct(
+            "method", options["method"], {kind.__name__: kind for kind in METHODS.values()}
+        )
 
     with warnings.catch_warnings():
         # The result carries these, so they are printed once and without a line of our source.

@@ -9,7 +9,8 @@ from bvsjax.exact.prior import SubtreePrior
 from bvsjax.exact.split import MOST_VALUES, choose_split, rank_terms
 from bvsjax.exact.tally import Cutoffs, Keyed, Part, Sums, highest
 from bvsjax.exact.tree import RUN, Leaves, Moments, Roots, Tail, values_a_head
-from bvsjax.model.conjugate import Conjugate, Fits, Indices
+from bvsjax.model.bordered import Indices
+from bvsjax.model.conjugate import Conjugate, Fits
 from bvsjax.model.evidence import POSSIBLE
 from bvsjax.model.space import Models
 from bvsjax.model.sufficient import Floats
@@ -53,8 +54,9 @@ class Plan:
         widths = tuple(problem.widths[term] for term in tail)
         bonus = np.bincount(problem.term_of_column, conjugate.bonus) + self._prior.odds
         count = self._prior.leaves @ np.array(widths, float)
+        widest = np.sort(np.array(problem.widths)[open_terms])[::-1]
         self.tail = Tail(
-            conjugate.evidence,
+            conjugate.covering(conjugate.base.columns.size + widest[: self.split.heads.most].sum()),
             conjugate.ridge[columns],
             bonus[tail],
             self._prior.kind,

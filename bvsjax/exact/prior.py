@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bvsjax.model.conjugate import Indices
+from bvsjax.model.bordered import Indices
 from bvsjax.model.space import Models, ModelSpace
 from bvsjax.model.sufficient import Floats
 

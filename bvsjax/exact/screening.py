@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bvsjax.model.conjugate import Conjugate, Indices
+from bvsjax.model.bordered import Indices
+from bvsjax.model.conjugate import Conjugate
 from bvsjax.model.space import Models
 from bvsjax.model.sufficient import Floats
 

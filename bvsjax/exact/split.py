@@ -7,7 +7,8 @@ import numpy as np
 
 from bvsjax.exact.subsets import Subsets
 from bvsjax.exact.tree import values_a_head
-from bvsjax.model.conjugate import Conjugate, Indices
+from bvsjax.model.bordered import Indices
+from bvsjax.model.conjugate import Conjugate
 from bvsjax.model.problem import Problem
 from bvsjax.model.space import Models
 
@@ -85,7 +86,7 @@ def choose_split(
 
 def rank_terms(conjugate: Conjugate, among: Indices) -> Indices:
     """Each term's place in a forward selection from `among`. Those it does not reach come last."""
-    problem, matrix = conjugate.problem, conjugate.matrix
+    problem, matrix = conjugate.problem, conjugate.matrix.whole
     columns = conjugate.columns_of(among[None])[:, 0]
     pivots, cross = matrix[columns, columns] + conjugate.ridge[columns], matrix[-1, columns]
     least, rows = 1e-9 * pivots, np.zeros((0, len(columns)))

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bvsjax.model.conjugate import Indices
+from bvsjax.model.bordered import Indices
 
 _BATCH = 2**15
 # Counting under heredity lists the sets of parents, and gives up after this much work.

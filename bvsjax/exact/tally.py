@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bvsjax.exact.tree import Moments
-from bvsjax.model.conjugate import Indices
+from bvsjax.model.bordered import Indices
 from bvsjax.model.space import Models
 from bvsjax.model.sufficient import Floats
 

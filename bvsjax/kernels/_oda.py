@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +11,14 @@ from jax import Array, lax
 from bvsjax.errors import InputError, check_choice
 from bvsjax.kernels._augmentation import Augmentation, augment
 from bvsjax.kernels._contract import Info
+from bvsjax.kernels._interleaved import InterleavedKernel
 from bvsjax.model.problem import Problem
 from bvsjax.numerics.batching import apply, batch_last
 from bvsjax.numerics.cholesky import factorise, solve
 from bvsjax.numerics.elementary import log
 from bvsjax.numerics.variates import Source, key_words
 
-Form = Literal["auto", "collapsed", "uncollapsed"]
+Form = Literal["auto", "collapsed", "uncollapsed", "interleaved"]
 Diagonal = Literal["tuned", "scalar"]
 
 # Beyond this many columns a factorisation each step costs more than it gains in mixing.
@@ -65,7 +66,9 @@ class ODAKernel:
         return _step(self, key_words(key), state)
 
 
-def oda(problem: Problem, *, form: Form = "auto", diagonal: Diagonal = "tuned") -> ODAKernel:
+def oda(
+    problem: Problem, *, form: Form = "auto", diagonal: Diagonal = "tuned"
+) -> ODAKernel | InterleavedKernel:
     """Build the orthogonal data augmentation sampler.
 
     Rows are added to X so that the complete design has a diagonal Gram matrix D, and their
@@ -78,7 +81,8 @@ def oda(problem: Problem, *, form: Form = "auto", diagonal: Diagonal = "tuned") 
         problem: From `bvsjax.prepare`.
         form: `"collapsed"` is the paper's sampler, which draws σ² and β given the model at the
             cost of a factorisation a step. `"uncollapsed"` draws β with the model from t, and
-            needs only products with matrices that all chains share. `"auto"` goes by size.
+            needs only products with matrices that all chains share. `"auto"` picks one of those
+            two by size. `"interleaved"` adds collapsed moves, which strong correlations need.
         diagonal: `"scalar"` is the paper's D = δI. `"tuned"` minimises Σ log δ_j.
 
     >>> import bvsjax as bvs
@@ -96,10 +100,12 @@ def oda(problem: Problem, *, form: Form = "auto", diagonal: Diagonal = "tuned") 
     check_options(form, diagonal)
     if reason := objection(problem):
         raise InputError(f"oda cannot be used: {reason}.")
+    problem = problem.dense()
     collapsed = problem.num_columns <= _MOST_COLLAPSED if form == "auto" else form == "collapsed"
     augmentation = _augment(problem.data.bordered, per_column=diagonal == "tuned")
     ridge_coef = None if collapsed else _ridge_coef(problem.data.bordered, problem.precision)
-    return ODAKernel(problem, augmentation, ridge_coef)
+    kernel = ODAKernel(problem, augmentation, ridge_coef)
+    return InterleavedKernel.around(problem, kernel) if form == "interleaved" else kernel
 
 
 def objection(problem: Problem) -> str | None:
@@ -108,12 +114,12 @@ def objection(problem: Problem) -> str | None:
         return "it takes only the priors Normal, StudentT, Cauchy, Laplace and Horseshoe"
     if not problem.space.independent:
         return "it takes only Bernoulli and BetaBinomial, without heredity or max_size"
-    return None
+    return problem.too_wide_for_gram
 
 
 def check_options(form: object, diagonal: object) -> None:
     """Refuse an unknown form or diagonal."""
-    check_choice("form", form, ("auto", "collapsed", "uncollapsed"))
+    check_choice("form", form, get_args(Form))
     check_choice("diagonal", diagonal, ("tuned", "scalar"))
 
 

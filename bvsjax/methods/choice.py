@@ -4,9 +4,11 @@ from bvsjax.errors import InputError, unknown
 from bvsjax.exact.split import choose_split
 from bvsjax.methods.enumerating import Exact, Screen
 from bvsjax.methods.method import Job, Method
-from bvsjax.methods.sampling import ODA
+from bvsjax.methods.sampling import ODA, Gibbs, Informed, Metropolis
 
-METHODS: dict[str, type[Method]] = {method.name: method for method in (Exact, ODA, Screen)}
+METHODS: dict[str, type[Method]] = {
+    method.name: method for method in (Exact, Informed, Gibbs, Metropolis, ODA, Screen)
+}
 
 # What a sampler takes, in seconds of one core, to compile and reach the default tolerance.
 _SAMPLER_SECONDS = 30.0
@@ -33,7 +35,8 @@ def choose(method: Method | None, job: Job) -> Method:
 
 
 def _quickest(job: Job) -> Method:
-    exact, sampler, settings = Exact(), ODA(), job.settings
+    exact, settings = Exact(), job.settings
+    sampler = Informed() if job.problem.mixture is None else ODA(form="interleaved")
     against_exact = exact._objection(job, _MOST_UNASKED_HOURS)
     if against_sampler := sampler._objection(job):
         if against_exact:

@@ -12,7 +12,7 @@ from bvsjax.exact.plan import Plan
 from bvsjax.exact.screening import screen
 from bvsjax.exact.split import Split, choose_split
 from bvsjax.methods.method import Job, Method, Outcome
-from bvsjax.model.conjugate import Conjugate
+from bvsjax.model.conjugate import Conjugate, objection
 from bvsjax.model.problem import check_range
 from bvsjax.model.space import Models
 from bvsjax.model.sufficient import Floats
@@ -24,8 +24,7 @@ from bvsjax.runtime.enumeration import enumerate_models
 from bvsjax.runtime.watch import Watch
 
 _MOST_HOURS = 24
-_MODELS_LISTED, _MODELS_CHECKED = 4096, 256
-_CONJUGATE_ONLY = "it needs each model's evidence, which a heavy-tailed slab has in no closed form"
+_MODELS_LISTED = 4096
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,8 +34,8 @@ class Exact(Method):
     name: ClassVar[str] = "exact"
 
     def _objection(self, job: Job, most_hours: float = _MOST_HOURS) -> str | None:
-        if job.problem.mixture is not None:
-            return _CONJUGATE_ONLY
+        if reason := _objection(job):
+            return reason
         split = choose_split(job.problem)
         hours = split.seconds / job.hardware.cores / 3600
         if hours <= most_hours:
@@ -48,7 +47,9 @@ class Exact(Method):
 
     def _run(self, job: Job, watch: Watch) -> Outcome:
         check_range(job.problem, job.hardware.dtype)
-        return _enumerate(job, Conjugate(job.problem), watch, np.zeros(job.problem.num_terms, bool))
+        return _enumerate(
+            job, Conjugate(job.problem.dense()), watch, np.zeros(job.problem.num_terms, bool)
+        )
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -70,11 +71,11 @@ class Screen(Method):
             check_count("keep", self.keep, 1, self.window - 1)
 
     def _objection(self, job: Job) -> str | None:
-        return None if job.problem.mixture is None else _CONJUGATE_ONLY
+        return _objection(job)
 
     def _run(self, job: Job, watch: Watch) -> Outcome:
         check_range(job.problem, job.hardware.dtype)
-        conjugate = Conjugate(job.problem)
+        conjugate = Conjugate(job.problem.dense())
         candidates = ~(conjugate.required | job.problem.space.barred())
         count, keep = int(candidates.sum()), self.keep or self.window // 2
         if count <= self.window:
@@ -95,6 +96,10 @@ class Screen(Method):
             if watch.halt:
                 break
         return _enumerate(job, conjugate, watch, candidates & ~last.chosen, last.probability)
+
+
+def _objection(job: Job) -> str | None:
+    return objection(job.problem) or job.problem.too_wide_for_gram
 
 
 def _enumerate(
@@ -121,7 +126,7 @@ def _enumerate(
             f"{screened[without].sum():.2g} in all"
         )
     findings = Enumerated(conjugate, tally, job.seed, dtype, without, finished, doubt)
-    leading = findings.listed(_MODELS_CHECKED)
+    leading = findings.listed(checks.MODELS_CHECKED)
     if rounding := checks.rounded_scores(conjugate, *leading, dtype):
         problems.append(rounding)
     if tally.singular is not None:

@@ -3,17 +3,23 @@
 import abc
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
 import numpy as np
 
-from bvsjax.kernels import Kernel, _oda
+from bvsjax.kernels import Kernel, _oda, _walk
+from bvsjax.kernels._gibbs import GibbsKernel
+from bvsjax.kernels._informed import InformedKernel
+from bvsjax.kernels._metropolis import MetropolisKernel
 from bvsjax.methods.method import Job, Method, Outcome
-from bvsjax.model.problem import Problem, cast
-from bvsjax.posterior import checks
+from bvsjax.model.conjugate import Conjugate
+from bvsjax.model.problem import Problem, cast, check_range
+from bvsjax.posterior.augmented import Augmented
 from bvsjax.posterior.diagnostics import Diagnostics, tables
 from bvsjax.posterior.sampled import Sampled
+from bvsjax.posterior.walked import Walked
 from bvsjax.runtime.ensemble import resolve_devices
 from bvsjax.runtime.enumeration import Hardware
 from bvsjax.runtime.run import Run, Settings, run
@@ -23,17 +29,15 @@ from bvsjax.runtime.watch import Watch
 class Sampler(Method):
     """A kernel, run by the one runner."""
 
+    _advice: ClassVar[str]  # what to try when a longer run is not enough
+
     @abc.abstractmethod
-    def _build(self, problem: Problem) -> tuple[Kernel, str]:
-        """The kernel, and how a summary describes it."""
+    def _sample(self, job: Job, watch: Watch) -> tuple[Run, Sampled, str]:
+        """The run, its findings, and how a summary describes the sampler."""
 
     def _run(self, job: Job, watch: Watch) -> Outcome:
-        problem, dtype = job.problem, job.hardware.dtype
-        chains, details = self._sample(problem, job.settings, job.seed, job.hardware, watch)
-        findings = Sampled(
-            problem, chains, job.seed, functools.partial(self._again, job.seed, dtype)
-        )
-        rounding = checks.lost_precision(problem, findings.draws, dtype)
+        chains, findings, details = self._sample(job, watch)
+        rounding = findings.lost_precision(job.hardware.dtype)
         inclusion, coef = chains._assessment.inclusion, chains._assessment.coef
         assert coef is not None
         diagnostics = Diagnostics(
@@ -46,37 +50,21 @@ class Sampler(Method):
             num_chains=chains.num_chains,
             num_warmup=chains.num_warmup,
             num_samples=chains.num_samples,
-            num_draws=len(findings.draws),
+            num_draws=len(findings.visits),
             num_models=0,
-            dtype=dtype.name,
+            dtype=job.hardware.dtype.name,
             seconds=chains.seconds,
             **tables(
                 job.design,
                 (inclusion.se, inclusion.ess, inclusion.rhat),
-                (coef.se * problem.coef_unit, coef.ess, coef.rhat),
+                (coef.se * job.problem.coef_unit, coef.ess, coef.rhat),
             ),
         )
         distrust = (
             f"The run has not converged: {'; '.join(diagnostics.problems)}. Do not rely on these "
-            "numbers. A larger num_warmup, num_samples or max_time may be enough, but ODA moves "
-            "slowly when many predictors are strongly correlated."
+            f"numbers. A larger num_warmup, num_samples or max_time may be enough. {self._advice}"
         )
         return Outcome(findings, diagnostics, details, distrust)
-
-    def _sample(
-        self, problem: Problem, settings: Settings, seed: int, hardware: Hardware, watch: Watch
-    ) -> tuple[Run, str]:
-        with jax.enable_x64(hardware.dtype == np.float64), jax.default_device(hardware.devices[0]):
-            kernel, details = self._build(cast(problem, hardware.dtype))
-            words = jax.device_put(np.array(divmod(seed, 2**32), np.uint32))
-            key = jax.random.wrap_key_data(words, impl="threefry2x32")
-            return run(key, kernel, settings, hardware.devices, watch), details
-
-    def _again(self, seed: int, dtype: np.dtype[Any], problem: Problem) -> Run:
-        """A run with the default settings, for a question that comes up after the fit."""
-        with Watch(None, None) as watch:
-            hardware = Hardware(resolve_devices(None), dtype)
-            return self._sample(problem, Settings(), seed, hardware, watch)[0]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -88,6 +76,10 @@ class ODA(Sampler):
     """
 
     name: ClassVar[str] = "oda"
+    _advice: ClassVar[str] = (
+        "Unless it is interleaved, as method='auto' would have it, ODA moves slowly when many "
+        "predictors are strongly correlated."
+    )
     form: _oda.Form = "auto"
     diagonal: _oda.Diagonal = "tuned"
 
@@ -97,6 +89,70 @@ class ODA(Sampler):
     def _objection(self, job: Job) -> str | None:
         return _oda.objection(job.problem)
 
-    def _build(self, problem: Problem) -> tuple[Kernel, str]:
-        kernel = _oda.oda(problem, form=self.form, diagonal=self.diagonal)
-        return kernel, f"orthogonal data augmentation, {kernel.form}, {self.diagonal} diagonal"
+    def _sample(self, job: Job, watch: Watch) -> tuple[Run, Sampled, str]:
+        problem, hardware = job.problem.dense(), job.hardware
+        build = functools.partial(self._build, problem, hardware.dtype)
+        chains, kernel = _run_kernel(build, job.settings, job.seed, hardware, watch)
+        again = functools.partial(self._again, job.seed, hardware.dtype)
+        details = f"orthogonal data augmentation, {kernel.form}, {self.diagonal} diagonal"
+        return chains, Augmented(problem, chains, job.seed, again), details
+
+    def _build(self, problem: Problem, dtype: np.dtype[Any]) -> Kernel:
+        return _oda.oda(cast(problem, dtype), form=self.form, diagonal=self.diagonal)
+
+    def _again(self, seed: int, dtype: np.dtype[Any], problem: Problem) -> Run:
+        """A run with the default settings, for a question that comes up after the fit."""
+        build = functools.partial(self._build, problem, dtype)
+        with Watch(None, None) as watch:
+            hardware = Hardware(resolve_devices(None), dtype)
+            return _run_kernel(build, Settings(), seed, hardware, watch)[0]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Collapsed(Sampler):
+    _kernel: ClassVar[type[_walk.Walk]]
+    _details: ClassVar[str]
+    _advice: ClassVar[str] = "If it is not, try method='informed', which mixes best."
+    form: _walk.Form = "auto"
+
+    def __post_init__(self) -> None:
+        _walk.check_form(self.form)
+
+    def _objection(self, job: Job) -> str | None:
+        return _walk.objection(job.problem, self.form)
+
+    def _sample(self, job: Job, watch: Watch) -> tuple[Run, Sampled, str]:
+        check_range(job.problem, job.hardware.dtype)
+        conjugate = Conjugate(job.problem, reduce=False)
+        build = functools.partial(self._kernel.build, conjugate, self.form, job.hardware.dtype)
+        chains, kernel = _run_kernel(build, job.settings, job.seed, job.hardware, watch)
+        return chains, Walked(conjugate, chains, job.seed), f"{self._details}, {kernel.form} form"
+
+
+class Informed(_Collapsed):
+    """Options for the informed sampler, to pass as `method`: `form`, as in its kernel."""
+
+    name, _kernel, _details = "informed", InformedKernel, "weighted tempered Gibbs"
+    _advice = "If it is not, the posterior may have modes that are far apart."
+
+
+class Gibbs(_Collapsed):
+    """Options for single-site Gibbs sampling, to pass as `method`: `form`, as in its kernel."""
+
+    name, _kernel, _details = "gibbs", GibbsKernel, "collapsed single-site"
+
+
+class Metropolis(_Collapsed):
+    """Options for the Metropolis sampler, to pass as `method`: `form`, as in its kernel."""
+
+    name, _kernel, _details = "metropolis", MetropolisKernel, "add, delete and swap"
+
+
+def _run_kernel(
+    build: Callable[[], Kernel], settings: Settings, seed: int, hardware: Hardware, watch: Watch
+) -> tuple[Run, Any]:
+    with jax.enable_x64(hardware.dtype == np.float64), jax.default_device(hardware.devices[0]):
+        kernel = build()
+        words = jax.device_put(np.array(divmod(seed, 2**32), np.uint32))
+        key = jax.random.wrap_key_data(words, impl="threefry2x32")
+        return run(key, kernel, settings, hardware.devices, watch), kernel

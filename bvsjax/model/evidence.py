@@ -10,11 +10,14 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from bvsjax.model.problem import Problem
-from bvsjax.model.zellner import Quadrature, Splines
+from bvsjax.model.zellner import Splines
 from bvsjax.numerics.arrays import log, namespace
+from bvsjax.numerics.elementary import log1p
 
 # Added to the score of a rank-deficient model: unlike −inf, it tells why the model is impossible.
 SINGULAR = -1e30
@@ -49,12 +52,12 @@ class Evidence:
     ridged: bool = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, problem: Problem, most_columns: int) -> "Evidence":
-        """For models of up to `most_columns`. A saturated one is impossible without a ridge."""
+    def of(cls, problem: Problem) -> "Evidence":
+        """A saturated model is impossible without a ridge. Call `covering` before use."""
         rows, g = problem.data.num_rows, problem.zellner_parameter
         power = (rows - 1) / 2 + problem.noise_shape
         ridged = problem.zellner is None
-        most = most_columns if ridged else min(most_columns, int(rows) - 2)
+        most = problem.num_columns if ridged else min(problem.num_columns, rows - 2)
         plain = cls(power, 0.0, 0.0, float(most), 2 * power - 2, 0.0, None, ridged)
         changes: dict[str, Any] = {}
         if problem.zellner == "fixed":
@@ -63,8 +66,16 @@ class Evidence:
             changes = {"power": rows / 2, "penalty": np.log(rows) / 2}
             changes |= {"freedom": rows - 1, "spent": 1.0}  # as in least squares
         elif not ridged:
-            changes = {"splines": Splines.of(quadrature(problem, most), most)}
+            changes = {"splines": Splines.of(g, rows, power, 0)}
         return dataclasses.replace(plain, **changes)
+
+    def covering(self, columns: float) -> "Evidence":
+        """The same evidence, with any tables long enough for models of this many columns."""
+        old, columns = self.splines, int(min(columns, self.most_columns))
+        if old is None or columns <= old.most_columns:
+            return self
+        splines = Splines.of(float(old.a), float(old.num_rows), float(self.power), columns)
+        return dataclasses.replace(self, splines=splines)
 
     def least_pivot(self, dtype: Any) -> float:
         """The pivot below which a column counts as dependent on those before it."""
@@ -98,9 +109,19 @@ class Evidence:
             moments = shrinkage, square, noise, (product + square * remainder) / self.freedom
         return Verdict(xp.where(saturated, -np.inf, score), *moments)
 
+    def change(self, remainder: Array, columns: Array, added: Array, entered: Array) -> Array:
+        """The change in the score when R and k grow by `added` and `entered`, in JAX.
 
-def quadrature(problem: Problem, most_columns: int) -> Quadrature:
-    """The rule that integrates a mixture of g-priors."""
-    rows = problem.data.num_rows
-    a = problem.zellner_parameter if problem.zellner == "hyper" else None
-    return Quadrature.of(a, rows, (rows - 1) / 2 + problem.noise_shape, most_columns)
+        The difference of two scores would lose too much in float32.
+        """
+        eps = float(np.finfo(remainder.dtype).eps)
+        remainder = jnp.maximum(remainder, eps)
+        added, after = jnp.maximum(added, eps / 2 - remainder), columns + entered
+        if self.splines is None:
+            slope = (1 - self.complement) / (self.complement + (1 - self.complement) * remainder)
+            value = -self.power * log1p(slope * added) - self.penalty * entered
+        else:
+            before, step = log(remainder), log1p(added / remainder)
+            smooth = self.splines.at(before + step, after)[0] - self.splines.at(before, columns)[0]
+            value = smooth - (self.power - after / 2) * step + entered / 2 * before
+        return value if self.ridged else jnp.where(after > self.most_columns, -jnp.inf, value)

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from bvsjax.errors import InputError, check_count, check_flag
 from bvsjax.model import priors, sufficient
 from bvsjax.model.slabs import Mixture, Zellner, resolve_slab
-from bvsjax.model.space import ModelSpace, default_model_prior, resolve_space
+from bvsjax.model.space import ModelSpace, close_needs, default_model_prior, resolve_space
 from bvsjax.model.sufficient import Sufficient
 from bvsjax.numerics.elementary import dot
 
@@ -72,9 +72,19 @@ class Problem:
     def term_of_column(self) -> NDArray[np.int32]:
         return np.repeat(np.arange(self.num_terms, dtype=np.int32), self.widths)
 
-    def unrestricted(self) -> "Problem":
-        """The same data and slab, with every subset of the terms equally likely."""
-        return dataclasses.replace(self, space=ModelSpace(np.zeros(self.num_terms)))
+    @property
+    def too_wide_for_gram(self) -> str | None:
+        """Why a method that needs `dense` cannot have it, if so."""
+        if self.num_columns <= sufficient.MOST_GRAM_COLUMNS:
+            return None
+        return f"it takes at most {sufficient.MOST_GRAM_COLUMNS:,} columns"
+
+    def dense(self) -> "Problem":
+        """The same problem with `gram` and `cross`, which wide data lack."""
+        if (rows := self.data.rows) is None:
+            return self
+        bordered = rows @ rows.T if isinstance(rows, np.ndarray) else dot(rows, rows.T)
+        return dataclasses.replace(self, data=self.data._replace(bordered=bordered, rows=None))
 
     def to_columns(self, by_term: Any) -> Any:
         """Repeat each term's row for its columns."""
@@ -98,11 +108,13 @@ def prepare(
     noise_prior: priors.InverseGamma | None = None,
     groups: ArrayLike | None = None,
     always: Iterable[int] = (),
+    needs: Iterable[tuple[int, int]] = (),
+    max_size: int | None = None,
     weights: ArrayLike | None = None,
     offset: ArrayLike | None = None,
     standardize: bool = True,
 ) -> Problem:
-    """Reduce a regression and its priors to a pytree whose size does not depend on n.
+    """Reduce a regression and its priors to a pytree: the Gram matrix, or wide data themselves.
 
     This runs on the host in float64. The result is float32 if X and y both are, or if JAX's
     64-bit mode is off, and float64 otherwise.
@@ -110,9 +122,10 @@ def prepare(
     Args:
         X: Predictors, (rows, columns), with no intercept, missing value or constant column.
         y: The response, (rows,).
-        prior, model_prior, noise_prior, weights, offset, standardize: As in `bvsjax.fit`.
+        prior, model_prior, noise_prior, max_size, weights, offset, standardize: As in `bvsjax.fit`.
         groups: The term of each column, counting up from 0. By default each column is a term.
         always: The numbers of the terms that are in every model.
+        needs: Pairs of term numbers, of which the first may be in a model only with the second.
 
     >>> prepare([[1, 0], [2, 1], [3, 0], [5, 1]], [1.0, 2.5, 2.9, 5.2]).num_terms
     2
@@ -141,7 +154,7 @@ def prepare(
     forced[[check_count("Each term in always", j, 0, forced.size - 1) for j in always]] = True
     if model_prior is None:
         model_prior = default_model_prior(forced, int(data.num_rows))
-    space = resolve_space(model_prior, forced)
+    space = resolve_space(model_prior, forced, max_size, close_needs(needs, forced.size))
     problem = assemble(data, widths, prior, space, noise_prior, standardize)
     return cast(problem, jax.dtypes.canonicalize_dtype(np.float32 if single else np.float64))
 
@@ -197,13 +210,18 @@ def check_range(problem: Problem, dtype: DTypeLike) -> None:
 def cast(problem: Problem, dtype: DTypeLike) -> Problem:
     """Move a host problem to the default device, in the precision that kernels will use."""
     check_range(problem, dtype)
+    return to_device(problem, dtype)
+
+
+def to_device(tree: Any, dtype: DTypeLike) -> Any:
+    """Move a pytree of numbers to the default device, all in one float type."""
 
     def convert(leaf: ArrayLike) -> NDArray[Any]:
-        # Only `mean` and `scale` can overflow here, and no kernel reads them.
+        # Only the data's means and scales can overflow here, and no kernel reads them.
         with np.errstate(over="ignore"):
             return np.asarray(leaf, dtype)
 
-    return jax.device_put(jax.tree.map(convert, problem))
+    return jax.device_put(jax.tree.map(convert, tree))
 
 
 def _widths(groups: ArrayLike | None, num_columns: int) -> tuple[int, ...]:

@@ -1,6 +1,7 @@
 """The prior over models, resolved against a design's terms."""
 
 import dataclasses
+import graphlib
 from collections.abc import Iterable
 from typing import Any
 
@@ -69,11 +70,20 @@ class ModelSpace:
             value = np.full(count + 1, -np.logaddexp(0, self.log_odds[self.free]).sum())
         return np.where(size <= (count if self.max_size is None else self.max_size), value, -np.inf)
 
+    def mean_size(self) -> float:
+        """The prior mean number of free terms, ignoring every restriction."""
+        count = self.free.sum()
+        if self.beta is not None:
+            return float(count * self.beta[0] / self.beta.sum())
+        if self.size_weights is not None:
+            return float(np.exp(self.size_weights) @ np.arange(count + 1))
+        return float(special.expit(self.log_odds[self.free]).sum())
+
     def log_prior(self, models: Models) -> NDArray[np.float64]:
         """The log prior of each row, before it is conditioned on the admissible models."""
-        chosen = models[:, self.free]
-        value = chosen @ self.log_odds[self.free] + self.by_size()[chosen.sum(axis=1)]
-        broken = np.any(np.where(models, self.barred(), self.required), axis=1)
+        value = np.einsum("mt,t->m", models, np.where(self.free, self.log_odds, 0))
+        value += self.by_size()[np.sum(models, axis=1, where=self.free)]
+        broken = models[:, self.barred()].any(axis=1) | ~models[:, self.required].all(axis=1)
         if self.needs:
             child, parent = np.transpose(self.needs)
             broken |= np.any(models[:, child] & ~models[:, parent], axis=1)
@@ -101,6 +111,23 @@ def default_model_prior(forced: Models, num_rows: int) -> priors.ModelPrior:
     if forced.size >= num_rows and np.sum(~forced) > _WIDE_MEAN_SIZE:
         return priors.BetaBinomial(expected_size=_WIDE_MEAN_SIZE)
     return priors.BetaBinomial(1, 1)
+
+
+def close_needs(pairs: Iterable[tuple[int, int]], num_terms: int) -> tuple[tuple[int, int], ...]:
+    """Check pairs (term, a term it needs), and add those that follow from them."""
+    parents: dict[int, set[int]] = {}
+    for pair in pairs:
+        if np.shape(pair) != (2,):
+            raise InputError(f"needs must hold pairs of term numbers, not {pair!r}.")
+        child, parent = (check_count("Each term in needs", j, 0, num_terms - 1) for j in pair)
+        parents.setdefault(child, set()).add(parent)
+    try:
+        for term in graphlib.TopologicalSorter(parents).static_order():
+            for parent in list(parents.get(term, ())):
+                parents[term] |= parents.get(parent, set())
+    except graphlib.CycleError as error:
+        raise InputError(f"needs goes round in a circle, through {error.args[1]}.") from None
+    return tuple(sorted((child, parent) for child in parents for parent in parents[child]))
 
 
 def resolve_space(

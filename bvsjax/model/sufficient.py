@@ -12,15 +12,17 @@ Floats = NDArray[np.float64]
 
 # With three rows the posterior of σ², and so of every coefficient's variance, has no mean.
 LEAST_ROWS = 4
-# The Gram matrix and the kernels' matrices are dense and square.
-MOST_COLUMNS = 10_000
+MOST_COLUMNS, MOST_GRAM_COLUMNS = 1_000_000, 10_000
+# Up to this many columns the Gram matrix is used, even when the data are smaller.
+_LEAST_WIDE = 256
 _CHUNK_ELEMENTS = 2**21
 
 
 class Sufficient(NamedTuple):
     """Statistics of [X, y], each column centred and scaled to a mean square of 1."""
 
-    bordered: Any  # (columns + 1, columns + 1): [[G, b], [b', y'y]]
+    bordered: Any  # (columns + 1, columns + 1): [[G, b], [b', y'y]]; None for wide data
+    rows: Any  # for wide data, (columns + 1, rows), whose product with its transpose that is
     mean: Any  # (columns + 1,)
     scale: Any  # (columns + 1,)
     num_rows: Any
@@ -91,7 +93,7 @@ def check_rows(num_rows: int, cause: str = "") -> None:
 
 
 def check_columns(num_columns: int) -> None:
-    """Require a design that has columns, and whose Gram matrix fits in memory."""
+    """Require a design that has columns, and not too many."""
     if num_columns == 0:
         raise InputError("There are no predictors to select from. Give at least one that varies.")
     if num_columns > MOST_COLUMNS:
@@ -121,29 +123,40 @@ def summarise(X: Floats, y: Floats, weights: Floats, labels: Sequence[str]) -> S
     origin = np.append(X[0], y[0])
     span = np.append(np.ptp(X, axis=0), np.ptp(y))
     share = weights / weights.sum()
+    wide = num_columns > min(max(num_rows, _LEAST_WIDE), MOST_GRAM_COLUMNS)
 
     def chunks() -> Iterator[tuple[Floats, Floats]]:
-        length = max(_CHUNK_ELEMENTS // num_columns, 1024)
+        length = max(_CHUNK_ELEMENTS // num_columns, 1 if wide else 1024)
         for start in range(0, num_rows, length):
             rows = slice(start, start + length)
             yield (np.column_stack([X[rows], y[rows]]) - origin) / span, share[rows]
 
     centre = sum(part @ chunk for chunk, part in chunks())
-    covariance = np.zeros((num_columns + 1, num_columns + 1))
-    for chunk, part in chunks():
-        centred = (chunk - centre) * np.sqrt(part)[:, None]
-        covariance += centred.T @ centred
-    deviation = np.sqrt(np.diagonal(covariance))
-    correlation = covariance / deviation / deviation[:, None]
+    centred = ((chunk - centre) * np.sqrt(part)[:, None] for chunk, part in chunks())
+    bordered = factor = None
+    if wide:
+        factor, start = np.empty((num_columns + 1, num_rows)), 0
+        for chunk in centred:
+            factor[:, start : start + len(chunk)], start = chunk.T, start + len(chunk)
+        deviation = np.sqrt(np.einsum("ij,ij->i", factor, factor))
+        factor *= (np.sqrt(num_rows) / deviation)[:, None]
+        with_y = factor @ factor[-1] / num_rows
+    else:
+        covariance = np.zeros((num_columns + 1, num_columns + 1))
+        for chunk in centred:
+            covariance += chunk.T @ chunk
+        deviation = np.sqrt(np.diagonal(covariance))
+        bordered = num_rows * (covariance / deviation / deviation[:, None])
+        with_y = bordered[-1] / num_rows
     mean, spread = origin + centre * span, deviation * span
 
-    for column in np.flatnonzero(np.abs(correlation[-1, :-1]) > 1 - 1e-9).tolist():
+    for column in np.flatnonzero(np.abs(with_y[:-1]) > 1 - 1e-9).tolist():
         # The correlation is too coarse to tell a copy from a very good predictor.
-        signed = np.sign(correlation[-1, column]) * (X[:, column] - mean[column]) / spread[column]
+        signed = np.sign(with_y[column]) * (X[:, column] - mean[column]) / spread[column]
         if share @ (signed - (y - mean[-1]) / spread[-1]) ** 2 < 1e-14:
             raise InputError(
                 f"{labels[column]} is a copy of the response, up to a change of units. "
                 "Leave it out of the predictors."
             )
     scale = spread * np.sqrt(weights.mean())
-    return Sufficient(num_rows * correlation, mean, scale, float(num_rows), weights.sum())
+    return Sufficient(bordered, factor, mean, scale, float(num_rows), weights.sum())

@@ -26,14 +26,14 @@ class Quadrature:
     power: float  # half the residual degrees of freedom of the null model
 
     @classmethod
-    def of(cls, a: float | None, num_rows: float, power: float, columns: int) -> "Quadrature":
-        """The rule for hyper-g with parameter `a`, or for Zellner–Siow without one."""
+    def of(cls, a: float, num_rows: float, power: float, columns: int) -> "Quadrature":
+        """The rule for hyper-g with parameter `a`, or for Zellner–Siow if that is 0."""
         # The posterior of log g is about √(2/k) wide, and its tails fall exponentially.
         step = min(0.25, 1.1 / np.sqrt(columns + 3))
-        least = np.log(num_rows) - np.log(columns + 3) - 5 if a is None else -np.log(a) - 25
+        least = np.log(num_rows) - np.log(columns + 3) - 5 if a == 0 else -np.log(a) - 25
         log_g = np.arange(least, np.log(2 * power) + _MOST_LOG_RATIO + 45, step)
         g = np.exp(log_g)
-        if a is None:
+        if a == 0:
             density = (np.log(num_rows / (2 * np.pi)) - log_g - num_rows / g) / 2
         else:
             density = np.log(a / 2 - 1) + log_g - a / 2 * np.log1p(g)
@@ -57,13 +57,15 @@ class Splines(NamedTuple):
     """Cubic splines in log(1 − 2·power·log R), in which the integrals are smooth for every n."""
 
     coefficients: Any  # (3 functions, 4 powers, sizes × cells)
+    a: Any
+    num_rows: Any
     stretch: Any  # 2·power
     density: Any  # cells in one unit of the splines' variable
 
     @classmethod
-    def of(cls, rule: Quadrature, most_columns: int) -> "Splines":
+    def of(cls, a: float, num_rows: float, power: float, most_columns: int) -> "Splines":
         """Tabulate log BF + (power − k/2)·log R, E[s] and E[s(1 − s)], where s = g / (1 + g)."""
-        stretch = 2 * rule.power
+        rule, stretch = Quadrature.of(a, num_rows, power, most_columns), 2 * power
         knots = np.linspace(0, np.log1p(stretch * _MOST_LOG_RATIO), _CELLS + 1)
         log_ratio = np.expm1(knots) / stretch
         fit, shrinkage = rule.fit(np.exp(-log_ratio)), rule.g / (1 + rule.g)
@@ -76,10 +78,14 @@ class Splines(NamedTuple):
             values[1:, columns] = (weights @ moments).T
         spline = interpolate.CubicSpline(np.arange(_CELLS + 1), values, axis=2)
         coefficients = spline.c.transpose(2, 0, 3, 1).reshape(3, 4, -1)
-        return cls(np.ascontiguousarray(coefficients), stretch, 1 / knots[1])
+        return cls(np.ascontiguousarray(coefficients), a, num_rows, stretch, 1 / knots[1])
+
+    @property
+    def most_columns(self) -> int:
+        return self.coefficients.shape[-1] // _CELLS - 1
 
     def at(self, log_remainder: Any, columns: Any) -> list[Any]:
-        """The three functions. `columns` is a float that is within the table."""
+        """The three functions. `columns` is a float, and beyond `most_columns` gives garbage."""
         xp = namespace(log_remainder)
         place = settle(self.density * log(1 - self.stretch * xp.minimum(log_remainder, 0)))
         cell = xp.minimum(xp.floor(place), _CELLS - 1)

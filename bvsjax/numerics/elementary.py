@@ -36,6 +36,12 @@ def log(x: Array) -> Array:
     return exponent * math.log(2) + ratio * _polynomial(_ATANH_SERIES, ratio * ratio)
 
 
+def log1p(x: Array) -> Array:
+    """log(1 + x), for a caller that will multiply it by up to about a million."""
+    # In float32 the rounding of 1 + x would then swamp the result.
+    return log(1 + x) if x.dtype == jnp.float64 else jnp.log1p(x)
+
+
 def exp(x: Array) -> Array:
     """The exponential of a number that is at most 0, to a few roundings of x, and 0 below −700."""
     if x.dtype != jnp.float64:

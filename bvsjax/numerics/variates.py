@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from bvsjax.numerics.elementary import cos_turns, log
+from bvsjax.numerics.elementary import cos_turns, log, log1p
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _MOST_SPLITS = 8
@@ -92,7 +92,7 @@ class Source:
         # Gamma(a) is Gamma(a + 1) · U^(1/a), which brings small shapes into the sampler's range.
         mode = shape + 2 / 3
         step = normal * lax.rsqrt(9 * mode)
-        log_cube = 3 * _log1p(jnp.where(step > -1, step, 0))
+        log_cube = 3 * log1p(jnp.where(step > -1, step, 0))
         bound = normal**2 / 2 + mode * (log_cube - step * (3 + step * (3 + step)))
         valid = (step > -1) & (log(accept) < bound)
         scaled = shape * (log(mode) + log_cube) + log(shrink)
@@ -106,8 +106,3 @@ def box_muller(radius: Array, angle: Array) -> tuple[Array, Array]:
     """Two independent standard normals from two uniforms."""
     length = jnp.sqrt(-2 * log(radius))
     return length * cos_turns(angle), length * cos_turns(angle - 0.25)
-
-
-def _log1p(x: Array) -> Array:
-    # In float32 the rounding of 1 + x, times a shape near a million, would swamp the test.
-    return log(1 + x) if x.dtype == jnp.float64 else jnp.log1p(x)

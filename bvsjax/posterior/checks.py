@@ -5,6 +5,7 @@ from numpy.typing import DTypeLike, NDArray
 from scipy import linalg, special
 
 from bvsjax.model import priors
+from bvsjax.model.bordered import Bordered
 from bvsjax.model.conjugate import Conjugate
 from bvsjax.model.problem import Problem
 from bvsjax.model.space import Models
@@ -19,6 +20,7 @@ _MOST_LEAST_SQUARES_COLUMNS = 1000
 _LEAST_ROUNDINGS = 200
 # A bound on the error of a log Bayes factor, which is usually tens of times the error itself.
 _MOST_SCORE_ERROR = 0.01
+MODELS_CHECKED = 256
 
 
 def narrow_slab(problem: Problem, prior: object, median_model: NDArray[np.bool_]) -> str | None:
@@ -50,10 +52,11 @@ def _inflation(problem: Problem, prior: object, mask: NDArray[np.bool_]) -> tupl
 
     Both are 1 where there is no evidence either way.
     """
-    num_rows, total = problem.data.num_rows, problem.data.bordered[-1, -1]
+    num_rows = problem.data.num_rows
     if not 0 < mask.sum() <= min(num_rows - 3, _MOST_LEAST_SQUARES_COLUMNS):
         return 1, 1
-    gram, cross = problem.gram[np.ix_(mask, mask)], problem.cross[mask]
+    block = Bordered(problem.data.bordered, problem.data.rows).block(np.flatnonzero([*mask, True]))
+    gram, cross, total = block[:-1, :-1], block[-1, :-1], block[-1, -1]
     precision = problem.precision[mask]
     coef, _, rank, _ = linalg.lstsq(gram, cross, cond=1e-12)
     freedom = num_rows - 1 - rank
@@ -99,15 +102,15 @@ def rounded_scores(
     """
     evidence, from_fit, from_pivots = conjugate.evidence, 0.0, 0.0
     # Under TwoNormal, errors in the reduced matrix are relative to its own diagonal.
-    scale = np.diagonal(conjugate.matrix) ** (conjugate.problem.spike is not None)
+    scale = conjugate.matrix.diagonal ** (conjugate.problem.spike is not None)
     for rows, fits in conjugate.fit_models(models):
-        verdict = evidence.judge(fits.remainder, fits.size)
+        verdict = conjugate.judge(fits)
         rate = verdict.noise * (evidence.freedom - evidence.spent * fits.size)
         reach = (1 + np.abs(estimates(conjugate, fits)).sum(axis=0)) ** 2
         from_fit += weights[rows] @ (evidence.power * reach * verdict.shrinkage / rate)
         for pivot, columns in zip(fits.pivots, fits.columns, strict=True):
             from_pivots += weights[rows] @ (pivot.inverse * scale[columns])
-    from_pivots = from_pivots / weights.sum() + np.sum(conjugate.base_root**2)
+    from_pivots = from_pivots / weights.sum() + conjugate.base.variances.max(initial=0)
     name, most = np.dtype(dtype).name, _MOST_SCORE_ERROR / np.finfo(np.dtype(dtype)).eps
     remedy = "dtype='float64'" if name == "float32" else None
     if from_pivots > most:

@@ -28,9 +28,10 @@ def cluster(models: Models, weights: Floats, count: int) -> tuple[Models, Floats
         for term in np.argsort(np.abs(share - 0.5), kind="stable")[:_STARTS]:
             starts.append(points[:, term].astype(np.intp))
     _, labels = max((_settle(points, weights, start) for start in starts), key=lambda run: run[0])
-    centres, mass = _centres(models.astype(float), weights, labels)
-    order = np.argsort(-mass, kind="stable")
-    return centres[order] > 0.5, mass[order]
+    centres, mass = _centres(points, weights, labels)
+    order, centroids = np.argsort(-mass, kind="stable"), models[: len(mass)].copy()
+    centroids[:, varying] = centres[order] > 0.5
+    return centroids, mass[order]
 
 
 def occams_window(findings: Findings, ratio: float, strict: bool) -> tuple[Models, Floats]:
@@ -46,7 +47,7 @@ def occams_window(findings: Findings, ratio: float, strict: bool) -> tuple[Model
     if not strict:
         return models, probability
     # Whatever beats a model that is dropped also beats those that it would drop.
-    kept, marks = np.zeros(0, np.intp), models.astype(np.float32)
+    kept, marks = np.zeros(0, np.intp), models[:, models.any(axis=0)].astype(np.float32)
     for start in range(0, len(models), _CHUNK):
         rows = np.arange(start, min(start + _CHUNK, len(models)))
         rivals = np.append(kept, rows)

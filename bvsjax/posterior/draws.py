@@ -1,4 +1,4 @@
-"""The bounded sample of posterior draws, and averages over it that carry their errors."""
+"""Posterior draws, and numbers that carry their errors."""
 
 import dataclasses
 from typing import Self
@@ -6,14 +6,11 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
+from bvsjax.model.bordered import Indices
 from bvsjax.model.problem import Problem
 from bvsjax.model.space import Models
 from bvsjax.model.sufficient import Floats
-from bvsjax.runtime.convergence import LEAST_REPLICATES, standard_error
-from bvsjax.runtime.run import Run
 
-# Odds of e^±300 are certainties, and sums of larger ones would cancel badly.
-_MOST_LOG_ODDS = 300.0
 _LEAST_DIRECT, _MOST_DIRECT, _MOST_DIRECT_VALUES = 2**11, 2**15, 2**23
 
 
@@ -30,50 +27,30 @@ class Estimate(float):
 
 @dataclasses.dataclass(frozen=True)
 class Draws:
-    """Joint draws in the data's units, one a row."""
+    """Joint draws of equal weight, in the data's units, one a row."""
 
-    included: NDArray[np.bool_]  # (draws, terms)
-    coef: Floats  # (draws, columns)
+    included: Models  # (draws, terms)
+    coef: Floats  # (draws, `columns`)
     sigma: Floats  # (draws,)
-    replicate: NDArray[np.int64]  # (draws,): draws of different replicates are independent
-    log_odds: Floats | None = None  # (draws, terms): of inclusion, given the augmented data
+    columns: Indices  # every other column's coefficient is 0 in all draws
 
     @classmethod
-    def from_run(cls, run: Run, problem: Problem) -> Self:
-        length, chains = run.draws["weight"].shape
-        flat = {k: v.reshape(length * chains, *v.shape[2:]) for k, v in run.draws.items()}
-        stretches = min(-(-LEAST_REPLICATES // chains), length)
-        stretch = np.arange(length) * stretches // length
-        return cls(
-            included=flat["included"],
-            log_odds=np.clip(flat["log_odds"].astype(float), -_MOST_LOG_ODDS, _MOST_LOG_ODDS),
-            coef=flat["coef"] * problem.coef_unit,
-            sigma=np.sqrt(flat["variance"].astype(float)) * problem.data.scale[-1],
-            replicate=(stretch[:, None] * chains + np.arange(chains)).ravel(),
+    def join(cls, parts: list[Self], counts: Indices) -> Self:
+        """Some draws from each of several samples over the same columns."""
+        chosen = [(part, pick(len(part), n)) for part, n in zip(parts, counts, strict=True)]
+        included, coef, sigma = (
+            np.concatenate([getattr(part, name)[rows] for part, rows in chosen])
+            for name in ("included", "coef", "sigma")
         )
-
-    @classmethod
-    def join(cls, parts: list[tuple["Draws", NDArray[np.int64]]]) -> Self:
-        """The draws at some positions of each of several samples."""
-        names = ("included", "coef", "sigma", "replicate")
-        return cls(*(np.concatenate([getattr(d, n)[rows] for d, rows in parts]) for n in names))
+        return cls(included, coef, sigma, parts[0].columns)
 
     def __len__(self) -> int:
         return len(self.sigma)
 
-    def pick(self, count: int, seed: int = 0) -> NDArray[np.int64]:
-        """Positions of `count` draws at random, with none repeated before all are used."""
-        return np.resize(np.random.default_rng(seed).permutation(len(self)), count)
 
-    def average(self, values: Floats, positions: NDArray[np.int64] | None = None) -> Estimate:
-        """The mean of one probability for each draw, or for each draw in `positions`."""
-        replicate = self.replicate if positions is None else self.replicate[positions]
-        sums = np.bincount(replicate, values).astype(float)
-        counts = np.bincount(replicate).astype(float)
-        present = counts > 0
-        # One replicate says nothing of its own error, so give the most that a probability can have.
-        se = standard_error(sums[present], counts[present]) if present.sum() > 1 else 0.5
-        return Estimate(np.clip(np.mean(values), 0, 1), float(se))
+def pick(total: int, count: int, seed: int = 0) -> NDArray[np.int64]:
+    """`count` positions below `total` at random, with none repeated before all are used."""
+    return np.resize(np.random.default_rng(seed).permutation(total), count)
 
 
 def num_draws(problem: Problem) -> int:

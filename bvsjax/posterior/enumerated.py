@@ -10,7 +10,7 @@ from bvsjax.exact.tally import Keyed, Tally
 from bvsjax.model.conjugate import Conjugate
 from bvsjax.model.space import Models
 from bvsjax.model.sufficient import Floats
-from bvsjax.posterior.draws import Draws, Estimate, distinct
+from bvsjax.posterior.draws import Estimate, distinct
 from bvsjax.posterior.findings import Estimator, Findings
 from bvsjax.posterior.mixture import ModelMixture, draw_given
 from bvsjax.posterior.predictive import Predictive
@@ -66,8 +66,7 @@ class Enumerated(Findings):
     @functools.cached_property
     def predictive(self) -> Predictive:
         first, which = distinct(self._drawn)
-        coef, sigma = draw_given(self.conjugate, self._drawn[first], which, self.seed)
-        draws = Draws(self._drawn, coef, sigma, np.arange(len(sigma)))
+        draws = draw_given(self.conjugate, self._drawn[first], which, self.seed)
         mixture = ModelMixture(self.conjugate, *self.weighted())
         return Predictive(self.problem.data, self.coef_mean, draws, mixture)
 
@@ -143,9 +142,9 @@ def _coef_moments(
     conjugate: Conjugate, tally: Tally, dtype: np.dtype[np.floating]
 ) -> tuple[Floats, Floats]:
     """Means, and deviations with the intercept's first. NaN is a deviation lost in rounding."""
-    data, base, mass = conjugate.problem.data, conjugate.base, tally.by_size.sum()
+    data, base, mass = conjugate.problem.data, conjugate.base.columns, tally.by_size.sum()
     products, (spread, noise) = tally.products[:, :-1], tally.variances / mass
-    mean = conjugate.to_coef(tally.products[:, -1] / mass)
+    mean = conjugate.to_coef(tally.products[:, -1:] / mass, np.arange(len(products) - 1))[:, 0]
 
     # The intercept is a combination of the coefficients, and so is each one of the base.
     contrasts = np.zeros((1 + base.size, mean.size))

@@ -11,7 +11,7 @@ from bvsjax.model.conjugate import Conjugate
 from bvsjax.model.problem import Problem
 from bvsjax.model.space import Models
 from bvsjax.model.sufficient import Floats
-from bvsjax.posterior.draws import Draws, Estimate, num_draws
+from bvsjax.posterior.draws import Estimate, num_draws
 from bvsjax.posterior.mixture import ModelMixture, draw_given
 from bvsjax.posterior.predictive import Predictive
 
@@ -70,12 +70,8 @@ class Findings(abc.ABC):
 
     def given(self, models: Models, weights: Floats) -> Predictive:
         """The average over these models alone."""
-        # A vote of admissible models need not be admissible, nor within the evidence's tables.
-        inside = np.all(self.problem.space.log_prior(models) > -np.inf)
-        conjugate = self.conjugate if inside else Conjugate(self.problem.unrestricted())
         count = num_draws(self.problem)
         which = np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count)
-        coef, sigma = draw_given(conjugate, models, which, self.seed)
-        mixture = ModelMixture(conjugate, models, weights)
-        draws = Draws(models[which], coef, sigma, np.arange(count))
+        draws = draw_given(self.conjugate, models, which, self.seed)
+        mixture = ModelMixture(self.conjugate, models, weights)
         return Predictive(self.problem.data, mixture.coef_mean, draws, mixture)

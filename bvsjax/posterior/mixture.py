@@ -7,11 +7,13 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from bvsjax.model.conjugate import Conjugate, Fits, Indices
-from bvsjax.model.evidence import quadrature
+from bvsjax.model.bordered import Indices
+from bvsjax.model.conjugate import Conjugate, Fits
 from bvsjax.model.space import Models
 from bvsjax.model.sufficient import Floats
+from bvsjax.model.zellner import Quadrature
 from bvsjax.numerics.elimination import substitute
+from bvsjax.posterior.draws import Draws
 
 _CHUNK_ELEMENTS = 2**20
 # Lighter pairs of a model and a value of g are merged into pairs of this weight.
@@ -28,12 +30,13 @@ class ModelMixture:
 
     @functools.cached_property
     def coef_mean(self) -> Floats:
-        z = np.zeros(len(self.conjugate.matrix))
-        for rows, fits in self.conjugate.fit_models(self.models):
-            verdict = self.conjugate.evidence.judge(fits.remainder, fits.size)
-            last = self.weights[rows] * verdict.shrinkage
-            z += _spread_out(z.size, fits, last, np.zeros(fits.columns.shape)).sum(axis=1)
-        return self.conjugate.to_coef(z) * self.conjugate.coef_unit
+        conjugate, among = self.conjugate, _columns_used(self.conjugate, self.models)
+        z, mean = np.zeros((among.size + 1, 1)), np.zeros(conjugate.problem.num_columns)
+        for rows, fits in conjugate.fit_models(self.models):
+            last = self.weights[rows] * conjugate.judge(fits).shrinkage
+            z[:, 0] += _spread_out(among, fits, last, np.zeros(fits.columns.shape)).sum(axis=1)
+        mean[among] = conjugate.to_coef(z, among)[:, 0]
+        return mean * conjugate.coef_unit
 
     def log_density(self, centred: Floats, y: Floats, share: Floats) -> Floats:
         """Of centred responses at centred rows, where `share`·σ² is the variance given β."""
@@ -46,7 +49,10 @@ class ModelMixture:
             index = np.vstack([fits.columns, np.full(len(weight), -1)])
             length = max(_CHUNK_ELEMENTS // index.size, 1)
             for rows in (slice(start, start + length) for start in range(0, len(y), length)):
-                rest, leverage = np.moveaxis(onto[rows][:, index], 1, 0), shared[rows, None]
+                rest, leverage = (
+                    np.moveaxis(onto[rows].take(index, axis=1), 1, 0),
+                    shared[rows, None],
+                )
                 for pivot in fits.pivots:
                     leverage = leverage + rest[0] ** 2 * pivot.inverse
                     rest = rest[1:] - pivot.multipliers[:, None] * rest[0]
@@ -76,12 +82,11 @@ class ModelMixture:
             yield fits.take(model), complements[node], np.append(joint[heavy], [unit] * count)
 
 
-def draw_given(
-    conjugate: Conjugate, models: Models, which: Indices, seed: int
-) -> tuple[Floats, Floats]:
-    """Coefficients by (draw, column), and σ, drawn given the model `models[which]` for each."""
+def draw_given(conjugate: Conjugate, models: Models, which: Indices, seed: int) -> Draws:
+    """Draw the coefficients and σ given each of `models[which]`."""
     rng, evidence = np.random.default_rng([seed, 2**32]), conjugate.evidence
-    coef, sigma = np.empty((len(which), len(conjugate.matrix) - 1)), np.empty(len(which))
+    among = _columns_used(conjugate, models)
+    coef, sigma = np.empty((len(which), among.size)), np.empty(len(which))
     for rows, fits in conjugate.fit_models(models):
         place = np.full(len(models), -1)
         place[rows] = np.arange(len(rows))
@@ -99,24 +104,32 @@ def draw_given(
         sigma[draws] = np.sqrt(rate / rng.chisquare(freedom))
         deviation = sigma[draws] * np.sqrt(1 - complement)
         noise = deviation * rng.standard_normal(fits.columns.shape)
-        drawn = conjugate.to_coef(_spread_out(len(conjugate.matrix), fits, 1 - complement, noise))
-        noise = deviation * rng.standard_normal((conjugate.base.size, len(draws)))
-        drawn[conjugate.base] += conjugate.base_root @ noise
+        drawn = conjugate.to_coef(_spread_out(among, fits, 1 - complement, noise), among)
+        base = np.searchsorted(among, conjugate.base.columns)
+        drawn[base] += deviation * conjugate.base.noise(rng, len(draws))
         coef[draws] = drawn.T
-    # Adding zero turns the −0 of an excluded column into 0.
-    return coef * conjugate.coef_unit + 0.0, sigma * conjugate.noise_unit
+    coef *= conjugate.coef_unit[among]
+    coef += 0.0  # which turns the −0 of an excluded column into 0
+    return Draws(models[which], coef, sigma * conjugate.noise_unit, among)
 
 
 def estimates(conjugate: Conjugate, fits: Fits) -> Floats:
-    """The unshrunk coefficients by (column, model), in the reduced problem's units."""
+    """The unshrunk coefficients that are not all zero, by (column, model), in the reduced units."""
+    among = np.union1d(conjugate.base.columns, fits.columns[fits.columns >= 0])
     ones, zeros = np.ones(len(fits.score)), np.zeros(fits.columns.shape)
-    return conjugate.to_coef(_spread_out(len(conjugate.matrix), fits, ones, zeros))
+    return conjugate.to_coef(_spread_out(among, fits, ones, zeros), among)
 
 
-def _spread_out(size: int, fits: Fits, last: Floats, noise: Floats) -> Floats:
-    """z by (column, model), with zeros for the columns that a model lacks."""
-    z, values = np.zeros((size, len(last))), substitute(fits.pivots, last[None], noise)
-    z[fits.columns, np.arange(len(last))], z[-1] = values[:-1], last
+def _columns_used(conjugate: Conjugate, models: Models) -> Indices:
+    used = np.flatnonzero(conjugate.problem.to_columns(models.any(axis=0)))
+    return np.union1d(conjugate.base.columns, used)
+
+
+def _spread_out(among: Indices, fits: Fits, last: Floats, noise: Floats) -> Floats:
+    """z by (column of `among`, model), with zeros for the columns that a model lacks."""
+    z, values = np.zeros((among.size + 1, len(last))), substitute(fits.pivots, last[None], noise)
+    places = np.where(fits.columns < 0, -1, np.searchsorted(among, fits.columns))
+    z[places, np.arange(len(last))], z[-1] = values[:-1], last
     return z
 
 
@@ -131,6 +144,8 @@ def _noise(conjugate: Conjugate, fits: Fits, complement: Floats) -> tuple[Floats
 
 def _posterior_of_g(conjugate: Conjugate, fits: Fits) -> tuple[Floats, Floats]:
     """Values of 1 − s, and their probabilities by (model, value)."""
-    rule = quadrature(conjugate.problem, int(fits.size.max()))
+    problem, most = conjugate.problem, int(fits.size.max())
+    power = conjugate.evidence.power
+    rule = Quadrature.of(problem.zellner_parameter, problem.data.num_rows, power, most)
     remainder = np.clip(fits.remainder, np.finfo(float).eps, 1)
     return 1 / (1 + rule.g), rule.weigh(rule.fit(remainder), fits.size)[0]

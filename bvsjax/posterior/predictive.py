@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from bvsjax.model.sufficient import Floats, Sufficient
-from bvsjax.posterior.draws import Draws
+from bvsjax.posterior.draws import Draws, pick
 from bvsjax.posterior.mixture import ModelMixture
 
 _CHUNK_PAIRS = 2**21
@@ -57,12 +57,13 @@ class Predictive:
         # Evenly spaced quantiles in a fixed random order add less error than fresh variates,
         # and give a row the same interval whichever rows come with it.
         count = len(self.draws)
-        return special.ndtri((self.draws.pick(count, seed=1) + 0.5) / count)
+        return special.ndtri((pick(count, count, seed=1) + 0.5) / count)
 
     def _components(self, X: Floats, noise_share: Floats) -> Iterator[tuple[slice, Floats, Floats]]:
         length = max(_CHUNK_PAIRS // len(self.draws), 1)
         for start in range(0, len(X), length):
             rows = slice(start, start + length)
-            centre = self.data.mean[-1] + (X[rows] - self.data.mean[:-1]) @ self.draws.coef.T
+            centred = X[rows, self.draws.columns] - self.data.mean[self.draws.columns]
+            centre = self.data.mean[-1] + centred @ self.draws.coef.T
             share = noise_share[rows, None] + 1 / self.data.total_weight
             yield rows, centre, np.sqrt(share) * self.draws.sigma

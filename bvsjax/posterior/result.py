@@ -1,7 +1,6 @@
 """`Posterior`: the result of a fit."""
 
 import functools
-import itertools
 from typing import Any, Literal, NamedTuple, get_args
 
 import jax
@@ -19,13 +18,14 @@ from bvsjax.errors import (
     check_positive,
     counted,
 )
+from bvsjax.model.bordered import Indices
 from bvsjax.model.conjugate import Conjugate
 from bvsjax.model.problem import Problem
 from bvsjax.model.space import Models
 from bvsjax.model.sufficient import Floats
 from bvsjax.posterior import clusters, report
 from bvsjax.posterior.diagnostics import Diagnostics
-from bvsjax.posterior.draws import Estimate
+from bvsjax.posterior.draws import Estimate, pick
 from bvsjax.posterior.findings import Estimator, Findings, check_estimator
 from bvsjax.posterior.predictive import Predictive
 from bvsjax.posterior.sampled import Sampled
@@ -167,9 +167,9 @@ class Posterior:
         if self._problem.mixture is not None:
             raise InputError("A heavy-tailed slab has no Bayes factor in closed form.")
         model = model_mask(self._design, terms)
-        conjugate, space = self._found.conjugate, self._problem.space
-        if np.any(conjugate.required & ~model) or space.log_prior(model[None]) == -np.inf:
-            conjugate = Conjugate(self._problem.unrestricted())
+        conjugate = self._found.conjugate
+        if np.any(conjugate.required & ~model):
+            conjugate = Conjugate(self._problem, reduce=False)
         return float(conjugate.log_bayes_factor(model[None])[0])
 
     @property
@@ -183,11 +183,11 @@ class Posterior:
             raise InputError("independent must be a fit of the same data, terms and priors.")
         if not isinstance(self._found, Sampled):
             return self.unsampled_mass
-        if not isinstance(independent._found, Sampled):
+        if not isinstance(independent._found, type(self._found)):
             raise InputError("independent must be a fit by the same sampler, with another seed.")
         if independent._found.seed == self._found.seed:
             raise InputError("independent has the same seed, and so the same chains. Use another.")
-        return self._found.visited.mass_outside(independent._found.draws)
+        return self._found.mass_outside(independent._found)
 
     @property
     def coef(self) -> pd.DataFrame:
@@ -196,15 +196,19 @@ class Posterior:
 
     def coef_interval(self, level: float = 0.95) -> pd.DataFrame:
         """`coef` with another level for its equal-tailed intervals."""
-        origin, found = np.zeros((1, len(self._design.columns))), self._found
-        # Draws are given a row each, as that is far quicker to sort.
-        bounds = np.quantile(self._coef_draws.T.copy(), _tails(level), axis=1, overwrite_input=True)
-        sd, wanting = found.coef_sd.copy(), np.isnan(found.coef_sd)
-        unit = self._problem.data.scale[-1] / np.append(1, self._problem.data.scale[:-1])[wanting]
-        sd[wanting] = unit * np.std(self._coef_draws[:, wanting] / unit, axis=0)  # cannot overflow
+        found, scale = self._found, self._problem.data.scale
+        places, draws = self._coef_draws
+        bounds, drawn_sd = np.zeros((2, scale.size)), np.zeros(scale.size)
+        # Each column's draws are put side by side, which is far quicker to sort.
+        bounds[:, places] = np.quantile(draws.T.copy(), _tails(level), axis=1, overwrite_input=True)
+        wanting = np.isnan(found.coef_sd[places])
+        unit = scale[-1] / np.append(1, scale[:-1])[places[wanting]]  # so that squares are finite
+        drawn_sd[places[wanting]] = unit * np.std(draws[:, wanting] / unit, axis=0)
         columns = {
-            "mean": np.append(found.predictive.mean(origin), found.coef_mean),
-            "sd": sd,
+            "mean": np.append(
+                found.predictive.mean(np.zeros((1, scale.size - 1))), found.coef_mean
+            ),
+            "sd": np.where(np.isnan(found.coef_sd), drawn_sd, found.coef_sd),
             "lower": bounds[0],
             "upper": bounds[1],
         }
@@ -213,10 +217,13 @@ class Posterior:
     def sample(self, n: int, seed: int = 0) -> Sample:
         """Joint draws of model, coefficients and σ. They repeat beyond `diagnostics.num_draws`."""
         draws = self._found.predictive.draws
-        rows = draws.pick(check_count("n", n, 1), check_count("seed", seed, 0, 2**64 - 1))
+        rows = pick(len(draws), check_count("n", n, 1), check_count("seed", seed, 0, 2**64 - 1))
+        places, values = self._coef_draws
+        coef = np.zeros((len(rows), 1 + len(self._design.columns)))
+        coef[:, places] = values[rows]
         return Sample(
             pd.DataFrame(draws.included[rows], columns=self._design.terms),
-            pd.DataFrame(self._coef_draws[rows], columns=[INTERCEPT, *self._design.columns]),
+            pd.DataFrame(coef, columns=[INTERCEPT, *self._design.columns]),
             pd.Series(draws.sigma[rows], name="sigma"),
         )
 
@@ -301,23 +308,24 @@ class Posterior:
         return self._given[key]
 
     @functools.cached_property
-    def _coef_draws(self) -> Floats:
-        """Draws of the intercept, which is the mean at zero, and of the coefficients."""
+    def _coef_draws(self) -> tuple[Indices, Floats]:
+        """Rows of `coef`, and their draws; the rest are 0. The intercept is the mean at zero."""
         origin = np.zeros((1, len(self._design.columns)))
         (intercept,) = next(self._found.predictive.simulate(origin, np.zeros(1)))
-        return np.column_stack([intercept, self._found.predictive.draws.coef])
+        draws = self._found.predictive.draws
+        return np.append(0, 1 + draws.columns), np.column_stack([intercept, draws.coef])
 
     def _by_term(self, values: Floats, name: str) -> pd.Series:
         return pd.Series(values, pd.Index(self._design.terms, name="term"), name=name, copy=True)
 
     def _by_model(self, models: Models, probability: Floats) -> pd.DataFrame:
-        terms = [self._names(model) for model in models.tolist()]
+        terms = [self._names(model) for model in models]
         return pd.DataFrame(
             {"terms": terms, "probability": probability, "size": models.sum(axis=1)}
         )
 
     def _names(self, model: Any) -> tuple[str, ...]:
-        return tuple(itertools.compress(self._design.terms, model))
+        return tuple(self._design.terms[term] for term in np.flatnonzero(model))
 
 
 def _tails(level: float) -> list[float]:

@@ -1,69 +1,61 @@
-"""The findings of a run of chains."""
+"""What the findings of every run of chains share."""
 
-import dataclasses
+import abc
 import functools
-import warnings
-from collections.abc import Callable
+from typing import Any, Self
 
 import numpy as np
 from scipy import special
 
-from bvsjax.errors import ConvergenceWarning, InputError
+from bvsjax.errors import InputError
 from bvsjax.model.problem import Problem
 from bvsjax.model.space import Models
 from bvsjax.model.sufficient import Floats
-from bvsjax.posterior.draws import Draws, Estimate
+from bvsjax.posterior.draws import Estimate
 from bvsjax.posterior.findings import Estimator, Findings
-from bvsjax.posterior.predictive import Predictive
-from bvsjax.posterior.visited import VisitedModels
+from bvsjax.posterior.visited import Visits
 from bvsjax.runtime.run import Run
 
 
 class Sampled(Findings):
-    """Averages over every step, and a bounded sample of draws. `rerun` samples a like problem."""
+    """Averages over every step, and a bounded sample of draws."""
 
-    def __init__(
-        self, problem: Problem, run: Run, seed: int, rerun: Callable[[Problem], Run]
-    ) -> None:
+    def __init__(self, problem: Problem, run: Run, seed: int) -> None:
         found = run._assessment
         assert found.coef is not None
-        self.problem, self.seed, self._rerun = problem, seed, rerun
+        self.problem, self.seed, self.visits = problem, seed, Visits(run)
         self.inclusion, self.inclusion_se = found.inclusion.mean, found.inclusion.se
         self.size_distribution, self._frequency = found.size_distribution, found.frequency
         self.coef_mean = found.coef.mean * problem.coef_unit
         self.coef_sd = np.append(np.nan, found.coef.sd * problem.coef_unit)
-        self.draws = Draws.from_run(run, problem)
 
-    @functools.cached_property
-    def predictive(self) -> Predictive:
-        return Predictive(self.problem.data, self.coef_mean, self.draws)
+    @abc.abstractmethod
+    def mass_outside(self, independent: Self) -> Estimate:
+        """The probability of the models not visited, as another run estimates it."""
 
-    @functools.cached_property
-    def visited(self) -> VisitedModels:
-        return VisitedModels(self.draws, self.problem)
-
-    @property
-    def unsampled_mass(self) -> Estimate:
-        return self.visited.unsampled_mass
+    @abc.abstractmethod
+    def lost_precision(self, dtype: np.dtype[Any]) -> str | None:
+        """A reason to distrust the run, if rounding can have changed the posterior."""
 
     def estimate_inclusion(self, estimator: Estimator) -> Floats:
         if estimator == "renormalised":
-            return np.minimum(self._renormalised @ self.visited.models, 1)
+            return np.minimum(np.einsum("m,mt->t", self._renormalised, self.visits.models), 1)
         return self._frequency if estimator == "frequency" else self.inclusion
 
     def any_included(self, mask: Models) -> Estimate:
-        log_none = special.log_expit(-self.visited.log_odds[:, mask]).sum(axis=1)
-        estimate = self.draws.average(-np.expm1(log_none))
+        estimate = self.visits.average(self._chance_of_any(mask))
         # The terms' own probabilities come from more steps, and bound this one.
         bounds = self.inclusion[mask].max(), self.inclusion[mask].sum()
         return Estimate(np.clip(estimate, *bounds), estimate.se)
 
     def probability(self, model: Models, estimator: Estimator) -> Estimate:
+        if self.problem.space.log_prior(model[None]) == -np.inf:
+            return Estimate(0.0)
         if estimator == "rao_blackwell":
-            return self.visited.conditional_average(model)
-        matches = np.all(self.visited.models == model, axis=1)
+            return self._smoothed(model)
+        matches = np.all(self.visits.models == model, axis=1)
         if estimator == "frequency":
-            return self.draws.average(matches[self.visited.model_of_draw].astype(float))
+            return self.visits.average(matches[self.visits.model_of_draw].astype(float))
         # Its error is a bias: the mass that it ignores, shared out in proportion.
         value = self._renormalised[matches].sum()
         return Estimate(value, value * self.unsampled_mass)
@@ -71,39 +63,38 @@ class Sampled(Findings):
     def top(self, count: int, estimator: Estimator) -> tuple[Models, Floats]:
         models, probability = self.weighted()
         if estimator == "rao_blackwell":
-            models, probability = self.visited.shortlist(count)
+            models, probability = self._shortlist(count)
         elif estimator == "renormalised":
             probability = self._renormalised
         best = np.argsort(-probability, kind="stable")[:count]
         return models[best], probability[best]
 
     def weighted(self) -> tuple[Models, Floats]:
-        return self.visited.models, self.visited.counts / len(self.draws)
+        return self.visits.models, self.visits.counts / len(self.visits)
 
-    def given(self, models: Models, weights: Floats) -> Predictive:
-        if self.problem.mixture is None:
-            return super().given(models, weights)
-        # A heavy-tailed slab has no closed form, and the chains may never have held the model.
-        parts = [self._only(model) for model in models]
-        shares = np.rint(weights * len(parts[0].draws)).astype(int)
-        draws = Draws.join([(p.draws, p.draws.pick(n)) for p, n in zip(parts, shares, strict=True)])
-        return Predictive(self.problem.data, weights @ [part.coef_mean for part in parts], draws)
+    @abc.abstractmethod
+    def _chance_of_any(self, mask: Models) -> Floats:
+        """For each draw, an unbiased estimate of the probability of at least one of some terms."""
+
+    @abc.abstractmethod
+    def _smoothed(self, model: Models) -> Estimate:
+        """The default estimate of any admissible model's probability."""
+
+    @abc.abstractmethod
+    def _shortlist(self, count: int) -> tuple[Models, Floats]:
+        """Visited models that should hold the best `count`, with those estimates."""
 
     @functools.cached_property
-    def _renormalised(self) -> Floats:
-        """Exact odds, scaled to sum to 1 over the visited models (Ghosh and Clyde 2011, (18))."""
+    def _log_posterior(self) -> Floats:
+        """Of each visited model, up to a constant."""
         if self.problem.mixture is not None:
             raise InputError(
                 "The renormalised estimator needs each model's evidence, which a heavy-tailed "
                 "slab does not have in closed form. Use 'rao_blackwell' or 'frequency'."
             )
-        return special.softmax(self.conjugate.log_posterior(self.visited.models))
+        return self.conjugate.log_posterior(self.visits.models)
 
-    def _only(self, model: Models) -> "Sampled":
-        space = dataclasses.replace(self.problem.space, log_odds=np.where(model, np.inf, -np.inf))
-        problem = dataclasses.replace(self.problem, space=space)
-        run = self._rerun(problem)
-        if run.problems:
-            message = f"The run for a single model has not converged: {'; '.join(run.problems)}."
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        return Sampled(problem, run, self.seed, self._rerun)
+    @property
+    def _renormalised(self) -> Floats:
+        """Exact odds, scaled to sum to 1 over the visited models (Ghosh and Clyde 2011, (18))."""
+        return special.softmax(self._log_posterior)

@@ -32,15 +32,22 @@ class Schedule(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnames="mesh")
-def start(kernel: Kernel, key: Array, superchain: Array, *, mesh: Mesh) -> Any:
+def start(kernel: Kernel, key: Array, superchain: Array, chain: Array, *, mesh: Mesh) -> Any:
     """The first state of each chain. The chains of a superchain start alike."""
 
-    def local(kernel: Kernel, key: Array, superchain: Array) -> Any:
-        return jax.vmap(lambda number: kernel.init(_as_key(fold_in(key, number))))(superchain)
+    def one(kernel: Kernel, key: Array, superchain: Array, chain: Array) -> Any:
+        words = fold_in(key, superchain)
+        state = kernel.init(_as_key(words))
+        reseed = getattr(kernel, "reseed", None)
+        return reseed(_as_key(fold_in(words, ~chain)), state) if reseed else state
 
-    specs = (SHARED, SHARED, BY_CHAIN)
-    sharded = jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=BY_CHAIN, check_vma=False)
-    return sharded(kernel, key, superchain)
+    return jax.shard_map(
+        jax.vmap(one, (None, None, 0, 0)),
+        mesh=mesh,
+        in_specs=(SHARED, SHARED, BY_CHAIN, BY_CHAIN),
+        out_specs=BY_CHAIN,
+        check_vma=False,
+    )(kernel, key, superchain, chain)
 
 
 @functools.partial(jax.jit, static_argnames="mesh", donate_argnames="kept")
@@ -65,6 +72,12 @@ def advance(
 
 
 @jax.jit
+def adopt(kernel: Any, state: Any) -> Any:
+    """Each chain's state, as an enlarged kernel holds it."""
+    return jax.vmap(kernel.adopt)(state)
+
+
+@jax.jit
 def describe(kernel: Kernel, key: Array, state: Any) -> tuple[Arrays, Arrays]:
     """One step's draws and sums, for `jax.eval_shape`. `state` has a leading chain axis."""
 
@@ -79,20 +92,24 @@ def _advance(
     kernel: Kernel, key: Array, chain: Array, state: Any, kept: Arrays, schedule: Schedule
 ) -> tuple[Any, Arrays, Arrays]:
     Carry = tuple[Any, Arrays, Arrays]
+    # Where the chains lie inside the loop. The last axis is the one that XLA vectorises.
+    axis = -1 if getattr(kernel, "chains_last", True) else 0
 
     def move(words: Array, state: Any, sums: Arrays) -> Carry:
         state, info = kernel.step(_as_key(words), state)
         return state, _draw(state, info), _add(sums, state, info)
 
     def keep(kept: Arrays, draw: Arrays, slot: Array) -> Arrays:
-        draw = _move_axis(draw, -1, 0)
+        draw = _move_axis(draw, axis, 0)
         return {
             name: lax.dynamic_update_index_in_dim(kept[name], draw[name], slot, 0) for name in kept
         }
 
     def active(carry: Carry, words: Array, slot: Array) -> Carry:
         state, kept, sums = carry
-        state, draw, sums = jax.vmap(move, in_axes=-1, out_axes=-1)(words, state, sums)
+        state, draw, sums = jax.vmap(move, in_axes=(-1, axis, axis), out_axes=axis)(
+            words, state, sums
+        )
         return state, lax.cond(slot >= 0, keep, lambda kept, *_: kept, kept, draw, slot), sums
 
     def step(carry: Carry, now: Schedule) -> tuple[Carry, None]:
@@ -102,10 +119,9 @@ def _advance(
     chain_words = fold_in(key, chain)
     shapes = jax.eval_shape(describe, kernel, key, state)[1]
     sums = {name: jnp.zeros(like.shape, like.dtype) for name, like in shapes.items()}
-    # Inside the loop the chains lie on the last axis, which is the one that XLA vectorises.
-    state, sums = _move_axis((state, sums), 0, -1)
+    state, sums = _move_axis((state, sums), 0, axis)
     (state, kept, sums), _ = lax.scan(step, (state, kept, sums), schedule)
-    return _move_axis(state, -1, 0), kept, _move_axis(sums, -1, 0)
+    return _move_axis(state, axis, 0), kept, _move_axis(sums, axis, 0)
 
 
 def _draw(state: Any, info: Info) -> Arrays:

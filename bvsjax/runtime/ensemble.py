@@ -20,8 +20,7 @@ from bvsjax.runtime import block
 Devices = int | Sequence[Any] | None
 Sums = dict[str, NDArray[np.float64]]
 
-_MOST_DRAWS = 2**15
-_MOST_DRAWN_VALUES = 2**21
+_LEAST_DRAWS, _MOST_DRAWS, _MOST_DRAWN_BYTES = 2**10, 2**15, 2**24
 
 
 @dataclasses.dataclass
@@ -59,21 +58,18 @@ class Ensemble:
         for row in numbers:
             starts = superchain[row % self.num_chains].astype(np.uint32)
             chain, starts = self._place((row, starts), block.BY_CHAIN)
-            state = block.start(self._kernel, start_key, starts, mesh=self._mesh)
+            state = block.start(self._kernel, start_key, starts, chain, mesh=self._mesh)
             self._groups.append(_Group(chain, state, {}))
 
         draw = jax.eval_shape(block.describe, self._kernel, self._key, state)[0]
-        widest_draw = max(math.prod(like.shape[1:]) for like in draw.values())
-        capacity = min(_MOST_DRAWS, _MOST_DRAWN_VALUES // widest_draw)
+        widest_draw = max(math.prod(like.shape[1:]) * like.dtype.itemsize for like in draw.values())
+        capacity = int(np.clip(_MOST_DRAWN_BYTES // widest_draw, _LEAST_DRAWS, _MOST_DRAWS))
         self.num_slots = -(-capacity // self.num_chains) | 1
         for group in self._groups:
             empty = {k: np.zeros((self.num_slots, *v.shape), v.dtype) for k, v in draw.items()}
             group.kept = self._place(empty, block.BY_SLOT)
         self.forget_draws()
-
-        # Compiled here, once, rather than by each thread that finds the cache empty.
-        arguments = self._arguments(self._groups[0], self._schedule(0))
-        self._advance = block.advance.lower(*arguments, mesh=self._mesh).compile()
+        self._compile()
 
     def forget_draws(self) -> None:
         """Start the sample of kept draws afresh."""
@@ -84,14 +80,20 @@ class Ensemble:
         """Run at most `block.LENGTH` steps, and return every chain's weighted sums over them."""
         schedule = self._schedule(steps)
 
-        def run(group: _Group) -> Sums:
+        def run(group: _Group) -> tuple[Any, Sums]:
             with jax.enable_x64(self._x64):  # the setting belongs to a thread
-                group.state, group.kept, sums = self._advance(*self._arguments(group, schedule))
-                return {name: np.asarray(value, float) for name, value in sums.items()}
+                state, group.kept, sums = self._advance(*self._arguments(group, schedule))
+                return state, {name: np.asarray(value, float) for name, value in sums.items()}
 
-        # XLA finds little to parallelise in a small step, so each core takes its own group.
-        with ThreadPoolExecutor(self._threads) as pool:
-            sums = self._join(list(pool.map(run, self._groups)), axis=0)
+        while True:
+            # XLA finds little to parallelise in a small step, so each core takes its own group.
+            with ThreadPoolExecutor(self._threads) as pool:
+                states, parts = zip(*pool.map(run, self._groups), strict=True)
+            sums = self._join(list(parts), axis=0)
+            if np.isfinite(sums["weight"]).all() or not self._enlarge(list(states)):
+                break
+        for group, state in zip(self._groups, states, strict=True):
+            group.state = state
         self.steps += steps
         if "coef_mean" in sums:
             weight, mean = sums["weight"][:, None], sums.pop("coef_mean")
@@ -108,6 +110,24 @@ class Ensemble:
     def state(self) -> Any:
         """Every chain's present state, with a leading chain axis."""
         return self._join([group.state for group in self._groups], axis=0)
+
+    def _compile(self) -> None:
+        """Here, once, rather than in each thread that finds the cache empty."""
+        idle = block.Schedule(np.zeros(block.LENGTH, np.uint32), np.zeros(block.LENGTH, np.int32))
+        arguments = self._arguments(self._groups[0], self._place(idle, block.SHARED))
+        self._advance = block.advance.lower(*arguments, mesh=self._mesh).compile()
+
+    def _enlarge(self, reached: list[Any]) -> bool:
+        """If the chains outgrew their kernel on the way to these states, make room to try again."""
+        if not hasattr(self._kernel, "enlarged"):
+            return False
+        if (larger := self._kernel.enlarged(self._join(reached, axis=0))) is None:
+            return False
+        self._kernel = self._place(larger, block.SHARED)
+        for group in self._groups:
+            group.state = self._place(block.adopt(self._kernel, group.state), block.BY_CHAIN)
+        self._compile()
+        return True
 
     def _schedule(self, steps: int) -> block.Schedule:
         slots = np.full(block.LENGTH, block.SKIP, np.int32)

@@ -19,6 +19,7 @@ from bvsjax.runtime.watch import Watch
 StopReason = Literal["tolerance", "num_samples", "step_cap", "max_time", "interrupt"]
 
 _CPU_CHAINS, _ACCELERATOR_CHAINS = 128, 4096
+_CPU_MARKS, _ACCELERATOR_MARKS = 2**18, 2**24
 _FIRST_WINDOW = 64
 # Work is budgeted in a kernel's own estimate of core-seconds, never by the clock.
 _BLOCK_SECONDS, _CAP_SECONDS = 0.5, 120.0
@@ -113,7 +114,8 @@ def run_chains(
     Args:
         key: A JAX random key, typed or legacy.
         kernel: Any pytree that meets `bvsjax.kernels.Kernel`.
-        num_chains: By default 128 on a CPU and 4,096 on an accelerator.
+        num_chains: By default 128 on a CPU and 4,096 on an accelerator, or fewer for thousands of
+            terms.
         num_warmup: Steps to discard. By default warm-up goes on until the chains have mixed.
         num_samples: Steps to use. By default sampling goes on until the run converges, or
             reaches `max_time` or, without one, a cap of about two minutes' work for one core.
@@ -176,7 +178,10 @@ class _Runner:
     ) -> None:
         on_cpu = devices[0].platform == "cpu"
         usual = _CPU_CHAINS if on_cpu else _ACCELERATOR_CHAINS
-        num_chains = int(settings.num_chains or usual)
+        # Each chain has several numbers for each term, and they must fit in memory.
+        terms = jax.eval_shape(kernel.init, key).included.size
+        room = (_CPU_MARKS if on_cpu else _ACCELERATOR_MARKS * len(devices)) // terms
+        num_chains = int(settings.num_chains or np.clip(room // 32 * 32, 32, usual))
         self.settings, self.watch = settings, watch
         self.ensemble = Ensemble(key, kernel, convergence.superchains(num_chains), devices)
         self.batches: list[Sums] = []

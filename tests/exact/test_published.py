@@ -1,6 +1,5 @@
 """Enumeration against the values in papers and from other software, to their last digit."""
 
-import numpy as np
 import pytest
 
 import bvsjax as bvs

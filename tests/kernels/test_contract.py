@@ -92,7 +92,7 @@ def test_starts_are_dispersed_and_respect_the_prior(build):
 def lowered_block(kernel, platform):
     mesh, key = Mesh(np.array(jax.devices()[:1]), (block.AXIS,)), np.zeros(2, np.uint32)
     chain = np.arange(8, dtype=np.uint32)
-    start = block.start.trace(kernel, key, chain, mesh=mesh)
+    start = block.start.trace(kernel, key, chain, chain, mesh=mesh)
     state = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), start.out_info)
     draw = jax.eval_shape(block.describe, kernel, key, state)[0]
     kept = {name: np.zeros((3, *like.shape), like.dtype) for name, like in draw.items()}

@@ -1,0 +1,40 @@
+"""Run millipede under Normal(1), in its own environment, which need not have bvsjax.
+
+    python millipede_runs.py DATA.csv MEAN_SIZE STEPS BURN_IN THREADS SEED...
+
+The response is the first column. Prints seconds after burn-in and inclusion probabilities, a line
+a seed.
+"""
+
+import sys
+import time
+
+import numpy as np
+import torch
+from millipede import NormalLikelihoodSampler
+
+file, size, *numbers = sys.argv[1:]
+steps, burn, threads, *seeds = map(int, numbers)
+torch.set_num_threads(threads)
+data = np.loadtxt(file, delimiter=",", skiprows=1)
+data = torch.from_numpy((data - data.mean(axis=0)) / data.std(axis=0))
+
+for seed in seeds:
+    # The bare sampler, without the selector's bookkeeping and coefficient draws.
+    sampler = NormalLikelihoodSampler(
+        data[:, 1:],
+        data[:, 0],
+        S=float(size),
+        tau=1.0,
+        include_intercept=False,
+        precompute_XX=True,
+        verbose_constructor=False,
+    )
+    sampler.N_nu0 -= 1  # what a flat intercept does to centred data
+    total, weight, began = 0.0, 0.0, time.perf_counter()
+    for burned, sample in sampler.mcmc_chain(T=steps, T_burnin=burn, seed=seed):
+        if burned:
+            total, weight = total + sample.weight * sample.add_prob, weight + sample.weight
+        else:
+            began = time.perf_counter()
+    print(time.perf_counter() - began, *(total / weight).tolist())

@@ -1,0 +1,303 @@
+"""What the collapsed samplers share: a walk over models, with β and σ² integrated out.
+
+A step makes the flips that the last one chose, works out the posterior odds of every neighbouring
+model, reports the present model, and chooses again. Only that choice differs between samplers.
+"""
+
+import dataclasses
+import functools
+from typing import Any, ClassVar, Literal, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from bvsjax.errors import InputError, check_choice
+from bvsjax.kernels._contract import Info
+from bvsjax.kernels._prior import FlipPrior
+from bvsjax.model import conjugate as conjugates
+from bvsjax.model.conjugate import Conjugate
+from bvsjax.model.evidence import Evidence
+from bvsjax.model.problem import Problem, to_device
+from bvsjax.numerics.sweep import Sweep, System
+from bvsjax.numerics.variates import Source, key_words
+
+Form = Literal["auto", "swept", "active"]
+
+# Steps between sweeps from the data, and between looks at whether one is needed sooner.
+_REFRESH = {"float64": 1024, "float32": 256}
+_INSPECT = 16
+_MOST_ERROR = {"float64": 1e-9, "float32": 1e-3}
+_MOST_SWEPT_COLUMNS, _MOST_SLOTS = 2048, 2048
+
+
+class WalkState(NamedTuple):
+    """One chain's position."""
+
+    included: Array  # (terms,): γ
+    sweep: Sweep
+    pending: Array  # the terms that the next step will flip; −1 for none
+    age: Array  # steps so far. At 0, `sweep` has yet to be made
+    memory: Any  # the sampler's own
+
+
+class Choice(NamedTuple):
+    """What a sampler does at a model."""
+
+    pending: Array
+    weight: Array  # how long the chain stays
+    chance: Array  # (terms,): of the other state of each term, given the rest
+    memory: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Walk:
+    """A collapsed sampler, but for its `_choose`."""
+
+    system: System
+    evidence: Evidence
+    bonus: Any  # (terms,): what a term adds to the log Bayes factor, besides its pivots
+    prior: FlipPrior
+    spike: Any  # (columns,): under `TwoNormal`
+    coef_unit: Any  # from the system's units to the problem's
+
+    chains_last: ClassVar[bool] = False
+    flips: ClassVar[int] = 1  # the most in a step
+
+    @classmethod
+    def build(cls, conjugate: Conjugate, form: Form, dtype: DTypeLike) -> Self:
+        """From a problem reduced with no required terms."""
+        problem = conjugate.problem
+        capacity = choose_capacity(problem, form)
+        evidence = conjugate.covering((capacity or problem.num_columns) + max(problem.widths))
+        gram, rows = conjugate.matrix.parts(dense=capacity is None)
+        system = System(
+            gram=gram,
+            rows=rows,
+            squares=conjugate.matrix.diagonal[:-1],
+            ridge=conjugate.ridge,
+            cross=conjugate.matrix.row(-1)[:-1],
+            corner=conjugate.matrix.diagonal[-1],
+            least=evidence.least_pivot(dtype),
+            widths=problem.widths,
+            capacity=capacity,
+        )
+        kernel = cls(
+            system=system,
+            evidence=evidence,
+            bonus=np.bincount(problem.term_of_column, conjugate.bonus),
+            prior=FlipPrior.of(problem.space),
+            spike=None if problem.spike is None else problem.spike / problem.data.num_rows,
+            coef_unit=conjugate.scale,
+        )
+        return to_device(kernel, dtype)
+
+    @property
+    def form(self) -> str:
+        return "swept" if self.system.capacity is None else "active"
+
+    @property
+    def step_seconds(self) -> float:
+        system = self.system
+        rows = None if system.rows is None else system.rows.shape[-1]
+        return self.flips**1.5 * flip_seconds(system.widths, system.capacity, rows)
+
+    def init(self, key: Array) -> WalkState:
+        """Start at a random admissible model, anywhere from the smallest to the largest."""
+        return _init(self, key_words(key))
+
+    def step(self, key: Array, state: WalkState) -> tuple[WalkState, Info]:
+        """Move to the next model. The weight is NaN if it has more columns than there are slots."""
+        return _step(self, key_words(key), state)
+
+    def reseed(self, key: Array, state: WalkState) -> WalkState:
+        """Redraw all of a first state but its model, for chains that share their start."""
+        return state._replace(memory=self.init(key).memory)
+
+    def enlarged(self, states: WalkState) -> Self | None:
+        """The same sampler with more slots, if any of these chains has run out of them."""
+        if not np.any(states.sweep.overflowed):
+            return None
+        capacity = enlarge(self.system.capacity or 0, sum(self.system.widths))
+        system = dataclasses.replace(self.system, capacity=capacity)
+        evidence = self.evidence.covering(capacity + max(system.widths))
+        evidence = to_device(evidence, self.bonus.dtype)
+        return dataclasses.replace(self, system=system, evidence=evidence)
+
+    def adopt(self, state: WalkState) -> WalkState:
+        """Take over a state from the sampler that this one was enlarged from."""
+        return state._replace(sweep=self.system.widen(state.sweep))
+
+    def log_ratios(self, included: Array, sweep: Sweep) -> Array:
+        """The log posterior odds of flipping each term, which are −inf where that is barred."""
+        changes, widths = self.system.changes(sweep, included), self.system.widths
+        sign = jnp.where(included, -1, 1).astype(self.bonus.dtype)
+        columns = sign if max(widths) == 1 else sign * jnp.asarray(widths, sign.dtype)
+        gain = self.evidence.change(
+            sweep.remainder, self._size(included), changes.remainder, columns
+        )
+        if self.evidence.ridged:
+            gain += sign * self.bonus - changes.log_determinant / 2
+        else:
+            gain = jnp.where(changes.regular, gain, -jnp.inf)
+        return gain + self.prior.changes(included)
+
+    def _remember(self, source: Source) -> Any:
+        """The sampler's own part of a first state."""
+        return None
+
+    def _choose(self, source: Source, state: WalkState, log_ratios: Array) -> Choice:
+        raise NotImplementedError
+
+    def _size(self, included: Array) -> Array:
+        return jnp.sum(self.system.to_columns(included), dtype=self.bonus.dtype)
+
+    def _coef_moments(self, included: Array, sweep: Sweep) -> tuple[Array, Array]:
+        """Given the model."""
+        inside = self.system.to_columns(included)
+        estimate, inverse = sweep.cross, -sweep.diagonal
+        if self.spike is None:
+            estimate, inverse = jnp.where(inside, estimate, 0), jnp.where(inside, inverse, 0)
+        else:
+            # The sweep is of the slab's excess over the spike, from which the whole follows.
+            extra, spike = self.system.ridge, self.spike
+            ratio = 1 + extra / spike
+            estimate = estimate * jnp.where(inside, ratio, 1 / spike)
+            outside = (1 + (inverse + extra) / spike) / spike
+            inverse = jnp.where(inside, ratio * (ratio * inverse - 1 / spike), outside)
+        given = self.evidence.judge(sweep.remainder, self._size(included))
+        doubt = given.square - given.shrinkage**2 if self.evidence.splines is not None else 0
+        variance = jnp.maximum(given.spread * inverse + doubt * estimate**2, 0)
+        return self.coef_unit * given.shrinkage * estimate, self.coef_unit**2 * variance
+
+
+def from_problem(kind: type[Walk], problem: Problem, form: Form) -> Any:
+    """Check the arguments of a public constructor, and build its kernel."""
+    name = kind.__name__.removesuffix("Kernel").lower()
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"{name} takes the result of bvsjax.prepare, not a {type(problem).__name__}."
+        )
+    check_form(form)
+    if reason := objection(problem, form):
+        raise InputError(f"{name} cannot be used: {reason}.")
+    host = jax.tree.map(lambda leaf: np.asarray(leaf, float), problem)
+    return kind.build(Conjugate(host, reduce=False), form, problem.dtype)
+
+
+def check_form(form: object) -> None:
+    """Refuse an unknown form."""
+    check_choice("form", form, ("auto", "swept", "active"))
+
+
+def objection(problem: Problem, form: Form) -> str | None:
+    """Why the coefficients cannot be integrated out, or the walk not compiled, if so."""
+    if reason := conjugates.objection(problem):
+        return reason
+    if problem.space.custom is not None and not problem.space.custom.traceable:
+        return "JAX cannot trace Custom's log_prob (write it with jax.numpy, and without `if`)"
+    if form == "swept" and problem.num_columns > _MOST_SWEPT_COLUMNS:
+        return f"the swept form takes at most {_MOST_SWEPT_COLUMNS:,} columns (use form='active')"
+    return None
+
+
+def choose_capacity(problem: Problem, form: Form) -> int | None:
+    """The active form's first number of slots, or None if the swept form is quicker."""
+    space, widths = problem.space, np.array(problem.widths)
+    least, most = np.flatnonzero(space.by_size() > -np.inf)[[0, -1]]
+    # Where the prior expects many terms, the data seldom agree, and the slots can still grow.
+    terms = np.clip(2 * min(space.mean_size(), 25) + 12, least + 1, most)
+    wanted = widths[space.required].sum() + max(terms * widths.mean(), widths.max())
+    if problem.zellner is not None:
+        wanted = min(wanted, problem.data.num_rows)
+    capacity = int(min(8 * np.ceil(wanted / 8), problem.num_columns))
+    if form == "auto":
+        form = "swept" if problem.num_columns <= max(2 * capacity, 64) else "active"
+    return None if form == "swept" else capacity
+
+
+def enlarge(capacity: int, num_columns: int) -> int:
+    """Half as many slots again."""
+    if capacity >= _MOST_SLOTS:
+        raise InputError(
+            f"The posterior holds models of more than {capacity:,} columns, which is too many for "
+            "this sampler. Use a sparser model_prior, max_size, or method='oda'."
+        )
+    return min(8 * -(-3 * capacity // 16), num_columns)
+
+
+def flip_seconds(widths: tuple[int, ...], slots: int | None, rows: int | None) -> float:
+    """For one flip and the odds after it. Fitted to timings on a CPU, to a factor of two."""
+    p = sum(widths)
+    update = 0.4 * p**2 if slots is None else 1.5 * slots**2 + slots * (rows or p)
+    return 1e-9 * (500 + 20 * p + max(widths) * (update + 0.06 * p * (rows or 0)))
+
+
+def sweep_afresh(
+    system: System, included: Array, required: Array, due: Array, old: Sweep
+) -> tuple[Array, Sweep]:
+    """If `due`, sweep the model again from the data, without any term that proves dependent."""
+    terms = jnp.arange(included.size, dtype=jnp.int32)
+    Carry = tuple[Array, Array, Array, Sweep]
+
+    # One loop, as under `vmap` a branch would cost every step a copy of the matrix.
+    def advance(carry: Carry) -> Carry:
+        first, waiting, done, sweep = carry
+        fresh = system.unswept()._replace(overflowed=sweep.overflowed)
+        sweep = jax.tree.map(functools.partial(jnp.where, first), fresh, sweep)
+        turn = jnp.argmax(jnp.where(waiting, jnp.where(required, 2, 1), 0)).astype(jnp.int32)
+        term = jnp.where(waiting[turn] & system.changes(sweep, done).regular[turn], turn, -1)
+        sweep = system.flip(sweep, term, jnp.array(True))._replace(wear=0 * sweep.wear)
+        return jnp.array(False), waiting & (terms != turn), done | (terms == term), sweep
+
+    start = due, included & due, included & ~due, old
+    return lax.while_loop(lambda carry: carry[0] | carry[1].any(), advance, start)[2:]
+
+
+def flip_term(system: System, included: Array, sweep: Sweep, term: Array) -> tuple[Array, Sweep]:
+    """Flip a term in both the model and its sweep. A negative term changes nothing."""
+    flipped = included ^ (jnp.arange(included.size, dtype=term.dtype) == term)
+    return flipped, system.flip(sweep, term, ~included[term])
+
+
+@jax.jit
+def _init(kernel: Walk, words: Array) -> WalkState:
+    system, dtype = kernel.system, kernel.bonus.dtype
+    for_model, for_memory = Source(words[:, None], dtype).split(2)
+    room = jnp.minimum(kernel.evidence.most_columns, 0.75 * (system.capacity or np.inf))
+    with jax.numpy_rank_promotion("allow"):
+        uniform = for_model.uniform(len(system.widths) + 1)[:, 0]
+        included = kernel.prior.disperse(uniform, system.widths, room)
+        pending = jnp.full(kernel.flips, -1, jnp.int32)
+        return WalkState(
+            included, system.unswept(), pending, jnp.int32(0), kernel._remember(for_memory)
+        )
+
+
+@jax.jit
+def _step(kernel: Walk, words: Array, state: WalkState) -> tuple[WalkState, Info]:
+    system, dtype, included, sweep = kernel.system, kernel.bonus.dtype, state.included, state.sweep
+    with jax.numpy_rank_promotion("allow"):
+        for term in state.pending:
+            included, sweep = flip_term(system, included, sweep, term)
+        worn = sweep.wear * jnp.finfo(dtype).eps > _MOST_ERROR[dtype.name]
+        due = state.age % jnp.where(worn, _INSPECT, _REFRESH[dtype.name]).astype(jnp.int32) == 0
+        included, sweep = sweep_afresh(
+            system, included, kernel.prior.log_odds == jnp.inf, due, sweep
+        )
+        state = state._replace(included=included, sweep=sweep, age=state.age + 1)
+        source = Source(words[:, None], dtype)
+        choice = kernel._choose(source, state, kernel.log_ratios(included, sweep))
+        # The chances are those of the prior that the chain moves under.
+        chance = 0 * choice.chance if kernel.prior.bridged else choice.chance
+        weight = jnp.where(kernel.prior.allows(included), choice.weight, 0)
+        info = Info(
+            jnp.where(included, 1 - chance, chance),
+            # No sum of weights may be 0, as the runner divides by them.
+            jnp.where(sweep.overflowed, jnp.nan, jnp.maximum(weight, 1e-30)),
+            *kernel._coef_moments(included, sweep),
+        )
+    return state._replace(pending=choice.pending, memory=choice.memory), info
