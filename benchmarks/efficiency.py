@@ -16,8 +16,7 @@ import bvsjax as bvs
 from benchmarks import peers
 from benchmarks.common import Data, describe_machine, load, timed_fit, verdict
 
-RUNS = 10
-SEEDS = range(1, RUNS + 1)
+SEEDS = range(1, 13)
 # The target and the aim for the ratio, then our warm-up and sampling steps.
 CASES = {
     "growth": (200, 500, 1000, 4000),
@@ -37,7 +36,7 @@ def efficiency(runs: peers.Runs, truth: np.ndarray) -> tuple[float, float]:
 def compare(name: str, data: Data, options: dict, peer: str, run: Callable[[], peers.Runs]) -> bool:
     target, aim, warmup, samples = CASES[name]
     first, again = (timed_fit(data, num_warmup=0, num_samples=2, **options)[1] for _ in "ab")
-    long, _ = timed_fit(data, num_warmup=4 * warmup, num_samples=16 * samples, **options)
+    long, _ = timed_fit(data, num_warmup=4 * warmup, num_samples=12 * samples, **options)
     fits = [
         timed_fit(data, num_warmup=warmup, num_samples=samples, seed=s, **options) for s in SEEDS
     ]
@@ -46,11 +45,12 @@ def compare(name: str, data: Data, options: dict, peer: str, run: Callable[[], p
     ours = efficiency((seconds, np.array([post.inclusion for post, _ in fits])), truth)
     theirs = efficiency(runs := run(), truth)
     ratios = np.divide(ours, theirs)
+    step = seconds.mean() / samples / long.diagnostics.num_chains
     print(
         f"{name}: {long.method} {ours[0]:,.0f}, {peer} {theirs[0]:.3g}; ratio {ratios[0]:,.0f}, or "
         f"{ratios[1]:,.0f} by error; target {target} {verdict(ratios.min() >= target)}, aim {aim} "
-        f"{verdict(ratios.min() >= aim)}; {1e6 * seconds.mean() / samples / long.diagnostics.num_chains:.2f} "
-        f"us a step; compilation {first - again:.1f} s; answers differ by at most "
+        f"{verdict(ratios.min() >= aim)}; {1e6 * step:.2f} us a step; compilation "
+        f"{first - again:.1f} s; answers differ by at most "
         f"{np.abs(runs[1].mean(axis=0) - truth).max():.3f}"
     )
     return bool(ratios.min() >= target)
@@ -62,7 +62,7 @@ def against_bms(name: str) -> bool:
     # Its birth-death sampler, with no list of best models to keep up, is its quickest.
     options = {"prior": bvs.priors.GPrior()}
     return compare(
-        name, data, options, "BMS", lambda: peers.bms(data, "bd", 100_000, 2000, 0, SEEDS)
+        name, data, options, "BMS", lambda: peers.bms(data, "bd", 60_000, 2000, 0, SEEDS)
     )
 
 
@@ -72,7 +72,7 @@ def against_millipede(name: str, python: str) -> bool:
 
     def run() -> peers.Runs:
         trials = {n: peers.millipede(python, data, 5, 1000, 200, n, [0])[0][0] for n in (1, 2)}
-        return peers.millipede(python, data, 5, 10_000, 1000, min(trials, key=trials.get), SEEDS)
+        return peers.millipede(python, data, 5, 4000, 1000, min(trials, key=trials.get), SEEDS)
 
     options = {"model_prior": bvs.priors.Bernoulli(expected_size=5)}
     return compare(name, data, options, "millipede", run)

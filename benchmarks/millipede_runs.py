@@ -26,6 +26,7 @@ for seed in seeds:
         data[:, 0],
         S=float(size),
         tau=1.0,
+        explore=1,  # on these data, up to twice as efficient as its default of 5
         include_intercept=False,
         precompute_XX=True,
         verbose_constructor=False,
@@ -34,7 +35,7 @@ for seed in seeds:
     total, weight, began = 0.0, 0.0, time.perf_counter()
     for burned, sample in sampler.mcmc_chain(T=steps, T_burnin=burn, seed=seed):
         if burned:
-            total, weight = total + sample.weight * sample.add_prob, weight + sample.weight
+            total, weight = total + sample.weight * sample.pip, weight + sample.weight
         else:
             began = time.perf_counter()
     print(time.perf_counter() - began, *(total / weight).tolist())

@@ -33,16 +33,19 @@ def chosen(monkeypatch):
 def test_auto_enumerates_when_that_is_quicker(chosen):
     assert chosen(4) == chosen(26) == chosen(250, max_size=3) == "exact"
     assert chosen(40, always=range(20)) == "exact"
-    assert chosen(34) == chosen(28, max_time=1) == "oda"
-    assert chosen(4, prior=priors.Cauchy()) == chosen(4, num_chains=64) == "oda"
+    assert chosen(32, tolerance=0.0005) == "exact"
+    assert chosen(32) == chosen(26, max_time=1) == chosen(4, num_chains=64) == "informed"
+    assert chosen(60, prior=priors.HyperG(), max_size=20) == chosen(20_000) == "informed"
+    assert chosen(4, prior=priors.Cauchy()) == "oda"
 
 
 @pytest.mark.parametrize(
     ("columns", "options", "message"),
     [
-        (60, {}, r"1,152,921,504,606,846,976 models.*max_size.*'oda' or method='screen'"),
-        (3000, {"prior": priors.BIC()}, r"about 1.23e903 models.*years.*Use method='screen'"),
+        (60, {}, r"1,152,921,504,606,846,976 models.*max_size.*'informed'.*'oda'.*'screen'"),
+        (3000, {"prior": priors.BIC()}, r"about 1.23e903 models.*years.*Use method='informed'"),
         (3000, {"max_size": 5}, f"{sum(math.comb(3000, k) for k in range(6)):,} models"),
+        (20_000, {"max_size": 1}, "at most 10,000 columns"),
         (4, {"prior": priors.Cauchy()}, r"heavy-tailed.*Use method='oda'\."),
     ],
 )

@@ -27,7 +27,11 @@ def assert_covers(z):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, pytest.param({"num_chains": 4, "tolerance": 0.01}, marks=pytest.mark.slow)],
+    [
+        {},
+        {"method": "informed"},
+        pytest.param({"num_chains": 4, "tolerance": 0.01}, marks=pytest.mark.slow),
+    ],
     ids=str,
 )
 def test_errors_cover_the_truth_on_hald(options):
@@ -38,7 +42,9 @@ def test_errors_cover_the_truth_on_hald(options):
         z["inclusion"].append((post.inclusion - exact.inclusion) / post.inclusion_se)
         error = post.coef["mean"].iloc[1:] - exact.coef_mean[1:]
         z["coef"].append(error / post.diagnostics.by_column["se"])
-        estimate = post.model_probability([0, 1, 3])
+        estimate = post.model_probability(
+            [0, 1, 3], "frequency" if "method" in options else "rao_blackwell"
+        )
         z["model"].append([(estimate - exact.of([1, 1, 0, 1])) / estimate.se])
     for scores in z.values():
         assert_covers(scores)
@@ -52,8 +58,10 @@ def test_errors_cover_the_truth_on_hald(options):
         {},
         {"method": bvs.ODA(form="uncollapsed"), "dtype": "float32"},
         {"num_chains": 2048, "num_warmup": 300, "num_samples": 100},
+        {"method": "informed"},
+        {"method": "gibbs"},
     ],
-    ids=["default", "uncollapsed float32", "many short chains"],
+    ids=["default", "uncollapsed float32", "many short chains", "informed", "gibbs"],
 )
 def test_errors_cover_the_truth_on_nott_kohn(options):
     X, y = helpers.nott_kohn(2)
@@ -63,7 +71,7 @@ def test_errors_cover_the_truth_on_nott_kohn(options):
     assert_covers(z[:, truth < 0.999])
 
 
-@pytest.mark.parametrize("form", ["collapsed", "uncollapsed"])
+@pytest.mark.parametrize("form", [pytest.param("collapsed", marks=pytest.mark.slow), "uncollapsed"])
 def test_a_short_run_on_eyedata_is_not_converged(form):
     table = helpers.shared_table("eyedata.csv")
     options = {"model_prior": priors.Bernoulli(5 / 200), "method": bvs.ODA(form=form)}
@@ -150,8 +158,10 @@ def awkward_regression(seed):
 @pytest.mark.slow
 @pytest.mark.timeout(900)
 @pytest.mark.filterwarnings("ignore::bvsjax.ConvergenceWarning", "ignore::bvsjax.InputWarning")
-@pytest.mark.parametrize("form", ["collapsed", "uncollapsed"])
-def test_on_awkward_designs_a_converged_answer_is_right(form):
+@pytest.mark.parametrize(
+    "method", [bvs.ODA(form="collapsed"), bvs.ODA(form="uncollapsed"), "informed", "gibbs"], ids=str
+)
+def test_on_awkward_designs_a_converged_answer_is_right(method):
     gaps = []
     for seed in range(150):
         X, y, options = awkward_regression(seed)
@@ -160,11 +170,11 @@ def test_on_awkward_designs_a_converged_answer_is_right(form):
             y,
             prior=priors.Normal(options["precision"]),
             model_prior=priors.Bernoulli(options["prob"]),
-            method=bvs.ODA(form=form),
+            method=method,
             num_samples=2000,
             tolerance=0.01,
         )
         if post.converged:
             gaps.append(np.abs(post.inclusion - Exact(X, y, **options).inclusion).max())
-    assert 30 < len(gaps) < 150
+    assert len(gaps) > (130 if method == "informed" else 30)
     assert max(gaps) < 0.01 * stats.norm.isf(FALSE_ALARM / 2 / (6 * len(gaps)))

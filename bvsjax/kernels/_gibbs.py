@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bvsjax.kernels._walk import Choice, Form, Walk, WalkState, from_problem
+from bvsjax.kernels._walk import Choice, Form, Walk, WalkState, from_problem, sometimes_wait
 from bvsjax.model.problem import Problem
 from bvsjax.numerics.variates import Source
 
@@ -23,11 +23,13 @@ class GibbsKernel(Walk):
         count, chance = log_ratios.size, jax.nn.sigmoid(log_ratios)
         ahead = jnp.arange(count, dtype=jnp.int32) - state.memory
         ahead = jnp.where(ahead < 0, ahead + count, ahead)
-        first = jnp.where(source.uniform(count)[:, 0] < chance, ahead, count).min()
+        uniform = source.uniform(count + 1)[:, 0]
+        first = jnp.where(uniform[1:] < chance, ahead, count).min()
         term = jnp.where(first < count, (state.memory + first) % count, -1)
         visited = jnp.minimum(first + 1, count)
         weight = visited.astype(chance.dtype) / count
-        return Choice(term[None], weight, chance, (state.memory + visited) % count)
+        choice = Choice(term[None], weight, chance, (state.memory + visited) % count)
+        return sometimes_wait(uniform[0], choice, state.memory)
 
 
 def gibbs(problem: Problem, *, form: Form = "auto") -> GibbsKernel:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bvsjax.kernels._walk import Choice, Form, Walk, WalkState, from_problem
+from bvsjax.kernels._walk import Choice, Form, Walk, WalkState, from_problem, sometimes_wait
 from bvsjax.model.problem import Problem
 from bvsjax.numerics.elementary import exp
 from bvsjax.numerics.variates import Source
@@ -27,11 +27,13 @@ class InformedKernel(Walk):
         return stationary_clocks(source, len(self.system.widths))
 
     def _choose(self, source: Source, state: WalkState, log_ratios: Array) -> Choice:
-        return race(source, state.included, state.memory, log_ratios, _LONGEST_STAY)
+        winding, waiting = source.uniform(2)[:, 0]
+        choice = race(winding, state.included, state.memory, log_ratios, _LONGEST_STAY)
+        return sometimes_wait(waiting, choice, state.memory)
 
 
 def informed(problem: Problem, *, form: Form = "auto") -> InformedKernel:
-    """Build the informed sampler, which flips a term at every step and weights its draws.
+    """Build the informed sampler, which flips a term at nearly every step and weights its draws.
 
     With π a term's inclusion probability given the rest, and P that of its present state, the
     term flips at the rate
@@ -53,8 +55,8 @@ def informed(problem: Problem, *, form: Form = "auto") -> InformedKernel:
     >>> table = bvs.datasets.load("hald")
     >>> kernel = informed(bvs.prepare(table.drop(columns="y"), table["y"]))
     >>> state, info = kernel.step(jax.random.key(1), kernel.init(jax.random.key(0)))
-    >>> info.inclusion.shape, bool(info.weight > 0)
-    ((4,), True)
+    >>> info.inclusion.shape, info.weight.shape
+    ((4,), ())
 
     Reference: Zanella and Roberts (2019), Journal of the Royal Statistical Society B 81, 489-517.
     """
@@ -68,7 +70,7 @@ def stationary_clocks(source: Source, count: int) -> Array:
 
 
 def race(
-    source: Source, included: Array, clocks: Array, log_ratios: Array, limit: Array | float
+    uniform: Array, included: Array, clocks: Array, log_ratios: Array, limit: Array | float
 ) -> Choice:
     """Run the clocks until one runs out, or for the time `limit`."""
     # Rates and time are rescaled together, as the odds can be beyond any float.
@@ -83,6 +85,6 @@ def race(
     rings = unit < most * limit
     term = jnp.where(rings, jnp.where(urgency == most, terms, -1).max(), -1)
     time = jnp.where(rings, 1 / most, limit / unit)
-    wound = 1 + _JITTER * (2 * source.uniform(1)[0, 0] - 1)
+    wound = 1 + _JITTER * (2 * uniform - 1)
     clocks = jnp.where(terms == term, wound, clocks - time * rate)
     return Choice(term[None], jnp.where(rings, time * unit, limit), chance, clocks)

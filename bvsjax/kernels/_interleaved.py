@@ -134,7 +134,9 @@ def _flip(
             jnp.isfinite(odds), jnp.where(included, -odds, odds) - cost / 2, -jnp.inf
         )
         source = dataclasses.replace(for_flips, words=fold_in(for_flips.words, number[None]))
-        (term,), time, chance, clocks = race(source, included, clocks, ratios, left)
+        (term,), time, chance, clocks = race(
+            source.uniform(1)[0, 0], included, clocks, ratios, left
+        )
         total += time * jnp.where(included, 1 - chance, chance)
         left = jnp.where(term >= 0, left - time, 0)
         return number + 1, *flip_term(system, included, sweep, term), clocks, left, total

@@ -29,6 +29,7 @@ Form = Literal["auto", "swept", "active"]
 # Steps between sweeps from the data, and between looks at whether one is needed sooner.
 _REFRESH = {"float64": 1024, "float32": 256}
 _INSPECT = 16
+_WAITING = 1 / 16
 _MOST_ERROR = {"float64": 1e-9, "float32": 1e-3}
 _MOST_SWEPT_COLUMNS, _MOST_SLOTS = 2048, 2048
 
@@ -63,6 +64,9 @@ class Walk:
     prior: FlipPrior
     spike: Any  # (columns,): under `TwoNormal`
     coef_unit: Any  # from the system's units to the problem's
+    # JAX takes the structures of two dataclasses with the same fields for equal, and so could
+    # hand one sampler another's compiled code.
+    kind: str = dataclasses.field(metadata={"static": True})
 
     chains_last: ClassVar[bool] = False
     flips: ClassVar[int] = 1  # the most in a step
@@ -92,6 +96,7 @@ class Walk:
             prior=FlipPrior.of(problem.space),
             spike=None if problem.spike is None else problem.spike / problem.data.num_rows,
             coef_unit=conjugate.scale,
+            kind=cls.__name__,
         )
         return to_device(kernel, dtype)
 
@@ -257,6 +262,17 @@ def sweep_afresh(
     return lax.while_loop(lambda carry: carry[0] | carry[1].any(), advance, start)[2:]
 
 
+def sometimes_wait(uniform: Array, choice: Choice, memory: Any) -> Choice:
+    """Now and then, put a choice off for a step of no weight.
+
+    A chain that flipped one term at every step would alternate between odd and even sizes, and
+    any even thinning of it would be biased.
+    """
+    waits = uniform < _WAITING
+    pending, weight = jnp.where(waits, -1, choice.pending), jnp.where(waits, 0, choice.weight)
+    return Choice(pending, weight, choice.chance, jnp.where(waits, memory, choice.memory))
+
+
 def flip_term(system: System, included: Array, sweep: Sweep, term: Array) -> tuple[Array, Sweep]:
     """Flip a term in both the model and its sweep. A negative term changes nothing."""
     flipped = included ^ (jnp.arange(included.size, dtype=term.dtype) == term)
@@ -267,7 +283,9 @@ def flip_term(system: System, included: Array, sweep: Sweep, term: Array) -> tup
 def _init(kernel: Walk, words: Array) -> WalkState:
     system, dtype = kernel.system, kernel.bonus.dtype
     for_model, for_memory = Source(words[:, None], dtype).split(2)
-    room = jnp.minimum(kernel.evidence.most_columns, 0.75 * (system.capacity or np.inf))
+    room = kernel.evidence.most_columns
+    if system.capacity is not None and system.capacity < sum(system.widths):
+        room = jnp.minimum(room, 0.75 * system.capacity)
     with jax.numpy_rank_promotion("allow"):
         uniform = for_model.uniform(len(system.widths) + 1)[:, 0]
         included = kernel.prior.disperse(uniform, system.widths, room)

@@ -10,8 +10,6 @@ METHODS: dict[str, type[Method]] = {
     method.name: method for method in (Exact, Informed, Gibbs, Metropolis, ODA, Screen)
 }
 
-# What a sampler takes, in seconds of one core, to compile and reach the default tolerance.
-_SAMPLER_SECONDS = 30.0
 # A longer enumeration has to be asked for by name.
 _MOST_UNASKED_HOURS = 1
 
@@ -47,7 +45,9 @@ def _quickest(job: Job) -> Method:
         return exact
     if against_exact or settings.describes_chains:
         return sampler
-    patience = min(_SAMPLER_SECONDS, settings.max_time or _SAMPLER_SECONDS)
+    # In seconds of one core: the sampler compiles, and then works until it meets the tolerance.
+    sampling = 8 + (1 + job.problem.num_columns / 100) * (0.005 / settings.tolerance) ** 2
+    patience = min(sampling, settings.max_time or sampling)
     return exact if choose_split(job.problem).seconds <= patience else sampler
 
 

@@ -77,8 +77,9 @@ class Conjugate:
             self.ridge, self.bonus = np.maximum(precision, ROUNDING * scale), np.log(precision) / 2
         dependent = self.base.least_pivot < self.evidence.least_pivot(float)
         if dependent or self.log_bayes_factor(problem.space.required[None]) == -np.inf:
+            count = int(widths @ problem.space.required)
             raise InputError(
-                f"No model is possible: the {counted(int(widths @ problem.space.required), 'column')} "
+                f"No model is possible: the {counted(count, 'column')} "
                 "in every model are linearly dependent, or leave no residual degree of freedom. "
                 "Put fewer terms in always, or use prior=Normal()."
             )

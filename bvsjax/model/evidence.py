@@ -57,7 +57,7 @@ class Evidence:
         rows, g = problem.data.num_rows, problem.zellner_parameter
         power = (rows - 1) / 2 + problem.noise_shape
         ridged = problem.zellner is None
-        most = problem.num_columns if ridged else min(problem.num_columns, rows - 2)
+        most = np.inf if ridged else min(problem.num_columns, rows - 2)
         plain = cls(power, 0.0, 0.0, float(most), 2 * power - 2, 0.0, None, ridged)
         changes: dict[str, Any] = {}
         if problem.zellner == "fixed":

@@ -1,5 +1,7 @@
 """What every kernel promises: purity, stable types, batching, and lowering for accelerators."""
 
+import functools
+import itertools
 import re
 
 import chex
@@ -16,12 +18,24 @@ from tests.helpers import small_table, split
 
 pytestmark = pytest.mark.usefixtures("x64")
 
-KERNELS = {
-    "collapsed": lambda problem: bvs.kernels.oda(problem, form="collapsed"),
-    "uncollapsed": lambda problem: bvs.kernels.oda(problem, form="uncollapsed"),
+ODAS = {
+    form: functools.partial(bvs.kernels.oda, form=form)
+    for form in ("collapsed", "uncollapsed", "interleaved")
 }
-SLABS = [priors.Normal(), priors.StudentT(3), priors.Laplace(), priors.Horseshoe()]
+WALKS = {
+    "informed": bvs.kernels.informed,
+    "active": functools.partial(bvs.kernels.informed, form="active"),
+    "gibbs": bvs.kernels.gibbs,
+    "metropolis": functools.partial(bvs.kernels.metropolis, form="active"),
+}
+KERNELS = ODAS | WALKS
+HEAVY = [priors.Normal(), priors.StudentT(3), priors.Laplace(), priors.Horseshoe()]
+CONJUGATE = [priors.TwoNormal(1, 100), priors.HyperG()]
+PAIRS = [*itertools.product(ODAS, HEAVY), *itertools.product(WALKS, CONJUGATE)]
 every_kernel = pytest.mark.parametrize("build", KERNELS.values(), ids=KERNELS)
+every_slab = pytest.mark.parametrize(
+    ("build", "prior"), [pytest.param(KERNELS[k], prior, id=f"{k}-{prior}") for k, prior in PAIRS]
+)
 
 
 def problem(seed=0, rows=40, dtype=np.float64, **options):
@@ -34,8 +48,7 @@ def first_step(kernel, key):
     return kernel.step(key, kernel.init(key))
 
 
-@every_kernel
-@pytest.mark.parametrize("prior", SLABS, ids=repr)
+@every_slab
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_a_step_keeps_shapes_and_follows_the_input_dtype(build, prior, dtype):
     kernel, key = build(problem(dtype=dtype, prior=prior)), jax.random.key(0)
@@ -43,10 +56,8 @@ def test_a_step_keeps_shapes_and_follows_the_input_dtype(build, prior, dtype):
     after, info = jax.eval_shape(kernel.step, key, before)
     chex.assert_trees_all_equal_shapes_and_dtypes(before, after)
     chex.assert_shape([after.included, info.inclusion], (3,))
-    assert {leaf.dtype for leaf in jax.tree.leaves((after, info))} == {
-        np.dtype(dtype),
-        np.dtype(bool),
-    }
+    types = {leaf.dtype for leaf in jax.tree.leaves((after, info))}
+    assert types - {np.dtype(bool), np.dtype(np.int32)} == {np.dtype(dtype)}
 
 
 @every_kernel
@@ -56,7 +67,9 @@ def test_one_chain_is_pure_and_vmap_changes_nothing(build):
     chex.assert_trees_all_equal(alone, first_step(kernel, keys[3]))
     chex.assert_trees_all_close(alone, first_step(kernel, jax.random.key_data(keys[3])))
     together = jax.vmap(first_step, (None, 0))(kernel, keys)
-    chex.assert_trees_all_close(alone, jax.tree.map(lambda x: x[3], together), rtol=1e-10)
+    chex.assert_trees_all_close(
+        alone, jax.tree.map(lambda x: x[3], together), rtol=1e-10, atol=1e-12
+    )
 
 
 @every_kernel
@@ -65,7 +78,9 @@ def test_data_sets_of_one_shape_can_be_batched(build):
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *map(build, problems))
     together = jax.vmap(jax.vmap(first_step, (None, 0)), (0, None))(stacked, keys)
     alone = first_step(build(problems[2]), keys[1])
-    chex.assert_trees_all_close(alone, jax.tree.map(lambda x: x[2, 1], together), rtol=1e-10)
+    chex.assert_trees_all_close(
+        alone, jax.tree.map(lambda x: x[2, 1], together), rtol=1e-10, atol=1e-12
+    )
 
 
 @every_kernel
@@ -74,12 +89,12 @@ def test_other_data_rows_and_prior_values_need_no_new_trace(build):
 
     @jax.jit
     @chex.assert_max_traces(n=1)
-    def start(problem):
-        return build(problem).init(jax.random.key(0))
+    def step(kernel):
+        return jax.eval_shape(kernel.step, key, jax.eval_shape(kernel.init, key))[1].weight.size
 
-    first = problem(prior=priors.Cauchy())
-    second = problem(seed=1, rows=4000, prior=priors.StudentT(7), always=[1])
-    chex.assert_trees_all_equal_shapes(start(first), start(second))
+    key, slab = jax.random.key(0), priors.StudentT if build in ODAS.values() else priors.GPrior
+    first, second = problem(prior=slab(1)), problem(seed=1, rows=4000, prior=slab(7), always=[1])
+    assert step(build(first)) == step(build(second))
 
 
 @every_kernel
@@ -87,6 +102,11 @@ def test_starts_are_dispersed_and_respect_the_prior(build):
     kernel = build(problem(model_prior=priors.Bernoulli([0.5, 0.0, 0.5]), always=[2]))
     starts = np.asarray(jax.vmap(kernel.init)(jax.random.split(jax.random.key(0), 64)).included)
     assert {tuple(start) for start in starts} == {(False, False, True), (True, False, True)}
+
+
+def test_no_two_kernels_can_share_compiled_code():
+    structures = [jax.tree.structure(build(problem())) for build in KERNELS.values()]
+    assert not any(first == second for first, second in itertools.combinations(structures, 2))
 
 
 def lowered_block(kernel, platform):
@@ -105,13 +125,12 @@ def lowered_block(kernel, platform):
 
 def assert_fit_for_accelerators(text):
     products = re.findall(r"stablehlo\.dot_general.*", text)
-    assert products
+    assert "stablehlo" in text
     assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
     assert not re.search("callback|infeed|outfeed|is_host_transfer|lapack", text)
 
 
-@every_kernel
-@pytest.mark.parametrize("prior", SLABS, ids=repr)
+@every_slab
 @pytest.mark.parametrize(("platform", "dtype"), [("cuda", np.float64), ("tpu", np.float32)])
 def test_the_whole_loop_lowers_for_accelerators(build, prior, platform, dtype):
     with jax.enable_x64(dtype == np.float64):

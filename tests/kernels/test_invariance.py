@@ -84,7 +84,8 @@ def features(draw):
 def largest_z(kernel, slab, setting):
     """The largest z-score over its critical value, and the share of chains that moved."""
     exact, state = exact_draws(slab, setting), kernel.init(jax.random.key(0))
-    held = {name: value.dtype for name, value in state._asdict().items() if value is not None}
+    held = {k: v.dtype for k, v in state._asdict().items() if v is not None and k in exact}
+    state = jax.tree.map(lambda x: np.broadcast_to(x, (CHAINS, *x.shape)), state)
     state = state._replace(**{name: exact[name].astype(dtype) for name, dtype in held.items()})
     for key in jax.random.split(jax.random.key(1), STEPS):
         state, info = advance(kernel, jax.random.split(key, CHAINS), state)
@@ -115,6 +116,18 @@ def test_the_posterior_is_invariant(slab, setting, form):
         ratio, moved = largest_z(build(slab, setting, form, diagonal), slab, setting)
         assert ratio < 1
         assert moved > 0.25
+
+
+@pytest.mark.parametrize(
+    ("slab", "setting", "dtype"),
+    [
+        ("normal", "plain", np.float64),
+        ("horseshoe", "factor", np.float64),
+        ("cauchy", "factor", np.float32),
+    ],
+)
+def test_the_posterior_is_invariant_with_collapsed_moves(slab, setting, dtype):
+    assert largest_z(build(slab, setting, "interleaved", dtype=dtype), slab, setting)[0] < 1
 
 
 @pytest.mark.parametrize("form", FORMS)

@@ -8,12 +8,15 @@ from tests.helpers import run_python
 PROGRAM = """
 import json, sys, warnings, jax, numpy as np, bvsjax as bvs
 warnings.simplefilter("ignore")
-chains, columns, repeats = map(int, sys.argv[1:])
+chains, columns, repeats = map(int, sys.argv[1:4])
 rng = np.random.default_rng(0)
 X = rng.normal(size=(330, columns)) + rng.normal(size=(330, 1))
 y = 0.2 * X[:, :3].sum(axis=1) + rng.normal(size=330)
 steps = {"num_chains": chains, "num_warmup": 10, "num_samples": 30}
-fits = [bvs.fit(X, y, method=bvs.ODA(form="collapsed"), **steps) for _ in range(repeats)]
+method = bvs.ODA(form="collapsed")
+if sys.argv[4] != "oda":
+    method, steps["num_samples"] = bvs.Informed(form=sys.argv[4]), 3000
+fits = [bvs.fit(X, y, method=method, **steps) for _ in range(repeats)]
 results = [[*post.inclusion, *post.inclusion_se, *post.coef["upper"]] for post in fits]
 print(json.dumps([jax.device_count(), results]))
 """
@@ -29,14 +32,18 @@ def results(devices, *sizes):
 
 
 @pytest.mark.parametrize(
-    ("chains", "columns", "repeats", "devices"),
+    ("chains", "columns", "repeats", "devices", "form"),
     [
-        (4096, 44, 6, 2),
-        (7, 4, 1, 3),
-        pytest.param(256, 130, 3, 2, marks=pytest.mark.slow),
+        pytest.param(4096, 44, 6, 2, "oda", marks=pytest.mark.slow),
+        (7, 4, 1, 3, "oda"),
+        (70, 30, 1, 3, "active"),
+        pytest.param(70, 30, 1, 3, "swept", marks=pytest.mark.slow),
+        pytest.param(256, 130, 3, 2, "oda", marks=pytest.mark.slow),
     ],
 )
-def test_runs_finish_and_agree_on_one_device_and_on_several(chains, columns, repeats, devices):
-    one, several = (results(count, chains, columns, repeats) for count in (1, devices))
+def test_runs_finish_and_agree_on_one_device_and_on_several(
+    chains, columns, repeats, devices, form
+):
+    one, several = (results(count, chains, columns, repeats, form) for count in (1, devices))
     assert np.all(one == one[0])
     np.testing.assert_allclose(several, one, rtol=1e-8, atol=1e-12)
