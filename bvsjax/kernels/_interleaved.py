@@ -146,7 +146,11 @@ def _flip(
     clocks = stationary_clocks(for_clocks, problem.num_terms)
     start = jnp.uint32(0), *swept, clocks, jnp.full_like(state.shift, _DURATION), 0 * clocks
     end = lax.while_loop(lambda carry: (carry[4] > 0) & ~carry[2].overflowed, advance, start)
-    return end[1], end[2], end[5] / _DURATION
+    return (
+        end[1],
+        end[2],
+        jnp.where(jnp.isfinite(odds), end[5] / _DURATION, end[1].astype(odds.dtype)),
+    )
 
 
 def _draw_coef(sweep: Sweep, source: Source, variance: Array) -> Array:

@@ -160,23 +160,30 @@ class Walk:
     def _size(self, included: Array) -> Array:
         return jnp.sum(self.system.to_columns(included), dtype=self.bonus.dtype)
 
-    def _coef_moments(self, included: Array, sweep: Sweep) -> tuple[Array, Array]:
-        """Given the model."""
-        inside = self.system.to_columns(included)
-        estimate, inverse = sweep.cross, -sweep.diagonal
+    def _coef_moments(self, included: Array, sweep: Sweep, inclusion: Array) -> tuple[Array, Array]:
+        """Given the model; or for a column that is a term of its own, given the other terms."""
+        system, remainder, size = self.system, sweep.remainder, self._size(included)
+        inside = system.to_columns(included)
         if self.spike is None:
-            estimate, inverse = jnp.where(inside, estimate, 0), jnp.where(inside, inverse, 0)
+            alone = system.to_columns(np.array(system.widths) == 1)
+            chance = jnp.where(alone, system.to_columns(inclusion), inside.astype(size.dtype))
+            entering = jnp.where(inside, 0, 1 / system.pivots(sweep, inside))
+            estimate = jnp.where(inside, sweep.cross, sweep.cross * entering)
+            inverse = jnp.where(inside, -sweep.diagonal, entering)
+            remainder, size = (
+                remainder - sweep.cross**2 * entering,
+                jnp.where(inside, size, size + 1),
+            )
         else:
             # The sweep is of the slab's excess over the spike, from which the whole follows.
-            extra, spike = self.system.ridge, self.spike
-            ratio = 1 + extra / spike
-            estimate = estimate * jnp.where(inside, ratio, 1 / spike)
-            outside = (1 + (inverse + extra) / spike) / spike
-            inverse = jnp.where(inside, ratio * (ratio * inverse - 1 / spike), outside)
-        given = self.evidence.judge(sweep.remainder, self._size(included))
-        doubt = given.square - given.shrinkage**2 if self.evidence.splines is not None else 0
-        variance = jnp.maximum(given.spread * inverse + doubt * estimate**2, 0)
-        return self.coef_unit * given.shrinkage * estimate, self.coef_unit**2 * variance
+            chance, ratio = jnp.ones_like(size), 1 + system.ridge / self.spike
+            estimate = sweep.cross * jnp.where(inside, ratio, 1 / self.spike)
+            outside = (1 + (system.ridge - sweep.diagonal) / self.spike) / self.spike
+            inverse = jnp.where(inside, -ratio * (ratio * sweep.diagonal + 1 / self.spike), outside)
+        given = self.evidence.judge(remainder, size)
+        doubt = given.square - chance * given.shrinkage**2
+        variance = chance * jnp.maximum(given.spread * inverse + doubt * estimate**2, 0)
+        return self.coef_unit * chance * given.shrinkage * estimate, self.coef_unit**2 * variance
 
 
 def from_problem(kind: type[Walk], problem: Problem, form: Form) -> Any:
@@ -312,10 +319,11 @@ def _step(kernel: Walk, words: Array, state: WalkState) -> tuple[WalkState, Info
         # The chances are those of the prior that the chain moves under.
         chance = 0 * choice.chance if kernel.prior.bridged else choice.chance
         weight = jnp.where(kernel.prior.allows(included), choice.weight, 0)
+        inclusion = jnp.where(included, 1 - chance, chance)
         info = Info(
-            jnp.where(included, 1 - chance, chance),
+            inclusion,
             # No sum of weights may be 0, as the runner divides by them.
             jnp.where(sweep.overflowed, jnp.nan, jnp.maximum(weight, 1e-30)),
-            *kernel._coef_moments(included, sweep),
+            *kernel._coef_moments(included, sweep, inclusion),
         )
     return state._replace(pending=choice.pending, memory=choice.memory), info

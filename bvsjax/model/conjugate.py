@@ -177,9 +177,10 @@ def _normalise(problem: Problem, scale: float) -> Bordered:
         whole[-1] = whole[:, -1] = whole[-1] / scale
         whole[-1, -1] = 1
         return Bordered(whole, None)
+    if scale == 1:
+        return Bordered(None, data.rows)
     # One more row of data stands for the noise prior.
-    rows = np.zeros((len(data.rows), data.rows.shape[1] + 1))
-    np.divide(data.rows, np.sqrt(data.num_rows), out=rows[:, :-1])
+    rows = np.pad(data.rows, ((0, 0), (0, 1)))
     rows[-1] /= scale
     rows[-1, -1] = np.sqrt(1 - scale**-2)
     return Bordered(None, rows)

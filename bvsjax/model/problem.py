@@ -84,7 +84,8 @@ class Problem:
         if (rows := self.data.rows) is None:
             return self
         bordered = rows @ rows.T if isinstance(rows, np.ndarray) else dot(rows, rows.T)
-        return dataclasses.replace(self, data=self.data._replace(bordered=bordered, rows=None))
+        data = self.data._replace(bordered=self.data.num_rows * bordered, rows=None)
+        return dataclasses.replace(self, data=data)
 
     def to_columns(self, by_term: Any) -> Any:
         """Repeat each term's row for its columns."""

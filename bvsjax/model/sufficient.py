@@ -22,7 +22,7 @@ class Sufficient(NamedTuple):
     """Statistics of [X, y], each column centred and scaled to a mean square of 1."""
 
     bordered: Any  # (columns + 1, columns + 1): [[G, b], [b', y'y]]; None for wide data
-    rows: Any  # for wide data, (columns + 1, rows), whose product with its transpose that is
+    rows: Any  # for wide data, (columns + 1, rows): times its transpose, the correlations
     mean: Any  # (columns + 1,)
     scale: Any  # (columns + 1,)
     num_rows: Any
@@ -139,8 +139,8 @@ def summarise(X: Floats, y: Floats, weights: Floats, labels: Sequence[str]) -> S
         for chunk in centred:
             factor[:, start : start + len(chunk)], start = chunk.T, start + len(chunk)
         deviation = np.sqrt(np.einsum("ij,ij->i", factor, factor))
-        factor *= (np.sqrt(num_rows) / deviation)[:, None]
-        with_y = factor @ factor[-1] / num_rows
+        factor /= deviation[:, None]
+        with_y = factor @ factor[-1]
     else:
         covariance = np.zeros((num_columns + 1, num_columns + 1))
         for chunk in centred:

@@ -86,7 +86,7 @@ class System:
         """The effect of flipping each term, given which are `included`."""
         layout = _layout(self.widths)
         sign = jnp.where(included, -1, 1).astype(sweep.cross.dtype)
-        size = self._size(sweep.diagonal, slice(None), self.to_columns(included))
+        size = self.pivots(sweep, self.to_columns(included))
         single = Changes(sweep.cross**2 / size, log(size), size > self.least)
         if layout.wide:
             parts = [jax.tree.map(lambda by_column: by_column[layout.singles], single)]
@@ -95,7 +95,11 @@ class System:
             single = jax.tree.map(lambda *part: jnp.concatenate(part)[layout.order], *parts)
         return Changes(-sign * single.remainder, single.log_determinant, single.regular | included)
 
-    def to_columns(self, by_term: Array) -> Array:
+    def pivots(self, sweep: Sweep, inside: Array) -> Array:
+        """|M_jj| for every column, given which are `inside` S."""
+        return self._size(sweep.diagonal, slice(None), inside)
+
+    def to_columns(self, by_term: Any) -> Array:
         """Repeat each term's value for its columns."""
         return by_term if max(self.widths) == 1 else by_term[_layout(self.widths).owner]
 

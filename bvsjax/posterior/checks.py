@@ -56,6 +56,7 @@ def _inflation(problem: Problem, prior: object, mask: NDArray[np.bool_]) -> tupl
     if not 0 < mask.sum() <= min(num_rows - 3, _MOST_LEAST_SQUARES_COLUMNS):
         return 1, 1
     block = Bordered(problem.data.bordered, problem.data.rows).block(np.flatnonzero([*mask, True]))
+    block *= num_rows / block[-1, -1]
     gram, cross, total = block[:-1, :-1], block[-1, :-1], block[-1, -1]
     precision = problem.precision[mask]
     coef, _, rank, _ = linalg.lstsq(gram, cross, cond=1e-12)

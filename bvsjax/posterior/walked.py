@@ -67,7 +67,8 @@ class Walked(Sampled):
         return Estimate(max(estimate, least), max(estimate.se, least))
 
     def _chance_of_any(self, mask: Models) -> Floats:
-        return np.take(self.visits.models[:, mask].any(axis=1), self.visits.model_of_draw) * 1.0
+        holds = np.asarray(self.visits.models[:, mask].any(axis=1), float)
+        return holds[self.visits.model_of_draw]
 
     def _smoothed(self, model: Models) -> Estimate:
         (log_share,) = self.conjugate.log_posterior(model[None]) - special.logsumexp(

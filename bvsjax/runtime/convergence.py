@@ -23,8 +23,11 @@ FALSE_ALARM = 0.001
 LEAST_REPLICATES = 32
 LEAST_CHAINS = 4
 _LEAST_AUTOCORRELATION_TIMES = 10
-# A variance this small, relative to that of its kind, is too small to matter.
+# An indicator's variance below this is too small to matter; so is a coefficient's, in proportion.
 _VARIANCE_FLOOR = 1e-4
+# A rare term's coefficient is a few spikes, which no test of significance can judge. So its
+# variance is taken as at least this share of the largest one, in deciding what is material.
+_LEAST_SHARE = 0.1
 
 
 class Estimates(NamedTuple):
@@ -78,7 +81,7 @@ def assess(batches: list[Sums], num_warmup: int, num_samples: int, tolerance: fl
     num_terms, num_chains = size_distribution.size - 1, weights.shape[1]
     floor = _VARIANCE_FLOOR * np.ones_like(variance)
     if variance.size > num_terms + 1:
-        floor[num_terms + 1 :] *= variance[num_terms + 1 :].mean() + np.finfo(float).tiny ** 0.5
+        floor[num_terms + 1 :] *= 4 * variance[num_terms + 1 :].max() + np.finfo(float).tiny ** 0.5
     material = tolerance * unit
 
     by_chain = sums.sum(axis=0), weights.sum(axis=0)
@@ -143,8 +146,8 @@ def _monitored(
         variances.append(np.maximum(average("coef_square") - average("coef") ** 2, 0))
         parts = [[*part, batch["coef"]] for part, batch in zip(parts, batches, strict=True)]
     variance = np.concatenate(variances)
-    unit = 2 * np.sqrt(variance)
-    unit[: inclusion.size], unit[inclusion.size] = 1, max(unit[inclusion.size], 1)
+    unit = 2 * np.sqrt(np.maximum(variance, _LEAST_SHARE * variances[-1].max()))
+    unit[: inclusion.size], unit[inclusion.size] = 1, max(2 * np.sqrt(size_variance), 1)
     return np.stack([np.hstack(part) for part in parts]), variance, unit
 
 

@@ -191,7 +191,9 @@ class _Runner:
         # An accelerator is budgeted as if its usual chains cost what a CPU's do; and a few
         # chains cost as much as a vector's worth.
         seconds = step_seconds(kernel) * max(num_chains * _CPU_CHAINS / usual, 32)
-        self.block_length = int(np.clip(_BLOCK_SECONDS / seconds, 4, block.LENGTH))
+        # A block must also outlast the copying of its sums, which for wide data is slow.
+        least_seconds = max(_BLOCK_SECONDS, on_cpu * 1.5e-6 * terms * num_chains)
+        self.block_length = int(np.clip(least_seconds / seconds, 4, block.LENGTH))
         self.cap = (
             _MOST_STEPS if settings.max_time else max(int(_CAP_SECONDS / seconds), _LEAST_CAP)
         )
