@@ -17,7 +17,7 @@ class Bordered:
     def __init__(self, whole: Floats | None, rows: Floats | None) -> None:
         self.whole: Any = whole
         self.rows: Any = rows
-        self.size = len(self.rows if whole is None else self.whole)
+        self.size = len(self.whole if self.rows is None else self.rows)
 
     @functools.cached_property
     def diagonal(self) -> Floats:
