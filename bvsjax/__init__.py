@@ -8,7 +8,7 @@ from bvsjax.errors import ConvergenceWarning, InputError, InputWarning
 from bvsjax.fitting import fit
 from bvsjax.methods.enumerating import Screen
 from bvsjax.methods.sampling import ODA, Gibbs, Informed, Metropolis
-from bvsjax.model.problem import prepare
+from bvsjax.model.assembly import prepare
 from bvsjax.posterior.result import Posterior
 from bvsjax.runtime.run import run_chains
 

@@ -15,6 +15,7 @@ from typing import Any, NoReturn
 from bvsjax import Posterior, __version__, datasets, fit, priors
 from bvsjax.errors import ConvergenceWarning, InputError, InputWarning, unknown
 from bvsjax.methods.choice import METHODS
+from bvsjax.model.families import FAMILIES
 from bvsjax.model.priors import CoefficientPrior, ModelPrior
 
 _BAD_INPUT, _FAILED, _INTERRUPTED = 2, 1, 130
@@ -68,7 +69,7 @@ def _parse(arguments: Sequence[str] | None) -> dict[str, Any]:
     add("file", f"a CSV file, or a bundled data set: {', '.join(datasets.names())}", "FILE")
     add("--response", "the column to explain by all the others", "NAME")
     add("--formula", "a formula, such as 'log(y) ~ a + b*c'", "F")
-    add("--family", "gaussian", "NAME")
+    add("--family", f"{', '.join(FAMILIES)}; the first by default", "NAME")
     add("--prior", f"Normal(1) by default; one of {_named(CoefficientPrior)}", "PRIOR")
     add("--model-prior", f"BetaBinomial(1, 1) by default; one of {_named(ModelPrior)}", "PRIOR")
     add("--noise-prior", "InverseGamma(shape, scale); by default 1/sigma^2", "PRIOR")
@@ -78,6 +79,8 @@ def _parse(arguments: Sequence[str] | None) -> dict[str, Any]:
     add("--max-size", "the most free terms in a model", "N", type=int)
     add("--weights", "the column of each row's precision", "NAME")
     add("--offset", "the column of a known part of each row's mean", "NAME")
+    add("--trials", "the column of each row's number of trials (logistic)", "NAME")
+    add("--censored", "the column that marks censored times (exponential)", "NAME")
     add("--standardize", "put the prior on standardised columns (default)", action=switch)
     add("--missing", "drop (default) incomplete rows, or raise", "HOW")
     add("--num-chains", "by default 128 on a CPU", "N", type=int)

@@ -17,15 +17,19 @@ from bvsjax.errors import (
     check_choice,
     check_count,
     check_flag,
+    listed,
     unknown,
 )
 from bvsjax.methods import choice
 from bvsjax.methods.method import Job, Method
 from bvsjax.model import priors
-from bvsjax.model.problem import DEFAULT_PRIOR, assemble
+from bvsjax.model.assembly import assemble
+from bvsjax.model.families import FamilyName, resolve_family
+from bvsjax.model.problem import DEFAULT_PRIOR
 from bvsjax.model.space import default_model_prior, resolve_space
 from bvsjax.posterior import checks, report
 from bvsjax.posterior.result import Posterior
+from bvsjax.posterior.separation import separating_terms
 from bvsjax.runtime.ensemble import Devices, resolve_devices
 from bvsjax.runtime.enumeration import Hardware
 from bvsjax.runtime.run import Settings
@@ -37,7 +41,7 @@ def fit(
     y: Any = None,
     *,
     data: Any = None,
-    family: Literal["gaussian"] = "gaussian",
+    family: FamilyName = "gaussian",
     prior: priors.CoefficientPrior = DEFAULT_PRIOR,
     model_prior: priors.ModelPrior | None = None,
     noise_prior: priors.InverseGamma | None = None,
@@ -47,6 +51,8 @@ def fit(
     max_size: int | None = None,
     weights: Any = None,
     offset: Any = None,
+    trials: Any = None,
+    censored: Any = None,
     standardize: bool = True,
     missing: Literal["drop", "raise"] = "drop",
     num_chains: int | None = None,
@@ -60,7 +66,7 @@ def fit(
     progress: bool | None = None,
     **misspelt: Any,
 ) -> Posterior:
-    """Find which terms matter in a linear regression, averaging over all their subsets.
+    """Find which terms matter in a regression, averaging over all their subsets.
 
     Call it as `fit("y ~ .", data=table)` or as `fit(X, y)`.
 
@@ -68,7 +74,8 @@ def fit(
         X: A formula; or the predictors, as an array, a DataFrame or a CSV file's path.
         y: The response: an array, a Series, or the name of a column of X.
         data: A formula's table: a DataFrame, a dict of columns or a CSV file's path.
-        family: The distribution of the response.
+        family: `"gaussian"`, `"probit"`, `"logistic"`, `"poisson"`, `"negative_binomial"`,
+            `"exponential"` or `"gamma"`.
         prior: The prior on coefficients, from `bvsjax.priors`.
         model_prior: By default `BetaBinomial(1, 1)`, or with at least as many terms as rows,
             `BetaBinomial(expected_size=5)`.
@@ -78,8 +85,11 @@ def fit(
         always: Terms that are in every model, by name or position.
         heredity: Whether an interaction needs every term within it.
         max_size: The most free terms that a model may have.
-        weights: Each row's precision, as an array or a column's name. Zero drops the row.
-        offset: A known part of each row's mean, as an array or a column's name.
+        weights: Each row's precision, or outside the Gaussian family the multiplier of its log
+            likelihood, as an array or a column's name. Zero drops the row.
+        offset: A known part of each row's linear predictor, as an array or a column's name.
+        trials: For `"logistic"`, how many trials each response counts the successes of.
+        censored: For `"exponential"`, whether each time is only a lower bound.
         standardize: Whether the slab applies to standardised columns, or to them as given.
         missing: Whether to drop incomplete rows with a warning, or to raise.
         num_chains, num_warmup, num_samples, tolerance, max_time, devices, progress: As in
@@ -97,14 +107,14 @@ def fit(
     """
     for name in misspelt:
         raise unknown("option", name, list(inspect.signature(fit).parameters)[2:-1])
-    check_choice("family", family, ("gaussian",))
+    law, extra = resolve_family(family, trials=trials, censored=censored)
     options = choice.resolve(method)
     settings = Settings(num_chains, num_warmup, num_samples, tolerance, max_time, progress)
     seed = check_count("seed", seed, 0, 2**64 - 1)
     device_list = resolve_devices(devices)
     hardware = Hardware(device_list, _resolve_dtype(dtype, device_list[0].platform))
 
-    design, rows, notes = designs.build(X, y, data, weights, offset, missing)
+    design, rows, notes = designs.build(X, y, data, weights, offset, missing, law, extra)
     stated = terms.stated_mask(design, () if always is None else always)
     forced = stated[terms.in_design(design)]
     if model_prior is None:
@@ -112,9 +122,10 @@ def fit(
     aligned = terms.align_prior(design, model_prior, stated)
     needs = design.nested if check_flag("heredity", heredity) else ()
     space = resolve_space(aligned, forced, max_size, needs)
-    statistics = designs.summarise(design, rows)
-    problem = assemble(statistics, design.widths, prior, space, noise_prior, standardize)
-    del rows  # the methods need only the statistics
+    problem = assemble(
+        rows, design.labels, family, design.widths, prior, space, noise_prior, standardize
+    )
+    del rows  # the problem has all that the methods need
     job = Job(design, problem, settings, seed, hardware)
     chosen = choice.choose(options, job)
     _warn(notes, InputWarning)
@@ -124,6 +135,12 @@ def fit(
 
     narrow = checks.narrow_slab(problem, prior, outcome.findings.inclusion > 0.5)
     notes += _warn([*outcome.notes, *filter(None, [narrow])], InputWarning)
+    if law.binary and (found := separating_terms(problem, outcome.findings.inclusion)).size:
+        message = (
+            f"The outcomes are separated by {listed(design.terms[term] for term in found)}: the "
+            "likelihood has no maximum, so only the prior limits the size of the coefficients."
+        )
+        notes += _warn([message], InputWarning)
     if outcome.diagnostics.problems:
         notes += _warn([outcome.distrust], ConvergenceWarning)
     setup = report.Setup(

@@ -2,29 +2,21 @@
 
 import dataclasses
 import itertools
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic.parser.types import Term
 from numpy.typing import NDArray
 
-from bvsjax.data import formulas, tables
+from bvsjax.data import binary, formulas, tables
 from bvsjax.data.formulas import Encoding
 from bvsjax.errors import InputError, check_choice, counted, listed
 from bvsjax.model import sufficient
-from bvsjax.model.sufficient import Floats
+from bvsjax.model.families import Family, check_responses
+from bvsjax.model.problem import Rows
 
 INTERCEPT = "Intercept"
-
-
-class Rows(NamedTuple):
-    """Complete, finite rows of a regression."""
-
-    X: Floats
-    y: Floats
-    offset: Floats
-    weights: Floats
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,20 +39,39 @@ class Design:
     # A column's name; or True if given as an array, which new data must then give again.
     offset: str | bool
     weights: str | bool
+    extra: str | bool  # the trials, or which times are censored
+
+    family: Family
+    outcomes: list[Any]  # the labels of 0 and 1, if a binary response has any
+
+    @property
+    def labels(self) -> list[str]:
+        """How errors refer to the columns, and then the response."""
+        less = " less its offset" * (bool(self.offset) and self.family.description == "Gaussian")
+        return [*column_labels(self.columns), f"The response {self.response!r}{less}"]
 
 
 def build(
-    X: Any, y: Any, data: Any, weights: Any, offset: Any, missing: str
+    X: Any, y: Any, data: Any, weights: Any, offset: Any, missing: str, family: Family, extra: Any
 ) -> tuple[Design, Rows, list[str]]:
     """The design, its rows, and warnings about whatever was left out."""
     check_choice("missing", missing, ("drop", "raise"))
-    reserved = [name for name in (weights, offset) if isinstance(name, str)]
+    reserved = [name for name in (weights, offset, extra) if isinstance(name, str)]
     table, response_term, terms = _read_arguments(X, y, data, reserved)
     variables = formulas.variables(terms, table.columns)
     predictors = tables.select(table, variables)
     response_variables = formulas.variables([response_term] if response_term else [], table.columns)
-    outcomes = tables.typed(tables.select(table, response_variables), {})
+    outcomes, labels = tables.select(table, response_variables), []
+    response = str(getattr(y, "name", None) or (y if isinstance(y, str) else "y"))
+    if family.binary and response_term is None:
+        y, labels = binary.encode(y, f"The response {response!r}")
+    elif family.binary and response_variables == [formulas.name_of(response_term)]:
+        (name,) = response_variables
+        values, labels = binary.encode(outcomes[name], f"The response {name!r}")
+        outcomes = outcomes.assign(**{name: values})
+    outcomes = tables.typed(outcomes, {})
     given = {"y": None if response_term else y, "weights": weights, "offset": offset}
+    given[family.extra or "extra"] = extra
     vectors = {k: tables.row_values(k, v, table) for k, v in given.items() if v is not None}
 
     absent = [predictors.isna(), outcomes.isna(), pd.DataFrame(vectors, table.index).isna()]
@@ -68,6 +79,10 @@ def build(
     if "weights" in vectors:
         sufficient.check_weights(vectors["weights"][used], table.index[used])
         used &= vectors["weights"] > 0
+    if "trials" in vectors:
+        used &= (vectors["trials"] != 0) | (
+            outcomes.any(axis=1).to_numpy() if response_term else vectors["y"] != 0
+        )
     sufficient.check_rows(int(used.sum()), "" if used.all() else f" out of {used.size:,}")
     if not used.all():
         predictors, outcomes = predictors[used], outcomes[used]
@@ -79,15 +94,22 @@ def build(
     encoding, matrix = Encoding.learn(terms, check_cells(tables.typed(predictors, levels)))
     sufficient.check_finite(matrix, column_labels(encoding.columns), predictors.index)
     response_encoding = None
-    response = str(getattr(y, "name", None) or (y if isinstance(y, str) else "y"))
     if response_term:
         response = formulas.name_of(response_term)
         response_encoding, values = Encoding.learn([response_term], check_cells(outcomes))
         vectors["y"] = sufficient.as_floats("The response", values, 1)
     ones = np.ones(len(matrix))
-    rows = Rows(matrix, vectors["y"], vectors.get("offset", 0 * ones), vectors.get("weights", ones))
+    rows = Rows(
+        matrix,
+        vectors["y"],
+        vectors.get("offset", 0 * ones),
+        vectors.get("weights", ones),
+        vectors.get(family.extra or "", family.binary * ones),
+    )
     sufficient.check_finite(rows.y, [f"The response {response!r}"], predictors.index)
     sufficient.check_finite(rows.offset, ["offset"], predictors.index)
+    sufficient.check_finite(rows.extra, [family.extra or ""], predictors.index)
+    check_responses(family, rows.y, rows.extra, f"The response {response!r}", predictors.index)
 
     stated = [formulas.name_of(term) for term in terms]
     varying = ~sufficient.is_constant(matrix)
@@ -118,15 +140,11 @@ def build(
         response_encoding=response_encoding,
         offset=offset if isinstance(offset, str) else offset is not None,
         weights=weights if isinstance(weights, str) else weights is not None,
+        extra=extra if isinstance(extra, str) else extra is not None,
+        family=family,
+        outcomes=labels,
     )
     return design, rows if varying.all() else rows._replace(X=matrix[:, varying]), notes
-
-
-def summarise(design: Design, rows: Rows) -> sufficient.Sufficient:
-    """The sufficient statistics, with errors that use the design's names."""
-    less = " less its offset" if design.offset else ""
-    labels = [*column_labels(design.columns), f"The response {design.response!r}{less}"]
-    return sufficient.summarise(rows.X, rows.y - rows.offset, rows.weights, labels)
 
 
 def _read_arguments(

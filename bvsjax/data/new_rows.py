@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bvsjax.data import tables
+from bvsjax.data import binary, tables
 from bvsjax.data.design import Design, check_cells, column_labels
 from bvsjax.data.formulas import Encoding
 from bvsjax.errors import InputError, InputWarning, counted, listed
+from bvsjax.model.families import check_responses
 from bvsjax.model.sufficient import Floats, check_finite
 
 
@@ -23,6 +24,10 @@ class NewRows(NamedTuple):
     y: Floats
     offset: Floats
     noise_share: Floats  # 1 / weight, or 0 where only the mean is wanted
+    extra: Floats  # trials, or 1 where a time is censored
+
+    def only_complete(self) -> "NewRows":
+        return NewRows(*(part[self.complete] for part in self))  # type: ignore[index]
 
 
 def read_new(
@@ -31,6 +36,7 @@ def read_new(
     offset: Any,
     weights: Any = None,
     y: Any = None,
+    extra: Any = None,
     *,
     noisy: bool = False,
     scored: bool = False,
@@ -40,19 +46,30 @@ def read_new(
     X = _encode(design.encoding, design.variables, design.levels, table)[:, design.varying]
     offsets = _by_row("offset", offset, design.offset, table, 0.0)
     noise_share = response = np.zeros(len(table))
+    family = design.family
+    extras = response + family.binary
+    if family.extra and (scored or (noisy and family.binary)):
+        extras = _by_row(family.extra, extra, design.extra, table, float(family.binary))
     if noisy:
-        precision = _by_row("weights", weights, design.weights, table, 1.0)
+        # Outside the Gaussian family a weight is no part of an observation's distribution.
+        fitted = design.weights if family.description == "Gaussian" else False
+        precision = _by_row("weights", weights, fitted, table, 1.0)
         if np.any(precision <= 0):
             row = table.index[int(np.argmax(precision <= 0))]
             raise InputError(f"weights must be positive for a new observation, unlike row {row}.")
         noise_share = 1 / precision
+    if scored and design.outcomes:
+        y = tables.select(table, [design.response])[design.response] if y is None else y
+        y, _ = binary.encode(table.get(y, y) if isinstance(y, str) else y, "y", design.outcomes)
     if scored and y is None and design.response_encoding is not None:
         response = _encode(design.response_encoding, design.response_variables, {}, table)[:, 0]
     elif scored:
         named = design.response if design.response in table.columns else True
         response = _by_row("y", y, named, table, 0.0)
 
-    complete = ~(np.isnan(X).any(axis=1) | np.isnan(offsets + noise_share + response))
+    complete = ~(np.isnan(X).any(axis=1) | np.isnan(offsets + noise_share + response + extras))
+    if scored or (noisy and family.binary):
+        check_responses(family, response[complete], extras[complete], "y", table.index[complete])
     if not complete.all():
         X[~complete] = np.nan
         outcome = "They are left out of the score" if scored else "Their predictions are NaN"
@@ -61,7 +78,7 @@ def read_new(
             f"{listed(table.index[~complete].tolist())}. {outcome}."
         )
         warnings.warn(message, InputWarning, stacklevel=3)
-    return NewRows(table.index, complete, X, response, offsets, noise_share)
+    return NewRows(table.index, complete, X, response, offsets, noise_share, extras)
 
 
 def _as_table(design: Design, new: Any) -> pd.DataFrame:

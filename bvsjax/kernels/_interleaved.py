@@ -6,15 +6,14 @@ from typing import ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from bvsjax.kernels._conditional import coef_given_model, conditional_system, flip_for
 from bvsjax.kernels._contract import Info, Kernel
-from bvsjax.kernels._informed import race, stationary_clocks
-from bvsjax.kernels._walk import enlarge, flip_seconds, flip_term, sweep_afresh
+from bvsjax.kernels._walk import enlarge, flip_seconds, sweep_afresh
 from bvsjax.model.problem import Problem
 from bvsjax.numerics.elementary import log
-from bvsjax.numerics.sweep import Sweep, System
-from bvsjax.numerics.variates import Source, fold_in, key_words
+from bvsjax.numerics.variates import Source, key_words
 
 # How long the informed sampler runs in a step: long enough for most terms in the model to flip.
 _DURATION = 0.5
@@ -94,76 +93,26 @@ def _init(kernel: InterleavedKernel, key: Array) -> InterleavedState:
 def _step(
     kernel: InterleavedKernel, key: Array, state: InterleavedState
 ) -> tuple[InterleavedState, Info]:
-    problem, rows = kernel.problem, kernel.problem.data.num_rows
-    system = System(
-        gram=problem.gram / rows,
-        rows=None,
-        squares=jnp.diagonal(problem.gram) / rows,
-        ridge=problem.precision * (1 if state.mixing is None else state.mixing) / rows,
-        cross=problem.cross / rows,
-        corner=jnp.ones_like(rows),
-        least=jnp.zeros_like(rows),
-        widths=problem.widths,
-        capacity=kernel.capacity,
-    )
-    rounding = 16 * jnp.finfo(problem.dtype).eps
-    system = dataclasses.replace(system, ridge=jnp.maximum(system.ridge, rounding))
+    problem = kernel.problem
+    ridge = problem.precision * (1 if state.mixing is None else state.mixing)
+    system = conditional_system(problem.gram, problem.cross, ridge, problem.widths, kernel.capacity)
+    odds = problem.space.log_odds + state.shift + problem.to_terms(log(ridge) / 2)
+    free, duration = jnp.isfinite(odds), jnp.full_like(state.shift, _DURATION)
     with jax.numpy_rank_promotion("allow"):
-        for_clocks, for_flips, for_coef = Source(key_words(key)[:, None], problem.dtype, 2).split(3)
-        included, sweep, inclusion = _flip(problem, system, state, for_clocks, for_flips)
-        coef = _draw_coef(sweep, for_coef, state.variance / rows)
+        for_flips, for_coef = Source(key_words(key)[:, None], problem.dtype, 2).split(2)
+        included, sweep, inclusion = flip_for(
+            duration,
+            system,
+            sweep_afresh(system, state.included, ~free, jnp.array(True), system.unswept()),
+            lambda included: jnp.where(free, jnp.where(included, -odds, odds), -jnp.inf),
+            state.variance,
+            for_flips,
+        )
+        mean, noise = coef_given_model(sweep, for_coef)
+    coef = mean + jnp.sqrt(state.variance) * noise
+    inclusion = jnp.where(free, inclusion, included.astype(problem.dtype))
     inner = jax.eval_shape(kernel.inner.init, key)._make((included, *state[1:4], coef))
     inner, info = kernel.inner.step(key, inner)
     overflowed = state.overflowed | sweep.overflowed
     info = info._replace(inclusion=inclusion, weight=jnp.where(overflowed, jnp.nan, info.weight))
     return InterleavedState(*inner, overflowed), info  # type: ignore[call-arg]
-
-
-def _flip(
-    problem: Problem, system: System, state: InterleavedState, for_clocks: Source, for_flips: Source
-) -> tuple[Array, Sweep, Array]:
-    """The model after the informed sampler has run, and its average inclusion probabilities."""
-    odds = problem.space.log_odds + state.shift + problem.to_terms(log(system.ridge) / 2)
-    Carry = tuple[Array, Array, Sweep, Array, Array, Array]
-
-    def advance(carry: Carry) -> Carry:
-        number, included, sweep, clocks, left, total = carry
-        changes = system.changes(sweep, included)
-        cost = changes.log_determinant + changes.remainder * problem.data.num_rows / state.variance
-        ratios = jnp.where(
-            jnp.isfinite(odds), jnp.where(included, -odds, odds) - cost / 2, -jnp.inf
-        )
-        source = dataclasses.replace(for_flips, words=fold_in(for_flips.words, number[None]))
-        (term,), time, chance, clocks = race(
-            source.uniform(1)[0, 0], included, clocks, ratios, left
-        )
-        total += time * jnp.where(included, 1 - chance, chance)
-        left = jnp.where(term >= 0, left - time, 0)
-        return number + 1, *flip_term(system, included, sweep, term), clocks, left, total
-
-    first = problem.space.log_odds == jnp.inf
-    swept = sweep_afresh(system, state.included, first, jnp.array(True), system.unswept())
-    clocks = stationary_clocks(for_clocks, problem.num_terms)
-    start = jnp.uint32(0), *swept, clocks, jnp.full_like(state.shift, _DURATION), 0 * clocks
-    end = lax.while_loop(lambda carry: (carry[4] > 0) & ~carry[2].overflowed, advance, start)
-    return (
-        end[1],
-        end[2],
-        jnp.where(jnp.isfinite(odds), end[5] / _DURATION, end[1].astype(odds.dtype)),
-    )
-
-
-def _draw_coef(sweep: Sweep, source: Source, variance: Array) -> Array:
-    """β given the model, a slot at a time, with each conditioning the rest."""
-    assert sweep.slots is not None
-    normal = source.normal_pair(len(sweep.slots))[0][:, 0] * jnp.sqrt(variance)
-
-    def draw(slot: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        inverse, noise = carry
-        pivot = inverse[slot, slot]
-        column = jnp.where(pivot > 0, inverse[slot] * lax.rsqrt(pivot), 0)
-        return inverse - jnp.outer(column, column), noise + normal[slot] * column
-
-    noise = lax.fori_loop(0, len(sweep.slots), draw, (sweep.matrix, 0 * normal))[1]
-    values, coef = sweep.cross[sweep.slots] + noise, jnp.zeros_like(sweep.cross)
-    return coef.at[sweep.slots].set(values, mode="drop", wrap_negative_indices=False)

@@ -1,28 +1,20 @@
 """Orthogonal data augmentation for the Gaussian family (Ghosh and Clyde 2011)."""
 
 import dataclasses
-import functools
-from typing import Literal, NamedTuple, get_args
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from bvsjax.errors import InputError, check_choice
-from bvsjax.kernels._augmentation import Augmentation, augment
+from bvsjax.kernels._augmentation import Augmentation
 from bvsjax.kernels._contract import Info
-from bvsjax.kernels._interleaved import InterleavedKernel
 from bvsjax.model.problem import Problem
+from bvsjax.model.slabs import bounded
 from bvsjax.numerics.batching import apply, batch_last
 from bvsjax.numerics.cholesky import factorise, solve
 from bvsjax.numerics.elementary import log
 from bvsjax.numerics.variates import Source, key_words
-
-Form = Literal["auto", "collapsed", "uncollapsed", "interleaved"]
-Diagonal = Literal["tuned", "scalar"]
-
-# Beyond this many columns a factorisation each step costs more than it gains in mixing.
-_MOST_COLLAPSED = 96
 
 
 class ODAState(NamedTuple):
@@ -50,12 +42,7 @@ class ODAKernel:
 
     @property
     def step_seconds(self) -> float:
-        """Fitted to timings on a CPU, and good to a factor of two."""
-        p = self.problem.num_columns
-        nanoseconds = 400 + (45 if self.problem.mixture is None else 80) * p + 0.2 * p**2
-        if self.form == "collapsed":
-            nanoseconds += 0.09 * p**2 * min(p, 400)
-        return 1e-9 * nanoseconds
+        return step_seconds(self.problem, self.form)
 
     def init(self, key: Array) -> ODAState:
         """Start at a random model: empty or full a sixth of the time each, or of any size."""
@@ -66,73 +53,11 @@ class ODAKernel:
         return _step(self, key_words(key), state)
 
 
-def oda(
-    problem: Problem, *, form: Form = "auto", diagonal: Diagonal = "tuned"
-) -> ODAKernel | InterleavedKernel:
-    """Build the orthogonal data augmentation sampler.
-
-    Rows are added to X so that the complete design has a diagonal Gram matrix D, and their
-    responses are imputed. With t = b + (D − G)β + σLz, where LL' = D − G and z is standard
-    normal, the terms are then independent, and column j adds to its term's log odds
-
-        ½ log(λ_j / (δ_j + λ_j)) + t_j² / (2σ² (δ_j + λ_j)).
-
-    Args:
-        problem: From `bvsjax.prepare`.
-        form: `"collapsed"` is the paper's sampler, which draws σ² and β given the model at the
-            cost of a factorisation a step. `"uncollapsed"` draws β with the model from t, and
-            needs only products with matrices that all chains share. `"auto"` picks one of those
-            two by size. `"interleaved"` adds collapsed moves, which strong correlations need.
-        diagonal: `"scalar"` is the paper's D = δI. `"tuned"` minimises Σ log δ_j.
-
-    >>> import bvsjax as bvs
-    >>> table = bvs.datasets.load("hald")
-    >>> kernel = oda(bvs.prepare(table.drop(columns="y"), table["y"]))
-    >>> state, info = kernel.step(jax.random.key(1), kernel.init(jax.random.key(0)))
-    >>> state.included.shape, info.inclusion.shape
-    ((4,), (4,))
-
-    Reference: Ghosh and Clyde (2011), Journal of the American Statistical Association 106,
-    1041-1052.
-    """
-    if not isinstance(problem, Problem):
-        raise InputError(f"oda takes the result of bvsjax.prepare, not a {type(problem).__name__}.")
-    check_options(form, diagonal)
-    if reason := objection(problem):
-        raise InputError(f"oda cannot be used: {reason}.")
-    problem = problem.dense()
-    collapsed = problem.num_columns <= _MOST_COLLAPSED if form == "auto" else form == "collapsed"
-    augmentation = _augment(problem.data.bordered, per_column=diagonal == "tuned")
-    ridge_coef = None if collapsed else _ridge_coef(problem.data.bordered, problem.precision)
-    kernel = ODAKernel(problem, augmentation, ridge_coef)
-    return InterleavedKernel.around(problem, kernel) if form == "interleaved" else kernel
-
-
-def objection(problem: Problem) -> str | None:
-    """Why the terms would not be independent given the augmented data, if they would not."""
-    if problem.zellner is not None or problem.spike is not None:
-        return "it takes only the priors Normal, StudentT, Cauchy, Laplace and Horseshoe"
-    if not problem.space.independent:
-        return "it takes only Bernoulli and BetaBinomial, without heredity or max_size"
-    return problem.too_wide_for_gram
-
-
-def check_options(form: object, diagonal: object) -> None:
-    """Refuse an unknown form or diagonal."""
-    check_choice("form", form, get_args(Form))
-    check_choice("diagonal", diagonal, ("tuned", "scalar"))
-
-
-@functools.partial(jax.jit, static_argnames="per_column")
-def _augment(bordered: Array, per_column: bool) -> Augmentation:
-    return augment(bordered[:-1, :-1], per_column)
-
-
-@jax.jit
-def _ridge_coef(bordered: Array, precision: Array) -> Array:
-    gram = bordered[:-1, :-1]
-    ridge = precision + jnp.sqrt(jnp.finfo(gram.dtype).eps) * jnp.diagonal(gram)
-    return jnp.linalg.solve(gram + jnp.diag(ridge), bordered[-1, :-1])
+def step_seconds(problem: Problem, form: str) -> float:
+    """Fitted to timings on a CPU, and good to a factor of two."""
+    p = problem.num_columns
+    nanoseconds = 400 + (45 if problem.mixture is None else 80) * p + 0.2 * p**2
+    return 1e-9 * (nanoseconds + (form == "collapsed") * 0.09 * p**2 * min(p, 400))
 
 
 @batch_last
@@ -152,19 +77,35 @@ def _init(kernel: ODAKernel, words: Array) -> ODAState:
 
 @batch_last
 def _step(kernel: ODAKernel, words: Array, state: ODAState) -> tuple[ODAState, Info]:
-    problem, (diagonal, completion, root) = kernel.problem, kernel.augmentation
-    for_normals, for_noise, for_mixing, for_shift, for_model = Source(words, problem.dtype).split(5)
-    coef_normal, row_normal = for_normals.normal_pair(problem.num_columns)
-
+    problem = kernel.problem
+    for_normals, for_noise, *sources = Source(words, problem.dtype).split(5)
+    normals = for_normals.normal_pair(problem.num_columns)
     if state.coef is None:
-        variance, coef = _draw_given_model(problem, for_noise, coef_normal, state)
+        variance, coef = _draw_given_model(problem, for_noise, normals[0], state)
     else:
         variance, coef = _draw_given_coef(problem, for_noise, state.coef, state), state.coef
+    given = state._replace(variance=variance, coef=coef)
+    after, info = redraw_model(problem, kernel.augmentation, sources, normals, problem.cross, given)
+    return after._replace(coef=None if state.coef is None else after.coef), info
+
+
+def redraw_model(
+    problem: Problem,
+    augmentation: Augmentation,
+    sources: list[Source],
+    normals: tuple[Array, Array],
+    cross: Array,
+    state: ODAState,
+) -> tuple[ODAState, Info]:
+    """Given β and σ², impute the augmented responses, and draw the model and β again."""
+    (diagonal, completion, root), (coef_normal, row_normal) = augmentation, normals
+    (for_mixing, for_shift, for_model), variance, coef = sources, state.variance, state.coef
+    assert coef is not None
     mixing = _draw_mixing(problem, for_mixing, coef**2 / variance, state)
     shift = problem.space.update_shift(for_shift, state.shift, state.included)
 
     # The augmented responses matter only through t = X_c'Y_c.
-    score = problem.cross + apply(completion, coef) + jnp.sqrt(variance) * apply(root, row_normal)
+    score = cross + apply(completion, coef) + jnp.sqrt(variance) * apply(root, row_normal)
 
     # Given t the design is orthogonal, so the terms are independent: equation (7b).
     precision = _precision(problem, mixing)
@@ -175,10 +116,8 @@ def _step(kernel: ODAKernel, words: Array, state: ODAState) -> tuple[ODAState, I
     inclusion = jax.nn.sigmoid(log_odds)
     included = for_model.uniform(problem.num_terms) < inclusion
 
-    next_coef = None
-    if state.coef is not None:
-        in_slab = slab_mean + jnp.sqrt(slab_variance) * coef_normal
-        next_coef = jnp.where(problem.to_columns(included), in_slab, 0)
+    in_slab = slab_mean + jnp.sqrt(slab_variance) * coef_normal
+    next_coef = jnp.where(problem.to_columns(included), in_slab, 0)
     chance = problem.to_columns(inclusion)
     info = Info(
         inclusion=inclusion,
@@ -227,7 +166,4 @@ def _draw_mixing(problem: Problem, source: Source, square: Array, state: ODAStat
     if problem.mixture is None or state.mixing is None:
         return None
     mask = problem.to_columns(state.included)
-    mixing = problem.mixture.update(source, state.mixing, mask, problem.precision * square)
-    # The far tails of λ would overflow the products that it enters.
-    limit = float(jnp.finfo(problem.dtype).max) ** 0.35
-    return lax.clamp(problem.dtype.type(1 / limit), mixing, problem.dtype.type(limit))
+    return bounded(problem.mixture.update(source, state.mixing, mask, problem.precision * square))

@@ -107,3 +107,10 @@ class FlipPrior:
 
     def _size(self, included: Array) -> Array:
         return jnp.sum(jnp.where(included, self.counted, 0)).astype(jnp.int32)
+
+
+def untraceable(space: ModelSpace) -> str | None:
+    """Why a prior cannot be compiled into a sampler, if so."""
+    if space.custom is None or space.custom.traceable:
+        return None
+    return "JAX cannot trace Custom's log_prob (write it with jax.numpy, and without `if`)"

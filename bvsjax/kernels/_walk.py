@@ -16,7 +16,7 @@ from jax.typing import DTypeLike
 
 from bvsjax.errors import InputError, check_choice
 from bvsjax.kernels._contract import Info
-from bvsjax.kernels._prior import FlipPrior
+from bvsjax.kernels._prior import FlipPrior, untraceable
 from bvsjax.model import conjugate as conjugates
 from bvsjax.model.conjugate import Conjugate
 from bvsjax.model.evidence import Evidence
@@ -209,8 +209,8 @@ def objection(problem: Problem, form: Form) -> str | None:
     """Why the coefficients cannot be integrated out, or the walk not compiled, if so."""
     if reason := conjugates.objection(problem):
         return reason
-    if problem.space.custom is not None and not problem.space.custom.traceable:
-        return "JAX cannot trace Custom's log_prob (write it with jax.numpy, and without `if`)"
+    if reason := untraceable(problem.space):
+        return reason
     if form == "swept" and problem.num_columns > _MOST_SWEPT_COLUMNS:
         return f"the swept form takes at most {_MOST_SWEPT_COLUMNS:,} columns (use form='active')"
     return None

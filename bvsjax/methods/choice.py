@@ -4,10 +4,12 @@ from bvsjax.errors import InputError, unknown
 from bvsjax.exact.split import choose_split
 from bvsjax.methods.enumerating import Exact, Screen
 from bvsjax.methods.method import Job, Method
-from bvsjax.methods.sampling import ODA, Gibbs, Informed, Metropolis
+from bvsjax.methods.sampling import ODA, Geweke, Gibbs, Informed, Jump, KuoMallick, Metropolis
+from bvsjax.model.problem import Problem
 
 METHODS: dict[str, type[Method]] = {
-    method.name: method for method in (Exact, Informed, Gibbs, Metropolis, ODA, Screen)
+    method.name: method
+    for method in (Exact, Informed, Gibbs, Metropolis, ODA, Jump, Geweke, KuoMallick, Screen)
 }
 
 # A longer enumeration has to be asked for by name.
@@ -34,7 +36,7 @@ def choose(method: Method | None, job: Job) -> Method:
 
 def _quickest(job: Job) -> Method:
     exact, settings = Exact(), job.settings
-    sampler = Informed() if job.problem.mixture is None else ODA(form="interleaved")
+    sampler = _best_sampler(job.problem)
     against_exact = exact._objection(job, _MOST_UNASKED_HOURS)
     if against_sampler := sampler._objection(job):
         if against_exact:
@@ -49,6 +51,13 @@ def _quickest(job: Job) -> Method:
     sampling = 8 + (1 + job.problem.num_columns / 100) * (0.005 / settings.tolerance) ** 2
     patience = min(sampling, settings.max_time or sampling)
     return exact if choose_split(job.problem).seconds <= patience else sampler
+
+
+def _best_sampler(problem: Problem) -> Method:
+    if problem.observed is None:
+        return Informed() if problem.conjugate else ODA(form="interleaved")
+    correlated = problem.fixed is not None and problem.fixed.precision is not None
+    return KuoMallick() if correlated else Jump()
 
 
 def _instead(job: Job) -> str:

@@ -9,15 +9,21 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 
-from bvsjax.kernels import Kernel, _oda, _walk
+from bvsjax.kernels import Kernel, _walk
+from bvsjax.kernels import _oda_forms as _oda
+from bvsjax.kernels._general import General
+from bvsjax.kernels._geweke import GewekeKernel
 from bvsjax.kernels._gibbs import GibbsKernel
 from bvsjax.kernels._informed import InformedKernel
+from bvsjax.kernels._jump import JumpKernel
+from bvsjax.kernels._kuo_mallick import KuoMallickKernel
 from bvsjax.kernels._metropolis import MetropolisKernel
 from bvsjax.methods.method import Job, Method, Outcome
 from bvsjax.model.conjugate import Conjugate
 from bvsjax.model.problem import Problem, cast, check_range
 from bvsjax.posterior.augmented import Augmented
 from bvsjax.posterior.diagnostics import Diagnostics, tables
+from bvsjax.posterior.drawn import Drawn
 from bvsjax.posterior.sampled import Sampled
 from bvsjax.posterior.walked import Walked
 from bvsjax.runtime.ensemble import resolve_devices
@@ -67,8 +73,64 @@ class Sampler(Method):
         return Outcome(findings, diagnostics, details, distrust)
 
 
+class _Drawing(Sampler):
+    """A sampler that draws the coefficients too."""
+
+    _findings: ClassVar[type[Drawn]] = Drawn
+
+    @abc.abstractmethod
+    def _build(self, problem: Problem, dtype: np.dtype[Any]) -> Kernel:
+        """The kernel for a problem on the host."""
+
+    @abc.abstractmethod
+    def _describe(self, kernel: Any) -> str:
+        """What a summary says of it."""
+
+    def _sample(self, job: Job, watch: Watch) -> tuple[Run, Sampled, str]:
+        problem, hardware = job.problem.dense(), job.hardware
+        build = functools.partial(self._build, problem, hardware.dtype)
+        chains, kernel = _run_kernel(build, job.settings, job.seed, hardware, watch)
+        again = functools.partial(self._again, job.seed, hardware.dtype)
+        return chains, self._findings(problem, chains, job.seed, again), self._describe(kernel)
+
+    def _again(self, seed: int, dtype: np.dtype[Any], problem: Problem) -> Run:
+        """A run with the default settings, for a question that comes up after the fit."""
+        build = functools.partial(self._build, problem, dtype)
+        with Watch(None, None) as watch:
+            hardware = Hardware(resolve_devices(None), dtype)
+            return _run_kernel(build, Settings(), seed, hardware, watch)[0]
+
+
+class _General(_Drawing):
+    _kernel: ClassVar[type[General]]
+    _details: ClassVar[str]
+    _advice = "If it is not, try method='jump', which mixes best."
+
+    def _objection(self, job: Job) -> str | None:
+        return self._kernel.objection(job.problem)
+
+    def _build(self, problem: Problem, dtype: np.dtype[Any]) -> Kernel:
+        return self._kernel.build(problem, dtype)
+
+    def _describe(self, kernel: Any) -> str:
+        return self._details
+
+
+class Jump(_General):
+    name, _kernel, _details = "jump", JumpKernel, "informed jumps from a Laplace approximation"
+    _advice = "If it is not, the posterior is far from normal, which a narrower prior would help."
+
+
+class KuoMallick(_General):
+    name, _kernel, _details = "kuo_mallick", KuoMallickKernel, "indicators times coefficients"
+
+
+class Geweke(_General):
+    name, _kernel, _details = "geweke", GewekeKernel, "each indicator with its coefficients"
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class ODA(Sampler):
+class ODA(_Drawing):
     """Options for orthogonal data augmentation, to pass as `method`.
 
     Attributes:
@@ -76,9 +138,10 @@ class ODA(Sampler):
     """
 
     name: ClassVar[str] = "oda"
+    _findings: ClassVar[type[Drawn]] = Augmented
     _advice: ClassVar[str] = (
-        "Unless it is interleaved, as method='auto' would have it, ODA moves slowly when many "
-        "predictors are strongly correlated."
+        "ODA moves slowly when many predictors are strongly correlated, or an event is rare, and "
+        "method='auto' then does better."
     )
     form: _oda.Form = "auto"
     diagonal: _oda.Diagonal = "tuned"
@@ -87,25 +150,13 @@ class ODA(Sampler):
         _oda.check_options(self.form, self.diagonal)
 
     def _objection(self, job: Job) -> str | None:
-        return _oda.objection(job.problem)
-
-    def _sample(self, job: Job, watch: Watch) -> tuple[Run, Sampled, str]:
-        problem, hardware = job.problem.dense(), job.hardware
-        build = functools.partial(self._build, problem, hardware.dtype)
-        chains, kernel = _run_kernel(build, job.settings, job.seed, hardware, watch)
-        again = functools.partial(self._again, job.seed, hardware.dtype)
-        details = f"orthogonal data augmentation, {kernel.form}, {self.diagonal} diagonal"
-        return chains, Augmented(problem, chains, job.seed, again), details
+        return _oda.objection(job.problem, self.form)
 
     def _build(self, problem: Problem, dtype: np.dtype[Any]) -> Kernel:
         return _oda.oda(cast(problem, dtype), form=self.form, diagonal=self.diagonal)
 
-    def _again(self, seed: int, dtype: np.dtype[Any], problem: Problem) -> Run:
-        """A run with the default settings, for a question that comes up after the fit."""
-        build = functools.partial(self._build, problem, dtype)
-        with Watch(None, None) as watch:
-            hardware = Hardware(resolve_devices(None), dtype)
-            return _run_kernel(build, Settings(), seed, hardware, watch)[0]
+    def _describe(self, kernel: Any) -> str:
+        return f"orthogonal data augmentation, {kernel.form}, {self.diagonal} diagonal"
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -165,9 +165,11 @@ class Conjugate:
 
 def objection(problem: Problem) -> str | None:
     """Why a method that needs a conjugate prior cannot be used, if so."""
-    if problem.mixture is None:
+    if problem.conjugate:
         return None
-    return "it needs each model's evidence, which a heavy-tailed slab has in no closed form"
+    cause = "a heavy-tailed slab" if problem.fixed is None else "FixedNormal"
+    cause = cause if problem.family == "gaussian" else f"the {problem.family} family"
+    return f"it needs each model's evidence, which {cause} has in no closed form"
 
 
 def _normalise(problem: Problem, scale: float) -> Bordered:

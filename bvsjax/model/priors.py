@@ -74,6 +74,44 @@ class Horseshoe(CoefficientPrior):
     """β ~ N(0, σ²τ²), with a standard half-Cauchy τ for each column (Carvalho et al. 2010)."""
 
 
+@dataclasses.dataclass(frozen=True, repr=False, init=False)
+class FixedNormal(CoefficientPrior):
+    """β ~ N(mean, scale²), whatever σ is (Kuo and Mallick 1998).
+
+    Args:
+        scale, mean: One number, or one for each column.
+        covariance: In place of `scale`, a matrix over all columns. A model's coefficients have the
+            block of it that belongs to their columns.
+
+    >>> FixedNormal(4)
+    FixedNormal(scale=4.0, mean=0.0)
+    """
+
+    scale: float | tuple[float, ...] | None = None
+    mean: float | tuple[float, ...] = 0.0
+    covariance: tuple[tuple[float, ...], ...] | None = None
+
+    def __init__(
+        self,
+        scale: ArrayLike | None = None,
+        mean: ArrayLike = 0.0,
+        *,
+        covariance: ArrayLike | None = None,
+    ) -> None:
+        if (scale is None) == (covariance is None):
+            raise InputError("Give FixedNormal either scale or covariance.")
+        for name, value in (("scale", scale), ("mean", mean)):
+            if value is not None:
+                flat = np.ndim(value) == 0
+                array = _numbers(f"FixedNormal's {name}", [value] if flat else value, "a flat list")
+                if not np.all(np.isfinite(array) & ((array > 0) | (name == "mean"))):
+                    wanted = "finite" if name == "mean" else "positive and finite"
+                    raise InputError(f"FixedNormal's {name} must be {wanted}, not {value!r}.")
+                self._set(name, array.item() if flat else tuple(array.tolist()))
+        if covariance is not None:
+            self._set("covariance", _covariance(covariance))
+
+
 @dataclasses.dataclass(frozen=True, repr=False)
 class TwoNormal(CoefficientPrior):
     """β ~ N(0, σ² / precision), with the slab's precision if included and the spike's if not.
@@ -250,6 +288,17 @@ def _numbers(name: str, values: Any, wanted: str) -> NDArray[np.float64]:
     if array.ndim != 1 or array.size == 0:
         raise InputError(f"{name} must be {wanted}.")
     return array
+
+
+def _covariance(values: Any) -> tuple[tuple[float, ...], ...]:
+    try:
+        matrix = np.asarray(values, dtype=float)
+        valid = matrix.ndim == 2 and np.isfinite(np.linalg.cholesky(matrix)).all()
+    except (TypeError, ValueError):
+        valid = False
+    if not (valid and np.allclose(matrix, matrix.T, atol=0)):
+        raise InputError("FixedNormal's covariance must be a symmetric, positive definite matrix.")
+    return tuple(map(tuple, matrix.tolist()))
 
 
 def _probabilities(values: Any) -> tuple[float, ...]:

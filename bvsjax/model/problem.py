@@ -1,8 +1,7 @@
 """`Problem`: data and priors as one pytree of arrays, which is all that a kernel sees."""
 
 import dataclasses
-from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +10,31 @@ from jax import Array
 from jax.typing import DTypeLike
 from numpy.typing import ArrayLike, NDArray
 
-from bvsjax.errors import InputError, check_count, check_flag
+from bvsjax.errors import InputError
 from bvsjax.model import priors, sufficient
-from bvsjax.model.slabs import Mixture, Zellner, resolve_slab
-from bvsjax.model.space import ModelSpace, close_needs, default_model_prior, resolve_space
+from bvsjax.model.slabs import Mixture, Zellner
+from bvsjax.model.space import ModelSpace
 from bvsjax.model.sufficient import Sufficient
 from bvsjax.numerics.elementary import dot
 
 DEFAULT_PRIOR = priors.Normal(1.0)
+
+
+class Rows(NamedTuple):
+    """Complete, finite rows of a regression."""
+
+    X: Any
+    y: Any
+    offset: Any
+    weights: Any  # in a `Problem`, None if they are all 1
+    extra: Any  # trials, or 1 where a time is censored
+
+
+class Fixed(NamedTuple):
+    """The parts of a `FixedNormal` prior besides each column's precision."""
+
+    mean: Any
+    precision: Any  # (columns, columns); None if the coefficients are independent
 
 
 @jax.tree_util.register_dataclass
@@ -31,7 +47,9 @@ class Problem:
     """
 
     data: Sufficient
+    observed: Any  # `Rows`, if the likelihood or the prior needs more than `data`
     precision: Any  # (columns,): the diagonal of Λ, before the mixture multiplies it
+    fixed: Fixed | None  # if the prior does not scale with σ, and may have a mean
     mixture: Mixture | None
     spike: Any  # (columns,): the precision of an excluded coefficient; None if it is zero
     zellner_parameter: Any
@@ -40,6 +58,16 @@ class Problem:
     noise_scale: Any
     widths: tuple[int, ...] = dataclasses.field(metadata={"static": True})  # columns of each term
     zellner: Zellner | None = dataclasses.field(metadata={"static": True})  # in place of Λ
+    family: str = dataclasses.field(metadata={"static": True})
+
+    @property
+    def conjugate(self) -> bool:
+        """Whether each model's evidence has a closed form."""
+        return self.observed is None and self.mixture is None
+
+    @property
+    def prior_mean(self) -> Any:
+        return 0 * self.precision if self.fixed is None else self.fixed.mean
 
     @property
     def num_columns(self) -> int:
@@ -79,6 +107,17 @@ class Problem:
             return None
         return f"it takes at most {sufficient.MOST_GRAM_COLUMNS:,} columns"
 
+    def same_as(self, other: "Problem") -> bool:
+        """Whether two problems on the host are one posterior, as far as can be seen."""
+        mine, theirs = (
+            (p.widths, p.zellner, p.family, type(p.mixture), p.space.needs, p.space.max_size)
+            for p in (self, other)
+        )
+        leaves, others = jax.tree.leaves(self), jax.tree.leaves(other)
+        if mine != theirs or [np.shape(a) for a in leaves] != [np.shape(b) for b in others]:
+            return False
+        return all(np.allclose(a, b, rtol=1e-9) for a, b in zip(leaves, others, strict=True))
+
     def dense(self) -> "Problem":
         """The same problem with `gram` and `cross`, which wide data lack."""
         if (rows := self.data.rows) is None:
@@ -98,103 +137,6 @@ class Problem:
         # A product, because a scatter would add in no fixed order on a GPU.
         members = jax.nn.one_hot(self.term_of_column, self.num_terms, dtype=self.dtype, axis=0)
         return dot(members, by_column)
-
-
-def prepare(
-    X: ArrayLike,
-    y: ArrayLike,
-    *,
-    prior: priors.CoefficientPrior = DEFAULT_PRIOR,
-    model_prior: priors.ModelPrior | None = None,
-    noise_prior: priors.InverseGamma | None = None,
-    groups: ArrayLike | None = None,
-    always: Iterable[int] = (),
-    needs: Iterable[tuple[int, int]] = (),
-    max_size: int | None = None,
-    weights: ArrayLike | None = None,
-    offset: ArrayLike | None = None,
-    standardize: bool = True,
-) -> Problem:
-    """Reduce a regression and its priors to a pytree: the Gram matrix, or wide data themselves.
-
-    This runs on the host in float64. The result is float32 if X and y both are, or if JAX's
-    64-bit mode is off, and float64 otherwise.
-
-    Args:
-        X: Predictors, (rows, columns), with no intercept, missing value or constant column.
-        y: The response, (rows,).
-        prior, model_prior, noise_prior, max_size, weights, offset, standardize: As in `bvsjax.fit`.
-        groups: The term of each column, counting up from 0. By default each column is a term.
-        always: The numbers of the terms that are in every model.
-        needs: Pairs of term numbers, of which the first may be in a model only with the second.
-
-    >>> prepare([[1, 0], [2, 1], [3, 0], [5, 1]], [1.0, 2.5, 2.9, 5.2]).num_terms
-    2
-    """
-    single = all(getattr(values, "dtype", None) == np.float32 for values in (X, y))
-    design = sufficient.as_floats("X", X, 2)
-    num_rows, num_columns = design.shape
-    labels = [*(f"Column {j} of X" for j in range(num_columns)), "y"]
-    sufficient.check_finite(design, labels[:-1])
-
-    def vector(name: str, values: ArrayLike | None, default: float) -> NDArray[np.float64]:
-        if values is None:
-            return np.full(num_rows, default)
-        result = sufficient.as_vector(name, values, num_rows)
-        sufficient.check_finite(result, [name])
-        return result
-
-    response = vector("y", [] if y is None else y, 0.0) - vector("offset", offset, 0.0)
-    precisions = vector("weights", weights, 1.0)
-    sufficient.check_weights(precisions)
-    used = slice(None) if precisions.all() else precisions > 0
-    data = sufficient.summarise(design[used], response[used], precisions[used], labels)
-
-    widths = _widths(groups, num_columns)
-    forced = np.zeros(len(widths), dtype=bool)
-    forced[[check_count("Each term in always", j, 0, forced.size - 1) for j in always]] = True
-    if model_prior is None:
-        model_prior = default_model_prior(forced, int(data.num_rows))
-    space = resolve_space(model_prior, forced, max_size, close_needs(needs, forced.size))
-    problem = assemble(data, widths, prior, space, noise_prior, standardize)
-    return cast(problem, jax.dtypes.canonicalize_dtype(np.float32 if single else np.float64))
-
-
-def assemble(
-    data: Sufficient,
-    widths: tuple[int, ...],
-    prior: object,
-    space: ModelSpace,
-    noise_prior: object,
-    standardize: bool,
-) -> Problem:
-    """Join statistics and priors into a problem of float64 NumPy arrays."""
-    slab, unit = resolve_slab(prior, data.num_rows), np.ones(sum(widths))
-    if not check_flag("standardize", standardize) and slab.zellner is None:
-        unit = unit / data.scale[:-1] / data.scale[:-1]
-    if noise_prior is None:
-        shape, scale = 0.0, 0.0
-    elif slab.zellner == "bic":
-        raise InputError("BIC has no prior on the noise. Leave out noise_prior, or use GPrior().")
-    elif isinstance(noise_prior, priors.InverseGamma):
-        shape, scale = noise_prior.shape, noise_prior.scale / data.scale[-1] / data.scale[-1]
-    else:
-        raise InputError(
-            "noise_prior must be bvsjax.priors.InverseGamma(shape, scale), or None for the "
-            f"prior 1/σ², not {noise_prior!r}."
-        )
-    return Problem(
-        data=data,
-        precision=slab.precision * unit,
-        mixture=slab.mixture,
-        spike=None if slab.spike is None else slab.spike * unit,
-        zellner_parameter=slab.zellner_parameter,
-        space=space,
-        noise_shape=shape,
-        noise_scale=scale,
-        widths=widths,
-        zellner=slab.zellner,
-    )
 
 
 def check_range(problem: Problem, dtype: DTypeLike) -> None:
@@ -223,18 +165,3 @@ def to_device(tree: Any, dtype: DTypeLike) -> Any:
             return np.asarray(leaf, dtype)
 
     return jax.device_put(jax.tree.map(convert, tree))
-
-
-def _widths(groups: ArrayLike | None, num_columns: int) -> tuple[int, ...]:
-    array = np.arange(num_columns) if groups is None else np.asarray(groups)
-    if (
-        array.shape != (num_columns,)
-        or array.dtype.kind not in "iu"
-        or array[0] != 0
-        or not np.isin(np.diff(array), (0, 1)).all()
-    ):
-        raise InputError(
-            f"groups must give a term number to each of the {num_columns} columns, starting "
-            "at 0 and with each term's columns side by side, as in [0, 1, 1, 2]."
-        )
-    return tuple(np.bincount(array).tolist())

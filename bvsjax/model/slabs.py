@@ -56,6 +56,12 @@ Mixture = GammaMixture | ExponentialMixture | HalfCauchyMixture
 Zellner = Literal["fixed", "siow", "hyper", "bic"]
 
 
+def bounded(mixing: Array) -> Array:
+    """The far tails of λ would overflow the products that it enters."""
+    limit = float(jnp.finfo(mixing.dtype).max) ** 0.35
+    return jnp.clip(mixing, 1 / limit, limit)
+
+
 class Slab(NamedTuple):
     """A prior on coefficients, in the parts that a `Problem` holds."""
 
@@ -71,6 +77,8 @@ def resolve_slab(prior: object, num_rows: float) -> Slab:
     match prior:
         case priors.Normal(precision):
             return Slab(precision)
+        case priors.FixedNormal():
+            return Slab()
         case priors.StudentT(df):
             return Slab(mixture=GammaMixture(df))
         case priors.Cauchy():

@@ -7,6 +7,7 @@ which also keeps the surrounding loop scalar. These polynomial forms stay in vec
 import math
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -23,6 +24,7 @@ def dot(left: Array, right: Array) -> Array:
     return jnp.matmul(left, right, precision="highest")
 
 
+@jax.custom_jvp
 def log(x: Array) -> Array:
     """Natural logarithm of a positive, finite, normal number. Other inputs give garbage."""
     if x.dtype != jnp.float64:
@@ -42,6 +44,7 @@ def log1p(x: Array) -> Array:
     return log(1 + x) if x.dtype == jnp.float64 else jnp.log1p(x)
 
 
+@jax.custom_jvp
 def exp(x: Array) -> Array:
     """The exponential of a number that is at most 0, to a few roundings of x, and 0 below −700."""
     if x.dtype != jnp.float64:
@@ -50,6 +53,11 @@ def exp(x: Array) -> Array:
     exponent = lax.bitcast_convert_type(whole + _ROUNDER, jnp.int64) << 52
     value = _polynomial(_EXP_SERIES, x - whole * math.log(2))
     return jnp.where(x > -700, value * lax.bitcast_convert_type(exponent, jnp.float64), 0)
+
+
+# The bit patterns hide the derivatives from JAX.
+log.defjvps(lambda change, _, x: change / x)
+exp.defjvps(lambda change, value, _: change * value)
 
 
 def cos_turns(turns: Array) -> Array:

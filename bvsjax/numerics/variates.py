@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy import special
 from jax.typing import ArrayLike, DTypeLike
 
 from bvsjax.numerics.elementary import cos_turns, log, log1p
@@ -65,6 +66,10 @@ class Source:
         first = self.stream * _MOST_SPLITS
         return [dataclasses.replace(self, stream=first + i) for i in range(count)]
 
+    def numbered(self, number: Array) -> Self:
+        """A stream of its own for each turn of a loop."""
+        return dataclasses.replace(self, words=fold_in(self.words, number[None]))
+
     def uniform(self, *shape: int) -> Array:
         """Uniform on the open interval (0, 1), using the whole mantissa."""
         index = lax.iota(jnp.uint32, math.prod(shape)).reshape(*shape, 1)
@@ -100,6 +105,27 @@ class Source:
         for other in others:
             value = jnp.where(value < jnp.inf, value, other)
         return value, value < jnp.inf
+
+
+def normal_excess(bound: Array, uniform: Array) -> Array:
+    """How far above `bound` a standard normal lies, given that it lies above.
+
+    `jax.random.truncated_normal` fails beyond a few deviations. This inverts the distribution
+    function while its tail is a normal float, and beyond that solves for it by Mills's ratio.
+    """
+    far = 25.0 if bound.dtype == jnp.float64 else 9.0
+    share = uniform * special.ndtr(-jnp.minimum(bound, far))
+    near = -special.ndtri(jnp.minimum(share, 1 - jnp.finfo(bound.dtype).epsneg)) - bound
+
+    def mills(x: Array) -> Array:
+        return 1 / (x + 1 / (x + 2 / (x + 3 / x)))
+
+    start, excess = jnp.maximum(bound, far), jnp.zeros_like(bound)
+    for _ in range(3):
+        ratio = mills(start + excess) / mills(start)
+        fall = 2 * jnp.maximum(-log(uniform / ratio), 0)
+        excess = fall / (start + jnp.sqrt(start**2 + fall))
+    return jnp.maximum(jnp.where(bound < far, near, excess), 0)
 
 
 def box_muller(radius: Array, angle: Array) -> tuple[Array, Array]:

@@ -1,23 +1,18 @@
 """The findings of ODA, whose draws give every model a probability (Ghosh and Clyde 2011)."""
 
-import dataclasses
 import functools
-import warnings
 from collections.abc import Callable, Iterator
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from bvsjax.errors import ConvergenceWarning
 from bvsjax.model.problem import Problem
 from bvsjax.model.space import Models
 from bvsjax.model.sufficient import Floats
-from bvsjax.posterior import checks
-from bvsjax.posterior.draws import Draws, Estimate, pick
-from bvsjax.posterior.predictive import Predictive
-from bvsjax.posterior.sampled import Sampled
+from bvsjax.posterior.drawn import Drawn
+from bvsjax.posterior.draws import Estimate, pick
 from bvsjax.runtime.run import Run
 
 # Odds of e^±300 are certainties, and sums of larger ones would cancel badly.
@@ -28,25 +23,15 @@ _LEAST_MASS_DRAWS = 1024
 _LEAST_CANDIDATES = 1024
 
 
-class Augmented(Sampled):
-    """`rerun` samples another problem of the same shape."""
+class Augmented(Drawn):
+    """Each draw comes with the terms' log odds, given its augmented data."""
 
     def __init__(
         self, problem: Problem, run: Run, seed: int, rerun: Callable[[Problem], Run]
     ) -> None:
-        super().__init__(problem, run, seed)
-        kept, self._rerun = functools.partial(self.visits.kept, run), rerun
-        self._log_odds = np.clip(kept("log_odds").astype(float), -_MOST_LOG_ODDS, _MOST_LOG_ODDS)
-        self._draws = Draws(
-            included=kept("included"),
-            coef=kept("coef") * problem.coef_unit,
-            sigma=np.sqrt(kept("variance").astype(float)) * problem.data.scale[-1],
-            columns=np.arange(problem.num_columns),
-        )
-
-    @functools.cached_property
-    def predictive(self) -> Predictive:
-        return Predictive(self.problem.data, self.coef_mean, self._draws)
+        super().__init__(problem, run, seed, rerun)
+        log_odds = self.visits.kept(run, "log_odds").astype(float)
+        self._log_odds = np.clip(log_odds, -_MOST_LOG_ODDS, _MOST_LOG_ODDS)
 
     @functools.cached_property
     def unsampled_mass(self) -> Estimate:
@@ -70,18 +55,6 @@ class Augmented(Sampled):
             outside[rows] = 1 - chunk.sum(axis=1)
         return scorers.average(outside, positions)
 
-    def lost_precision(self, dtype: np.dtype[Any]) -> str | None:
-        return checks.lost_precision(self.problem, self._draws, dtype)
-
-    def given(self, models: Models, weights: Floats) -> Predictive:
-        if self.problem.mixture is None:
-            return super().given(models, weights)
-        # A heavy-tailed slab has no closed form, and the chains may never have held the model.
-        parts = [self._only(model) for model in models]
-        counts = np.rint(weights * len(parts[0].visits)).astype(int)
-        draws = Draws.join([part._draws for part in parts], counts)
-        return Predictive(self.problem.data, weights @ [part.coef_mean for part in parts], draws)
-
     def _chance_of_any(self, mask: Models) -> Floats:
         return -np.expm1(special.log_expit(-self._log_odds[:, mask]).sum(axis=1))
 
@@ -97,15 +70,6 @@ class Augmented(Sampled):
         models = models[order[: max(2 * count, _LEAST_CANDIDATES)]]
         chunks = _conditional(self._log_odds, models)
         return models, np.sum([c.sum(axis=0) for _, c in chunks], axis=0) / len(self.visits)
-
-    def _only(self, model: Models) -> "Augmented":
-        space = dataclasses.replace(self.problem.space, log_odds=np.where(model, np.inf, -np.inf))
-        problem = dataclasses.replace(self.problem, space=space)
-        run = self._rerun(problem)
-        if run.problems:
-            message = f"The run for a single model has not converged: {'; '.join(run.problems)}."
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        return Augmented(problem, run, self.seed, self._rerun)
 
 
 def _conditional(log_odds: Floats, models: Models) -> Iterator[tuple[slice, Floats]]:

@@ -30,7 +30,7 @@ def narrow_slab(problem: Problem, prior: object, median_model: NDArray[np.bool_]
     measured against least squares, on the median model and, in case the slab has hidden the
     effects altogether, on every column.
     """
-    if not isinstance(prior, priors.Normal | priors.Laplace):
+    if problem.family != "gaussian" or not isinstance(prior, priors.Normal | priors.Laplace):
         return None
     for terms in (median_model, problem.space.log_odds > -np.inf):
         inflation, width = _inflation(problem, prior, problem.to_columns(terms))
@@ -81,11 +81,14 @@ def lost_precision(problem: Problem, draws: Draws, dtype: DTypeLike) -> str | No
     """A reason to distrust the run, if rounding in `dtype` can have changed the posterior."""
     name, least = np.dtype(dtype).name, _LEAST_ROUNDINGS * float(np.finfo(np.dtype(dtype)).eps)
     remedy = "dtype='float64'" if name == "float32" else "an InverseGamma noise_prior"
-    if np.median(draws.sigma / problem.data.scale[-1]) ** 2 < least:
+    if (
+        problem.family == "gaussian"
+        and np.median(draws.sigma / problem.data.scale[-1]) ** 2 < least
+    ):
         return f"the fit is so close that the noise is lost in {name} rounding (use {remedy})"
     floor = least * problem.data.num_rows
     used = problem.to_columns(draws.included.any(axis=0))
-    if problem.precision.min() < floor and used.any():
+    if problem.precision.min() < floor and used.any() and problem.data.rows is None:
         system = problem.gram[np.ix_(used, used)] + np.diag(problem.precision[used])
         if np.linalg.eigvalsh(system)[0] < floor:
             remedy = "dtype='float64'" if name == "float32" else "a narrower prior"

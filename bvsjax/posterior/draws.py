@@ -1,7 +1,7 @@
 """Posterior draws, and numbers that carry their errors."""
 
 import dataclasses
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,16 +33,21 @@ class Draws:
     coef: Floats  # (draws, `columns`)
     sigma: Floats  # (draws,)
     columns: Indices  # every other column's coefficient is 0 in all draws
+    level: Floats | None = None  # outside the Gaussian family, the intercept at the columns' means
 
     @classmethod
     def join(cls, parts: list[Self], counts: Indices) -> Self:
         """Some draws from each of several samples over the same columns."""
         chosen = [(part, pick(len(part), n)) for part, n in zip(parts, counts, strict=True)]
-        included, coef, sigma = (
-            np.concatenate([getattr(part, name)[rows] for part, rows in chosen])
-            for name in ("included", "coef", "sigma")
+
+        def joined(name: str) -> Any:
+            if getattr(parts[0], name) is None:
+                return None
+            return np.concatenate([getattr(part, name)[rows] for part, rows in chosen])
+
+        return cls(
+            joined("included"), joined("coef"), joined("sigma"), parts[0].columns, joined("level")
         )
-        return cls(included, coef, sigma, parts[0].columns)
 
     def __len__(self) -> int:
         return len(self.sigma)

@@ -96,14 +96,23 @@ def _facts(post: "Posterior") -> list[tuple[str, str]]:
     columns = "standardised columns" if setup.standardize else "columns as given"
     limits = [f"always {listed(setup.always)}"] * bool(setup.always) + ["heredity"] * setup.heredity
     limits += [f"max_size {setup.max_size}"] * (setup.max_size is not None)
-    sizes = post.size_distribution
+    family, sizes = design.family, post.size_distribution
+    event = f"; the event is {(design.outcomes or [1])[-1]!r}" * (
+        family.binary and not design.extra
+    )
+    data += [f"{family.extra} given"] * bool(design.extra)
+    noise = "1/sigma^2" if post._problem.family == "gaussian" else "log dispersion ~ Normal(0, 5^2)"
+    noise = noise if setup.noise_prior is None else repr(setup.noise_prior)
     mean_size = f"mean size {sizes.to_numpy() @ sizes.index.to_numpy():.1f}"
     method = f"{setup.method} ({setup.method_details}), {run.dtype}, seed {post._found.seed}"
     return [
-        ("Response", f"{design.response} (Gaussian); {', '.join(data)}"),
-        ("Prior", f"{setup.prior!r}" + f" on {columns}" * (post._problem.zellner is None)),
+        ("Response", f"{design.response} ({family.description}{event}); {', '.join(data)}"),
+        (
+            "Prior",
+            _short(repr(setup.prior), 160) + f" on {columns}" * (post._problem.zellner is None),
+        ),
         ("Model prior", "; ".join([_short(repr(setup.model_prior), 160), *limits])),
-        ("Noise prior", "1/sigma^2" if setup.noise_prior is None else repr(setup.noise_prior)),
+        *[("Noise prior", noise)] * family.dispersed,
         ("Method", method),
         *(_of_chains if isinstance(post._found, Sampled) else _of_enumeration)(post, mean_size),
         *(("Warning", text) for text in post.warnings),

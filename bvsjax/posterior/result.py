@@ -3,7 +3,6 @@
 import functools
 from typing import Any, Literal, NamedTuple, get_args
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -20,7 +19,7 @@ from bvsjax.errors import (
 )
 from bvsjax.model.bordered import Indices
 from bvsjax.model.conjugate import Conjugate
-from bvsjax.model.problem import Problem
+from bvsjax.model.families import resolve_family
 from bvsjax.model.space import Models
 from bvsjax.model.sufficient import Floats
 from bvsjax.posterior import clusters, report
@@ -32,6 +31,7 @@ from bvsjax.posterior.sampled import Sampled
 from bvsjax.posterior.summary import Summary
 
 Predictor = Literal["average", "top", "median", "clusters"]
+Scale = Literal["response", "link"]
 
 _NUM_CLUSTERS, _MOST_CLUSTERS = 4, 256
 
@@ -164,8 +164,10 @@ class Posterior:
 
     def log_bayes_factor(self, terms: Terms) -> float:
         """Of the model with exactly these terms, against the intercept alone."""
-        if self._problem.mixture is not None:
-            raise InputError("A heavy-tailed slab has no Bayes factor in closed form.")
+        if not self._problem.conjugate:
+            raise InputError(
+                "Outside the conjugate priors there is no Bayes factor in closed form."
+            )
         model = model_mask(self._design, terms)
         conjugate = self._found.conjugate
         if np.any(conjugate.required & ~model):
@@ -179,7 +181,9 @@ class Posterior:
 
     def estimate_unsampled_mass(self, independent: "Posterior") -> Estimate:
         """`unsampled_mass` without bias, from a fit of the same model with another seed."""
-        if not isinstance(independent, Posterior) or not _same(self._problem, independent._problem):
+        if not isinstance(independent, Posterior) or not self._problem.same_as(
+            independent._problem
+        ):
             raise InputError("independent must be a fit of the same data, terms and priors.")
         if not isinstance(self._found, Sampled):
             return self.unsampled_mass
@@ -205,9 +209,7 @@ class Posterior:
         unit = scale[-1] / np.append(1, scale[:-1])[places[wanting]]  # so that squares are finite
         drawn_sd[places[wanting]] = unit * np.std(draws[:, wanting] / unit, axis=0)
         columns = {
-            "mean": np.append(
-                found.predictive.mean(np.zeros((1, scale.size - 1))), found.coef_mean
-            ),
+            "mean": np.append(found.predictive.linear(np.zeros(scale.size - 1)), found.coef_mean),
             "sd": np.where(np.isnan(found.coef_sd), drawn_sd, found.coef_sd),
             "lower": bounds[0],
             "upper": bounds[1],
@@ -232,6 +234,7 @@ class Posterior:
         new: Any,
         estimator: Predictor = "average",
         *,
+        scale: Scale = "response",
         offset: Any = None,
         num_clusters: int = _NUM_CLUSTERS,
     ) -> Floats:
@@ -241,10 +244,11 @@ class Posterior:
             new: A DataFrame, a dict or a CSV file's path; or an array of the predictors in order.
             estimator: The average over all models, the `"top"` or the `"median"` model alone, or
                 the average of the centroids of `num_clusters` `"clusters"`.
+            scale: `"response"`, which for a binary family is a probability, or `"link"`.
             offset: The new rows' offset, unless they hold the column that the fit named.
         """
         rows = read_new(self._design, new, offset)
-        return self._predictive(estimator, num_clusters).mean(rows.X) + rows.offset
+        return self._predictive(estimator, num_clusters).mean(rows, _is_link(scale))
 
     def predict_interval(
         self,
@@ -253,19 +257,25 @@ class Posterior:
         kind: Literal["observation", "mean"] = "observation",
         *,
         estimator: Predictor = "average",
+        scale: Scale = "response",
         offset: Any = None,
         weights: Any = None,
+        trials: Any = None,
         num_clusters: int = _NUM_CLUSTERS,
     ) -> pd.DataFrame:
         """`mean`, `lower` and `upper` for a new observation or for its mean.
 
-        After a weighted fit, an observation needs its weight, given in the same way as `offset`.
+        After a weighted fit, an observation needs its weight, given in the same way as `offset`,
+        and likewise its trials. On the link scale, outside the Gaussian family, it is the mean's.
         """
         check_choice("kind", kind, ("observation", "mean"))
-        rows = read_new(self._design, new, offset, weights, noisy=kind == "observation")
+        family, extra = resolve_family(self._problem.family, trials=trials)
+        link = _is_link(scale) and self._problem.family != "gaussian"
+        noisy = kind == "observation" and not link
+        rows = read_new(self._design, new, offset, weights, extra=extra, noisy=noisy)
         predictive = self._predictive(estimator, num_clusters)
-        bounds = predictive.quantiles(rows.X, rows.noise_share, _tails(level))
-        values = np.column_stack([predictive.mean(rows.X), bounds]) + rows.offset[:, None]
+        mean = predictive.mean(rows, link) * (rows.extra if noisy and family.binary else 1)
+        values = np.column_stack([mean, predictive.quantiles(rows, _tails(level), noisy, link)])
         return pd.DataFrame(values, rows.index, ["mean", "lower", "upper"])
 
     def log_score(
@@ -276,26 +286,26 @@ class Posterior:
         estimator: Predictor = "average",
         offset: Any = None,
         weights: Any = None,
+        trials: Any = None,
+        censored: Any = None,
         num_clusters: int = _NUM_CLUSTERS,
     ) -> float:
         """The sum over new rows of the log predictive density. Higher is better.
 
         The responses are `y`, or are read from `new` as they were for the fit.
         """
-        rows = read_new(self._design, new, offset, weights, y, noisy=True, scored=True)
-        used = rows.complete
-        if not used.any():
+        _, extra = resolve_family(self._problem.family, trials=trials, censored=censored)
+        rows = read_new(self._design, new, offset, weights, y, extra, noisy=True, scored=True)
+        if not rows.complete.any():
             raise InputError("new has no complete row to score.")
-        response = (rows.y - rows.offset)[used]
-        predictive = self._predictive(estimator, num_clusters)
-        return float(predictive.log_density(rows.X[used], response, rows.noise_share[used]).sum())
+        return float(
+            self._predictive(estimator, num_clusters).log_density(rows.only_complete()).sum()
+        )
 
     def _predictive(self, estimator: Predictor, num_clusters: int) -> Predictive:
         check_choice("estimator", estimator, get_args(Predictor))
-        found, key = (
-            self._found,
-            (estimator, check_count("num_clusters", num_clusters, 1, _MOST_CLUSTERS)),
-        )
+        check_count("num_clusters", num_clusters, 1, _MOST_CLUSTERS)
+        found, key = self._found, (estimator, num_clusters)
         if estimator == "average":
             return found.predictive
         if key not in self._given:
@@ -310,10 +320,9 @@ class Posterior:
     @functools.cached_property
     def _coef_draws(self) -> tuple[Indices, Floats]:
         """Rows of `coef`, and their draws; the rest are 0. The intercept is the mean at zero."""
-        origin = np.zeros((1, len(self._design.columns)))
-        (intercept,) = next(self._found.predictive.simulate(origin, np.zeros(1)))
-        draws = self._found.predictive.draws
-        return np.append(0, 1 + draws.columns), np.column_stack([intercept, draws.coef])
+        predictive = self._found.predictive
+        values = np.column_stack([predictive.intercepts(), predictive.draws.coef])
+        return np.append(0, 1 + predictive.draws.columns), values
 
     def _by_term(self, values: Floats, name: str) -> pd.Series:
         return pd.Series(values, pd.Index(self._design.terms, name="term"), name=name, copy=True)
@@ -328,22 +337,11 @@ class Posterior:
         return tuple(self._design.terms[term] for term in np.flatnonzero(model))
 
 
+def _is_link(scale: Scale) -> bool:
+    check_choice("scale", scale, get_args(Scale))
+    return scale == "link"
+
+
 def _tails(level: float) -> list[float]:
     level = check_positive("level", level, below=1)
     return [(1 - level) / 2, (1 + level) / 2]
-
-
-def _same(first: Problem, second: Problem) -> bool:
-    if (
-        len(
-            {
-                (p.widths, p.zellner, type(p.mixture), p.space.needs, p.space.max_size)
-                for p in (first, second)
-            }
-        )
-        > 1
-    ):
-        return False
-    leaves, others = jax.tree.leaves(first), jax.tree.leaves(second)
-    pairs = zip(leaves, others, strict=True)
-    return len(leaves) == len(others) and all(np.allclose(a, b, rtol=1e-9) for a, b in pairs)

@@ -11,7 +11,7 @@ from bvsjax.errors import InputError
 from bvsjax.model.problem import Problem
 from bvsjax.model.space import Models
 from bvsjax.model.sufficient import Floats
-from bvsjax.posterior.draws import Estimate
+from bvsjax.posterior.draws import Estimate, distinct
 from bvsjax.posterior.findings import Estimator, Findings
 from bvsjax.posterior.visited import Visits
 from bvsjax.runtime.run import Run
@@ -29,9 +29,19 @@ class Sampled(Findings):
         self.coef_mean = found.coef.mean * problem.coef_unit
         self.coef_sd = np.append(np.nan, found.coef.sd * problem.coef_unit)
 
-    @abc.abstractmethod
+    @property
+    def unsampled_mass(self) -> Estimate:
+        """The share of each replicate's draws that no other replicate visited."""
+        return self.visits.average(
+            (self.visits.only_in >= 0)[self.visits.model_of_draw].astype(float)
+        )
+
     def mass_outside(self, independent: Self) -> Estimate:
         """The probability of the models not visited, as another run estimates it."""
+        ours, theirs = self.visits, independent.visits
+        place = distinct(np.vstack([ours.models, theirs.models]))[1]
+        unseen = ~np.isin(place[len(ours.models) :], place[: len(ours.models)])
+        return theirs.average(unseen[theirs.model_of_draw].astype(float))
 
     @abc.abstractmethod
     def lost_precision(self, dtype: np.dtype[Any]) -> str | None:
@@ -72,25 +82,27 @@ class Sampled(Findings):
     def weighted(self) -> tuple[Models, Floats]:
         return self.visits.models, self.visits.counts / len(self.visits)
 
-    @abc.abstractmethod
     def _chance_of_any(self, mask: Models) -> Floats:
         """For each draw, an unbiased estimate of the probability of at least one of some terms."""
+        holds = np.asarray(self.visits.models[:, mask].any(axis=1), float)
+        return holds[self.visits.model_of_draw]
 
-    @abc.abstractmethod
     def _smoothed(self, model: Models) -> Estimate:
         """The default estimate of any admissible model's probability."""
+        counted = self.probability(model, "frequency")
+        return Estimate(counted, max(counted.se, 1 / len(self.visits)))
 
-    @abc.abstractmethod
     def _shortlist(self, count: int) -> tuple[Models, Floats]:
         """Visited models that should hold the best `count`, with those estimates."""
+        return self.weighted()
 
     @functools.cached_property
     def _log_posterior(self) -> Floats:
         """Of each visited model, up to a constant."""
-        if self.problem.mixture is not None:
+        if not self.problem.conjugate:
             raise InputError(
-                "The renormalised estimator needs each model's evidence, which a heavy-tailed "
-                "slab does not have in closed form. Use 'rao_blackwell' or 'frequency'."
+                "The renormalised estimator needs each model's evidence, which only the "
+                "conjugate priors have in closed form. Use 'rao_blackwell' or 'frequency'."
             )
         return self.conjugate.log_posterior(self.visits.models)
 

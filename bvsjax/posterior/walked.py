@@ -1,7 +1,7 @@
 """The findings of a collapsed sampler, which knows any model's probability up to one constant."""
 
 import functools
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -11,7 +11,7 @@ from bvsjax.model.conjugate import Conjugate
 from bvsjax.model.space import Models
 from bvsjax.model.sufficient import Floats
 from bvsjax.posterior import checks
-from bvsjax.posterior.draws import Estimate, distinct
+from bvsjax.posterior.draws import Estimate
 from bvsjax.posterior.mixture import ModelMixture, draw_given
 from bvsjax.posterior.predictive import Predictive
 from bvsjax.posterior.sampled import Sampled
@@ -40,12 +40,6 @@ class Walked(Sampled):
     def unsampled_mass(self) -> Estimate:
         return Estimate(1 - self._visited_mass, self._visited_mass.se)
 
-    def mass_outside(self, independent: Self) -> Estimate:
-        ours, theirs = self.visits, independent.visits
-        place = distinct(np.vstack([ours.models, theirs.models]))[1]
-        unseen = ~np.isin(place[len(ours.models) :], place[: len(ours.models)])
-        return theirs.average(unseen[theirs.model_of_draw].astype(float))
-
     def lost_precision(self, dtype: np.dtype[Any]) -> str | None:
         return checks.rounded_scores(self.conjugate, *self._leading(), dtype)
 
@@ -65,10 +59,6 @@ class Walked(Sampled):
         # No recapture, or no miss, shows only that they are rarer than one draw.
         least = 1 / len(visits)
         return Estimate(max(estimate, least), max(estimate.se, least))
-
-    def _chance_of_any(self, mask: Models) -> Floats:
-        holds = np.asarray(self.visits.models[:, mask].any(axis=1), float)
-        return holds[self.visits.model_of_draw]
 
     def _smoothed(self, model: Models) -> Estimate:
         (log_share,) = self.conjugate.log_posterior(model[None]) - special.logsumexp(

@@ -101,6 +101,14 @@ class Ensemble:
             sums["coef_square"] = sums.pop("coef_spread") + weight * mean**2
         return sums
 
+    @property
+    def adapts(self) -> bool:
+        return hasattr(self._kernel, "adapted")
+
+    def adapt(self) -> None:
+        """Let the kernel tune itself to the chains' present states."""
+        self._kernel = self._place(self._kernel.adapted(self.state()), block.SHARED)
+
     def draws(self) -> dict[str, NDArray[Any]]:
         """The kept draws, with leading axes (draw, chain), in the order they were made."""
         order = np.argsort(self._step_in_slot)[np.sum(self._step_in_slot < 0) :]

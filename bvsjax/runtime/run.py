@@ -180,7 +180,9 @@ class _Runner:
         usual = _CPU_CHAINS if on_cpu else _ACCELERATOR_CHAINS
         # Each chain has several numbers for each term, and they must fit in memory.
         terms = jax.eval_shape(kernel.init, key).included.size
-        room = (_CPU_MARKS if on_cpu else _ACCELERATOR_MARKS * len(devices)) // terms
+        room = (_CPU_MARKS if on_cpu else _ACCELERATOR_MARKS * len(devices)) // max(
+            terms, getattr(kernel, "num_rows", 0) // 8
+        )
         num_chains = int(settings.num_chains or np.clip(room // 32 * 32, 32, usual))
         self.settings, self.watch = settings, watch
         self.ensemble = Ensemble(key, kernel, convergence.superchains(num_chains), devices)
@@ -207,9 +209,16 @@ class _Runner:
 
     def warm_up(self) -> None:
         """Run the steps asked for, or windows of doubling length until one looks stationary."""
-        if self.settings.num_warmup is not None:
-            if self.settings.num_warmup:
-                self._run_window("Warming up", self.settings.num_warmup)
+        asked = self.settings.num_warmup
+        tuning = min(_FIRST_WINDOW, _FIRST_WINDOW if asked is None else asked // 2)
+        while self.ensemble.adapts and max(2 * self.ensemble.steps, 2) <= tuning:
+            self._run_window("Tuning", max(self.ensemble.steps, 2))
+            if self.watch.halt:
+                return
+            self.ensemble.adapt()
+        if asked is not None:
+            if asked:
+                self._run_window("Warming up", asked - self.ensemble.steps)
             return
         # Someone who asked for a short run should not wait for a long warm-up.
         limit = min(self.cap // 2, max(self.settings.num_samples or self.cap, 1024))
@@ -218,6 +227,8 @@ class _Runner:
             spent = 2 * self.ensemble.steps > limit or self.watch.time_used > 1 / 3
             if self.watch.halt or spent or not self.assess().unmixed:
                 return
+            if self.ensemble.adapts:
+                self.ensemble.adapt()
 
     def sample(self) -> StopReason:
         """Run the steps asked for, or add batches until the verdict is good."""

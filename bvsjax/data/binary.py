@@ -1,0 +1,36 @@
+"""Turn a binary response that is given as two labels into 0 and 1."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from bvsjax.errors import InputError, listed
+
+
+def encode(values: Any, label: str, known: list[Any] | None = None) -> tuple[Any, list[Any]]:
+    """The response as numbers, and its labels if it has any. The later label is the event."""
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        values = values.iloc[:, 0]
+    if np.ndim(values) != 1:
+        return values, []
+    column = values if isinstance(values, pd.Series) else pd.Series(np.asarray(values).tolist())
+    kind, present = types.infer_dtype(column), column.dropna()
+    if kind == "boolean":
+        return values, [False, True]
+    if kind not in ("string", "categorical", "mixed", "mixed-integer"):
+        return values, []
+    labels = known or list(present.unique())
+    if not known and len(labels) <= 2:
+        order = list(column.cat.categories) if kind == "categorical" else sorted(labels, key=str)
+        labels = sorted(labels, key=order.index)
+    elif not known:
+        labels = list(present.value_counts().index[:2])
+    if (stray := present[~present.isin(labels)]).size:
+        raise InputError(
+            f"{label} is {stray.iloc[0]!r} in row {stray.index[0]}, but a binary response has only "
+            f"two labels, here {listed(labels)}."
+        )
+    codes = {name: float(code) for code, name in enumerate(labels)}
+    return column.astype(object).map(codes).astype(float), labels

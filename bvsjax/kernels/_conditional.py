@@ -1,0 +1,78 @@
+"""Collapsed moves for a sampler whose slab is normal once some other variables are given."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from bvsjax.kernels._informed import race, stationary_clocks
+from bvsjax.kernels._walk import flip_term
+from bvsjax.numerics.sweep import Sweep, System
+from bvsjax.numerics.variates import Source
+
+
+def conditional_system(
+    gram: Array, cross: Array, ridge: Array, widths: tuple[int, ...], capacity: int
+) -> System:
+    """The active form of a system whose remainder matters only through its changes."""
+    squares, zero = jnp.diagonal(gram), jnp.zeros_like(cross[0])
+    ridge = jnp.maximum(ridge, 16 * jnp.finfo(gram.dtype).eps * squares)
+    return System(gram, None, squares, ridge, cross, zero, zero, widths, capacity)
+
+
+def flip_for(
+    duration: Array,
+    system: System,
+    start: tuple[Array, Sweep],
+    prior_changes: Callable[[Array], Array],
+    variance: Array,
+    source: Source,
+) -> tuple[Array, Sweep, Array]:
+    """Run the informed sampler for a fixed time, given the noise's variance.
+
+    Its clocks start as they would stand at a random moment, which makes the move reversible.
+    `prior_changes` holds all of a flip's log odds but its pivots and remainder. Returns the model,
+    its sweep, and the average inclusion probabilities on the way.
+    """
+    for_clocks, for_flips = source.split(2)
+    Carry = tuple[Array, Array, Sweep, Array, Array, Array]
+
+    def advance(carry: Carry) -> Carry:
+        number, included, sweep, clocks, left, total = carry
+        changes = system.changes(sweep, included)
+        cost = changes.log_determinant + changes.remainder / variance
+        winding = for_flips.numbered(number)
+        (term,), time, chance, clocks = race(
+            winding.uniform(1)[0, 0], included, clocks, prior_changes(included) - cost / 2, left
+        )
+        total += time * jnp.where(included, 1 - chance, chance)
+        left = jnp.where(term >= 0, left - time, 0)
+        return number + 1, *flip_term(system, included, sweep, term), clocks, left, total
+
+    clocks = stationary_clocks(for_clocks, len(system.widths))
+    carry = jnp.uint32(0), *start, clocks, duration, 0 * clocks
+    _, included, sweep, _, _, total = lax.while_loop(
+        lambda carry: (carry[4] > 0) & ~carry[2].overflowed, advance, carry
+    )
+    return included, sweep, total / duration
+
+
+def coef_given_model(sweep: Sweep, source: Source) -> tuple[Array, Array]:
+    """The coefficients' mean, and a draw about it for a noise variance of 1."""
+    assert sweep.slots is not None
+    normal = source.normal_pair(len(sweep.slots))[0][:, 0]
+
+    # A slot at a time, with each conditioning the rest.
+    def draw(slot: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        inverse, noise = carry
+        pivot = inverse[slot, slot]
+        column = jnp.where(pivot > 0, inverse[slot] * lax.rsqrt(pivot), 0)
+        return inverse - jnp.outer(column, column), noise + normal[slot] * column
+
+    noise = lax.fori_loop(0, len(sweep.slots), draw, (sweep.matrix, 0 * normal))[1]
+    empty = jnp.zeros_like(sweep.cross).at[sweep.slots]
+    mean, noise = (
+        empty.set(values, mode="drop", wrap_negative_indices=False)
+        for values in (sweep.cross[sweep.slots], noise)
+    )
+    return mean, noise

@@ -1,0 +1,238 @@
+"""What the samplers for any family share: a state that holds the coefficients, and its moves."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from bvsjax.errors import InputError
+from bvsjax.kernels import _surrogate
+from bvsjax.kernels._contract import Info
+from bvsjax.kernels._prior import FlipPrior, untraceable
+from bvsjax.kernels._surrogate import Surrogate
+from bvsjax.model.families import FAMILIES
+from bvsjax.model.problem import Problem, cast, to_device
+from bvsjax.model.slabs import bounded
+from bvsjax.numerics.elementary import dot
+from bvsjax.numerics.variates import Source, key_words
+
+_MOST_SHRINKS = 40
+_LEAST_TUNING_CHAINS, _MOST_TUNING_CHAINS, _MOST_TUNING_VALUES = 8, 256, 2**24
+
+
+class GeneralState(NamedTuple):
+    """One chain's position, in the problem's scaled units."""
+
+    included: Array  # (terms,): γ
+    coef: Array  # (columns,): β. Only Kuo and Mallick's sampler keeps it for an excluded term
+    level: Array  # the intercept
+    log_dispersion: Array  # log φ, which for a Gaussian is log σ²
+    mixing: Array | None  # (columns,): λ, under a heavy-tailed slab
+    age: Array  # steps so far. The first few follow the surrogate, to reach where it is good
+    overflowed: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class General:
+    """A sampler for any family, but for its `_move`."""
+
+    problem: Problem
+    prior: FlipPrior
+    surrogate: Surrogate
+    dispersion_step: Any  # the deviation of a proposal for log φ
+    capacity: int = dataclasses.field(metadata={"static": True})  # the most columns in a model
+    kind: str = dataclasses.field(metadata={"static": True})  # as in `Walk`
+
+    name: ClassVar[str]
+    chains_last: ClassVar[bool] = False
+
+    @classmethod
+    def build(cls, host: Problem, dtype: DTypeLike) -> Self:
+        """From a problem on the host."""
+        rows, family, problem = host.observed, FAMILIES[host.family], cast(host, dtype)
+        level, coef = 0.0, np.zeros(host.num_columns)
+        if host.family != "gaussian":
+            share = rows.y.sum() / (rows.extra.sum() if family.binary else len(rows.y))
+            level = family.link(share) - (
+                rows.offset.mean() if family.binary else rows.offset.max()
+            )
+            level, coef = _surrogate.find_mode(problem, to_device(level, dtype))
+        start = to_device((np.array([level]), np.array([coef]), np.zeros(1)), dtype)
+        prior, step = to_device((FlipPrior.of(host.space), 3 / np.sqrt(len(rows.y))), dtype)
+        return cls(
+            problem, prior, _surrogate.expand(problem, *start), step, cls._capacity(host), cls.name
+        )
+
+    @classmethod
+    def from_problem(cls, problem: Problem) -> Self:
+        """Check the argument of a public constructor, and build its kernel."""
+        if not isinstance(problem, Problem):
+            raise InputError(
+                f"{cls.name} takes the result of bvsjax.prepare, not a {type(problem).__name__}."
+            )
+        if reason := cls.objection(problem):
+            raise InputError(f"{cls.name} cannot be used: {reason}.")
+        return cls.build(jax.tree.map(lambda leaf: np.asarray(leaf, float), problem), problem.dtype)
+
+    @classmethod
+    def objection(cls, problem: Problem) -> str | None:
+        """Why this sampler cannot be used, if so."""
+        if problem.observed is None:
+            return "in the Gaussian family it takes only the prior FixedNormal"
+        return untraceable(problem.space) or problem.too_wide_for_gram
+
+    @property
+    def num_rows(self) -> int:
+        return self.problem.observed.y.shape[-1]
+
+    def init(self, key: Array) -> GeneralState:
+        """Start at a random admissible model."""
+        return _init(self, key_words(key))
+
+    def step(self, key: Array, state: GeneralState) -> tuple[GeneralState, Info]:
+        """Move the model and its coefficients, and then any dispersion and precisions."""
+        return _step(self, key_words(key), state)
+
+    def adapted(self, states: GeneralState) -> Self:
+        """The same sampler, with its proposals fitted to where some chains are now."""
+        count = min(_MOST_TUNING_CHAINS, max(_MOST_TUNING_VALUES // self.num_rows, 16))
+        if self.problem.family == "gaussian":
+            return self
+        included, coef, level, log_dispersion = (part[:count] for part in states[:4])
+        coef = np.where(self.problem.to_columns(included.T).T, coef, 0)
+        surrogate, step = (
+            _surrogate.expand(self.problem, level, coef, log_dispersion),
+            self.dispersion_step,
+        )
+        if len(level) >= _LEAST_TUNING_CHAINS:
+            step = np.maximum(2 * log_dispersion.std(), 3 / np.sqrt(self.num_rows)).astype(
+                step.dtype
+            )
+        return dataclasses.replace(self, surrogate=surrogate, dispersion_step=step)
+
+    @classmethod
+    def _capacity(cls, problem: Problem) -> int:
+        return problem.num_columns
+
+    def _move(self, source: Source, state: GeneralState) -> tuple[GeneralState, Array, Array]:
+        """The state with a new model and coefficients, its η, and estimates of inclusion."""
+        raise NotImplementedError
+
+    def _excess(self, state: GeneralState, eta: Array) -> Array:
+        return _surrogate.excess(self.problem, self.surrogate, eta, state.log_dispersion)
+
+    def _variance(self, state: GeneralState) -> Array:
+        return _surrogate.variance(self.problem, state.log_dispersion)
+
+    def _slide(
+        self, source: Source, state: GeneralState, mean: Array, noise: Array
+    ) -> tuple[GeneralState, Array]:
+        """An elliptical slice move (Murray et al. 2010) of the intercept and coefficients.
+
+        `mean` and `noise` describe the coefficients' distribution under the surrogate. Returns
+        the state and its η.
+        """
+        problem, surrogate = self.problem, self.surrogate
+        for_level, for_angle = source.split(2)
+        shift = for_level.normal_pair(1)[0][0, 0]
+        shift *= jnp.sqrt(self._variance(state) / surrogate.level_precision)
+        coefs = jnp.stack([mean, state.coef - mean, noise])
+        active = jnp.where(problem.to_columns(state.included), coefs, 0)
+        first, _, last = dot(active, surrogate.centre)
+        levels = jnp.stack(
+            [surrogate.level - first, state.level - surrogate.level + first, shift - last]
+        )
+        etas = levels[:, None] + dot(active, problem.observed.X.T)
+
+        def along(parts: Array, angle: Array) -> Array:
+            return parts[0] + jnp.cos(angle) * parts[1] + jnp.sin(angle) * parts[2]
+
+        angle = _slice_angle(for_angle, lambda angle: self._excess(state, along(etas, angle)))
+        return state._replace(coef=along(coefs, angle), level=along(levels, angle)), along(
+            etas, angle
+        )
+
+
+def _slice_angle(source: Source, log_density: Callable[[Array], Array]) -> Array:
+    """A slice sample on the circle, starting from 0."""
+    height, turn = source.uniform(2)[:, 0]
+    floor, first = log_density(0 * turn) + jnp.log(height), 2 * np.pi * turn
+    Carry = tuple[Array, Array, Array, Array, Array]
+
+    def attempt(carry: Carry) -> Carry:
+        number, _, angle, low, high = carry
+        found = log_density(angle) >= floor
+        low, high = jnp.where(angle < 0, angle, low), jnp.where(angle < 0, high, angle)
+        other = low + (high - low) * source.numbered(number).uniform(1)[0, 0]
+        return number + 1, found, jnp.where(found, angle, other), low, high
+
+    start = jnp.uint32(0), jnp.array(False), first, first - 2 * np.pi, first
+    _, found, angle, _, _ = lax.while_loop(lambda c: ~c[1] & (c[0] < _MOST_SHRINKS), attempt, start)
+    return jnp.where(found, angle, 0)
+
+
+def _update_dispersion(kernel: General, source: Source, state: GeneralState, eta: Array) -> Array:
+    problem, rows, now = kernel.problem, kernel.problem.observed, state.log_dispersion
+    if problem.family == "gaussian":
+        rate = problem.noise_scale - _surrogate.log_likelihood(problem, eta, 0 * now)
+        log_gamma, valid = source.log_gamma(
+            (len(rows.y) / 2 + problem.noise_shape)[None], attempts=2
+        )
+        return jnp.where(valid[0], jnp.log(rate) - log_gamma[0], now)
+    if not FAMILIES[problem.family].dispersed:
+        return now
+    # A random walk, half of whose steps are long enough to cross from a poor start.
+    for_steps, for_tests = source.split(2)
+    steps = for_steps.normal_pair(4)[0][:, 0] * jnp.tile(
+        jnp.stack([kernel.dispersion_step, 0 * now + 1]), 2
+    )
+
+    def walk(carry: tuple[Array, Array], turn: tuple[Array, Array]) -> tuple[Any, None]:
+        proposed = carry[0] + turn[0]
+        new = proposed, _surrogate.dispersion_density(problem, eta, proposed)
+        accepted = jnp.log(turn[1]) < new[1] - carry[1]
+        return tuple(jnp.where(accepted, *pair) for pair in zip(new, carry, strict=True)), None
+
+    start = now, _surrogate.dispersion_density(problem, eta, now)
+    return lax.scan(walk, start, (steps, for_tests.uniform(4)[:, 0]))[0][0]
+
+
+@jax.jit
+def _init(kernel: General, words: Array) -> GeneralState:
+    problem, zero = kernel.problem, jnp.zeros_like(kernel.dispersion_step)
+    room = zero + (np.inf if kernel.capacity == problem.num_columns else 0.75 * kernel.capacity)
+    with jax.numpy_rank_promotion("allow"):
+        uniform = Source(words[:, None], problem.dtype).uniform(problem.num_terms + 1)[:, 0]
+        included = kernel.prior.disperse(uniform, problem.widths, room)
+    mixing = None if problem.mixture is None else jnp.ones_like(problem.precision)
+    start = 0 * problem.precision, kernel.surrogate.level, zero, mixing
+    return GeneralState(included, *start, jnp.int32(0), jnp.array(False))
+
+
+@jax.jit
+def _step(kernel: General, words: Array, state: GeneralState) -> tuple[GeneralState, Info]:
+    problem, prior = kernel.problem, kernel.prior
+    with jax.numpy_rank_promotion("allow"):
+        for_move, for_dispersion, for_mixing = Source(words[:, None], problem.dtype).split(3)
+        state, eta, inclusion = kernel._move(for_move, state)
+        inside = problem.to_columns(state.included)
+        coef, mixing = jnp.where(inside, state.coef, 0), state.mixing
+        if problem.mixture is not None and mixing is not None:
+            given = (part[:, None] for part in (mixing, inside, problem.precision * coef**2))
+            mixing = bounded(problem.mixture.update(for_mixing, *given)[:, 0])
+        log_dispersion = _update_dispersion(kernel, for_dispersion, state, eta)
+        state = state._replace(log_dispersion=log_dispersion, mixing=mixing, age=state.age + 1)
+        # Where the chain may stand on a model of no weight, only its own marks go with that weight.
+        if prior.bridged or prior.custom is not None:
+            inclusion = state.included.astype(problem.dtype)
+        weight = jnp.where(prior.allows(state.included), jnp.ones_like(eta[0]), 1e-30)
+    draw = {"coef": coef, "level": state.level, "variance": jnp.exp(log_dispersion)}
+    return state, Info(
+        inclusion, jnp.where(state.overflowed, jnp.nan, weight), coef, 0 * coef, draw
+    )

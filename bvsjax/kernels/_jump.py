@@ -1,0 +1,114 @@
+"""Jumps between models, proposed from a Laplace approximation and corrected exactly."""
+
+import dataclasses
+from typing import ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bvsjax.kernels._conditional import coef_given_model, conditional_system, flip_for
+from bvsjax.kernels._general import General, GeneralState
+from bvsjax.kernels._walk import choose_capacity, enlarge, flip_seconds, sweep_afresh
+from bvsjax.model.problem import Problem
+from bvsjax.numerics.elementary import dot, log
+from bvsjax.numerics.variates import Source
+
+# How long the informed sampler runs for a proposal, and for each of a chain's first steps.
+_DURATION, _FIRST_DURATION, _FIRST_STEPS = 0.5, 2.0, 2
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class JumpKernel(General):
+    """The sampler that `jump` builds."""
+
+    name: ClassVar[str] = "jump"
+
+    @classmethod
+    def objection(cls, problem: Problem) -> str | None:
+        if problem.fixed is not None and problem.fixed.precision is not None:
+            return "it takes no prior covariance"
+        return super().objection(problem)
+
+    @property
+    def step_seconds(self) -> float:
+        flips = 1.5 * self.capacity * flip_seconds(self.problem.widths, self.capacity, None)
+        return flips + 1e-9 * self.num_rows * (60 + 0.3 * self.problem.num_columns)
+
+    def enlarged(self, states: GeneralState) -> Self | None:
+        """The same sampler with more slots, if any of these chains has run out of them."""
+        if not np.any(states.overflowed):
+            return None
+        return dataclasses.replace(self, capacity=enlarge(self.capacity, self.problem.num_columns))
+
+    def adopt(self, state: GeneralState) -> GeneralState:
+        return state
+
+    @classmethod
+    def _capacity(cls, problem: Problem) -> int:
+        return choose_capacity(problem, "auto") or problem.num_columns
+
+    def _move(self, source: Source, state: GeneralState) -> tuple[GeneralState, Array, Array]:
+        problem, surrogate, variance = self.problem, self.surrogate, self._variance(state)
+        for_here, for_slide, for_flips, for_there, for_level, for_test = source.split(6)
+        precision = problem.precision * (1 if state.mixing is None else state.mixing)
+        ridge, centre = precision * variance, problem.prior_mean
+        system = conditional_system(
+            surrogate.gram, surrogate.cross + ridge * centre, ridge, problem.widths, self.capacity
+        )
+        required = self.prior.log_odds == jnp.inf
+        start = sweep_afresh(system, state.included, required, jnp.array(True), system.unswept())
+        mean, noise = coef_given_model(start[1], for_here)
+        state, eta = self._slide(for_slide, state, mean, jnp.sqrt(variance) * noise)
+
+        bonus = problem.to_terms(log(ridge) - precision * centre**2) / 2
+        fresh = state.age < _FIRST_STEPS
+        included, sweep, _ = flip_for(
+            jnp.where(fresh, _FIRST_DURATION, _DURATION).astype(problem.dtype),
+            system,
+            start,
+            lambda included: self.prior.changes(included) + jnp.where(included, -bonus, bonus),
+            variance,
+            for_flips,
+        )
+        mean, noise = coef_given_model(sweep, for_there)
+        coef = mean + jnp.sqrt(variance) * noise
+        shift = for_level.normal_pair(1)[0][0, 0] * jnp.sqrt(variance / surrogate.level_precision)
+        level = surrogate.level + shift - dot(surrogate.centre, coef)
+        proposed = level + dot(problem.observed.X, coef)
+
+        # The proposal is reversible under the surrogate, so only the excess is left to judge.
+        there = self._excess(state, proposed)
+        chance = jnp.where(fresh, 1, jnp.exp(jnp.minimum(there - self._excess(state, eta), 0)))
+        chance = jnp.where(there > -jnp.inf, chance, 0)
+        accepted = for_test.uniform(1)[0, 0] < chance
+        inclusion = jnp.where(included, chance, 0) + jnp.where(state.included, 1 - chance, 0)
+        state = state._replace(
+            included=jnp.where(accepted, included, state.included),
+            coef=jnp.where(accepted, coef, state.coef),
+            level=jnp.where(accepted, level, state.level),
+            overflowed=state.overflowed | sweep.overflowed,
+        )
+        return state, jnp.where(accepted, proposed, eta), inclusion
+
+
+def jump(problem: Problem) -> JumpKernel:
+    """Build the sampler that mixes best outside the conjugate priors.
+
+    Under a quadratic approximation to the log likelihood, the coefficients can be integrated out
+    and the informed sampler can run. It proposes a new model, with coefficients to match, and a
+    Metropolis–Hastings test with the true likelihood makes that exact. An elliptical slice move
+    within the model frees a chain from places that the approximation underrates.
+
+    Args:
+        problem: From `bvsjax.prepare`, with any family but the Gaussian, or with `FixedNormal`.
+
+    >>> import bvsjax as bvs
+    >>> table = bvs.datasets.load("pima_train")
+    >>> problem = bvs.prepare(table[["glu", "bp"]], table["type"] == "Yes", family="logistic")
+    >>> jump(problem).init(jax.random.key(0)).included.shape
+    (2,)
+    """
+    return JumpKernel.from_problem(problem)

@@ -1,0 +1,196 @@
+"""Join data, a family and priors into a `Problem`."""
+
+from collections.abc import Iterable, Sequence
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bvsjax.errors import InputError, check_count, check_flag, counted
+from bvsjax.model import priors, sufficient
+from bvsjax.model.families import FAMILIES, FamilyName, check_responses, resolve_family
+from bvsjax.model.problem import DEFAULT_PRIOR, Fixed, Problem, Rows, cast
+from bvsjax.model.slabs import resolve_slab
+from bvsjax.model.space import ModelSpace, close_needs, default_model_prior, resolve_space
+from bvsjax.model.sufficient import Floats, Sufficient
+
+
+def prepare(
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    family: FamilyName = "gaussian",
+    prior: priors.CoefficientPrior = DEFAULT_PRIOR,
+    model_prior: priors.ModelPrior | None = None,
+    noise_prior: priors.InverseGamma | None = None,
+    groups: ArrayLike | None = None,
+    always: Iterable[int] = (),
+    needs: Iterable[tuple[int, int]] = (),
+    max_size: int | None = None,
+    weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    trials: ArrayLike | None = None,
+    censored: ArrayLike | None = None,
+    standardize: bool = True,
+) -> Problem:
+    """Reduce a regression and its priors to a pytree of arrays.
+
+    This runs on the host in float64. The result is float32 if X and y both are, or if JAX's
+    64-bit mode is off, and float64 otherwise.
+
+    Args:
+        X: Predictors, (rows, columns), with no intercept, missing value or constant column.
+        y: The response, (rows,).
+        family, prior, model_prior, noise_prior, max_size, weights, offset, trials, censored,
+            standardize: As in `bvsjax.fit`.
+        groups: The term of each column, counting up from 0. By default each column is a term.
+        always: The numbers of the terms that are in every model.
+        needs: Pairs of term numbers, of which the first may be in a model only with the second.
+
+    >>> prepare([[1, 0], [2, 1], [3, 0], [5, 1]], [1.0, 2.5, 2.9, 5.2]).num_terms
+    2
+    """
+    single = all(getattr(values, "dtype", None) == np.float32 for values in (X, y))
+    design = sufficient.as_floats("X", X, 2)
+    num_rows, num_columns = design.shape
+    labels = [*(f"Column {j} of X" for j in range(num_columns)), "y"]
+    sufficient.check_finite(design, labels[:-1])
+
+    def vector(name: str, values: ArrayLike | None, default: float) -> Floats:
+        if values is None:
+            return np.full(num_rows, default)
+        result = sufficient.as_vector(name, values, num_rows)
+        sufficient.check_finite(result, [name])
+        return result
+
+    law, extra = resolve_family(family, trials=trials, censored=censored)
+    rows = Rows(
+        design,
+        vector("y", [] if y is None else y, 0.0),
+        vector("offset", offset, 0.0),
+        vector("weights", weights, 1.0),
+        vector(law.extra or "", extra, float(law.binary)),
+    )
+    sufficient.check_weights(rows.weights)
+    check_responses(law, rows.y, rows.extra, "y")
+    if not np.all(used := (rows.weights > 0) & ((rows.extra > 0) | (not law.binary))):
+        rows = Rows(*(part[used] for part in rows))
+
+    widths = _widths(groups, num_columns)
+    forced = np.zeros(len(widths), dtype=bool)
+    forced[[check_count("Each term in always", j, 0, forced.size - 1) for j in always]] = True
+    if model_prior is None:
+        model_prior = default_model_prior(forced, len(rows.y))
+    space = resolve_space(model_prior, forced, max_size, close_needs(needs, forced.size))
+    problem = assemble(rows, labels, family, widths, prior, space, noise_prior, standardize)
+    return cast(problem, jax.dtypes.canonicalize_dtype(np.float32 if single else np.float64))
+
+
+def assemble(
+    rows: Rows,
+    labels: Sequence[str],
+    family: str,
+    widths: tuple[int, ...],
+    prior: object,
+    space: ModelSpace,
+    noise_prior: object,
+    standardize: bool,
+) -> Problem:
+    """A problem of float64 NumPy arrays, from checked rows. `labels` names the columns, then y."""
+    gaussian, slab = family == "gaussian", resolve_slab(prior, len(rows.y))
+    if not gaussian and (slab.zellner is not None or slab.spike is not None):
+        raise InputError(
+            f"The prior {prior!r} is for the Gaussian family. Use Normal, FixedNormal or a "
+            "heavy-tailed slab."
+        )
+    data = _summarise(rows, labels, family)
+    standardize = check_flag("standardize", standardize) or slab.zellner is not None
+    unit = np.ones(sum(widths)) if standardize else 1 / data.scale[:-1]
+    precision, fixed = slab.precision * unit * unit, None
+    if isinstance(prior, priors.FixedNormal):
+        precision, fixed = _fix(prior, unit * data.scale[-1])
+    shape, scale = _noise(noise_prior, family, slab.zellner == "bic")
+    observed = None
+    if fixed is not None or not gaussian:
+        X, weights = (rows.X - data.mean[:-1]) / data.scale[:-1], rows.weights
+        observed = rows._replace(X=X, weights=None if np.all(weights == 1) else weights)
+        if gaussian:
+            y = (rows.y - rows.offset - data.mean[-1]) / data.scale[-1]
+            observed = observed._replace(y=y, offset=0 * y)
+    return Problem(
+        data=data,
+        observed=observed,
+        precision=precision,
+        fixed=fixed,
+        mixture=slab.mixture,
+        spike=None if slab.spike is None else slab.spike * unit * unit,
+        zellner_parameter=slab.zellner_parameter,
+        space=space,
+        noise_shape=shape,
+        noise_scale=scale / data.scale[-1] / data.scale[-1],
+        widths=widths,
+        zellner=slab.zellner,
+        family=family,
+    )
+
+
+def _summarise(rows: Rows, labels: Sequence[str], family: str) -> Sufficient:
+    if family == "gaussian":
+        return sufficient.summarise(rows.X, rows.y - rows.offset, rows.weights, labels)
+    sufficient.check_rows(len(rows.y))
+    if not FAMILIES[family].informative(rows.y, rows.extra):
+        raise InputError(
+            f"{labels[-1]} is constant or wholly censored, so there is nothing to explain."
+        )
+    # A weight or a number of trials counts as that many rows. The response keeps its own scale,
+    # so any one that varies can stand in for it.
+    counts = rows.weights * (rows.extra if FAMILIES[family].binary else 1)
+    stand_in = np.random.default_rng(0).normal(size=len(counts))
+    data = sufficient.summarise(rows.X, stand_in, counts / counts.mean(), labels)
+    data.mean[-1], data.scale[-1] = 0, 1
+    return data
+
+
+def _fix(prior: priors.FixedNormal, unit: Floats) -> tuple[Floats, Fixed]:
+    """The prior's precisions and its other parts, for coefficients in units of `unit`."""
+    for name in ("scale", "mean", "covariance"):
+        if np.ndim(value := getattr(prior, name)) and len(value) != unit.size:
+            raise InputError(
+                f"FixedNormal's {name} has length {len(value)}, but the design has "
+                f"{counted(unit.size, 'column')}. A factor has one for each level but its first."
+            )
+    mean = np.asarray(prior.mean) / unit
+    if prior.covariance is None:
+        return (unit / np.asarray(prior.scale)) ** 2, Fixed(mean, None)
+    precision = np.linalg.inv(prior.covariance) * unit * unit[:, None]
+    return unit**2 / np.diagonal(prior.covariance), Fixed(mean, (precision + precision.T) / 2)
+
+
+def _noise(noise_prior: object, family: str, bic: bool) -> tuple[float, float]:
+    if noise_prior is None:
+        return 0.0, 0.0
+    if bic:
+        raise InputError("BIC has no prior on the noise. Leave out noise_prior, or use GPrior().")
+    if not FAMILIES[family].dispersed:
+        raise InputError(f"The {family} family has no dispersion. Leave out noise_prior.")
+    if not isinstance(noise_prior, priors.InverseGamma):
+        raise InputError(
+            "noise_prior must be bvsjax.priors.InverseGamma(shape, scale), or None for the "
+            f"default, not {noise_prior!r}."
+        )
+    return noise_prior.shape, noise_prior.scale
+
+
+def _widths(groups: ArrayLike | None, num_columns: int) -> tuple[int, ...]:
+    array = np.arange(num_columns) if groups is None else np.asarray(groups)
+    if (
+        array.shape != (num_columns,)
+        or array.dtype.kind not in "iu"
+        or array[0] != 0
+        or not np.isin(np.diff(array), (0, 1)).all()
+    ):
+        raise InputError(
+            f"groups must give a term number to each of the {num_columns} columns, starting "
+            "at 0 and with each term's columns side by side, as in [0, 1, 1, 2]."
+        )
+    return tuple(np.bincount(array).tolist())

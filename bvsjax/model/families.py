@@ -1,0 +1,238 @@
+"""The distributions of the response, each with its link.
+
+`extra` is a row's number of trials, or 1 if its time is censored. φ is the dispersion. Every log
+likelihood is concave in the linear predictor η.
+"""
+
+import math
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy import special as jsp
+from scipy import special, stats
+
+from bvsjax.errors import InputError, check_choice
+from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.elementary import exp, log
+
+FamilyName = Literal[
+    "gaussian", "probit", "logistic", "poisson", "negative_binomial", "exponential", "gamma"
+]
+
+
+class Family:
+    """The Gaussian family, whose methods the others replace."""
+
+    description = "Gaussian"
+    extra: str | None = None  # the keyword that gives it
+    binary = discrete = False
+    dispersed = True
+    proportional = True  # whether the log likelihood's dependence on η is proportional to 1/φ
+    support = "a number"
+
+    def supports(self, y: Floats, extra: Floats) -> Any:
+        """Whether each response is possible."""
+        return np.ones(y.shape, bool)
+
+    def informative(self, y: Floats, extra: Floats) -> bool:
+        """Whether the responses pin down a flat intercept."""
+        return True
+
+    def log_likelihood(self, eta: Array, y: Array, extra: Array, log_dispersion: Array) -> Array:
+        """Each row's, without the parts that are free of η."""
+        return -((y - eta) ** 2) / 2 * jnp.exp(-log_dispersion)
+
+    def log_normaliser(self, y: Array, log_dispersion: Array) -> Array:
+        """Those of the parts that depend on φ."""
+        raise NotImplementedError
+
+    def link(self, mean: Floats) -> Floats:
+        return mean
+
+    def mean(self, eta: Floats) -> Floats:
+        """Of the response, or of one trial."""
+        return eta
+
+    def distribution(self, eta: Floats, extra: Floats, dispersion: Floats) -> tuple[Any, ...]:
+        """SciPy's, and its arguments."""
+        return stats.norm, eta, np.sqrt(dispersion)
+
+    def log_density(self, eta: Floats, y: Floats, extra: Floats, dispersion: Floats) -> Floats:
+        law, *arguments = self.distribution(eta, extra, dispersion)
+        return (law.logpmf if self.discrete else law.logpdf)(y, *arguments)
+
+
+class Logistic(Family):
+    description, extra, support = "logistic", "trials", "0 or 1, or a whole number up to its trials"
+    binary, discrete, dispersed, proportional = True, True, False, False
+    _log_mean = staticmethod(special.log_expit)
+
+    def supports(self, y: Floats, extra: Floats) -> Any:
+        return (y >= 0) & (y <= extra) & (y == np.round(y))
+
+    def informative(self, y: Floats, extra: Floats) -> bool:
+        return bool(y.any() and np.any(y < extra))
+
+    def log_likelihood(self, eta: Array, y: Array, extra: Array, log_dispersion: Array) -> Array:
+        positive = eta > 0
+        rest = log(1 + exp(jnp.where(positive, -eta, eta)))
+        return jnp.where(positive, y - extra, y) * eta - extra * rest
+
+    def link(self, mean: Floats) -> Floats:
+        return special.logit(mean)
+
+    def mean(self, eta: Floats) -> Floats:
+        return special.expit(eta)
+
+    def distribution(self, eta: Floats, extra: Floats, dispersion: Floats) -> tuple[Any, ...]:
+        return stats.binom, extra.astype(np.int64), self.mean(eta)
+
+    def log_density(self, eta: Floats, y: Floats, extra: Floats, dispersion: Floats) -> Floats:
+        ways = -np.log1p(extra) - special.betaln(y + 1, extra - y + 1)
+        return ways + y * self._log_mean(eta) + (extra - y) * self._log_mean(-eta)
+
+
+class Probit(Logistic):
+    description, extra, support = "probit", None, "0 or 1"  # type: ignore[assignment]
+    _log_mean = staticmethod(special.log_ndtr)
+
+    def log_likelihood(self, eta: Array, y: Array, extra: Array, log_dispersion: Array) -> Array:
+        return jsp.log_ndtr((2 * y - 1) * eta)
+
+    def link(self, mean: Floats) -> Floats:
+        return special.ndtri(mean)
+
+    def mean(self, eta: Floats) -> Floats:
+        return special.ndtr(eta)
+
+
+class _LogLink(Family):
+    dispersed = proportional = False
+
+    def informative(self, y: Floats, extra: Floats) -> bool:
+        return bool(y.any())
+
+    def link(self, mean: Floats) -> Floats:
+        return np.log(mean)
+
+    def mean(self, eta: Floats) -> Floats:
+        return np.exp(np.clip(eta, -700, 700))
+
+
+class Poisson(_LogLink):
+    description, support, discrete = "Poisson, log link", "a whole number from 0 up", True
+
+    def supports(self, y: Floats, extra: Floats) -> Any:
+        return (y >= 0) & (y == np.round(y))
+
+    def log_likelihood(self, eta: Array, y: Array, extra: Array, log_dispersion: Array) -> Array:
+        # Measured from its maximum, so that a count of a million loses no precision.
+        count = jnp.maximum(y, 1)
+        gap = eta - jnp.log(count)
+        return y * gap - count * jnp.expm1(gap)
+
+    def distribution(self, eta: Floats, extra: Floats, dispersion: Floats) -> tuple[Any, ...]:
+        return stats.poisson, np.minimum(self.mean(eta), 1e15)
+
+
+class NegativeBinomial(Poisson):
+    """With variance μ + φμ²."""
+
+    description, dispersed = "negative binomial, log link", True
+
+    def log_likelihood(self, eta: Array, y: Array, extra: Array, log_dispersion: Array) -> Array:
+        odds = eta + log_dispersion
+        return -y * jax.nn.softplus(-odds) - jnp.exp(-log_dispersion) * jax.nn.softplus(odds)
+
+    def log_normaliser(self, y: Array, log_dispersion: Array) -> Array:
+        size = jnp.exp(-log_dispersion)
+        return -jsp.betaln(y + 1, size) - jnp.log(y + size)
+
+    def distribution(self, eta: Floats, extra: Floats, dispersion: Floats) -> tuple[Any, ...]:
+        dispersion = np.maximum(dispersion, 1e-10)
+        return stats.nbinom, 1 / dispersion, 1 / (1 + dispersion * np.minimum(self.mean(eta), 1e12))
+
+
+class Exponential(_LogLink):
+    description, extra, support = "exponential, log link", "censored", "0 or more"
+
+    def supports(self, y: Floats, extra: Floats) -> Any:
+        return y >= 0
+
+    def informative(self, y: Floats, extra: Floats) -> bool:
+        return bool(y.any() and not extra.all())
+
+    def log_likelihood(self, eta: Array, y: Array, extra: Array, log_dispersion: Array) -> Array:
+        return (extra - 1) * eta - jnp.exp(jnp.log(y) - eta)
+
+    def distribution(self, eta: Floats, extra: Floats, dispersion: Floats) -> tuple[Any, ...]:
+        return stats.expon, 0, self.mean(eta)
+
+    def log_density(self, eta: Floats, y: Floats, extra: Floats, dispersion: Floats) -> Floats:
+        return (extra - 1) * eta - y / self.mean(eta)
+
+
+class Gamma(_LogLink):
+    """With variance φμ²."""
+
+    description, support = "gamma, log link", "above 0"
+    dispersed = proportional = True
+
+    def supports(self, y: Floats, extra: Floats) -> Any:
+        return y > 0
+
+    def log_likelihood(self, eta: Array, y: Array, extra: Array, log_dispersion: Array) -> Array:
+        gap = jnp.log(y) - eta
+        return jnp.exp(-log_dispersion) * (gap - jnp.expm1(gap))
+
+    def log_normaliser(self, y: Array, log_dispersion: Array) -> Array:
+        shape = jnp.exp(-log_dispersion)
+        # Stirling's series, where the terms of the plain form would cancel.
+        series = -(log_dispersion + math.log(2 * math.pi)) / 2 - (1 - 1 / (30 * shape**2)) / (
+            12 * shape
+        )
+        return jnp.where(shape > 100, series, -shape * (log_dispersion + 1) - jsp.gammaln(shape))
+
+    def distribution(self, eta: Floats, extra: Floats, dispersion: Floats) -> tuple[Any, ...]:
+        return stats.gamma, 1 / dispersion, 0, dispersion * self.mean(eta)
+
+
+FAMILIES: dict[str, Family] = {
+    "gaussian": Family(),
+    "probit": Probit(),
+    "logistic": Logistic(),
+    "poisson": Poisson(),
+    "negative_binomial": NegativeBinomial(),
+    "exponential": Exponential(),
+    "gamma": Gamma(),
+}
+
+
+def resolve_family(name: Any, **extras: Any) -> tuple[Family, Any]:
+    """A family by name, and the one of `extras` that it takes."""
+    check_choice("family", name, list(FAMILIES))
+    family = FAMILIES[name]
+    for keyword, value in extras.items():
+        if value is not None and keyword != family.extra:
+            owner = next(other for other in FAMILIES if FAMILIES[other].extra == keyword)
+            raise InputError(f"{keyword} is for family={owner!r}, not {name!r}.")
+    return family, extras.get(family.extra or "")
+
+
+def check_responses(family: Family, y: Floats, extra: Floats, label: str, rows: Any = None) -> None:
+    """Name the first row whose response, trials or censoring is impossible."""
+    checks = [(label, y, family.supports(y, extra), family.support)]
+    if family.extra == "trials":
+        checks.insert(0, ("trials", extra, Poisson().supports(extra, y), Poisson.support))
+    elif family.extra == "censored":
+        checks.insert(0, ("censored", extra, np.isin(extra, (0, 1)), "0 or 1, or a Boolean"))
+    for name, values, possible, wanted in checks:
+        if not possible.all():
+            row = int(np.argmin(possible))
+            raise InputError(
+                f"{name} is {values[row]:g} in row {row if rows is None else rows[row]}, but in "
+                f"this family ({family.description}) it must be {wanted}."
+            )

@@ -1,0 +1,142 @@
+"""A regression of any family by numerical integration. Shares no code with the package."""
+
+import itertools
+
+import numpy as np
+from scipy import optimize, special, stats
+
+POINTS = 2**14
+
+
+def log_density(family, eta, y, extra, dispersion):
+    """Of each response. `extra` is its trials, or whether it is censored."""
+    mean = np.exp(np.clip(eta, -50, 50))
+    match family:
+        case "gaussian":
+            return stats.norm.logpdf(y, eta, np.sqrt(dispersion))
+        case "probit":
+            return stats.norm.logcdf((2 * y - 1) * eta)
+        case "logistic":
+            return stats.binom.logpmf(y, extra, special.expit(np.clip(eta, -30, 30)))
+        case "poisson":
+            return stats.poisson.logpmf(y, mean)
+        case "negative_binomial":
+            return stats.nbinom.logpmf(y, 1 / dispersion, 1 / (1 + dispersion * mean))
+        case "exponential":
+            return np.where(
+                extra, stats.expon.logsf(y, scale=mean), stats.expon.logpdf(y, scale=mean)
+            )
+    return stats.gamma.logpdf(y, 1 / dispersion, scale=dispersion * mean)
+
+
+class Integrated:
+    """Each model's evidence by importance sampling from a t distribution, on Sobol' points.
+
+    The prior is N(`mean`, `covariance`) on standardised columns. `noise` is the shape and scale of
+    an inverse gamma prior on the dispersion.
+    """
+
+    def __init__(
+        self,
+        family,
+        X,
+        y,
+        covariance=1.0,
+        mean=0.0,
+        log_prior=lambda model: 0.0,
+        groups=None,
+        weights=1.0,
+        offset=0.0,
+        extra=None,
+        noise=None,
+    ):
+        n, p = X.shape
+        self.family, self._y, self._offset, self._noise = family, y, offset, noise
+        self._weights = weights * np.ones(n)
+        self._extra = (family == "logistic") * np.ones(n) if extra is None else extra
+        counts = self._weights * (self._extra if family == "logistic" else 1)
+        self.centre = np.average(X, axis=0, weights=counts)
+        self.spread = np.sqrt(np.average((X - self.centre) ** 2, axis=0, weights=counts))
+        self._X, self._mean = (X - self.centre) / self.spread, mean * np.ones(p)
+        self._covariance = covariance * np.eye(p) if np.ndim(covariance) < 2 else covariance
+
+        groups = np.arange(p) if groups is None else np.asarray(groups)
+        models = map(np.array, itertools.product([False, True], repeat=groups.max() + 1))
+        models = np.array([model for model in models if log_prior(model) > -np.inf])
+        draws, logs = zip(*(self._sample(model[groups]) for model in models), strict=True)
+        logs = np.array(logs) + np.array([[log_prior(model)] for model in models])
+        self.weight = special.softmax(logs.ravel())
+        self.included, draws = models.repeat(POINTS, axis=0), np.vstack(draws)
+        self.level, self.log_dispersion, self.scaled = draws[:, 0], draws[:, 1], draws[:, 2:]
+        self.models, self.probability = models, self.weight.reshape(logs.shape).sum(axis=1)
+        self.inclusion = self.probability @ models
+        coef = self.scaled / self.spread
+        coef = np.column_stack([self.level - coef @ self.centre, coef])
+        self.coef_mean = self.weight @ coef
+        self.coef_sd = np.sqrt(self.weight @ (coef - self.coef_mean) ** 2)
+
+    def eta(self, x, offset=0.0):
+        """The linear predictor at one row, for each weighted draw."""
+        return self.level + self.scaled @ ((x - self.centre) / self.spread) + offset
+
+    def _log_joint(self, points, used):
+        level, log_dispersion, coef = points[:, :1], points[:, 1], points[:, 2:]
+        eta = level + coef @ self._X[:, used].T + self._offset
+        dispersion = np.exp(np.clip(log_dispersion, -25, 25))
+        rows = log_density(self.family, eta, self._y, self._extra, dispersion[:, None])
+        total = np.nan_to_num(rows, nan=-1e9, neginf=-1e9) @ self._weights
+        if self._noise:
+            shape, scale = self._noise
+            total += stats.invgamma.logpdf(dispersion, shape, scale=scale) + log_dispersion
+        else:
+            total += stats.norm.logpdf(log_dispersion, scale=5)
+        if used.any():
+            total += stats.multivariate_normal.logpdf(
+                coef, self._mean[used], self._covariance[np.ix_(used, used)]
+            )
+        return total
+
+    def _sample(self, used):
+        size = 2 + used.sum()
+        start = np.zeros(size)
+        if self.family not in ("gaussian", "probit", "logistic"):
+            start[0] = np.log(self._y.mean())
+        best = optimize.minimize(lambda x: -self._log_joint(x[None], used)[0], start)
+        centre, shape = best.x, best.hess_inv
+        uniform = stats.qmc.Sobol(size + 1, seed=0).random(POINTS)
+        unit = special.ndtri(uniform[:, 1:]) * np.sqrt(6 / stats.chi2.ppf(uniform[:, :1], 6))
+        for count in (1024, 1024, POINTS):  # the first rounds fit the proposal
+            points = centre + unit[:count] @ np.linalg.cholesky(shape).T
+            logs = self._log_joint(points, used) - stats.multivariate_t.logpdf(
+                points, centre, shape, 6
+            )
+            share = special.softmax(logs)
+            centre, shape = share @ points, np.cov(points.T, aweights=share, ddof=0) + 0.02 * shape
+        draws = np.zeros((POINTS, 2 + used.size))
+        draws[:, np.append([True, True], used)] = points
+        return draws, logs
+
+
+def simulate(family, rows=60, seed=0, coef=(0.6, -0.3, 0.0), level=0.4):
+    """Correlated predictors, a response, and its trials or censoring."""
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(rows, len(coef))) + 0.5 * rng.normal(size=(rows, 1))
+    eta, extra = level + X @ coef, None
+    match family:
+        case "gaussian":
+            y = eta + rng.normal(size=rows)
+        case "probit":
+            y = eta + rng.normal(size=rows) > 0
+        case "logistic":
+            extra = rng.integers(1, 4, rows)
+            y = rng.binomial(extra, special.expit(eta))
+        case "poisson":
+            y = rng.poisson(np.exp(eta))
+        case "negative_binomial":
+            y = rng.poisson(np.exp(eta) * rng.gamma(1, 1, rows))
+        case "exponential":
+            y, limit = rng.exponential(np.exp(eta)), rng.exponential(4, rows)
+            y, extra = np.minimum(y, limit), y > limit
+        case "gamma":
+            y = rng.gamma(2, np.exp(eta) / 2)
+    return X, y.astype(float), extra
