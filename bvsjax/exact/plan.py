@@ -1,20 +1,20 @@
 """An enumeration as independent blocks of heads, and the work of one block."""
 
+import copy
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bvsjax.exact.prior import SubtreePrior
 from bvsjax.exact.split import MOST_VALUES, choose_split, rank_terms
 from bvsjax.exact.tally import Cutoffs, Keyed, Part, Sums, highest
 from bvsjax.exact.tree import RUN, Leaves, Moments, Roots, Tail, values_a_head
-from bvsjax.model.bordered import Indices
+from bvsjax.model.bordered import Bordered, Indices
 from bvsjax.model.conjugate import Conjugate, Fits
 from bvsjax.model.evidence import POSSIBLE
 from bvsjax.model.space import Models
 from bvsjax.model.sufficient import Floats
-from bvsjax.numerics.elimination import eliminate, restore
+from bvsjax.numerics.elimination import restore
 
 Engine = Callable[[Roots], tuple[Leaves, Floats]]
 
@@ -68,6 +68,7 @@ class Plan:
         self.width = 2 ** int(np.log2(MOST_VALUES / max(values_a_head(widths), 8)))
         self.groups = _DEVICE_GROUPS if self.split.compiled else _HOST_GROUPS
         self._regular = conjugate.evidence.ridged or (bool(widths) and self._full_rank())
+        self._roomy, self._least_bound = self._prepare_bound()
 
     def blocks(self) -> Iterator[Indices]:
         """Rows of terms. The first block is one good head, so that poor ones can be skipped."""
@@ -89,17 +90,17 @@ class Plan:
         num_models = int(self._prior.number @ np.sum(table > -np.inf, axis=1))
         part = Part(len(heads), num_models, float(_log_total(log_prior)))
 
-        fits = self.conjugate.fit(self.conjugate.columns_of(heads), self._columns)
-        wanted = log_prior > -np.inf
-        if cutoffs.subtree > -np.inf and (self._regular or not self._columns.size):
-            skipped = self._is_below(fits, cutoffs.subtree - np.where(wanted, log_prior, 0))
-            if np.any(wanted & skipped):
+        columns, wanted = self.conjugate.columns_of(heads), log_prior > -np.inf
+        if self._roomy is not None and cutoffs.subtree > self._least_bound + log_prior.min():
+            skipped = wanted & (self._bound(columns) + log_prior < cutoffs.subtree)
+            if skipped.any():
                 part.skipped_below, wanted = cutoffs.subtree, wanted & ~skipped
         if not wanted.any():
             return part
         if not wanted.all():
-            heads, fits, table = heads[wanted], fits.take(np.flatnonzero(wanted)), table[:, wanted]
+            heads, columns, table = heads[wanted], columns[:, wanted], table[:, wanted]
 
+        fits = self.conjugate.fit(columns, self._columns)
         leaves, weights = engine(Roots(fits.matrix, fits.score, fits.size, table))
         if not self._regular or leaves.logs.dtype != np.float64:
             singular = np.flatnonzero((leaves.logs <= POSSIBLE) & (leaves.logs > -np.inf))
@@ -133,19 +134,31 @@ class Plan:
             return False
         return bool(self.conjugate.fit(self.conjugate.columns_of(terms[None])).score > POSSIBLE)
 
-    def _is_below(self, fits: Fits, cutoff: Floats) -> NDArray[np.bool_]:
-        """Whether every Bayes factor in a subtree is sure to be. Singular heads must be seen."""
-        evidence = self.conjugate.evidence
-        below = fits.score + evidence.judge(fits.remainder, fits.size).score < cutoff
-        below &= fits.score > POSSIBLE
-        if below.any() and self._columns.size:
-            # No leaf fits better than the whole tail does, or pays for fewer columns than its head.
-            matrix = fits.matrix.compress(below, axis=-1)
-            for ridge in self.tail.ridge:
-                matrix, _ = eliminate(matrix, ridge, evidence.least_pivot(float))
-            bound = fits.score[below] + evidence.judge(matrix[0, 0], fits.size[below]).score
-            below[below] = bound < cutoff[below]
-        return below
+    def _prepare_bound(self) -> tuple[Conjugate | None, float]:
+        """The problem with the whole tail eliminated, and the least that `_bound` could give."""
+        conjugate, evidence = self.conjugate, self.conjugate.evidence
+        if not self._columns.size:
+            return conjugate, -np.inf
+        if not self._regular:
+            return None, np.inf
+        head = conjugate.columns_of(self.split.head[None])[:, 0]
+        index, roomy = np.append(head, conjugate.matrix.size - 1), copy.copy(conjugate)
+        roomy.matrix = Bordered(np.zeros_like(conjugate.matrix.whole), None)
+        reduced = conjugate.fit(self._columns[:, None], head).matrix[..., 0]
+        roomy.matrix.whole[np.ix_(index, index)] = reduced
+        size = np.minimum([conjugate.base.columns.size + head.size], evidence.most_columns)
+        least = conjugate.base.score + evidence.judge(reduced[-1, -1:], size).score[0]
+        if evidence.ridged:
+            least += np.sum(conjugate.bonus[head] - np.log1p(conjugate.ridge[head]) / 2)
+        return roomy, least
+
+    def _bound(self, columns: Indices) -> Floats:
+        """No leaf fits better than the whole tail does, or pays for fewer columns than its head."""
+        assert self._roomy is not None
+        fits = self._roomy.fit(columns)
+        score = self.conjugate.evidence.judge(fits.remainder, fits.size).score
+        # A singular head is not skipped, so that it can be reported.
+        return np.where(fits.score > POSSIBLE, fits.score, -POSSIBLE) + score
 
     def _sums(
         self,

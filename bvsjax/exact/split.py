@@ -17,7 +17,7 @@ MOST_VALUES, _MOST_COLUMNS = 2**18, 24
 _TAIL_LENGTHS = (0, 3, 6, 10, 14)
 # Seconds on one CPU core, fitted to timings and good to a factor of two.
 _HEAD, _HEAD_ENTRY, _HEAD_UPDATE = 200e-9, 20e-9, 4e-9
-_HOST_VALUE, _DEVICE_VALUE, _COMPILE = 20e-9, 1.8e-9, 4.0
+_HOST_VALUE, _DEVICE_VALUE, _COMPILE = 20e-9, 1.8e-9, 3.0
 _TRACED_PRIOR, _LOOPED_PRIOR = 50e-9, 5e-6
 _MOST_RANKED = 64
 

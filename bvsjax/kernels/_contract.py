@@ -27,8 +27,14 @@ class Info(NamedTuple):
 class Kernel(Protocol):
     """A pytree that moves one chain, whose state has a Boolean `included` for each term.
 
-    A kernel may also have `step_seconds`, a rough time for one step on one CPU core. The runner
-    sizes its blocks and its step cap by that estimate, so that results never depend on a clock.
+    The runner also uses these, if a kernel has them:
+
+    - `step_seconds`, a rough time for one step on one CPU core. Blocks and the step cap are sized
+      by it, so that results never depend on a clock.
+    - `chains_last`, false if the chains should not lie on the last axis of a batched state.
+    - `reseed(key, state)`, to redraw what chains that share a start must not share.
+    - `enlarged(states)`, called when a weight is NaN, for a kernel with more room or None; and that
+      kernel's `adopt(state)`.
     """
 
     def init(self, key: Array) -> Any:

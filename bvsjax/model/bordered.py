@@ -14,9 +14,8 @@ Indices = NDArray[np.intp]
 class Bordered:
     """The matrix `whole`, or else `rows` · `rows`', which is then never formed."""
 
-    def __init__(self, whole: Floats | None, rows: Floats | None) -> None:
-        self.whole: Any = whole
-        self.rows: Any = rows
+    def __init__(self, whole: Any, rows: Any) -> None:
+        self.whole, self.rows = whole, rows
         self.size = len(self.whole if self.rows is None else self.rows)
 
     @functools.cached_property
