@@ -31,7 +31,7 @@ def bms(data: Data, method: str, steps: int, burn: int, kept: int, seeds: Sequen
 
 
 def millipede(
-    python: str, data: Data, size: int, steps: int, burn: int, threads: int, seeds: Sequence[int]
+    python: str, data: Data, size: float, steps: int, burn: int, threads: int, seeds: Sequence[int]
 ) -> Runs:
     """millipede under Normal(1), with a Bernoulli prior of mean `size`."""
     return _run([python, HERE / "millipede_runs.py"], data, [size, steps, burn, threads, *seeds])

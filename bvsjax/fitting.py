@@ -80,8 +80,9 @@ def fit(
         model_prior: By default `BetaBinomial(1, 1)`, or with at least as many terms as rows,
             `BetaBinomial(expected_size=5)`.
         noise_prior: An `InverseGamma` on σ². By default the density is 1/σ².
-        method: `"exact"`, `"informed"`, `"gibbs"`, `"metropolis"`, `"oda"` or `"screen"`, or an
-            options object such as `bvsjax.ODA(...)`. `"auto"` takes the quickest that applies.
+        method: `"exact"`, `"informed"`, `"gibbs"`, `"metropolis"`, `"oda"`, `"jump"`,
+            `"geweke"`, `"kuo_mallick"` or `"screen"`, or an options object such as
+            `bvsjax.ODA(...)`. `"auto"` takes the quickest that applies.
         always: Terms that are in every model, by name or position.
         heredity: Whether an interaction needs every term within it.
         max_size: The most free terms that a model may have.

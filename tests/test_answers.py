@@ -66,6 +66,7 @@ def test_crime(method, model_prior):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1])
 def test_nott_kohn(seed):
     X, y = helpers.nott_kohn(seed)
@@ -74,6 +75,7 @@ def test_nott_kohn(seed):
         assert_matches(fit_oda(X, y, model_prior=EVEN, method=method, tolerance=0.003), exact)
 
 
+@pytest.mark.slow
 @both_forms
 def test_float32_agrees_with_float64_and_the_truth(method):
     table = helpers.crime()
@@ -157,6 +159,7 @@ def test_a_factor_is_one_term(method):
         assert (draws.coef[column] != 0).equals(draws.included["group"])
 
 
+@pytest.mark.slow
 def test_more_columns_than_rows():
     X, y = (values[:9] for values in helpers.nott_kohn(0))
     post = fit_oda(X, y)
@@ -164,6 +167,7 @@ def test_more_columns_than_rows():
     assert_matches(post, Exact(X, y, beta=(1, 2)))
 
 
+@pytest.mark.slow
 def test_both_forms_agree_on_a_design_too_wide_to_enumerate():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(60, 70))

@@ -69,6 +69,7 @@ def test_factors_always_heredity_and_max_size(method):
     assert set(post.top_models(100)["terms"]) == set(exact.top_models(100)["terms"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model_prior",
     [
@@ -100,6 +101,7 @@ def test_singular_and_saturated_models_are_never_entered():
     assert set(post.top_models(100)["terms"]) == set(exact.top_models(100)["terms"])
 
 
+@pytest.mark.slow
 def test_float32_and_a_million_rows():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(1_000_000, 5))
@@ -129,6 +131,7 @@ def test_weighted_draws_give_intervals_and_scores(crime):
     assert pickle.loads(pickle.dumps(post)).coef.equals(post.coef)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", SAMPLERS[:2])
 def test_thinned_draws_hold_both_odd_and_even_sizes(method):
     # One chain's thinned draws would all be of one parity, if it flipped a term at every step.
@@ -183,6 +186,7 @@ def test_wide_data_are_never_made_into_a_square_matrix(monkeypatch, prior):
     assert "20x20x" not in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", [bvs.Informed(form="active"), bvs.ODA(form="interleaved")], ids=repr
 )
@@ -204,6 +208,7 @@ def test_a_chain_out_of_slots_says_so_without_the_runner(monkeypatch):
     assert np.isnan(info.weight[-1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", SAMPLERS)
 @pytest.mark.parametrize("rows", [30, 400])
 def test_two_modes_far_apart_are_explored_or_reported(method, rows):

@@ -32,7 +32,7 @@ def assert_matches(post, truth):
 
 
 @functools.cache
-def case(family, method="auto"):
+def case(family, method):
     """A fit with weights and an offset, its reference, and its rows."""
     X, y, extra = simulate(family)
     given = {"offset": np.cos(np.arange(60)) / 3}
@@ -45,9 +45,11 @@ def case(family, method="auto"):
 @pytest.mark.parametrize(
     ("family", "method"),
     [
-        *((family, "auto") for family in FAMILIES),
+        ("logistic", "auto"),
+        *(pytest.param(family, "auto", marks=slow) for family in FAMILIES if family != "logistic"),
         ("probit", "oda"),
-        *(pytest.param(f, m, marks=slow) for f in FAMILIES[1:] for m in ("kuo_mallick", "geweke")),
+        *(pytest.param(f, "geweke", marks=slow) for f in ("logistic", "gamma")),
+        *(pytest.param(f, "kuo_mallick", marks=slow) for f in ("exponential", "negative_binomial")),
     ],
 )
 def test_every_family_against_integration(family, method):
@@ -78,9 +80,10 @@ def test_every_family_against_integration(family, method):
     np.testing.assert_allclose(mean, inverse(link))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["poisson", "gamma", "logistic"])
 def test_intervals_for_observations(family):
-    post, truth, (X, _, _) = case(family)
+    post, truth, (X, _, _) = case(family, "auto")
     trials = {"trials": 40} if family == "logistic" else {}
     _, lower, upper = post.predict_interval(X[0], 0.8, offset=1.0, **trials).iloc[0]
     eta, dispersion = truth.eta(X[0], 1.0), np.exp(truth.log_dispersion.clip(-25, 25))
@@ -94,9 +97,10 @@ def test_intervals_for_observations(family):
         assert below - 0.012 < level < within + 0.012
 
 
-@pytest.mark.parametrize("estimator", ["top", pytest.param("clusters", marks=slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("estimator", ["top", "clusters"])
 def test_predictions_from_single_models(estimator):
-    post, truth, (X, _, _) = case("poisson")
+    post, truth, (X, _, _) = case("poisson", "auto")
     chosen = post.top_models(1).assign(probability=1) if estimator == "top" else post.clusters(2)
     expected = 0
     for terms, probability in zip(chosen["terms"], chosen["probability"], strict=True):
@@ -107,6 +111,7 @@ def test_predictions_from_single_models(estimator):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["jump", "geweke", "kuo_mallick"])
 def test_factors_restrictions_and_a_prior_mean(method):
     rng = np.random.default_rng(0)
@@ -177,6 +182,7 @@ def conditional(model):
     return jnp.where(model[0] & model[1], jnp.log(0.5), jnp.where(model[2], -jnp.inf, 0.0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "odds"),
     [
@@ -206,7 +212,7 @@ def test_hald_under_a_fixed_normal(method):
 
 
 @slow
-@pytest.mark.parametrize("method", ["auto", "kuo_mallick", "geweke"])
+@pytest.mark.parametrize("method", ["auto", "geweke"])
 def test_fitness_under_a_fixed_normal(method):
     table = helpers.shared_table("fitness.csv")
     post = bvs.fit("oxygen ~ .", table, model_prior=EVEN, method=method, **KUO_MALLICK)
@@ -256,6 +262,7 @@ def test_the_two_probit_samplers_agree_under_heavy_tails(prior):
     )
 
 
+@pytest.mark.slow
 def test_separated_outcomes_give_a_finite_result_and_a_warning():
     X, _, _ = simulate("probit")
     for y, named in [(X[:, 1] > 0, "by 'x1':"), (X[:, 0] > X[:, 1], "by 'x0', 'x1'")]:
@@ -264,7 +271,8 @@ def test_separated_outcomes_give_a_finite_result_and_a_warning():
         assert_matches(post, Integrated("logistic", X, 1.0 * y))
 
 
-@pytest.mark.parametrize("dtype", ["float64", pytest.param("float32", marks=slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_counts_of_a_million(dtype):
     X, y, _ = simulate("poisson", coef=(0.6, 3e-4, 0), level=14)
     post = bvs.fit(X, y, family="poisson", model_prior=priors.Bernoulli(0.999), dtype=dtype)

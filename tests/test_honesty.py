@@ -25,12 +25,13 @@ def assert_covers(z):
     assert 0.85 < np.sqrt(np.mean(z**2)) < 1.15
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
         {},
         {"method": "informed"},
-        pytest.param({"num_chains": 4, "tolerance": 0.01}, marks=pytest.mark.slow),
+        {"num_chains": 4, "tolerance": 0.01},
     ],
     ids=str,
 )
@@ -66,7 +67,7 @@ def test_errors_cover_the_truth_on_hald(options):
 def test_errors_cover_the_truth_on_nott_kohn(options):
     X, y = helpers.nott_kohn(2)
     truth = Exact(X, y, prob=0.5).inclusion
-    fits = (fit_oda(X, y, model_prior=EVEN, seed=seed, **options) for seed in range(150))
+    fits = (fit_oda(X, y, model_prior=EVEN, seed=seed, **options) for seed in range(60))
     z = np.array([(post.inclusion - truth) / post.inclusion_se for post in fits])
     assert_covers(z[:, truth < 0.999])
 

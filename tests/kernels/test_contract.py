@@ -29,18 +29,40 @@ WALKS = {
     "metropolis": functools.partial(bvs.kernels.metropolis, form="active"),
 }
 KERNELS = ODAS | WALKS
+QUICK = ("collapsed", "informed")
 HEAVY = [priors.Normal(), priors.StudentT(3), priors.Laplace(), priors.Horseshoe()]
 CONJUGATE = [priors.TwoNormal(1, 100), priors.HyperG()]
+OTHERS = [
+    (bvs.kernels.oda, {"family": "probit", "prior": priors.Cauchy()}),
+    (bvs.kernels.jump, {"family": "negative_binomial", "prior": priors.Horseshoe()}),
+    (bvs.kernels.jump, {"family": "logistic"}),
+    (bvs.kernels.geweke, {"family": "gamma"}),
+    (bvs.kernels.kuo_mallick, {"prior": priors.FixedNormal(covariance=np.eye(4))}),
+]
 PAIRS = [*itertools.product(ODAS, HEAVY), *itertools.product(WALKS, CONJUGATE)]
-every_kernel = pytest.mark.parametrize("build", KERNELS.values(), ids=KERNELS)
+slow = pytest.mark.slow
+every_kernel = pytest.mark.parametrize(
+    "build",
+    [pytest.param(b, id=k, marks=[slow] * (k not in QUICK)) for k, b in KERNELS.items()],
+)
 every_slab = pytest.mark.parametrize(
-    ("build", "prior"), [pytest.param(KERNELS[k], prior, id=f"{k}-{prior}") for k, prior in PAIRS]
+    ("build", "options"),
+    [
+        *(
+            pytest.param(KERNELS[k], {"prior": p}, id=f"{k}-{p}", marks=[slow] * (k not in QUICK))
+            for k, p in PAIRS
+        ),
+        *(pytest.param(b, o, id=f"{b.__name__}-{o.get('family')}", marks=slow) for b, o in OTHERS),
+    ],
 )
 
 
-def problem(seed=0, rows=40, dtype=np.float64, **options):
+def problem(seed=0, rows=40, dtype=np.float64, family="gaussian", **options):
     X, y = split(small_table(rows, seed))
-    return bvs.prepare(X.astype(dtype), y.astype(dtype), groups=[0, 1, 1, 2], **options)
+    y = y > 3 if family in ("probit", "logistic") else y if family == "gaussian" else np.ceil(y**2)
+    return bvs.prepare(
+        X.astype(dtype), y.astype(dtype), groups=[0, 1, 1, 2], family=family, **options
+    )
 
 
 @jax.jit
@@ -50,8 +72,8 @@ def first_step(kernel, key):
 
 @every_slab
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_a_step_keeps_shapes_and_follows_the_input_dtype(build, prior, dtype):
-    kernel, key = build(problem(dtype=dtype, prior=prior)), jax.random.key(0)
+def test_a_step_keeps_shapes_and_follows_the_input_dtype(build, options, dtype):
+    kernel, key = build(problem(dtype=dtype, **options)), jax.random.key(0)
     before = jax.eval_shape(kernel.init, key)
     after, info = jax.eval_shape(kernel.step, key, before)
     chex.assert_trees_all_equal_shapes_and_dtypes(before, after)
@@ -132,9 +154,9 @@ def assert_fit_for_accelerators(text):
 
 @every_slab
 @pytest.mark.parametrize(("platform", "dtype"), [("cuda", np.float64), ("tpu", np.float32)])
-def test_the_whole_loop_lowers_for_accelerators(build, prior, platform, dtype):
+def test_the_whole_loop_lowers_for_accelerators(build, options, platform, dtype):
     with jax.enable_x64(dtype == np.float64):
-        text = lowered_block(build(problem(dtype=dtype, prior=prior)), platform)
+        text = lowered_block(build(problem(dtype=dtype, **options)), platform)
     assert_fit_for_accelerators(text)
     assert ("f64" in text) == (dtype == np.float64)
 

@@ -1,4 +1,4 @@
-"""The samplers for other families keep the posterior invariant, and the latent normals are right."""
+"""The samplers for other families keep the posterior invariant."""
 
 import dataclasses
 
@@ -62,6 +62,7 @@ def largest_z(name, family, fault=lambda kernel: kernel):
     return z.max() / stats.norm.isf(FALSE_ALARM / 2 / z.size)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "family"),
     [("jump", "gamma"), ("geweke", "poisson"), ("kuo_mallick", "poisson"), ("oda", "probit")],

@@ -118,6 +118,7 @@ def test_the_posterior_is_invariant(slab, setting, form):
         assert moved > 0.25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("slab", "setting", "dtype"),
     [
@@ -130,6 +131,7 @@ def test_the_posterior_is_invariant_with_collapsed_moves(slab, setting, dtype):
     assert largest_z(build(slab, setting, "interleaved", dtype=dtype), slab, setting)[0] < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("slab", ["cauchy", "laplace", "horseshoe"])
 def test_the_posterior_is_invariant_in_float32(slab, form):

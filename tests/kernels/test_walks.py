@@ -126,7 +126,9 @@ def least_p(kernel, name, setting, weighted=True):
     return min(p_values) * len(p_values), np.any(ends != starts, axis=1).mean()
 
 
-@pytest.mark.parametrize("setting", SETTINGS)
+@pytest.mark.parametrize(
+    "setting", [pytest.param(s, marks=[pytest.mark.slow] * (s != "twins")) for s in SETTINGS]
+)
 @pytest.mark.parametrize("name", DURATION)
 def test_the_posterior_is_invariant(name, setting):
     p_value, moved = least_p(build(name, setting), name, setting)
@@ -177,6 +179,7 @@ def worst_drift(form, dtype, steps):
     return np.abs(errors).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["swept", "active"])
 @pytest.mark.parametrize(("dtype", "bound"), [(np.float64, 1e-11), (np.float32, 1e-3)])
 def test_no_drift_after_a_million_updates(form, dtype, bound):

@@ -1,0 +1,128 @@
+"""Logistic regression against NumPyro's DiscreteHMCGibbs and millipede, and memory against steps.
+
+    python -m benchmarks.families [PYTHON_THAT_HAS_MILLIPEDE]
+
+Efficiency is measured as in `benchmarks.efficiency`, under Normal(1) and a Bernoulli prior.
+"""
+
+import importlib.util
+import sys
+import time
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+import bvsjax as bvs
+from benchmarks import peers
+from benchmarks.common import Data, describe_machine, peak_megabytes, timed_fit, verdict
+from benchmarks.efficiency import efficiency
+
+TARGETS = {"NumPyro": 100, "millipede": 10}
+SEEDS = range(1, 7)
+
+
+def pima() -> Data:
+    table = pd.concat(map(bvs.datasets.load, ("pima_train", "pima_test")))
+    return table.drop(columns="type").to_numpy(float), (table["type"] == "Yes").to_numpy(float)
+
+
+def simulated() -> Data:
+    """Mildly correlated predictors, with eight effects from obvious to marginal."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(1000, 200)) + 0.4 * rng.normal(size=(1000, 1))
+    eta = X[:, :8] @ [1, -0.8, 0.6, -0.4, 0.3, -0.25, 0.25, -0.2]
+    return X, 1.0 * (rng.random(1000) < special.expit(eta))
+
+
+def numpyro_runs(data: Data, size: float, warmup: int, steps: int) -> peers.Runs:
+    """A chain for each seed, with NUTS for the coefficients and a scan of the indicators."""
+    import numpyro
+    from numpyro import distributions as dist
+    from numpyro.infer import MCMC, NUTS, DiscreteHMCGibbs
+
+    X, y = stats.zscore(data[0]), data[1]
+
+    def model() -> None:
+        with numpyro.plate("terms", X.shape[1]):
+            included = numpyro.sample("included", dist.Bernoulli(size / X.shape[1]))
+            coef = numpyro.sample("coef", dist.Normal())
+        level = numpyro.sample("level", dist.Normal(0, 100))
+        numpyro.sample("y", dist.BernoulliLogits(level + X @ (included * coef)), obs=y)
+
+    # Liu's modified updates are its more efficient ones. float32, its default, is its quicker.
+    kernel = DiscreteHMCGibbs(NUTS(model), modified=True)
+    chain = MCMC(kernel, num_warmup=warmup, num_samples=1, progress_bar=False)
+    chain.warmup(jax.random.PRNGKey(0))
+
+    @jax.jit
+    def sample(state: object) -> jax.Array:
+        def step(state: object, _: None) -> tuple:
+            state = kernel.sample(state, (), {})
+            return state, state.z["included"]
+
+        return jax.lax.scan(step, state, length=steps + steps // 4)[1][steps // 4 :].mean(axis=0)
+
+    def start(seed: int) -> object:
+        first, second = jax.random.split(jax.random.PRNGKey(seed))
+        state = chain.post_warmup_state
+        return state._replace(rng_key=first, hmc_state=state.hmc_state._replace(rng_key=second))
+
+    sample, seconds, estimates = sample.lower(start(0)).compile(), [], []
+    for seed in SEEDS:
+        began = time.perf_counter()
+        estimates.append(np.asarray(sample(start(seed)), float))
+        seconds.append(0.8 * (time.perf_counter() - began))
+    return np.array(seconds), np.array(estimates)
+
+
+def compare(name: str, data: Data, size: float, steps: int, python: str | None) -> bool:
+    options = {"family": "logistic", "model_prior": bvs.priors.Bernoulli(expected_size=size)}
+    options |= {"num_warmup": 64}
+    first, again = (timed_fit(data, num_samples=2, **options)[1] for _ in "ab")
+    truth = timed_fit(data, num_samples=1500, **options)[0].inclusion.to_numpy()
+    fits = [timed_fit(data, num_samples=128, seed=seed, **options) for seed in SEEDS]
+    seconds = np.array([taken for _, taken in fits]) * 128 / (64 + 128)
+    ours = efficiency((seconds, np.array([post.inclusion for post, _ in fits])), truth)
+    print(f"{name}: {fits[0][0].method} {ours[0]:,.0f}; compilation {first - again:.1f} s")
+
+    runs, met = {}, True
+    if importlib.util.find_spec("numpyro"):
+        runs["NumPyro"] = numpyro_runs(data, size, min(steps // 2, 500), steps)
+    if python:
+        runs["millipede"] = peers.millipede(python, data, size, 1500, 300, 1, SEEDS)
+    for peer, target in TARGETS.items():
+        if peer not in runs:
+            print(f"  skipped {peer}, which is not at hand")
+            continue
+        theirs = efficiency(runs[peer], truth)
+        ratios = np.divide(ours, theirs)
+        met &= ratios.min() >= target
+        print(
+            f"  {peer} {theirs[0]:.3g}; ratio {ratios[0]:,.0f}, or {ratios[1]:,.0f} by error; "
+            f"target {target} {verdict(ratios.min() >= target)}; answers differ by at most "
+            f"{np.abs(runs[peer][1].mean(axis=0) - truth).max():.3f}"
+        )
+    return bool(met)
+
+
+def memory() -> bool:
+    program = (
+        "from benchmarks.families import *; timed_fit(pima(), family='logistic', num_samples={})"
+    )
+    short, long = (peak_megabytes(program.format(steps)) for steps in (300, 3000))
+    met = long < 1.1 * short
+    print(f"Pima: {short:.0f} MB at 300 steps, {long:.0f} MB at 3,000; flat {verdict(met)}")
+    return met
+
+
+if __name__ == "__main__":
+    describe_machine()
+    python = sys.argv[1] if len(sys.argv) > 1 else None
+    results = [
+        compare("Pima", pima(), 3.5, 4000, python),
+        compare("n = 1,000, p = 200", simulated(), 5, 200, python),
+        memory(),
+    ]
+    sys.exit(not all(results))
