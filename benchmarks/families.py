@@ -65,9 +65,12 @@ def numpyro_runs(data: Data, size: float, warmup: int, steps: int) -> peers.Runs
         return jax.lax.scan(step, state, length=steps + steps // 4)[1][steps // 4 :].mean(axis=0)
 
     def start(seed: int) -> object:
-        first, second = jax.random.split(jax.random.PRNGKey(seed))
-        state = chain.post_warmup_state
-        return state._replace(rng_key=first, hmc_state=state.hmc_state._replace(rng_key=second))
+        # Each of the kernel's blocks keeps a key of its own.
+        keys = iter(jax.random.split(jax.random.PRNGKey(seed), 16))
+        return jax.tree.map_with_path(
+            lambda path, leaf: next(keys) if "rng_key" in str(path[-1]) else leaf,
+            chain.post_warmup_state,
+        )
 
     sample, seconds, estimates = sample.lower(start(0)).compile(), [], []
     for seed in SEEDS:
@@ -121,8 +124,8 @@ if __name__ == "__main__":
     describe_machine()
     python = sys.argv[1] if len(sys.argv) > 1 else None
     results = [
-        compare("Pima", pima(), 3.5, 4000, python),
-        compare("n = 1,000, p = 200", simulated(), 5, 200, python),
+        compare("Pima", pima(), 3.5, 1500, python),
+        compare("n = 1,000, p = 200", simulated(), 5, 120, python),
         memory(),
     ]
     sys.exit(not all(results))

@@ -34,7 +34,9 @@ def millipede(
     python: str, data: Data, size: float, steps: int, burn: int, threads: int, seeds: Sequence[int]
 ) -> Runs:
     """millipede under Normal(1), with a Bernoulli prior of mean `size`."""
-    return _run([python, HERE / "millipede_runs.py"], data, [size, steps, burn, threads, *seeds])
+    # Without -O it stops, on an assertion, whenever its chain holds every term.
+    program = [python, "-O", HERE / "millipede_runs.py"]
+    return _run(program, data, [size, steps, burn, threads, *seeds])
 
 
 def _run(program: list[object], data: Data, arguments: list[object]) -> Runs:

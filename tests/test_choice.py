@@ -69,6 +69,19 @@ def test_oda_names_the_methods_that_take_what_it_cannot(chosen, options):
         chosen(4, method="oda", **options)
 
 
+def test_auto_outside_the_gaussian_family(chosen):
+    def choose(share, **options):
+        rng = np.random.default_rng(0)
+        with pytest.raises(LookupError) as caught:
+            bvs.fit(rng.normal(size=(200, 2)), rng.random(200) < share, **options)
+        return str(caught.value)
+
+    assert choose(0.5, family="probit") == "oda"
+    assert choose(0.05, family="probit") == choose(0.5, family="probit", max_size=1) == "jump"
+    assert choose(0.5, family="logistic") == choose(0.5, prior=priors.FixedNormal(1)) == "jump"
+    assert choose(0.5, prior=priors.FixedNormal(covariance=np.eye(2))) == "kuo_mallick"
+
+
 def test_a_problem_that_suits_no_method_gets_each_reason(chosen):
     with pytest.raises(bvs.InputError, match=r"heavy-tailed.*without heredity or max_size"):
         chosen(4, prior=priors.Cauchy(), max_size=2)

@@ -56,6 +56,14 @@ def test_an_enumeration_as_json(file, capsys):
     assert printed["diagnostics"]["num_models"] == 9
 
 
+@pytest.mark.slow
+def test_a_family_with_its_column(table, tmp_path, capsys):
+    table.assign(y=table.y.abs(), lost=table.a > 1).to_csv(file := tmp_path / "t.csv", index=False)
+    flags = "--response y --family exponential --censored lost --prior FixedNormal(2)"
+    assert main(["fit", str(file), *flags.split()]) == 0
+    assert "(exponential, log link); 40 rows, 4 terms, censored given" in capsys.readouterr().out
+
+
 def test_a_bundled_data_set_by_name_with_its_warning(capsys):
     assert main(["fit", "hald", "--formula", "y ~ .", "--num-samples", "3"]) == 0
     shown = capsys.readouterr()

@@ -298,6 +298,14 @@ def test_rare_events():
     )
 
 
+def test_the_units_of_gaussian_weights_change_nothing():
+    X, y = helpers.split(helpers.small_table())
+    weights, prior = np.linspace(1, 3, len(y)), priors.FixedNormal(0.3, mean=0.1)
+    first, second = (bvs.fit(X, y, prior=prior, weights=unit * weights) for unit in (1, 100))
+    se = np.hypot(first.inclusion_se, second.inclusion_se)
+    assert_within_error(first.inclusion, second.inclusion, se)
+
+
 def test_a_binary_response_in_any_form():
     X, y, _ = simulate("probit")
     words = np.where(y, "ill", "well")

@@ -47,7 +47,7 @@ class Design:
     @property
     def labels(self) -> list[str]:
         """How errors refer to the columns, and then the response."""
-        less = " less its offset" * (bool(self.offset) and self.family.description == "Gaussian")
+        less = " less its offset" * (bool(self.offset) and self.family.gaussian)
         return [*column_labels(self.columns), f"The response {self.response!r}{less}"]
 
 
@@ -61,7 +61,8 @@ def build(
     variables = formulas.variables(terms, table.columns)
     predictors = tables.select(table, variables)
     response_variables = formulas.variables([response_term] if response_term else [], table.columns)
-    outcomes, labels = tables.select(table, response_variables), []
+    outcomes = tables.select(table, response_variables)
+    labels: list[Any] = []
     response = str(getattr(y, "name", None) or (y if isinstance(y, str) else "y"))
     if family.binary and response_term is None:
         y, labels = binary.encode(y, f"The response {response!r}")

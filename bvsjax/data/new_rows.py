@@ -27,7 +27,7 @@ class NewRows(NamedTuple):
     extra: Floats  # trials, or 1 where a time is censored
 
     def only_complete(self) -> "NewRows":
-        return NewRows(*(part[self.complete] for part in self))  # type: ignore[index]
+        return self._make(part[self.complete] for part in self)
 
 
 def read_new(
@@ -52,7 +52,7 @@ def read_new(
         extras = _by_row(family.extra, extra, design.extra, table, float(family.binary))
     if noisy:
         # Outside the Gaussian family a weight is no part of an observation's distribution.
-        fitted = design.weights if family.description == "Gaussian" else False
+        fitted = design.weights if family.gaussian else False
         precision = _by_row("weights", weights, fitted, table, 1.0)
         if np.any(precision <= 0):
             row = table.index[int(np.argmax(precision <= 0))]

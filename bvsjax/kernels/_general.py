@@ -104,8 +104,8 @@ class General:
         count = min(_MOST_TUNING_CHAINS, max(_MOST_TUNING_VALUES // self.num_rows, 16))
         if self.problem.family == "gaussian":
             return self
-        included, coef, level, log_dispersion = (part[:count] for part in states[:4])
-        coef = np.where(self.problem.to_columns(included.T).T, coef, 0)
+        included, coef, level, log_dispersion = (np.asarray(part)[:count] for part in states[:4])
+        coef = coef * self.problem.to_columns(included.T).T
         surrogate, step = (
             _surrogate.expand(self.problem, level, coef, log_dispersion),
             self.dispersion_step,

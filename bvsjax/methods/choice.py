@@ -1,7 +1,10 @@
 """The table of methods, and the rule behind `method="auto"`."""
 
+import numpy as np
+
 from bvsjax.errors import InputError, unknown
 from bvsjax.exact.split import choose_split
+from bvsjax.kernels._oda_forms import objection
 from bvsjax.methods.enumerating import Exact, Screen
 from bvsjax.methods.method import Job, Method
 from bvsjax.methods.sampling import ODA, Geweke, Gibbs, Informed, Jump, KuoMallick, Metropolis
@@ -56,8 +59,18 @@ def _quickest(job: Job) -> Method:
 def _best_sampler(problem: Problem) -> Method:
     if problem.observed is None:
         return Informed() if problem.conjugate else ODA(form="interleaved")
+    if problem.family == "probit" and _suits_oda(problem):
+        return ODA()
     correlated = problem.fixed is not None and problem.fixed.precision is not None
     return KuoMallick() if correlated else Jump()
+
+
+def _suits_oda(problem: Problem) -> bool:
+    """Whether a probit is small and mild enough for ODA, which also scores unvisited models."""
+    y = problem.observed.y
+    if objection(problem, "auto") or problem.num_columns > 32 or len(y) > 2000:
+        return False
+    return 0.15 < y.mean() < 0.85 and np.linalg.eigvalsh(problem.gram)[-1] < 4 * len(y)
 
 
 def _instead(job: Job) -> str:

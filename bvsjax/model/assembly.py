@@ -108,7 +108,9 @@ def assemble(
     unit = np.ones(sum(widths)) if standardize else 1 / data.scale[:-1]
     precision, fixed = slab.precision * unit * unit, None
     if isinstance(prior, priors.FixedNormal):
-        precision, fixed = _fix(prior, unit * data.scale[-1])
+        # The scales hold the weights' units, which only a prior in units of σ cancels.
+        weight = rows.weights.mean() if gaussian and standardize else 1
+        precision, fixed = _fix(prior, unit * data.scale[-1] / np.sqrt(weight))
     shape, scale = _noise(noise_prior, family, slab.zellner == "bic")
     observed = None
     if fixed is not None or not gaussian:

@@ -33,6 +33,10 @@ class Family:
     proportional = True  # whether the log likelihood's dependence on η is proportional to 1/φ
     support = "a number"
 
+    @property
+    def gaussian(self) -> bool:
+        return type(self) is Family
+
     def supports(self, y: Floats, extra: Floats) -> Any:
         """Whether each response is possible."""
         return np.ones(y.shape, bool)
