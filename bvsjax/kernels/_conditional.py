@@ -66,7 +66,8 @@ def coef_given_model(sweep: Sweep, source: Source) -> tuple[Array, Array]:
     def draw(slot: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         inverse, noise = carry
         pivot = inverse[slot, slot]
-        column = jnp.where(pivot > 0, inverse[slot] * lax.rsqrt(pivot), 0)
+        # A division, which XLA will not fuse into the update, where it would stop vectorising.
+        column = inverse[slot] / jnp.sqrt(jnp.where(pivot > 0, pivot, jnp.inf))
         return inverse - jnp.outer(column, column), noise + normal[slot] * column
 
     noise = lax.fori_loop(0, len(sweep.slots), draw, (sweep.matrix, 0 * normal))[1]

@@ -16,7 +16,7 @@ from bvsjax.numerics.elementary import dot, log
 from bvsjax.numerics.variates import Source
 
 # How long the informed sampler runs for a proposal, and for each of a chain's first steps.
-_DURATION, _FIRST_DURATION, _FIRST_STEPS = 0.5, 2.0, 2
+_DURATION, _FIRST_DURATION, _FIRST_STEPS = 0.3, 2.0, 2
 
 
 @jax.tree_util.register_dataclass

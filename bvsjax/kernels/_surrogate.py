@@ -37,20 +37,25 @@ class Surrogate(NamedTuple):
     level_precision: Array
 
 
+def _weights(problem: Problem) -> Array:
+    rows = problem.observed
+    return 0 * rows.y + 1 if rows.weights is None else rows.weights
+
+
 def log_likelihood(problem: Problem, eta: Array, log_dispersion: Array) -> Array:
     """The weighted sum over rows, without the parts that are free of η."""
     rows, family = problem.observed, FAMILIES[problem.family]
     values = family.log_likelihood(eta + rows.offset, rows.y, rows.extra, log_dispersion)
-    return jnp.sum(values if rows.weights is None else rows.weights * values)
+    # A product, since on a CPU a sum takes the likelihood into a slower loop of its own.
+    return dot(values, _weights(problem))
 
 
 def dispersion_density(problem: Problem, eta: Array, log_dispersion: Array) -> Array:
     """The log density of log φ given η, outside the Gaussian family."""
     rows, family = problem.observed, FAMILIES[problem.family]
-    weights = jnp.ones_like(rows.y) if rows.weights is None else rows.weights
     given = -problem.noise_shape * log_dispersion - problem.noise_scale * jnp.exp(-log_dispersion)
     default = -((log_dispersion / _LOG_DISPERSION_SCALE) ** 2) / 2
-    normaliser = jnp.sum(weights * family.log_normaliser(rows.y, log_dispersion))
+    normaliser = dot(family.log_normaliser(rows.y, log_dispersion), _weights(problem))
     prior = jnp.where(problem.noise_shape > 0, given, default)
     return log_likelihood(problem, eta, log_dispersion) + normaliser + prior
 
@@ -65,7 +70,7 @@ def excess(problem: Problem, surrogate: Surrogate, eta: Array, log_dispersion: A
     if problem.family == "gaussian":
         return jnp.zeros_like(log_dispersion)
     gap = eta - surrogate.point
-    quadratic = jnp.sum(gap * (surrogate.slope - surrogate.curvature * gap / 2))
+    quadratic = dot(gap, surrogate.slope) - dot(gap * gap, surrogate.curvature) / 2
     value = log_likelihood(problem, eta, log_dispersion) - quadratic / variance(
         problem, log_dispersion
     )
