@@ -102,6 +102,10 @@ class Ensemble:
         return sums
 
     @property
+    def step_seconds(self) -> float:
+        return step_seconds(self._kernel)
+
+    @property
     def adapts(self) -> bool:
         return hasattr(self._kernel, "adapted")
 

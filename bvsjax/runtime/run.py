@@ -13,7 +13,7 @@ from bvsjax.errors import InputError, check_count, check_flag, check_positive
 from bvsjax.kernels import Kernel
 from bvsjax.runtime import block, convergence
 from bvsjax.runtime.convergence import Assessment, Estimates
-from bvsjax.runtime.ensemble import Devices, Ensemble, Sums, resolve_devices, step_seconds
+from bvsjax.runtime.ensemble import Devices, Ensemble, Sums, resolve_devices
 from bvsjax.runtime.watch import Watch
 
 StopReason = Literal["tolerance", "num_samples", "step_cap", "max_time", "interrupt"]
@@ -192,13 +192,24 @@ class _Runner:
 
         # An accelerator is budgeted as if its usual chains cost what a CPU's do; and a few
         # chains cost as much as a vector's worth.
-        seconds = step_seconds(kernel) * max(num_chains * _CPU_CHAINS / usual, 32)
+        self._width = max(num_chains * _CPU_CHAINS / usual, 32)
         # A block must also outlast the copying of its sums, which for wide data is slow.
-        least_seconds = max(_BLOCK_SECONDS, on_cpu * 1.5e-6 * terms * num_chains)
-        self.block_length = int(np.clip(least_seconds / seconds, 4, block.LENGTH))
-        self.cap = (
-            _MOST_STEPS if settings.max_time else max(int(_CAP_SECONDS / seconds), _LEAST_CAP)
-        )
+        self._block_seconds = max(_BLOCK_SECONDS, on_cpu * 1.5e-6 * terms * num_chains)
+
+    @property
+    def seconds(self) -> float:
+        """For a step of every chain. It rises if the kernel is enlarged."""
+        return self.ensemble.step_seconds * self._width
+
+    @property
+    def block_length(self) -> int:
+        return int(np.clip(self._block_seconds / self.seconds, 4, block.LENGTH))
+
+    @property
+    def cap(self) -> int:
+        if self.settings.max_time:
+            return _MOST_STEPS
+        return max(int(_CAP_SECONDS / self.seconds), _LEAST_CAP)
 
     @property
     def used(self) -> int:
@@ -220,10 +231,10 @@ class _Runner:
             if asked:
                 self._run_window("Warming up", asked - self.ensemble.steps)
             return
-        # Someone who asked for a short run should not wait for a long warm-up.
-        limit = min(self.cap // 2, max(self.settings.num_samples or self.cap, 1024))
         while True:
             self._run_window("Warming up", max(self.ensemble.steps, _FIRST_WINDOW))
+            # Someone who asked for a short run should not wait for a long warm-up.
+            limit = min(self.cap // 2, max(self.settings.num_samples or self.cap, 1024))
             spent = 2 * self.ensemble.steps > limit or self.watch.time_used > 1 / 3
             if self.watch.halt or spent or not self.assess().unmixed:
                 return
@@ -242,6 +253,7 @@ class _Runner:
         self._run_window("Sampling", self.least_batches * -(-first // self.least_batches))
         while True:
             assessment = self.assess()
+            limit = min(limit, max(self.cap - self.discarded, self.cap // 2))
             if not (assessment.unmixed or assessment.imprecise):
                 return "tolerance"
             if self.watch.halt or self.used >= limit:

@@ -8,11 +8,12 @@ from bvsjax import priors
 from bvsjax.data.design import build
 from bvsjax.data.new_rows import read_new
 from bvsjax.data.terms import stated_mask
+from bvsjax.model.families import Family
 from tests.helpers import factor_table, split
 
 
 def design_of(formula, table):
-    design, rows, _ = build(formula, None, table, None, None, "drop")
+    design, rows, _ = build(formula, None, table, None, None, "drop", Family(), None)
     return design, rows
 
 
@@ -76,7 +77,8 @@ def test_a_categorical_keeps_its_order_and_loses_unused_levels():
 
 @pytest.mark.parametrize("spelling", ["Top", " top", "top.", "ｔｏｐ"])
 def test_labels_that_look_alike_are_pointed_out(spelling):
-    (note,) = build("y ~ .", None, cell(factor_table(), "group", spelling), None, None, "drop")[2]
+    table = cell(factor_table(), "group", spelling)
+    (note,) = build("y ~ .", None, table, None, None, "drop", Family(), None)[2]
     assert repr(spelling) in note
     assert "'low'" not in note
 
