@@ -65,7 +65,7 @@ def test_a_family_with_its_column(table, tmp_path, capsys):
 
 
 def test_a_bundled_data_set_by_name_with_its_warning(capsys):
-    assert main(["fit", "hald", "--formula", "y ~ .", "--num-samples", "3"]) == 0
+    assert main(["fit", "hald", "--formula", "y ~ .", "--num-samples", "3", "--method", "oda"]) == 0
     shown = capsys.readouterr()
     assert "NOT CONVERGED" in shown.out
     assert shown.err.startswith("bvsjax: warning: The run has not converged")

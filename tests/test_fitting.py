@@ -84,14 +84,16 @@ def test_a_run_out_of_time_is_marked_as_cut_short(table):
     assert "cut short" in post.summary()
 
 
-def test_a_second_fit_of_the_same_shape_compiles_nothing(caplog):
+@pytest.mark.parametrize("method", ["oda", "informed"])
+def test_a_second_fit_of_the_same_shape_compiles_nothing(caplog, method):
     jax.clear_caches()
     with jax.log_compiles():
-        fit_oda("y ~ .", data=small_table())
+        bvs.fit("y ~ .", data=small_table(), method=method)
         assert "Compiling" in caplog.text
         caplog.clear()
         options = {"prior": priors.Normal(0.5), "noise_prior": priors.InverseGamma(1, 1)}
-        bvs.fit("y ~ .", data=small_table(90, seed=3), seed=9, num_samples=999, **options)
+        options |= {"method": method, "seed": 9, "num_samples": 999}
+        bvs.fit("y ~ .", data=small_table(90, seed=3), **options)
     assert "Compiling" not in caplog.text
     assert "XLA compilation" not in caplog.text
 

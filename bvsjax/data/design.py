@@ -17,6 +17,7 @@ from bvsjax.model.families import Family, check_responses
 from bvsjax.model.problem import Rows
 
 INTERCEPT = "Intercept"
+_MOST_LEVELS = 10_000  # each becomes a dense column
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,7 +92,13 @@ def build(
 
     levels = tables.find_levels(predictors)
     notes += tables.similar_levels(levels)
-    sufficient.check_columns(len(terms) and max([len(terms), *map(len, levels.values())]))
+    sufficient.check_columns(len(terms))
+    for name, values in levels.items():
+        if len(values) > _MOST_LEVELS:
+            raise InputError(
+                f"Column {name!r} has {len(values):,} levels, and a factor can have at most "
+                f"{_MOST_LEVELS:,}. Merge the rare ones."
+            )
     encoding, matrix = Encoding.learn(terms, check_cells(tables.typed(predictors, levels)))
     sufficient.check_finite(matrix, column_labels(encoding.columns), predictors.index)
     response_encoding = None

@@ -173,7 +173,10 @@ def test_a_bad_table_or_formula_is_named(table, formula, change, message):
         (lambda X, y: (np.ones((40, 2, 2)), y), r"shape \(rows, columns\)"),
         (lambda X, y: (X.to_numpy() + 1j, y), "real numbers"),
         (lambda X, y: ([[1, 2], [3]], y), "real numbers"),
-        (lambda X, y: (np.eye(40, 10_001), y), "at most 10,000"),
+        (
+            lambda X, y: (pd.DataFrame({"f": pd.Categorical(range(10_001))}), range(10_001)),
+            "at most 10,000",
+        ),
         (lambda X, y: (X,), r"Call fit\(X, y\)"),
         (lambda X, y: ("y ~ .",), "needs one table"),
     ],
