@@ -198,7 +198,8 @@ class Gamma(_LogLink):
         series = -(log_dispersion + math.log(2 * math.pi)) / 2 - (1 - 1 / (30 * shape**2)) / (
             12 * shape
         )
-        return jnp.where(shape > 100, series, -shape * (log_dispersion + 1) - jsp.gammaln(shape))
+        plain = -shape * (log_dispersion + 1) - jsp.gammaln(shape)
+        return jnp.broadcast_to(jnp.where(shape > 100, series, plain), y.shape)
 
     def distribution(self, eta: Floats, extra: Floats, dispersion: Floats) -> tuple[Any, ...]:
         return stats.gamma, 1 / dispersion, 0, dispersion * self.mean(eta)
