@@ -159,6 +159,9 @@ def test_starts_are_admissible_and_of_every_size(setting):
         assert np.all(starts[:, None] == truth.models, axis=2).any(axis=1).all()
 
 
+ROUNDING = 125 * np.finfo(np.float32).eps
+
+
 def worst_drift(form, dtype, steps):
     """The largest error of an inclusion probability, over the last of many updates of one chain."""
     X, y = split(crime())
@@ -180,8 +183,15 @@ def worst_drift(form, dtype, steps):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("form", ["swept", "active"])
-@pytest.mark.parametrize(("dtype", "bound"), [(np.float64, 1e-11), (np.float32, 1e-3)])
+@pytest.mark.parametrize(
+    ("form", "dtype", "bound"),
+    [
+        ("swept", np.float64, 1e-11),
+        ("active", np.float64, 1e-11),
+        ("swept", np.float32, ROUNDING),
+        ("active", np.float32, 20 * ROUNDING),  # an explicit inverse starts out less accurate
+    ],
+)
 def test_no_drift_after_a_million_updates(form, dtype, bound):
     assert worst_drift(form, dtype, 1_000_000) < bound
 
@@ -192,6 +202,6 @@ def test_without_fresh_sweeps_there_would_be_drift(monkeypatch):
     monkeypatch.setattr(_walk, "_INSPECT", 2**30)
     jax.clear_caches()
     try:
-        assert worst_drift("swept", np.float32, 1_000_000) > 1e-3
+        assert worst_drift("swept", np.float32, 1_000_000) > ROUNDING
     finally:
         jax.clear_caches()
