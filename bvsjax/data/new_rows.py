@@ -27,7 +27,8 @@ class NewRows(NamedTuple):
     extra: Floats  # trials, or 1 where a time is censored
 
     def only_complete(self) -> "NewRows":
-        return self._make(part[self.complete] for part in self)
+        parts: list[Any] = [part[self.complete] for part in self]
+        return NewRows(*parts)
 
 
 def read_new(
