@@ -1,8 +1,12 @@
-"""What the runner needs from a sampler."""
+"""What the runner needs from a sampler, and a sampler from its caller."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 from jax import Array
+
+from bvsjax.errors import InputError
+from bvsjax.model.problem import Problem
 
 
 class Info(NamedTuple):
@@ -44,3 +48,13 @@ class Kernel(Protocol):
 
     def step(self, key: Array, state: Any) -> tuple[Any, Info]:
         """One transition that leaves the posterior invariant."""
+
+
+def check_problem(name: str, problem: object, objection: Callable[[Problem], str | None]) -> None:
+    """Refuse what a public constructor cannot build its kernel for."""
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"{name} takes the result of bvsjax.prepare, not a {type(problem).__name__}."
+        )
+    if reason := objection(problem):
+        raise InputError(f"{name} cannot be used: {reason}.")

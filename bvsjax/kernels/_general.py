@@ -1,5 +1,6 @@
 """What the samplers for any family share: a state that holds the coefficients, and its moves."""
 
+import abc
 import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
@@ -10,13 +11,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from bvsjax.errors import InputError
 from bvsjax.kernels import _surrogate
-from bvsjax.kernels._contract import Info
+from bvsjax.kernels._contract import Info, check_problem
 from bvsjax.kernels._prior import FlipPrior, untraceable
 from bvsjax.kernels._surrogate import Surrogate
 from bvsjax.model.families import FAMILIES
-from bvsjax.model.problem import Problem, cast, to_device
+from bvsjax.model.problem import Problem, cast, to_device, to_host
 from bvsjax.model.slabs import bounded
 from bvsjax.numerics.elementary import dot
 from bvsjax.numerics.variates import Source, key_words
@@ -39,7 +39,7 @@ class GeneralState(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class General:
+class General(abc.ABC):
     """A sampler for any family, but for its `_move`."""
 
     problem: Problem
@@ -50,6 +50,7 @@ class General:
     kind: str = dataclasses.field(metadata={"static": True})  # as in `Walk`
 
     name: ClassVar[str]
+    takes_covariance: ClassVar[bool] = False
     chains_last: ClassVar[bool] = False
 
     @classmethod
@@ -72,17 +73,14 @@ class General:
     @classmethod
     def from_problem(cls, problem: Problem) -> Self:
         """Check the argument of a public constructor, and build its kernel."""
-        if not isinstance(problem, Problem):
-            raise InputError(
-                f"{cls.name} takes the result of bvsjax.prepare, not a {type(problem).__name__}."
-            )
-        if reason := cls.objection(problem):
-            raise InputError(f"{cls.name} cannot be used: {reason}.")
-        return cls.build(jax.tree.map(lambda leaf: np.asarray(leaf, float), problem), problem.dtype)
+        check_problem(cls.name, problem, cls.objection)
+        return cls.build(to_host(problem), problem.dtype)
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
         """Why this sampler cannot be used, if so."""
+        if problem.prior_covaries and not cls.takes_covariance:
+            return "it takes no prior covariance"
         if problem.observed is None:
             return "in the Gaussian family it takes only the prior FixedNormal"
         return untraceable(problem.space) or problem.too_wide_for_gram
@@ -120,9 +118,9 @@ class General:
     def _capacity(cls, problem: Problem) -> int:
         return problem.num_columns
 
+    @abc.abstractmethod
     def _move(self, source: Source, state: GeneralState) -> tuple[GeneralState, Array, Array]:
         """The state with a new model and coefficients, its η, and estimates of inclusion."""
-        raise NotImplementedError
 
     def _excess(self, state: GeneralState, eta: Array) -> Array:
         return _surrogate.excess(self.problem, self.surrogate, eta, state.log_dispersion)

@@ -25,14 +25,8 @@ class GewekeKernel(Scanning):
 
     name: ClassVar[str] = "geweke"
 
-    @classmethod
-    def objection(cls, problem: Problem) -> str | None:
-        if problem.fixed is not None and problem.fixed.precision is not None:
-            return "it takes no prior covariance"
-        return super().objection(problem)
-
     def _move(self, source: Source, state: GeneralState) -> tuple[GeneralState, Array, Array]:
-        problem, surrogate, (for_slide, for_scan) = self.problem, self.surrogate, source.split(2)
+        problem, (for_slide, for_scan) = self.problem, source.split(2)
         state, eta = self._slide(for_slide, state, state.coef, 0 * state.coef)
         Carry = tuple[GeneralState, Array, Array]
 
@@ -45,8 +39,7 @@ class GewekeKernel(Scanning):
             chance = jax.nn.sigmoid(log_factor + jnp.where(state.included[term], -change, change))
             values = jnp.where(choice < chance, drawn, 0)
             effect = jnp.where(own, values - state.coef[columns], 0)
-            shift = dot(surrogate.centre[columns], effect)
-            other = eta + dot(effect, problem.observed.X.T[columns]) - shift
+            other, shift = self._add_effect(eta, columns, effect)
             moved = state._replace(
                 included=state.included.at[term].set(choice < chance),
                 coef=state.coef.at[jnp.where(own, columns, problem.num_columns)].set(

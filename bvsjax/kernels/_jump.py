@@ -26,12 +26,6 @@ class JumpKernel(General):
 
     name: ClassVar[str] = "jump"
 
-    @classmethod
-    def objection(cls, problem: Problem) -> str | None:
-        if problem.fixed is not None and problem.fixed.precision is not None:
-            return "it takes no prior covariance"
-        return super().objection(problem)
-
     @property
     def step_seconds(self) -> float:
         flips = 1.5 * self.capacity * flip_seconds(self.problem.widths, self.capacity, None)

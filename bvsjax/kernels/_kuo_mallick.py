@@ -40,6 +40,14 @@ class Scanning(General):
         start = (jnp.cumsum(widths) - widths)[term]
         return start + jnp.minimum(offsets, widths[term] - 1), offsets < widths[term]
 
+    def _add_effect(self, eta: Array, columns: Array, effect: Array) -> tuple[Array, Array]:
+        """η after some coefficients grow by `effect`, and what the intercept gives up for it.
+
+        The intercept takes up the term's mean, which leaves the two nearly independent.
+        """
+        shift = dot(self.surrogate.centre[columns], effect)
+        return eta + dot(effect, self.problem.observed.X.T[columns]) - shift, shift
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -47,6 +55,7 @@ class KuoMallickKernel(Scanning):
     """The sampler that `kuo_mallick` builds."""
 
     name: ClassVar[str] = "kuo_mallick"
+    takes_covariance: ClassVar[bool] = True
 
     def _move(self, source: Source, state: GeneralState) -> tuple[GeneralState, Array, Array]:
         problem, surrogate = self.problem, self.surrogate
@@ -66,9 +75,7 @@ class KuoMallickKernel(Scanning):
             columns, own = self._columns(term)
             effect = jnp.where(own, state.coef[columns], 0)
             effect = jnp.where(included[term], -effect, effect)
-            # The intercept takes up the term's mean, which leaves the two nearly independent.
-            shift = dot(surrogate.centre[columns], effect)
-            other = eta + dot(effect, problem.observed.X.T[columns]) - shift
+            other, shift = self._add_effect(eta, columns, effect)
             other_fit = _surrogate.log_likelihood(problem, other, state.log_dispersion)
             chance = jax.nn.sigmoid(other_fit - fit + self.prior.changes(included)[term])
             chance = jnp.where(jnp.isnan(chance), 0, chance)

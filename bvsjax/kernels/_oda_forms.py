@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bvsjax.errors import InputError, check_choice
+from bvsjax.errors import check_choice
 from bvsjax.kernels._augmentation import Augmentation, augment
+from bvsjax.kernels._contract import check_problem
 from bvsjax.kernels._interleaved import InterleavedKernel
 from bvsjax.kernels._oda import ODAKernel
 from bvsjax.kernels._probit import ProbitKernel
@@ -50,11 +51,8 @@ def oda(
     Reference: Ghosh and Clyde (2011), Journal of the American Statistical Association 106,
     1041-1052.
     """
-    if not isinstance(problem, Problem):
-        raise InputError(f"oda takes the result of bvsjax.prepare, not a {type(problem).__name__}.")
     check_options(form, diagonal)
-    if reason := objection(problem, form):
-        raise InputError(f"oda cannot be used: {reason}.")
+    check_problem("oda", problem, functools.partial(objection, form=form))
     problem = problem.dense()
     collapsed = problem.num_columns <= _MOST_COLLAPSED if form == "auto" else form == "collapsed"
     augmentation = _augment(problem.data.bordered, per_column=diagonal == "tuned")

@@ -4,6 +4,7 @@ A step makes the flips that the last one chose, works out the posterior odds of 
 model, reports the present model, and chooses again. Only that choice differs between samplers.
 """
 
+import abc
 import dataclasses
 import functools
 from typing import Any, ClassVar, Literal, NamedTuple, Self
@@ -15,12 +16,12 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from bvsjax.errors import InputError, check_choice
-from bvsjax.kernels._contract import Info
+from bvsjax.kernels._contract import Info, check_problem
 from bvsjax.kernels._prior import FlipPrior, untraceable
 from bvsjax.model import conjugate as conjugates
 from bvsjax.model.conjugate import Conjugate
 from bvsjax.model.evidence import Evidence
-from bvsjax.model.problem import Problem, to_device
+from bvsjax.model.problem import Problem, to_device, to_host
 from bvsjax.numerics.sweep import Sweep, System
 from bvsjax.numerics.variates import Source, key_words
 
@@ -55,7 +56,7 @@ class Choice(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Walk:
+class Walk(abc.ABC):
     """A collapsed sampler, but for its `_choose`."""
 
     system: System
@@ -154,8 +155,9 @@ class Walk:
         """The sampler's own part of a first state."""
         return None
 
+    @abc.abstractmethod
     def _choose(self, source: Source, state: WalkState, log_ratios: Array) -> Choice:
-        raise NotImplementedError
+        """The next flips, and the present model's weight."""
 
     def _size(self, included: Array) -> Array:
         return jnp.sum(self.system.to_columns(included), dtype=self.bonus.dtype)
@@ -189,15 +191,9 @@ class Walk:
 def from_problem(kind: type[Walk], problem: Problem, form: Form) -> Any:
     """Check the arguments of a public constructor, and build its kernel."""
     name = kind.__name__.removesuffix("Kernel").lower()
-    if not isinstance(problem, Problem):
-        raise InputError(
-            f"{name} takes the result of bvsjax.prepare, not a {type(problem).__name__}."
-        )
     check_form(form)
-    if reason := objection(problem, form):
-        raise InputError(f"{name} cannot be used: {reason}.")
-    host = jax.tree.map(lambda leaf: np.asarray(leaf, float), problem)
-    return kind.build(Conjugate(host, reduce=False), form, problem.dtype)
+    check_problem(name, problem, functools.partial(objection, form=form))
+    return kind.build(Conjugate(to_host(problem), reduce=False), form, problem.dtype)
 
 
 def check_form(form: object) -> None:

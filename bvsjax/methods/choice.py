@@ -61,8 +61,7 @@ def _best_sampler(problem: Problem) -> Method:
         return Informed() if problem.conjugate else ODA(form="interleaved")
     if problem.family == "probit" and _suits_oda(problem):
         return ODA()
-    correlated = problem.fixed is not None and problem.fixed.precision is not None
-    return KuoMallick() if correlated else Jump()
+    return KuoMallick() if problem.prior_covaries else Jump()
 
 
 def _suits_oda(problem: Problem) -> bool:

@@ -66,6 +66,11 @@ class Problem:
         return self.observed is None and self.mixture is None
 
     @property
+    def prior_covaries(self) -> bool:
+        """Whether the prior ties one column's coefficient to another's."""
+        return self.fixed is not None and self.fixed.precision is not None
+
+    @property
     def prior_mean(self) -> Any:
         return 0 * self.precision if self.fixed is None else self.fixed.mean
 
@@ -154,6 +159,11 @@ def cast(problem: Problem, dtype: DTypeLike) -> Problem:
     """Move a host problem to the default device, in the precision that kernels will use."""
     check_range(problem, dtype)
     return to_device(problem, dtype)
+
+
+def to_host(problem: Problem) -> Problem:
+    """The reverse of `cast`, in float64."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf, float), problem)
 
 
 def to_device(tree: Any, dtype: DTypeLike) -> Any:
