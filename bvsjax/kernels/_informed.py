@@ -12,7 +12,7 @@ from bvsjax.numerics.elementary import exp
 from bvsjax.numerics.variates import Source
 
 # The plain Gibbs rate that is added to the tempered one, and the spread of a clock about 1.
-# Both were tuned on real designs, where halving or doubling either costs less than a third.
+# Both were chosen by the variance of a step on the growth, ozone and eye data.
 _GIBBS, _JITTER = 3.0, 0.25
 # A chain that has nowhere to go still has to be given a weight.
 _LONGEST_STAY = 4.0
