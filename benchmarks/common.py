@@ -32,7 +32,10 @@ def load(name: str) -> Data | None:
         return None
     if name == "crime":
         table = table.apply(lambda column: column if column.name == "So" else np.log(column))
-    y, X = table.pop("upo3" if name == "ozone" else "y").to_numpy(float), table.to_numpy(float)
+    y, X = (
+        table.pop({"ozone": "upo3", "prostate": "lpsa"}.get(name, "y")).to_numpy(float),
+        table.to_numpy(float),
+    )
     if name == "ozone":
         X, (first, second) = (X - X.mean(0)) / X.std(0), np.triu_indices(X.shape[1])
         X = np.hstack([X, X[:, first] * X[:, second]])

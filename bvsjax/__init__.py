@@ -6,8 +6,8 @@ The public interface is the names listed here, and those in `datasets`, `kernels
 from bvsjax import datasets, kernels, priors
 from bvsjax.errors import ConvergenceWarning, InputError, InputWarning
 from bvsjax.fitting import fit
-from bvsjax.methods.enumerating import Screen
-from bvsjax.methods.sampling import ODA, Gibbs, Informed, Metropolis
+from bvsjax.methods.enumerating import Exact, Screen
+from bvsjax.methods.sampling import MC3, ODA, Gibbs, Informed, Metropolis
 from bvsjax.model.assembly import prepare
 from bvsjax.posterior.result import Posterior
 from bvsjax.runtime.run import run_chains
@@ -15,8 +15,10 @@ from bvsjax.runtime.run import run_chains
 __version__ = "0.1.0"
 
 __all__ = [
+    "MC3",
     "ODA",
     "ConvergenceWarning",
+    "Exact",
     "Gibbs",
     "Informed",
     "InputError",

@@ -23,7 +23,7 @@ from bvsjax.errors import (
 from bvsjax.methods import choice
 from bvsjax.methods.method import Job, Method
 from bvsjax.model import priors
-from bvsjax.model.assembly import assemble
+from bvsjax.model.assembly import Origin, assemble
 from bvsjax.model.families import FamilyName, resolve_family
 from bvsjax.model.problem import DEFAULT_PRIOR
 from bvsjax.model.space import default_model_prior, resolve_space
@@ -81,7 +81,7 @@ def fit(
             `BetaBinomial(expected_size=5)`.
         noise_prior: An `InverseGamma` on σ². By default the density is 1/σ².
         method: `"exact"`, `"informed"`, `"gibbs"`, `"metropolis"`, `"oda"`, `"jump"`,
-            `"geweke"`, `"kuo_mallick"` or `"screen"`, or an options object such as
+            `"geweke"`, `"kuo_mallick"`, `"mc3"` or `"screen"`, or an options object such as
             `bvsjax.ODA(...)`. `"auto"` takes the quickest that applies.
         always: Terms that are in every model, by name or position.
         heredity: Whether an interaction needs every term within it.
@@ -115,18 +115,19 @@ def fit(
     device_list = resolve_devices(devices)
     hardware = Hardware(device_list, _resolve_dtype(dtype, device_list[0].platform))
 
-    design, rows, notes = designs.build(X, y, data, weights, offset, missing, law, extra)
+    design, cases, notes = designs.build(X, y, data, weights, offset, missing, law, extra)
     stated = terms.stated_mask(design, () if always is None else always)
     forced = stated[terms.in_design(design)]
     if model_prior is None:
-        model_prior = default_model_prior(forced, len(rows.y))
+        model_prior = default_model_prior(forced, len(cases.positions))
     aligned = terms.align_prior(design, model_prior, stated)
     needs = design.nested if check_flag("heredity", heredity) else ()
     space = resolve_space(aligned, forced, max_size, needs)
+    origin = Origin(design.labels, cases.positions, seed)
     problem = assemble(
-        rows, design.labels, family, design.widths, prior, space, noise_prior, standardize
+        cases.rows, origin, family, design.widths, prior, space, noise_prior, standardize
     )
-    del rows  # the problem has all that the methods need
+    cases = cases.kept()  # the problem has all that the methods need
     job = Job(design, problem, settings, seed, hardware)
     chosen = choice.choose(options, job)
     _warn(notes, InputWarning)
@@ -155,7 +156,7 @@ def fit(
         method=chosen.name,
         method_details=outcome.details,
     )
-    return Posterior(design, setup, outcome.findings, outcome.diagnostics, notes)
+    return Posterior(design, cases, setup, outcome.findings, outcome.diagnostics, notes)
 
 
 def _resolve_dtype(dtype: DTypeLike | None, platform: str) -> np.dtype[Any]:

@@ -1,9 +1,13 @@
+import os
+
 import jax
 import pytest
 from hypothesis import settings
 
+from bvsjax.exact import plan, split
 from tests import helpers
 
+os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -14,6 +18,15 @@ settings.load_profile("seeded")
 def x64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def compiled(monkeypatch):
+    """Send even a small problem to the device, in several blocks of short subtrees."""
+    monkeypatch.setattr(split, "_TAIL_LENGTHS", (3,))
+    monkeypatch.setattr(split, "_HOST_VALUE", 1e9)
+    monkeypatch.setattr(plan, "MOST_VALUES", 256)
+    monkeypatch.setattr(plan, "_DEVICE_GROUPS", 2)
 
 
 @pytest.fixture

@@ -37,6 +37,8 @@ def test_auto_enumerates_when_that_is_quicker(chosen):
     assert chosen(32) == chosen(26, max_time=1) == chosen(4, num_chains=64) == "informed"
     assert chosen(60, prior=priors.HyperG(), max_size=20) == chosen(20_000) == "informed"
     assert chosen(4, prior=priors.Cauchy()) == "oda"
+    assert chosen(15, prior=priors.ExpectedPosterior()) == "exact"
+    assert chosen(22, prior=priors.ExpectedPosterior()) == "mc3"
 
 
 @pytest.mark.parametrize(

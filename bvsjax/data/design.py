@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from bvsjax.model.problem import Rows
 
 INTERCEPT = "Intercept"
 _MOST_LEVELS = 10_000  # each becomes a dense column
+MOST_KEPT_VALUES, _KEPT_ROWS = 2**23, 5000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,9 +53,27 @@ class Design:
         return [*column_labels(self.columns), f"The response {self.response!r}{less}"]
 
 
+class Cases(NamedTuple):
+    """The rows that a fit uses, with their positions and labels in the data as given."""
+
+    rows: Rows
+    positions: NDArray[np.intp]
+    labels: pd.Index
+
+    def kept(self) -> "Cases":
+        """A copy for a result to hold: of every row, or if they are large of a few."""
+        count, columns = self.rows.X.shape
+        if count * columns > MOST_KEPT_VALUES:
+            count = min(count, _KEPT_ROWS, max(MOST_KEPT_VALUES // 4 // columns, 64))
+        some = np.linspace(0, len(self.positions) - 1, count).round().astype(np.intp)
+        return Cases(
+            Rows(*(part[some] for part in self.rows)), self.positions[some], self.labels[some]
+        )
+
+
 def build(
     X: Any, y: Any, data: Any, weights: Any, offset: Any, missing: str, family: Family, extra: Any
-) -> tuple[Design, Rows, list[str]]:
+) -> tuple[Design, Cases, list[str]]:
     """The design, its rows, and warnings about whatever was left out."""
     check_choice("missing", missing, ("drop", "raise"))
     reserved = [name for name in (weights, offset, extra) if isinstance(name, str)]
@@ -152,7 +171,8 @@ def build(
         family=family,
         outcomes=labels,
     )
-    return design, rows if varying.all() else rows._replace(X=matrix[:, varying]), notes
+    rows = rows if varying.all() else rows._replace(X=matrix[:, varying])
+    return design, Cases(rows, np.flatnonzero(used), predictors.index), notes
 
 
 def _read_arguments(

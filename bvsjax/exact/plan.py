@@ -1,19 +1,21 @@
 """An enumeration as independent blocks of heads, and the work of one block."""
 
 import copy
+import functools
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from bvsjax.exact.prior import SubtreePrior
 from bvsjax.exact.split import MOST_VALUES, choose_split, rank_terms
-from bvsjax.exact.tally import Cutoffs, Keyed, Part, Sums, highest
+from bvsjax.exact.tally import Cutoffs, Keyed, Part, Sums, Tally, highest
 from bvsjax.exact.tree import RUN, Leaves, Moments, Roots, Tail, values_a_head
 from bvsjax.model.bordered import Bordered, Indices
 from bvsjax.model.conjugate import Conjugate, Fits
 from bvsjax.model.evidence import POSSIBLE
 from bvsjax.model.space import Models
 from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import log_total
 from bvsjax.numerics.elimination import restore
 
 Engine = Callable[[Roots], tuple[Leaves, Floats]]
@@ -64,11 +66,14 @@ class Plan:
             widths,
             with_moments=num_draws > 0,
         )
-        # Heads in a group, which is what the cache holds.
-        self.width = 2 ** int(np.log2(MOST_VALUES / max(values_a_head(widths), 8)))
-        self.groups = _DEVICE_GROUPS if self.split.compiled else _HOST_GROUPS
+        self.groups, self.width = shape_blocks(widths, self.split.compiled)
         self._regular = conjugate.evidence.ridged or (bool(widths) and self._full_rank())
         self._roomy, self._least_bound = self._prepare_bound()
+
+    def tally(self) -> Tally:
+        """Empty sums."""
+        problem = self.conjugate.problem
+        return Tally(problem.num_terms, problem.num_columns, self.num_top, self.num_draws)
 
     def blocks(self) -> Iterator[Indices]:
         """Rows of terms. The first block is one good head, so that poor ones can be skipped."""
@@ -86,9 +91,9 @@ class Plan:
     def run(self, number: int, heads: Indices, cutoffs: Cutoffs, engine: Engine) -> Part:
         """Enumerate the block that is `number` in `blocks`."""
         table = self._prior.table(heads)
-        log_prior = _log_total(table + self._prior.log_mass[:, None])
+        log_prior = log_total(table + self._prior.log_mass[:, None])
         num_models = int(self._prior.number @ np.sum(table > -np.inf, axis=1))
-        part = Part(len(heads), num_models, float(_log_total(log_prior)))
+        part = Part(len(heads), num_models, float(log_total(log_prior)))
 
         columns, wanted = self.conjugate.columns_of(heads), log_prior > -np.inf
         if self._roomy is not None and cutoffs.subtree > self._least_bound + log_prior.min():
@@ -107,15 +112,14 @@ class Plan:
             part.singular = self._models(heads, leaves, singular[:1])[0] if singular.size else None
         if (unit := float(leaves.top.max())) <= POSSIBLE / 2:
             return part
-        scale = np.exp(leaves.top - leaves.top.max(), dtype=float)
-        part.sums = self._sums(heads, fits, leaves, weights, scale, unit)
+        part.sums = self._sums(heads, fits, leaves, weights, unit)
         if self.num_top and unit >= cutoffs.top:
             places = np.flatnonzero(leaves.logs >= max(cutoffs.top, POSSIBLE))
             places = places[highest(leaves.logs.ravel()[places], self.num_top)]
             keys = leaves.logs.ravel()[places].astype(float)
             part.top = Keyed(keys, self._models(heads, leaves, places))
         if self.num_draws:
-            keys, places = self._draw(number, leaves, scale, unit, cutoffs.draws)
+            keys, places = self._draw(number, leaves, unit, cutoffs.draws)
             part.draws = Keyed(keys, self._models(heads, leaves, places))
         return part
 
@@ -161,18 +165,9 @@ class Plan:
         return np.where(fits.score > POSSIBLE, fits.score, -POSSIBLE) + score
 
     def _sums(
-        self,
-        heads: Indices,
-        fits: Fits,
-        leaves: Leaves,
-        weights: Floats,
-        scale: Floats,
-        unit: float,
+        self, heads: Indices, fits: Fits, leaves: Leaves, weights: Floats, unit: float
     ) -> Sums:
-        def by_head(grouped: Floats) -> Floats:
-            scaled = np.moveaxis(grouped, 0, -2) * scale[:, None]
-            return scaled.reshape(*scaled.shape[:-2], -1)[..., : len(heads)]
-
+        by_head = functools.partial(leaves.by_head, count=len(heads))
         required, bits = self.conjugate.required, self._prior.leaves
         by_leaf = weights.reshape(len(bits), -1).sum(axis=1, dtype=float)
         masses = np.tile(by_head(leaves.mass), heads.shape[1])
@@ -191,14 +186,14 @@ class Plan:
         return Sums(unit, inclusion, by_size, index, Moments(products, spread, noise))
 
     def _draw(
-        self, number: int, leaves: Leaves, scale: Floats, unit: float, cutoff: float
+        self, number: int, leaves: Leaves, unit: float, cutoff: float
     ) -> tuple[Floats, Indices]:
         """Minus the log times of this block's first arrivals, and their places among its leaves.
 
         Let each model arrive at random, at a rate equal to its weight. The first arrivals over
         all blocks are then independent posterior draws, whichever order the blocks come in.
         """
-        ends = np.cumsum(leaves.runs * scale[:, None])
+        ends = np.cumsum(leaves.runs * leaves.scale[:, None])
         log_rate = unit + np.log(ends[-1])
         expected = np.exp(min(log_rate - cutoff, 50))
         count = int(min(expected + 8 * np.sqrt(expected) + 16, self.num_draws))
@@ -216,8 +211,7 @@ class Plan:
         return self._prior.models(heads[group * width + head], leaf)
 
 
-def _log_total(logs: Floats) -> Floats:
-    """SciPy's `logsumexp` over the first axis, without its third of a millisecond a call."""
-    top = np.maximum(logs.max(axis=0), POSSIBLE)
-    with np.errstate(divide="ignore"):
-        return top + np.log(np.exp(logs - top).sum(axis=0))
+def shape_blocks(widths: tuple[int, ...], compiled: bool) -> tuple[int, int]:
+    """The groups in a block, and the heads in a group, which is what the cache holds."""
+    width = 2 ** int(np.log2(MOST_VALUES / max(values_a_head(widths), 8)))
+    return _DEVICE_GROUPS if compiled else _HOST_GROUPS, width

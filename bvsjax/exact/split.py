@@ -20,6 +20,7 @@ _HEAD, _HEAD_ENTRY, _HEAD_UPDATE = 200e-9, 20e-9, 4e-9
 _HOST_VALUE, _DEVICE_VALUE, _COMPILE = 20e-9, 1.8e-9, 3.0
 _TRACED_PRIOR, _LOOPED_PRIOR = 50e-9, 5e-6
 _MOST_RANKED = 64
+_COPIED_LEAF, _MOST_COPIED = 15e-9, 10
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,11 +42,16 @@ class Split:
 
 
 def choose_split(
-    problem: Problem, without: Models | bool = False, rank: Indices | None = None, repeats: int = 1
+    problem: Problem,
+    without: Models | bool = False,
+    rank: Indices | None = None,
+    repeats: int = 1,
+    copies: int = 1,
 ) -> Split:
     """The quickest split of the models that lack the terms in `without`.
 
     `rank` orders the terms from the strongest. `repeats` like enumerations share one compilation.
+    Each head may be the root of several `copies` of its subtree.
     """
     space, widths = problem.space, np.array(problem.widths)
     depth = np.bincount([child for child, _ in space.needs], minlength=widths.size)
@@ -68,9 +74,11 @@ def choose_split(
         low = widths[tail].sum() + 1
         shared = _HEAD + _HEAD_ENTRY * (low + size) ** 2
         shared += _HEAD_UPDATE * ((low + size) ** 3 - low**3) / 3
-        if space.custom is not None:
+        if copies > 1:
+            shared += 2**length * _COPIED_LEAF
+        elif space.custom is not None:
             shared += 2**length * (_TRACED_PRIOR if space.custom.traceable else _LOOPED_PRIOR)
-        values, times = values_a_head(tuple(widths[tail])), float(min(num_heads, 10**200))
+        values, times = values_a_head(tuple(widths[tail])), float(min(num_heads, 10**200)) * copies
         host = times * (shared + values * _HOST_VALUE)
         device = times * (shared + values * _DEVICE_VALUE) + _COMPILE / repeats
         return Split(
@@ -80,6 +88,8 @@ def choose_split(
     longest = 0
     while longest < len(order) and _fits(widths[order[-longest - 1 :]]):
         longest += 1
+    if copies > 1:
+        longest = min(longest, _MOST_COPIED, max(len(order) - 2, 0))  # leave blocks for each core
     lengths = sorted({min(length, longest) for length in _TAIL_LENGTHS})
     return min(map(option, lengths), key=lambda split: split.seconds)
 

@@ -53,6 +53,7 @@ class Part:
     sums: Sums | None = None
     top: Keyed | None = None
     draws: Keyed | None = None
+    by_sample: Floats | None = None  # the logs of any further sums
 
 
 class Best:
@@ -85,14 +86,17 @@ class Best:
 class Tally:
     """The sums of an enumeration. Weights are posterior odds over exp(`unit`)."""
 
-    def __init__(self, num_terms: int, num_columns: int, num_top: int, num_draws: int) -> None:
+    def __init__(
+        self, num_terms: int, num_columns: int, num_top: int, num_draws: int, tags: int = 0
+    ) -> None:
         self.num_heads = self.num_models = 0
         self.unit = self.log_prior = self.skipped_below = -np.inf
         self.singular: Models | None = None
+        self.by_sample: Floats = np.array(-np.inf)
         self.inclusion, self.by_size = np.zeros(num_terms), np.zeros(num_terms + 1)
         size = (num_columns + 1) * bool(num_draws)
         self.products, self.variances = np.zeros((size, size + 1)), np.zeros(2)
-        self.top, self.draws = Best(num_top, num_terms), Best(num_draws, num_terms)
+        self.top, self.draws = Best(num_top, num_terms), Best(num_draws, num_terms + tags)
         self._leading = Best(_LEAST_LISTED, 0)
 
     @property
@@ -111,6 +115,8 @@ class Tally:
         self.log_prior = np.logaddexp(self.log_prior, part.log_prior)
         self.skipped_below = max(self.skipped_below, part.skipped_below)
         self.singular = part.singular if self.singular is None else self.singular
+        if part.by_sample is not None:
+            self.by_sample = np.logaddexp(self.by_sample, part.by_sample)
         if part.top is not None:
             self.top.add(part.top)
             self._leading.add(Keyed(part.top.keys, part.top.models[:, :0]))

@@ -60,11 +60,21 @@ class Leaves(NamedTuple):
     mass: Any  # (heads,)
     moments: Moments | None
 
+    @property
+    def scale(self) -> Any:
+        """On the host, with a leading axis of groups: what takes each to the highest `top`."""
+        return np.exp(self.top - self.top.max(), dtype=float)
+
+    def by_head(self, grouped: Any, count: int) -> Any:
+        """One of the groups' sums on that scale, for the first `count` heads."""
+        scaled = np.moveaxis(grouped, 0, -2) * self.scale[:, None]
+        return scaled.reshape(*scaled.shape[:-2], -1)[..., :count]
+
 
 def grow(tail: Tail, roots: Roots) -> tuple[Leaves, Any]:
     """The leaves, and their weights."""
     xp, heads = namespace(roots.score), len(roots.score)
-    remainder, score, levels = _descend(tail, roots.matrix, roots.score)
+    remainder, score, levels = descend(tail, roots.matrix, roots.score)
     size = settle((tail.size[:, None] + roots.size[None]).ravel())
     verdict = tail.evidence.judge(remainder, size)
     logs = settle(score + verdict.score + settle(roots.prior[tail.kind].ravel()))
@@ -99,7 +109,8 @@ def values_a_head(widths: tuple[int, ...]) -> float:
     return total
 
 
-def _descend(tail: Tail, matrix: Any, score: Any) -> tuple[Any, Any, list[list[Pivot]]]:
+def descend(tail: Tail, matrix: Any, score: Any) -> tuple[Any, Any, list[list[Pivot]]]:
+    """Each leaf's remainder and score, and the pivots of each level."""
     xp, least = namespace(matrix), tail.evidence.least_pivot(matrix.dtype)
     levels, ridges = [], iter(tail.ridge)
 

@@ -6,6 +6,7 @@ from bvsjax.kernels._gibbs import gibbs
 from bvsjax.kernels._informed import informed
 from bvsjax.kernels._jump import jump
 from bvsjax.kernels._kuo_mallick import kuo_mallick
+from bvsjax.kernels._mc3 import mc3
 from bvsjax.kernels._metropolis import metropolis
 from bvsjax.kernels._oda_forms import oda
 
@@ -17,6 +18,7 @@ __all__ = [
     "informed",
     "jump",
     "kuo_mallick",
+    "mc3",
     "metropolis",
     "oda",
 ]

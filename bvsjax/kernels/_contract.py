@@ -38,6 +38,7 @@ class Kernel(Protocol):
     - `chains_last`, false if the chains should not lie on the last axis of a batched state.
     - `reseed(key, state)`, to redraw what chains that share a start must not share.
     - `num_rows`, if each chain works on every row, to keep the chains within memory.
+    - `width`, if a chain is that many chains side by side. Fewer are then run, for fewer steps.
     - `adapted(states)`, for the same kernel tuned to those chains. It is called in warm-up only.
     - `enlarged(states)`, called when a weight is NaN, for a kernel with more room or None; and that
       kernel's `adopt(state)`.

@@ -71,7 +71,8 @@ def objection(problem: Problem, form: Form) -> str | None:
         form == "interleaved" or problem.observed.weights is not None
     ):
         return "in the probit family it takes no weights, and is not interleaved"
-    if problem.zellner is not None or problem.spike is not None or problem.fixed is not None:
+    others = problem.zellner, problem.spike, problem.fixed, problem.training
+    if any(part is not None for part in others):
         return "it takes only the priors Normal, StudentT, Cauchy, Laplace and Horseshoe"
     if not problem.space.independent:
         return "it takes only Bernoulli and BetaBinomial, without heredity or max_size"

@@ -3,16 +3,15 @@
 import numpy as np
 
 from bvsjax.errors import InputError, unknown
-from bvsjax.exact.split import choose_split
 from bvsjax.kernels._oda_forms import objection
 from bvsjax.methods.enumerating import Exact, Screen
 from bvsjax.methods.method import Job, Method
-from bvsjax.methods.sampling import ODA, Geweke, Gibbs, Informed, Jump, KuoMallick, Metropolis
+from bvsjax.methods.sampling import MC3, ODA, Geweke, Gibbs, Informed, Jump, KuoMallick, Metropolis
 from bvsjax.model.problem import Problem
 
 METHODS: dict[str, type[Method]] = {
     method.name: method
-    for method in (Exact, Informed, Gibbs, Metropolis, ODA, Jump, Geweke, KuoMallick, Screen)
+    for method in (Exact, Informed, Gibbs, Metropolis, ODA, Jump, Geweke, KuoMallick, MC3, Screen)
 }
 
 # A longer enumeration has to be asked for by name.
@@ -52,11 +51,15 @@ def _quickest(job: Job) -> Method:
         return sampler
     # In seconds of one core: the sampler compiles, and then works until it meets the tolerance.
     sampling = 8 + (1 + job.problem.num_columns / 100) * (0.005 / settings.tolerance) ** 2
+    if job.problem.training is not None:
+        sampling = max(sampling, 60)  # every sample needs chains of its own
     patience = min(sampling, settings.max_time or sampling)
-    return exact if choose_split(job.problem).seconds <= patience else sampler
+    return exact if job.split.seconds <= patience else sampler
 
 
 def _best_sampler(problem: Problem) -> Method:
+    if problem.training is not None:
+        return MC3(form="collapsed")
     if problem.observed is None:
         return Informed() if problem.conjugate else ODA(form="interleaved")
     if problem.family == "probit" and _suits_oda(problem):

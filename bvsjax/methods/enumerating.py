@@ -3,41 +3,63 @@
 import dataclasses
 import itertools
 import math
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import numpy as np
 
 from bvsjax.errors import check_count, counted, listed
+from bvsjax.exact.expected import ExpectedPlan
 from bvsjax.exact.plan import Plan
 from bvsjax.exact.screening import screen
 from bvsjax.exact.split import Split, choose_split
+from bvsjax.exact.tally import Tally
 from bvsjax.methods.method import Job, Method, Outcome
 from bvsjax.model.conjugate import Conjugate, objection
+from bvsjax.model.expected import Expected
 from bvsjax.model.problem import check_range
 from bvsjax.model.space import Models
 from bvsjax.model.sufficient import Floats
 from bvsjax.posterior import checks
 from bvsjax.posterior.diagnostics import Diagnostics, tables
 from bvsjax.posterior.draws import num_draws
-from bvsjax.posterior.enumerated import Enumerated
+from bvsjax.posterior.enumerated import Enumerated, check_possible
+from bvsjax.posterior.expected import ExpectedEnumerated
 from bvsjax.runtime.enumeration import enumerate_models
 from bvsjax.runtime.watch import Watch
 
 _MOST_HOURS = 24
 _MODELS_LISTED = 4096
+_SECONDS_A_DRAW = 3e-7
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Exact(Method):
-    """Every admissible model."""
+    """Options for enumerating every admissible model, to pass as `method`.
+
+    Attributes:
+        imaginary_draws: Under `ExpectedPosterior`, take each Bayes factor from this many draws of
+            Fouskakis and Ntzoufras's (2013) estimator (12), in place of the integral.
+    """
 
     name: ClassVar[str] = "exact"
+    imaginary_draws: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.imaginary_draws is not None:
+            check_count("imaginary_draws", self.imaginary_draws, 2, 2**22)
 
     def _objection(self, job: Job, most_hours: float = _MOST_HOURS) -> str | None:
-        if reason := _objection(job):
+        training = job.problem.training
+        if training is None and self.imaginary_draws:
+            return "imaginary_draws is only for the prior ExpectedPosterior"
+        if training is None and (reason := _objection(job)):
             return reason
-        split = choose_split(job.problem)
-        hours = split.seconds / job.hardware.cores / 3600
+        split, draws = (
+            job.split,
+            training.num_samples * (self.imaginary_draws or 0) if training else 0,
+        )
+        seconds = split.seconds + float(min(split.num_models, 10**200)) * draws * _SECONDS_A_DRAW
+        hours = seconds / job.hardware.cores / 3600
         if hours <= most_hours:
             return None
         return (
@@ -46,6 +68,8 @@ class Exact(Method):
         )
 
     def _run(self, job: Job, watch: Watch) -> Outcome:
+        if job.problem.training is not None:
+            return _enumerate_expected(job, self.imaginary_draws, watch)
         check_range(job.problem, job.hardware.dtype)
         return _enumerate(
             job, Conjugate(job.problem.dense()), watch, np.zeros(job.problem.num_terms, bool)
@@ -107,17 +131,13 @@ def _enumerate(
 ) -> Outcome:
     """Enumerate the models that lack `without`, given any probabilities from screening."""
     count, dtype, halted = num_draws(job.problem), job.hardware.dtype, watch.halt
-    # A list of every model answers any question. Short of that, a long list is only slow.
-    few = choose_split(job.problem, without).num_models <= count
-    num_top = count if few else min(count, _MODELS_LISTED)
+    num_top = _num_listed(choose_split(job.problem, without) if without.any() else job.split, count)
     plan = Plan(conjugate, without, num_top=num_top, num_draws=count, seed=job.seed)
     # A screening that was halted still needs its last window, to have a result.
     tally, finished = enumerate_models(plan, job.hardware, watch if screened is None else None)
     halted = halted if screened is not None else None if finished else watch.halt
 
     doubt, problems, notes = np.zeros(without.size), [], []
-    if halted:
-        problems.append(f"it was cut short by {'Ctrl-C' if halted == 'interrupt' else 'max_time'}")
     if screened is not None:
         doubt = np.maximum(screened, 0.5 * bool(halted))
         problems.append(
@@ -139,6 +159,56 @@ def _enumerate(
                 "linearly dependent, or too nearly so to tell. Under this prior such models have "
                 "probability 0. Remove a term, or use prior=Normal()."
             )
+    details = "enumeration" if screened is None else "iterative screening, then enumeration"
+    outcome = _outcome(job, watch, findings, tally, halted, problems, details)
+    return outcome._replace(notes=tuple(notes))
+
+
+def _enumerate_expected(job: Job, draws: int | None, watch: Watch) -> Outcome:
+    """In float64, as a sample's total is taken to be the same in both passes."""
+    expected, count = Expected(job.problem, draws, job.seed), num_draws(job.problem)
+    job = dataclasses.replace(job, hardware=job.hardware.in_float64())
+    first, _ = enumerate_models(ExpectedPlan(expected), job.hardware, watch)
+    check_possible(first)
+    plan = ExpectedPlan(
+        expected,
+        log_totals=first.by_sample[:, 0],
+        num_top=_num_listed(job.split, count),
+        num_draws=count,
+        seed=job.seed,
+    )
+    tally, finished = enumerate_models(plan, job.hardware, watch)
+    findings, problems = ExpectedEnumerated(expected, first, tally, job.seed, finished), []
+    if rounding := checks.rounded_expected(expected, findings.listed(8)[0], np.float64):
+        problems.append(rounding)
+    if finished and (error := findings.inclusion_se.max()) > job.settings.tolerance:
+        problems.append(
+            f"the largest Monte Carlo error is {error:.2g}, above the tolerance of "
+            f"{job.settings.tolerance:g} (use more imaginary_draws, or none)"
+        )
+    details = f"enumeration, with evidence from {draws:,} draws" if draws else "enumeration"
+    return _outcome(
+        job, watch, findings, tally, None if finished else watch.halt, problems, details
+    )
+
+
+def _num_listed(split: Split, count: int) -> int:
+    """A list of every model answers any question. Short of that, a long list is only slow."""
+    return count if split.num_models <= count else min(count, _MODELS_LISTED)
+
+
+def _outcome(
+    job: Job,
+    watch: Watch,
+    findings: Enumerated,
+    tally: Tally,
+    halted: Literal["interrupt", "max_time"] | None,
+    problems: list[str],
+    details: str,
+) -> Outcome:
+    if halted:
+        cause = "Ctrl-C" if halted == "interrupt" else "max_time"
+        problems = [f"it was cut short by {cause}", *problems]
     diagnostics = Diagnostics(
         problems=tuple(problems),
         stopped_by=halted or "completion",
@@ -149,15 +219,15 @@ def _enumerate(
         num_chains=0,
         num_warmup=0,
         num_samples=0,
-        num_draws=count,
+        num_draws=findings.num_draws,
         num_models=tally.num_models,
-        dtype=dtype.name,
+        dtype=job.hardware.dtype.name,
         seconds=watch.seconds,
         **tables(job.design, (findings.inclusion_se, math.inf, 1.0), (0.0, math.inf, 1.0)),
     )
-    details = "enumeration" if screened is None else "iterative screening, then enumeration"
-    distrust = f"The result is approximate: {'; '.join(problems)}."
-    return Outcome(findings, diagnostics, details, distrust, tuple(notes))
+    return Outcome(
+        findings, diagnostics, details, f"The result is approximate: {'; '.join(problems)}."
+    )
 
 
 def _number(split: Split) -> str:

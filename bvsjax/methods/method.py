@@ -2,9 +2,12 @@
 
 import abc
 import dataclasses
+import functools
 from typing import ClassVar, NamedTuple
 
 from bvsjax.data.design import Design
+from bvsjax.exact.expected import split_expected
+from bvsjax.exact.split import Split, choose_split
 from bvsjax.model.problem import Problem
 from bvsjax.posterior.diagnostics import Diagnostics
 from bvsjax.posterior.findings import Findings
@@ -22,6 +25,13 @@ class Job:
     settings: Settings
     seed: int
     hardware: Hardware
+
+    @functools.cached_property
+    def split(self) -> Split:
+        """How every model would be enumerated."""
+        if self.problem.training is None:
+            return choose_split(self.problem)
+        return split_expected(self.problem)
 
 
 class Outcome(NamedTuple):

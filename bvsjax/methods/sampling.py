@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 
-from bvsjax.kernels import Kernel, _walk
+from bvsjax.kernels import Kernel, _mc3, _walk
 from bvsjax.kernels import _oda_forms as _oda
 from bvsjax.kernels._general import General
 from bvsjax.kernels._geweke import GewekeKernel
@@ -24,6 +24,7 @@ from bvsjax.model.problem import Problem, cast, check_range
 from bvsjax.posterior.augmented import Augmented
 from bvsjax.posterior.diagnostics import Diagnostics, tables
 from bvsjax.posterior.drawn import Drawn
+from bvsjax.posterior.expected import ExpectedSampled
 from bvsjax.posterior.sampled import Sampled
 from bvsjax.posterior.walked import Walked
 from bvsjax.runtime.ensemble import resolve_devices
@@ -56,7 +57,7 @@ class Sampler(Method):
             num_chains=chains.num_chains,
             num_warmup=chains.num_warmup,
             num_samples=chains.num_samples,
-            num_draws=len(findings.visits),
+            num_draws=findings.num_draws,
             num_models=0,
             dtype=job.hardware.dtype.name,
             seconds=chains.seconds,
@@ -197,6 +198,26 @@ class Metropolis(_Collapsed):
     """Options for the Metropolis sampler, to pass as `method`: `form`, as in its kernel."""
 
     name, _kernel, _details = "metropolis", MetropolisKernel, "add, delete and swap"
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class MC3(Sampler):
+    """Options for the MC³ sampler, to pass as `method`: `form`, as in its kernel."""
+
+    name: ClassVar[str] = "mc3"
+    _advice: ClassVar[str] = "If it is not, try method=MC3(form='collapsed'), which mixes best."
+    form: _mc3.Form = "imaginary"
+
+    def __post_init__(self) -> None:
+        _mc3.check_form(self.form)
+
+    def _objection(self, job: Job) -> str | None:
+        return _mc3.objection(job.problem)
+
+    def _sample(self, job: Job, watch: Watch) -> tuple[Run, Sampled, str]:
+        build = functools.partial(_mc3.MC3Kernel.build, job.problem, self.form, job.hardware.dtype)
+        chains, _ = _run_kernel(build, job.settings, job.seed, job.hardware, watch)
+        return chains, ExpectedSampled(job.problem, chains, job.seed), f"{self.form} form"
 
 
 def _run_kernel(

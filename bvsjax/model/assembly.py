@@ -1,6 +1,7 @@
 """Join data, a family and priors into a `Problem`."""
 
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -8,11 +9,21 @@ from numpy.typing import ArrayLike
 
 from bvsjax.errors import InputError, check_count, check_flag, counted
 from bvsjax.model import priors, sufficient
+from bvsjax.model.bordered import Indices
 from bvsjax.model.families import FAMILIES, FamilyName, check_responses, resolve_family
 from bvsjax.model.problem import DEFAULT_PRIOR, Fixed, Problem, Rows, cast
 from bvsjax.model.slabs import resolve_slab
 from bvsjax.model.space import ModelSpace, close_needs, default_model_prior, resolve_space
 from bvsjax.model.sufficient import Floats, Sufficient
+from bvsjax.model.training import choose_training
+
+
+class Origin(NamedTuple):
+    """What is known of some rows besides their values."""
+
+    labels: Sequence[str]  # for errors: the columns, and then the response
+    positions: Indices  # in the data as given
+    seed: int
 
 
 def prepare(
@@ -32,6 +43,7 @@ def prepare(
     trials: ArrayLike | None = None,
     censored: ArrayLike | None = None,
     standardize: bool = True,
+    seed: int = 0,
 ) -> Problem:
     """Reduce a regression and its priors to a pytree of arrays.
 
@@ -46,6 +58,7 @@ def prepare(
         groups: The term of each column, counting up from 0. By default each column is a term.
         always: The numbers of the terms that are in every model.
         needs: Pairs of term numbers, of which the first may be in a model only with the second.
+        seed: Draws the training samples of `ExpectedPosterior`.
 
     >>> prepare([[1, 0], [2, 1], [3, 0], [5, 1]], [1.0, 2.5, 2.9, 5.2]).num_terms
     2
@@ -82,13 +95,14 @@ def prepare(
     if model_prior is None:
         model_prior = default_model_prior(forced, len(rows.y))
     space = resolve_space(model_prior, forced, max_size, close_needs(needs, forced.size))
-    problem = assemble(rows, labels, family, widths, prior, space, noise_prior, standardize)
+    origin = Origin(labels, np.flatnonzero(used), check_count("seed", seed, 0, 2**64 - 1))
+    problem = assemble(rows, origin, family, widths, prior, space, noise_prior, standardize)
     return cast(problem, jax.dtypes.canonicalize_dtype(np.float32 if single else np.float64))
 
 
 def assemble(
     rows: Rows,
-    labels: Sequence[str],
+    origin: Origin,
     family: str,
     widths: tuple[int, ...],
     prior: object,
@@ -96,22 +110,25 @@ def assemble(
     noise_prior: object,
     standardize: bool,
 ) -> Problem:
-    """A problem of float64 NumPy arrays, from checked rows. `labels` names the columns, then y."""
+    """A problem of float64 NumPy arrays, from checked rows."""
     gaussian, slab = family == "gaussian", resolve_slab(prior, len(rows.y))
-    if not gaussian and (slab.zellner is not None or slab.spike is not None):
+    expected = isinstance(prior, priors.ExpectedPosterior)
+    if not gaussian and (slab.zellner is not None or slab.spike is not None or expected):
         raise InputError(
             f"The prior {prior!r} is for the Gaussian family. Use Normal, FixedNormal or a "
             "heavy-tailed slab."
         )
-    data = _summarise(rows, labels, family)
-    standardize = check_flag("standardize", standardize) or slab.zellner is not None
+    data, training = _summarise(rows, origin.labels, family), None
+    if isinstance(prior, priors.ExpectedPosterior):
+        training = choose_training(prior, rows.X, rows.weights, data, *origin)
+    standardize = check_flag("standardize", standardize) or slab.zellner is not None or expected
     unit = np.ones(sum(widths)) if standardize else 1 / data.scale[:-1]
     precision, fixed = slab.precision * unit * unit, None
     if isinstance(prior, priors.FixedNormal):
         # The scales hold the weights' units, which only a prior in units of σ cancels.
         weight = rows.weights.mean() if gaussian and standardize else 1
         precision, fixed = _fix(prior, unit * data.scale[-1] / np.sqrt(weight))
-    shape, scale = _noise(noise_prior, family, slab.zellner == "bic")
+    shape, scale = _noise(noise_prior, family, prior)
     observed = None
     if fixed is not None or not gaussian:
         X, weights = (rows.X - data.mean[:-1]) / data.scale[:-1], rows.weights
@@ -125,6 +142,7 @@ def assemble(
         precision=precision,
         fixed=fixed,
         mixture=slab.mixture,
+        training=training,
         spike=None if slab.spike is None else slab.spike * unit * unit,
         zellner_parameter=slab.zellner_parameter,
         space=space,
@@ -168,11 +186,15 @@ def _fix(prior: priors.FixedNormal, unit: Floats) -> tuple[Floats, Fixed]:
     return unit**2 / np.diagonal(prior.covariance), Fixed(mean, (precision + precision.T) / 2)
 
 
-def _noise(noise_prior: object, family: str, bic: bool) -> tuple[float, float]:
+def _noise(noise_prior: object, family: str, prior: object) -> tuple[float, float]:
     if noise_prior is None:
         return 0.0, 0.0
-    if bic:
+    if isinstance(prior, priors.BIC):
         raise InputError("BIC has no prior on the noise. Leave out noise_prior, or use GPrior().")
+    if isinstance(prior, priors.ExpectedPosterior):
+        raise InputError(
+            "ExpectedPosterior is a prior on the noise too. Leave out noise_prior, or use GPrior()."
+        )
     if not FAMILIES[family].dispersed:
         raise InputError(f"The {family} family has no dispersion. Leave out noise_prior.")
     if not isinstance(noise_prior, priors.InverseGamma):

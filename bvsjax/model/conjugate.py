@@ -167,6 +167,8 @@ def objection(problem: Problem) -> str | None:
     """Why a method that needs a conjugate prior cannot be used, if so."""
     if problem.conjugate:
         return None
+    if problem.training is not None:
+        return "it does not take the prior ExpectedPosterior"
     cause = "a heavy-tailed slab" if problem.fixed is None else "FixedNormal"
     cause = cause if problem.family == "gaussian" else f"the {problem.family} family"
     return f"it needs each model's evidence, which {cause} has in no closed form"

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from bvsjax.errors import InputError, check_positive
+from bvsjax.errors import InputError, check_count, check_positive
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -166,6 +166,30 @@ class BIC(CoefficientPrior):
 
 
 @dataclasses.dataclass(frozen=True, repr=False, init=False)
+class ExpectedPosterior(CoefficientPrior):
+    """The posterior from a few rows of imaginary responses, averaged over those responses.
+
+    They come from the model with the intercept alone, so there is nothing to tune (Pérez and
+    Berger 2002; Fouskakis and Ntzoufras 2013). Results are averages over the training samples.
+
+    Args:
+        training_samples: How many samples of p + 2 rows to draw from the design, by the fit's
+            seed; or an array with the row numbers, from 0, of one sample in each row.
+
+    >>> ExpectedPosterior([[0, 1, 2, 3]])
+    ExpectedPosterior(training_samples=((0, 1, 2, 3),))
+    """
+
+    training_samples: int | tuple[tuple[int, ...], ...]
+
+    def __init__(self, training_samples: ArrayLike = 100) -> None:
+        if np.isscalar(training_samples) or training_samples is None:
+            self._set("training_samples", check_count("training_samples", training_samples, 1))
+        else:
+            self._set("training_samples", _row_numbers(training_samples))
+
+
+@dataclasses.dataclass(frozen=True, repr=False, init=False)
 class Bernoulli(ModelPrior):
     """Each free term enters independently.
 
@@ -299,6 +323,21 @@ def _covariance(values: Any) -> tuple[tuple[float, ...], ...]:
     if not (valid and np.allclose(matrix, matrix.T, atol=0)):
         raise InputError("FixedNormal's covariance must be a symmetric, positive definite matrix.")
     return tuple(map(tuple, matrix.tolist()))
+
+
+def _row_numbers(values: Any) -> tuple[tuple[int, ...], ...]:
+    try:
+        rows = np.atleast_2d(values)
+    except ValueError:
+        raise InputError("Every one of training_samples must have as many rows.") from None
+    if rows.ndim != 2 or not rows.size or rows.dtype.kind not in "iu" or rows.min() < 0:
+        raise InputError(
+            "training_samples must be a count, or an array of row numbers, counted from 0, with "
+            "one sample in each row."
+        )
+    if (repeats := np.any(np.diff(np.sort(rows)) == 0, axis=1)).any():
+        raise InputError(f"Training sample {np.argmax(repeats)} holds a row twice.")
+    return tuple(map(tuple, rows.tolist()))
 
 
 def _probabilities(values: Any) -> tuple[float, ...]:

@@ -15,6 +15,7 @@ from bvsjax.model import priors, sufficient
 from bvsjax.model.slabs import Mixture, Zellner
 from bvsjax.model.space import ModelSpace
 from bvsjax.model.sufficient import Sufficient
+from bvsjax.model.training import Training
 from bvsjax.numerics.elementary import dot
 
 DEFAULT_PRIOR = priors.Normal(1.0)
@@ -51,6 +52,7 @@ class Problem:
     precision: Any  # (columns,): the diagonal of Λ, before the mixture multiplies it
     fixed: Fixed | None  # if the prior does not scale with σ, and may have a mean
     mixture: Mixture | None
+    training: Training | None  # under an expected-posterior prior, in place of Λ
     spike: Any  # (columns,): the precision of an excluded coefficient; None if it is zero
     zellner_parameter: Any
     space: ModelSpace
@@ -63,7 +65,7 @@ class Problem:
     @property
     def conjugate(self) -> bool:
         """Whether each model's evidence has a closed form."""
-        return self.observed is None and self.mixture is None
+        return self.observed is None and self.mixture is None and self.training is None
 
     @property
     def prior_covaries(self) -> bool:

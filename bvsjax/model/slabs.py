@@ -77,7 +77,7 @@ def resolve_slab(prior: object, num_rows: float) -> Slab:
     match prior:
         case priors.Normal(precision):
             return Slab(precision)
-        case priors.FixedNormal():
+        case priors.FixedNormal() | priors.ExpectedPosterior():
             return Slab()
         case priors.StudentT(df):
             return Slab(mixture=GammaMixture(df))

@@ -39,6 +39,13 @@ def exp(array: Any) -> Any:
     return np.exp(array) if on_host(array) else elementary.exp(array)
 
 
+def log_total(logs: Any) -> Any:
+    """SciPy's `logsumexp` over the first axis, without its third of a millisecond a call."""
+    top = np.maximum(logs.max(axis=0), -1e29)
+    with np.errstate(divide="ignore"):
+        return top + np.log(np.exp(logs - top).sum(axis=0))
+
+
 def add_to_corner(array: Any, corner: Any) -> Any:
     """Add to the last rows and columns of `array`, which must not be used again."""
     margin = len(array) - len(corner)

@@ -7,6 +7,7 @@ from scipy import linalg, special
 from bvsjax.model import priors
 from bvsjax.model.bordered import Bordered
 from bvsjax.model.conjugate import Conjugate
+from bvsjax.model.expected import Expected
 from bvsjax.model.problem import Problem
 from bvsjax.model.space import Models
 from bvsjax.model.sufficient import Floats
@@ -125,6 +126,22 @@ def rounded_scores(
             f"moved the Bayes factors (use {remedy or 'GPrior(), or an InverseGamma noise_prior'})"
         )
     return None
+
+
+def rounded_expected(expected: Expected, models: Models, dtype: DTypeLike) -> str | None:
+    """The same under the expected-posterior prior, which is nearly flat about a close fit."""
+    name, error = np.dtype(dtype).name, 0.0
+    for _, spectra in expected.decompose(models, np.arange(len(models)) % expected.num_samples):
+        reach = (1 + np.abs(spectra.basis @ spectra.effects[..., None]).sum(axis=(1, 2))) ** 2
+        from_pivots = np.sum(spectra.basis**2, axis=(1, 2))
+        error = max(error, np.max(expected.power * reach / spectra.remainder + from_pivots))
+    if error * np.finfo(np.dtype(dtype)).eps < _MOST_SCORE_ERROR:
+        return None
+    remedy = "dtype='float64'" if name == "float32" else "GPrior()"
+    return (
+        f"the fit is so close, or the columns so collinear, that {name} rounding may have moved "
+        f"the Bayes factors (use {remedy})"
+    )
 
 
 def dependent_terms(conjugate: Conjugate, model: Models) -> Models | None:

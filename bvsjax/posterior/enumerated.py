@@ -13,9 +13,10 @@ from bvsjax.model.sufficient import Floats
 from bvsjax.posterior.draws import Estimate, distinct
 from bvsjax.posterior.findings import Estimator, Findings
 from bvsjax.posterior.mixture import ModelMixture, draw_given
+from bvsjax.posterior.parts import Parts
 from bvsjax.posterior.predictive import Predictive
 from bvsjax.runtime.ensemble import resolve_devices
-from bvsjax.runtime.enumeration import Hardware, enumerate_models
+from bvsjax.runtime.enumeration import AnyPlan, Hardware, enumerate_models
 from bvsjax.runtime.watch import Watch
 
 # The most marks, one for each term of each model, that a list of models may hold.
@@ -42,25 +43,23 @@ class Enumerated(Findings):
         finished: bool,
         doubt: Floats,
     ) -> None:
-        if tally.log_mass == -np.inf:
-            raise InputError(
-                "No model is possible: those that model_prior allows are all ruled out by "
-                "heredity or max_size, or are rank-deficient or saturated under this prior."
-            )
+        check_possible(tally)
         self.conjugate, self.problem, self.seed = conjugate, conjugate.problem, seed
         self._dtype, self._without, self._finished = dtype, without, finished
         self._log_mass, mass = tally.log_mass, tally.by_size.sum()
-        self.inclusion = np.where(conjugate.required, 1, np.minimum(tally.inclusion / mass, 1))
+        required = self.problem.space.required
+        self.inclusion = np.where(required, 1, np.minimum(tally.inclusion / mass, 1))
         # The models not reached could all hold a term, or all lack it.
         none = np.prod(1 - doubt[without]) if finished else 0.0
         self._outside = float(1 - none)
         sway = self._outside * np.maximum(self.inclusion, 1 - self.inclusion)
-        self.inclusion_se = np.where(without, doubt, sway * ~conjugate.required)
+        self.inclusion_se = np.where(without, doubt, sway * ~required)
         self.size_distribution = tally.by_size / mass
         if finished and not without.any():
             self.log_evidence = float(tally.log_mass - tally.log_prior)
         self.coef_mean, self.coef_sd = _coef_moments(conjugate, tally, dtype)
         self._drawn = tally.draws.in_order().models
+        self.num_draws = len(self._drawn)
         self._listed, self._lists_all = _listing(tally)
 
     @functools.cached_property
@@ -79,7 +78,7 @@ class Enumerated(Findings):
 
     def any_included(self, mask: Models) -> Estimate:
         error, bounds = self._outside, self.inclusion[mask]
-        if np.any(mask & self.conjugate.required):
+        if np.any(mask & self.problem.space.required):
             return Estimate(1.0)
         if self._lists_all or not self._finished:
             models, weights = self.weighted()
@@ -108,16 +107,26 @@ class Enumerated(Findings):
 
     def weighted(self) -> tuple[Models, Floats]:
         """The listed models at their probabilities, and the other draws sharing what is left."""
-        listed, exact = self.listed(len(self._listed.keys))
-        first, which = distinct(both := np.vstack([listed, self._drawn]))
-        weights = np.bincount(which[len(listed) :], minlength=len(first)).astype(float)
-        weights[which[: len(listed)]] = 0
-        weights *= max(1 - exact.sum(), 0) / max(weights.sum(), 1)
-        weights[which[: len(listed)]] = exact
-        return both[first], weights / weights.sum()
+        parts = Enumerated.parts(self, 2 * (len(self._listed.keys) + len(self._drawn)))
+        return parts.models, parts.weights.sum(axis=0)
+
+    def parts(self, most: int) -> Parts:
+        models, probability = self.listed(self._room(most, 1))
+        order = np.arange(len(self._drawn))
+        return Parts.exact(models, probability[:, None]).filled(
+            self._drawn, 0 * order, order, most // 2
+        )
+
+    def _room(self, most: int, samples: int) -> int:
+        """How many models to list: all if they fit, or else as many as leave half for the draws."""
+        fits = self._lists_all and len(self._listed.keys) * samples <= most
+        return most // samples // (1 if fits else 2)
+
+    def _plan(self, without: Models, num_top: int) -> AnyPlan:
+        return Plan(self.conjugate, without, num_top=num_top)
 
     def _again(self, without: Models, num_top: int = 0) -> Tally:
-        plan = Plan(self.conjugate, without, num_top=num_top)
+        plan = self._plan(without, num_top)
         if min(num_top, plan.split.num_models) > (most := _MOST_LISTED_MARKS // without.size):
             raise InputError(f"At most {most:,} models can be listed. Ask for fewer.")
         with Watch(None, None) as watch:
@@ -126,6 +135,15 @@ class Enumerated(Findings):
         if not finished:
             raise KeyboardInterrupt
         return tally
+
+
+def check_possible(tally: Tally) -> None:
+    """Refuse an enumeration that found no weight."""
+    if tally.log_mass == -np.inf:
+        raise InputError(
+            "No model is possible: those that model_prior allows are all ruled out by "
+            "heredity or max_size, or are rank-deficient or saturated under this prior."
+        )
 
 
 def _listing(tally: Tally) -> tuple[Keyed, bool]:

@@ -6,13 +6,14 @@ from typing import Literal
 
 import numpy as np
 
-from bvsjax.errors import check_choice
+from bvsjax.errors import InputError, check_choice
 from bvsjax.model.conjugate import Conjugate
 from bvsjax.model.problem import Problem
 from bvsjax.model.space import Models
 from bvsjax.model.sufficient import Floats
 from bvsjax.posterior.draws import Estimate, num_draws
 from bvsjax.posterior.mixture import ModelMixture, draw_given
+from bvsjax.posterior.parts import Parts
 from bvsjax.posterior.predictive import Predictive
 
 Estimator = Literal["rao_blackwell", "frequency", "renormalised"]
@@ -27,6 +28,7 @@ class Findings(abc.ABC):
 
     problem: Problem
     seed: int
+    num_draws: int
     inclusion: Floats
     inclusion_se: Floats
     size_distribution: Floats
@@ -67,6 +69,21 @@ class Findings(abc.ABC):
     @abc.abstractmethod
     def weighted(self) -> tuple[Models, Floats]:
         """Distinct models, with weights that make them stand for the whole posterior."""
+
+    @abc.abstractmethod
+    def parts(self, most: int) -> Parts:
+        """The same with about `most` entries, and with the means to judge their error."""
+
+    def log_bayes_factor(self, model: Models) -> Estimate:
+        """Against the intercept alone."""
+        if not self.problem.conjugate:
+            raise InputError(
+                "Outside the conjugate priors there is no Bayes factor in closed form."
+            )
+        conjugate = self.conjugate
+        if np.any(conjugate.required & ~model):
+            conjugate = Conjugate(self.problem, reduce=False)
+        return Estimate(conjugate.log_bayes_factor(model[None])[0])
 
     def given(self, models: Models, weights: Floats) -> Predictive:
         """The average over these models alone."""

@@ -45,20 +45,13 @@ class ModelMixture:
         y = y / conjugate.noise_unit
         for fits, complement, weight in self._components():
             shrinkage, (rate, freedom) = 1 - complement, _noise(conjugate, fits, complement)
-            constant = np.log(weight) - special.betaln(freedom / 2, 0.5)
-            index = np.vstack([fits.columns, np.full(len(weight), -1)])
-            length = max(_CHUNK_ELEMENTS // index.size, 1)
+            length = max(_CHUNK_ELEMENTS // (fits.columns.size + len(weight)), 1)
             for rows in (slice(start, start + length) for start in range(0, len(y), length)):
-                rest, leverage = (
-                    np.moveaxis(onto[rows].take(index, axis=1), 1, 0),
-                    shared[rows, None],
-                )
-                for pivot in fits.pivots:
-                    leverage = leverage + rest[0] ** 2 * pivot.inverse
-                    rest = rest[1:] - pivot.multipliers[:, None] * rest[0]
+                fitted, leverage = fitted_values(fits, onto[rows], shared[rows])
                 width = rate * (share[rows, None] + shrinkage * leverage)
-                gap = (y[rows, None] - shrinkage * rest[0]) ** 2 / width
-                logs = constant - (np.log(width) + (freedom + 1) * np.log1p(gap)) / 2
+                logs = np.log(weight) + log_student(
+                    y[rows, None] - shrinkage * fitted, width, freedom
+                )
                 total[rows] = np.logaddexp(total[rows], special.logsumexp(logs, axis=1))
         return total - np.log(conjugate.noise_unit)
 
@@ -80,6 +73,23 @@ class ModelMixture:
             kept = np.append(heavy, np.searchsorted(np.cumsum(light), marks))
             model, node = np.divmod(kept, len(complements))
             yield fits.take(model), complements[node], np.append(joint[heavy], [unit] * count)
+
+
+def fitted_values(fits: Fits, onto: Floats, shared: Floats) -> tuple[Floats, Floats]:
+    """By (row, model), from `Conjugate.project`: the unshrunk fit, and its variance over sσ²."""
+    index = np.vstack([fits.columns, np.full(len(fits.score), -1)])
+    rest = np.moveaxis(onto.take(index, axis=1), 1, 0)
+    leverage = np.broadcast_to(shared[:, None], rest.shape[1:])
+    for pivot in fits.pivots:
+        leverage = leverage + rest[0] ** 2 * pivot.inverse
+        rest = rest[1:] - pivot.multipliers[:, None] * rest[0]
+    return rest[0], leverage
+
+
+def log_student(gap: Floats, width: Floats, freedom: Floats | float) -> Floats:
+    """The log density of Student's t, where `width` is its squared scale times its freedom."""
+    logs = np.log(width) + (freedom + 1) * np.log1p(gap**2 / width)
+    return -logs / 2 - special.betaln(freedom / 2, 0.5)
 
 
 def draw_given(conjugate: Conjugate, models: Models, which: Indices, seed: int) -> Draws:

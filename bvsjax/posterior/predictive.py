@@ -7,6 +7,7 @@ Given β and σ, the flat intercept makes the mean at x normal about ȳ + (x −
 import dataclasses
 import functools
 from collections.abc import Iterator
+from typing import Protocol
 
 import numpy as np
 from scipy import special
@@ -14,9 +15,13 @@ from scipy import special
 from bvsjax.data.new_rows import NewRows
 from bvsjax.model.sufficient import Floats, Sufficient
 from bvsjax.posterior.draws import Draws, pick
-from bvsjax.posterior.mixture import ModelMixture
 
 CHUNK_PAIRS = 2**21
+
+
+class Mixture(Protocol):
+    def log_density(self, centred: Floats, y: Floats, share: Floats) -> Floats:
+        """Of centred responses at centred rows, where `share`·σ² is the variance given β."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,7 +31,7 @@ class Predictive:
     data: Sufficient
     coef_mean: Floats
     draws: Draws
-    closed_form: ModelMixture | None = None  # for densities without the draws
+    closed_form: Mixture | None = None  # for densities without the draws
 
     def linear(self, X: Floats) -> Floats:
         """The posterior mean of the linear predictor, without an offset."""

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bvsjax.errors import counted, listed
+from bvsjax.posterior.expected import ExpectedFindings
 from bvsjax.posterior.sampled import Sampled
 from bvsjax.posterior.summary import Summary, Table
 
@@ -58,6 +59,9 @@ def summarise(post: "Posterior", max_terms: int) -> Summary:
         "R-hat": [f"{value:.3f}" for value in by_term["rhat"]],
     }
     sampled = isinstance(post._found, Sampled)
+    if isinstance(post._found, ExpectedFindings) and post._found.expected.num_samples > 1:
+        sd = pd.Series(post._found.inclusion_by_sample.std(axis=0, ddof=1), inclusion.index)
+        term_cells["sd over samples"] = [f"{value:.3f}" for value in sd[terms]]
     if not sampled:
         del term_cells["ESS"], term_cells["R-hat"]
     rank = terms.get_indexer(pd.Index(np.repeat(design.terms, design.widths)))
@@ -74,7 +78,7 @@ def summarise(post: "Posterior", max_terms: int) -> Summary:
         "size": [str(size) for size in top["size"]],
         "terms": [_short(", ".join(model) or "(intercept only)", 64) for model in top["terms"]],
     }
-    if post.converged and not sampled:
+    if not (sampled or post.diagnostics.max_se):
         del term_cells["error"], model_cells["error"]
     tables = [
         Table(f"Inclusion{shown}", pd.DataFrame(term_cells), ("term", "")),
@@ -105,14 +109,16 @@ def _facts(post: "Posterior") -> list[tuple[str, str]]:
     noise = noise if setup.noise_prior is None else repr(setup.noise_prior)
     mean_size = f"mean size {sizes.to_numpy() @ sizes.index.to_numpy():.1f}"
     method = f"{setup.method} ({setup.method_details}), {run.dtype}, seed {post._found.seed}"
+    training, prior = post._problem.training, _short(repr(setup.prior), 160)
+    if training is not None:
+        prior += f": {counted(training.num_samples, 'sample')} of {training.length:,} rows"
+    elif post._problem.zellner is None:
+        prior += f" on {columns}"
     return [
         ("Response", f"{design.response} ({family.description}{event}); {', '.join(data)}"),
-        (
-            "Prior",
-            _short(repr(setup.prior), 160) + f" on {columns}" * (post._problem.zellner is None),
-        ),
+        ("Prior", prior),
         ("Model prior", "; ".join([_short(repr(setup.model_prior), 160), *limits])),
-        *[("Noise prior", noise)] * family.dispersed,
+        *[("Noise prior", noise)] * (family.dispersed and training is None),
         ("Method", method),
         *(_of_chains if isinstance(post._found, Sampled) else _of_enumeration)(post, mean_size),
         *(("Warning", text) for text in post.warnings),
@@ -144,6 +150,10 @@ def _of_enumeration(post: "Posterior", mean_size: str) -> list[tuple[str, str]]:
     run, evidence = post.diagnostics, post.log_evidence
     reach = _STOPS[run.stopped_by] if run.cut_short or evidence is not None else "after screening"
     exact = f"exact; only the intervals rest on draws ({run.num_draws:,})"
+    if run.max_se:
+        exact = f"converged: largest error {run.max_se:.4f}"
+    elif post._problem.training is not None:
+        exact = exact.replace("exact", "exact for these training samples")
     return [
         ("Run", f"{counted(run.num_models, 'model')}, {reach}"),
         ("Verdict", exact if post.converged else "APPROXIMATE: see the warning"),

@@ -1,50 +1,27 @@
 """`Posterior`: the result of a fit."""
 
-import functools
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bvsjax.data.design import INTERCEPT, Design
-from bvsjax.data.new_rows import read_new
+from bvsjax.data.design import Cases, Design
 from bvsjax.data.terms import Terms, model_mask
-from bvsjax.errors import (
-    InputError,
-    check_choice,
-    check_count,
-    check_flag,
-    check_positive,
-    counted,
-)
-from bvsjax.model.bordered import Indices
-from bvsjax.model.conjugate import Conjugate
-from bvsjax.model.families import resolve_family
+from bvsjax.errors import InputError, check_count, check_flag, check_positive, counted
 from bvsjax.model.space import Models
 from bvsjax.model.sufficient import Floats
 from bvsjax.posterior import clusters, report
 from bvsjax.posterior.diagnostics import Diagnostics
-from bvsjax.posterior.draws import Estimate, pick
+from bvsjax.posterior.draws import Estimate
+from bvsjax.posterior.expected import ExpectedFindings
 from bvsjax.posterior.findings import Estimator, Findings, check_estimator
-from bvsjax.posterior.predictive import Predictive
+from bvsjax.posterior.predicting import MOST_CLUSTERS, Predicting
 from bvsjax.posterior.sampled import Sampled
+from bvsjax.posterior.spread import Spread
 from bvsjax.posterior.summary import Summary
 
-Predictor = Literal["average", "top", "median", "clusters"]
-Scale = Literal["response", "link"]
 
-_NUM_CLUSTERS, _MOST_CLUSTERS = 4, 256
-
-
-class Sample(NamedTuple):
-    """Joint posterior draws, one a row."""
-
-    included: pd.DataFrame
-    coef: pd.DataFrame
-    sigma: pd.Series
-
-
-class Posterior:
+class Posterior(Predicting):
     """The result of `bvsjax.fit`, labelled by term and on the data's scale.
 
     Attributes:
@@ -56,14 +33,13 @@ class Posterior:
     def __init__(
         self,
         design: Design,
+        cases: Cases,
         setup: report.Setup,
         findings: Findings,
         diagnostics: Diagnostics,
         notes: list[str],
     ) -> None:
-        self._design, self._setup, self._found = design, setup, findings
-        self._problem = findings.problem
-        self._given: dict[tuple[str, int], Predictive] = {}
+        super().__init__(design, cases, setup, findings)
         self.method = setup.method
         self.diagnostics = diagnostics
         self.warnings = notes
@@ -151,28 +127,23 @@ class Posterior:
         The groups come from k-means, weighted by the posterior. A centroid holds the terms that
         most of its group's probability does, and `probability` is the whole group's.
         """
-        count = check_count("k", k, 1, _MOST_CLUSTERS)
+        count = check_count("k", k, 1, MOST_CLUSTERS)
         return self._by_model(*clusters.cluster(*self._found.weighted(), count))
 
     @property
     def log_evidence(self) -> float | None:
         """The log Bayes factor of the average over models against the intercept alone.
 
-        It is None unless every model was enumerated.
+        It is None unless every model was enumerated. Over training samples it is the median.
         """
         return self._found.log_evidence
 
-    def log_bayes_factor(self, terms: Terms) -> float:
-        """Of the model with exactly these terms, against the intercept alone."""
-        if not self._problem.conjugate:
-            raise InputError(
-                "Outside the conjugate priors there is no Bayes factor in closed form."
-            )
-        model = model_mask(self._design, terms)
-        conjugate = self._found.conjugate
-        if np.any(conjugate.required & ~model):
-            conjugate = Conjugate(self._problem, reduce=False)
-        return float(conjugate.log_bayes_factor(model[None])[0])
+    def log_bayes_factor(self, terms: Terms) -> Estimate:
+        """Of the model with exactly these terms, against the intercept alone.
+
+        Over training samples it is the median.
+        """
+        return self._found.log_bayes_factor(model_mask(self._design, terms))
 
     @property
     def unsampled_mass(self) -> Estimate:
@@ -193,136 +164,20 @@ class Posterior:
             raise InputError("independent has the same seed, and so the same chains. Use another.")
         return self._found.mass_outside(independent._found)
 
-    @property
-    def coef(self) -> pd.DataFrame:
-        """Coefficients averaged over models: `mean`, `sd`, and a 95% `lower` and `upper`."""
-        return self.coef_interval()
-
-    def coef_interval(self, level: float = 0.95) -> pd.DataFrame:
-        """`coef` with another level for its equal-tailed intervals."""
-        found, scale = self._found, self._problem.data.scale
-        places, draws = self._coef_draws
-        bounds, drawn_sd = np.zeros((2, scale.size)), np.zeros(scale.size)
-        # Each column's draws are put side by side, which is far quicker to sort.
-        bounds[:, places] = np.quantile(draws.T.copy(), _tails(level), axis=1, overwrite_input=True)
-        wanting = np.isnan(found.coef_sd[places])
-        unit = scale[-1] / np.append(1, scale[:-1])[places[wanting]]  # so that squares are finite
-        drawn_sd[places[wanting]] = unit * np.std(draws[:, wanting] / unit, axis=0)
-        columns = {
-            "mean": np.append(found.predictive.linear(np.zeros(scale.size - 1)), found.coef_mean),
-            "sd": np.where(np.isnan(found.coef_sd), drawn_sd, found.coef_sd),
-            "lower": bounds[0],
-            "upper": bounds[1],
-        }
-        return pd.DataFrame(columns, pd.Index([INTERCEPT, *self._design.columns], name="column"))
-
-    def sample(self, n: int, seed: int = 0) -> Sample:
-        """Joint draws of model, coefficients and σ. They repeat beyond `diagnostics.num_draws`."""
-        draws = self._found.predictive.draws
-        rows = pick(len(draws), check_count("n", n, 1), check_count("seed", seed, 0, 2**64 - 1))
-        places, values = self._coef_draws
-        coef = np.zeros((len(rows), 1 + len(self._design.columns)))
-        coef[:, places] = values[rows]
-        return Sample(
-            pd.DataFrame(draws.included[rows], columns=self._design.terms),
-            pd.DataFrame(coef, columns=[INTERCEPT, *self._design.columns]),
-            pd.Series(draws.sigma[rows], name="sigma"),
+    def spread(self, k: int = 5) -> Spread:
+        """Under `ExpectedPosterior`: how the terms and the `k` best models vary by sample."""
+        found, training = self._found, self._problem.training
+        if training is None or not isinstance(found, ExpectedFindings):
+            raise InputError("Only the prior ExpectedPosterior has training samples to compare.")
+        models, _ = found.top(check_count("k", k, 1), "rao_blackwell")
+        labels = [" + ".join(self._names(model)) or "(intercept only)" for model in models]
+        index = pd.RangeIndex(training.num_samples, name="sample")
+        return Spread(
+            training.positions.copy(),
+            pd.DataFrame(found.inclusion_by_sample, index, self.inclusion.index, copy=True),
+            pd.DataFrame(found.by_sample(models).T, index, pd.Index(labels, name="model")),
+            self.method,
         )
-
-    def predict(
-        self,
-        new: Any,
-        estimator: Predictor = "average",
-        *,
-        scale: Scale = "response",
-        offset: Any = None,
-        num_clusters: int = _NUM_CLUSTERS,
-    ) -> Floats:
-        """The posterior mean of the response at new rows.
-
-        Args:
-            new: A DataFrame, a dict or a CSV file's path; or an array of the predictors in order.
-            estimator: The average over all models, the `"top"` or the `"median"` model alone, or
-                the average of the centroids of `num_clusters` `"clusters"`.
-            scale: `"response"`, which for a binary family is a probability, or `"link"`.
-            offset: The new rows' offset, unless they hold the column that the fit named.
-        """
-        rows = read_new(self._design, new, offset)
-        return self._predictive(estimator, num_clusters).mean(rows, _is_link(scale))
-
-    def predict_interval(
-        self,
-        new: Any,
-        level: float = 0.95,
-        kind: Literal["observation", "mean"] = "observation",
-        *,
-        estimator: Predictor = "average",
-        scale: Scale = "response",
-        offset: Any = None,
-        weights: Any = None,
-        trials: Any = None,
-        num_clusters: int = _NUM_CLUSTERS,
-    ) -> pd.DataFrame:
-        """`mean`, `lower` and `upper` for a new observation or for its mean.
-
-        After a weighted fit, an observation needs its weight, given in the same way as `offset`,
-        and likewise its trials. On the link scale, outside the Gaussian family, it is the mean's.
-        """
-        check_choice("kind", kind, ("observation", "mean"))
-        family, extra = resolve_family(self._problem.family, trials=trials)
-        link = _is_link(scale) and self._problem.family != "gaussian"
-        noisy = kind == "observation" and not link
-        rows = read_new(self._design, new, offset, weights, extra=extra, noisy=noisy)
-        predictive = self._predictive(estimator, num_clusters)
-        mean = predictive.mean(rows, link) * (rows.extra if noisy and family.binary else 1)
-        values = np.column_stack([mean, predictive.quantiles(rows, _tails(level), noisy, link)])
-        return pd.DataFrame(values, rows.index, ["mean", "lower", "upper"])
-
-    def log_score(
-        self,
-        new: Any,
-        y: Any = None,
-        *,
-        estimator: Predictor = "average",
-        offset: Any = None,
-        weights: Any = None,
-        trials: Any = None,
-        censored: Any = None,
-        num_clusters: int = _NUM_CLUSTERS,
-    ) -> float:
-        """The sum over new rows of the log predictive density. Higher is better.
-
-        The responses are `y`, or are read from `new` as they were for the fit.
-        """
-        _, extra = resolve_family(self._problem.family, trials=trials, censored=censored)
-        rows = read_new(self._design, new, offset, weights, y, extra, noisy=True, scored=True)
-        if not rows.complete.any():
-            raise InputError("new has no complete row to score.")
-        return float(
-            self._predictive(estimator, num_clusters).log_density(rows.only_complete()).sum()
-        )
-
-    def _predictive(self, estimator: Predictor, num_clusters: int) -> Predictive:
-        check_choice("estimator", estimator, get_args(Predictor))
-        check_count("num_clusters", num_clusters, 1, _MOST_CLUSTERS)
-        found, key = self._found, (estimator, num_clusters)
-        if estimator == "average":
-            return found.predictive
-        if key not in self._given:
-            models, weights = (found.inclusion > 0.5)[None], np.ones(1)
-            if estimator == "top":
-                models = found.top(1, "rao_blackwell")[0]
-            elif estimator == "clusters":
-                models, weights = clusters.cluster(*found.weighted(), num_clusters)
-            self._given[key] = found.given(models, weights)
-        return self._given[key]
-
-    @functools.cached_property
-    def _coef_draws(self) -> tuple[Indices, Floats]:
-        """Rows of `coef`, and their draws; the rest are 0. The intercept is the mean at zero."""
-        predictive = self._found.predictive
-        values = np.column_stack([predictive.intercepts(), predictive.draws.coef])
-        return np.append(0, 1 + predictive.draws.columns), values
 
     def _by_term(self, values: Floats, name: str) -> pd.Series:
         return pd.Series(values, pd.Index(self._design.terms, name="term"), name=name, copy=True)
@@ -335,13 +190,3 @@ class Posterior:
 
     def _names(self, model: Any) -> tuple[str, ...]:
         return tuple(self._design.terms[term] for term in np.flatnonzero(model))
-
-
-def _is_link(scale: Scale) -> bool:
-    check_choice("scale", scale, get_args(Scale))
-    return scale == "link"
-
-
-def _tails(level: float) -> list[float]:
-    level = check_positive("level", level, below=1)
-    return [(1 - level) / 2, (1 + level) / 2]

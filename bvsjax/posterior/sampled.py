@@ -8,11 +8,13 @@ import numpy as np
 from scipy import special
 
 from bvsjax.errors import InputError
+from bvsjax.model.bordered import Indices
 from bvsjax.model.problem import Problem
 from bvsjax.model.space import Models
 from bvsjax.model.sufficient import Floats
 from bvsjax.posterior.draws import Estimate, distinct
 from bvsjax.posterior.findings import Estimator, Findings
+from bvsjax.posterior.parts import Parts
 from bvsjax.posterior.visited import Visits
 from bvsjax.runtime.run import Run
 
@@ -24,6 +26,7 @@ class Sampled(Findings):
         found = run._assessment
         assert found.coef is not None
         self.problem, self.seed, self.visits = problem, seed, Visits(run)
+        self.num_draws = len(self.visits)
         self.inclusion, self.inclusion_se = found.inclusion.mean, found.inclusion.se
         self.size_distribution, self._frequency = found.size_distribution, found.frequency
         self.coef_mean = found.coef.mean * problem.coef_unit
@@ -81,6 +84,13 @@ class Sampled(Findings):
 
     def weighted(self) -> tuple[Models, Floats]:
         return self.visits.models, self.visits.counts / len(self.visits)
+
+    def parts(self, most: int) -> Parts:
+        return self._parts(np.zeros(len(self.visits), np.intp), most)
+
+    def _parts(self, samples: Indices, most: int) -> Parts:
+        visits, nothing = self.visits, Parts.exact(self.visits.models[:0], np.zeros((0, 1)))
+        return nothing.filled(visits.models[visits.model_of_draw], samples, visits.replicate, most)
 
     def _chance_of_any(self, mask: Models) -> Floats:
         """For each draw, an unbiased estimate of the probability of at least one of some terms."""

@@ -68,8 +68,13 @@ def standard_error(sums: Floats, weights: Floats) -> Floats:
     return np.sqrt(np.sum(_residuals(sums, weights) ** 2, axis=0) * count / max(count - 1, 1))
 
 
-def assess(batches: list[Sums], num_warmup: int, num_samples: int, tolerance: float) -> Assessment:
-    """Judge consecutive stretches of every chain, `num_samples` steps in all."""
+def assess(
+    batches: list[Sums], num_warmup: int, num_samples: int, tolerance: float, width: int = 1
+) -> Assessment:
+    """Judge consecutive stretches of every chain, `num_samples` steps in all.
+
+    Each chain is `width` chains side by side.
+    """
     weights = np.stack([batch["weight"] for batch in batches])
 
     def average(name: str) -> Floats:
@@ -98,7 +103,7 @@ def assess(batches: list[Sums], num_warmup: int, num_samples: int, tolerance: fl
     within = np.maximum(variance - (starts.between - starts.se**2), 0)
     rhat = np.sqrt(1 + starts.between / (within + floor))
     se = np.where(remembered | (rhat > MOST_RHAT), np.maximum(se, starts.se), se)
-    draws = num_chains * num_samples
+    draws = num_chains * num_samples * width
     ess = (variance + floor) / (se**2 + floor / draws)
 
     unmixed, imprecise = [], []

@@ -51,7 +51,8 @@ class Ensemble:
 
         on_cpu = devices[0].platform == "cpu"
         self._threads = max(cores() // len(devices), 1) if on_cpu else 1
-        widest = (128 if step_seconds(kernel) < 3e-6 else 64) if on_cpu else self.num_chains
+        lanes = max((128 if step_seconds(kernel) < 3e-6 else 64) // width(kernel), 1)
+        widest = lanes if on_cpu else self.num_chains
         # The last group is padded with extra chains, which are run and thrown away.
         numbers = _lay_out(self.num_chains, len(devices), self._threads, widest)
         self._groups = []
@@ -63,7 +64,8 @@ class Ensemble:
 
         draw = jax.eval_shape(block.describe, self._kernel, self._key, state)[0]
         widest_draw = max(math.prod(like.shape[1:]) * like.dtype.itemsize for like in draw.values())
-        capacity = int(np.clip(_MOST_DRAWN_BYTES // widest_draw, _LEAST_DRAWS, _MOST_DRAWS))
+        capacity = min(_MOST_DRAWN_BYTES // widest_draw, _MOST_DRAWS // width(kernel))
+        capacity = max(capacity, _LEAST_DRAWS)
         self.num_slots = -(-capacity // self.num_chains) | 1
         for group in self._groups:
             empty = {k: np.zeros((self.num_slots, *v.shape), v.dtype) for k, v in draw.items()}
@@ -177,6 +179,11 @@ def step_seconds(kernel: Kernel) -> float:
     return float(getattr(kernel, "step_seconds", 5e-6))
 
 
+def width(kernel: Kernel) -> int:
+    """How many chains side by side each of a kernel's chains is."""
+    return int(getattr(kernel, "width", 1))
+
+
 def resolve_devices(devices: Devices) -> list[Any]:
     """All local devices, the first few of them, or those given."""
     available = jax.local_devices()
@@ -199,8 +206,8 @@ def _lay_out(num_chains: int, devices: int, threads: int, widest: int) -> NDArra
     """Chain numbers by group: narrow enough for the cache, and a group for each thread."""
     per_device = -(-num_chains // devices)
     groups = max(-(-per_device // widest), min(threads, per_device // 32))
-    width = -(-per_device // groups)
-    return np.arange(groups * width * devices, dtype=np.uint32).reshape(groups, -1)
+    length = -(-per_device // groups)
+    return np.arange(groups * length * devices, dtype=np.uint32).reshape(groups, -1)
 
 
 @jax.jit

@@ -6,13 +6,17 @@ import dataclasses
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
+import jax
 import numpy as np
 
 from bvsjax.exact.engines import DeviceEngine, HostEngine
+from bvsjax.exact.expected import ExpectedPlan
 from bvsjax.exact.plan import Engine, Plan
 from bvsjax.exact.tally import Part, Tally
 from bvsjax.runtime.ensemble import cores
 from bvsjax.runtime.watch import Watch
+
+AnyPlan = Plan | ExpectedPlan
 
 _QUEUED = 3  # blocks for each thread
 _MOST_HOST_THREADS = 4  # beyond which they would only wait for the interpreter
@@ -30,17 +34,23 @@ class Hardware:
         """How many CPU cores it is worth. For an accelerator that is a guess."""
         return cores() if self.devices[0].platform == "cpu" else 16 * len(self.devices)
 
+    def in_float64(self) -> "Hardware":
+        """The same devices, unless they have no float64."""
+        on_tpu = self.devices[0].platform == "tpu"
+        return Hardware(
+            jax.local_devices(backend="cpu") if on_tpu else self.devices, np.dtype(float)
+        )
+
 
 def enumerate_models(
-    plan: Plan, hardware: Hardware, watch: Watch | None = None, skip: bool = True
+    plan: AnyPlan, hardware: Hardware, watch: Watch | None = None, skip: bool = True
 ) -> tuple[Tally, bool]:
     """The sums, and whether they cover every model, which they do unless `watch` calls a halt.
 
     Blocks are added in order, and each has its own random numbers, so the number of threads and
     devices changes only rounding. Without `skip`, even negligible subtrees are visited.
     """
-    problem, split = plan.conjugate.problem, plan.split
-    tally = Tally(problem.num_terms, problem.num_columns, plan.num_top, plan.num_draws)
+    split, tally = plan.split, plan.tally()
     pending: collections.deque[Future[Part]] = collections.deque()
     engines = _engines(plan, hardware)
     if watch:
@@ -67,7 +77,7 @@ def enumerate_models(
     return tally, True
 
 
-def _engines(plan: Plan, hardware: Hardware) -> list[Engine]:
+def _engines(plan: AnyPlan, hardware: Hardware) -> list[Engine]:
     devices, dtype = hardware.devices, hardware.dtype
     if not plan.split.compiled:
         return [HostEngine(plan.tail, dtype)] * min(cores(), _MOST_HOST_THREADS)

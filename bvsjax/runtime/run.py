@@ -13,7 +13,7 @@ from bvsjax.errors import InputError, check_count, check_flag, check_positive
 from bvsjax.kernels import Kernel
 from bvsjax.runtime import block, convergence
 from bvsjax.runtime.convergence import Assessment, Estimates
-from bvsjax.runtime.ensemble import Devices, Ensemble, Sums, resolve_devices
+from bvsjax.runtime.ensemble import Devices, Ensemble, Sums, resolve_devices, width
 from bvsjax.runtime.watch import Watch
 
 StopReason = Literal["tolerance", "num_samples", "step_cap", "max_time", "interrupt"]
@@ -183,8 +183,11 @@ class _Runner:
         room = (_CPU_MARKS if on_cpu else _ACCELERATOR_MARKS * len(devices)) // max(
             terms, getattr(kernel, "num_rows", 0) // 8
         )
-        num_chains = int(settings.num_chains or np.clip(room // 32 * 32, 32, usual))
-        self.settings, self.watch = settings, watch
+        num_chains = int(
+            settings.num_chains or np.clip(min(room, usual) // width(kernel) // 32 * 32, 32, usual)
+        )
+        self.settings, self.watch, self._side_by_side = settings, watch, width(kernel)
+        self._first_window = max(_FIRST_WINDOW // width(kernel), 16)
         self.ensemble = Ensemble(key, kernel, convergence.superchains(num_chains), devices)
         self.batches: list[Sums] = []
         self.batch_length = self.discarded = 0
@@ -216,7 +219,8 @@ class _Runner:
         return self.ensemble.steps - self.discarded
 
     def assess(self) -> Assessment:
-        return convergence.assess(self.batches, self.discarded, self.used, self.settings.tolerance)
+        steps = self.discarded, self.used
+        return convergence.assess(self.batches, *steps, self.settings.tolerance, self._side_by_side)
 
     def warm_up(self) -> None:
         """Run the steps asked for, or windows of doubling length until one looks stationary."""
@@ -232,7 +236,7 @@ class _Runner:
                 self._run_window("Warming up", asked - self.ensemble.steps)
             return
         while True:
-            self._run_window("Warming up", max(self.ensemble.steps, _FIRST_WINDOW))
+            self._run_window("Warming up", max(self.ensemble.steps, self._first_window))
             # Someone who asked for a short run should not wait for a long warm-up.
             limit = min(self.cap // 2, max(self.settings.num_samples or self.cap, 1024))
             spent = 2 * self.ensemble.steps > limit or self.watch.time_used > 1 / 3
@@ -249,7 +253,7 @@ class _Runner:
             return "num_samples" if finished else self.watch.halt or "num_samples"
         limit = max(self.cap - self.ensemble.steps, self.cap // 2)
         # Even if inclusion is settled at once, intervals need the sample of draws filled.
-        first = min(max(self.ensemble.num_slots, 2 * _FIRST_WINDOW), limit)
+        first = min(max(self.ensemble.num_slots, 2 * self._first_window), limit)
         self._run_window("Sampling", self.least_batches * -(-first // self.least_batches))
         while True:
             assessment = self.assess()

@@ -38,6 +38,7 @@ OTHERS = [
     (bvs.kernels.jump, {"family": "logistic"}),
     (bvs.kernels.geweke, {"family": "gamma"}),
     (bvs.kernels.kuo_mallick, {"prior": priors.FixedNormal(covariance=np.eye(4))}),
+    (bvs.kernels.mc3, {"prior": priors.ExpectedPosterior(3)}),
 ]
 PAIRS = [*itertools.product(ODAS, HEAVY), *itertools.product(WALKS, CONJUGATE)]
 slow = pytest.mark.slow

@@ -1,0 +1,118 @@
+"""Update what stands for a training sample's imaginary responses, given its model.
+
+Each update also returns two bordered matrices, the sample's own and one that joins it to the data,
+and what a column adds to a model's log odds. Arrays have a trailing axis of samples.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from bvsjax.numerics.cholesky import Factor, factorise, solve
+from bvsjax.numerics.elementary import log, log1p
+from bvsjax.numerics.variates import Source
+
+
+class Samples(NamedTuple):
+    """The data and the training samples, in units that give `matrix` a unit diagonal."""
+
+    matrix: Any  # the data's, which has no axis of samples
+    num_data: Any
+    grams: Any  # each W, with a border of zeros
+    rows: Any  # these three are as in `Training`
+    roots: Any
+    shift: Any
+
+    def half(self, size: Array | int) -> Array:
+        """Half of a sample's residual degrees of freedom, under a model of this many columns."""
+        return jnp.asarray((len(self.roots) - 1 - size) / 2, self.matrix.dtype)
+
+
+def update_share(
+    samples: Samples, source: Source, mask: Array, logit: Array
+) -> tuple[Array, Array, Array, Array]:
+    """A random-walk step on s."""
+    for_step, for_test = source.split(2)
+    a, half = samples.half(jnp.sum(mask, axis=0, dtype=logit.dtype)), samples.half(0)
+    proposed = logit + 2.2 * jnp.sqrt(1 / half + 1 / a) * for_step.normal_pair(1)[0][0]
+    logits = jnp.stack([logit, proposed])
+    matrices = samples.matrix[..., None, None] + samples.grams[:, :, None] * jax.nn.sigmoid(logits)
+    factor = _factorise_pairs(matrices, mask)
+    volume = jnp.sum(log(jnp.where(mask[:, None], factor.pivot, 1)), axis=0)
+    logs = half * jax.nn.log_sigmoid(logits) + a * jax.nn.log_sigmoid(-logits) - volume / 2
+    before, after = floored(factor.remainder)
+    log_ratio = logs[1] - logs[0] - (samples.num_data - 1) / 2 * log1p((after - before) / before)
+    logit = jnp.where(log(for_test.uniform(1)[0]) < log_ratio, proposed, logit)
+    joint = samples.matrix[..., None] + samples.grams * jax.nn.sigmoid(logit)
+    return logit, samples.grams, joint, -jax.nn.log_sigmoid(-logit) / 2
+
+
+def update_responses(
+    samples: Samples, source: Source, mask: Array, responses: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Propose y* from the model's predictive distribution."""
+    for_noise, for_coef, for_rows, for_test, for_scale = source.split(5)
+    size, roots = jnp.sum(mask, axis=0, dtype=responses.dtype), samples.roots
+    factor = factorise(samples.matrix[..., None], mask, jnp.zeros(mask.shape, size.dtype))
+    log_gamma, valid = for_noise.log_gamma((samples.num_data - 1 - size) / 2, attempts=2)
+    sigma = jnp.sqrt(floored(factor.remainder) / 2 * jnp.exp(-jnp.where(valid, log_gamma, 0)))
+    coef = solve(factor, sigma * for_coef.normal_pair(len(mask))[0])
+    errors, shared = for_rows.normal_pair(len(roots))
+    level = jnp.sum(samples.shift * coef, axis=0) + sigma * shared[0]
+    proposed = jnp.sum(samples.rows * coef, axis=1) + roots * level + sigma * errors
+
+    both, weight = jnp.stack([responses, proposed]), jnp.sum(roots**2, axis=0)
+    means = jnp.sum(roots * both, axis=1) / weight
+    centred = both - roots * means[:, None]
+    total = jnp.sum(centred**2, axis=1)
+    cross = jnp.sum(samples.rows[:, :, None] * centred.transpose(1, 0, 2)[:, None], axis=0)
+    border = jnp.concatenate([cross, total[None]])
+    own = jnp.stack([samples.grams] * 2, axis=2).at[-1].set(border).at[:, -1].set(border)
+    scale = jnp.where(total > 0, total, 1)
+    unexplained = floored(_factorise_pairs(own, mask).remainder / scale)
+    logs = samples.half(size) * log(unexplained) - size / 2 * log(scale)
+    accept = valid & ((log(for_test.uniform(1)[0]) < logs[1] - logs[0]) | (total[0] == 0))
+
+    pairs = jnp.moveaxis(own, 2, 0), means, centred
+    own, mean, centred = (jnp.where(accept, pair[1], pair[0]) for pair in pairs)
+    stretch, own, joint = _rescale(samples, for_scale, mask, own, mean)
+    return roots * mean + stretch * centred, own, joint, 0 * size
+
+
+def _rescale(
+    samples: Samples, source: Source, mask: Array, own: Array, mean: Array
+) -> tuple[Array, Array, Array]:
+    """A random-walk step on the spread of y*, and the two matrices after it.
+
+    The weight in (7) has no bound as that spread shrinks. Alone, the paper's step would reach such
+    values so seldom, and leave them so slowly, that a long run still underrates the large models.
+    """
+    for_step, for_test = source.split(2)
+    a = samples.half(jnp.sum(mask, axis=0, dtype=mean.dtype))
+    step = 1.2 * jnp.sqrt((1 + 1 / a) / a) * for_step.normal_pair(1)[0][0]
+    stretch = jnp.stack([jnp.ones_like(step), jnp.exp(step)])
+    sides = jnp.ones((len(own), *stretch.shape), step.dtype).at[-1].set(stretch)
+    own, weight = own[:, :, None] * sides * sides[:, None], jnp.sum(samples.roots**2, axis=0)
+    gap = jnp.concatenate([samples.shift, mean[None]])
+    shared = samples.matrix[..., None] + gap[:, None] * gap * (weight / (1 + weight))
+    joint = own + shared[:, :, None]
+    before, after = floored(_factorise_pairs(joint, mask).remainder)
+    log_ratio = 2 * a * step - (a + samples.num_data / 2) * log1p((after - before) / before)
+    accept = log(for_test.uniform(1)[0]) < log_ratio
+    own, joint = (jnp.where(accept, pair[:, :, 1], pair[:, :, 0]) for pair in (own, joint))
+    return jnp.where(accept, stretch[1], 1), own, joint
+
+
+def _factorise_pairs(matrices: Array, mask: Array) -> Factor:
+    """Matrices by (row, column, present or proposed, sample), in one compiled loop."""
+    mask = jnp.concatenate([mask, mask], axis=1)
+    ridge = jnp.zeros(mask.shape, matrices.dtype)
+    factor = factorise(matrices.reshape(*matrices.shape[:2], -1), mask, ridge)
+    return Factor(*(part.reshape(*part.shape[:-1], 2, -1) for part in factor))
+
+
+def floored(remainder: Array) -> Array:
+    """Rounding can take the remainder of a near-perfect fit below zero."""
+    return jnp.maximum(remainder, jnp.finfo(remainder.dtype).eps)

@@ -1,0 +1,230 @@
+"""MC³ under the expected-posterior prior (Fouskakis and Ntzoufras 2013, §5.2).
+
+A chain holds one model for each training sample, along a batch axis. Given a latent variable, a
+model's evidence comes from two matrices swept on it: the sample's own, and one that joins it to
+the data.
+"""
+
+import dataclasses
+import functools
+from typing import Any, ClassVar, Literal, NamedTuple, Self, get_args
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+from scipy import special
+
+from bvsjax.errors import check_choice
+from bvsjax.kernels._contract import Info, check_problem
+from bvsjax.kernels._imaginary import Samples, floored, update_responses, update_share
+from bvsjax.kernels._prior import FlipPrior, untraceable
+from bvsjax.kernels._walk import flip_seconds, sweep_afresh
+from bvsjax.model.expected import Expected
+from bvsjax.model.problem import Problem, to_device, to_host
+from bvsjax.numerics.elementary import log, log1p
+from bvsjax.numerics.sweep import Sweep, System
+from bvsjax.numerics.variates import Source, fold_in, key_words
+
+Form = Literal["imaginary", "collapsed"]
+
+_STATIC = {"static": True}
+
+
+class MC3State(NamedTuple):
+    """One chain's position. The samples lie on the last axis."""
+
+    included: Array  # (terms,): the model of one sample, taken at random
+    models: Array  # (terms, samples)
+    latent: Array  # y*, (m, samples); or in the collapsed form the logit of s, (samples,)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class MC3Kernel:
+    """The sampler that `mc3` builds."""
+
+    samples: Samples
+    growth: Any  # (columns + 1,): the part of the log evidence that depends on k alone
+    least_logit: Any  # of any share that the posterior could hold
+    prior: FlipPrior
+    widths: tuple[int, ...] = dataclasses.field(metadata=_STATIC)
+    form: Form = dataclasses.field(metadata=_STATIC)
+
+    chains_last: ClassVar[bool] = False
+
+    @classmethod
+    def build(cls, problem: Problem, form: Form, dtype: DTypeLike) -> Self:
+        """From a problem on the host."""
+        expected, training = Expected(problem), problem.training
+        assert training is not None
+        a = (training.length - 1 - np.arange(problem.num_columns + 1)) / 2
+        growth = -special.betaln(a, a)
+        if form == "imaginary":
+            growth = special.gammaln(a + problem.data.num_rows / 2) - special.gammaln(a)
+        grams = np.pad(expected.grams, ((0, 0), (0, 1), (0, 1)))
+        by_sample = (np.moveaxis(part, 0, -1) for part in (grams, *training[:3]))
+        kernel = cls(
+            Samples(expected.matrix, problem.data.num_rows, *by_sample),
+            growth - growth[0],
+            np.log(expected.rule.share.min()) + 22 / a[0],
+            FlipPrior.of(problem.space),
+            problem.widths,
+            form,
+        )
+        return to_device(kernel, dtype)
+
+    @property
+    def width(self) -> int:
+        return self.samples.roots.shape[-1]
+
+    @property
+    def step_seconds(self) -> float:
+        return self.width * (4 + len(self.widths)) * flip_seconds(self.widths, None, None)
+
+    def init(self, key: Array) -> MC3State:
+        """Start every sample at one random admissible model."""
+        return _init(self, key_words(key))
+
+    def step(self, key: Array, state: MC3State) -> tuple[MC3State, Info]:
+        """For each sample, update the latent variable, and propose to flip every term in turn."""
+        return _step(self, key_words(key), state)
+
+
+def mc3(problem: Problem, *, form: Form = "imaginary") -> MC3Kernel:
+    """Build the sampler for `ExpectedPosterior`, which moves a model for every training sample.
+
+    A step's inclusion probabilities are averages over the samples. `state.models` holds their
+    models, by (term, sample).
+
+    Args:
+        problem: From `bvsjax.prepare`, with that prior.
+        form: `"imaginary"` is the paper's sampler, which draws each sample's imaginary responses
+            from its (6) and accepts them by its (7), with one more step that rescales them.
+            `"collapsed"` integrates them out, which leaves one number to sample and mixes better.
+
+    >>> import bvsjax as bvs
+    >>> table = bvs.datasets.load("hald")
+    >>> prior = bvs.priors.ExpectedPosterior(10)
+    >>> kernel = mc3(bvs.prepare(table.drop(columns="y"), table["y"], prior=prior))
+    >>> jax.eval_shape(kernel.init, jax.random.key(0)).models.shape
+    (4, 10)
+
+    Reference: Fouskakis and Ntzoufras (2013), Statistics and Computing 23, 491-499.
+    """
+    check_form(form)
+    check_problem("mc3", problem, objection)
+    return MC3Kernel.build(to_host(problem), form, problem.dtype)
+
+
+def check_form(form: object) -> None:
+    """Refuse an unknown form."""
+    check_choice("form", form, get_args(Form))
+
+
+def objection(problem: Problem) -> str | None:
+    """Why this sampler cannot be used, if so."""
+    if problem.training is None:
+        return "it takes only the prior ExpectedPosterior"
+    if FlipPrior.of(to_host(problem).space).bridged:
+        return "it cannot pass through a size that the model prior rules out"
+    return untraceable(problem.space)
+
+
+@jax.jit
+def _init(kernel: MC3Kernel, words: Array) -> MC3State:
+    with jax.numpy_rank_promotion("allow"):
+        uniform = Source(words[:, None], kernel.samples.matrix.dtype).uniform(
+            len(kernel.widths) + 2
+        )[:, 0]
+        room = jnp.full_like(uniform[0], jnp.inf)
+        included = kernel.prior.disperse(uniform[1:], kernel.widths, room)
+    latent = jnp.zeros_like(kernel.samples.roots)  # which any proposal replaces
+    if kernel.form == "collapsed":
+        latent = latent[0] + uniform[0] * jnp.minimum(kernel.least_logit, 0)
+    return MC3State(included, included[:, None].repeat(kernel.width, axis=1), latent)
+
+
+@jax.jit
+def _step(kernel: MC3Kernel, words: Array, state: MC3State) -> tuple[MC3State, Info]:
+    with jax.numpy_rank_promotion("allow"):
+        samples = jnp.arange(kernel.width, dtype=jnp.uint32)
+        for_latent, for_scan = Source(fold_in(words, samples), kernel.samples.matrix.dtype).split(2)
+        mask = state.models[np.repeat(np.arange(len(kernel.widths)), kernel.widths)]
+        update = update_share if kernel.form == "collapsed" else update_responses
+        latent, own, joint, slope = update(kernel.samples, for_latent, mask, state.latent)
+        uniform = for_scan.uniform(len(kernel.widths) + 1)
+        scan = jax.vmap(functools.partial(_scan, kernel), -1, -1)
+        models, chance, mean, variance = scan(own, joint, slope, state.models, uniform[1:])
+        info = Info(
+            inclusion=chance.mean(axis=1),
+            weight=jnp.ones_like(slope[0]),
+            coef_mean=mean.mean(axis=1),
+            coef_variance=variance.mean(axis=1) + mean.var(axis=1),
+            draw={"models": models, "chance": chance},
+        )
+    shown = (uniform[0, 0] * kernel.width).astype(jnp.int32)
+    return MC3State(models[:, shown], models, latent), info
+
+
+def _scan(
+    kernel: MC3Kernel, own: Array, joint: Array, slope: Array, included: Array, uniform: Array
+) -> tuple[Array, Array, Array, Array]:
+    """One sample's scan: its last model, mean inclusion on the way, and coefficient moments."""
+    matrices, count = jnp.stack([own, joint]), len(kernel.widths)
+    squares = jnp.diagonal(matrices, axis1=1, axis2=2)[:, :-1]
+    parts = matrices[:, :-1, :-1], None, squares, 0 * squares, matrices[:, -1, :-1]
+    least = jnp.full(2, jnp.finfo(own.dtype).tiny ** 0.5, own.dtype)
+    systems = System(*parts, matrices[:, -1, -1], least, kernel.widths, None)
+    terms, threshold = jnp.arange(count, dtype=jnp.int32), log(uniform)
+    Carry = tuple[Array, Array, Sweep, Array]
+
+    # Proposals that are refused cost nothing: each turn goes on to the next one that is accepted.
+    def advance(carry: Carry) -> Carry:
+        place, included, sweeps, total = carry
+        log_ratios = _log_ratios(kernel, systems, sweeps, included, slope)
+        term = jnp.where((terms >= place) & (threshold < log_ratios), terms, count).min()
+        reached = jnp.minimum(term + 1, count)
+        chance = jax.nn.sigmoid(jnp.where(included, -log_ratios, log_ratios))
+        # Each term is judged when the scan reaches it, where its model has the right law.
+        total = jnp.where((terms >= place) & (terms < reached), chance, total)
+        term = jnp.where(term < count, term, -1)
+        sweeps = jax.vmap(System.flip, (0, 0, None, None))(systems, sweeps, term, ~included[term])
+        return reached, included ^ (terms == term), sweeps, total
+
+    def afresh(system: System) -> Sweep:
+        return sweep_afresh(system, included, included, jnp.array(True), system.unswept())[1]
+
+    start = jnp.int32(0), included, jax.vmap(afresh)(systems), 0 * uniform
+    _, included, sweeps, chance = lax.while_loop(lambda carry: carry[0] < count, advance, start)
+
+    inside, freedom = systems.to_columns(included), kernel.samples.num_data - 3
+    if kernel.form == "imaginary":
+        freedom += len(kernel.samples.roots) - jnp.sum(inside, dtype=own.dtype)
+    variance = -sweeps.diagonal[1] * floored(sweeps.remainder[1]) / freedom
+    return included, chance, jnp.where(inside, sweeps.cross[1], 0), jnp.where(inside, variance, 0)
+
+
+def _log_ratios(
+    kernel: MC3Kernel, systems: System, sweeps: Sweep, included: Array, slope: Array
+) -> Array:
+    """The log odds of flipping each term, given the latent variable."""
+    changes = jax.vmap(System.changes, (0, 0, None))(systems, sweeps, included)
+    widths = jnp.asarray(kernel.widths, jnp.int32)
+    size = jnp.sum(jnp.where(included, widths, 0), dtype=jnp.int32)
+    after = size + jnp.where(included, -widths, widths)
+    entered = (after - size).astype(slope.dtype)
+    gain = kernel.growth[after] - kernel.growth[size] + entered * slope
+    gain += (changes.log_determinant[0] - changes.log_determinant[1]) / 2
+
+    limits = jnp.finfo(slope.dtype)
+    before = jnp.maximum(sweeps.remainder, limits.eps * systems.corner + limits.tiny**0.5)
+    steps = log1p(jnp.maximum(changes.remainder / before[:, None], limits.eps - 1))
+    if kernel.form == "collapsed":
+        gain -= (kernel.samples.num_data - 1) / 2 * steps[1]
+    else:
+        a = kernel.samples.half(after.astype(slope.dtype))
+        gain += a * steps[0] - (a + kernel.samples.num_data / 2) * steps[1]
+        gain += entered / 2 * log(before[1] / before[0])
+    return gain + kernel.prior.changes(included)
