@@ -1,11 +1,14 @@
 """Bayesian variable selection and model averaging in JAX.
 
-The public interface is the names listed here, and those in `datasets`, `kernels` and `priors`.
+The public interface is the names listed here, and those in `datasets`, `kernels`, `numpyro` and
+`priors`.
 """
 
 from bvsjax import datasets, kernels, priors
+from bvsjax.data.files import read_table
 from bvsjax.errors import ConvergenceWarning, InputError, InputWarning
 from bvsjax.fitting import fit
+from bvsjax.loading import load
 from bvsjax.methods.enumerating import Exact, Screen
 from bvsjax.methods.sampling import MC3, ODA, Gibbs, Informed, Metropolis
 from bvsjax.model.assembly import prepare
@@ -29,7 +32,9 @@ __all__ = [
     "datasets",
     "fit",
     "kernels",
+    "load",
     "prepare",
     "priors",
+    "read_table",
     "run_chains",
 ]

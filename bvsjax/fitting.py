@@ -1,5 +1,6 @@
 """`fit`: from a table to a posterior."""
 
+import dataclasses
 import inspect
 import itertools
 import warnings
@@ -30,9 +31,11 @@ from bvsjax.model.space import default_model_prior, resolve_space
 from bvsjax.posterior import checks, report
 from bvsjax.posterior.result import Posterior
 from bvsjax.posterior.separation import separating_terms
-from bvsjax.runtime.ensemble import Devices, resolve_devices
+from bvsjax.runtime.archive import PathLike
+from bvsjax.runtime.checkpoint import Identity, digest
 from bvsjax.runtime.enumeration import Hardware
-from bvsjax.runtime.run import Settings
+from bvsjax.runtime.hosts import Devices, resolve_devices, resolve_hosts
+from bvsjax.runtime.runner import Settings
 from bvsjax.runtime.watch import Watch
 
 
@@ -64,6 +67,7 @@ def fit(
     dtype: DTypeLike | None = None,
     devices: Devices = None,
     progress: bool | None = None,
+    checkpoint: PathLike | None = None,
     **misspelt: Any,
 ) -> Posterior:
     """Find which terms matter in a regression, averaging over all their subsets.
@@ -71,9 +75,9 @@ def fit(
     Call it as `fit("y ~ .", data=table)` or as `fit(X, y)`.
 
     Args:
-        X: A formula; or the predictors, as an array, a DataFrame or a CSV file's path.
+        X: A formula; or the predictors, as an array, a frame or a file's path.
         y: The response: an array, a Series, or the name of a column of X.
-        data: A formula's table: a DataFrame, a dict of columns or a CSV file's path.
+        data: A formula's table: a pandas, Polars or Arrow frame, a dict or a file's path.
         family: `"gaussian"`, `"probit"`, `"logistic"`, `"poisson"`, `"negative_binomial"`,
             `"exponential"` or `"gamma"`.
         prior: The prior on coefficients, from `bvsjax.priors`.
@@ -93,8 +97,8 @@ def fit(
         censored: For `"exponential"`, whether each time is only a lower bound.
         standardize: Whether the slab applies to standardised columns, or to them as given.
         missing: Whether to drop incomplete rows with a warning, or to raise.
-        num_chains, num_warmup, num_samples, tolerance, max_time, devices, progress: As in
-            `bvsjax.run_chains`.
+        num_chains, num_warmup, num_samples, tolerance, max_time, devices, progress, checkpoint:
+            As in `bvsjax.run_chains`.
         seed: One seed gives one result.
         dtype: `"float64"`, the default except on a TPU, or `"float32"`.
 
@@ -115,7 +119,7 @@ def fit(
     device_list = resolve_devices(devices)
     hardware = Hardware(device_list, _resolve_dtype(dtype, device_list[0].platform))
 
-    design, cases, notes = designs.build(X, y, data, weights, offset, missing, law, extra)
+    design, cases, notes = designs.build(X, y, data, weights, offset, missing, family, extra)
     stated = terms.stated_mask(design, () if always is None else always)
     forced = stated[terms.in_design(design)]
     if model_prior is None:
@@ -127,16 +131,28 @@ def fit(
     problem = assemble(
         cases.rows, origin, family, design.widths, prior, space, noise_prior, standardize
     )
-    cases = cases.kept()  # the problem has all that the methods need
     job = Job(design, problem, settings, seed, hardware)
     chosen = choice.choose(options, job)
     _warn(notes, InputWarning)
 
-    with Watch(max_time, progress) as watch:
+    def identify() -> Identity:
+        stated: dict[str, Any] = {"family": family, "prior": prior, "model_prior": model_prior}
+        stated |= {"noise_prior": noise_prior, "always": forced.tolist(), "heredity": needs}
+        stated |= {"max_size": space.max_size, "standardize": standardize, "method": chosen}
+        stated |= {"seed": seed, "dtype": hardware.dtype.name}
+        identity = {name: digest(repr(value)) for name, value in stated.items()}
+        identity["data"] = digest([cases.rows, design.widths])
+        if space.custom is not None:
+            identity["model_prior"] = digest(space.custom.fingerprint(space.required))
+        return identity | settings.identity
+
+    watch = Watch(max_time, progress, resolve_hosts(devices), checkpoint, identify)
+    cases = cases.kept()  # the problem has all that the methods need
+    with watch:
         outcome = chosen._run(job, watch)
 
     narrow = checks.narrow_slab(problem, prior, outcome.findings.inclusion > 0.5)
-    notes += _warn([*outcome.notes, *filter(None, [narrow])], InputWarning)
+    notes += _warn([*outcome.notes, *watch.notes, *filter(None, [narrow])], InputWarning)
     if law.binary and (found := separating_terms(problem, outcome.findings.inclusion)).size:
         message = (
             f"The outcomes are separated by {listed(design.terms[term] for term in found)}: the "
@@ -146,14 +162,15 @@ def fit(
     if outcome.diagnostics.problems:
         notes += _warn([outcome.distrust], ConvergenceWarning)
     setup = report.Setup(
-        prior=prior,
-        model_prior=model_prior,
-        noise_prior=noise_prior,
+        prior=repr(prior),
+        model_prior=repr(model_prior),
+        noise_prior=None if noise_prior is None else repr(noise_prior),
         always=list(itertools.compress(design.terms, forced)),
         heredity=heredity,
         max_size=max_size,
         standardize=standardize,
         method=chosen.name,
+        method_options=dataclasses.asdict(chosen),  # type: ignore[call-overload]
         method_details=outcome.details,
     )
     return Posterior(design, cases, setup, outcome.findings, outcome.diagnostics, notes)

@@ -32,5 +32,9 @@ def encode(values: Any, label: str, known: list[Any] | None = None) -> tuple[Any
             f"{label} is {stray.iloc[0]!r} in row {stray.index[0]}, but a binary response has only "
             f"two labels, here {listed(labels)}."
         )
+    labels = [
+        label if isinstance(label, str | int | float) else np.asarray(label).item()
+        for label in labels
+    ]
     codes = {name: float(code) for code, name in enumerate(labels)}
     return column.astype(object).map(codes).astype(float), labels

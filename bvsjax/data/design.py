@@ -1,19 +1,22 @@
 """Build the design of a fit from a formula or arrays, and encode new rows to match."""
 
+import collections
 import dataclasses
 import itertools
+import os
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulaic.parser.types import Term
 from numpy.typing import NDArray
 
 from bvsjax.data import binary, formulas, tables
-from bvsjax.data.formulas import Encoding
+from bvsjax.data.encoding import Encoding
+from bvsjax.data.formulas import Term
+from bvsjax.data.unfit import find_unfit
 from bvsjax.errors import InputError, check_choice, counted, listed
 from bvsjax.model import sufficient
-from bvsjax.model.families import Family, check_responses
+from bvsjax.model.families import FAMILIES, Family, check_responses
 from bvsjax.model.problem import Rows
 
 INTERCEPT = "Intercept"
@@ -43,8 +46,12 @@ class Design:
     weights: str | bool
     extra: str | bool  # the trials, or which times are censored
 
-    family: Family
+    family_name: str
     outcomes: list[Any]  # the labels of 0 and 1, if a binary response has any
+
+    @property
+    def family(self) -> Family:
+        return FAMILIES[self.family_name]
 
     @property
     def labels(self) -> list[str]:
@@ -72,12 +79,14 @@ class Cases(NamedTuple):
 
 
 def build(
-    X: Any, y: Any, data: Any, weights: Any, offset: Any, missing: str, family: Family, extra: Any
+    X: Any, y: Any, data: Any, weights: Any, offset: Any, missing: str, family_name: str, extra: Any
 ) -> tuple[Design, Cases, list[str]]:
     """The design, its rows, and warnings about whatever was left out."""
     check_choice("missing", missing, ("drop", "raise"))
+    family = FAMILIES[family_name]
     reserved = [name for name in (weights, offset, extra) if isinstance(name, str)]
-    table, response_term, terms = _read_arguments(X, y, data, reserved)
+    X, y, data = map(tables.from_foreign, (X, y, data))
+    table, response_term, terms, notes = _read_arguments(X, y, data, reserved)
     variables = formulas.variables(terms, table.columns)
     predictors = tables.select(table, variables)
     response_variables = formulas.variables([response_term] if response_term else [], table.columns)
@@ -86,7 +95,9 @@ def build(
     response = str(getattr(y, "name", None) or (y if isinstance(y, str) else "y"))
     if family.binary and response_term is None:
         y, labels = binary.encode(y, f"The response {response!r}")
-    elif family.binary and response_variables == [formulas.name_of(response_term)]:
+    elif (
+        family.binary and response_term and response_variables == [formulas.name_of(response_term)]
+    ):
         (name,) = response_variables
         values, labels = binary.encode(outcomes[name], f"The response {name!r}")
         outcomes = outcomes.assign(**{name: values})
@@ -96,7 +107,8 @@ def build(
     vectors = {k: tables.row_values(k, v, table) for k, v in given.items() if v is not None}
 
     absent = [predictors.isna(), outcomes.isna(), pd.DataFrame(vectors, table.index).isna()]
-    used, notes = _complete_rows(absent, table.index, missing)
+    used, dropped = _complete_rows(absent, table.index, missing)
+    notes += dropped
     if "weights" in vectors:
         sufficient.check_weights(vectors["weights"][used], table.index[used])
         used &= vectors["weights"] > 0
@@ -109,7 +121,7 @@ def build(
         predictors, outcomes = predictors[used], outcomes[used]
         vectors = {name: values[used] for name, values in vectors.items()}
 
-    levels = tables.find_levels(predictors)
+    levels = tables.find_levels(predictors, formulas.declared_factors(terms))
     notes += tables.similar_levels(levels)
     sufficient.check_columns(len(terms))
     for name, values in levels.items():
@@ -150,6 +162,11 @@ def build(
         raise InputError(
             f"Results use the name {INTERCEPT!r} for the intercept. Rename the column."
         )
+    if len(set(stated)) < len(stated):
+        repeated = listed(name for name, count in collections.Counter(stated).items() if count > 1)
+        raise InputError(
+            f"A column and a term of the formula are both named {repeated}. Rename it."
+        )
     if constant:
         notes.append(f"Left out {counted(len(constant), 'constant column')}: {listed(constant)}.")
     design = Design(
@@ -168,7 +185,7 @@ def build(
         offset=offset if isinstance(offset, str) else offset is not None,
         weights=weights if isinstance(weights, str) else weights is not None,
         extra=extra if isinstance(extra, str) else extra is not None,
-        family=family,
+        family_name=family_name,
         outcomes=labels,
     )
     rows = rows if varying.all() else rows._replace(X=matrix[:, varying])
@@ -177,22 +194,39 @@ def build(
 
 def _read_arguments(
     X: Any, y: Any, data: Any, reserved: list[str]
-) -> tuple[pd.DataFrame, Term | None, list[Term]]:
-    """The table, the response if it is in the table, and the terms."""
-    if isinstance(X, str) and (data is not None or "~" in X):
+) -> tuple[pd.DataFrame, Term | None, list[Term], list[str]]:
+    """The table, the response if it is in the table, the terms, and warnings."""
+    response: Term | None
+    if isinstance(X, str) and (
+        data is not None or ("~" in X and not os.path.isfile(os.path.expanduser(X)))
+    ):
         if (y is None) == (data is None):
             raise InputError("A formula needs one table: fit('y ~ .', data=frame_or_path).")
         source = y if data is None else data
         if not tables.is_table(source):
-            raise InputError("data must be a DataFrame, a dict of columns or a CSV file's path.")
-        table = tables.as_table(source, "data")
-        return table, *formulas.parse(X, [name for name in table.columns if name not in reserved])
-    if y is None or data is not None:
+            raise InputError("data must be a DataFrame, a dict of columns or a file's path.")
+        table, notes = tables.as_table(source, "data")
+        response, terms = formulas.parse(
+            X, [name for name in table.columns if name not in reserved]
+        )
+        stated = set(formulas.named_in(X, table.columns))
+    elif y is None or data is not None:
         raise InputError("Call fit(X, y), or fit('y ~ .', data=frame_or_path).")
-    table = tables.as_table(X, "X")
-    named = isinstance(y, str)
-    others = [name for name in table.columns if name not in reserved and not (named and name == y)]
-    return table, formulas.plain_terms([y])[0] if named else None, formulas.plain_terms(others)
+    else:
+        table, notes = tables.as_table(X, "X")
+        response, stated = formulas.plain_terms([y])[0] if isinstance(y, str) else None, set()
+        taken = [*reserved, *([y] if response else [])]
+        terms = formulas.plain_terms(name for name in table.columns if name not in taken)
+
+    swept = [name for name in formulas.variables(terms, table.columns) if name not in stated]
+    if unfit := find_unfit(table, swept):
+        terms = [term for term in terms if not any(factor.text in unfit for factor in term)]
+        for kind in dict.fromkeys(unfit.values()):
+            names = listed(name for name in unfit if unfit[name] == kind)
+            notes.append(f"Left out {names}, as {kind}. A column that a formula names is kept.")
+        if not terms:
+            raise InputError(f"There are no predictors to select from. {' '.join(notes)}")
+    return table, response, terms, notes
 
 
 def _complete_rows(

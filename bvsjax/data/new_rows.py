@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from bvsjax.data import binary, tables
 from bvsjax.data.design import Design, check_cells, column_labels
-from bvsjax.data.formulas import Encoding
+from bvsjax.data.encoding import Encoding
 from bvsjax.errors import InputError, InputWarning, counted, listed
 from bvsjax.model.families import check_responses
 from bvsjax.model.sufficient import Floats, check_finite
@@ -43,7 +43,7 @@ def read_new(
     scored: bool = False,
 ) -> NewRows:
     """Read the predictors and offset; the weights if `noisy`; and the response if `scored`."""
-    table = _as_table(design, new)
+    table, y = _as_table(design, new), tables.from_foreign(y)
     X = _encode(design.encoding, design.variables, design.levels, table)[:, design.varying]
     offsets = _by_row("offset", offset, design.offset, table, 0.0)
     noise_share = response = np.zeros(len(table))
@@ -84,10 +84,12 @@ def read_new(
 
 def _as_table(design: Design, new: Any) -> pd.DataFrame:
     """An array holds the variables in order, and a flat one is a row unless there is only one."""
-    if isinstance(new, pd.Series):
+    if isinstance(new := tables.from_foreign(new), pd.Series):
         is_row = set(design.variables) <= set(map(str, new.index))
         new = new.to_dict() if is_row else new.to_numpy()
-    table = tables.as_table(new, "new")
+    table, notes = tables.as_table(new, "new")
+    for note in notes:
+        warnings.warn(note, InputWarning, stacklevel=4)
     if tables.is_table(new):
         return table
     if np.ndim(new) == 1 and len(design.variables) > 1:

@@ -1,16 +1,20 @@
 """Turn what the user passes into a table of float and categorical columns."""
 
 import collections
+import contextlib
+import io
 import os
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from bvsjax.data.files import read_table
+from bvsjax.data import files
+from bvsjax.data.unfit import DRESSED, mostly_distinct
 from bvsjax.errors import InputError, listed, unknown
 from bvsjax.model.sufficient import Floats, as_floats, as_vector
 
@@ -19,39 +23,60 @@ _NUMBER_KINDS = {"floating", "integer", "mixed-integer-float", "decimal", "boole
 
 def is_table(data: object) -> bool:
     """Whether `data` names its columns, as opposed to being an array."""
-    return isinstance(data, str | os.PathLike | pd.DataFrame | pd.Series | Mapping)
+    known = str | os.PathLike | pd.DataFrame | pd.Series | Mapping | io.IOBase
+    return isinstance(from_foreign(data), known) or bool(
+        getattr(getattr(data, "dtype", None), "names", None)
+    )
 
 
-def as_table(data: Any, name: str) -> pd.DataFrame:
-    """A DataFrame with unique text names, from a file, table or array. Never changes `data`."""
-    if isinstance(data, str | os.PathLike):
-        return read_table(data)
+def from_foreign(data: Any) -> Any:
+    """pandas's counterpart of a Polars or Arrow object. Anything else is left as it is."""
+    if type(data).__module__.partition(".")[0] not in ("polars", "pyarrow"):
+        return data
+    return (data.collect() if hasattr(data, "collect") else data).to_pandas()
+
+
+def as_table(data: Any, name: str) -> tuple[pd.DataFrame, list[str]]:
+    """A DataFrame with unique text names, and any warnings from reading it. `data` is unchanged."""
+    data, notes = from_foreign(data), list[str]()
+    if isinstance(data, str | os.PathLike | io.IOBase):
+        data, notes = files.read(data)
     if not is_table(data):
         matrix = as_floats(name, data, 2)
-        return pd.DataFrame(matrix, columns=[f"x{j}" for j in range(matrix.shape[1])], copy=False)
+        names = [f"x{j}" for j in range(matrix.shape[1])]
+        return pd.DataFrame(matrix, columns=names, copy=False), []
     try:
-        one_row = isinstance(data, Mapping) and all(map(types.is_scalar, data.values()))
-        table = pd.DataFrame([data] if one_row else data)
+        if isinstance(data, Mapping):
+            one_row = all(map(types.is_scalar, data.values()))
+            data = [data] if one_row else {key: _as_column(value) for key, value in data.items()}
+        table = pd.DataFrame(data)
     except ValueError as error:
         raise InputError(f"{name} cannot be made into a table: {error}.") from None
     table = table.set_axis([str(column) for column in table.columns], axis=1)
     if table.columns.has_duplicates:
         repeated = listed(table.columns[table.columns.duplicated()].unique())
         raise InputError(f"{name} has more than one column named {repeated}. Rename them.")
-    return table
+    for label, dtype in table.dtypes.items():
+        if isinstance(dtype, pd.ArrowDtype) and dtype.kind not in "biuf":
+            table[label] = table[label].array.__arrow_array__().to_pandas().set_axis(table.index)
+    return table, notes
+
+
+def _as_column(values: Any) -> Any:
+    return np.asarray(values) if isinstance(values, jax.Array) else from_foreign(values)
 
 
 def select(table: pd.DataFrame, names: list[str]) -> pd.DataFrame:
     """Some columns, naming any that is absent."""
-    for name in names:
-        if name not in table.columns:
-            raise unknown("column", name, table.columns)
+    if absent := [name for name in names if name not in table.columns]:
+        others = f" Also absent: {listed(absent[1:])}." * (len(absent) > 1)
+        raise InputError(f"{unknown('column', absent[0], table.columns)}{others}")
     return table[names]
 
 
 def row_values(name: str, given: Any, table: pd.DataFrame) -> Floats:
     """One number for each row of `table`, given as a column's name or as an array."""
-    if isinstance(given, str):
+    if isinstance(given := from_foreign(given), str):
         given = select(table, [given])[given]
     if isinstance(given, pd.Series):
         reordered = len(given) == len(table) and not given.index.equals(table.index)
@@ -79,7 +104,7 @@ def as_numbers(column: pd.Series, label: str) -> Floats:
     return numbers.to_numpy(dtype=float, na_value=np.nan)
 
 
-def find_levels(table: pd.DataFrame) -> dict[str, list[Any]]:
+def find_levels(table: pd.DataFrame, declared: Container[str]) -> dict[str, list[Any]]:
     """The levels of each column that is a factor, the reference level first."""
     levels = {}
     for name, dtype in table.dtypes.items():
@@ -87,9 +112,15 @@ def find_levels(table: pd.DataFrame) -> dict[str, list[Any]]:
             continue
         column = table[name].dropna()
         if isinstance(dtype, pd.CategoricalDtype):
-            levels[str(name)] = list(column.cat.remove_unused_categories().cat.categories)
+            found = column.cat.remove_unused_categories().cat.categories.tolist()
         elif types.infer_dtype(column) not in _NUMBER_KINDS:
-            levels[str(name)] = _text_levels(str(name), column)
+            found = _text_levels(name, column, name in declared)
+        else:
+            continue
+        if found is not None:
+            # Other kinds of label, such as intervals, go by their text, which a file can hold.
+            plain = (v if isinstance(v, str | int | float) else str(v) for v in found)
+            levels[name] = list(dict.fromkeys(plain))
     return levels
 
 
@@ -114,41 +145,71 @@ def typed(table: pd.DataFrame, levels: Mapping[str, list[Any]]) -> pd.DataFrame:
     if not levels and all(isinstance(t, np.dtype) and t.kind in "biuf" for t in table.dtypes):
         # One block, so that a wide or long table is not copied column by column.
         return pd.DataFrame(table.to_numpy(float), table.index, table.columns, copy=False)
-    columns: dict[str, Any] = {}
-    for name in table.columns:
-        column = table[name]
-        if name not in levels:
-            columns[name] = as_numbers(column, f"Column {name!r}")
-            continue
-        unseen = column[column.notna() & ~column.isin(levels[name])]
-        if len(unseen):
-            raise InputError(
-                f"Column {name!r} has the level {unseen.tolist()[0]!r} in row {unseen.index[0]}, "
-                f"which the fit never saw. Its levels are {listed(levels[name])}."
-            )
-        columns[name] = pd.Categorical(column.to_numpy(object), categories=levels[name])
-    return pd.DataFrame(columns, index=table.index)
+    plain = {n for n, t in table.dtypes.items() if isinstance(t, np.dtype) and t.kind in "biuf"}
+    numeric = [name for name in table.columns if name in plain and name not in levels]
+    others = {
+        name: _as_factor(table[name], levels[name])
+        if name in levels
+        else as_numbers(table[name], f"Column {name!r}")
+        for name in table.columns
+        if name in levels or name not in plain
+    }
+    return pd.concat([typed(table[numeric], {}), pd.DataFrame(others, table.index)], axis=1)
+
+
+def _as_factor(column: pd.Series, levels: list[Any]) -> pd.Categorical:
+    """A file that holds only some levels may give them as numbers, so they also match by text."""
+    codes, found = pd.factorize(column)
+    places = {_spelling(level): place for place, level in enumerate(levels)}
+    places |= {level: place for place, level in enumerate(levels)}
+    lookup = [places.get(value, places.get(_spelling(value))) for value in found.tolist()]
+    if None in lookup:
+        row = int(np.argmax(codes == lookup.index(None)))
+        raise InputError(
+            f"Column {column.name!r} has the level {found.tolist()[codes[row]]!r} in row "
+            f"{column.index[row]}, which the fit never saw. Its levels are {listed(levels)}."
+        )
+    return pd.Categorical.from_codes(np.array([*lookup, -1])[codes], levels)
+
+
+def _spelling(label: object) -> Any:
+    text = unicodedata.normalize("NFC", str(label)).strip()
+    with contextlib.suppress(ValueError):
+        return ("number", float(text))
+    return ("text", text.title() if text.casefold() in ("true", "false") else text)
 
 
 def _parse(column: pd.Series) -> pd.Series:
     return pd.to_numeric(column.astype(object), errors="coerce")
 
 
-def _text_levels(name: str, column: pd.Series) -> list[Any]:
+def _text_levels(name: str, column: pd.Series, declared: bool) -> list[Any] | None:
+    """None if the text is all numbers, and plainly not labels."""
     try:
-        distinct = pd.Series(sorted(column.unique(), key=str), dtype=object)
+        counts = column.value_counts(sort=False)
     except TypeError:
         raise InputError(f"Column {name!r} must hold numbers or labels, one in a cell.") from None
+    labels = counts.index.tolist()
+    if declared:
+        return sorted(labels, key=str)
+    numbers = np.array([_spelling(label)[0] == "number" for label in labels])
+    many = mostly_distinct(len(labels), len(column))
+    if numbers.all() and (many or any("." in str(label) for label in labels)):
+        return None
     # As a factor, a numeric column with a typing error would be analysed without complaint.
-    if 0.5 < _parse(distinct).notna().mean() < 1:
+    dressed = numbers | [bool(DRESSED.fullmatch(str(label))) for label in labels]
+    if not numbers.all() and (
+        dressed.mean() > 0.5 or counts.to_numpy() @ numbers >= 0.8 * len(column)
+    ):
         try:
             as_numbers(column, f"Column {name!r}")
         except InputError as error:
-            raise InputError(f"{error} If the column is a factor, make it categorical.") from None
-    if len(distinct) > max(len(column) / 2, 10):
+            remedy = "If the column is a factor, make it categorical, or put it in C()."
+            raise InputError(f"{error} {remedy}") from None
+    if many:
         raise InputError(
-            f"Column {name!r} holds text with {len(distinct):,} different values in "
+            f"Column {name!r} holds text with {len(labels):,} different values in "
             f"{len(column):,} rows, such as {column.iloc[0]!r}. Leave it out if it is an "
-            "identifier, convert it if it holds numbers, or make it categorical if it is a factor."
+            "identifier or a date, or put it in C() if it is a factor."
         )
-    return distinct.tolist()
+    return sorted(labels, key=str)

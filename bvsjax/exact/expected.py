@@ -78,7 +78,7 @@ class ExpectedPlan:
     def tally(self) -> Tally:
         """Empty sums. A draw is a model and then, in one more column, its sample."""
         terms, columns = self._problem.num_terms, self._problem.num_columns
-        return Tally(terms, columns, self.num_top, self.num_draws, tags=1)
+        return Tally.empty(terms, columns, self.num_top, self.num_draws, tags=1)
 
     def blocks(self) -> Iterator[Indices]:
         """Rows of terms."""

@@ -73,7 +73,7 @@ class Plan:
     def tally(self) -> Tally:
         """Empty sums."""
         problem = self.conjugate.problem
-        return Tally(problem.num_terms, problem.num_columns, self.num_top, self.num_draws)
+        return Tally.empty(problem.num_terms, problem.num_columns, self.num_top, self.num_draws)
 
     def blocks(self) -> Iterator[Indices]:
         """Rows of terms. The first block is one good head, so that poor ones can be skipped."""

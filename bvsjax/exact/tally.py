@@ -1,7 +1,7 @@
 """Running sums over blocks of models, in memory that does not grow with their number."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -56,17 +56,23 @@ class Part:
     by_sample: Floats | None = None  # the logs of any further sums
 
 
+@dataclasses.dataclass
 class Best:
     """The models with the highest keys so far."""
 
-    def __init__(self, keep: int, num_terms: int) -> None:
-        self.keep, self.cutoff, self._waiting = keep, -np.inf, 0
-        self._parts = [Keyed(np.zeros(0), np.zeros((0, num_terms), bool))]
+    keep: int
+    parts: list[Keyed]
+    cutoff: float = -np.inf
+    waiting: int = 0
+
+    @classmethod
+    def empty(cls, keep: int, num_terms: int) -> "Best":
+        return cls(keep, [Keyed(np.zeros(0), np.zeros((0, num_terms), bool))])
 
     def add(self, part: Keyed) -> None:
-        self._parts.append(part)
-        self._waiting += len(part.keys)
-        if 2 * self._waiting > self.keep:
+        self.parts.append(part)
+        self.waiting += len(part.keys)
+        if 2 * self.waiting > self.keep:
             self._merge()
 
     def in_order(self) -> Keyed:
@@ -75,29 +81,42 @@ class Best:
         return Keyed(keys[order], models[order])
 
     def _merge(self) -> Keyed:
-        keys, models = map(np.concatenate, zip(*self._parts, strict=True))
+        keys, models = map(np.concatenate, zip(*self.parts, strict=True))
         if len(keys) >= self.keep > 0:
             best = highest(keys, self.keep)
             keys, models, self.cutoff = keys[best], models[best], keys[best].min()
-        self._parts, self._waiting = [Keyed(keys, models)], 0
-        return self._parts[0]
+        self.parts, self.waiting = [Keyed(keys, models)], 0
+        return self.parts[0]
 
 
+@dataclasses.dataclass
 class Tally:
     """The sums of an enumeration. Weights are posterior odds over exp(`unit`)."""
 
-    def __init__(
-        self, num_terms: int, num_columns: int, num_top: int, num_draws: int, tags: int = 0
-    ) -> None:
-        self.num_heads = self.num_models = 0
-        self.unit = self.log_prior = self.skipped_below = -np.inf
-        self.singular: Models | None = None
-        self.by_sample: Floats = np.array(-np.inf)
-        self.inclusion, self.by_size = np.zeros(num_terms), np.zeros(num_terms + 1)
-        size = (num_columns + 1) * bool(num_draws)
-        self.products, self.variances = np.zeros((size, size + 1)), np.zeros(2)
-        self.top, self.draws = Best(num_top, num_terms), Best(num_draws, num_terms + tags)
-        self._leading = Best(_LEAST_LISTED, 0)
+    inclusion: Floats
+    by_size: Floats
+    products: Floats
+    variances: Floats
+    top: Best
+    draws: Best
+    leading: Best
+    num_heads: int = 0
+    num_models: int = 0
+    unit: float = -np.inf
+    log_prior: float = -np.inf
+    skipped_below: float = -np.inf
+    singular: Models | None = None
+    by_sample: Any = -np.inf
+
+    @classmethod
+    def empty(
+        cls, terms: int, columns: int, num_top: int, num_draws: int, tags: int = 0
+    ) -> "Tally":
+        """A draw has `tags` more columns than there are terms."""
+        size = (columns + 1) * bool(num_draws)
+        sums = np.zeros(terms), np.zeros(terms + 1), np.zeros((size, size + 1)), np.zeros(2)
+        lists = map(Best.empty, (num_top, num_draws, _LEAST_LISTED), (terms, terms + tags, 0))
+        return cls(*sums, *lists)  # type: ignore[arg-type]
 
     @property
     def log_mass(self) -> float:
@@ -106,7 +125,7 @@ class Tally:
     def cutoffs(self, num_heads: int, skip: bool) -> Cutoffs:
         """If every one of `num_heads` subtrees were skipped, the loss would be one rounding."""
         negligible = self.log_mass + np.log(np.finfo(float).eps / num_heads) if skip else -np.inf
-        subtree = min(negligible, self._leading.cutoff) if self.top.keep else negligible
+        subtree = min(negligible, self.leading.cutoff) if self.top.keep else negligible
         return Cutoffs(subtree, max(self.top.cutoff, self.skipped_below), self.draws.cutoff)
 
     def add(self, part: Part) -> None:
@@ -119,7 +138,7 @@ class Tally:
             self.by_sample = np.logaddexp(self.by_sample, part.by_sample)
         if part.top is not None:
             self.top.add(part.top)
-            self._leading.add(Keyed(part.top.keys, part.top.models[:, :0]))
+            self.leading.add(Keyed(part.top.keys, part.top.models[:, :0]))
         if part.draws is not None:
             self.draws.add(part.draws)
         if part.sums is not None:
@@ -139,6 +158,9 @@ class Tally:
             places = sums.columns[:, None] * width + across
             np.add.at(self.products.ravel(), places.ravel(), scale * products.ravel())
             self.variances += scale * np.array([spread.sum(), noise.sum()])
+
+
+RECORDS = {kind.__name__: kind for kind in (Keyed, Cutoffs, Moments, Sums, Part, Best, Tally)}
 
 
 def highest(keys: Floats, count: int) -> Indices:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bvsjax.kernels._informed import race, stationary_clocks
-from bvsjax.kernels._walk import flip_term
+from bvsjax.kernels._walk import flip_term, sweep_afresh
 from bvsjax.numerics.sweep import Sweep, System
 from bvsjax.numerics.variates import Source
 
@@ -18,6 +18,38 @@ def conditional_system(
     squares, zero = jnp.diagonal(gram), jnp.zeros_like(cross[0])
     ridge = jnp.maximum(ridge, 16 * jnp.finfo(gram.dtype).eps * squares)
     return System(gram, None, squares, ridge, cross, zero, zero, widths, capacity)
+
+
+def move_model(
+    system: System,
+    included: Array,
+    log_odds: Array,
+    variance: Array,
+    duration: Array,
+    source: Source,
+    confined: bool = False,
+) -> tuple[Array, Array, Array, Array, Array]:
+    """Move the model with β integrated out, under terms that are independent with these odds.
+
+    Returns the model, `coef_given_model`, inclusion probabilities, and whether the slots ran out.
+    If `confined`, the move keeps to the models that fit them, among which it is still exact.
+    """
+    free, widths = jnp.isfinite(log_odds), jnp.asarray(system.widths, jnp.int32)
+
+    def prior_changes(included: Array) -> Array:
+        allowed = free
+        if confined and system.capacity:
+            room = system.capacity - jnp.sum(jnp.where(included, widths, 0), dtype=jnp.int32)
+            allowed &= included | (widths <= room)
+        return jnp.where(allowed, jnp.where(included, -log_odds, log_odds), -jnp.inf)
+
+    for_flips, for_coef = source.split(2)
+    start = sweep_afresh(system, included, ~free, jnp.array(True), system.unswept())
+    included, sweep, inclusion = flip_for(
+        duration, system, start, prior_changes, variance, for_flips
+    )
+    inclusion = jnp.where(free, inclusion, included.astype(inclusion.dtype))
+    return included, *coef_given_model(sweep, for_coef), inclusion, sweep.overflowed
 
 
 def flip_for(

@@ -40,8 +40,8 @@ class Kernel(Protocol):
     - `num_rows`, if each chain works on every row, to keep the chains within memory.
     - `width`, if a chain is that many chains side by side. Fewer are then run, for fewer steps.
     - `adapted(states)`, for the same kernel tuned to those chains. It is called in warm-up only.
-    - `enlarged(states)`, called when a weight is NaN, for a kernel with more room or None; and that
-      kernel's `adopt(state)`.
+    - `enlarged()`, for a kernel with more room, and that kernel's `adopt(state)`. They are called
+      when a weight is NaN and a state's `overflowed` is true.
     """
 
     def init(self, key: Array) -> Any:

@@ -5,12 +5,11 @@ from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from bvsjax.kernels._conditional import coef_given_model, conditional_system, flip_for
+from bvsjax.kernels._conditional import conditional_system, move_model
 from bvsjax.kernels._contract import Info, Kernel
-from bvsjax.kernels._walk import enlarge, flip_seconds, sweep_afresh
+from bvsjax.kernels._walk import enlarge, flip_seconds
 from bvsjax.model.problem import Problem
 from bvsjax.numerics.elementary import log
 from bvsjax.numerics.variates import Source, key_words
@@ -65,10 +64,8 @@ class InterleavedKernel:
         """The weight is NaN once the model has had more columns than there are slots."""
         return _step(self, key, state)
 
-    def enlarged(self, states: InterleavedState) -> Self | None:
-        """The same sampler with more slots, if any of these chains has run out of them."""
-        if not np.any(states.overflowed):
-            return None
+    def enlarged(self) -> Self:
+        """The same sampler with more slots."""
         return dataclasses.replace(self, capacity=enlarge(self.capacity, self.problem.num_columns))
 
     def adopt(self, state: InterleavedState) -> InterleavedState:
@@ -97,22 +94,15 @@ def _step(
     ridge = problem.precision * (1 if state.mixing is None else state.mixing)
     system = conditional_system(problem.gram, problem.cross, ridge, problem.widths, kernel.capacity)
     odds = problem.space.log_odds + state.shift + problem.to_terms(log(ridge) / 2)
-    free, duration = jnp.isfinite(odds), jnp.full_like(state.shift, _DURATION)
+    duration = jnp.full_like(state.shift, _DURATION)
     with jax.numpy_rank_promotion("allow"):
-        for_flips, for_coef = Source(key_words(key)[:, None], problem.dtype, 2).split(2)
-        included, sweep, inclusion = flip_for(
-            duration,
-            system,
-            sweep_afresh(system, state.included, ~free, jnp.array(True), system.unswept()),
-            lambda included: jnp.where(free, jnp.where(included, -odds, odds), -jnp.inf),
-            state.variance,
-            for_flips,
+        source = Source(key_words(key)[:, None], problem.dtype, 2)
+        included, mean, noise, inclusion, overflowed = move_model(
+            system, state.included, odds, state.variance, duration, source
         )
-        mean, noise = coef_given_model(sweep, for_coef)
     coef = mean + jnp.sqrt(state.variance) * noise
-    inclusion = jnp.where(free, inclusion, included.astype(problem.dtype))
     inner = jax.eval_shape(kernel.inner.init, key)._make((included, *state[1:4], coef))
     inner, info = kernel.inner.step(key, inner)
-    overflowed = state.overflowed | sweep.overflowed
+    overflowed |= state.overflowed
     info = info._replace(inclusion=inclusion, weight=jnp.where(overflowed, jnp.nan, info.weight))
     return InterleavedState(*inner, overflowed), info  # type: ignore[call-arg]

@@ -5,7 +5,6 @@ from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from bvsjax.kernels._conditional import coef_given_model, conditional_system, flip_for
@@ -31,10 +30,8 @@ class JumpKernel(General):
         flips = 1.5 * self.capacity * flip_seconds(self.problem.widths, self.capacity, None)
         return flips + 1e-9 * self.num_rows * (60 + 0.3 * self.problem.num_columns)
 
-    def enlarged(self, states: GeneralState) -> Self | None:
-        """The same sampler with more slots, if any of these chains has run out of them."""
-        if not np.any(states.overflowed):
-            return None
+    def enlarged(self) -> Self:
+        """The same sampler with more slots."""
         return dataclasses.replace(self, capacity=enlarge(self.capacity, self.problem.num_columns))
 
     def adopt(self, state: GeneralState) -> GeneralState:

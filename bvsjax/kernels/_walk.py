@@ -44,6 +44,10 @@ class WalkState(NamedTuple):
     age: Array  # steps so far. At 0, `sweep` has yet to be made
     memory: Any  # the sampler's own
 
+    @property
+    def overflowed(self) -> Array:
+        return self.sweep.overflowed
+
 
 class Choice(NamedTuple):
     """What a sampler does at a model."""
@@ -123,10 +127,8 @@ class Walk(abc.ABC):
         """Redraw all of a first state but its model, for chains that share their start."""
         return state._replace(memory=self.init(key).memory)
 
-    def enlarged(self, states: WalkState) -> Self | None:
-        """The same sampler with more slots, if any of these chains has run out of them."""
-        if not np.any(states.sweep.overflowed):
-            return None
+    def enlarged(self) -> Self:
+        """The same sampler with more slots."""
         capacity = enlarge(self.system.capacity or 0, sum(self.system.widths))
         system = dataclasses.replace(self.system, capacity=capacity)
         evidence = self.evidence.covering(capacity + max(system.widths))

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import math
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from bvsjax.exact.tally import Tally
 from bvsjax.methods.method import Job, Method, Outcome
 from bvsjax.model.conjugate import Conjugate, objection
 from bvsjax.model.expected import Expected
-from bvsjax.model.problem import check_range
+from bvsjax.model.problem import Problem, check_range
 from bvsjax.model.space import Models
 from bvsjax.model.sufficient import Floats
 from bvsjax.posterior import checks
@@ -24,6 +24,7 @@ from bvsjax.posterior.diagnostics import Diagnostics, tables
 from bvsjax.posterior.draws import num_draws
 from bvsjax.posterior.enumerated import Enumerated, check_possible
 from bvsjax.posterior.expected import ExpectedEnumerated
+from bvsjax.posterior.findings import Findings
 from bvsjax.runtime.enumeration import enumerate_models
 from bvsjax.runtime.watch import Watch
 
@@ -32,8 +33,18 @@ _MODELS_LISTED = 4096
 _SECONDS_A_DRAW = 3e-7
 
 
+class _Enumerating(Method):
+    def _findings(
+        self, problem: Problem, seed: int, dtype: np.dtype[Any], record: dict[str, Any]
+    ) -> Findings:
+        if problem.training is None:
+            return Enumerated(Conjugate(problem.dense()), seed, dtype, **record)
+        draws = getattr(self, "imaginary_draws", None)
+        return ExpectedEnumerated(Expected(problem, draws, seed), seed, **record)
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Exact(Method):
+class Exact(_Enumerating):
     """Options for enumerating every admissible model, to pass as `method`.
 
     Attributes:
@@ -77,7 +88,7 @@ class Exact(Method):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Screen(Method):
+class Screen(_Enumerating):
     """Options for iterative screening, to pass as `method`. Its result is approximate.
 
     Attributes:
@@ -105,7 +116,19 @@ class Screen(Method):
         if count <= self.window:
             return _enumerate(job, conjugate, watch, np.zeros_like(candidates))
 
+        # The windows follow from their results, so a run that is resumed only needs those.
+        results, turns = watch.resume("screening") or [], itertools.count()
+        known = len(results)
+
         def inclusion_among(window: Models) -> Floats:
+            if (turn := next(turns)) == len(results):
+                results.append(watch.exchange(enumerate_window(window)[window])[0])
+                watch.save("screening", lambda: results)
+            inclusion = conjugate.required.astype(float)
+            inclusion[window] = results[turn]
+            return inclusion
+
+        def enumerate_window(window: Models) -> Floats:
             plan = Plan(conjugate, candidates & ~window, repeats=2 * count // (self.window - keep))
             tally, _ = enumerate_models(plan, job.hardware)
             return tally.inclusion / max(tally.by_size.sum(), np.finfo(float).tiny)
@@ -117,8 +140,9 @@ class Screen(Method):
                 number, done = last.number, 0
             watch.advance(last.done - done)
             done = last.done
-            if watch.halt:
+            if watch.halt and len(results) > known:
                 break
+        watch.save("screening", lambda: results, last=True)
         return _enumerate(job, conjugate, watch, candidates & ~last.chosen, last.probability)
 
 
@@ -130,12 +154,16 @@ def _enumerate(
     job: Job, conjugate: Conjugate, watch: Watch, without: Models, screened: Floats | None = None
 ) -> Outcome:
     """Enumerate the models that lack `without`, given any probabilities from screening."""
-    count, dtype, halted = num_draws(job.problem), job.hardware.dtype, watch.halt
+    count, dtype, halted = (
+        num_draws(job.problem),
+        job.hardware.dtype,
+        None if screened is None else watch.halt,
+    )
     num_top = _num_listed(choose_split(job.problem, without) if without.any() else job.split, count)
     plan = Plan(conjugate, without, num_top=num_top, num_draws=count, seed=job.seed)
     # A screening that was halted still needs its last window, to have a result.
-    tally, finished = enumerate_models(plan, job.hardware, watch if screened is None else None)
-    halted = halted if screened is not None else None if finished else watch.halt
+    tally, finished = enumerate_models(plan, job.hardware, None if halted else watch)
+    halted = halted or (None if finished else watch.halt)
 
     doubt, problems, notes = np.zeros(without.size), [], []
     if screened is not None:
@@ -145,7 +173,7 @@ def _enumerate(
             f"given as 0 but were up to {screened[without].max():.2g} in their last windows, and "
             f"{screened[without].sum():.2g} in all"
         )
-    findings = Enumerated(conjugate, tally, job.seed, dtype, without, finished, doubt)
+    findings = Enumerated(conjugate, job.seed, dtype, tally, without, finished, doubt)
     leading = findings.listed(checks.MODELS_CHECKED)
     if rounding := checks.rounded_scores(conjugate, *leading, dtype):
         problems.append(rounding)
@@ -168,7 +196,7 @@ def _enumerate_expected(job: Job, draws: int | None, watch: Watch) -> Outcome:
     """In float64, as a sample's total is taken to be the same in both passes."""
     expected, count = Expected(job.problem, draws, job.seed), num_draws(job.problem)
     job = dataclasses.replace(job, hardware=job.hardware.in_float64())
-    first, _ = enumerate_models(ExpectedPlan(expected), job.hardware, watch)
+    first, whole = enumerate_models(ExpectedPlan(expected), job.hardware, watch, stage="totals")
     check_possible(first)
     plan = ExpectedPlan(
         expected,
@@ -177,8 +205,9 @@ def _enumerate_expected(job: Job, draws: int | None, watch: Watch) -> Outcome:
         num_draws=count,
         seed=job.seed,
     )
-    tally, finished = enumerate_models(plan, job.hardware, watch)
-    findings, problems = ExpectedEnumerated(expected, first, tally, job.seed, finished), []
+    # After a halt this pass stops at once, and what it has must not be taken up later.
+    tally, finished = enumerate_models(plan, job.hardware, watch, stage="sums" if whole else None)
+    findings, problems = ExpectedEnumerated(expected, job.seed, first, tally, finished), []
     if rounding := checks.rounded_expected(expected, findings.listed(8)[0], np.float64):
         problems.append(rounding)
     if finished and (error := findings.inclusion_se.max()) > job.settings.tolerance:

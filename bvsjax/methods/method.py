@@ -3,7 +3,9 @@
 import abc
 import dataclasses
 import functools
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
 
 from bvsjax.data.design import Design
 from bvsjax.exact.expected import split_expected
@@ -12,7 +14,7 @@ from bvsjax.model.problem import Problem
 from bvsjax.posterior.diagnostics import Diagnostics
 from bvsjax.posterior.findings import Findings
 from bvsjax.runtime.enumeration import Hardware
-from bvsjax.runtime.run import Settings
+from bvsjax.runtime.runner import Settings
 from bvsjax.runtime.watch import Watch
 
 
@@ -56,3 +58,9 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def _run(self, job: Job, watch: Watch) -> Outcome:
         """Do the job."""
+
+    @abc.abstractmethod
+    def _findings(
+        self, problem: Problem, seed: int, dtype: np.dtype[Any], record: dict[str, Any]
+    ) -> Findings:
+        """From what a run gave, or from what `Findings.record` saved of it."""

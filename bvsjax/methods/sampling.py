@@ -3,7 +3,6 @@
 import abc
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -27,9 +26,10 @@ from bvsjax.posterior.drawn import Drawn
 from bvsjax.posterior.expected import ExpectedSampled
 from bvsjax.posterior.sampled import Sampled
 from bvsjax.posterior.walked import Walked
-from bvsjax.runtime.ensemble import resolve_devices
 from bvsjax.runtime.enumeration import Hardware
-from bvsjax.runtime.run import Run, Settings, run
+from bvsjax.runtime.hosts import resolve_devices
+from bvsjax.runtime.run import Run, run
+from bvsjax.runtime.runner import Settings
 from bvsjax.runtime.watch import Watch
 
 
@@ -37,13 +37,38 @@ class Sampler(Method):
     """A kernel, run by the one runner."""
 
     _advice: ClassVar[str]  # what to try when a longer run is not enough
+    _dense: ClassVar[bool] = False  # whether it needs the Gram matrix even of wide data
 
     @abc.abstractmethod
-    def _sample(self, job: Job, watch: Watch) -> tuple[Run, Sampled, str]:
-        """The run, its findings, and how a summary describes the sampler."""
+    def _build(self, problem: Problem, dtype: np.dtype[Any]) -> Kernel:
+        """The kernel for a problem on the host."""
+
+    @abc.abstractmethod
+    def _describe(self, kernel: Any) -> str:
+        """What a summary says of it."""
+
+    @abc.abstractmethod
+    def _read(self, problem: Problem, run: Run, seed: int, dtype: np.dtype[Any]) -> Sampled:
+        """The findings of a run."""
+
+    def _findings(
+        self, problem: Problem, seed: int, dtype: np.dtype[Any], record: dict[str, Any]
+    ) -> Sampled:
+        return self._read(problem, record["run"], seed, dtype)
+
+    def _sample(
+        self, problem: Problem, settings: Settings, seed: int, hardware: Hardware, watch: Watch
+    ) -> tuple[Run, str]:
+        with jax.enable_x64(hardware.dtype == np.float64), jax.default_device(hardware.devices[0]):
+            kernel = self._build(problem, hardware.dtype)
+            words = jax.device_put(np.array(divmod(seed, 2**32), np.uint32))
+            key = jax.random.wrap_key_data(words, impl="threefry2x32")
+            return run(key, kernel, settings, hardware.devices, watch), self._describe(kernel)
 
     def _run(self, job: Job, watch: Watch) -> Outcome:
-        chains, findings, details = self._sample(job, watch)
+        problem = job.problem.dense() if self._dense else job.problem
+        chains, details = self._sample(problem, job.settings, job.seed, job.hardware, watch)
+        findings = self._read(problem, chains, job.seed, job.hardware.dtype)
         rounding = findings.lost_precision(job.hardware.dtype)
         inclusion, coef = chains._assessment.inclusion, chains._assessment.coef
         assert coef is not None
@@ -77,31 +102,21 @@ class Sampler(Method):
 class _Drawing(Sampler):
     """A sampler that draws the coefficients too."""
 
-    _findings: ClassVar[type[Drawn]] = Drawn
+    _dense: ClassVar[bool] = True
+    _reader: ClassVar[type[Drawn]] = Drawn
 
-    @abc.abstractmethod
-    def _build(self, problem: Problem, dtype: np.dtype[Any]) -> Kernel:
-        """The kernel for a problem on the host."""
-
-    @abc.abstractmethod
-    def _describe(self, kernel: Any) -> str:
-        """What a summary says of it."""
-
-    def _sample(self, job: Job, watch: Watch) -> tuple[Run, Sampled, str]:
-        problem, hardware = job.problem.dense(), job.hardware
-        build = functools.partial(self._build, problem, hardware.dtype)
-        chains, kernel = _run_kernel(build, job.settings, job.seed, hardware, watch)
-        again = functools.partial(self._again, job.seed, hardware.dtype)
-        return chains, self._findings(problem, chains, job.seed, again), self._describe(kernel)
+    def _read(self, problem: Problem, run: Run, seed: int, dtype: np.dtype[Any]) -> Sampled:
+        return self._reader(problem, run, seed, functools.partial(self._again, seed, dtype))
 
     def _again(self, seed: int, dtype: np.dtype[Any], problem: Problem) -> Run:
         """A run with the default settings, for a question that comes up after the fit."""
-        build = functools.partial(self._build, problem, dtype)
-        with Watch(None, None) as watch:
-            hardware = Hardware(resolve_devices(None), dtype)
-            return _run_kernel(build, Settings(), seed, hardware, watch)[0]
+        with Watch() as watch:
+            return self._sample(
+                problem, Settings(), seed, Hardware(resolve_devices(None), dtype), watch
+            )[0]
 
 
+@dataclasses.dataclass(frozen=True)
 class _General(_Drawing):
     _kernel: ClassVar[type[General]]
     _details: ClassVar[str]
@@ -139,7 +154,7 @@ class ODA(_Drawing):
     """
 
     name: ClassVar[str] = "oda"
-    _findings: ClassVar[type[Drawn]] = Augmented
+    _reader: ClassVar[type[Drawn]] = Augmented
     _advice: ClassVar[str] = (
         "ODA moves slowly when many predictors are strongly correlated, or an event is rare, and "
         "method='auto' then does better."
@@ -173,12 +188,15 @@ class _Collapsed(Sampler):
     def _objection(self, job: Job) -> str | None:
         return _walk.objection(job.problem, self.form)
 
-    def _sample(self, job: Job, watch: Watch) -> tuple[Run, Sampled, str]:
-        check_range(job.problem, job.hardware.dtype)
-        conjugate = Conjugate(job.problem, reduce=False)
-        build = functools.partial(self._kernel.build, conjugate, self.form, job.hardware.dtype)
-        chains, kernel = _run_kernel(build, job.settings, job.seed, job.hardware, watch)
-        return chains, Walked(conjugate, chains, job.seed), f"{self._details}, {kernel.form} form"
+    def _build(self, problem: Problem, dtype: np.dtype[Any]) -> Kernel:
+        check_range(problem, dtype)
+        return self._kernel.build(Conjugate(problem, reduce=False), self.form, dtype)
+
+    def _describe(self, kernel: Any) -> str:
+        return f"{self._details}, {kernel.form} form"
+
+    def _read(self, problem: Problem, run: Run, seed: int, dtype: np.dtype[Any]) -> Sampled:
+        return Walked(Conjugate(problem, reduce=False), run, seed)
 
 
 class Informed(_Collapsed):
@@ -214,17 +232,11 @@ class MC3(Sampler):
     def _objection(self, job: Job) -> str | None:
         return _mc3.objection(job.problem)
 
-    def _sample(self, job: Job, watch: Watch) -> tuple[Run, Sampled, str]:
-        build = functools.partial(_mc3.MC3Kernel.build, job.problem, self.form, job.hardware.dtype)
-        chains, _ = _run_kernel(build, job.settings, job.seed, job.hardware, watch)
-        return chains, ExpectedSampled(job.problem, chains, job.seed), f"{self.form} form"
+    def _build(self, problem: Problem, dtype: np.dtype[Any]) -> Kernel:
+        return _mc3.MC3Kernel.build(problem, self.form, dtype)
 
+    def _describe(self, kernel: Any) -> str:
+        return f"{self.form} form"
 
-def _run_kernel(
-    build: Callable[[], Kernel], settings: Settings, seed: int, hardware: Hardware, watch: Watch
-) -> tuple[Run, Any]:
-    with jax.enable_x64(hardware.dtype == np.float64), jax.default_device(hardware.devices[0]):
-        kernel = build()
-        words = jax.device_put(np.array(divmod(seed, 2**32), np.uint32))
-        key = jax.random.wrap_key_data(words, impl="threefry2x32")
-        return run(key, kernel, settings, hardware.devices, watch), kernel
+    def _read(self, problem: Problem, run: Run, seed: int, dtype: np.dtype[Any]) -> Sampled:
+        return ExpectedSampled(problem, run, seed)

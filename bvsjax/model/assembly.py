@@ -89,7 +89,7 @@ def prepare(
     if not np.all(used := (rows.weights > 0) & ((rows.extra > 0) | (not law.binary))):
         rows = Rows(*(part[used] for part in rows))
 
-    widths = _widths(groups, num_columns)
+    widths = widths_of(groups, num_columns)
     forced = np.zeros(len(widths), dtype=bool)
     forced[[check_count("Each term in always", j, 0, forced.size - 1) for j in always]] = True
     if model_prior is None:
@@ -205,7 +205,8 @@ def _noise(noise_prior: object, family: str, prior: object) -> tuple[float, floa
     return noise_prior.shape, noise_prior.scale
 
 
-def _widths(groups: ArrayLike | None, num_columns: int) -> tuple[int, ...]:
+def widths_of(groups: ArrayLike | None, num_columns: int) -> tuple[int, ...]:
+    """Each term's number of columns, from each column's term."""
     array = np.arange(num_columns) if groups is None else np.asarray(groups)
     if (
         array.shape != (num_columns,)

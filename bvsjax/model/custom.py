@@ -1,5 +1,6 @@
 """Evaluate a user's prior on models for many models at once."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -54,6 +55,16 @@ class CustomPrior:
                 "It must be finite, or -inf for a model that is ruled out."
             )
         return result
+
+    def fingerprint(self, required: NDArray[np.bool_]) -> NDArray[np.float32]:
+        """Its values on some models of every size, which tell it from most other functions."""
+        uniform = np.random.default_rng(0).random((256, self._num_terms))
+        models = required | (uniform < np.geomspace(0.5 / self._num_terms, 1, 256)[:, None])
+        values = np.full(len(models), np.nan, np.float32)
+        for row in range(len(models)):
+            with contextlib.suppress(InputError):  # it need only be defined on admissible models
+                values[row] = self._call(models[row])
+        return values
 
     def _call(self, model: NDArray[np.bool_]) -> float:
         try:

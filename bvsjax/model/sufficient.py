@@ -13,6 +13,7 @@ Floats = NDArray[np.float64]
 # With three rows the posterior of σ², and so of every coefficient's variance, has no mean.
 LEAST_ROWS = 4
 MOST_COLUMNS, MOST_GRAM_COLUMNS = 1_000_000, 10_000
+MOST_VALUES = 2**31
 # Up to this many columns the Gram matrix is used, even when the data are smaller.
 _LEAST_WIDE = 256
 _CHUNK_ELEMENTS = 2**21
@@ -100,6 +101,16 @@ def check_columns(num_columns: int) -> None:
         raise InputError(
             f"The design has {num_columns:,} columns, and at most {MOST_COLUMNS:,} are supported. "
             "Screen the predictors first, or merge the rare levels of a factor."
+        )
+
+
+def check_size(num_rows: int, num_columns: int) -> None:
+    """Refuse, before it is built, a design too large for any ordinary machine."""
+    check_columns(num_columns)
+    if num_rows * num_columns > MOST_VALUES:
+        raise InputError(
+            f"The design would have {num_rows:,} rows of {num_columns:,} columns, and at most "
+            f"{MOST_VALUES:,} values are supported. Use fewer interactions or levels."
         )
 
 

@@ -43,6 +43,12 @@ def key_words(key: Array) -> Array:
     return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
 
 
+def split_words(key: Array) -> list[np.ndarray]:
+    """The words of two new keys. They are made on the host, where nothing need be compiled."""
+    seeds = np.random.SeedSequence(np.asarray(key_words(key)).tolist())
+    return list(seeds.generate_state(4).reshape(2, 2))
+
+
 def fold_in(words: Array, number: Array) -> Array:
     """`jax.random.fold_in` on key words."""
     return jnp.stack(threefry(words, np.uint32(0), number.astype(jnp.uint32)))

@@ -6,7 +6,7 @@ from typing import Any, Literal
 import pandas as pd
 
 from bvsjax.data.design import Design
-from bvsjax.runtime.run import StopReason
+from bvsjax.runtime.runner import StopReason
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

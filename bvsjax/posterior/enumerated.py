@@ -1,6 +1,7 @@
 """The findings of an enumeration."""
 
 import functools
+from typing import Any
 
 import numpy as np
 
@@ -15,8 +16,8 @@ from bvsjax.posterior.findings import Estimator, Findings
 from bvsjax.posterior.mixture import ModelMixture, draw_given
 from bvsjax.posterior.parts import Parts
 from bvsjax.posterior.predictive import Predictive
-from bvsjax.runtime.ensemble import resolve_devices
 from bvsjax.runtime.enumeration import AnyPlan, Hardware, enumerate_models
+from bvsjax.runtime.hosts import resolve_devices
 from bvsjax.runtime.watch import Watch
 
 # The most marks, one for each term of each model, that a list of models may hold.
@@ -36,9 +37,9 @@ class Enumerated(Findings):
     def __init__(
         self,
         conjugate: Conjugate,
-        tally: Tally,
         seed: int,
         dtype: np.dtype[np.floating],
+        tally: Tally,
         without: Models,
         finished: bool,
         doubt: Floats,
@@ -59,6 +60,7 @@ class Enumerated(Findings):
             self.log_evidence = float(tally.log_mass - tally.log_prior)
         self.coef_mean, self.coef_sd = _coef_moments(conjugate, tally, dtype)
         self._drawn = tally.draws.in_order().models
+        self._record = {"tally": tally, "without": without, "finished": finished, "doubt": doubt}
         self.num_draws = len(self._drawn)
         self._listed, self._lists_all = _listing(tally)
 
@@ -72,6 +74,12 @@ class Enumerated(Findings):
     @property
     def unsampled_mass(self) -> Estimate:
         return Estimate(self._outside, self._outside)
+
+    def record(self) -> dict[str, Any]:
+        return self._record
+
+    def known_models(self) -> Models:
+        return np.vstack([self._listed.models, self._drawn[distinct(self._drawn)[0]]])
 
     def estimate_inclusion(self, estimator: Estimator) -> Floats:
         return self.inclusion
@@ -129,7 +137,7 @@ class Enumerated(Findings):
         plan = self._plan(without, num_top)
         if min(num_top, plan.split.num_models) > (most := _MOST_LISTED_MARKS // without.size):
             raise InputError(f"At most {most:,} models can be listed. Ask for fewer.")
-        with Watch(None, None) as watch:
+        with Watch() as watch:
             hardware = Hardware(resolve_devices(None), self._dtype)
             tally, finished = enumerate_models(plan, hardware, watch, skip=not num_top)
         if not finished:

@@ -79,13 +79,14 @@ class ExpectedEnumerated(ExpectedFindings, Enumerated):
     """`first` is the first pass's sums. Those of `tally` are probabilities."""
 
     def __init__(
-        self, expected: Expected, first: Tally, tally: Tally, seed: int, finished: bool
+        self, expected: Expected, seed: int, first: Tally, tally: Tally, finished: bool
     ) -> None:
         problem, nothing = expected.problem, np.zeros(expected.problem.num_terms)
         conjugate = Conjugate(problem, reduce=False)
         super().__init__(
-            conjugate, tally, seed, np.dtype(np.float64), nothing > 0, finished, nothing
+            conjugate, seed, np.dtype(np.float64), tally, nothing > 0, finished, nothing
         )
+        self._record = {"first": first, "tally": tally, "finished": finished}
         self.expected, self._log_totals = expected, first.by_sample[:, 0]
         self._drawn, self._samples = self._drawn[:, :-1] > 0, self._drawn[:, -1].astype(np.intp)
         sums, squares = np.split(tally.by_sample, 2, axis=1)
@@ -141,6 +142,7 @@ class ExpectedSampled(ExpectedFindings, Sampled):
         folded = dataclasses.replace(run, draws=draws)
         super().__init__(problem, folded, seed)
         self.expected, self._samples = Expected(problem), self.visits.kept(folded, "sample")
+        self.run = dataclasses.replace(run, state=None)
         self.conjugate = Conjugate(problem, reduce=False)
         self.num_draws = min(len(self.visits), num_draws(problem))
         self.inclusion_by_sample = run.draws["chance"].mean(axis=(0, 1), dtype=float).T
@@ -185,7 +187,7 @@ class ExpectedSampled(ExpectedFindings, Sampled):
         return models, self.by_sample(models).mean(axis=1)
 
     def _drawn_pairs(self) -> tuple[Models, Indices]:
-        rows = pick(len(self.visits), self.num_draws)
+        rows = np.sort(pick(len(self.visits), self.num_draws))
         return self.visits.models[self.visits.model_of_draw[rows]], self._samples[rows]
 
 

@@ -2,7 +2,7 @@
 
 import abc
 import functools
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -73,6 +73,14 @@ class Findings(abc.ABC):
     @abc.abstractmethod
     def parts(self, most: int) -> Parts:
         """The same with about `most` entries, and with the means to judge their error."""
+
+    @abc.abstractmethod
+    def record(self) -> dict[str, Any]:
+        """What its method needs to build it again."""
+
+    def known_models(self) -> Models:
+        """Every model that it lists or has drawn."""
+        return self.weighted()[0]
 
     def log_bayes_factor(self, model: Models) -> Estimate:
         """Against the intercept alone."""

@@ -8,11 +8,151 @@ import numpy as np
 import pandas as pd
 from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.ticker import MaxNLocator
 
 from bvsjax.errors import InputError
+from bvsjax.model.sufficient import Floats
 
 BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#8c8c8c"
-_MOST_LETTERS, _MOST_BOXES = 40, 30
+_MOST_LETTERS, _MOST_BOXES, _MOST_WRITTEN = 40, 30, 10
+
+
+def inclusion(values: pd.Series, errors: Floats, title: str, ax: Axes | None) -> Axes:
+    ax, places = _axes(ax, 6.4, _height(len(values)), title), np.arange(len(values))
+    ax.barh(places, values, 0.7, color=np.where(values > 0.5, BLUE, "#9ecae1"))
+    label = "Inclusion probability"
+    if errors.any():
+        reach = np.minimum(2 * errors, [values, 1 - values])
+        ax.errorbar(values, places, xerr=reach, fmt="none", ecolor="black", capsize=2, linewidth=1)
+        label += " ± 2 Monte Carlo errors"
+    ax.axvline(0.5, color=GREY, linewidth=0.8, linestyle=":")
+    _name_rows(ax, values.index)
+    ax.set(xlim=(0, 1.01), xlabel=label)
+    return ax
+
+
+def models(marks: pd.DataFrame, probability: Floats, title: str, ax: Axes | None) -> Axes:
+    ax, edges = _axes(ax, 6.4, _height(len(marks)), title), np.append(0, np.cumsum(probability))
+    colours = ListedColormap(["#f0f0f0", BLUE])
+    rows, line = np.arange(len(marks) + 1) - 0.5, 0.4 * (len(probability) <= 50)
+    values = marks.to_numpy(float)
+    ax.pcolormesh(
+        edges, rows, values, cmap=colours, vmin=0, vmax=1, edgecolor="white", linewidth=line
+    )
+    _name_rows(ax, marks.index)
+    ax.set_xlabel(
+        f"Cumulative probability of the {len(probability)} best models (dark: term is in)"
+    )
+    return ax
+
+
+def coefficients(draws: pd.DataFrame, at_zero: Floats, label: str, ax: Axes | None) -> Axes:
+    """A bar is as high as the chance of zero, and a curve as that of anything else."""
+    ax = _axes(ax, 6.4, _height(1.7 * draws.shape[1]))
+    for row, (values, zero) in enumerate(zip(draws.to_numpy().T, at_zero, strict=True)):
+        base, values = row + 0.4, values[values != 0]
+        ax.axhline(base, color="#e0e0e0", linewidth=0.6, zorder=0)
+        if values.size > 4 and np.ptp(ends := np.quantile(values, [0.002, 0.998])) > 0:
+            counts, edges = np.histogram(values, 120, ends + np.ptp(ends) * np.array([-0.1, 0.1]))
+            blur = np.exp(-((np.arange(-30, 31) / max(22 * values.size**-0.2, 1.5)) ** 2) / 2)
+            height = np.convolve(counts, blur, "same")
+            height *= 0.85 * (1 - zero) / height.max()
+            ax.fill_between(
+                (edges[1:] + edges[:-1]) / 2,
+                base,
+                base - height,
+                color=BLUE,
+                alpha=0.6,
+                linewidth=0,
+            )
+        ax.vlines(0, base, base - 0.85 * zero, color=ORANGE, linewidth=3)
+        place = {"xy": (1.02, row), "xycoords": ("axes fraction", "data")}
+        ax.annotate(f"{zero:.2f}", **place, color=ORANGE, va="center")  # type: ignore[arg-type]
+    ax.annotate("P(0)", (1.02, 1), xycoords="axes fraction", color=ORANGE, va="bottom")
+    _name_rows(ax, draws.columns)
+    ax.set_xlabel(label)
+    return ax
+
+
+def sizes(posterior: Floats, prior: Floats | None, label: str, ax: Axes | None) -> Axes:
+    ax = _axes(ax, 6.4, 3.6)
+    first, last = np.searchsorted(np.cumsum(posterior), [1e-4, 1 - 1e-4])
+    if prior is not None:
+        # As much of the prior as leaves the posterior readable.
+        low, high = np.searchsorted(np.cumsum(prior), [0.005, 0.995])
+        room = max(2 * (last - first), 20)
+        first, last = max(min(first, low), first - room), min(max(last, high), last + room)
+    size = np.arange(len(posterior))[first : last + 1]
+    ax.bar(size, posterior[size], 0.8, color=BLUE, label="Posterior")
+    if prior is not None:
+        ax.plot(size, prior[size], "o-", color=ORANGE, markersize=3, linewidth=1, label=label)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.set(xlabel="Number of terms", ylabel="Probability")
+    ax.legend(frameon=False)
+    return ax
+
+
+def joint(both: pd.DataFrame, title: str, ax: Axes | None) -> Axes:
+    values, count = both.to_numpy(), len(both)
+    ax, each = _axes(ax, 3.6 + 0.28 * count, 2.6 + 0.28 * count, title), np.diagonal(values)
+    # A term that is nearly always in, or out, has no correlation worth showing.
+    spread = np.sqrt(np.maximum(each * (1 - each), 1e-3))
+    below = np.tri(count, dtype=bool)
+    shown = np.where(below, values, (values - np.outer(each, each)) / np.outer(spread, spread))
+    image = ax.imshow(shown, cmap="RdBu", vmin=-1, vmax=1)
+    ax.stairs(np.arange(count) - 0.5, np.arange(count + 1) - 0.5, baseline=None, color="black")
+    for row, column in np.ndindex(shown.shape if count <= _MOST_WRITTEN else (0, 0)):
+        colour = "white" if abs(value := shown[row, column]) > 0.6 else "black"
+        ax.text(column, row, f"{value:z.2f}", ha="center", va="center", color=colour, size=7)
+    _name_rows(ax, both.index)
+    names = [_plain(name) for name in both.index]
+    ax.set_xticks(range(count), names, rotation=90, parse_math=False, usetex=False)
+    ax.set(xlim=(-0.5, count - 0.5), ylim=(count - 0.5, -0.5))
+    ax.figure.colorbar(image, ax=ax, label="Below: P(both)\nAbove: correlation", shrink=0.8)
+    return ax
+
+
+def traces(steps: Floats, means: Floats, estimate: float, title: str, ax: Axes | None) -> Axes:
+    ax = _axes(ax, 6.4, 3.6, title)
+    lines = ax.plot(steps, means, color=BLUE, alpha=0.5, linewidth=1, marker="." * (len(steps) < 9))
+    lines[0].set_label("Chains that share a start")
+    ax.axhline(estimate, color=ORANGE, label="Estimate")
+    ax.set(xlabel="Step after warm-up", ylabel="Running mean of the model's size")
+    ax.legend(frameon=False)
+    return ax
+
+
+def coverage(probability: Floats, title: str, ax: Axes | None) -> Axes:
+    ax, rank = _axes(ax, 6.4, 3.6, f"{title}: no chains were run"), 1 + np.arange(len(probability))
+    ax.semilogx(rank, np.cumsum(probability), color=BLUE, marker="." * (len(rank) <= 64))
+    ax.xaxis.set_major_formatter("{x:,.0f}")
+    ax.tick_params(axis="x", which="minor", labelbottom=False)
+    ax.set(xlabel="Number of best models", ylabel="Their total probability", ylim=(0, 1.02))
+    return ax
+
+
+def residuals(fitted: Floats, values: pd.Series, labels: tuple[str, str], ax: Axes | None) -> Axes:
+    ax, many = _axes(ax, 6.4, 3.8), len(values) > 1000
+    ax.scatter(
+        fitted,
+        values,
+        4 if many else 14,
+        BLUE,
+        alpha=0.3 if many else 0.7,
+        linewidths=0,
+        rasterized=many,
+    )
+    ax.axhline(0, color=GREY, linewidth=0.8)
+    for row in np.argsort(-values.abs().to_numpy())[:3]:
+        place = {
+            "xy": (fitted[row], values.iloc[row]),
+            "xytext": (3, 3),
+            "textcoords": "offset points",
+        }
+        ax.annotate(_plain(values.index[row]), **place, size=8, parse_math=False, usetex=False)  # type: ignore[arg-type]
+    ax.set(xlabel=labels[0], ylabel=labels[1])
+    return ax
 
 
 def boxes(fits: list[tuple[str, pd.DataFrame]], label: str, ax: Axes | None) -> Axes:
@@ -43,12 +183,14 @@ def boxes(fits: list[tuple[str, pd.DataFrame]], label: str, ax: Axes | None) -> 
     return ax
 
 
-def _axes(ax: Axes | None, width: float, height: float) -> Axes:
+def _axes(ax: Axes | None, width: float, height: float, title: str = "") -> Axes:
     if ax is None:
         ax = plt.subplots(figsize=(width, height), layout="constrained")[1]
     elif not isinstance(ax, Axes):
         raise InputError(f"ax must be Matplotlib axes, not {type(ax).__name__}.")
     ax.spines[["top", "right"]].set_visible(False)
+    if title:
+        ax.set_title(title, loc="left", size="medium")
     return ax
 
 

@@ -22,6 +22,7 @@ from bvsjax.model.families import resolve_family
 from bvsjax.model.priors import GPrior
 from bvsjax.model.sufficient import LEAST_ROWS, Floats
 from bvsjax.posterior import clusters, left_out
+from bvsjax.posterior.diagnostics import Diagnostics
 from bvsjax.posterior.draws import Estimate, pick
 from bvsjax.posterior.findings import Findings
 from bvsjax.posterior.predictive import Predictive
@@ -52,7 +53,16 @@ class LeftOut(NamedTuple):
 class Predicting:
     """Coefficients and predictions, labelled and on the data's scale."""
 
-    def __init__(self, design: Design, cases: Cases, setup: Setup, findings: Findings) -> None:
+    def __init__(
+        self,
+        design: Design,
+        cases: Cases,
+        setup: Setup,
+        findings: Findings,
+        diagnostics: Diagnostics,
+        notes: list[str],
+    ) -> None:
+        self.method, self.diagnostics, self.warnings = setup.method, diagnostics, notes
         self._design, self._cases, self._setup, self._found = design, cases, setup, findings
         self._problem = findings.problem
         self._given: dict[tuple[str, int], Predictive] = {}
@@ -105,7 +115,7 @@ class Predicting:
         """The posterior mean of the response at new rows.
 
         Args:
-            new: A DataFrame, a dict or a CSV file's path; or an array of the predictors in order.
+            new: A frame, a dict or a file's path; or an array of the predictors in order.
             estimator: The average over all models, the `"top"` or the `"median"` model alone, or
                 the average of the centroids of `num_clusters` `"clusters"`.
             scale: `"response"`, which for a binary family is a probability, or `"link"`.
@@ -183,7 +193,7 @@ class Predicting:
                 f"leave_one_out needs more than {LEAST_ROWS} rows, and at most "
                 f"{MOST_KEPT_VALUES:,} values in all. Hold some rows out, and use log_score."
             )
-        scores = left_out.score(self._found, cases.rows, self._setup.prior == GPrior())
+        scores = left_out.score(self._found, cases.rows, self._setup.prior == repr(GPrior()))
         if scores.shaky.size:
             message = (
                 f"Leaving out the rows {listed(cases.labels[scores.shaky].tolist())} favours "

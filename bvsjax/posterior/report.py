@@ -2,7 +2,7 @@
 
 import dataclasses
 import textwrap
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -31,14 +31,15 @@ _STOPS = {
 class Setup:
     """What was asked for, with the defaults filled in."""
 
-    prior: object
-    model_prior: object
-    noise_prior: object
+    prior: str
+    model_prior: str
+    noise_prior: str | None
     always: list[str]
     heredity: bool
     max_size: int | None
     standardize: bool
     method: str
+    method_options: dict[str, Any]
     method_details: str
 
 
@@ -106,10 +107,10 @@ def _facts(post: "Posterior") -> list[tuple[str, str]]:
     )
     data += [f"{family.extra} given"] * bool(design.extra)
     noise = "1/sigma^2" if post._problem.family == "gaussian" else "log dispersion ~ Normal(0, 5^2)"
-    noise = noise if setup.noise_prior is None else repr(setup.noise_prior)
+    noise = setup.noise_prior or noise
     mean_size = f"mean size {sizes.to_numpy() @ sizes.index.to_numpy():.1f}"
     method = f"{setup.method} ({setup.method_details}), {run.dtype}, seed {post._found.seed}"
-    training, prior = post._problem.training, _short(repr(setup.prior), 160)
+    training, prior = post._problem.training, _short(setup.prior, 160)
     if training is not None:
         prior += f": {counted(training.num_samples, 'sample')} of {training.length:,} rows"
     elif post._problem.zellner is None:
@@ -117,7 +118,7 @@ def _facts(post: "Posterior") -> list[tuple[str, str]]:
     return [
         ("Response", f"{design.response} ({family.description}{event}); {', '.join(data)}"),
         ("Prior", prior),
-        ("Model prior", "; ".join([_short(repr(setup.model_prior), 160), *limits])),
+        ("Model prior", "; ".join([_short(setup.model_prior, 160), *limits])),
         *[("Noise prior", noise)] * (family.dispersed and training is None),
         ("Method", method),
         *(_of_chains if isinstance(post._found, Sampled) else _of_enumeration)(post, mean_size),

@@ -5,23 +5,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bvsjax.data.design import Cases, Design
 from bvsjax.data.terms import Terms, model_mask
 from bvsjax.errors import InputError, check_count, check_flag, check_positive, counted
 from bvsjax.model.space import Models
 from bvsjax.model.sufficient import Floats
-from bvsjax.posterior import clusters, report
-from bvsjax.posterior.diagnostics import Diagnostics
+from bvsjax.posterior import clusters, export, report, storage
 from bvsjax.posterior.draws import Estimate
 from bvsjax.posterior.expected import ExpectedFindings
-from bvsjax.posterior.findings import Estimator, Findings, check_estimator
-from bvsjax.posterior.predicting import MOST_CLUSTERS, Predicting
+from bvsjax.posterior.findings import Estimator, check_estimator
+from bvsjax.posterior.plotting import Plotting
+from bvsjax.posterior.predicting import MOST_CLUSTERS
 from bvsjax.posterior.sampled import Sampled
 from bvsjax.posterior.spread import Spread
 from bvsjax.posterior.summary import Summary
+from bvsjax.runtime import archive
 
 
-class Posterior(Predicting):
+class Posterior(Plotting):
     """The result of `bvsjax.fit`, labelled by term and on the data's scale.
 
     Attributes:
@@ -29,20 +29,6 @@ class Posterior(Predicting):
         diagnostics: Errors, effective sample sizes, R-hat, and what ran.
         warnings: The text of every warning that the fit issued.
     """
-
-    def __init__(
-        self,
-        design: Design,
-        cases: Cases,
-        setup: report.Setup,
-        findings: Findings,
-        diagnostics: Diagnostics,
-        notes: list[str],
-    ) -> None:
-        super().__init__(design, cases, setup, findings)
-        self.method = setup.method
-        self.diagnostics = diagnostics
-        self.warnings = notes
 
     def __repr__(self) -> str:
         verdict = "converged" if self.converged else "NOT CONVERGED"
@@ -178,6 +164,22 @@ class Posterior(Predicting):
             pd.DataFrame(found.by_sample(models).T, index, pd.Index(labels, name="model")),
             self.method,
         )
+
+    def save(self, path: archive.PathLike) -> None:
+        """Write one file, which `bvsjax.load` reads back. It holds the rows of the fit too.
+
+        Any file at `path` is replaced only once the new one is whole.
+
+        Raises:
+            InputError: The formula holds more than a file may, or `path` cannot be written.
+        """
+        archive.check_writable(file := archive.as_path("path", path))
+        parts = self._design, self._cases, self._setup, self.diagnostics, self.warnings
+        storage.FORMAT.write(file, storage.Saved.of(*parts, self._found))
+
+    def to_arviz(self) -> Any:
+        """The kept draws of `included`, `size`, `coef` and `sigma`, for ArviZ 0.23 or 1.x."""
+        return export.to_arviz(self)
 
     def _by_term(self, values: Floats, name: str) -> pd.Series:
         return pd.Series(values, pd.Index(self._design.terms, name="term"), name=name, copy=True)

@@ -1,6 +1,7 @@
 """What the findings of every run of chains share."""
 
 import abc
+import dataclasses
 import functools
 from typing import Any, Self
 
@@ -26,6 +27,7 @@ class Sampled(Findings):
         found = run._assessment
         assert found.coef is not None
         self.problem, self.seed, self.visits = problem, seed, Visits(run)
+        self.run = dataclasses.replace(run, state=None)
         self.num_draws = len(self.visits)
         self.inclusion, self.inclusion_se = found.inclusion.mean, found.inclusion.se
         self.size_distribution, self._frequency = found.size_distribution, found.frequency
@@ -38,6 +40,9 @@ class Sampled(Findings):
         return self.visits.average(
             (self.visits.only_in >= 0)[self.visits.model_of_draw].astype(float)
         )
+
+    def record(self) -> dict[str, Any]:
+        return {"run": self.run}
 
     def mass_outside(self, independent: Self) -> Estimate:
         """The probability of the models not visited, as another run estimates it."""

@@ -2,11 +2,14 @@
 
 import dataclasses
 import html
+import re
 import textwrap
 
 import pandas as pd
 
 _WIDTH = 96
+# These classes keep a notebook from typesetting the dollar signs in names as mathematics.
+_OPENING = '<div class="tex2jax_ignore mathjax_ignore">'
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -18,7 +21,7 @@ class Table:
     left: tuple[str, ...]  # the columns that hold words, not numbers
 
     def text(self) -> str:
-        rows = [list(self.cells.columns), *self.cells.to_numpy().tolist()]
+        rows = [list(self.cells.columns), *self.cells.map(printable).to_numpy().tolist()]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         pads = [str.ljust if name in self.left else str.rjust for name in self.cells.columns]
         lines = [
@@ -44,7 +47,7 @@ class Summary(str):
         indent = max(len(label) for label, _ in facts) + 2
         lines = [
             textwrap.fill(
-                value,
+                printable(value),
                 _WIDTH,
                 initial_indent=label.ljust(indent),
                 subsequent_indent=" " * indent,
@@ -54,7 +57,7 @@ class Summary(str):
         ]
         summary = cls("\n\n".join(["\n".join(lines), *(table.text() for table in tables)]))
         rows = "".join(_html_row("td", list(fact), ["left", "left"]) for fact in facts)
-        summary._html = f"<div><table>{rows}</table>{''.join(t.html() for t in tables)}</div>"
+        summary._html = f"{_OPENING}<table>{rows}</table>{''.join(t.html() for t in tables)}</div>"
         return summary
 
     def __repr__(self) -> str:
@@ -62,6 +65,11 @@ class Summary(str):
 
     def _repr_html_(self) -> str:
         return self._html
+
+
+def printable(text: str) -> str:
+    """With escapes for the control characters that a name could hold, which a terminal obeys."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)
 
 
 def _html_row(tag: str, cells: list[str], sides: list[str]) -> str:

@@ -78,14 +78,10 @@ def adopt(kernel: Any, state: Any) -> Any:
 
 
 @jax.jit
-def describe(kernel: Kernel, key: Array, state: Any) -> tuple[Arrays, Arrays]:
-    """One step's draws and sums, for `jax.eval_shape`. `state` has a leading chain axis."""
-
-    def one(state: Any) -> tuple[Arrays, Arrays]:
-        state, info = kernel.step(_as_key(key), state)
-        return _draw(state, info), _add(None, state, info)
-
-    return jax.vmap(one)(state)
+def describe(kernel: Kernel, key: Array) -> tuple[Any, Arrays, Arrays]:
+    """One chain's state, draw and sums, for `jax.eval_shape`."""
+    state, info = kernel.step(_as_key(key), kernel.init(_as_key(key)))
+    return state, _draw(state, info), _add(None, state, info)
 
 
 def _advance(
@@ -117,8 +113,8 @@ def _advance(
         return lax.cond(now.slot != SKIP, active, lambda c, *_: c, carry, words, now.slot), None
 
     chain_words = fold_in(key, chain)
-    shapes = jax.eval_shape(describe, kernel, key, state)[1]
-    sums = {name: jnp.zeros(like.shape, like.dtype) for name, like in shapes.items()}
+    shapes = jax.eval_shape(describe, kernel, key)[2]
+    sums = {name: jnp.zeros((len(chain), *like.shape), like.dtype) for name, like in shapes.items()}
     state, sums = _move_axis((state, sums), 0, axis)
     (state, kept, sums), _ = lax.scan(step, (state, kept, sums), schedule)
     return _move_axis(state, axis, 0), kept, _move_axis(sums, axis, 0)

@@ -6,15 +6,14 @@ verdict asks separately whether the starts have been forgotten.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from bvsjax.runtime.ensemble import Sums
-
 Floats = NDArray[np.float64]
+Sums = dict[str, Floats]
 
 MOST_RHAT = 1.01
 # The chance that either significance test fails a stationary run, over all quantities.
@@ -52,9 +51,9 @@ class Assessment(NamedTuple):
     imprecise: tuple[str, ...]  # signs that they are, but have not run for long enough
 
 
-def superchains(num_chains: int) -> NDArray[np.int64]:
-    """Each chain's superchain: 16 of them, or more when each can have 128 chains."""
-    return np.arange(num_chains) % max(16, num_chains // 128)
+def superchains(num_chains: int, chains: NDArray[Any]) -> NDArray[Any]:
+    """Some chains' superchains: there are 16, or more when each can have 128 chains."""
+    return chains % max(16, num_chains // 128)
 
 
 def least_batches(num_chains: int) -> int:
@@ -165,7 +164,7 @@ class _Starts(NamedTuple):
 
 def _compare_starts(sums: Floats, weights: Floats) -> _Starts:
     """A one-way analysis of variance of the chains, by superchain."""
-    group = superchains(len(weights))
+    group = superchains(len(weights), np.arange(len(weights)))
     num_chains, num_groups = len(weights), int(group.max()) + 1
     group_sums = np.stack([sums[group == k].sum(axis=0) for k in range(num_groups)])
     group_weights = np.bincount(group, weights).astype(float)

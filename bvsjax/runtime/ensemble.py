@@ -1,9 +1,8 @@
-"""Any number of chains, laid out over devices and cores, and advanced a block at a time."""
+"""Any number of chains, laid out over hosts, devices and cores, and advanced a block at a time."""
 
 import dataclasses
 import math
-import os
-from collections.abc import Sequence
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -12,20 +11,24 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from numpy.typing import NDArray
 
-from bvsjax.errors import InputError, check_count
+from bvsjax.errors import InputError
 from bvsjax.kernels import Kernel
-from bvsjax.numerics.variates import fold_in, key_words
-from bvsjax.runtime import block
+from bvsjax.numerics.variates import split_words
+from bvsjax.runtime import block, memory
+from bvsjax.runtime.convergence import Sums, superchains
+from bvsjax.runtime.hosts import cores
+from bvsjax.runtime.watch import Watch
 
-Devices = int | Sequence[Any] | None
-Sums = dict[str, NDArray[np.float64]]
-
+USUAL_CHAINS = {True: 128, False: 4096}  # on a CPU, and on accelerators
+_MOST_MARKS = {True: 2**18, False: 2**24}
 _LEAST_DRAWS, _MOST_DRAWS, _MOST_DRAWN_BYTES = 2**10, 2**15, 2**24
+
+Numbers = NDArray[np.uint32]
 
 
 @dataclasses.dataclass
 class _Group:
-    """The chains of one compiled call, sharded over every device."""
+    """The chains of one compiled call, sharded over this process's devices."""
 
     chain: jax.Array
     state: Any
@@ -33,45 +36,50 @@ class _Group:
 
 
 class Ensemble:
-    """The chains of one run.
+    """The chains of one run. Each process holds an equal stretch of them.
 
     A chain's variates depend only on the key, its number and the step, so the layout changes
-    nothing but rounding.
+    nothing but rounding. `saved` is a `snapshot` to carry on from.
     """
 
+    _kernel: Any
+    _like: tuple[Any, block.Arrays, block.Arrays]  # the shapes of a chain's state, draw and sums
+
     def __init__(
-        self, key: jax.Array, kernel: Kernel, superchain: NDArray[np.integer], devices: list[Any]
+        self,
+        key: jax.Array,
+        kernel: Kernel,
+        num_chains: int | None,
+        devices: list[Any],
+        watch: Watch,
+        saved: dict[str, Any] | None = None,
     ) -> None:
-        self.num_chains = superchain.size
-        self.steps = 0
+        self._watch, self._devices, self.on_cpu = watch, devices, devices[0].platform == "cpu"
         self._mesh = Mesh(np.array(devices), (block.AXIS,))
         self._x64 = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
-        self._kernel = self._place(kernel, block.SHARED)
-        start_key, self._key = self._place(_split(key), block.SHARED)
+        self._threads = max(cores() // len(devices), 1) if self.on_cpu else 1
+        self._start_key, self._key = self._place(split_words(key), block.SHARED)
+        self.width = int(getattr(kernel, "width", 1))
+        self.steps, self._enlargements = 0, 0
+        self._tuned: dict[int, NDArray[Any]] = {}  # the kernel's leaves that adaptation changed
+        if saved is not None:
+            num_chains, kernel = saved["num_chains"], self._restore_kernel(kernel, saved)
+        self._use(kernel)
+        self.num_terms = self._like[0].included.size
 
-        on_cpu = devices[0].platform == "cpu"
-        self._threads = max(cores() // len(devices), 1) if on_cpu else 1
-        lanes = max((128 if step_seconds(kernel) < 3e-6 else 64) // width(kernel), 1)
-        widest = lanes if on_cpu else self.num_chains
-        # The last group is padded with extra chains, which are run and thrown away.
-        numbers = _lay_out(self.num_chains, len(devices), self._threads, widest)
-        self._groups = []
-        for row in numbers:
-            starts = superchain[row % self.num_chains].astype(np.uint32)
-            chain, starts = self._place((row, starts), block.BY_CHAIN)
-            state = block.start(self._kernel, start_key, starts, chain, mesh=self._mesh)
-            self._groups.append(_Group(chain, state, {}))
-
-        draw = jax.eval_shape(block.describe, self._kernel, self._key, state)[0]
-        widest_draw = max(math.prod(like.shape[1:]) * like.dtype.itemsize for like in draw.values())
-        capacity = min(_MOST_DRAWN_BYTES // widest_draw, _MOST_DRAWS // width(kernel))
-        capacity = max(capacity, _LEAST_DRAWS)
+        self.num_chains = min(watch.hosts.gather(num_chains or self._usual_chains()))
+        self._length = -(-self.num_chains // watch.hosts.count)
+        self._first = watch.hosts.index * self._length
+        capacity = _MOST_DRAWN_BYTES // max(map(memory.size, self._like[1].values()))
+        capacity = max(min(capacity, _MOST_DRAWS // self.width), _LEAST_DRAWS)
         self.num_slots = -(-capacity // self.num_chains) | 1
-        for group in self._groups:
-            empty = {k: np.zeros((self.num_slots, *v.shape), v.dtype) for k, v in draw.items()}
-            group.kept = self._place(empty, block.BY_SLOT)
         self.forget_draws()
-        self._compile()
+        if saved is None:
+            self._arrange(self._start)
+            return
+        self.steps, self._offered, self._step_in_slot = saved["counts"]
+        state = jax.tree.unflatten(jax.tree.structure(self._like[0]), saved["state"])
+        self._arrange(self._resuming(state, saved["kept"]))
 
     def forget_draws(self) -> None:
         """Start the sample of kept draws afresh."""
@@ -91,8 +99,8 @@ class Ensemble:
             # XLA finds little to parallelise in a small step, so each core takes its own group.
             with ThreadPoolExecutor(self._threads) as pool:
                 states, parts = zip(*pool.map(run, self._groups), strict=True)
-            sums = self._join(list(parts), axis=0)
-            if np.isfinite(sums["weight"]).all() or not self._enlarge(list(states)):
+            sums = self._join(parts)
+            if np.isfinite(sums["weight"]).all() or not self._enlarge(states):
                 break
         for group, state in zip(self._groups, states, strict=True):
             group.state = state
@@ -105,7 +113,8 @@ class Ensemble:
 
     @property
     def step_seconds(self) -> float:
-        return step_seconds(self._kernel)
+        """The kernel's estimate of its own cost."""
+        return float(getattr(self._kernel, "step_seconds", 5e-6))
 
     @property
     def adapts(self) -> bool:
@@ -113,34 +122,120 @@ class Ensemble:
 
     def adapt(self) -> None:
         """Let the kernel tune itself to the chains' present states."""
-        self._kernel = self._place(self._kernel.adapted(self.state()), block.SHARED)
+        before, after = self._kernel, self._kernel.adapted(self.state())
+        for number, (old, new) in enumerate(
+            zip(*map(jax.tree.leaves, (before, after)), strict=True)
+        ):
+            if new is not old:
+                self._tuned[number] = np.asarray(new)
+        self._kernel = self._place(after, block.SHARED)
 
     def draws(self) -> dict[str, NDArray[Any]]:
         """The kept draws, with leading axes (draw, chain), in the order they were made."""
         order = np.argsort(self._step_in_slot)[np.sum(self._step_in_slot < 0) :]
-        kept = self._join([group.kept for group in self._groups], axis=1)
-        return {name: value[order] for name, value in kept.items()}
+        return {name: value[order] for name, value in self._kept().items()}
 
     def state(self) -> Any:
         """Every chain's present state, with a leading chain axis."""
-        return self._join([group.state for group in self._groups], axis=0)
+        return self._join([group.state for group in self._groups])
 
-    def _compile(self) -> None:
-        """Here, once, rather than in each thread that finds the cache empty."""
+    def snapshot(self) -> dict[str, Any]:
+        """All that is needed to carry on, under any layout."""
+        return {
+            "num_chains": self.num_chains,
+            "counts": (self.steps, self._offered, self._step_in_slot.copy()),
+            "state": jax.tree.leaves(self.state()),
+            "kept": self._kept(),
+            "enlargements": self._enlargements,
+            "tuned": dict(self._tuned),
+        }
+
+    def _restore_kernel(self, kernel: Any, saved: dict[str, Any]) -> Kernel:
+        self._enlargements, self._tuned = saved["enlargements"], saved["tuned"]
+        for _ in range(self._enlargements):
+            kernel = kernel.enlarged()
+        leaves, structure = jax.tree.flatten(kernel)
+        return jax.tree.unflatten(structure, [self._tuned.get(*pair) for pair in enumerate(leaves)])
+
+    def _use(self, kernel: Kernel) -> None:
+        self._kernel = self._place(kernel, block.SHARED)
+        self._like = jax.eval_shape(block.describe, self._kernel, self._key)
+        self._budget = memory.Budget(
+            self._devices, self._watch.hosts.count, self._kernel, self._like
+        )
+
+    def _usual_chains(self) -> int:
+        """Fewer where each chain's numbers for its terms or rows would crowd the cache."""
+        usual, marks = USUAL_CHAINS[self.on_cpu], _MOST_MARKS[self.on_cpu]
+        marks *= 1 if self.on_cpu else len(self._devices) * self._watch.hosts.count
+        room = min(marks // max(self.num_terms, getattr(self._kernel, "num_rows", 0) // 8), usual)
+        return max(min(max(room // self.width // 32 * 32, 32), self._budget.most_chains), 1)
+
+    def _start(self, numbers: Numbers) -> tuple[Any, Any]:
+        starts = superchains(self.num_chains, numbers % self.num_chains).astype(np.uint32)
+        chains = self._place((starts, numbers), block.BY_CHAIN)
+        shape = self.num_slots, len(numbers)
+        kept = {
+            name: np.zeros((*shape, *like.shape), like.dtype)
+            for name, like in self._like[1].items()
+        }
+        return block.start(self._kernel, self._start_key, *chains, mesh=self._mesh), kept
+
+    def _resuming(self, state: Any, kept: Any, adopt: bool = False) -> Callable[[Numbers], Any]:
+        """The counterpart of `_start` for chains that have run."""
+
+        def resume(numbers: Numbers) -> tuple[Any, Any]:
+            rows = numbers % self.num_chains
+            mine = jax.tree.map(lambda leaf: leaf[rows], state)
+            mine = block.adopt(self._kernel, mine) if adopt else mine
+            return mine, {name: value[:, rows] for name, value in kept.items()}
+
+        return resume
+
+    def _arrange(self, make: Callable[[Numbers], tuple[Any, Any]]) -> None:
+        self._watch.hosts.together(lambda: self._lay_out(make))
+
+    def _lay_out(self, make: Callable[[Numbers], tuple[Any, Any]]) -> None:
+        """Make groups as wide as the cache, or an accelerator's memory, allows; and compile."""
+        self._budget.check(self.num_chains)
+        count, self._groups = len(self._devices), []
+        spare = self._budget.spare(self.num_chains, self._threads * count)
+        widest = (128 if self.step_seconds < 3e-6 else 64) // self.width
+        widest = max(widest, 1) if self.on_cpu else self._length
+
+        def group(numbers: Numbers) -> _Group:
+            state, kept = make(numbers)
+            chains = self._place((numbers, state), block.BY_CHAIN)
+            return _Group(*chains, self._place(kept, block.BY_SLOT))  # type: ignore[call-arg]
+
         idle = block.Schedule(np.zeros(block.LENGTH, np.uint32), np.zeros(block.LENGTH, np.int32))
-        arguments = self._arguments(self._groups[0], self._place(idle, block.SHARED))
-        self._advance = block.advance.lower(*arguments, mesh=self._mesh).compile()
+        while True:
+            # The last group is padded with extra chains, which are run and thrown away.
+            rows = np.uint32(self._first) + _numbers(self._length, count, self._threads, widest)
+            arguments = self._arguments(first := group(rows[0]), self._place(idle, block.SHARED))
+            # Here, once, rather than in each thread that finds the cache empty.
+            self._advance = block.advance.lower(*arguments, mesh=self._mesh).compile()
+            work = getattr(self._advance.memory_analysis(), "temp_size_in_bytes", 0)
+            if work <= spare:
+                break
+            if (widest := rows.shape[1] // count) == 1:
+                raise InputError(
+                    f"A step of one chain needs {work / 1e9:,.1f} GB, and {spare / 1e9:,.1f} GB "
+                    "are left. Use fewer chains or columns, dtype='float32', or a larger device."
+                )
+            widest = max(math.floor(widest * min(spare / work, 0.5)), 1)
+        self._groups = [first, *map(group, rows[1:])]
 
-    def _enlarge(self, reached: list[Any]) -> bool:
+    def _enlarge(self, reached: Any) -> bool:
         """If the chains outgrew their kernel on the way to these states, make room to try again."""
         if not hasattr(self._kernel, "enlarged"):
             return False
-        if (larger := self._kernel.enlarged(self._join(reached, axis=0))) is None:
+        if not self._join([state.overflowed for state in reached]).any():
             return False
-        self._kernel = self._place(larger, block.SHARED)
-        for group in self._groups:
-            group.state = self._place(block.adopt(self._kernel, group.state), block.BY_CHAIN)
-        self._compile()
+        state, kept = self.state(), self._kept()
+        self._enlargements += 1
+        self._use(self._kernel.enlarged())
+        self._arrange(self._resuming(state, kept, adopt=True))
         return True
 
     def _schedule(self, steps: int) -> block.Schedule:
@@ -157,9 +252,19 @@ class Ensemble:
     def _place(self, tree: Any, spec: PartitionSpec) -> Any:
         return jax.device_put(tree, NamedSharding(self._mesh, spec))
 
-    def _join(self, trees: list[Any], axis: int) -> Any:
-        real = (slice(None),) * axis + (slice(self.num_chains),)
-        return jax.tree.map(lambda *parts: np.concatenate(parts, axis)[real], *trees)
+    def _kept(self) -> dict[str, NDArray[Any]]:
+        return self._join([group.kept for group in self._groups], axis=1)
+
+    def _join(self, trees: Any, axis: int = 0) -> Any:
+        """One pytree over every chain of every process, from one for each group here."""
+
+        def joined(lists: Any, count: int) -> list[NDArray[Any]]:
+            real = (slice(None),) * axis + (slice(count),)
+            return [np.concatenate(parts, axis)[real] for parts in zip(*lists, strict=True)]
+
+        hosts = self._watch.exchange(joined(map(jax.tree.leaves, trees), self._length))
+        leaves = hosts[0] if len(hosts) == 1 else joined(hosts, self.num_chains)
+        return jax.tree.unflatten(jax.tree.structure(trees[0]), leaves)
 
 
 def keeping_slots(offered: int, steps: int, num_slots: int) -> NDArray[np.int64]:
@@ -174,49 +279,9 @@ def keeping_slots(offered: int, steps: int, num_slots: int) -> NDArray[np.int64]
     return np.where(draw % stride == 0, (draw - 1) % num_slots, block.DISCARD)
 
 
-def step_seconds(kernel: Kernel) -> float:
-    """A kernel's estimate of its own cost."""
-    return float(getattr(kernel, "step_seconds", 5e-6))
-
-
-def width(kernel: Kernel) -> int:
-    """How many chains side by side each of a kernel's chains is."""
-    return int(getattr(kernel, "width", 1))
-
-
-def resolve_devices(devices: Devices) -> list[Any]:
-    """All local devices, the first few of them, or those given."""
-    available = jax.local_devices()
-    if devices is None:
-        return available
-    if isinstance(devices, int | np.integer):
-        return available[: check_count("devices", devices, 1, len(available))]
-    chosen: list[Any] = list(devices) if isinstance(devices, list | tuple) else [devices]
-    if not all(isinstance(device, type(available[0])) for device in chosen) or (
-        len(set(chosen)) != len(chosen) or len({device.platform for device in chosen}) != 1
-    ):
-        raise InputError(
-            "devices must be a count, or a list of different JAX devices of one kind such as "
-            f"jax.local_devices(), not {devices!r}."
-        )
-    return chosen
-
-
-def _lay_out(num_chains: int, devices: int, threads: int, widest: int) -> NDArray[np.uint32]:
-    """Chain numbers by group: narrow enough for the cache, and a group for each thread."""
+def _numbers(num_chains: int, devices: int, threads: int, widest: int) -> Numbers:
+    """Chain numbers by group, with a group for each thread if there are enough."""
     per_device = -(-num_chains // devices)
     groups = max(-(-per_device // widest), min(threads, per_device // 32))
-    length = -(-per_device // groups)
-    return np.arange(groups * length * devices, dtype=np.uint32).reshape(groups, -1)
-
-
-@jax.jit
-def _split(key: jax.Array) -> list[jax.Array]:
-    return [fold_in(key_words(key), jax.numpy.uint32(number)) for number in range(2)]
-
-
-def cores() -> int:
-    """How many cores this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    width = -(-per_device // groups)
+    return np.arange(groups * width * devices, dtype=np.uint32).reshape(groups, -1)

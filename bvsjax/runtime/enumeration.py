@@ -3,8 +3,9 @@
 import collections
 import contextlib
 import dataclasses
+import itertools
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,8 +13,8 @@ import numpy as np
 from bvsjax.exact.engines import DeviceEngine, HostEngine
 from bvsjax.exact.expected import ExpectedPlan
 from bvsjax.exact.plan import Engine, Plan
-from bvsjax.exact.tally import Part, Tally
-from bvsjax.runtime.ensemble import cores
+from bvsjax.exact.tally import Cutoffs, Part, Tally
+from bvsjax.runtime.hosts import cores
 from bvsjax.runtime.watch import Watch
 
 AnyPlan = Plan | ExpectedPlan
@@ -42,39 +43,64 @@ class Hardware:
         )
 
 
+class _Turn(NamedTuple):
+    cutoffs: Cutoffs
+    future: Future[Part] | None  # None if the last turn has no block for this process
+
+
 def enumerate_models(
-    plan: AnyPlan, hardware: Hardware, watch: Watch | None = None, skip: bool = True
+    plan: AnyPlan,
+    hardware: Hardware,
+    watch: Watch | None = None,
+    skip: bool = True,
+    stage: str | None = "enumeration",
 ) -> tuple[Tally, bool]:
     """The sums, and whether they cover every model, which they do unless `watch` calls a halt.
 
-    Blocks are added in order, and each has its own random numbers, so the number of threads and
-    devices changes only rounding. Without `skip`, even negligible subtrees are visited.
+    Blocks are added in order, and each has its own random numbers, so the number of threads,
+    devices and processes changes only rounding. In a turn, each process takes one block. Without
+    `skip`, even negligible subtrees are visited.
     """
-    split, tally = plan.split, plan.tally()
-    pending: collections.deque[Future[Part]] = collections.deque()
-    engines = _engines(plan, hardware)
-    if watch:
-        watch.begin("Enumerating", split.num_models, "models")
+    watch, split = watch or Watch(progress=False), plan.split
+    # With the cutoffs that its queue was given, a run that is resumed repeats even the rounding.
+    tally, done, queued = watch.resume(stage) or (plan.tally(), 0, [])
+    pending: collections.deque[_Turn] = collections.deque()
+    engines, models_a_head = _engines(plan, hardware), split.num_models / split.num_heads
+    watch.begin("Enumerating", split.num_models, "models", tally.num_heads * models_a_head)
+    blocks, before = itertools.islice(enumerate(plan.blocks()), done, None), done
+
+    def state() -> tuple[Tally, int, list[Cutoffs]]:
+        return tally, done, [*(turn.cutoffs for turn in pending), *queued]
 
     def collect(leave: int) -> None:
-        while len(pending) > leave:
-            part = pending.popleft().result()
-            tally.add(part)
-            if watch:
-                watch.advance(part.num_heads * split.num_models / split.num_heads)
+        nonlocal done
+        while len(pending) > leave and not halted():
+            future = pending.popleft().future
+            for part in filter(None, watch.exchange(future and future.result())):
+                tally.add(part)
+                done += 1
+                watch.advance(part.num_heads * models_a_head)
+            watch.save(stage, state)
+
+    def halted() -> bool:
+        return bool(watch.halt) and tally.log_mass > -np.inf and done > before
 
     with contextlib.ExitStack() as stack:
         # A thread for each engine, as an engine reuses its buffers.
-        threads = [stack.enter_context(ThreadPoolExecutor(1)) for _ in engines]
-        for number, heads in enumerate(plan.blocks()):
-            if watch and watch.halt and tally.log_mass > -np.inf:
-                collect(0)
-                return tally, False
-            lane, cutoffs = number % len(engines), tally.cutoffs(split.num_heads, skip)
-            pending.append(threads[lane].submit(plan.run, number, heads, cutoffs, engines[lane]))
+        threads = [ThreadPoolExecutor(1) for _ in engines]
+        for thread in threads:
+            stack.callback(thread.shutdown, cancel_futures=True)
+        while not halted() and (turn := list(itertools.islice(blocks, watch.hosts.count))):
+            number, future = turn[0][0] // watch.hosts.count, None
+            cutoffs = queued.pop(0) if queued else tally.cutoffs(split.num_heads, skip)
+            for block in turn[watch.hosts.index :][:1]:
+                lane = number % len(engines)
+                future = threads[lane].submit(plan.run, *block, cutoffs, engines[lane])
+            pending.append(_Turn(cutoffs, future))
             collect(min(number, _QUEUED * len(engines)))
         collect(0)
-    return tally, True
+        watch.save(stage, state, last=True)
+    return tally, not pending and next(blocks, None) is None
 
 
 def _engines(plan: AnyPlan, hardware: Hardware) -> list[Engine]:

@@ -1,27 +1,58 @@
-"""What a run shows and listens for while it goes: the progress bar, the clock and Ctrl-C."""
+"""What a run attends to between blocks: its bar, the clock, Ctrl-C, its peers and its file."""
 
 import math
 import signal
 import sys
 import threading
 import time
-from typing import Literal, Self
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple, Self
 
 from tqdm import tqdm
+
+from bvsjax.errors import InputError, listed
+from bvsjax.exact.tally import RECORDS
+from bvsjax.runtime.checkpoint import Checkpoint, Identity, differences
+from bvsjax.runtime.hosts import Hosts
 
 _BAR = (
     "{desc}: {percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} {unit} [{elapsed}<{remaining}{postfix}]"
 )
 
 
-class Watch:
-    """Within this context Ctrl-C asks the run to stop after its block; a second one raises."""
+class _Status(NamedTuple):
+    interrupted: bool
+    time_used: float
+    due: bool
 
-    def __init__(self, max_time: float | None, progress: bool | None) -> None:
-        self._began = time.monotonic()
+
+class Watch:
+    """Within this context Ctrl-C asks the run to stop after its block; a second one raises.
+
+    Several processes must all decide alike, so they go by what they last exchanged.
+    """
+
+    def __init__(
+        self,
+        max_time: float | None = None,
+        progress: bool | None = None,
+        hosts: Hosts | None = None,
+        checkpoint: object = None,
+        identify: Callable[[], Identity] = dict,
+    ) -> None:
+        self._began, self.hosts = time.monotonic(), hosts or Hosts()
+        identity = identify() if checkpoint is not None or self.hosts.count > 1 else {}
+        first, *others = self.hosts.gather(identity | {"checkpoint": str(checkpoint is None)})
+        for changed in filter(None, (differences(first, other) for other in others)):
+            raise InputError(
+                f"The processes differ in {listed(changed)}. Make the same call on each, or give "
+                "each its own job with devices=jax.local_devices()."
+            )
+        self._file = None if checkpoint is None else Checkpoint(checkpoint, identity, self.hosts)
+        self._agreed = _Status(False, 0.0, False)
         self._max_time = math.inf if max_time is None else max_time
         self._interrupted = False
-        self._shown = (
+        self._shown = self.hosts.index == 0 and (
             (sys.stderr.isatty() or "ipykernel" in sys.modules) if progress is None else progress
         )
         # A handler that the application installed is its own business.
@@ -55,20 +86,41 @@ class Watch:
     @property
     def time_used(self) -> float:
         """The share of `max_time` that has passed."""
-        return self.seconds / self._max_time
+        return self._status.time_used
 
     @property
     def halt(self) -> Literal["interrupt", "max_time"] | None:
         """Why the run must stop now, if it must."""
-        if self._interrupted:
+        if self._status.interrupted:
             return "interrupt"
         return "max_time" if self.time_used >= 1 else None
 
-    def begin(self, phase: str, steps: int, unit: str = "steps") -> None:
+    @property
+    def notes(self) -> list[str]:
+        """What the user should be warned of afterwards."""
+        return list(filter(None, self.hosts.gather(self._file and self._file.failure)))
+
+    def exchange(self, value: Any) -> list[Any]:
+        """Every process's value, in order. All of them must call this together."""
+        statuses, values = zip(*self.hosts.gather((self._own_status, value), RECORDS), strict=True)
+        self._agreed = _Status(*map(max, zip(*statuses, strict=True)))
+        return list(values)
+
+    def resume(self, stage: str | None) -> Any:
+        """What `save` last had of a stage, in an earlier run, or None."""
+        return self._file and stage and self._file.resume(stage)
+
+    def save(self, stage: str | None, state: Callable[[], Any], last: bool = False) -> None:
+        """Write the checkpoint, if there is one and it is time to."""
+        if self._file and stage and (last or self._status.due):
+            self._file.write(stage, state())
+
+    def begin(self, phase: str, steps: int, unit: str = "steps", done: float = 0) -> None:
         """Start the bar again for a new phase."""
         self._bar.unit, self._bar.unit_scale = unit, unit == "models"
         self._bar.set_description_str(phase, refresh=False)
         self._bar.reset(total=steps)
+        self._bar.n = self._bar.last_print_n = self._bar.initial = done
 
     def expect(self, steps: int, error: float) -> None:
         """Revise the phase's length, and show the error so far."""
@@ -77,6 +129,15 @@ class Watch:
 
     def advance(self, steps: float) -> None:
         self._bar.update(steps)
+
+    @property
+    def _own_status(self) -> "_Status":
+        due = bool(self._file and self._file.due)
+        return _Status(self._interrupted, self.seconds / self._max_time, due)
+
+    @property
+    def _status(self) -> "_Status":
+        return self._own_status if self.hosts.count == 1 else self._agreed
 
     def _interrupt(self, *_: object) -> None:
         if self._interrupted:

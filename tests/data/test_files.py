@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import bvsjax as bvs
-from bvsjax.data.files import read_table
+from bvsjax import read_table
 from tests import helpers
 
 CLEAN = "x,kind,y\n1.5,None,2\nNA,é,3\n"

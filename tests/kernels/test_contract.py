@@ -137,8 +137,8 @@ def lowered_block(kernel, platform):
     chain = np.arange(8, dtype=np.uint32)
     start = block.start.trace(kernel, key, chain, chain, mesh=mesh)
     state = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), start.out_info)
-    draw = jax.eval_shape(block.describe, kernel, key, state)[0]
-    kept = {name: np.zeros((3, *like.shape), like.dtype) for name, like in draw.items()}
+    draw = jax.eval_shape(block.describe, kernel, key)[1]
+    kept = {name: np.zeros((3, 8, *like.shape), like.dtype) for name, like in draw.items()}
     schedule = block.Schedule(np.zeros(block.LENGTH, np.uint32), np.zeros(block.LENGTH, np.int32))
     advance = block.advance.trace(kernel, key, chain, state, kept, schedule, mesh=mesh)
     return "".join(

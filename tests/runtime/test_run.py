@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import bvsjax as bvs
-from bvsjax.runtime import block, ensemble, watch
-from bvsjax.runtime import run as runner
+from bvsjax.runtime import block, ensemble, runner, watch
 from tests.helpers import FALSE_ALARM, assert_within_error
 from tests.runtime.toys import Flip
 

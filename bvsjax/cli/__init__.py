@@ -1,0 +1,29 @@
+"""The command line."""
+
+import os
+import sys
+from collections.abc import Sequence
+
+from bvsjax.cli import arguments, commands
+from bvsjax.errors import InputError
+from bvsjax.posterior.summary import printable
+
+_BAD_INPUT, _FAILED, _INTERRUPTED = 2, 1, 130
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status."""
+    try:
+        options = arguments.parse(words)
+        command = commands.fit if options.pop("command") == "fit" else commands.predict
+        return _INTERRUPTED if command(options) else 0
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+    except BrokenPipeError:
+        # The reader has gone, as with `| head`. Keep Python from complaining again at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _FAILED
+    except (InputError, FloatingPointError, OSError, MemoryError) as error:
+        message = printable(" ".join(str(error).split())) or "out of memory"
+        print(f"bvsjax: error: {message}", file=sys.stderr)
+        return _BAD_INPUT if isinstance(error, InputError) else _FAILED

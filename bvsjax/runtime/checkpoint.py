@@ -1,0 +1,93 @@
+"""Keep a job's progress in a file, so that the same call can take it up again."""
+
+import hashlib
+import logging
+import time
+from typing import Any
+
+import jax
+import numpy as np
+
+from bvsjax.errors import InputError, listed
+from bvsjax.exact.tally import RECORDS
+from bvsjax.runtime import archive
+from bvsjax.runtime.hosts import Hosts
+
+FORMAT = archive.Format("checkpoint", 1, RECORDS)
+
+Identity = dict[str, str]  # whatever decides a job's result, by the name that a user knows it by
+
+# Writes are this far apart, or further if they would take more than a share of the time.
+_LEAST_SECONDS, _MOST_SHARE = 1.0, 0.05
+
+
+class Checkpoint:
+    """The state of each stage of a job. The first process alone reads and writes the file."""
+
+    def __init__(self, path: object, identity: Identity, hosts: Hosts) -> None:
+        self._path, self._identity = archive.as_path("checkpoint", path), identity
+        self._writes, self._next_write = hosts.index == 0, 0.0
+        self.failure: str | None = None
+        stages = hosts.together(lambda: self._read() if self._writes else {})
+        self._stages: dict[str, Any] = hosts.gather(stages, RECORDS)[0]
+
+    @property
+    def due(self) -> bool:
+        return self._writes and time.monotonic() >= self._next_write
+
+    def resume(self, stage: str) -> Any:
+        """The stage's last state, or None if it had not begun."""
+        return self._stages.get(stage)
+
+    def write(self, stage: str, state: Any) -> None:
+        """A write that fails leaves the last one in place, and the job goes on."""
+        if not self._writes:
+            return
+        self._stages[stage], began = state, time.monotonic()
+        try:
+            FORMAT.write(self._path, {"identity": self._identity, "stages": self._stages})
+        except OSError as error:
+            first = self.failure is None
+            self.failure = (
+                f"The checkpoint {self._path} could not always be written: "
+                f"{error.strerror or error}. The run went on, and any earlier checkpoint is intact."
+            )
+            if first:  # now, since the run may have hours to go
+                logging.getLogger("bvsjax").warning("Cannot write %s: %s", self._path, error)
+        now = time.monotonic()
+        self._next_write = now + max(_LEAST_SECONDS, (now - began) / _MOST_SHARE)
+
+    def _read(self) -> dict[str, Any]:
+        archive.check_writable(self._path)
+        stages = {}
+        if self._path.exists():
+            content = FORMAT.read(self._path)
+            with FORMAT.blaming(self._path):
+                stages, changed = (
+                    dict(content["stages"]),
+                    differences(content["identity"], self._identity),
+                )
+            if changed:
+                raise InputError(
+                    f"The checkpoint {self._path} is from another run, which differs in "
+                    f"{listed(changed)}. It has been left as it is. Give another, or delete it."
+                )
+        archive.remove_partials(self._path)
+        return stages
+
+
+def differences(first: Identity, second: Identity) -> list[str]:
+    """The names on which two identities disagree."""
+    return [name for name in first | second if first.get(name) != second.get(name)]
+
+
+def digest(tree: Any) -> str:
+    """A fingerprint of the arrays and text in a pytree."""
+    total = hashlib.sha256()
+    for leaf in jax.tree.leaves(tree):
+        array = np.atleast_1d(leaf)
+        total.update(f"{array.dtype.str}{array.shape}".encode())
+        length = max(2**22 * len(array) // max(array.size, 1), 1)
+        for start in range(0, len(array), length):
+            total.update(array[start : start + length].tobytes())
+    return total.hexdigest()

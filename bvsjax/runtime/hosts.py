@@ -1,0 +1,92 @@
+"""Which devices and processes share a job, and the one way that the processes talk."""
+
+import dataclasses
+import io
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from bvsjax.errors import InputError, check_count
+from bvsjax.runtime import packing
+
+Devices = int | Sequence[Any] | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Hosts:
+    """The processes of a job, each of which works on its own devices."""
+
+    count: int = 1
+    index: int = 0
+
+    def gather(self, value: Any, records: packing.Records | None = None) -> list[Any]:
+        """Every process's value, in order. All of them must call this together."""
+        if self.count == 1:
+            return [value]
+        from jax.experimental.multihost_utils import process_allgather
+
+        packing.write(stream := io.BytesIO(), {}, value, records or {})
+        data = np.frombuffer(stream.getvalue(), np.uint8)
+        sizes = process_allgather(np.array([divmod(data.size, 2**30)], np.int32), tiled=True)
+        sizes = np.asarray(sizes, np.int64) @ [2**30, 1]
+        # A few lengths, so that few gathers are compiled.
+        length = 2 ** max(int(sizes.max() - 1).bit_length(), 12)
+        rows = process_allgather(np.pad(data, (0, length - data.size))[None], tiled=True)
+        streams = (io.BytesIO(row[:size].tobytes()) for row, size in zip(rows, sizes, strict=True))
+        return [packing.Reader(stream).content(records or {}) for stream in streams]
+
+    def together(self, action: Any) -> Any:
+        """Call `action` on each process, and if it refuses its input on one, refuse on all."""
+        result = refusal = None
+        try:
+            result = action()
+        except InputError as error:
+            if self.count == 1:
+                raise
+            refusal = str(error)
+        for message in filter(None, self.gather(refusal)):
+            raise InputError(message)
+        return result
+
+
+def resolve_devices(devices: Devices) -> list[Any]:
+    """Of this process: all of its devices, the first few, or those given."""
+    available = jax.local_devices()
+    if devices is None:
+        return available
+    if isinstance(devices, int | np.integer):
+        return available[: check_count("devices", devices, 1, len(available))]
+    chosen = _as_list(devices)
+    if not all(isinstance(device, type(available[0])) for device in chosen) or (
+        len(set(chosen)) != len(chosen) or len({device.platform for device in chosen}) != 1
+    ):
+        raise InputError(
+            "devices must be a count, or a list of different JAX devices of one kind such as "
+            f"jax.local_devices(), not {devices!r}."
+        )
+    owners = {device.process_index for device in chosen}
+    if owners not in ({jax.process_index()}, set(range(jax.process_count()))):
+        raise InputError("devices must be this process's own, or hold some of every process's.")
+    return [device for device in chosen if device.process_index == jax.process_index()]
+
+
+def resolve_hosts(devices: Devices) -> Hosts:
+    """Every process of `jax.distributed`, unless the devices asked for are all local."""
+    owners = (getattr(device, "process_index", None) for device in _as_list(devices))
+    if devices is not None and len(set(owners)) == 1:
+        return Hosts()
+    return Hosts(jax.process_count(), jax.process_index())
+
+
+def cores() -> int:
+    """How many cores this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def _as_list(devices: Devices) -> list[Any]:
+    return list(devices) if isinstance(devices, list | tuple) else [devices]
