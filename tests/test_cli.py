@@ -1,14 +1,18 @@
+import io
 import json
 import os
+import shlex
 import signal
 import subprocess
 import sys
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import bvsjax as bvs
 from bvsjax import priors
-from bvsjax.cli import main
+from bvsjax.cli import arguments, main
 
 
 @pytest.fixture
@@ -85,6 +89,9 @@ def test_a_bundled_data_set_by_name_with_its_warning(capsys):
         ("--response y --prior Normal(abs(1))", "must be numbers"),
         ("--response y --prior Normal(1)+2", "something follows"),
         ("--response y --method gibs", "Unknown method"),
+        ("--response y --save absent/result", "no folder"),
+        ("--response y --json --csv", "cannot both print"),
+        ("--response y --encoding klingon", "Unknown encoding"),
     ],
 )
 def test_bad_input_exits_with_2_and_one_line(file, capsys, flags, message):
@@ -120,3 +127,49 @@ def test_ctrl_c_in_a_real_process_prints_what_there_is(file):
     assert printed["diagnostics"]["cut_short"] is True
     assert printed["converged"] is False
     assert printed["inclusion"]["a"] > 0.9
+
+
+def test_fit_saves_and_a_new_process_predicts_from_standard_input(table, tmp_path, capsys):
+    table = table.rename(columns={"a": "=1+1", "b": "größe"})
+    table.to_csv(file := tmp_path / "t.txt", sep=";", decimal=",", encoding="utf-16")
+    saved, terms, plots = (tmp_path / name for name in ("result", "terms.csv", "new/plots"))
+    flags = f"--response y --save {saved} --csv {terms} --plots {plots}"
+    assert main(["fit", str(file), *flags.split()]) == 0
+    assert "Most probable models" in capsys.readouterr().out
+    post, written = bvs.fit("y ~ .", data=table), pd.read_csv(terms, encoding="utf-8-sig")
+    assert written["term"].tolist() == ["Intercept", "'=1+1", "größe", "c", "d"]
+    np.testing.assert_allclose(written["mean"], post.coef["mean"])
+    assert [image.read_bytes()[1:4] for image in plots.iterdir()] == [b"PNG"] * 7
+
+    new = table.iloc[:3, ::-1].assign(c=[1.0, None, 1.1])
+    done = subprocess.run(
+        [sys.executable, "-m", "bvsjax", "predict", saved, "-", "--level", "0.5"],
+        input=new.to_csv(index=False).encode(),
+        capture_output=True,
+        check=True,
+    )
+    with pytest.warns(bvs.InputWarning):
+        expected = post.predict_interval(new, 0.5)
+    np.testing.assert_allclose(pd.read_csv(io.BytesIO(done.stdout)), expected)
+    assert done.stderr.startswith(b"bvsjax: warning: Values are missing from 1 new row: 2.")
+
+    new.to_csv(file, index=False)
+    assert main(["predict", str(saved), str(file), "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["mean"][:2] == [
+        pytest.approx(expected["mean"][0]),
+        None,
+    ]
+
+
+@pytest.mark.parametrize("command", [[], ["fit"], ["predict"]])
+def test_help_has_examples_that_parse(capsys, command):
+    with pytest.raises(SystemExit):
+        main([*command, "--help"])
+    examples = capsys.readouterr().out.partition("examples:")[2].strip().splitlines()
+    parsed = [arguments.parse(shlex.split(line.rpartition("bvsjax ")[2])) for line in examples]
+    assert {options["command"] for options in parsed} == set(command or ["fit", "predict"])
+
+
+def test_an_output_may_not_replace_the_input(file, capsys):
+    assert main(["fit", file, "--response", "y", "--csv", file]) == 2
+    assert "would overwrite" in capsys.readouterr().err

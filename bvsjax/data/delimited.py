@@ -115,7 +115,7 @@ def _named(table: pd.DataFrame, names: list[str], reading: Reading) -> pd.DataFr
     """The first column in use holds row names if it has no name, or the one pandas gives it."""
     kept, first = [], True
     for place, name in enumerate(names):
-        if name and not (first and re.fullmatch(r"Unnamed: 0(\.\d+)?", name)):
+        if name and not (not kept and re.fullmatch(r"Unnamed: 0(\.\d+)?", name)):
             kept.append(place)
             first = False
         elif name or not (rows := table[place].dropna().index).size:

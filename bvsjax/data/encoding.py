@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bvsjax.data.formulas import Factor, Term, first_line, quoted
+from bvsjax.data.formulas import Factor, Term, first_line
 from bvsjax.errors import InputError
 from bvsjax.model.sufficient import Floats, check_size
 
@@ -90,11 +90,11 @@ class Encoding:
             transform_state=dict(self.state),
             encoder_state={text: (kind, {"categories": c}) for text, c in self.categories.items()},
         )
-        # A column such as C or log must not hide the function, so only those that are read go in.
-        read = {name for term in self._delegated for f in term for name in f.reads(table.columns)}
-        table = table[[name for name in table.columns if name in read]].reset_index(drop=True)
-        if "1" in read:
-            table = table.assign(**{_safe(Factor("1", False)): table["1"]})
+        factors = {factor for term in self._delegated for factor in term}
+        columns = {_alias(n): table[n].array for f in factors for n in f.reads(table.columns)}
+        bare = (Factor(_safe(factor), True) for factor in factors if factor.is_code)
+        columns |= {n: table[n].array for f in bare for n in f.reads(table.columns) if n in table}
+        table = pd.DataFrame(columns, pd.RangeIndex(len(table)))
         try:
             # A transform outside its domain gives NaN, which the caller reports by row.
             with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -106,7 +106,8 @@ class Encoding:
                 f"A factor in C() has levels that the fit never saw: {levels}."
             ) from None
         except (FormulaicError, ValueError, TypeError) as error:
-            raise InputError(f"The formula cannot be evaluated: {first_line(error)}") from None
+            cause = _unalias(first_line(error))
+            raise InputError(f"The formula cannot be evaluated: {cause}") from None
 
     def _assemble(self, table: pd.DataFrame, delegated: Any) -> Floats:
         levels = _levels(table)
@@ -134,11 +135,22 @@ class Encoding:
         return re.sub(r"(C\([^\[]*\[(?:T\.)?-?\d+)\.0\]", r"\1]", name)
 
 
+def _alias(name: str) -> str:
+    """formulaic confuses odd names with each other, "1" with the intercept, and C with C()."""
+    return f"_{name.encode(errors='surrogatepass').hex()}_column_"
+
+
+def _unalias(text: str) -> str:
+    return re.sub(
+        r"_([0-9a-f]*)_column_", lambda m: bytes.fromhex(m[1]).decode(errors="replace"), text
+    )
+
+
 def _safe(factor: Factor) -> str:
-    """formulaic confuses names in backticks with each other, and "1" with the intercept."""
-    if factor.is_code:
-        return quoted(factor.text)
-    return "__column_named_1__" if factor.text == "1" else factor.text
+    if not factor.is_code:
+        return _alias(factor.text)
+    pattern = r"`([^`]*)`|\bQ\('([^'\\]*)'\)"
+    return re.sub(pattern, lambda match: _alias(match[1] or match[2] or ""), factor.text)
 
 
 def _levels(table: pd.DataFrame) -> Mapping[str, Any]:

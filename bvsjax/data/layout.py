@@ -91,9 +91,7 @@ def _separator(text: str, reading: Reading) -> str:
         width = _usual_width(rows)
         alike = [row for row in rows if max(width - 1, 2) <= len(row.cells)]
         # Decimal commas cut the data alike too, but not the header.
-        cut_numbers = (
-            alike and alike[0] != rows[0] and re.search(r"\d\s+-?\d", " ".join(alike[0].cells[1:2]))
-        )
+        cut_numbers = separator == "," and rows[:1] != alike[:1] and not re.search(r"\D,|,\D", head)
         if width > 1 and 2 * len(alike) > len(rows) and not cut_numbers:
             even = sum(len(row.cells) == width for row in rows)
             shares[separator] = (len(alike) + even) / len(rows)

@@ -27,10 +27,14 @@ def decode(data: bytes, reading: Reading) -> str:
         if encoding:
             raise InputError(f"{reading.name} is not {encoding} text, from line {line}.") from None
         text = _guess(data, reading, line)
-    if len(re.findall(r"[\x01-\x08\x0e-\x19]", text[:_SAMPLE])) > min(len(text), _SAMPLE) / 50:
-        raise InputError(f"{reading.name} is not text, xlsx or Parquet. Save it as one of those.")
+    _check_text(text[:_SAMPLE], reading)
     text = text.lstrip("\ufeff").rstrip("\x1a").replace("\0", "")
     return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+
+
+def _check_text(sample: str, reading: Reading) -> None:
+    if len(re.findall(r"[\x01-\x08\x0e-\x19]", sample)) > len(sample) / 50:
+        raise InputError(f"{reading.name} is not text, xlsx or Parquet. Save it as one of those.")
 
 
 def _by_zeros(sample: bytes) -> str | None:
@@ -43,8 +47,7 @@ def _by_zeros(sample: bytes) -> str | None:
 
 def _guess(data: bytes, reading: Reading, line: int) -> str:
     """A code page. A wrong one can garble labels but no number, so only doubt is warned of."""
-    if b"\0\0" in data[:_SAMPLE]:
-        raise InputError(f"{reading.name} is not text, xlsx or Parquet. Save it as one of those.")
+    _check_text(data[:_SAMPLE].decode("latin-1"), reading)
     partly = data.decode("utf-8", "surrogateescape")
     sample = "".join(re.findall(r"[^\0-\x7f]", partly[:_SAMPLE]))
     stray = len(re.findall("[\udc80-\udcff]", sample))

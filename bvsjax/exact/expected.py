@@ -75,6 +75,12 @@ class ExpectedPlan:
         self.groups = max(self.groups, -(-len(expected.rule.share) // self.width))
         self._required = np.flatnonzero(self._problem.space.required)
 
+    @property
+    def layout(self) -> list[Indices]:
+        """What decides the blocks."""
+        sizes = [self.groups, self.width, len(self._expected.rule.share)]
+        return [self.split.head, self.split.tail, np.array(sizes)]
+
     def tally(self) -> Tally:
         """Empty sums. A draw is a model and then, in one more column, its sample."""
         terms, columns = self._problem.num_terms, self._problem.num_columns

@@ -70,6 +70,11 @@ class Plan:
         self._regular = conjugate.evidence.ridged or (bool(widths) and self._full_rank())
         self._roomy, self._least_bound = self._prepare_bound()
 
+    @property
+    def layout(self) -> list[Indices]:
+        """What decides the blocks."""
+        return [self.split.head, self.split.tail, self._pilot, np.array([self.groups, self.width])]
+
     def tally(self) -> Tally:
         """Empty sums."""
         problem = self.conjugate.problem
@@ -77,7 +82,7 @@ class Plan:
 
     def blocks(self) -> Iterator[Indices]:
         """Rows of terms. The first block is one good head, so that poor ones can be skipped."""
-        head, pilot = self.split.head, self._pilot()
+        head, pilot = self.split.head, self._pilot
         yield head[pilot][None]
         widest = max((self.conjugate.problem.widths[term] for term in head), default=1)
         for sets in self.split.heads:
@@ -123,6 +128,7 @@ class Plan:
             part.draws = Keyed(keys, self._models(heads, leaves, places))
         return part
 
+    @functools.cached_property
     def _pilot(self) -> Indices:
         """The head, as positions, of the best model on the path of a forward selection."""
         terms, rank = self.split.terms, self._rank

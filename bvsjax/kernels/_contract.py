@@ -39,6 +39,7 @@ class Kernel(Protocol):
     - `reseed(key, state)`, to redraw what chains that share a start must not share.
     - `num_rows`, if each chain works on every row, to keep the chains within memory.
     - `width`, if a chain is that many chains side by side. Fewer are then run, for fewer steps.
+    - `least_warmup`, the steps in the first window of a warm-up that is left to the runner.
     - `adapted(states)`, for the same kernel tuned to those chains. It is called in warm-up only.
     - `enlarged()`, for a kernel with more room, and that kernel's `adopt(state)`. They are called
       when a weight is NaN and a state's `overflowed` is true.

@@ -4,11 +4,12 @@ Each update also returns two bordered matrices, the sample's own and one that jo
 and what a column adds to a model's log odds. Arrays have a trailing axis of samples.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from bvsjax.numerics.cholesky import Factor, factorise, solve
 from bvsjax.numerics.elementary import log, log1p
@@ -52,33 +53,44 @@ def update_share(
 def update_responses(
     samples: Samples, source: Source, mask: Array, responses: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """Propose y* from the model's predictive distribution."""
-    for_noise, for_coef, for_rows, for_test, for_scale = source.split(5)
-    size, roots = jnp.sum(mask, axis=0, dtype=responses.dtype), samples.roots
-    factor = factorise(samples.matrix[..., None], mask, jnp.zeros(mask.shape, size.dtype))
-    log_gamma, valid = for_noise.log_gamma((samples.num_data - 1 - size) / 2, attempts=2)
-    sigma = jnp.sqrt(floored(factor.remainder) / 2 * jnp.exp(-jnp.where(valid, log_gamma, 0)))
-    coef = solve(factor, sigma * for_coef.normal_pair(len(mask))[0])
-    errors, shared = for_rows.normal_pair(len(roots))
-    level = jnp.sum(samples.shift * coef, axis=0) + sigma * shared[0]
-    proposed = jnp.sum(samples.rows * coef, axis=1) + roots * level + sigma * errors
+    """The paper's step, and then one that rescales y*."""
+    for_proposal, for_scale = source.split(2)
+    own, mean, centred = _apart(samples, lambda: _propose(samples, for_proposal, mask, responses))
+    stretch, own, joint = _rescale(samples, for_scale, mask, own, mean)
+    return samples.roots * mean + stretch * centred, own, joint, 0 * mean
 
-    both, weight = jnp.stack([responses, proposed]), jnp.sum(roots**2, axis=0)
-    means = jnp.sum(roots * both, axis=1) / weight
+
+def _propose(samples: Samples, source: Source, mask: Array, responses: Array) -> tuple[Array, ...]:
+    """Equations (6) and (7). Returns the sample's matrix, and y* as its mean and the rest."""
+    for_noise, for_coef, for_rows, for_test = source.split(4)
+    size, roots = jnp.sum(mask, axis=0, dtype=responses.dtype), samples.roots
+
+    def predict() -> tuple[Array, Array]:
+        factor = factorise(samples.matrix[..., None], mask, jnp.zeros(mask.shape, size.dtype))
+        log_gamma, valid = for_noise.log_gamma((samples.num_data - 1 - size) / 2, attempts=2)
+        sigma = jnp.sqrt(floored(factor.remainder) / 2 * jnp.exp(-jnp.where(valid, log_gamma, 0)))
+        coef = solve(factor, sigma * for_coef.normal_pair(len(mask))[0])
+        errors, shared = for_rows.normal_pair(len(roots))
+        level = jnp.sum(samples.shift * coef, axis=0) + sigma * shared[0]
+        return jnp.sum(samples.rows * coef, axis=1) + roots * level + sigma * errors, valid
+
+    proposed, valid = _apart(samples, predict)
+    both = jnp.stack([responses, proposed])
+    means = jnp.sum(roots * both, axis=1) / jnp.sum(roots**2, axis=0)
     centred = both - roots * means[:, None]
     total = jnp.sum(centred**2, axis=1)
-    cross = jnp.sum(samples.rows[:, :, None] * centred.transpose(1, 0, 2)[:, None], axis=0)
+    cross = jnp.einsum("mpk,bmk->pbk", samples.rows, centred, precision="highest")
     border = jnp.concatenate([cross, total[None]])
     own = jnp.stack([samples.grams] * 2, axis=2).at[-1].set(border).at[:, -1].set(border)
-    scale = jnp.where(total > 0, total, 1)
-    unexplained = floored(_factorise_pairs(own, mask).remainder / scale)
-    logs = samples.half(size) * log(unexplained) - size / 2 * log(scale)
-    accept = valid & ((log(for_test.uniform(1)[0]) < logs[1] - logs[0]) | (total[0] == 0))
 
-    pairs = jnp.moveaxis(own, 2, 0), means, centred
-    own, mean, centred = (jnp.where(accept, pair[1], pair[0]) for pair in pairs)
-    stretch, own, joint = _rescale(samples, for_scale, mask, own, mean)
-    return roots * mean + stretch * centred, own, joint, 0 * size
+    def judge() -> Array:
+        scale = jnp.where(total > 0, total, 1)
+        unexplained = floored(_factorise_pairs(own, mask).remainder / scale)
+        logs = samples.half(size) * log(unexplained) - size / 2 * log(scale)
+        return valid & ((log(for_test.uniform(1)[0]) < logs[1] - logs[0]) | (total[0] == 0))
+
+    accept, pairs = _apart(samples, judge), (jnp.moveaxis(own, 2, 0), means, centred)
+    return tuple(jnp.where(accept, pair[1], pair[0]) for pair in pairs)
 
 
 def _rescale(
@@ -91,18 +103,30 @@ def _rescale(
     """
     for_step, for_test = source.split(2)
     a = samples.half(jnp.sum(mask, axis=0, dtype=mean.dtype))
-    step = 1.2 * jnp.sqrt((1 + 1 / a) / a) * for_step.normal_pair(1)[0][0]
+    spread = 1.2 * jnp.sqrt((1 + 1 / a) / a)
+    step = _apart(samples, lambda: spread * for_step.normal_pair(1)[0][0])
     stretch = jnp.stack([jnp.ones_like(step), jnp.exp(step)])
     sides = jnp.ones((len(own), *stretch.shape), step.dtype).at[-1].set(stretch)
     own, weight = own[:, :, None] * sides * sides[:, None], jnp.sum(samples.roots**2, axis=0)
     gap = jnp.concatenate([samples.shift, mean[None]])
     shared = samples.matrix[..., None] + gap[:, None] * gap * (weight / (1 + weight))
     joint = own + shared[:, :, None]
-    before, after = floored(_factorise_pairs(joint, mask).remainder)
-    log_ratio = 2 * a * step - (a + samples.num_data / 2) * log1p((after - before) / before)
-    accept = log(for_test.uniform(1)[0]) < log_ratio
+
+    def judge() -> Array:
+        before, after = floored(_factorise_pairs(joint, mask).remainder)
+        log_ratio = 2 * a * step - (a + samples.num_data / 2) * log1p((after - before) / before)
+        return log(for_test.uniform(1)[0]) < log_ratio
+
+    accept = _apart(samples, judge)
     own, joint = (jnp.where(accept, pair[:, :, 1], pair[:, :, 0]) for pair in (own, joint))
     return jnp.where(accept, stretch[1], 1), own, joint
+
+
+def _apart(samples: Samples, compute: Callable[[], Any]) -> Any:
+    """In a branch that is always taken, or XLA would repeat it for each entry of a matrix."""
+    once = jax.jit(compute)
+    zeros = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), jax.eval_shape(once))
+    return lax.cond(samples.num_data > 0, once, lambda: zeros)
 
 
 def _factorise_pairs(matrices: Array, mask: Array) -> Factor:

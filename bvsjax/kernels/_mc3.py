@@ -80,6 +80,11 @@ class MC3Kernel:
         return self.samples.roots.shape[-1]
 
     @property
+    def least_warmup(self) -> int:
+        """The samples' average has so small an error that the slow tail of y* would show in it."""
+        return 512 if self.form == "imaginary" else 32
+
+    @property
     def step_seconds(self) -> float:
         return self.width * (4 + len(self.widths)) * flip_seconds(self.widths, None, None)
 

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
@@ -123,6 +122,8 @@ def find_mode(problem: Problem, level: Array) -> tuple[Array, Array]:
         level, coef = place(position)
         penalty = jnp.sum(problem.precision * (coef - problem.prior_mean) ** 2) / 2
         return penalty - log_likelihood(problem, level + dot(X, coef), zero)
+
+    import optax  # here, as it is slow to import
 
     solver = optax.lbfgs(linesearch=optax.scale_by_backtracking_linesearch(30, increase_factor=4.0))
 

@@ -10,9 +10,10 @@ from typing import Any, Literal
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy  # whose `stats` takes half a second to load, and does so on first use
 from jax import Array
 from jax.scipy import special as jsp
-from scipy import special, stats
+from scipy import special
 
 from bvsjax.errors import InputError, check_choice
 from bvsjax.model.sufficient import Floats
@@ -62,7 +63,7 @@ class Family:
 
     def distribution(self, eta: Floats, extra: Floats, dispersion: Floats) -> tuple[Any, ...]:
         """SciPy's, and its arguments."""
-        return stats.norm, eta, np.sqrt(dispersion)
+        return scipy.stats.norm, eta, np.sqrt(dispersion)
 
     def log_density(self, eta: Floats, y: Floats, extra: Floats, dispersion: Floats) -> Floats:
         law, *arguments = self.distribution(eta, extra, dispersion)
@@ -92,7 +93,7 @@ class Logistic(Family):
         return special.expit(eta)
 
     def distribution(self, eta: Floats, extra: Floats, dispersion: Floats) -> tuple[Any, ...]:
-        return stats.binom, extra.astype(np.int64), self.mean(eta)
+        return scipy.stats.binom, extra.astype(np.int64), self.mean(eta)
 
     def log_density(self, eta: Floats, y: Floats, extra: Floats, dispersion: Floats) -> Floats:
         ways = -np.log1p(extra) - special.betaln(y + 1, extra - y + 1)
@@ -139,7 +140,7 @@ class Poisson(_LogLink):
         return y * gap - count * jnp.expm1(gap)
 
     def distribution(self, eta: Floats, extra: Floats, dispersion: Floats) -> tuple[Any, ...]:
-        return stats.poisson, np.minimum(self.mean(eta), 1e15)
+        return scipy.stats.poisson, np.minimum(self.mean(eta), 1e15)
 
 
 class NegativeBinomial(Poisson):
@@ -157,7 +158,11 @@ class NegativeBinomial(Poisson):
 
     def distribution(self, eta: Floats, extra: Floats, dispersion: Floats) -> tuple[Any, ...]:
         dispersion = np.maximum(dispersion, 1e-10)
-        return stats.nbinom, 1 / dispersion, 1 / (1 + dispersion * np.minimum(self.mean(eta), 1e12))
+        return (
+            scipy.stats.nbinom,
+            1 / dispersion,
+            1 / (1 + dispersion * np.minimum(self.mean(eta), 1e12)),
+        )
 
 
 class Exponential(_LogLink):
@@ -173,7 +178,7 @@ class Exponential(_LogLink):
         return (extra - 1) * eta - jnp.exp(jnp.log(y) - eta)
 
     def distribution(self, eta: Floats, extra: Floats, dispersion: Floats) -> tuple[Any, ...]:
-        return stats.expon, 0, self.mean(eta)
+        return scipy.stats.expon, 0, self.mean(eta)
 
     def log_density(self, eta: Floats, y: Floats, extra: Floats, dispersion: Floats) -> Floats:
         return (extra - 1) * eta - y / self.mean(eta)
@@ -202,7 +207,7 @@ class Gamma(_LogLink):
         return jnp.broadcast_to(jnp.where(shape > 100, series, plain), y.shape)
 
     def distribution(self, eta: Floats, extra: Floats, dispersion: Floats) -> tuple[Any, ...]:
-        return stats.gamma, 1 / dispersion, 0, dispersion * self.mean(eta)
+        return scipy.stats.gamma, 1 / dispersion, 0, dispersion * self.mean(eta)
 
 
 FAMILIES: dict[str, Family] = {

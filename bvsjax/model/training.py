@@ -14,7 +14,7 @@ from bvsjax.model.sufficient import Floats, Sufficient
 _INSTEAD = "Normal() works on any design, as do GPrior(), ZellnerSiow() and HyperG()"
 # A column depends on others, or a row does, when they explain all but this share of it.
 _LEAST_COLUMN, _LEAST_ROW = 1e-10, 1e-9
-_MOST_VALUES = 2**25
+_MOST_VALUES, _ATTEMPTS = 2**25, 8
 
 
 class Training(NamedTuple):
@@ -61,7 +61,7 @@ def choose_training(
     rank = _Rank(X, data.mean[:-1], _whitening(data, labels) / spread[:, None])
     if isinstance(asked, int):
         rng = np.random.default_rng([seed, 2**32 + 1])
-        chosen = np.sort([rank.draw(rng) for _ in range(asked)], axis=1)
+        chosen = np.sort(rank.draw(rng, asked), axis=1)
     else:
         chosen = _locate(np.array(asked), positions, rank)
 
@@ -91,16 +91,25 @@ class _Rank:
         self._X, self._centre, self._whitening = X, centre, whitening
         self.length = X.shape[1] + 2
 
-    def is_full(self, rows: Indices) -> bool:
-        values = np.linalg.svd(self._unit(rows), compute_uv=False)
-        return bool(values[-1] ** 2 > _LEAST_ROW / self.length)
+    def is_full(self, samples: Indices) -> Any:
+        values = np.linalg.svd(self._unit(samples), compute_uv=False)
+        return values[:, -1] ** 2 > _LEAST_ROW / self.length
 
-    def draw(self, rng: np.random.Generator) -> Indices:
-        """Rows at random, passing over those that would leave too few to reach full rank."""
+    def draw(self, rng: np.random.Generator, count: int) -> Indices:
+        """Samples at random. One that lacks full rank is drawn again, and in the end repaired."""
+        samples, lacking = np.empty((count, self.length), np.intp), np.arange(count)
+        for _ in range(_ATTEMPTS):
+            for sample in lacking:
+                samples[sample] = rng.choice(len(self._X), self.length, replace=False)
+            if not (lacking := lacking[~self.is_full(samples[lacking])]).size:
+                break
+        for sample in lacking:
+            samples[sample] = self._repair(rng, samples[sample])
+        return samples
+
+    def _repair(self, rng: np.random.Generator, first: Indices) -> Indices:
+        """Go on through the other rows at random, keeping those that raise the rank."""
         total = len(self._X)
-        first = rng.choice(total, self.length, replace=False)
-        if self.is_full(first):
-            return first
         order = np.append(first, rng.permutation(np.delete(np.arange(total), first)))
         unspanned, taken = np.eye(self.length - 1), np.zeros(total, bool)
         start, reach = 0, 1
@@ -118,8 +127,8 @@ class _Rank:
         return order[taken]
 
     def _unit(self, rows: Indices) -> Floats:
-        design = np.insert((self._X[rows] - self._centre) @ self._whitening, 0, 1, axis=1)
-        return design / np.linalg.norm(design, axis=1, keepdims=True)
+        design = np.insert((self._X[rows] - self._centre) @ self._whitening, 0, 1, axis=-1)
+        return design / np.linalg.norm(design, axis=-1, keepdims=True)
 
 
 def _locate(asked: Indices, positions: Indices, rank: _Rank) -> Indices:
@@ -134,11 +143,10 @@ def _locate(asked: Indices, positions: Indices, rank: _Rank) -> Indices:
             "the data lack or which were dropped. Rows are counted from 0."
         )
     chosen = np.searchsorted(positions, asked)
-    for number, rows in enumerate(chosen):
-        if not rank.is_full(rows):
-            raise InputError(
-                f"Training sample {number} (rows {listed(asked[number].tolist())}) does not have "
-                "full rank. Give other rows, or a number of samples, which are then drawn at full "
-                f"rank. {_INSTEAD}."
-            )
+    for number in np.flatnonzero(~rank.is_full(chosen)):
+        raise InputError(
+            f"Training sample {number} (rows {listed(asked[number].tolist())}) does not have full "
+            "rank. Give other rows, or a number of samples, which are then drawn at full rank. "
+            f"{_INSTEAD}."
+        )
     return chosen

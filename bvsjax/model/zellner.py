@@ -8,7 +8,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import interpolate
+import scipy
 
 from bvsjax.model.sufficient import Floats
 from bvsjax.numerics.arrays import log, namespace, settle
@@ -76,7 +76,7 @@ class Splines(NamedTuple):
             # The null model's integral is the prior's, whose tail may outrun the nodes.
             values[0, columns] = log_total + columns / 2 * log_ratio if columns else 0
             values[1:, columns] = (weights @ moments).T
-        spline = interpolate.CubicSpline(np.arange(_CELLS + 1), values, axis=2)
+        spline = scipy.interpolate.CubicSpline(np.arange(_CELLS + 1), values, axis=2)
         coefficients = spline.c.transpose(2, 0, 3, 1).reshape(3, 4, -1)
         return cls(np.ascontiguousarray(coefficients), a, num_rows, stretch, 1 / knots[1])
 

@@ -9,7 +9,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse, special
+import scipy
+from scipy import special
 
 from bvsjax.model.bordered import Indices
 from bvsjax.model.conjugate import Conjugate, Fits
@@ -51,7 +52,7 @@ def score(findings: Findings, rows: Rows, g_is_n: bool) -> Scores:
     parts = findings.parts(int(np.clip(_BUDGET / cost, _LEAST_PARTS, _MOST_PARTS)))
     batch, pair = np.nonzero(parts.weights)
     places, shape = (batch * count + parts.samples[pair], pair), (1 + BATCHES, count)
-    gather = sparse.csc_array(
+    gather = scipy.sparse.csc_array(
         (parts.weights[batch, pair], places), (np.prod(shape), pair.max() + 1)
     )
 

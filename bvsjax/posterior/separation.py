@@ -1,7 +1,7 @@
 """Notice a binary response that some predictors classify without error."""
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from bvsjax.model.bordered import Indices
 from bvsjax.model.problem import Problem
@@ -32,7 +32,7 @@ def _in_a_half_space(points: Floats) -> bool:
     total, held = points.sum(axis=0), np.zeros(len(points), bool)
     held[:: max(len(points) // _BATCH, 1)] = True
     for _ in range(_MOST_ROUNDS):
-        best = optimize.linprog(-total, -points[held], np.zeros(held.sum()), bounds=(-1, 1))
+        best = scipy.optimize.linprog(-total, -points[held], np.zeros(held.sum()), bounds=(-1, 1))
         if not best.success or -best.fun < 1e-6:
             return False
         margin = points @ best.x

@@ -1,6 +1,7 @@
 """The compiled part of a run: a group of chains, a block of steps, and their sums."""
 
 import collections
+import contextlib
 import functools
 from typing import Any, NamedTuple
 
@@ -20,6 +21,8 @@ SHARED = PartitionSpec()
 LENGTH = 256
 # A step's slot is where its draw is kept, or one of these.
 DISCARD, SKIP = -1, -2
+
+_HASTY = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 Arrays = dict[str, Array]
 
@@ -41,13 +44,10 @@ def start(kernel: Kernel, key: Array, superchain: Array, chain: Array, *, mesh: 
         reseed = getattr(kernel, "reseed", None)
         return reseed(_as_key(fold_in(words, ~chain)), state) if reseed else state
 
-    return jax.shard_map(
-        jax.vmap(one, (None, None, 0, 0)),
-        mesh=mesh,
-        in_specs=(SHARED, SHARED, BY_CHAIN, BY_CHAIN),
-        out_specs=BY_CHAIN,
-        check_vma=False,
-    )(kernel, key, superchain, chain)
+    specs = SHARED, SHARED, BY_CHAIN, BY_CHAIN
+    return _sharded(jax.vmap(one, (None, None, 0, 0)), mesh, specs, BY_CHAIN)(
+        kernel, key, superchain, chain
+    )
 
 
 @functools.partial(jax.jit, static_argnames="mesh", donate_argnames="kept")
@@ -62,13 +62,8 @@ def advance(
     mesh: Mesh,
 ) -> tuple[Any, Arrays, Arrays]:
     """Run one block. Returns the new state, the kept draws and each chain's weighted sums."""
-    return jax.shard_map(
-        _advance,
-        mesh=mesh,
-        in_specs=(SHARED, SHARED, BY_CHAIN, BY_CHAIN, BY_SLOT, SHARED),
-        out_specs=(BY_CHAIN, BY_SLOT, BY_CHAIN),
-        check_vma=False,
-    )(kernel, key, chain, state, kept, schedule)
+    specs = (SHARED, SHARED, BY_CHAIN, BY_CHAIN, BY_SLOT, SHARED), (BY_CHAIN, BY_SLOT, BY_CHAIN)
+    return _sharded(_advance, mesh, *specs)(kernel, key, chain, state, kept, schedule)
 
 
 @jax.jit
@@ -118,6 +113,19 @@ def _advance(
     state, sums = _move_axis((state, sums), 0, axis)
     (state, kept, sums), _ = lax.scan(step, (state, kept, sums), schedule)
     return _move_axis(state, axis, 0), kept, _move_axis(sums, axis, 0)
+
+
+def compile_hastily(lowered: Any, on_cpu: bool) -> Any:
+    """For code that runs once, and so is not worth optimising."""
+    with contextlib.suppress(jax.errors.JaxRuntimeError):  # an XLA that lacks these options
+        return lowered.compile(_HASTY if on_cpu else None)
+    return lowered.compile()
+
+
+def _sharded(function: Any, mesh: Mesh, inputs: Any, outputs: Any) -> Any:
+    if mesh.size == 1:  # so that the kernel's traces from `describe` are used again
+        return function
+    return jax.shard_map(function, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False)
 
 
 def _draw(state: Any, info: Info) -> Arrays:

@@ -27,6 +27,7 @@ class Checkpoint:
     def __init__(self, path: object, identity: Identity, hosts: Hosts) -> None:
         self._path, self._identity = archive.as_path("checkpoint", path), identity
         self._writes, self._next_write = hosts.index == 0, 0.0
+        self._layouts: dict[str, str] = {}
         self.failure: str | None = None
         stages = hosts.together(lambda: self._read() if self._writes else {})
         self._stages: dict[str, Any] = hosts.gather(stages, RECORDS)[0]
@@ -35,15 +36,25 @@ class Checkpoint:
     def due(self) -> bool:
         return self._writes and time.monotonic() >= self._next_write
 
-    def resume(self, stage: str) -> Any:
-        """The stage's last state, or None if it had not begun."""
-        return self._stages.get(stage)
+    def resume(self, stage: str, layout: str) -> Any:
+        """The stage's last state, or None if it had not begun.
+
+        `layout` stands for how the work is divided, without which that state means nothing.
+        """
+        self._layouts[stage] = layout
+        stored, state = self._stages.get(stage, (layout, None))
+        if stored != layout:
+            raise InputError(
+                f"The checkpoint {self._path} divides the work in another way than this run would. "
+                "It has been left as it is. Resume it where it was made, or delete it."
+            )
+        return state
 
     def write(self, stage: str, state: Any) -> None:
         """A write that fails leaves the last one in place, and the job goes on."""
         if not self._writes:
             return
-        self._stages[stage], began = state, time.monotonic()
+        self._stages[stage], began = (self._layouts[stage], state), time.monotonic()
         try:
             FORMAT.write(self._path, {"identity": self._identity, "stages": self._stages})
         except OSError as error:

@@ -75,7 +75,7 @@ class Ensemble:
         self.num_slots = -(-capacity // self.num_chains) | 1
         self.forget_draws()
         if saved is None:
-            self._arrange(self._start)
+            self._arrange(self._starting())
             return
         self.steps, self._offered, self._step_in_slot = saved["counts"]
         state = jax.tree.unflatten(jax.tree.structure(self._like[0]), saved["state"])
@@ -171,18 +171,30 @@ class Ensemble:
         room = min(marks // max(self.num_terms, getattr(self._kernel, "num_rows", 0) // 8), usual)
         return max(min(max(room // self.width // 32 * 32, 32), self._budget.most_chains), 1)
 
-    def _start(self, numbers: Numbers) -> tuple[Any, Any]:
-        starts = superchains(self.num_chains, numbers % self.num_chains).astype(np.uint32)
-        chains = self._place((starts, numbers), block.BY_CHAIN)
-        shape = self.num_slots, len(numbers)
-        kept = {
-            name: np.zeros((*shape, *like.shape), like.dtype)
-            for name, like in self._like[1].items()
-        }
-        return block.start(self._kernel, self._start_key, *chains, mesh=self._mesh), kept
+    def _starting(self) -> Callable[[Numbers], Any]:
+        """Makes a group's first states, and its empty sample of draws."""
+        compiled = {}
+
+        def start(numbers: Numbers) -> tuple[Any, Any]:
+            starts = superchains(self.num_chains, numbers % self.num_chains).astype(np.uint32)
+            arguments = (
+                self._kernel,
+                self._start_key,
+                *self._place((starts, numbers), block.BY_CHAIN),
+            )
+            if (width := len(numbers)) not in compiled:
+                lowered = block.start.lower(*arguments, mesh=self._mesh)
+                compiled[width] = block.compile_hastily(lowered, self.on_cpu)
+            likes = self._like[1].items()
+            kept = {
+                k: np.zeros((self.num_slots, width, *like.shape), like.dtype) for k, like in likes
+            }
+            return compiled[width](*arguments), kept
+
+        return start
 
     def _resuming(self, state: Any, kept: Any, adopt: bool = False) -> Callable[[Numbers], Any]:
-        """The counterpart of `_start` for chains that have run."""
+        """The same for chains that have run."""
 
         def resume(numbers: Numbers) -> tuple[Any, Any]:
             rows = numbers % self.num_chains

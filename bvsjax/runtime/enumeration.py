@@ -14,6 +14,7 @@ from bvsjax.exact.engines import DeviceEngine, HostEngine
 from bvsjax.exact.expected import ExpectedPlan
 from bvsjax.exact.plan import Engine, Plan
 from bvsjax.exact.tally import Cutoffs, Part, Tally
+from bvsjax.runtime.checkpoint import digest
 from bvsjax.runtime.hosts import cores
 from bvsjax.runtime.watch import Watch
 
@@ -63,7 +64,7 @@ def enumerate_models(
     """
     watch, split = watch or Watch(progress=False), plan.split
     # With the cutoffs that its queue was given, a run that is resumed repeats even the rounding.
-    tally, done, queued = watch.resume(stage) or (plan.tally(), 0, [])
+    tally, done, queued = watch.resume(stage, digest(plan.layout)) or (plan.tally(), 0, [])
     pending: collections.deque[_Turn] = collections.deque()
     engines, models_a_head = _engines(plan, hardware), split.num_models / split.num_heads
     watch.begin("Enumerating", split.num_models, "models", tally.num_heads * models_a_head)

@@ -81,12 +81,13 @@ class Runner:
         self, key: jax.Array, kernel: Kernel, settings: Settings, devices: list[Any], watch: Watch
     ) -> None:
         self._settings, self._watch = settings, watch
-        chains, window = watch.resume("chains") or (None, None)
+        shapes = [leaf.shape for leaf in jax.tree.leaves(kernel) if hasattr(leaf, "shape")]
+        chains, window = watch.resume("chains", str(shapes)) or (None, None)
         self.ensemble = ensemble = Ensemble(
             key, kernel, settings.num_chains, devices, watch, chains
         )
         self._least_batches = convergence.least_batches(ensemble.num_chains)
-        self._first_window = max(_FIRST_WINDOW // ensemble.width, 16)
+        self._first_window = getattr(kernel, "least_warmup", _FIRST_WINDOW)
         # An accelerator is budgeted as if its usual chains cost what a CPU's do; and a few
         # chains cost as much as a vector's worth.
         self._load = max(
@@ -189,7 +190,7 @@ class Runner:
 
     def _sample(self) -> None:
         # Even if inclusion is settled at once, intervals need the sample of draws filled.
-        first = max(self.ensemble.num_slots, 2 * self._first_window)
+        first = max(self.ensemble.num_slots, 2 * _FIRST_WINDOW // self.ensemble.width)
         first = min(first, max(self._cap - self.ensemble.steps, self._cap // 2))
         first = self._least_batches * -(-first // self._least_batches)
         self._open("Sampling", self._settings.num_samples or first)

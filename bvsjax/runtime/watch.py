@@ -52,8 +52,11 @@ class Watch:
         self._agreed = _Status(False, 0.0, False)
         self._max_time = math.inf if max_time is None else max_time
         self._interrupted = False
-        self._shown = self.hosts.index == 0 and (
+        shown = self.hosts.index == 0 and (
             (sys.stderr.isatty() or "ipykernel" in sys.modules) if progress is None else progress
+        )
+        self._bar = tqdm(
+            desc="Compiling", total=1, unit="steps", bar_format=_BAR, leave=False, disable=not shown
         )
         # A handler that the application installed is its own business.
         self._listening = (
@@ -62,14 +65,6 @@ class Watch:
         )
 
     def __enter__(self) -> Self:
-        self._bar = tqdm(
-            desc="Compiling",
-            total=1,
-            unit="steps",
-            bar_format=_BAR,
-            leave=False,
-            disable=not self._shown,
-        )
         if self._listening:
             signal.signal(signal.SIGINT, self._interrupt)
         return self
@@ -106,9 +101,9 @@ class Watch:
         self._agreed = _Status(*map(max, zip(*statuses, strict=True)))
         return list(values)
 
-    def resume(self, stage: str | None) -> Any:
-        """What `save` last had of a stage, in an earlier run, or None."""
-        return self._file and stage and self._file.resume(stage)
+    def resume(self, stage: str | None, layout: str = "") -> Any:
+        """What `save` last had of a stage, in an earlier run, or None. See `Checkpoint.resume`."""
+        return self._file and stage and self._file.resume(stage, layout)
 
     def save(self, stage: str | None, state: Callable[[], Any], last: bool = False) -> None:
         """Write the checkpoint, if there is one and it is time to."""

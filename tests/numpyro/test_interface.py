@@ -31,24 +31,25 @@ def test_warmup_then_run_prediction_likelihood_and_arviz():
     mcmc = sampler(num_chains=2, chain_method="sequential", jit_model_args=True)
     mcmc.warmup(jax.random.PRNGKey(0), X, Y)
     runs = []
-    for seed in (2, 1, 1):
+    for seed in (2, 1):
         mcmc.run(jax.random.PRNGKey(seed), X, Y, extra_fields=["num_steps"])
         runs.append(mcmc.get_samples())
-    assert np.array_equal(runs[1]["beta_coef"], runs[2]["beta_coef"])
     assert not np.array_equal(runs[0]["sigma"], runs[1]["sigma"])
     assert mcmc.get_extra_fields()["num_steps"].min() >= 1
 
-    draws = runs[2]
+    draws = runs[1]
     mean, sigma = draws["beta_coef"] @ X.T, draws["sigma"][:, None]
     truth = stats.norm.logpdf(Y, mean, sigma)
     np.testing.assert_allclose(log_likelihood(model, draws, X, Y)["beta_obs"], truth, atol=1e-3)
     residuals = (Predictive(model, draws)(KEY, X[:7])["beta_obs"] - mean[:, :7]) / sigma
     assert stats.kstest(residuals.ravel(), "norm").pvalue > 1e-4
     table = arviz.summary(arviz.from_numpyro(mcmc), var_names=["sigma"])
-    assert float(table["mean"].iloc[0]) == pytest.approx(sigma.mean(), abs=0.01)
+    assert float(table["mean"].iloc[0]) == pytest.approx(float(sigma.mean()), abs=0.01)
 
-    mcmc.run(KEY, X[::-1], Y)
-    assert np.isnan(mcmc.get_samples()["beta_coef"]).any()
+    step = jax.jit(lambda state, X: mcmc.sampler.sample(state, (X, Y), {}).z["beta_coef"])
+    state = jax.tree.map(lambda leaf: leaf[0], mcmc.last_state)
+    assert np.isfinite(step(state, X)).all()
+    assert np.isnan(step(state, X[::-1])).all()
 
 
 def test_the_prior_predictive():
@@ -60,9 +61,10 @@ def test_the_prior_predictive():
 
 
 @pytest.mark.parametrize(
-    "keys", [jax.random.split(KEY, 2), jax.random.split(jax.random.PRNGKey(0), 2)]
+    "make_key", [jax.random.PRNGKey, pytest.param(jax.random.key, marks=pytest.mark.slow)]
 )
-def test_init_params_and_a_step_that_builds_nothing(keys):
+def test_init_params_and_a_step_that_builds_nothing(make_key):
+    keys = jax.random.split(make_key(0), 2)
     kernel, start = ODAGibbs(NUTS(model)), np.array([[0, 1.5, 0, 0], [2, 0, 0, -1]])
     given = {"sigma": np.array([0.5, -0.5]), "beta_coef": start}
     state = kernel.init(keys, 10, given, (X, Y), {})

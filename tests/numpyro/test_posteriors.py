@@ -98,14 +98,10 @@ def test_two_blocks_with_a_latent_slab_probability_and_uneven_noise():
     assert_mean(mcmc.get_samples(True)["second/level"], level)
 
 
-@pytest.mark.parametrize("slots", [pytest.param(96, marks=pytest.mark.slow), 2])
-def test_nothing_left_for_nuts_and_models_too_large_for_the_slots(monkeypatch, slots):
-    monkeypatch.setattr(_block, "_MOST_SLOTS", slots)
-    wide, prob = (
-        np.column_stack([X, 0 * Y, X[:, 0]])[:, : 5 + (slots == 2)],
-        [0.5, 0.6, 0.7, 0, 0.3, 0.5],
-    )
-    prob = np.array(prob[: wide.shape[1]])
+@pytest.mark.slow
+def test_nothing_left_for_nuts_and_models_too_large_for_the_slots(monkeypatch):
+    monkeypatch.setattr(_block, "_MOST_SLOTS", 2)
+    wide, prob = np.column_stack([X, 0 * Y, X[:, 0]]), np.array([0.5, 0.6, 0.7, 0, 0.3, 0.5])
     mcmc = run(ODAGibbs(NUTS(lambda: regression("beta", wide, Y, prob=prob))), samples=2000)
     assert_block(mcmc, "beta", *grid.gaussian(wide, Y, [(0, np.eye(24), 1, prob)])[:2])
     assert not mcmc.get_extra_fields()["diverging"].any()

@@ -21,11 +21,11 @@ SMALL_BLOCKS = [
     (runner, "_BLOCK_SECONDS", 0.005),
     (checkpoint, "_LEAST_SECONDS", 0),
     (checkpoint, "_MOST_SHARE", np.inf),
-    (_walk, "choose_capacity", lambda *_: 4),  # which the chains outgrow
+    (_walk, "choose_capacity", lambda *_: 8),  # which the chains outgrow
 ]
 OPTIONS = {
     "exact": {"method": "exact"},
-    "expected": {"prior": bvs.priors.ExpectedPosterior(3), "max_size": 3},
+    "expected": {"prior": bvs.priors.ExpectedPosterior(3), "max_size": 2},
     "screen": {"method": bvs.Screen(window=4)},
     "informed": {"method": "informed", "num_chains": 37, "tolerance": 0.004},
     "jump": {"family": "poisson", "num_chains": 32, "num_warmup": 40, "num_samples": 40},

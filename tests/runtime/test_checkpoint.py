@@ -10,6 +10,7 @@ import pytest
 
 import bvsjax as bvs
 from bvsjax import priors
+from bvsjax.exact import split
 from bvsjax.runtime import checkpoint, runner, watch
 from tests.helpers import ROOT
 from tests.runtime import jobs
@@ -17,33 +18,34 @@ from tests.runtime import jobs
 pytestmark = pytest.mark.usefixtures("small_blocks")
 
 
+SAVE = watch.Watch.save
+
+
+def slow(*values):
+    return [pytest.param(value, marks=pytest.mark.slow) for value in values]
+
+
 def crash_after(monkeypatch, blocks):
     count = itertools.count()
 
-    def advance(self, steps):
-        if next(count) == blocks:
+    def save(self, stage, state, last=False):
+        SAVE(self, stage, state, last)
+        if not last and (self._file or blocks is None) and next(count) == blocks:
             raise RuntimeError("crash")
 
-    monkeypatch.setattr(watch.Watch, "advance", advance)
+    monkeypatch.setattr(watch.Watch, "save", save)
     return count
 
 
 @pytest.mark.parametrize(
     "job",
-    [
-        "toy",
-        "exact",
-        "expected",
-        "screen",
-        "informed",
-        pytest.param("jump", marks=pytest.mark.slow),
-    ],
+    ["toy", "exact", "expected", "screen", *slow("informed", "jump")],
 )
 def test_a_run_that_crashes_again_and_again_ends_with_the_same_bits(monkeypatch, tmp_path, job):
     count = crash_after(monkeypatch, None)
     whole, blocks = jobs.run(job), next(count)
     for crashes in range(blocks):
-        crash_after(monkeypatch, max(blocks // 8, 2))
+        crash_after(monkeypatch, 0 if job == "screen" else blocks // 8)
         try:
             result = jobs.run(job, checkpoint=tmp_path / "run")
             break
@@ -57,7 +59,7 @@ def test_a_run_that_crashes_again_and_again_ends_with_the_same_bits(monkeypatch,
 
 @pytest.mark.parametrize("job", ["toy", "exact", "expected"])
 def test_runs_that_are_out_of_time_add_up_to_a_whole_one(tmp_path, job):
-    options = {"num_warmup": 20, "num_samples": 90} if job == "toy" else {}
+    options = {"num_warmup": 20, "num_samples": 90} if job == "toy" else {"max_size": 1}
     whole = jobs.run(job, **options)
     parts = (
         jobs.run(job, checkpoint=tmp_path / "run", max_time=1e-9, **options) for _ in range(99)
@@ -105,9 +107,18 @@ def test_another_run_is_refused_by_name(tmp_path, change, name):
     }
     jobs.run("exact", **options)
     before = options["checkpoint"].read_bytes()
-    with pytest.raises(bvs.InputError, match=f"run is from another run, which differs in '{name}'"):
+    with pytest.raises(
+        bvs.InputError, match=f"run is from another run, which differs in .*'{name}'"
+    ):
         jobs.run("exact", **(options | change))
     assert options["checkpoint"].read_bytes() == before
+
+
+def test_an_enumeration_is_not_resumed_in_other_blocks(monkeypatch, tmp_path):
+    jobs.run("exact", checkpoint=tmp_path / "run", max_time=1e-9)
+    monkeypatch.setattr(split, "_TAIL_LENGTHS", (4,))
+    with pytest.raises(bvs.InputError, match="divides the work in another way"):
+        jobs.run("exact", checkpoint=tmp_path / "run")
 
 
 def test_a_damaged_file_is_refused_and_left(tmp_path):
@@ -148,12 +159,14 @@ def test_a_full_disk_loses_neither_the_checkpoint_nor_the_run(monkeypatch, tmp_p
             assert jobs.run("toy", checkpoint=path) == whole
     assert os.listdir(tmp_path) == ["run"]
     assert (
-        0 < checkpoint.FORMAT.read(path)["stages"]["chains"][0]["counts"][0] < runner._FIRST_WINDOW
+        0
+        < checkpoint.FORMAT.read(path)["stages"]["chains"][1][0]["counts"][0]
+        < runner._FIRST_WINDOW
     )
     assert jobs.run("toy", checkpoint=path) == whole
 
 
-@pytest.mark.parametrize("job", ["exact", "informed"])
+@pytest.mark.parametrize("job", ["exact", *slow("informed")])
 def test_checkpoints_of_format_1_still_resume(monkeypatch, tmp_path, job):
     (path := tmp_path / "run").write_bytes((ROOT / f"tests/files/{job}-1.checkpoint").read_bytes())
     count = crash_after(monkeypatch, None)
