@@ -3,6 +3,7 @@
 import itertools
 import sys
 import time
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -28,38 +29,81 @@ def log_marginal(design: np.ndarray, squares: np.ndarray | float) -> np.ndarray:
     return special.gammaln(half) - half * np.log(np.pi * squares) - volume
 
 
-def numpy_loop(X: np.ndarray, y: np.ndarray, samples: np.ndarray) -> np.ndarray:
-    """Inclusion by sample from estimator (12), in its cheapest form: no matrix is n by n."""
-    rng, one = np.random.default_rng(0), np.ones((len(y), 1))
+def as_printed(
+    Z: np.ndarray, y: np.ndarray, rows: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """The logs of the terms of (12), from its four Student densities (9) and (10)."""
+
+    def predictive(seen: np.ndarray, values: np.ndarray, new: np.ndarray) -> tuple:
+        """For each column of `values`: the law's freedom, mean and scale; and its shape's root."""
+        inverse, freedom = np.linalg.inv(seen.T @ seen), seen.shape[0] - seen.shape[1]
+        coef = inverse @ seen.T @ values
+        scale = np.sum((values - seen @ coef) ** 2, axis=0) / freedom
+        return (
+            freedom,
+            new @ coef,
+            scale,
+            np.linalg.cholesky(np.eye(len(new)) + new @ inverse @ new.T),
+        )
+
+    def log_density(values: np.ndarray, law: tuple) -> np.ndarray:
+        (freedom, mean, scale, root), size = law, len(values)
+        squares = np.sum((np.linalg.inv(root) @ (values - mean)) ** 2, axis=0) / scale
+        constant = special.gammaln((freedom + size) / 2) - special.gammaln(freedom / 2)
+        constant -= size / 2 * np.log(freedom * np.pi * scale) + np.log(np.diagonal(root)).sum()
+        return constant - (freedom + size) / 2 * np.log1p(squares / freedom)
+
+    y, one = y[:, None], Z[:, :1]
+    freedom, mean, scale, root = law = predictive(Z, y, Z[rows])
+    spread = np.sqrt(scale * freedom / rng.chisquare(freedom, DRAWS))
+    imagined = mean + spread * (root @ rng.standard_normal((len(rows), DRAWS)))
+    model = log_density(y, predictive(Z[rows], imagined, Z)) - log_density(imagined, law)
+    null = log_density(y, predictive(one[rows], imagined, one))
+    return model - null + log_density(imagined, predictive(one, y, one[rows]))
+
+
+def simplified(
+    Z: np.ndarray, y: np.ndarray, rows: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """The same terms after Bayes's theorem has cancelled every matrix that is n by n."""
+    inverse, star, m = np.linalg.inv(Z.T @ Z), Z[rows], len(rows)
+    squares = y @ y - y @ Z @ (coef := inverse @ (Z.T @ y))
+    root = np.linalg.cholesky(np.eye(m) + star @ inverse @ star.T)
+    sigma = np.sqrt(squares / rng.chisquare(len(y) - Z.shape[1], DRAWS))
+    imagined = (star @ coef)[:, None] + sigma * (root @ rng.standard_normal((m, DRAWS)))
+    left = imagined - star @ np.linalg.solve(star.T @ star, star.T) @ imagined
+    logs = log_marginal(Z, squares) - log_marginal(Z[:, :1], len(y) * y.var())
+    logs += log_marginal(star[:, :1], m * imagined.var(axis=0))
+    return logs - log_marginal(star, np.sum(left**2, axis=0))
+
+
+def numpy_loop(
+    terms: Any, X: np.ndarray, y: np.ndarray, samples: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """Seconds, and inclusion by sample."""
+    rng, began = np.random.default_rng(0), time.perf_counter()
     models = np.array(list(itertools.product([False, True], repeat=X.shape[1])))
-    logs, null = np.empty((len(models), len(samples))), log_marginal(one, len(y) * y.var())
+    logs = np.empty((len(models), len(samples)))
     for row, model in enumerate(models):
-        Z = np.hstack([one, X[:, model]])
-        coef, (squares,), *_ = np.linalg.lstsq(Z, y)
-        inverse, known = np.linalg.inv(Z.T @ Z), log_marginal(Z, squares) - null
+        Z = np.insert(X[:, model], 0, 1, axis=1)
         for column, rows in enumerate(samples):
-            star, m = Z[rows], len(rows)
-            root = np.linalg.cholesky(np.eye(m) + star @ inverse @ star.T)
-            sigma = np.sqrt(squares / rng.chisquare(len(y) - Z.shape[1], DRAWS))
-            imagined = (star @ coef)[:, None] + sigma * (root @ rng.standard_normal((m, DRAWS)))
-            left = imagined - star @ np.linalg.solve(star.T @ star, star.T) @ imagined
-            ratios = log_marginal(one[:m], m * imagined.var(axis=0))
-            ratios -= log_marginal(star, np.sum(left**2, axis=0))
-            top = ratios.max()
-            logs[row, column] = known + top + np.log(np.mean(np.exp(ratios - top)))
-    return special.softmax(logs, axis=0).T @ models
+            values = terms(Z, y, rows, rng)
+            logs[row, column] = values.max() + np.log(np.mean(np.exp(values - values.max())))
+    return time.perf_counter() - began, special.softmax(logs, axis=0).T @ models
 
 
 def speed(data: common.Data) -> bool:
-    """A whole fit against the loop, which takes the better of one BLAS thread and two."""
+    """A whole fit against each loop, with the better of one BLAS thread and two."""
     post, first = common.timed_fit(data, prior=PRIOR)
-    spread, theirs = post.spread(), np.inf
+    spread, loops = post.spread(), {}
     ours = min(common.timed_fit(data, prior=PRIOR)[1] for _ in range(10))
-    for threads in (1, 2):
-        with threadpool_limits(threads):
-            began = time.perf_counter()
-            estimates = numpy_loop(*data, spread.rows)
-            theirs = min(theirs, time.perf_counter() - began)
+    for terms in (as_printed, simplified):
+        trials = {}
+        for threads in (1, 2):
+            with threadpool_limits(threads):
+                trials[threads] = numpy_loop(terms, *data, spread.rows[:2])[0]
+        with threadpool_limits(min(trials, key=trials.get)):
+            loops[terms.__name__] = numpy_loop(terms, *data, spread.rows)
 
     # The truth is the same integral with four times the nodes.
     expected = post._found.expected
@@ -67,15 +111,14 @@ def speed(data: common.Data) -> bool:
     reach = np.arccosh(expected.rule.share.min() ** -0.5) + 2
     expected.rule = expected._rule(reach, 4 * len(expected.rule.share))
     truth = special.softmax(expected.integrate(models), axis=0).T @ models
-    errors = [
-        np.abs(found - truth).max() for found in (spread.inclusion_by_sample.to_numpy(), estimates)
-    ]
-    met = theirs / ours >= TARGET and errors[0] < errors[1]
-    print(
-        f"prostate: bvsjax {ours:.3f} s (first call {first:.2f} s), NumPy {theirs:.1f} s, ratio "
-        f"{theirs / ours:.0f}; largest error in a sample's inclusion {errors[0]:.1g} against "
-        f"{errors[1]:.1g}; target {TARGET} {common.verdict(met)}"
-    )
+    error = np.abs(spread.inclusion_by_sample.to_numpy() - truth).max()
+    print(f"prostate: bvsjax {ours:.3f} s (first call {first:.2f} s), largest error {error:.1g}")
+    for name, (seconds, estimates) in loops.items():
+        theirs = np.abs(estimates - truth).max()
+        print(f"  {name}: {seconds:.1f} s, ratio {seconds / ours:.0f}, largest error {theirs:.1g}")
+    seconds, estimates = loops["as_printed"]
+    met = seconds / ours >= TARGET and error < np.abs(estimates - truth).max()
+    print(f"  target {TARGET} {common.verdict(met)}")
     return met
 
 

@@ -5,13 +5,13 @@
 Efficiency is measured as in `benchmarks.efficiency`, under Normal(1) and a Bernoulli prior.
 """
 
-import importlib.util
 import sys
-import time
 
-import jax
 import numpy as np
+import numpyro
 import pandas as pd
+from numpyro import distributions as dist
+from numpyro.infer import NUTS, DiscreteHMCGibbs
 from scipy import special, stats
 
 import bvsjax as bvs
@@ -38,10 +38,6 @@ def simulated() -> Data:
 
 def numpyro_runs(data: Data, size: float, warmup: int, steps: int) -> peers.Runs:
     """A chain for each seed, with NUTS for the coefficients and a scan of the indicators."""
-    import numpyro
-    from numpyro import distributions as dist
-    from numpyro.infer import MCMC, NUTS, DiscreteHMCGibbs
-
     X, y = stats.zscore(data[0]), data[1]
 
     def model() -> None:
@@ -53,31 +49,7 @@ def numpyro_runs(data: Data, size: float, warmup: int, steps: int) -> peers.Runs
 
     # Liu's modified updates are its more efficient ones. float32, its default, is its quicker.
     kernel = DiscreteHMCGibbs(NUTS(model), modified=True)
-    chain = MCMC(kernel, num_warmup=warmup, num_samples=1, progress_bar=False)
-    chain.warmup(jax.random.PRNGKey(0))
-
-    @jax.jit
-    def sample(state: object) -> jax.Array:
-        def step(state: object, _: None) -> tuple:
-            state = kernel.sample(state, (), {})
-            return state, state.z["included"]
-
-        return jax.lax.scan(step, state, length=steps + steps // 4)[1][steps // 4 :].mean(axis=0)
-
-    def start(seed: int) -> object:
-        # Each of the kernel's blocks keeps a key of its own.
-        keys = iter(jax.random.split(jax.random.PRNGKey(seed), 16))
-        return jax.tree.map_with_path(
-            lambda path, leaf: next(keys) if "rng_key" in str(path[-1]) else leaf,
-            chain.post_warmup_state,
-        )
-
-    sample, seconds, estimates = sample.lower(start(0)).compile(), [], []
-    for seed in SEEDS:
-        began = time.perf_counter()
-        estimates.append(np.asarray(sample(start(seed)), float))
-        seconds.append(0.8 * (time.perf_counter() - began))
-    return np.array(seconds), np.array(estimates)
+    return peers.numpyro_chains(kernel, lambda state: state.z["included"], warmup, steps, SEEDS)
 
 
 def compare(name: str, data: Data, size: float, steps: int, python: str | None) -> bool:
@@ -90,9 +62,7 @@ def compare(name: str, data: Data, size: float, steps: int, python: str | None) 
     ours = efficiency((seconds, np.array([post.inclusion for post, _ in fits])), truth)
     print(f"{name}: {fits[0][0].method} {ours[0]:,.0f}; compilation {first - again:.1f} s")
 
-    runs, met = {}, True
-    if importlib.util.find_spec("numpyro"):
-        runs["NumPyro"] = numpyro_runs(data, size, min(steps // 2, 500), steps)
+    runs, met = {"NumPyro": numpyro_runs(data, size, min(steps // 2, 500), steps)}, True
     if python:
         runs["millipede"] = peers.millipede(python, data, size, 1500, 300, 1, SEEDS)
     for peer, target in TARGETS.items():

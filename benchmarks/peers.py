@@ -1,11 +1,14 @@
-"""Run other software on the same posterior, each in a process of its own."""
+"""Run other software on the same posterior."""
 
 import shutil
 import subprocess
 import tempfile
+import time
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -37,6 +40,37 @@ def millipede(
     # Without -O it stops, on an assertion, whenever its chain holds every term.
     program = [python, "-O", HERE / "millipede_runs.py"]
     return _run(program, data, [size, steps, burn, threads, *seeds])
+
+
+def numpyro_chains(kernel: Any, read: Any, warmup: int, steps: int, seeds: Sequence[int]) -> Runs:
+    """One compiled chain for each seed, from one warm-up. `read` takes inclusion from a state."""
+    from numpyro.infer import MCMC
+
+    chain = MCMC(kernel, num_warmup=warmup, num_samples=1, progress_bar=False)
+    chain.warmup(jax.random.PRNGKey(0))
+
+    @jax.jit
+    def sample(state: object) -> jax.Array:
+        def step(state: object, _: None) -> tuple:
+            state = kernel.sample(state, (), {})
+            return state, read(state)
+
+        return jax.lax.scan(step, state, length=steps + steps // 4)[1][steps // 4 :].mean(axis=0)
+
+    def start(seed: int) -> object:
+        # Each of the kernel's blocks keeps a key of its own.
+        keys = iter(jax.random.split(jax.random.PRNGKey(seed), 16))
+        return jax.tree.map_with_path(
+            lambda path, leaf: next(keys) if "rng_key" in str(path[-1]) else leaf,
+            chain.post_warmup_state,
+        )
+
+    compiled, seconds, estimates = sample.lower(start(0)).compile(), [], []
+    for state in map(start, seeds):
+        began = time.perf_counter()
+        estimates.append(np.asarray(compiled(state), float))
+        seconds.append(0.8 * (time.perf_counter() - began))
+    return np.array(seconds), np.array(estimates)
 
 
 def _run(program: list[object], data: Data, arguments: list[object]) -> Runs:

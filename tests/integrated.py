@@ -33,7 +33,7 @@ class Integrated:
     """Each model's evidence by importance sampling from a t distribution, on Sobol' points.
 
     The prior is N(`mean`, `covariance`) on standardised columns. `noise` is the shape and scale of
-    an inverse gamma prior on the dispersion.
+    an inverse gamma prior on the dispersion. `slab(coef, used, dispersion)` replaces the normal.
     """
 
     def __init__(
@@ -49,9 +49,11 @@ class Integrated:
         offset=0.0,
         extra=None,
         noise=None,
+        slab=None,
     ):
         n, p = X.shape
         self.family, self._y, self._offset, self._noise = family, y, offset, noise
+        self._slab = slab
         self._weights = weights * np.ones(n)
         self._extra = (family == "logistic") * np.ones(n) if extra is None else extra
         counts = self._weights * (self._extra if family == "logistic" else 1)
@@ -85,12 +87,15 @@ class Integrated:
         dispersion = np.exp(np.clip(log_dispersion, -25, 25))
         rows = log_density(self.family, eta, self._y, self._extra, dispersion[:, None])
         total = np.nan_to_num(rows, nan=-1e9, neginf=-1e9) @ self._weights
+        if self.family == "gaussian":  # whose weights are precisions
+            total += np.sum(self._weights - 1) * log_dispersion / 2
         if self._noise:
-            shape, scale = self._noise
-            total += stats.invgamma.logpdf(dispersion, shape, scale=scale) + log_dispersion
+            total -= self._noise[0] * log_dispersion + self._noise[1] / dispersion
         else:
             total += stats.norm.logpdf(log_dispersion, scale=5)
-        if used.any():
+        if self._slab:
+            total += self._slab(coef, used, dispersion)
+        elif used.any():
             total += stats.multivariate_normal.logpdf(
                 coef, self._mean[used], self._covariance[np.ix_(used, used)]
             )

@@ -102,8 +102,10 @@ def _check_marks(
     """A column of numbers under the other mark must not pass for labels."""
     other = "." if decimal == "," else ","
     for place in loose if reading.decimal is None else ():
-        cells = [str(cell).strip() for cell in table[place].head(200).dropna().tolist()]
-        cells = [cell for cell in cells if not reading.is_missing(cell)]
+        first = dict.fromkeys(table[place].array[:200].dropna().tolist())
+        cells = [
+            cell for cell in (str(cell).strip() for cell in first) if not reading.is_missing(cell)
+        ]
         foreign = [cell for cell in cells if not is_number(cell, decimal)]
         if 2 * len(foreign) > len(cells) and all(is_number(cell, other) for cell in foreign):
             name = layout.names[place]
@@ -113,7 +115,7 @@ def _check_marks(
 
 def _named(table: pd.DataFrame, names: list[str], reading: Reading) -> pd.DataFrame:
     """The first column in use holds row names if it has no name, or the one pandas gives it."""
-    kept, first = [], True
+    kept, first = list[int](), True
     for place, name in enumerate(names):
         if name and not (not kept and re.fullmatch(r"Unnamed: 0(\.\d+)?", name)):
             kept.append(place)
@@ -140,12 +142,12 @@ def _without_footer(table: pd.DataFrame, reading: Reading) -> pd.DataFrame:
             table[name] = reading.interpret(table[name], ".")
     if reading.footer_rows is not None or len(table) < 4:
         return table
-    words = table.select_dtypes(exclude=["number", "bool"]).iloc[:, :8]
+    words = table.iloc[:, :64].select_dtypes(exclude=["number", "bool"])
     last = ((name, words[name].iloc[-1]) for name in words)
     named = any(
         _TOTALS.fullmatch(str(cell)) and (words[name] == cell).sum() == 1 for name, cell in last
     )
-    numbers = table.select_dtypes("number").iloc[:, :64].to_numpy(float)
+    numbers = table.iloc[:, :64].select_dtypes("number").to_numpy(float)
     with np.errstate(all="ignore"):
         sums = np.isclose(np.nansum(numbers[:-1], axis=0), numbers[-1], 1e-6, 0) & (
             numbers[-1] != 0

@@ -35,11 +35,11 @@ def inclusion(values: pd.Series, errors: Floats, title: str, ax: Axes | None) ->
 def models(marks: pd.DataFrame, probability: Floats, title: str, ax: Axes | None) -> Axes:
     ax, edges = _axes(ax, 6.4, _height(len(marks)), title), np.append(0, np.cumsum(probability))
     colours = ListedColormap(["#f0f0f0", BLUE])
-    rows, line = np.arange(len(marks) + 1) - 0.5, 0.4 * (len(probability) <= 50)
-    values = marks.to_numpy(float)
-    ax.pcolormesh(
-        edges, rows, values, cmap=colours, vmin=0, vmax=1, edgecolor="white", linewidth=line
-    )
+    rows = np.arange(len(marks) + 1) - 0.5
+    ax.pcolormesh(edges, rows, marks.to_numpy(float), cmap=colours, vmin=0, vmax=1)
+    ax.hlines(rows, 0, edges[-1], "white", linewidth=1)
+    # A line would hide a narrow column altogether.
+    ax.vlines(edges[1:][probability > edges[-1] / 60], *rows[[0, -1]], "white", linewidth=0.8)
     _name_rows(ax, marks.index)
     ax.set_xlabel(
         f"Cumulative probability of the {len(probability)} best models (dark: term is in)"

@@ -1,0 +1,187 @@
+"""Family, prior, model prior, method and option, in combination, on a small table.
+
+Every combination is either accepted, or refused with methods that accept it, and every one that is
+enumerated is compared with a reference. A sampled one must be compiled, which takes seconds, so the
+tests run a set in which each sampler meets every level of the other four. To run a set in which
+every two levels meet: `python -m tests.test_combinations`.
+"""
+
+import functools
+import itertools
+import re
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+
+import bvsjax as bvs
+from bvsjax import priors
+from bvsjax.methods import choice
+from bvsjax.model.families import FAMILIES
+from docs.generate import SLABS, job_of
+from tests.brute import Brute
+from tests.helpers import assert_within_error
+from tests.imaginary import Imaginary
+from tests.integrated import Integrated, simulate
+
+ROWS, ENUMERATING = 30, ("exact", "screen")
+PRIORS = {type(prior).__name__: prior for prior in SLABS}
+MODEL_PRIORS = {
+    "Bernoulli": priors.Bernoulli(0.4),
+    "BetaBinomial": priors.BetaBinomial(2, 3),
+    "SizeWeights": priors.SizeWeights([1, 2, 3, 1]),
+    "Custom": priors.Custom(lambda model: 1.0 * model[0] * model[1] - 0.5 * model[2]),
+}
+OPTIONS = {
+    "plain": {},
+    "always": {"always": "b"},
+    "heredity": {"heredity": True},
+    "max_size": {"max_size": 2},
+    "weights": {"weights": np.linspace(0.5, 2, ROWS)},
+    "offset": {"offset": 0.3 * np.sin(np.arange(ROWS))},
+    "unstandardised": {"standardize": False},
+    "noise_prior": {"noise_prior": priors.InverseGamma(2, 1)},
+}
+DENSITIES = {
+    "Normal": stats.norm.logpdf,
+    "StudentT": stats.t(4).logpdf,
+    "Cauchy": stats.cauchy.logpdf,
+    "Laplace": stats.laplace.logpdf,
+    "Horseshoe": lambda x: np.log(special.hyperu(1, 1, x**2 / 2 + 1e-12) / (2 * np.pi**3) ** 0.5),
+}
+
+
+@functools.cache
+def table_of(family):
+    X, y, _ = simulate("probit" if family == "logistic" else family, ROWS, 1, (0.7, -0.3))
+    return pd.DataFrame({"a": 1.5 * X[:, 0], "b": X[:, 1], "y": y})
+
+
+def arguments(family, prior, model_prior, option):
+    chosen = {"prior": PRIORS[prior], "model_prior": MODEL_PRIORS[model_prior]}
+    if (model_prior, option) == ("SizeWeights", "always"):
+        chosen["model_prior"] = priors.SizeWeights([1, 2, 3])
+    return {"data": table_of(family), "family": family} | chosen | OPTIONS[option]
+
+
+def log_prior(model_prior, option, model):
+    free = np.delete(model, 1) if option == "always" else model
+    size, count = free.sum(), free.size
+    barred = {"always": not model[1], "heredity": model[2] > model[:2].all(), "max_size": size > 2}
+    values = {
+        "Bernoulli": size * special.logit(0.4),
+        "BetaBinomial": special.betaln(2 + size, 3 + count - size),
+        "SizeWeights": np.log([1, 2, 3, 1][size] / special.comb(count, size)),
+        "Custom": MODEL_PRIORS["Custom"].log_prob(model),
+    }
+    return -np.inf if barred.get(option) else values[model_prior]
+
+
+def reference(post, family, prior, model_prior, option):
+    """Inclusion probabilities, and their own error."""
+    table, given = table_of(family), OPTIONS[option]
+    X, y = np.column_stack([table.a, table.b, table.a * table.b]), table.y.to_numpy()
+    on_models = functools.partial(log_prior, model_prior, option)
+    weights, offset = given.get("weights", np.ones(ROWS)), given.get("offset", 0)
+    noise, standardize = (2, 1) if option == "noise_prior" else None, option != "unstandardised"
+    if prior == "ExpectedPosterior":
+        return Imaginary(
+            X, y - offset, post.spread().rows, on_models, None, weights
+        ).inclusion, 1e-7
+    if post._problem.conjugate:
+        rest = on_models, None, weights, noise or (0, 0), standardize
+        return Brute(X, y - offset, PRIORS[prior], *rest).inclusion, 1e-7
+
+    gaussian, centre = family == "gaussian", np.average(X, axis=0, weights=weights)
+    spread = np.sqrt(np.average((X - centre) ** 2, axis=0, weights=weights))
+    unit = np.full(3, weights.mean() ** -0.5 if gaussian and prior in DENSITIES else 1.0)
+    unit = unit if standardize else spread
+
+    def slab(coef, used, dispersion):
+        scale = unit[used] * np.sqrt(dispersion[:, None] if gaussian and prior in DENSITIES else 1)
+        return np.sum(DENSITIES.get(prior, stats.norm.logpdf)(coef / scale) - np.log(scale), axis=1)
+
+    noise = noise or ((0, 0) if gaussian else None)
+    options = {"weights": weights, "offset": offset, "noise": noise, "slab": slab}
+    return Integrated(family, X, y, log_prior=on_models, **options).inclusion, 0.004
+
+
+@functools.cache
+def survey():
+    """For each combination: its job or its refusal, and the methods that take it."""
+    found = {}
+    for case in itertools.product(FAMILIES, PRIORS, MODEL_PRIORS, OPTIONS):
+        try:
+            job = job_of("y ~ a * b", **arguments(*case))
+        except bvs.InputError as error:
+            found[case] = str(error), []
+        else:
+            found[case] = (
+                job,
+                [n for n, kind in choice.METHODS.items() if not kind()._objection(job)],
+            )
+    return found
+
+
+def covering(pairs):
+    """Sampled combinations, chosen greedily until the levels of these pairs of factors all meet."""
+    cases = [
+        (m, *case) for case, (_, able) in survey().items() for m in able if m not in ENUMERATING
+    ]
+    meetings = {case: {(i, case[i], j, case[j]) for i, j in pairs} for case in cases}
+    unmet, chosen = set().union(*meetings.values()), []
+    while unmet:
+        chosen.append(max(cases, key=lambda case: len(meetings[case] & unmet)))
+        unmet -= meetings[chosen[-1]]
+    return chosen
+
+
+def check(method, *case):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", bvs.InputWarning)  # that a slab is narrow for these data
+        post = bvs.fit("y ~ a * b", method=method, **arguments(*case))
+    truth, slack = reference(post, *case)
+    assert post.converged, case
+    assert_within_error(post.inclusion, truth, post.inclusion_se, slack)
+
+
+@pytest.mark.slow
+def test_each_is_accepted_or_refused_with_what_would_work():
+    for case, (job, able) in survey().items():
+        if isinstance(job, str):
+            assert re.search("for the Gaussian family. Use|Leave out noise_prior", job), case
+            continue
+        if able:
+            assert choice.choose(None, job).name in able
+        for name in [*(choice.METHODS.keys() - able), *[None] * (not able)]:
+            with pytest.raises(bvs.InputError) as caught:
+                choice.choose(name and choice.METHODS[name](), job)
+            advice = str(caught.value).rpartition("Use ")[2]
+            assert re.findall(r"method='(\w+)'", advice) == able, case
+            assert able or "another prior" in advice
+
+
+@pytest.mark.slow
+def test_each_that_is_enumerated_matches_the_reference():
+    cases = [(m, *case) for case, (_, able) in survey().items() for m in able if m in ENUMERATING]
+    assert len(cases) > 300
+    for case in cases:
+        check(*case)
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(600)
+@pytest.mark.parametrize("method", [name for name in choice.METHODS if name not in ENUMERATING])
+def test_each_sampler_meets_every_level_and_matches_the_reference(method):
+    cases = [case for case in covering([(0, j) for j in range(1, 5)]) if case[0] == method]
+    assert cases
+    for case in cases:
+        check(*case)
+
+
+if __name__ == "__main__":
+    for combination in covering(list(itertools.combinations(range(5), 2))):
+        check(*combination)
+        print(*combination, flush=True)
