@@ -52,6 +52,8 @@ def test_hald(method, prior, truth, slack):
 
 @both_forms
 @pytest.mark.parametrize("model_prior", CRIME, ids=repr)
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_crime(method, model_prior):
     table = helpers.crime()
     post = fit_oda(

@@ -256,6 +256,7 @@ LONG_RUNS = {
 @pytest.mark.parametrize(
     "file", [*list(LONG_RUNS)[:2], pytest.param("riboflavin.csv.gz", marks=slow)]
 )
+@pytest.mark.usefixtures("optimised")
 def test_auto_on_real_data_gives_the_values_of_long_runs(file):
     (options, size, leading) = LONG_RUNS[file]
     table = bvs.datasets.load("growth") if file == "growth.csv" else helpers.shared_table(file)
@@ -273,6 +274,7 @@ def test_auto_on_real_data_gives_the_values_of_long_runs(file):
 @slow
 @pytest.mark.timeout(600)
 @pytest.mark.parametrize("prior", [priors.Cauchy(), priors.Horseshoe()], ids=repr)
+@pytest.mark.usefixtures("optimised")
 def test_heavy_tailed_slabs_converge_on_eyedata(prior):
     table = helpers.shared_table("eyedata.csv")
     post = bvs.fit(table, "y", prior=prior, model_prior=priors.Bernoulli(5 / 200))

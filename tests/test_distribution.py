@@ -6,21 +6,67 @@ import subprocess
 import sys
 import venv
 
+import jax
 import pytest
+from matplotlib import pyplot as plt
 
 import bvsjax as bvs
-from tests.helpers import ROOT
+from benchmarks import devices
+from docs import generate
+from tests.helpers import ROOT, SHARED
 
 
-def test_the_public_names_are_those_of_the_manual():
-    manual = "".join(page.read_text(encoding="utf-8") for page in (ROOT / "docs").glob("*.md"))
-    members = [name for name in dir(bvs.Posterior) if not name.startswith("_")]
-    for name in [*bvs.__all__, *bvs.priors.__all__, *bvs.kernels.__all__, *members]:
-        assert re.search(rf"`[\w.]*\b{name}\b", manual), name
+@pytest.fixture
+def as_a_user(monkeypatch, tmp_path):
+    """In an empty folder, under JAX's default settings."""
+    monkeypatch.chdir(tmp_path)
+    plt.close("all")
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+    plt.close("all")
+
+
+def test_the_generated_parts_of_the_manual_are_current():
+    for page, content in generate.pages().items():
+        assert page.read_text(encoding="utf-8") == content, "run python -m docs.generate"
+
+
+def test_every_link_in_the_manual_leads_somewhere():
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        for file, anchor in re.findall(
+            r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text(encoding="utf-8")
+        ):
+            assert (target := page.parent / file if file else page).exists(), (page, file)
+            titles = (
+                re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.M) if anchor else []
+            )
+            slugs = [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
+            assert not anchor or anchor in slugs, (page, anchor)
 
 
 @pytest.mark.slow
-def test_the_examples_in_the_manual_run():
+@pytest.mark.timeout(600)
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
+def test_a_notebook_runs_and_was_saved_with_a_figure(monkeypatch, as_a_user, path):
+    monkeypatch.setenv("BVSJAX_DATA", str(SHARED))
+    cells = [c for c in json.loads(path.read_text(encoding="utf-8"))["cells"] if "outputs" in c]
+    code = "\n".join("".join(cell["source"]) for cell in cells)
+    exec(re.sub(r"(RUNS, DATA_SETS, SPLITS =).*", r"\1 10, 2, 1", code), {"__name__": __name__})
+    assert plt.get_fignums()
+    assert any("image/png" in output.get("data", {}) for c in cells for output in c["outputs"])
+
+
+@pytest.mark.slow
+def test_the_benchmark_for_devices_writes_its_files(as_a_user, tmp_path):
+    devices.main(f"--kernels informed --chains 8 --steps 64 --out {tmp_path / 'out'}".split())
+    report = json.loads((tmp_path / "out.json").read_text())
+    assert report["runs"][0]["steps_a_second"] > 0 < report["step"]["informed"]["operations"]
+    assert (tmp_path / "out.png").read_bytes()[1:4] == b"PNG"
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(600)
+def test_the_examples_in_the_manual_run(as_a_user):
     count = 0
     for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]:
         names = {"__name__": __name__}
@@ -32,22 +78,21 @@ def test_the_examples_in_the_manual_run():
 
 @pytest.mark.slow
 @pytest.mark.timeout(900)
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_a_fresh_install_runs_outside_the_checkout(tmp_path, source):
+def test_a_fresh_install_runs_outside_the_checkout(tmp_path):
     def run(*command):
         done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
         assert done.returncode == 0, done.stderr
         return done.stdout
 
-    if source == "wheel":
-        run(sys.executable, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", tmp_path, ROOT)
-        (requirement,) = tmp_path.glob("*.whl")
-    elif (ROOT / ".git").exists():
-        requirement = f"git+{ROOT.as_uri()}"
-    else:
-        pytest.skip("this copy is not a git checkout")
+    run(sys.executable, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", tmp_path, ROOT)
+    (wheel,) = tmp_path.glob("*.whl")
     venv.create(tmp_path / "env", with_pip=True)
-    run(tmp_path / "env/bin/pip", "install", requirement)
+    run(tmp_path / "env/bin/pip", "install", "--no-compile", wheel)
     command = ["fit", "hald", "--response", "y", "--model-prior", "Bernoulli(0.5)", "--json"]
     printed = json.loads(run(tmp_path / "env/bin/bvsjax", *command))
-    assert printed["inclusion"]["x3"] == pytest.approx(0.426948, abs=0.02)
+    assert printed["inclusion"]["x3"] == pytest.approx(0.426948, abs=1e-6)
+    run(tmp_path / "env/bin/bvsjax", *command, "--save", "result", "--plots", "plots")
+    for name in ("new.xlsx", "new.parquet"):
+        table = bvs.datasets.load("hald")
+        (table.to_excel if name == "new.xlsx" else table.to_parquet)(tmp_path / name)
+        assert len(run(tmp_path / "env/bin/bvsjax", "predict", "result", name).splitlines()) == 14

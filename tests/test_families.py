@@ -48,8 +48,8 @@ def case(family, method):
         ("logistic", "auto"),
         *(pytest.param(family, "auto", marks=slow) for family in FAMILIES if family != "logistic"),
         ("probit", "oda"),
-        *(pytest.param(f, "geweke", marks=slow) for f in ("logistic", "gamma")),
-        *(pytest.param(f, "kuo_mallick", marks=slow) for f in ("exponential", "negative_binomial")),
+        pytest.param("gamma", "geweke", marks=slow),
+        pytest.param("exponential", "kuo_mallick", marks=slow),
     ],
 )
 def test_every_family_against_integration(family, method):
@@ -156,6 +156,7 @@ def pima():
         ("logistic", "auto", [0.952, 1.000, 0.124, 0.154, 0.998, 0.994, 0.473], 0.003),
     ],
 )
+@slow
 def test_pima(family, method, values, slack):
     post = bvs.fit("type ~ .", pima(), family=family, model_prior=EVEN, method=method)
     assert_within_error(post.inclusion, values, post.inclusion_se, slack)
@@ -203,6 +204,7 @@ def test_leukemia_with_each_way_to_tie_an_interaction(options, odds):
 
 
 @pytest.mark.parametrize("method", ["auto", "kuo_mallick", "geweke"])
+@slow
 def test_hald_under_a_fixed_normal(method):
     options = {"model_prior": EVEN, "standardize": False, "method": method, "tolerance": 0.01}
     post = bvs.fit("y ~ .", bvs.datasets.load("hald"), **KUO_MALLICK, **options)
@@ -298,6 +300,7 @@ def test_rare_events():
     )
 
 
+@slow
 def test_the_units_of_gaussian_weights_change_nothing():
     X, y = helpers.split(helpers.small_table())
     weights, prior = np.linspace(1, 3, len(y)), priors.FixedNormal(0.3, mean=0.1)

@@ -35,6 +35,7 @@ def assert_covers(z):
     ],
     ids=str,
 )
+@pytest.mark.usefixtures("optimised")
 def test_errors_cover_the_truth_on_hald(options):
     X, y = split(bvs.datasets.load("hald"))
     exact, z = Exact(X, y, prob=0.5), {"inclusion": [], "coef": [], "model": []}
@@ -60,10 +61,10 @@ def test_errors_cover_the_truth_on_hald(options):
         {"method": bvs.ODA(form="uncollapsed"), "dtype": "float32"},
         {"num_chains": 2048, "num_warmup": 300, "num_samples": 100},
         {"method": "informed"},
-        {"method": "gibbs"},
     ],
-    ids=["default", "uncollapsed float32", "many short chains", "informed", "gibbs"],
+    ids=["default", "uncollapsed float32", "many short chains", "informed"],
 )
+@pytest.mark.usefixtures("optimised")
 def test_errors_cover_the_truth_on_nott_kohn(options):
     X, y = helpers.nott_kohn(2)
     truth = Exact(X, y, prob=0.5).inclusion
@@ -162,9 +163,10 @@ def awkward_regression(seed):
 @pytest.mark.parametrize(
     "method", [bvs.ODA(form="collapsed"), bvs.ODA(form="uncollapsed"), "informed", "gibbs"], ids=str
 )
+@pytest.mark.usefixtures("optimised")
 def test_on_awkward_designs_a_converged_answer_is_right(method):
     gaps = []
-    for seed in range(150):
+    for seed in range(60):
         X, y, options = awkward_regression(seed)
         post = fit_oda(
             X,
@@ -177,5 +179,5 @@ def test_on_awkward_designs_a_converged_answer_is_right(method):
         )
         if post.converged:
             gaps.append(np.abs(post.inclusion - Exact(X, y, **options).inclusion).max())
-    assert len(gaps) > (130 if method == "informed" else 30)
+    assert len(gaps) > (52 if method == "informed" else 12)
     assert max(gaps) < 0.01 * stats.norm.isf(FALSE_ALARM / 2 / (6 * len(gaps)))

@@ -39,7 +39,7 @@ def models(marks: pd.DataFrame, probability: Floats, title: str, ax: Axes | None
     ax.pcolormesh(edges, rows, marks.to_numpy(float), cmap=colours, vmin=0, vmax=1)
     ax.hlines(rows, 0, edges[-1], "white", linewidth=1)
     # A line would hide a narrow column altogether.
-    ax.vlines(edges[1:][probability > edges[-1] / 60], *rows[[0, -1]], "white", linewidth=0.8)
+    ax.vlines(edges[1:][probability > edges[-1] / 60], rows[0], rows[-1], "white", linewidth=0.8)
     _name_rows(ax, marks.index)
     ax.set_xlabel(
         f"Cumulative probability of the {len(probability)} best models (dark: term is in)"

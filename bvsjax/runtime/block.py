@@ -22,7 +22,7 @@ LENGTH = 256
 # A step's slot is where its draw is kept, or one of these.
 DISCARD, SKIP = -1, -2
 
-_HASTY = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+_HASTY = ("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False)
 
 Arrays = dict[str, Array]
 
@@ -117,8 +117,9 @@ def _advance(
 
 def compile_hastily(lowered: Any, on_cpu: bool) -> Any:
     """For code that runs once, and so is not worth optimising."""
-    with contextlib.suppress(jax.errors.JaxRuntimeError):  # an XLA that lacks these options
-        return lowered.compile(_HASTY if on_cpu else None)
+    for count in range(len(_HASTY) * on_cpu, 0, -1):
+        with contextlib.suppress(jax.errors.JaxRuntimeError):  # an XLA that lacks the last option
+            return lowered.compile(dict(_HASTY[:count]))
     return lowered.compile()
 
 

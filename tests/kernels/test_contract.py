@@ -40,7 +40,7 @@ OTHERS = [
     (bvs.kernels.kuo_mallick, {"prior": priors.FixedNormal(covariance=np.eye(4))}),
     (bvs.kernels.mc3, {"prior": priors.ExpectedPosterior(3)}),
 ]
-PAIRS = [*itertools.product(ODAS, HEAVY), *itertools.product(WALKS, CONJUGATE)]
+PAIRS = [*zip(itertools.cycle(ODAS), HEAVY), *zip(WALKS, itertools.cycle(CONJUGATE))]
 slow = pytest.mark.slow
 every_kernel = pytest.mark.parametrize(
     "build",

@@ -109,7 +109,11 @@ def largest_z(kernel, slab, setting):
 
 
 @pytest.mark.parametrize(
-    ("slab", "setting", "form"), list(itertools.product(SLABS, SETTINGS, FORMS))
+    ("slab", "setting", "form"),
+    [
+        pytest.param(*case, marks=[pytest.mark.slow] * (case[:2] != ("cauchy", "factor")))
+        for case in itertools.product(SLABS, SETTINGS, FORMS)
+    ],
 )
 def test_the_posterior_is_invariant(slab, setting, form):
     for diagonal in ("tuned", "scalar"):

@@ -9,6 +9,7 @@ from bvsjax.methods import enumerating
 from bvsjax.posterior import left_out
 from tests.helpers import assert_within_error, factor_table, small_table
 from tests.imaginary import Imaginary
+from tests.posterior import saved
 
 TABLE = factor_table(12).assign(w=np.linspace(0.5, 3, 12), o=np.sin(np.arange(12)))
 
@@ -85,6 +86,6 @@ def test_a_row_that_rests_on_a_few_draws_is_named(monkeypatch):
 
 
 def test_other_priors_are_refused():
-    post = bvs.fit("y ~ .", data=small_table(), prior=priors.Cauchy(), method="oda")
+    post = bvs.load(saved.path_of("oda", 1))
     with pytest.raises(bvs.InputError, match=r"conjugate prior.*log_score"):
         post.leave_one_out()
