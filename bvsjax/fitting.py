@@ -131,7 +131,7 @@ def fit(
     problem = assemble(
         cases.rows, origin, family, design.widths, prior, space, noise_prior, standardize
     )
-    job = Job(design, problem, settings, seed, hardware)
+    job = Job(design, problem, settings, seed, hardware, checkpoint is not None)
     chosen = choice.choose(options, job)
     _warn(notes, InputWarning)
 

@@ -8,30 +8,10 @@ from bvsjax.exact import plan, split
 from tests import helpers
 
 os.environ["MPLBACKEND"] = "Agg"
-# Most tests spend their time compiling, which these flags halve. Those that mostly run, and those
-# in other processes, keep the settings that users get.
-HASTY = jax.__version_info__[:2] == (0, 10) and "XLA_FLAGS" not in os.environ
-if HASTY:
-    os.environ["XLA_FLAGS"] = (
-        "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
-    )
-    jax.jit(lambda: 0)()  # which makes XLA read them
-    del os.environ["XLA_FLAGS"]
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
-
-
-@pytest.fixture
-def optimised(monkeypatch):
-    """Compile the runner's loop as it is for users."""
-    usual = {"xla_cpu_use_fusion_emitters": True, "xla_backend_optimization_level": 3}
-    compile_ = jax.stages.Lowered.compile
-    if HASTY:
-        monkeypatch.setattr(
-            jax.stages.Lowered, "compile", lambda self, given=usual: compile_(self, given)
-        )
 
 
 @pytest.fixture

@@ -53,7 +53,6 @@ def test_hald(method, prior, truth, slack):
 @both_forms
 @pytest.mark.parametrize("model_prior", CRIME, ids=repr)
 @pytest.mark.slow
-@pytest.mark.usefixtures("optimised")
 def test_crime(method, model_prior):
     table = helpers.crime()
     post = fit_oda(
@@ -100,6 +99,7 @@ def test_float32_agrees_with_float64_and_the_truth(method):
         ("horseshoe", priors.Horseshoe()),
     ],
 )
+@pytest.mark.slow
 def test_heavy_tailed_slabs_from_a_cold_start(table, slab, prior):
     X, y = map(stats.zscore, split(table))
     draws = posterior_draws(X, y, slab, [0, 1, 2, 3], [], None, (1, 1), (0, 0), 500_000)

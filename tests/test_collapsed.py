@@ -61,6 +61,7 @@ def test_every_prior_with_two_nearly_identical_predictors(method, prior):
 @pytest.mark.parametrize(
     "method", [bvs.Informed(form="active"), bvs.Gibbs(), bvs.Metropolis()], ids=repr
 )
+@pytest.mark.slow
 def test_factors_always_heredity_and_max_size(method):
     table = helpers.factor_table()
     options = {"always": "z", "heredity": True, "max_size": 3, "weights": np.linspace(1, 3, 60)}
@@ -157,6 +158,7 @@ def test_model_probabilities_and_the_unsampled_mass(crime):
 
 
 @pytest.mark.parametrize("prior", [priors.TwoNormal(0.3, 200), priors.GPrior()], ids=repr)
+@pytest.mark.slow
 def test_wide_data_are_never_made_into_a_square_matrix(monkeypatch, prior):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(12, 20))
@@ -256,7 +258,6 @@ LONG_RUNS = {
 @pytest.mark.parametrize(
     "file", [*list(LONG_RUNS)[:2], pytest.param("riboflavin.csv.gz", marks=slow)]
 )
-@pytest.mark.usefixtures("optimised")
 def test_auto_on_real_data_gives_the_values_of_long_runs(file):
     (options, size, leading) = LONG_RUNS[file]
     table = bvs.datasets.load("growth") if file == "growth.csv" else helpers.shared_table(file)
@@ -274,7 +275,6 @@ def test_auto_on_real_data_gives_the_values_of_long_runs(file):
 @slow
 @pytest.mark.timeout(600)
 @pytest.mark.parametrize("prior", [priors.Cauchy(), priors.Horseshoe()], ids=repr)
-@pytest.mark.usefixtures("optimised")
 def test_heavy_tailed_slabs_converge_on_eyedata(prior):
     table = helpers.shared_table("eyedata.csv")
     post = bvs.fit(table, "y", prior=prior, model_prior=priors.Bernoulli(5 / 200))

@@ -2,8 +2,8 @@
 
 Every combination is either accepted, or refused with methods that accept it, and every one that is
 enumerated is compared with a reference. A sampled one must be compiled, which takes seconds, so the
-tests run a set in which each sampler meets every level of the other four. To run a set in which
-every two levels meet: `python -m tests.test_combinations`.
+tests run a set that holds every level of each. To run a set in which every two levels meet:
+`python -m tests.test_combinations`.
 """
 
 import functools
@@ -173,10 +173,9 @@ def test_each_that_is_enumerated_matches_the_reference():
 
 @pytest.mark.slow
 @pytest.mark.timeout(600)
-@pytest.mark.parametrize("method", [name for name in choice.METHODS if name not in ENUMERATING])
-def test_each_sampler_meets_every_level_and_matches_the_reference(method):
-    cases = [case for case in covering([(0, j) for j in range(1, 5)]) if case[0] == method]
-    assert cases
+def test_samplers_match_the_reference_at_every_level():
+    cases = covering([(j, j) for j in range(5)])
+    assert {case[0] for case in cases} == choice.METHODS.keys() - ENUMERATING
     for case in cases:
         check(*case)
 

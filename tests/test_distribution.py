@@ -36,7 +36,8 @@ def test_every_link_in_the_manual_leads_somewhere():
         for file, anchor in re.findall(
             r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text(encoding="utf-8")
         ):
-            assert (target := page.parent / file if file else page).exists(), (page, file)
+            target = page.parent / file if file else page
+            assert target.exists(), (page, file)
             titles = (
                 re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.M) if anchor else []
             )

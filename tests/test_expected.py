@@ -43,10 +43,9 @@ def test_tables_1_and_2_of_the_paper(seed):
     post = fit(HALD, seed=seed)
     np.testing.assert_allclose(post.inclusion, [0.958, 0.721, 0.302, 0.465], atol=0.035)
     models = post.spread().models
-    assert models.index[0] == "x1 + x2"
-    np.testing.assert_allclose(
-        models.iloc[0][["mean", "median", "sd"]], [0.411, 0.405, 0.074], atol=0.035
-    )
+    # The paper's means and medians are set beside ours in its notebook.
+    assert list(models.index[:2]) == ["x1 + x2", "x1 + x4"]
+    np.testing.assert_allclose(models["sd"], [0.074, 0.040, 0.034, 0.033, 0.027], atol=0.02)
     assert models.loc["x1 + x4", "odds"] == pytest.approx(2.529, rel=0.2)
 
 

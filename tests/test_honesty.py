@@ -35,7 +35,6 @@ def assert_covers(z):
     ],
     ids=str,
 )
-@pytest.mark.usefixtures("optimised")
 def test_errors_cover_the_truth_on_hald(options):
     X, y = split(bvs.datasets.load("hald"))
     exact, z = Exact(X, y, prob=0.5), {"inclusion": [], "coef": [], "model": []}
@@ -64,7 +63,6 @@ def test_errors_cover_the_truth_on_hald(options):
     ],
     ids=["default", "uncollapsed float32", "many short chains", "informed"],
 )
-@pytest.mark.usefixtures("optimised")
 def test_errors_cover_the_truth_on_nott_kohn(options):
     X, y = helpers.nott_kohn(2)
     truth = Exact(X, y, prob=0.5).inclusion
@@ -94,6 +92,7 @@ def test_a_short_run_on_eyedata_is_not_converged(form):
 
 
 @pytest.mark.parametrize("form", ["collapsed", "uncollapsed"])
+@pytest.mark.slow
 def test_two_modes_that_the_sampler_cannot_cross_are_not_converged(form):
     # Only the difference of two near twins matters, and that weakly: both or neither is likely.
     rng = np.random.default_rng(0)
@@ -111,6 +110,7 @@ def sharp_table(noise):
 
 
 @pytest.mark.parametrize("prior", [priors.Normal(), priors.Laplace()], ids=repr)
+@pytest.mark.slow
 def test_a_narrow_slab_is_named_and_the_advice_works(prior):
     X, y = sharp_table(noise=0.05)
     with pytest.warns(bvs.InputWarning, match="far too narrow") as caught:
@@ -163,7 +163,6 @@ def awkward_regression(seed):
 @pytest.mark.parametrize(
     "method", [bvs.ODA(form="collapsed"), bvs.ODA(form="uncollapsed"), "informed", "gibbs"], ids=str
 )
-@pytest.mark.usefixtures("optimised")
 def test_on_awkward_designs_a_converged_answer_is_right(method):
     gaps = []
     for seed in range(60):

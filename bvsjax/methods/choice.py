@@ -53,7 +53,7 @@ def _quickest(job: Job) -> Method:
     sampling = 8 + (1 + job.problem.num_columns / 100) * (0.005 / settings.tolerance) ** 2
     if job.problem.training is not None:
         sampling = max(sampling, 60)  # every sample needs chains of its own
-    patience = min(sampling, settings.max_time or sampling)
+    patience = sampling if job.resumable else min(sampling, settings.max_time or sampling)
     return exact if job.split.seconds <= patience else sampler
 
 

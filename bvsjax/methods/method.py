@@ -27,6 +27,7 @@ class Job:
     settings: Settings
     seed: int
     hardware: Hardware
+    resumable: bool = False  # whether `max_time` only ends a slice of the job
 
     @functools.cached_property
     def split(self) -> Split:

@@ -163,9 +163,9 @@ def _summarise(rows: Rows, labels: Sequence[str], family: str) -> Sufficient:
             f"{labels[-1]} is constant or wholly censored, so there is nothing to explain."
         )
     # A weight or a number of trials counts as that many rows. The response keeps its own scale,
-    # so any one that varies can stand in for it.
+    # so any one that varies can stand in for it, given a seed that no simulated column would share.
     counts = rows.weights * (rows.extra if FAMILIES[family].binary else 1)
-    stand_in = np.random.default_rng(0).normal(size=len(counts))
+    stand_in = np.random.default_rng([0, 2**32 + 3]).normal(size=len(counts))
     data = sufficient.summarise(rows.X, stand_in, counts / counts.mean(), labels)
     data.mean[-1], data.scale[-1] = 0, 1
     return data

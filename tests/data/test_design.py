@@ -8,12 +8,11 @@ from bvsjax import priors
 from bvsjax.data.design import build
 from bvsjax.data.new_rows import read_new
 from bvsjax.data.terms import stated_mask
-from bvsjax.model.families import Family
 from tests.helpers import factor_table, split
 
 
 def design_of(formula, table):
-    design, rows, _ = build(formula, None, table, None, None, "drop", Family(), None)
+    design, (rows, *_), _ = build(formula, None, table, None, None, "drop", "gaussian", None)
     return design, rows
 
 
@@ -78,7 +77,7 @@ def test_a_categorical_keeps_its_order_and_loses_unused_levels():
 @pytest.mark.parametrize("spelling", ["Top", " top", "top.", "ｔｏｐ"])
 def test_labels_that_look_alike_are_pointed_out(spelling):
     table = cell(factor_table(), "group", spelling)
-    (note,) = build("y ~ .", None, table, None, None, "drop", Family(), None)[2]
+    (note,) = build("y ~ .", None, table, None, None, "drop", "gaussian", None)[2]
     assert repr(spelling) in note
     assert "'low'" not in note
 
@@ -141,7 +140,7 @@ def cell(table, column, value, row=3):
         ("y ~ a + y", lambda t: t, "response 'y' is among the predictors"),
         ("y ~ .", lambda t: t.iloc[:3], "Too few rows: the data have 3"),
         ("y ~ .", lambda t: t.iloc[:0], "Too few rows"),
-        ("y ~ .", lambda t: t.assign(e=np.nan), "missing from 40 rows of 40.*'e'"),
+        ("y ~ a + e", lambda t: t.assign(e=np.nan), "missing from 40 rows of 40.*'e'"),
         ("y ~ .", lambda t: t.assign(Intercept=t.a), "Rename the column"),
         ("y ~ .", lambda t: t[["y"]], "no predictors"),
         ("y ~ e", lambda t: t.assign(e=1), "Every predictor is constant"),
@@ -174,7 +173,7 @@ def test_a_bad_table_or_formula_is_named(table, formula, change, message):
         (lambda X, y: (X.to_numpy() + 1j, y), "real numbers"),
         (lambda X, y: ([[1, 2], [3]], y), "real numbers"),
         (
-            lambda X, y: (pd.DataFrame({"f": pd.Categorical(range(10_001))}), range(10_001)),
+            lambda X, y: (pd.DataFrame({"f": pd.Categorical([0, *range(10_001)])}), range(10_002)),
             "at most 10,000",
         ),
         (lambda X, y: (X,), r"Call fit\(X, y\)"),

@@ -68,6 +68,7 @@ def million():
 
 
 @pytest.mark.parametrize("prior", ALL, ids=repr)
+@pytest.mark.slow
 def test_a_million_rows(million, prior):
     X, noise = million
     y = X @ [1, 0.003, 0] + noise

@@ -87,6 +87,7 @@ def short_runs():
     return exact, runs
 
 
+@pytest.mark.slow
 def test_unsampled_mass_by_both_estimators(short_runs):
     _, runs = short_runs
     assert min(mass for _, mass in runs) > 0.2

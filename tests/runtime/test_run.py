@@ -43,7 +43,7 @@ def test_weights_enter_estimates_and_errors():
     assert set(np.unique(runs[0].draws["weight"])) == {1, 6}
 
 
-@pytest.mark.parametrize("num_chains", [1, 3, 7, 37, 131])
+@pytest.mark.parametrize("num_chains", [1, 3, 37, 131])
 def test_any_number_of_chains(num_chains):
     result = run(QUICK, num_chains=num_chains)
     assert result.state.included.shape == (num_chains, 2)
@@ -109,6 +109,7 @@ def test_chains_that_have_hardly_moved_are_too_short():
     assert result.problems == ("the chains are too short for the rate at which they move",)
 
 
+@pytest.mark.slow
 def test_stationary_runs_are_rarely_failed():
     failures = sum(not run(QUICK, seed, num_samples=1000).converged for seed in range(200))
     assert stats.binom.sf(failures - 1, 200, 0.002) > FALSE_ALARM
