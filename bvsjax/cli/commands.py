@@ -30,7 +30,7 @@ def fit(options: dict[str, Any]) -> bool:
         post = (
             bvs.fit(rows, response, **options)
             if formula is None
-            else bvs.fit(formula, rows, **options)
+            else bvs.fit(formula, data=rows, **options)
         )
     post.warnings = notes
 

@@ -32,7 +32,7 @@ class Design:
     terms: list[str]
     columns: list[str]
     widths: tuple[int, ...]
-    stated_terms: list[str]  # including those left out as constant
+    stated_terms: list[str]  # including those that were left out
     nested: tuple[tuple[int, int], ...]  # (interaction, a term within it), by position
 
     variables: list[str]
@@ -86,7 +86,8 @@ def build(
     family = FAMILIES[family_name]
     reserved = [name for name in (weights, offset, extra) if isinstance(name, str)]
     X, y, data = map(tables.from_foreign, (X, y, data))
-    table, response_term, terms, notes = _read_arguments(X, y, data, reserved)
+    table, response_term, stated_terms, named, notes = _read_arguments(X, y, data, reserved)
+    terms = _fit_to_use(table, stated_terms, named, notes)
     variables = formulas.variables(terms, table.columns)
     predictors = tables.select(table, variables)
     response_variables = formulas.variables([response_term] if response_term else [], table.columns)
@@ -162,11 +163,9 @@ def build(
         raise InputError(
             f"Results use the name {INTERCEPT!r} for the intercept. Rename the column."
         )
-    if len(set(stated)) < len(stated):
-        repeated = listed(name for name, count in collections.Counter(stated).items() if count > 1)
-        raise InputError(
-            f"A column and a term of the formula are both named {repeated}. Rename it."
-        )
+    for names in (stated, encoding.columns):
+        if repeated := [name for name, count in collections.Counter(names).items() if count > 1]:
+            raise InputError(f"A column and a term are both named {listed(repeated)}. Rename it.")
     if constant:
         notes.append(f"Left out {counted(len(constant), 'constant column')}: {listed(constant)}.")
     design = Design(
@@ -174,7 +173,7 @@ def build(
         terms=list(itertools.compress(stated, widths)),
         columns=list(itertools.compress(encoding.columns, varying)),
         widths=tuple(widths[widths > 0].tolist()),
-        stated_terms=stated,
+        stated_terms=[formulas.name_of(term) for term in stated_terms],
         nested=formulas.nested(list(itertools.compress(terms, widths))),
         variables=variables,
         levels=levels,
@@ -194,8 +193,8 @@ def build(
 
 def _read_arguments(
     X: Any, y: Any, data: Any, reserved: list[str]
-) -> tuple[pd.DataFrame, Term | None, list[Term], list[str]]:
-    """The table, the response if it is in the table, the terms, and warnings."""
+) -> tuple[pd.DataFrame, Term | None, list[Term], set[str], list[str]]:
+    """The table, the response if it is in the table, the terms, the columns named, and warnings."""
     response: Term | None
     if isinstance(X, str) and (
         data is not None or ("~" in X and not os.path.isfile(os.path.expanduser(X)))
@@ -218,7 +217,14 @@ def _read_arguments(
         taken = [*reserved, *([y] if response else [])]
         terms = formulas.plain_terms(name for name in table.columns if name not in taken)
 
-    swept = [name for name in formulas.variables(terms, table.columns) if name not in stated]
+    return table, response, terms, stated, notes
+
+
+def _fit_to_use(
+    table: pd.DataFrame, terms: list[Term], named: set[str], notes: list[str]
+) -> list[Term]:
+    """Without the columns that `.` should not have picked up, which are added to `notes`."""
+    swept = [name for name in formulas.variables(terms, table.columns) if name not in named]
     if unfit := find_unfit(table, swept):
         terms = [term for term in terms if not any(factor.text in unfit for factor in term)]
         for kind in dict.fromkeys(unfit.values()):
@@ -226,7 +232,7 @@ def _read_arguments(
             notes.append(f"Left out {names}, as {kind}. A column that a formula names is kept.")
         if not terms:
             raise InputError(f"There are no predictors to select from. {' '.join(notes)}")
-    return table, response, terms, notes
+    return terms
 
 
 def _complete_rows(

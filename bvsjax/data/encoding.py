@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bvsjax.data.formulas import Factor, Term, first_line
+from bvsjax.data.formulas import Factor, Term, alias, first_line, unalias
 from bvsjax.errors import InputError
 from bvsjax.model.sufficient import Floats, check_size
 
@@ -70,7 +70,7 @@ class Encoding:
         from formulaic.parser import types
 
         def convert(factor: Factor) -> Any:
-            return types.Factor(_safe(factor), eval_method="python" if factor.is_code else "lookup")
+            return types.Factor(factor.code, eval_method="python" if factor.is_code else "lookup")
 
         return {t: types.Term([*map(convert, t)]) for t in self.terms if tangled.intersection(t)}
 
@@ -91,9 +91,9 @@ class Encoding:
             encoder_state={text: (kind, {"categories": c}) for text, c in self.categories.items()},
         )
         factors = {factor for term in self._delegated for factor in term}
-        columns = {_alias(n): table[n].array for f in factors for n in f.reads(table.columns)}
-        bare = (Factor(_safe(factor), True) for factor in factors if factor.is_code)
-        columns |= {n: table[n].array for f in bare for n in f.reads(table.columns) if n in table}
+        columns = {alias(n): table[n].array for f in factors for n in f.reads(table.columns)}
+        bare = {name for factor in factors for name in factor.names if name in table.columns}
+        columns |= {name: table[name].array for name in bare}
         table = pd.DataFrame(columns, pd.RangeIndex(len(table)))
         try:
             # A transform outside its domain gives NaN, which the caller reports by row.
@@ -106,7 +106,7 @@ class Encoding:
                 f"A factor in C() has levels that the fit never saw: {levels}."
             ) from None
         except (FormulaicError, ValueError, TypeError) as error:
-            cause = _unalias(first_line(error))
+            cause = unalias(first_line(error))
             raise InputError(f"The formula cannot be evaluated: {cause}") from None
 
     def _assemble(self, table: pd.DataFrame, delegated: Any) -> Floats:
@@ -130,27 +130,9 @@ class Encoding:
 
     def _shown(self, term: Term, name: str) -> str:
         for factor in term:
-            name = name.replace(_safe(factor), factor.text)
+            name = name.replace(factor.code, factor.text)
         # Numeric columns are held as floats, but the level 2 of C(dose) should not read as 2.0.
         return re.sub(r"(C\([^\[]*\[(?:T\.)?-?\d+)\.0\]", r"\1]", name)
-
-
-def _alias(name: str) -> str:
-    """formulaic confuses odd names with each other, "1" with the intercept, and C with C()."""
-    return f"_{name.encode(errors='surrogatepass').hex()}_column_"
-
-
-def _unalias(text: str) -> str:
-    return re.sub(
-        r"_([0-9a-f]*)_column_", lambda m: bytes.fromhex(m[1]).decode(errors="replace"), text
-    )
-
-
-def _safe(factor: Factor) -> str:
-    if not factor.is_code:
-        return _alias(factor.text)
-    pattern = r"`([^`]*)`|\bQ\('([^'\\]*)'\)"
-    return re.sub(pattern, lambda match: _alias(match[1] or match[2] or ""), factor.text)
 
 
 def _levels(table: pd.DataFrame) -> Mapping[str, Any]:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from bvsjax.errors import InputError
 from bvsjax.model.sufficient import MOST_COLUMNS
 
-# formulaic takes a column named "1" for the intercept, so it sees that column under an alias.
+# formulaic's parser takes a column named "1" for the intercept, so it sees another name.
 _ONE = "__column_named_1__"
 _STAND_INS = [f"__column_{number}__" for number in range(4)]
 _NAMESPACES = {"np", "contr", "Treatment", "Sum", "Poly", "Helmert", "Diff"}
@@ -22,23 +22,29 @@ class Factor(NamedTuple):
     text: str
     is_code: bool
 
+    @property
+    def code(self) -> str:
+        """What is evaluated, in which a quoted name has become an alias."""
+        if not self.is_code:
+            return alias(self.text)
+        quoted = r"""`([^`]*)`|\bQ\('([^'\\]*)'\)|\bQ\("([^"\\]*)"\)"""
+        return re.sub(quoted, lambda match: alias(match[match.lastindex or 0]), self.text)
+
+    @property
+    def names(self) -> list[str]:
+        """The names in `code` that are not called."""
+        nodes = list(ast.walk(ast.parse(self.code)))
+        called = {node.func for node in nodes if isinstance(node, ast.Call)}
+        return [node.id for node in nodes if isinstance(node, ast.Name) and node not in called]
+
     def reads(self, columns: Container[str]) -> list[str]:
-        """The columns that it needs, whether bare, in backticks or in Q().
+        """The columns that it needs.
 
         formulaic's own list cuts a name such as `M.F` at the dot, and drops names such as `C`.
         """
         if not self.is_code:
             return [self.text]
-        nodes = list(ast.walk(ast.parse(quoted(self.text))))
-        calls = [node for node in nodes if isinstance(node, ast.Call)]
-        called = {call.func for call in calls}
-        bare = (node.id for node in nodes if isinstance(node, ast.Name) and node not in called)
-        names = [name for name in bare if name in columns or name not in _NAMESPACES]
-        for call in calls:
-            match call:
-                case ast.Call(func=ast.Name("Q"), args=[ast.Constant(str(name))]):
-                    names.append(name)
-        return names
+        return [unalias(name) for name in self.names if name in columns or name not in _NAMESPACES]
 
 
 Term = tuple[Factor, ...]
@@ -102,9 +108,15 @@ def declared_factors(terms: Iterable[Term]) -> set[str]:
     return {name for factor in factors for name in factor.reads(())}
 
 
-def quoted(expression: str) -> str:
-    """As valid Python, with Q() in place of backticks."""
-    return re.sub(r"`([^`]*)`", lambda match: f"Q({match[1]!r})", expression)
+def alias(name: str) -> str:
+    """formulaic confuses odd names with each other, "1" with the intercept, and C with C()."""
+    return f"_{name.encode(errors='replace').hex()}_column_"
+
+
+def unalias(text: str) -> str:
+    """With each name in place of its alias."""
+    pattern = r"\b_((?:[0-9a-f]{2})*)_column_\b"
+    return re.sub(pattern, lambda match: bytes.fromhex(match[1]).decode(errors="replace"), text)
 
 
 def first_line(error: Exception) -> str:

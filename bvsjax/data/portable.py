@@ -6,7 +6,7 @@ They are checked on saving and again on loading, so that a file cannot bring cod
 import ast
 from collections.abc import Container
 
-from bvsjax.data.formulas import quoted
+from bvsjax.data.formulas import Factor, unalias
 
 _NUMPY = """abs absolute arccos arcsin arcsinh arctan arctanh cbrt ceil clip cos cosh exp exp2
 expm1 floor log log10 log1p log2 maximum minimum power reciprocal round sign sin sinh sqrt square
@@ -20,7 +20,6 @@ _SIZED = {"poly", "bs", "cr", "cs", "cc"}
 _CALLS = {
     "C",
     "I",
-    "Q",
     "abs",
     "center",
     "exp",
@@ -49,11 +48,12 @@ _MOST_LENGTH, _MOST_POWER, _MOST_SIZE = 10_000, 64, 1000
 def foreign_part(expression: str, columns: Container[str]) -> str | None:
     """The first part of an expression that is not allowed, if there is one."""
     try:
-        if len(expression) > _MOST_LENGTH:
+        # This is the very text that will be evaluated: formulaic would rewrite a backtick.
+        if len(expression) > _MOST_LENGTH or "`" in (code := Factor(expression, True).code):
             raise ValueError(expression[:80])
-        _check(ast.parse(quoted(expression), mode="eval").body, columns)
+        _check(ast.parse(code, mode="eval").body, columns)
     except ValueError as error:
-        return str(error)
+        return unalias(str(error))
     except (SyntaxError, RecursionError, MemoryError):
         return expression[:80]
     return None
@@ -62,7 +62,7 @@ def foreign_part(expression: str, columns: Container[str]) -> str | None:
 def _check(node: ast.expr, columns: Container[str], argument: bool = False) -> bool:
     """Whether the node reads a column. Text and lists may only be arguments."""
     match node:
-        case ast.Name(name) if name in columns:
+        case ast.Name(name) if unalias(name) in columns:
             return True
         case ast.Name() | ast.Attribute() if ast.unparse(node) in _VALUES:
             return False
@@ -89,8 +89,8 @@ def _check(node: ast.expr, columns: Container[str], argument: bool = False) -> b
             sizes = [k.value for k in keywords if k.arg in ("df", "degree")] + arguments[1:2]
             bounded = all(isinstance(s, ast.Constant) and _largest(s) <= _MOST_SIZE for s in sizes)
             if all(k.arg and k.arg[0] != "_" for k in keywords) and (bounded or name not in _SIZED):
-                passive = name in _NAMED_CONTRASTS | _SIZED | {"C", "Q", "np.where"}
-                return any([_check(part, columns, passive) for part in given]) or name == "Q"  # noqa: C419
+                passive = name in _NAMED_CONTRASTS | _SIZED | {"C", "np.where"}
+                return any([_check(part, columns, passive) for part in given])  # noqa: C419
     raise ValueError(ast.unparse(node))
 
 

@@ -34,7 +34,7 @@ def stated_mask(design: Design, terms: Terms) -> NDArray[np.bool_]:
 
 
 def in_design(design: Design) -> NDArray[np.bool_]:
-    """Which of the stated terms were not left out as constant."""
+    """Which of the stated terms were not left out."""
     present = set(design.terms)
     return np.array([name in present for name in design.stated_terms])
 
@@ -44,7 +44,7 @@ def model_mask(design: Design, terms: Terms) -> NDArray[np.bool_]:
     mask, present = stated_mask(design, terms), in_design(design)
     if np.any(mask & ~present):
         name = design.stated_terms[np.argmax(mask & ~present)]
-        raise InputError(f"The term {name!r} was left out of the fit, because it is constant.")
+        raise InputError(f"The term {name!r} was left out of the fit, as its warnings say.")
     return mask[present]
 
 

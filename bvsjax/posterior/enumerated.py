@@ -139,6 +139,7 @@ class Enumerated(Findings):
             raise InputError(f"At most {most:,} models can be listed. Ask for fewer.")
         with Watch() as watch:
             hardware = Hardware(resolve_devices(None), self._dtype)
+            hardware = hardware.in_float64() if self._dtype == np.float64 else hardware
             tally, finished = enumerate_models(plan, hardware, watch, skip=not num_top)
         if not finished:
             raise KeyboardInterrupt

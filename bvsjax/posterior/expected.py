@@ -48,7 +48,7 @@ class ExpectedFindings(Findings):
     @functools.cached_property
     def predictive(self) -> Predictive:
         draws = _draw(self.expected, self.conjugate, *self._drawn_pairs(), self.seed)
-        mixture = _Mixture(self, lambda: self.parts(_MOST_PAIRS))
+        mixture = _Mixture(self)
         return Predictive(self.problem.data, self.coef_mean, draws, mixture)
 
     def given(self, models: Models, weights: Floats) -> Predictive:
@@ -63,7 +63,7 @@ class ExpectedFindings(Findings):
             shrunk = shrinkage @ np.exp(self.expected.log_posterior(spectra))[..., None]
             coef = (spectra.basis @ (spectra.effects[..., None] * shrunk))[..., 0]
             np.add.at(mean, spectra.columns, parts.weights[0, rows, None] * coef)
-        mixture = _Mixture(self, lambda: parts)
+        mixture = _Mixture(self, parts)
         return Predictive(self.problem.data, mean * self.conjugate.coef_unit, draws, mixture)
 
     def log_bayes_factor(self, model: Models) -> Estimate:
@@ -191,18 +191,19 @@ class ExpectedSampled(ExpectedFindings, Sampled):
         return self.visits.models[self.visits.model_of_draw[rows]], self._samples[rows]
 
 
+@dataclasses.dataclass
 class _Mixture:
     """Predictive densities, from pairs that are listed only when one is asked for."""
 
-    def __init__(self, findings: ExpectedFindings, parts: Any) -> None:
-        self._findings, self._parts = findings, functools.cache(parts)
+    findings: ExpectedFindings
+    given: Parts | None = None  # by default, the whole posterior
+
+    @functools.cached_property
+    def _parts(self) -> Parts:
+        return self.given or self.findings.parts(_MOST_PAIRS)
 
     def log_density(self, centred: Floats, y: Floats, share: Floats) -> Floats:
-        conjugate, expected, parts = (
-            self._findings.conjugate,
-            self._findings.expected,
-            self._parts(),
-        )
+        conjugate, expected, parts = self.findings.conjugate, self.findings.expected, self._parts
         x, y = centred * conjugate.coef_unit / conjugate.noise_unit, y / conjugate.noise_unit
         total, log_weights = np.full(len(y), -np.inf), np.log(parts.weights.sum(axis=0))
         for rows in (slice(start, start + _CHUNK_ROWS) for start in range(0, len(y), _CHUNK_ROWS)):

@@ -63,6 +63,12 @@ def test_a_dot_leaves_out_what_is_no_predictor(name, values, kind):
     assert bvs.fit(f"y ~ . - `{name}`", data=table).inclusion.equals(clean)
 
 
+def test_positions_still_count_a_column_that_was_left_out():
+    X, y = split(small_table())
+    with pytest.warns(bvs.InputWarning, match="'x0', as empty"):
+        assert bvs.fit(np.insert(X, 0, np.nan, axis=1), y, always=[3]).inclusion["x3"] == 1
+
+
 def test_a_column_that_is_named_or_could_be_a_trend_is_kept():
     table = small_table().assign(id=np.arange(40), year=1980 + np.arange(40))
     assert list(bvs.fit("y ~ . + id", data=table).inclusion.index[-2:]) == ["id", "year"]

@@ -61,7 +61,7 @@ def test_a_custom_prior_on_many_terms_keeps_the_models_that_were_listed(tmp_path
     [
         *("np.load('x')", "a.sum()", "a[0]", "open('x')", "(lambda: 1)()", "np.log.__doc__", "b"),
         *("a + 9**9**9", "'x' * 99", "[0] * 99", "I('x') * 99", "poly(a, 10**9)", "log(*a)"),
-        *("scale(a, _context=1)", "f'{a}'"),
+        *("scale(a, _context=1)", "f'{a}'", "C(a, '`'`', open('x'), '`'`')"),
     ],
 )
 def test_only_arithmetic_and_the_listed_transforms_are_portable(expression):
