@@ -44,6 +44,7 @@ OPTIONS = {
     "unstandardised": {"standardize": False},
     "noise_prior": {"noise_prior": priors.InverseGamma(2, 1)},
 }
+TRUTHS = {}
 DENSITIES = {
     "Normal": stats.norm.logpdf,
     "StudentT": stats.t(4).logpdf,
@@ -142,7 +143,9 @@ def check(method, *case):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", bvs.InputWarning)  # that a slab is narrow for these data
         post = bvs.fit("y ~ a * b", method=method, **arguments(*case))
-    truth, slack = reference(post, *case)
+    if case not in TRUTHS:
+        TRUTHS[case] = reference(post, *case)
+    truth, slack = TRUTHS[case]
     assert post.converged, case
     assert_within_error(post.inclusion, truth, post.inclusion_se, slack)
 

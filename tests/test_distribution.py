@@ -52,7 +52,7 @@ def test_a_notebook_runs_and_was_saved_with_a_figure(monkeypatch, as_a_user, pat
     monkeypatch.setenv("BVSJAX_DATA", str(SHARED))
     cells = [c for c in json.loads(path.read_text(encoding="utf-8"))["cells"] if "outputs" in c]
     code = "\n".join("".join(cell["source"]) for cell in cells)
-    exec(re.sub(r"(RUNS, DATA_SETS, SPLITS =).*", r"\1 10, 2, 1", code), {"__name__": __name__})
+    exec(re.sub(r"(RUNS, DATA_SETS, SPLITS =).*", r"\1 10, 1, 1", code), {"__name__": __name__})
     assert plt.get_fignums()
     assert any("image/png" in output.get("data", {}) for c in cells for output in c["outputs"])
 

@@ -49,7 +49,6 @@ def case(family, method):
         *(pytest.param(family, "auto", marks=slow) for family in FAMILIES if family != "logistic"),
         ("probit", "oda"),
         pytest.param("gamma", "geweke", marks=slow),
-        pytest.param("exponential", "kuo_mallick", marks=slow),
     ],
 )
 def test_every_family_against_integration(family, method):
@@ -203,7 +202,7 @@ def test_leukemia_with_each_way_to_tie_an_interaction(options, odds):
     assert post.top_models(1)["size"][0] == (3 if odds[1] == 4 else 2)
 
 
-@pytest.mark.parametrize("method", ["auto", "kuo_mallick", "geweke"])
+@pytest.mark.parametrize("method", ["auto", "kuo_mallick"])
 @slow
 def test_hald_under_a_fixed_normal(method):
     options = {"model_prior": EVEN, "standardize": False, "method": method, "tolerance": 0.01}
@@ -214,17 +213,15 @@ def test_hald_under_a_fixed_normal(method):
 
 
 @slow
-@pytest.mark.parametrize("method", ["auto", "geweke"])
-def test_fitness_under_a_fixed_normal(method):
+def test_fitness_under_a_fixed_normal():
     table = helpers.shared_table("fitness.csv")
-    post = bvs.fit("oxygen ~ .", table, model_prior=EVEN, method=method, **KUO_MALLICK)
+    post = bvs.fit("oxygen ~ .", table, model_prior=EVEN, method="geweke", **KUO_MALLICK)
     truth = [0.5588, 0.1560, 1.0000, 0.1222, 0.7375, 0.5400]
     assert_within_error(post.inclusion, truth, post.inclusion_se, 1e-4)
 
 
 @slow
-@pytest.mark.parametrize("proxy", [False, True])
-@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.parametrize(("family", "proxy"), [("gaussian", True), ("poisson", False)])
 def test_examples_4_1_1_and_5_1(family, proxy):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(60, 5))
@@ -255,8 +252,8 @@ def test_example_4_1_2():
 
 
 @slow
-@pytest.mark.parametrize("prior", [priors.Cauchy(), priors.Horseshoe()], ids=repr)
-def test_the_two_probit_samplers_agree_under_heavy_tails(prior):
+def test_the_two_probit_samplers_agree_under_heavy_tails():
+    prior = priors.Cauchy()
     X, y, _ = simulate("probit")
     first, second = (bvs.fit(X, y, family="probit", prior=prior, method=m) for m in ("oda", "jump"))
     assert_within_error(

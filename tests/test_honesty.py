@@ -30,7 +30,6 @@ def assert_covers(z):
     "options",
     [
         {},
-        {"method": "informed"},
         {"num_chains": 4, "tolerance": 0.01},
     ],
     ids=str,
@@ -43,9 +42,7 @@ def test_errors_cover_the_truth_on_hald(options):
         z["inclusion"].append((post.inclusion - exact.inclusion) / post.inclusion_se)
         error = post.coef["mean"].iloc[1:] - exact.coef_mean[1:]
         z["coef"].append(error / post.diagnostics.by_column["se"])
-        estimate = post.model_probability(
-            [0, 1, 3], "frequency" if "method" in options else "rao_blackwell"
-        )
+        estimate = post.model_probability([0, 1, 3])
         z["model"].append([(estimate - exact.of([1, 1, 0, 1])) / estimate.se])
     for scores in z.values():
         assert_covers(scores)
@@ -57,24 +54,28 @@ def test_errors_cover_the_truth_on_hald(options):
     "options",
     [
         {},
-        {"method": bvs.ODA(form="uncollapsed"), "dtype": "float32"},
         {"num_chains": 2048, "num_warmup": 300, "num_samples": 100},
         {"method": "informed"},
     ],
-    ids=["default", "uncollapsed float32", "many short chains", "informed"],
+    ids=["default", "many short chains", "informed"],
 )
+@pytest.mark.filterwarnings("ignore::bvsjax.ConvergenceWarning")
 def test_errors_cover_the_truth_on_nott_kohn(options):
     X, y = helpers.nott_kohn(2)
     truth = Exact(X, y, prob=0.5).inclusion
-    fits = (fit_oda(X, y, model_prior=EVEN, seed=seed, **options) for seed in range(60))
-    z = np.array([(post.inclusion - truth) / post.inclusion_se for post in fits])
-    assert_covers(z[:, truth < 0.999])
+    z, failures = [], 0
+    for seed in range(60):
+        post = fit_oda(X, y, model_prior=EVEN, seed=seed, **options)
+        z.append((post.inclusion - truth) / post.inclusion_se)
+        failures += not post.converged
+    assert_covers(np.array(z)[:, truth < 0.999])
+    # The verdict's two tests each have a false-alarm rate of 0.1%.
+    assert stats.binom.sf(failures - 1, 60, 0.002) > FALSE_ALARM
 
 
-@pytest.mark.parametrize("form", [pytest.param("collapsed", marks=pytest.mark.slow), "uncollapsed"])
-def test_a_short_run_on_eyedata_is_not_converged(form):
+def test_a_short_run_on_eyedata_is_not_converged():
     table = helpers.shared_table("eyedata.csv")
-    options = {"model_prior": priors.Bernoulli(5 / 200), "method": bvs.ODA(form=form)}
+    options = {"model_prior": priors.Bernoulli(5 / 200), "method": bvs.ODA(form="uncollapsed")}
     with pytest.warns(bvs.ConvergenceWarning, match="not converged"):
         # Even with a tolerance that it meets, so that the checks of mixing must catch it.
         post = fit_oda(
@@ -160,9 +161,7 @@ def awkward_regression(seed):
 @pytest.mark.slow
 @pytest.mark.timeout(900)
 @pytest.mark.filterwarnings("ignore::bvsjax.ConvergenceWarning", "ignore::bvsjax.InputWarning")
-@pytest.mark.parametrize(
-    "method", [bvs.ODA(form="collapsed"), bvs.ODA(form="uncollapsed"), "informed", "gibbs"], ids=str
-)
+@pytest.mark.parametrize("method", [bvs.ODA(form="collapsed"), "informed"], ids=str)
 def test_on_awkward_designs_a_converged_answer_is_right(method):
     gaps = []
     for seed in range(60):

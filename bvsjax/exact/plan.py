@@ -21,7 +21,7 @@ from bvsjax.numerics.elimination import restore
 Engine = Callable[[Roots], tuple[Leaves, Floats]]
 
 # A block is long enough to hide Python's overhead, and short enough to keep the bar moving.
-_DEVICE_GROUPS, _HOST_GROUPS = 64, 4
+_DEVICE_GROUPS, _HOST_GROUPS = 128, 4
 _MOST_HEAD_VALUES = 2**18
 
 

@@ -1,21 +1,36 @@
 """Jumps between models, proposed from a Laplace approximation and corrected exactly."""
 
 import dataclasses
-from typing import ClassVar, Self
+import functools
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from bvsjax.kernels._conditional import coef_given_model, conditional_system, flip_for
 from bvsjax.kernels._general import General, GeneralState
 from bvsjax.kernels._walk import choose_capacity, enlarge, flip_seconds, sweep_afresh
 from bvsjax.model.problem import Problem
 from bvsjax.numerics.elementary import dot, log
+from bvsjax.numerics.sweep import Sweep
 from bvsjax.numerics.variates import Source
 
-# How long the informed sampler runs for a proposal, and for each of a chain's first steps.
-_DURATION, _FIRST_DURATION, _FIRST_STEPS = 0.3, 2.0, 2
+# How long the informed sampler runs for a proposal, and for each of a chain's first ones.
+_DURATION, _FIRST_DURATION, _FIRST_JUMPS = 0.3, 2.0, 2
+# A step's sweep and slide cost as much as several jumps, which therefore share them.
+_JUMPS = 6
+
+
+class _Place(NamedTuple):
+    """What a jump replaces, if it is accepted."""
+
+    included: Array
+    sweep: Sweep
+    coef: Array
+    level: Array
+    eta: Array
+    excess: Array
 
 
 @jax.tree_util.register_dataclass
@@ -28,7 +43,7 @@ class JumpKernel(General):
     @property
     def step_seconds(self) -> float:
         flips = 1.5 * self.capacity * flip_seconds(self.problem.widths, self.capacity, None)
-        return flips + 1e-9 * self.num_rows * (60 + 0.3 * self.problem.num_columns)
+        return 2.5 * (flips + 1e-9 * self.num_rows * (60 + 0.3 * self.problem.num_columns))
 
     def enlarged(self) -> Self:
         """The same sampler with more slots."""
@@ -43,7 +58,7 @@ class JumpKernel(General):
 
     def _move(self, source: Source, state: GeneralState) -> tuple[GeneralState, Array, Array]:
         problem, surrogate, variance = self.problem, self.surrogate, self._variance(state)
-        for_here, for_slide, for_flips, for_there, for_level, for_test = source.split(6)
+        for_here, for_slide, for_jumps = source.split(3)
         precision = problem.precision * (1 if state.mixing is None else state.mixing)
         ridge, centre = precision * variance, problem.prior_mean
         system = conditional_system(
@@ -55,34 +70,41 @@ class JumpKernel(General):
         state, eta = self._slide(for_slide, state, mean, jnp.sqrt(variance) * noise)
 
         bonus = problem.to_terms(log(ridge) - precision * centre**2) / 2
-        fresh = state.age < _FIRST_STEPS
-        included, sweep, _ = flip_for(
-            jnp.where(fresh, _FIRST_DURATION, _DURATION).astype(problem.dtype),
-            system,
-            start,
-            lambda included: self.prior.changes(included) + jnp.where(included, -bonus, bonus),
-            variance,
-            for_flips,
-        )
-        mean, noise = coef_given_model(sweep, for_there)
-        coef = mean + jnp.sqrt(variance) * noise
-        shift = for_level.normal_pair(1)[0][0, 0] * jnp.sqrt(variance / surrogate.level_precision)
-        level = surrogate.level + shift - dot(surrogate.centre, coef)
-        proposed = level + dot(problem.observed.X, coef)
 
-        # The proposal is reversible under the surrogate, so only the excess is left to judge.
-        there = self._excess(state, proposed)
-        chance = jnp.where(fresh, 1, jnp.exp(jnp.minimum(there - self._excess(state, eta), 0)))
-        chance = jnp.where(there > -jnp.inf, chance, 0)
-        accepted = for_test.uniform(1)[0, 0] < chance
-        inclusion = jnp.where(included, chance, 0) + jnp.where(state.included, 1 - chance, 0)
+        def prior_changes(included: Array) -> Array:
+            return self.prior.changes(included) + jnp.where(included, -bonus, bonus)
+
+        def jump(number: Array, carry: tuple[_Place, Array, Array]) -> tuple[_Place, Array, Array]:
+            here, total, overflowed = carry
+            for_flips, for_coef, for_level, for_test = for_jumps.numbered(number).split(4)
+            fresh = (state.age == 0) & (number < _FIRST_JUMPS)
+            duration = jnp.where(fresh, _FIRST_DURATION, _DURATION).astype(problem.dtype)
+            included, sweep, _ = flip_for(
+                duration, system, (here.included, here.sweep), prior_changes, variance, for_flips
+            )
+            mean, noise = coef_given_model(sweep, for_coef)
+            coef = mean + jnp.sqrt(variance) * noise
+            shift = for_level.normal_pair(1)[0][0, 0] * jnp.sqrt(
+                variance / surrogate.level_precision
+            )
+            level = surrogate.level + shift - dot(surrogate.centre, coef)
+            eta = level + dot(problem.observed.X, coef)
+            there = _Place(included, sweep, coef, level, eta, self._excess(state, eta))
+
+            # The proposal is reversible under the surrogate, so only the excess is left to judge.
+            chance = jnp.where(fresh, 1, jnp.exp(jnp.minimum(there.excess - here.excess, 0)))
+            chance = jnp.where(there.excess > -jnp.inf, chance, 0)
+            total += jnp.where(included, chance, 0) + jnp.where(here.included, 1 - chance, 0)
+            choose = functools.partial(jnp.where, for_test.uniform(1)[0, 0] < chance)
+            return jax.tree.map(choose, there, here), total, overflowed | sweep.overflowed
+
+        place = _Place(*start, state.coef, state.level, eta, self._excess(state, eta))
+        carry = place, 0 * bonus, state.overflowed
+        place, total, overflowed = lax.fori_loop(jnp.int32(0), jnp.int32(_JUMPS), jump, carry)
         state = state._replace(
-            included=jnp.where(accepted, included, state.included),
-            coef=jnp.where(accepted, coef, state.coef),
-            level=jnp.where(accepted, level, state.level),
-            overflowed=state.overflowed | sweep.overflowed,
+            included=place.included, coef=place.coef, level=place.level, overflowed=overflowed
         )
-        return state, jnp.where(accepted, proposed, eta), inclusion
+        return state, place.eta, total / _JUMPS
 
 
 def jump(problem: Problem) -> JumpKernel:
@@ -91,7 +113,8 @@ def jump(problem: Problem) -> JumpKernel:
     Under a quadratic approximation to the log likelihood, the coefficients can be integrated out
     and the informed sampler can run. It proposes a new model, with coefficients to match, and a
     Metropolis–Hastings test with the true likelihood makes that exact. An elliptical slice move
-    within the model frees a chain from places that the approximation underrates.
+    within the model frees a chain from places that the approximation underrates. A step is one
+    such move and six jumps.
 
     Args:
         problem: From `bvsjax.prepare`, with any family but the Gaussian, or with `FixedNormal`.

@@ -29,7 +29,7 @@ WALKS = {
     "metropolis": functools.partial(bvs.kernels.metropolis, form="active"),
 }
 KERNELS = ODAS | WALKS
-QUICK = ("collapsed", "informed")
+QUICK, ALIKE = ("collapsed", "informed"), ("uncollapsed", "active")  # those are parts of others
 HEAVY = [priors.Normal(), priors.StudentT(3), priors.Laplace(), priors.Horseshoe()]
 CONJUGATE = [priors.TwoNormal(1, 100), priors.HyperG()]
 OTHERS = [
@@ -44,7 +44,11 @@ PAIRS = [*zip(itertools.cycle(ODAS), HEAVY), *zip(WALKS, itertools.cycle(CONJUGA
 slow = pytest.mark.slow
 every_kernel = pytest.mark.parametrize(
     "build",
-    [pytest.param(b, id=k, marks=[slow] * (k not in QUICK)) for k, b in KERNELS.items()],
+    [
+        pytest.param(b, id=k, marks=[slow] * (k not in QUICK))
+        for k, b in KERNELS.items()
+        if k not in ALIKE
+    ],
 )
 every_slab = pytest.mark.parametrize(
     ("build", "options"),

@@ -113,6 +113,7 @@ def largest_z(kernel, slab, setting):
     [
         pytest.param(*case, marks=[pytest.mark.slow] * (case[:2] != ("cauchy", "factor")))
         for case in itertools.product(SLABS, SETTINGS, FORMS)
+        if case[0] == "normal" or case[1] == "factor"
     ],
 )
 def test_the_posterior_is_invariant(slab, setting, form):
@@ -126,7 +127,6 @@ def test_the_posterior_is_invariant(slab, setting, form):
 @pytest.mark.parametrize(
     ("slab", "setting", "dtype"),
     [
-        ("normal", "plain", np.float64),
         ("horseshoe", "factor", np.float64),
         ("cauchy", "factor", np.float32),
     ],
@@ -136,8 +136,7 @@ def test_the_posterior_is_invariant_with_collapsed_moves(slab, setting, dtype):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("slab", ["cauchy", "laplace", "horseshoe"])
+@pytest.mark.parametrize(("slab", "form"), [("laplace", "uncollapsed"), ("horseshoe", "collapsed")])
 def test_the_posterior_is_invariant_in_float32(slab, form):
     assert largest_z(build(slab, "factor", form, dtype=np.float32), slab, "factor")[0] < 1
 

@@ -72,7 +72,7 @@ def test_runs_that_are_out_of_time_add_up_to_a_whole_one(tmp_path, job):
     ("job", "death"),
     [
         ("exact", {"in_write": 4}),
-        pytest.param("informed", {"in_block": 12}, marks=pytest.mark.slow),
+        pytest.param("toy", {"in_block": 12}, marks=pytest.mark.slow),
     ],
 )
 def test_a_real_process_is_killed(launch, monkeypatch, tmp_path, job, death):

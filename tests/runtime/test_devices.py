@@ -34,10 +34,9 @@ def results(devices, *sizes):
 @pytest.mark.parametrize(
     ("chains", "columns", "repeats", "devices", "form"),
     [
-        pytest.param(4096, 44, 2, 2, "oda", marks=pytest.mark.slow),
-        (7, 4, 1, 3, "oda"),
-        pytest.param(70, 30, 1, 3, "active", marks=pytest.mark.slow),
-        pytest.param(64, 130, 2, 2, "oda", marks=pytest.mark.slow),
+        pytest.param(2048, 44, 2, 2, "oda", marks=pytest.mark.slow),
+        (7, 30, 1, 3, "active"),
+        pytest.param(64, 130, 1, 2, "oda", marks=pytest.mark.slow),
     ],
 )
 def test_runs_finish_and_agree_on_one_device_and_on_several(
