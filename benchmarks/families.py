@@ -54,11 +54,11 @@ def numpyro_runs(data: Data, size: float, warmup: int, steps: int) -> peers.Runs
 
 def compare(name: str, data: Data, size: float, steps: int, python: str | None) -> bool:
     options = {"family": "logistic", "model_prior": bvs.priors.Bernoulli(expected_size=size)}
-    options |= {"num_warmup": 64}
+    options |= {"num_warmup": 32}
     first, again = (timed_fit(data, num_samples=2, **options)[1] for _ in "ab")
-    truth = timed_fit(data, num_samples=1500, **options)[0].inclusion.to_numpy()
-    fits = [timed_fit(data, num_samples=256, seed=seed, **options) for seed in SEEDS]
-    seconds = np.array([taken for _, taken in fits]) * 256 / (64 + 256)
+    truth = timed_fit(data, num_samples=400, **options)[0].inclusion.to_numpy()
+    fits = [timed_fit(data, num_samples=96, seed=seed, **options) for seed in SEEDS]
+    seconds = np.array([taken for _, taken in fits]) * 96 / (32 + 96)
     ours = efficiency((seconds, np.array([post.inclusion for post, _ in fits])), truth)
     print(f"{name}: {fits[0][0].method} {ours[0]:,.0f}; compilation {first - again:.1f} s")
 

@@ -24,7 +24,7 @@ from bvsjax.numerics.arrays import log_total
 from bvsjax.numerics.elimination import Pivot, eliminate, restore
 
 _USUAL_NODES, _PASSES = 32, 1.5
-_MOST_ENTRIES = 2**19
+_MOST_ENTRIES, _MOST_GROUPS = 2**19, 32  # the host holds several arrays over a call's leaves
 
 
 def split_expected(problem: Problem, without: Models | bool = False) -> Split:
@@ -72,7 +72,9 @@ class ExpectedPlan:
             with_moments=num_draws > 0,
         )
         self.groups, self.width = shape_blocks(widths, self.split.compiled)
-        self.groups = max(self.groups, -(-len(expected.rule.share) // self.width))
+        self.groups = max(
+            min(self.groups, _MOST_GROUPS), -(-len(expected.rule.share) // self.width)
+        )
         self._required = np.flatnonzero(self._problem.space.required)
 
     @property
