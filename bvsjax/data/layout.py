@@ -43,6 +43,8 @@ def find_layout(text: str, reading: Reading) -> Layout:
         raise InputError(f"Line {reading.header_row} of {reading.name} is empty, and so no header.")
     below = [row.cells for row in rows if row.line > header.line]
     names = [""] * _lacks_row_names(header.cells, below) + header.cells
+    if separator == " " and names[0] == "#" and all(len(cells) < len(names) for cells in below):
+        del names[0]  # NumPy's savetxt marks its header as a comment
     if repeated := [n for n, count in collections.Counter(names).items() if n and count > 1]:
         raise InputError(
             f"The header of {reading.name} repeats {listed(repeated)}. Rename those columns."

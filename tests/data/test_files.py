@@ -73,6 +73,7 @@ FORMS = {
     "quoted": text(quoting=csv.QUOTE_ALL),
     "bars": text("|"),
     "blanks": text(" ").replace("TRUE ", "TRUE \t  "),
+    "header marked as a comment": "# " + text(" "),
     "decimal commas": text(";", changes=COMMAS),
     "decimal commas in quotes": text(changes=COMMAS),
     "decimal commas between blanks": text(" ", changes=COMMAS),
