@@ -109,6 +109,11 @@ def run_chains(
     def identify() -> Identity:
         first = [leaf.shape for leaf in jax.tree.leaves(jax.eval_shape(kernel.init, key))]
         options = [type(kernel).__name__, str(getattr(kernel, "form", "")), repr(first)]
+        # These parts of a model prior are not arrays, and so not among the kernel's leaves.
+        prior = getattr(kernel, "prior", None)
+        options += [repr(getattr(prior, "needs", ()))]
+        if custom := getattr(prior, "custom", None):
+            options += [digest(custom.fingerprint(np.zeros(1, bool)))]
         described = {"kernel": digest([options, kernel]), "key": digest(split_words(key))}
         return described | settings.identity
 
