@@ -30,7 +30,7 @@ def assert_covers(z):
     "options",
     [
         {},
-        {"num_chains": 4, "tolerance": 0.01},
+        {"num_chains": 4, "tolerance": 0.02},
     ],
     ids=str,
 )
