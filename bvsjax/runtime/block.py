@@ -1,7 +1,6 @@
 """The compiled part of a run: a group of chains, a block of steps, and their sums."""
 
 import collections
-import contextlib
 import functools
 from typing import Any, NamedTuple
 
@@ -25,6 +24,7 @@ DISCARD, SKIP = -1, -2
 _HASTY = ("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False)
 
 Arrays = dict[str, Array]
+_refused: set[int] = set()  # JAX caches no failure, and would try again at every fit
 
 
 class Schedule(NamedTuple):
@@ -118,8 +118,11 @@ def _advance(
 def compile_hastily(lowered: Any, on_cpu: bool) -> Any:
     """For code that runs once, and so is not worth optimising."""
     for count in range(len(_HASTY) * on_cpu, 0, -1):
-        with contextlib.suppress(jax.errors.JaxRuntimeError):  # an XLA that lacks the last option
-            return lowered.compile(dict(_HASTY[:count]))
+        if count not in _refused:
+            try:
+                return lowered.compile(dict(_HASTY[:count]))
+            except jax.errors.JaxRuntimeError:  # an XLA that lacks the last option
+                _refused.add(count)
     return lowered.compile()
 
 
