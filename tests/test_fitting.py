@@ -84,18 +84,43 @@ def test_a_run_out_of_time_is_marked_as_cut_short(table):
     assert "cut short" in post.summary()
 
 
-@pytest.mark.parametrize("method", ["oda", "informed"])
-def test_a_second_fit_of_the_same_shape_compiles_nothing(caplog, method):
+CUSTOM = {"model_prior": priors.Custom(lambda model: -1.0 * model.sum())}
+NOISY = {"prior": priors.Normal(0.5), "noise_prior": priors.InverseGamma(1, 1)}
+
+
+@pytest.mark.parametrize(
+    ("same", "changed"),
+    [
+        ({"method": "oda"}, NOISY),
+        ({"method": "informed"} | CUSTOM, NOISY),
+        ({"prior": priors.FixedNormal(1)}, {"model_prior": priors.Bernoulli(0.3), "max_size": 3}),
+    ],
+)
+def test_a_second_fit_of_the_same_shape_compiles_nothing(caplog, same, changed):
     jax.clear_caches()
     with jax.log_compiles():
-        bvs.fit("y ~ .", data=small_table(), method=method)
-        assert "Compiling" in caplog.text
+        bvs.fit("y ~ .", data=small_table(), **same)
+        assert all(word in caplog.text for word in ("XLA compilation", "tracing", "advance"))
         caplog.clear()
-        options = {"prior": priors.Normal(0.5), "noise_prior": priors.InverseGamma(1, 1)}
-        options |= {"method": method, "seed": 9, "num_samples": 999}
-        bvs.fit("y ~ .", data=small_table(90, seed=3), **options)
-    assert "Compiling" not in caplog.text
+        rows = 40 if "prior" in same else 90  # only FixedNormal's samplers keep the rows
+        bvs.fit("y ~ .", data=small_table(rows, 3), seed=9, num_samples=999, **same, **changed)
     assert "XLA compilation" not in caplog.text
+    # A custom prior itself is traced again, to see whether it has changed.
+    assert ("advance" if "model_prior" in same else "tracing") not in caplog.text
+
+
+@pytest.mark.parametrize("hoisted", ["0", pytest.param("1", marks=pytest.mark.slow)])
+def test_a_custom_prior_that_reads_a_changed_variable_is_compiled_again(hoisted):
+    program = """
+import numpy as np
+from bvsjax.model.custom import CustomPrior
+log_prob = lambda model: (model * weights).sum()
+for value in (1.0, 2.0):
+    weights = np.full(100, value)
+    print(*CustomPrior(log_prob, 100)(np.ones((1, 100), bool), np.ones(1, bool)))
+"""
+    output = run_python("-c", program, JAX_USE_SIMPLIFIED_JAXPR_CONSTANTS=hoisted)
+    assert output.split() == ["100.0", "200.0"]
 
 
 def test_the_library_is_a_good_guest():

@@ -18,6 +18,7 @@ from bvsjax.kernels._surrogate import Surrogate
 from bvsjax.model.families import FAMILIES
 from bvsjax.model.problem import Problem, cast, to_device, to_host
 from bvsjax.model.slabs import bounded
+from bvsjax.model.space import ModelSpace
 from bvsjax.numerics.elementary import dot
 from bvsjax.numerics.variates import Source, key_words
 
@@ -56,7 +57,9 @@ class General(abc.ABC):
     @classmethod
     def build(cls, host: Problem, dtype: DTypeLike) -> Self:
         """From a problem on the host."""
-        rows, family, problem = host.observed, FAMILIES[host.family], cast(host, dtype)
+        # `FlipPrior` holds the prior on models, so its other forms need not compile anything.
+        problem = cast(dataclasses.replace(host, space=ModelSpace(None)), dtype)
+        rows, family = host.observed, FAMILIES[host.family]
         level, coef = 0.0, np.zeros(host.num_columns)
         if host.family != "gaussian":
             share = rows.y.sum() / (rows.extra.sum() if family.binary else len(rows.y))

@@ -1,6 +1,8 @@
 """Evaluate a user's prior on models for many models at once."""
 
 import contextlib
+import functools
+import hashlib
 from collections.abc import Callable
 from typing import Any
 
@@ -16,18 +18,33 @@ _CHUNK_ELEMENTS = 2**18
 
 
 class CustomPrior:
-    """The function of a `Custom` prior: compiled if JAX can trace it, or else called in a loop."""
+    """The function of a `Custom` prior: compiled if JAX can trace it, or else called in a loop.
+
+    Two are equal, and so share compiled code, if one function traced to the same program for both.
+    The function alone would not do, as it may read a variable that has changed.
+    """
 
     def __init__(self, log_prob: Callable[[Any], Any], num_terms: int) -> None:
         self._log_prob, self._num_terms = log_prob, num_terms
         self._chunk = max(_CHUNK_ELEMENTS // num_terms, 1)
-        self._compiled = jax.jit(jax.vmap(self.trace))
         try:
             with jax.enable_x64(True):
-                jax.eval_shape(self.trace, np.zeros(num_terms, bool))
-            self.traceable = True
+                # A new closure, since JAX keeps the trace of a function that it has seen.
+                lowered = jax.jit(lambda model: self.trace(model)).lower(np.zeros(num_terms, bool))
+            text = lowered.as_text()
         except Exception:  # a real fault comes up again in the loop, where it is reported
-            self.traceable = False
+            text = ""
+        self.traceable = bool(text)
+        # JAX can be set to leave large constants out of a program, which then proves nothing.
+        self._program = object() if "jax.const" in text else hashlib.sha256(text.encode()).digest()
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, CustomPrior):
+            return NotImplemented
+        return self._log_prob is other._log_prob and self._program == other._program
+
+    def __hash__(self) -> int:
+        return hash(self._program)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return CustomPrior, (self._log_prob, self._num_terms)
@@ -44,7 +61,7 @@ class CustomPrior:
             part = rows[start : start + self._chunk]
             if self.traceable:
                 with jax.enable_x64(True):
-                    values = self._compiled(models[np.resize(part, self._chunk)])
+                    values = _evaluate(self, models[np.resize(part, self._chunk)])
                 result[part] = np.asarray(values)[: len(part)]
             else:
                 result[part] = [self._call(model) for model in models[part]]
@@ -56,7 +73,7 @@ class CustomPrior:
             )
         return result
 
-    def fingerprint(self, required: NDArray[np.bool_]) -> NDArray[np.float32]:
+    def fingerprint(self, required: NDArray[np.bool_] | bool = False) -> NDArray[np.float32]:
         """Its values on some models of every size, which tell it from most other functions."""
         uniform = np.random.default_rng(0).random((256, self._num_terms))
         models = required | (uniform < np.geomspace(0.5 / self._num_terms, 1, 256)[:, None])
@@ -75,6 +92,11 @@ class CustomPrior:
                 f"Custom's log_prob failed for {_describe(model)}: {error!r}. It must take a "
                 f"Boolean for each of the {len(model)} terms, and return one number."
             ) from error
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _evaluate(prior: CustomPrior, models: jax.Array) -> jax.Array:
+    return jax.vmap(prior.trace)(models)
 
 
 def _describe(model: NDArray[np.bool_]) -> str:

@@ -1,6 +1,7 @@
 """The compiled part of a run: a group of chains, a block of steps, and their sums."""
 
 import collections
+import contextlib
 import functools
 from typing import Any, NamedTuple
 
@@ -21,10 +22,9 @@ LENGTH = 256
 # A step's slot is where its draw is kept, or one of these.
 DISCARD, SKIP = -1, -2
 
-_HASTY = ("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False)
+_HASTY = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 Arrays = dict[str, Array]
-_refused: set[int] = set()  # JAX caches no failure, and would try again at every fit
 
 
 class Schedule(NamedTuple):
@@ -117,13 +117,18 @@ def _advance(
 
 def compile_hastily(lowered: Any, on_cpu: bool) -> Any:
     """For code that runs once, and so is not worth optimising."""
-    for count in range(len(_HASTY) * on_cpu, 0, -1):
-        if count not in _refused:
-            try:
-                return lowered.compile(dict(_HASTY[:count]))
-            except jax.errors.JaxRuntimeError:  # an XLA that lacks the last option
-                _refused.add(count)
-    return lowered.compile()
+    return lowered.compile(_hasty_options() if on_cpu else None)
+
+
+@functools.cache
+def _hasty_options() -> dict[str, Any]:
+    """Those that this XLA knows, found by compiling a program with nothing in it."""
+    known, empty = {}, jax.jit(lambda: None).lower()
+    for name, value in _HASTY.items():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            empty.compile({name: value})
+            known[name] = value
+    return known
 
 
 def _sharded(function: Any, mesh: Mesh, inputs: Any, outputs: Any) -> Any:

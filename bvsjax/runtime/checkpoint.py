@@ -10,6 +10,7 @@ import numpy as np
 
 from bvsjax.errors import InputError, listed
 from bvsjax.exact.tally import RECORDS
+from bvsjax.model.custom import CustomPrior
 from bvsjax.runtime import archive
 from bvsjax.runtime.hosts import Hosts
 
@@ -90,6 +91,24 @@ class Checkpoint:
 def differences(first: Identity, second: Identity) -> list[str]:
     """The names on which two identities disagree."""
     return [name for name in first | second if first.get(name) != second.get(name)]
+
+
+def structure(tree: Any) -> list[Any]:
+    """What a pytree holds besides its leaves, in a form that is the same in every process."""
+
+    def describe(part: Any) -> Any:
+        if isinstance(part, CustomPrior):
+            return part.fingerprint()
+        if isinstance(part, tuple | list):
+            return [describe(item) for item in part]
+        # Any other object might print its address.
+        return repr(part) if isinstance(part, str | int | float | None) else type(part).__name__
+
+    def visit(node: Any) -> list[Any]:
+        kind, static = node.node_data() or (type(None), None)
+        return [kind.__name__, describe(static), *map(visit, node.children())]
+
+    return visit(jax.tree.structure(tree))
 
 
 def digest(tree: Any) -> str:

@@ -13,7 +13,7 @@ from bvsjax.kernels import Kernel
 from bvsjax.numerics.variates import split_words
 from bvsjax.runtime import convergence
 from bvsjax.runtime.archive import PathLike
-from bvsjax.runtime.checkpoint import Identity, digest
+from bvsjax.runtime.checkpoint import Identity, digest, structure
 from bvsjax.runtime.convergence import Assessment
 from bvsjax.runtime.hosts import Devices, resolve_devices, resolve_hosts
 from bvsjax.runtime.runner import Runner, Settings, StopReason
@@ -107,14 +107,7 @@ def run_chains(
         raise InputError("run_chains takes a key, such as jax.random.key(0), and then a kernel.")
 
     def identify() -> Identity:
-        first = [leaf.shape for leaf in jax.tree.leaves(jax.eval_shape(kernel.init, key))]
-        options = [type(kernel).__name__, str(getattr(kernel, "form", "")), repr(first)]
-        # These parts of a model prior are not arrays, and so not among the kernel's leaves.
-        prior = getattr(kernel, "prior", None)
-        options += [repr(getattr(prior, "needs", ()))]
-        if custom := getattr(prior, "custom", None):
-            options += [digest(custom.fingerprint(np.zeros(1, bool)))]
-        described = {"kernel": digest([options, kernel]), "key": digest(split_words(key))}
+        described = {"kernel": digest([structure(kernel), kernel]), "key": digest(split_words(key))}
         return described | settings.identity
 
     local = resolve_devices(devices)

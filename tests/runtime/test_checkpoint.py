@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import bvsjax as bvs
-from bvsjax import priors
+from bvsjax import kernels, priors
 from bvsjax.exact import split
 from bvsjax.runtime import checkpoint, runner, watch
 from tests.helpers import ROOT
@@ -112,6 +112,19 @@ def test_another_run_is_refused_by_name(tmp_path, change, name):
     ):
         jobs.run("exact", **(options | change))
     assert options["checkpoint"].read_bytes() == before
+
+
+def test_kernels_with_the_same_arrays_are_told_apart_by_their_priors():
+    def identify(**options):
+        kernel = kernels.kuo_mallick(bvs.prepare(*jobs.data(), **options))
+        return checkpoint.digest([checkpoint.structure(kernel), kernel])
+
+    options = [{"prior": slab} for slab in (priors.Laplace(), priors.Horseshoe())]
+    options += [{"needs": [(1, 0)]}, {"needs": [(2, 0)]}]
+    options += [{"model_prior": priors.Custom(lambda m, c=c: c * m.sum())} for c in (1.0, 2.0)]
+    found = [identify(**each) for each in options]
+    assert len(set(found)) == len(options)
+    assert identify(model_prior=priors.Custom(lambda model: 2.0 * model.sum())) == found[-1]
 
 
 def test_an_enumeration_is_not_resumed_in_other_blocks(monkeypatch, tmp_path):
