@@ -2,15 +2,17 @@
 
 Every combination is either accepted, or refused with methods that accept it, and every one that is
 enumerated is compared with a reference. A sampled one must be compiled, which takes seconds, so the
-tests run a set that holds every level of each. To run a set in which every two levels meet:
-`python -m tests.test_combinations`.
+tests run a set that holds every level of each. To run them all, which takes a core over an hour:
+`python -m tests.test_combinations [FAMILY...]`.
 """
 
 import functools
 import itertools
 import re
+import sys
 import warnings
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -44,7 +46,6 @@ OPTIONS = {
     "unstandardised": {"standardize": False},
     "noise_prior": {"noise_prior": priors.InverseGamma(2, 1)},
 }
-TRUTHS = {}
 DENSITIES = {
     "Normal": stats.norm.logpdf,
     "StudentT": stats.t(4).logpdf,
@@ -80,22 +81,22 @@ def log_prior(model_prior, option, model):
     return -np.inf if barred.get(option) else values[model_prior]
 
 
-def reference(post, family, prior, model_prior, option):
-    """Inclusion probabilities, and their own error."""
+@functools.cache
+def reference(family, prior, option, samples):
+    """Every model, its probability under even odds, and the error of those."""
     table, given = table_of(family), OPTIONS[option]
     X, y = np.column_stack([table.a, table.b, table.a * table.b]), table.y.to_numpy()
-    on_models = functools.partial(log_prior, model_prior, option)
     weights, offset = given.get("weights", np.ones(ROWS)), given.get("offset", 0)
     noise, standardize = (2, 1) if option == "noise_prior" else None, option != "unstandardised"
     if prior == "ExpectedPosterior":
-        return Imaginary(
-            X, y - offset, post.spread().rows, on_models, None, weights
-        ).inclusion, 1e-7
-    if post._problem.conjugate:
-        rest = on_models, None, weights, noise or (0, 0), standardize
-        return Brute(X, y - offset, PRIORS[prior], *rest).inclusion, 1e-7
-
+        found = Imaginary(X, y - offset, samples, weights=weights)
+        return found.models, found.by_sample, 1e-7
     gaussian, centre = family == "gaussian", np.average(X, axis=0, weights=weights)
+    if gaussian and prior not in (*DENSITIES.keys() - {"Normal"}, "FixedNormal"):
+        options = {"weights": weights, "noise": noise or (0, 0), "standardize": standardize}
+        found = Brute(X, y - offset, PRIORS[prior], **options)
+        return found.models, found.probability[:, None], 1e-7
+
     spread = np.sqrt(np.average((X - centre) ** 2, axis=0, weights=weights))
     unit = np.full(3, weights.mean() ** -0.5 if gaussian and prior in DENSITIES else 1.0)
     unit = unit if standardize else spread
@@ -105,15 +106,15 @@ def reference(post, family, prior, model_prior, option):
         return np.sum(DENSITIES.get(prior, stats.norm.logpdf)(coef / scale) - np.log(scale), axis=1)
 
     noise = noise or ((0, 0) if gaussian else None)
-    options = {"weights": weights, "offset": offset, "noise": noise, "slab": slab}
-    return Integrated(family, X, y, log_prior=on_models, **options).inclusion, 0.004
+    found = Integrated(family, X, y, weights=weights, offset=offset, noise=noise, slab=slab)
+    return found.models, found.probability[:, None], 0.004
 
 
 @functools.cache
-def survey():
+def survey(families=tuple(FAMILIES)):
     """For each combination: its job or its refusal, and the methods that take it."""
     found = {}
-    for case in itertools.product(FAMILIES, PRIORS, MODEL_PRIORS, OPTIONS):
+    for case in itertools.product(families, PRIORS, MODEL_PRIORS, OPTIONS):
         try:
             job = job_of("y ~ a * b", **arguments(*case))
         except bvs.InputError as error:
@@ -126,27 +127,30 @@ def survey():
     return found
 
 
-def covering(pairs):
-    """Sampled combinations, chosen greedily until the levels of these pairs of factors all meet."""
-    cases = [
-        (m, *case) for case, (_, able) in survey().items() for m in able if m not in ENUMERATING
-    ]
-    meetings = {case: {(i, case[i], j, case[j]) for i, j in pairs} for case in cases}
-    unmet, chosen = set().union(*meetings.values()), []
+def accepted(surveyed, enumerating):
+    pairs = ((method, *case) for case, (_, able) in surveyed.items() for method in able)
+    return [case for case in pairs if (case[0] in ENUMERATING) == enumerating]
+
+
+def covering(cases):
+    """Some of these, chosen greedily until every level of each factor has come up."""
+    unmet, chosen = {level for case in cases for level in enumerate(case)}, []
     while unmet:
-        chosen.append(max(cases, key=lambda case: len(meetings[case] & unmet)))
-        unmet -= meetings[chosen[-1]]
+        chosen.append(max(cases, key=lambda case: len(unmet.intersection(enumerate(case)))))
+        unmet -= set(enumerate(chosen[-1]))
     return chosen
 
 
-def check(method, *case):
+def check(method, family, prior, model_prior, option):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", bvs.InputWarning)  # that a slab is narrow for these data
-        post = bvs.fit("y ~ a * b", method=method, **arguments(*case))
-    if case not in TRUTHS:
-        TRUTHS[case] = reference(post, *case)
-    truth, slack = TRUTHS[case]
-    assert post.converged, case
+        post = bvs.fit("y ~ a * b", method=method, **arguments(family, prior, model_prior, option))
+    samples = tuple(map(tuple, post.spread().rows)) if prior == "ExpectedPosterior" else None
+    on_data = "plain" if option in ("always", "heredity", "max_size") else option
+    models, even, slack = reference(family, prior, on_data, samples)
+    mass = even * np.exp([[log_prior(model_prior, option, model)] for model in models])
+    truth = np.mean(mass / mass.sum(axis=0), axis=1) @ models
+    assert post.converged, (method, family, prior, model_prior, option)
     assert_within_error(post.inclusion, truth, post.inclusion_se, slack)
 
 
@@ -168,7 +172,7 @@ def test_each_is_accepted_or_refused_with_what_would_work():
 
 @pytest.mark.slow
 def test_each_that_is_enumerated_matches_the_reference():
-    cases = [(m, *case) for case, (_, able) in survey().items() for m in able if m in ENUMERATING]
+    cases = accepted(survey(), enumerating=True)
     assert len(cases) > 300
     for case in cases:
         check(*case)
@@ -177,13 +181,16 @@ def test_each_that_is_enumerated_matches_the_reference():
 @pytest.mark.slow
 @pytest.mark.timeout(600)
 def test_samplers_match_the_reference_at_every_level():
-    cases = covering([(j, j) for j in range(5)])
+    cases = covering(accepted(survey(), enumerating=False))
     assert {case[0] for case in cases} == choice.METHODS.keys() - ENUMERATING
     for case in cases:
         check(*case)
 
 
 if __name__ == "__main__":
-    for combination in covering(list(itertools.combinations(range(5), 2))):
-        check(*combination)
-        print(*combination, flush=True)
+    every = accepted(survey(tuple(sys.argv[1:] or FAMILIES)), enumerating=False)
+    for _, alike in itertools.groupby(every, lambda case: case[1:3]):
+        for combination in alike:
+            check(*combination)
+            print(*combination, flush=True)
+        jax.clear_caches()  # or the compiled code would fill the memory

@@ -57,9 +57,11 @@ class General(abc.ABC):
     @classmethod
     def build(cls, host: Problem, dtype: DTypeLike) -> Self:
         """From a problem on the host."""
-        # `FlipPrior` holds the prior on models, so its other forms need not compile anything.
-        problem = cast(dataclasses.replace(host, space=ModelSpace(None)), dtype)
         rows, family = host.observed, FAMILIES[host.family]
+        # One structure, and so one compilation, with or without weights and for each model prior.
+        if rows.weights is None:
+            rows = rows._replace(weights=np.ones(len(rows.y)))
+        problem = cast(dataclasses.replace(host, observed=rows, space=ModelSpace(None)), dtype)
         level, coef = 0.0, np.zeros(host.num_columns)
         if host.family != "gaussian":
             share = rows.y.sum() / (rows.extra.sum() if family.binary else len(rows.y))

@@ -36,17 +36,12 @@ class Surrogate(NamedTuple):
     level_precision: Array
 
 
-def _weights(problem: Problem) -> Array:
-    rows = problem.observed
-    return 0 * rows.y + 1 if rows.weights is None else rows.weights
-
-
 def log_likelihood(problem: Problem, eta: Array, log_dispersion: Array) -> Array:
     """The weighted sum over rows, without the parts that are free of η."""
     rows, family = problem.observed, FAMILIES[problem.family]
     values = family.log_likelihood(eta + rows.offset, rows.y, rows.extra, log_dispersion)
     # A product, since on a CPU a sum takes the likelihood into a slower loop of its own.
-    return dot(values, _weights(problem))
+    return dot(values, rows.weights)
 
 
 def dispersion_density(problem: Problem, eta: Array, log_dispersion: Array) -> Array:
@@ -54,7 +49,7 @@ def dispersion_density(problem: Problem, eta: Array, log_dispersion: Array) -> A
     rows, family = problem.observed, FAMILIES[problem.family]
     given = -problem.noise_shape * log_dispersion - problem.noise_scale * jnp.exp(-log_dispersion)
     default = -((log_dispersion / _LOG_DISPERSION_SCALE) ** 2) / 2
-    normaliser = dot(family.log_normaliser(rows.y, log_dispersion), _weights(problem))
+    normaliser = dot(family.log_normaliser(rows.y, log_dispersion), rows.weights)
     prior = jnp.where(problem.noise_shape > 0, given, default)
     return log_likelihood(problem, eta, log_dispersion) + normaliser + prior
 
