@@ -81,7 +81,7 @@ class Integrated:
         """The linear predictor at one row, for each weighted draw."""
         return self.level + self.scaled @ ((x - self.centre) / self.spread) + offset
 
-    def _log_joint(self, points, used):
+    def _log_joint(self, points, used, smooth=False):
         level, log_dispersion, coef = points[:, :1], points[:, 1], points[:, 2:]
         eta = level + coef @ self._X[:, used].T + self._offset
         dispersion = np.exp(np.clip(log_dispersion, -25, 25))
@@ -93,7 +93,7 @@ class Integrated:
             total -= self._noise[0] * log_dispersion + self._noise[1] / dispersion
         else:
             total += stats.norm.logpdf(log_dispersion, scale=5)
-        if self._slab:
+        if self._slab and not smooth:
             total += self._slab(coef, used, dispersion)
         elif used.any():
             total += stats.multivariate_normal.logpdf(
@@ -106,7 +106,8 @@ class Integrated:
         start = np.zeros(size)
         if self.family not in ("gaussian", "probit", "logistic"):
             start[0] = np.log(self._y.mean())
-        best = optimize.minimize(lambda x: -self._log_joint(x[None], used)[0], start)
+        # Under the normal slab, as a cusp or a pole at 0 would trap the search.
+        best = optimize.minimize(lambda x: -self._log_joint(x[None], used, True)[0], start)
         centre, shape = best.x, best.hess_inv
         uniform = stats.qmc.Sobol(size + 1, seed=0).random(POINTS)
         unit = special.ndtri(uniform[:, 1:]) * np.sqrt(6 / stats.chi2.ppf(uniform[:, :1], 6))
@@ -117,6 +118,7 @@ class Integrated:
             )
             share = special.softmax(logs)
             centre, shape = share @ points, np.cov(points.T, aweights=share, ddof=0) + 0.02 * shape
+        assert share @ share < 10 / POINTS, "the proposal fits too poorly for a reference"
         draws = np.zeros((POINTS, 2 + used.size))
         draws[:, np.append([True, True], used)] = points
         return draws, logs
