@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from bvsjax.kernels._informed import race, stationary_clocks
 from bvsjax.kernels._walk import flip_term, sweep_afresh
+from bvsjax.numerics.batching import batch_last
 from bvsjax.numerics.sweep import Sweep, System
 from bvsjax.numerics.variates import Source
 
@@ -14,10 +15,11 @@ from bvsjax.numerics.variates import Source
 def conditional_system(
     gram: Array, cross: Array, ridge: Array, widths: tuple[int, ...], capacity: int
 ) -> System:
-    """The active form of a system whose remainder matters only through its changes."""
+    """A system whose remainder matters only through its changes. It is swept if all columns fit."""
     squares, zero = jnp.diagonal(gram), jnp.zeros_like(cross[0])
     ridge = jnp.maximum(ridge, 16 * jnp.finfo(gram.dtype).eps * squares)
-    return System(gram, None, squares, ridge, cross, zero, zero, widths, capacity)
+    slots = capacity if capacity < len(cross) else None
+    return System(gram, None, squares, ridge, cross, zero, zero, widths, slots)
 
 
 def move_model(
@@ -49,7 +51,8 @@ def move_model(
         duration, system, start, prior_changes, variance, for_flips
     )
     inclusion = jnp.where(free, inclusion, included.astype(inclusion.dtype))
-    return included, *coef_given_model(sweep, for_coef), inclusion, sweep.overflowed
+    mean, noise = coef_given_model(system, included, sweep, for_coef)
+    return included, mean, noise, inclusion, sweep.overflowed
 
 
 def flip_for(
@@ -89,23 +92,32 @@ def flip_for(
     return included, sweep, total / duration
 
 
-def coef_given_model(sweep: Sweep, source: Source) -> tuple[Array, Array]:
+def coef_given_model(
+    system: System, included: Array, sweep: Sweep, source: Source
+) -> tuple[Array, Array]:
     """The coefficients' mean, and a draw about it for a noise variance of 1."""
-    assert sweep.slots is not None
-    normal = source.normal_pair(len(sweep.slots))[0][:, 0]
+    inside, normal = system.to_columns(included), source.normal_pair(len(sweep.matrix))[0][:, 0]
+    mean = jnp.where(inside, sweep.cross, 0)
+    if sweep.slots is None:
+        swept = jnp.where(jnp.eye(len(inside), dtype=bool), sweep.diagonal, sweep.matrix)
+        return mean, _correlate(jnp.where(inside[:, None] & inside, -swept, 0), normal)
+    empty, noise = jnp.zeros_like(mean).at[sweep.slots], _correlate(sweep.matrix, normal)
+    return mean, empty.set(noise, mode="drop", wrap_negative_indices=False)
 
-    # A slot at a time, with each conditioning the rest.
-    def draw(slot: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        inverse, noise = carry
-        pivot = inverse[slot, slot]
-        # A division, which XLA will not fuse into the update, where it would stop vectorising.
-        column = inverse[slot] / jnp.sqrt(jnp.where(pivot > 0, pivot, jnp.inf))
-        return inverse - jnp.outer(column, column), noise + normal[slot] * column
 
-    noise = lax.fori_loop(0, len(sweep.slots), draw, (sweep.matrix, 0 * normal))[1]
-    empty = jnp.zeros_like(sweep.cross).at[sweep.slots]
-    mean, noise = (
-        empty.set(values, mode="drop", wrap_negative_indices=False)
-        for values in (sweep.cross[sweep.slots], noise)
-    )
-    return mean, noise
+@batch_last
+def _correlate(covariance: Array, normal: Array) -> Array:
+    """A draw with a covariance that may have empty rows, each of which conditions the rest."""
+
+    def column_of(covariance: Array, row: Array | int) -> Array:
+        pivot = covariance[row, row]
+        return covariance[row] * jnp.where(pivot > 0, lax.rsqrt(pivot), 0)
+
+    # The column is carried, or XLA would fuse it into the update, which would not vectorise.
+    def draw(row: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        covariance, column, noise = carry
+        covariance -= column[:, None] * column
+        return covariance, column_of(covariance, row + 1), noise + normal[row] * column
+
+    first = column_of(covariance, 0)
+    return lax.fori_loop(0, len(normal), draw, (covariance, first, 0 * (normal * first)))[2]

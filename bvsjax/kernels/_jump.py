@@ -12,7 +12,7 @@ from bvsjax.kernels._conditional import coef_given_model, conditional_system, fl
 from bvsjax.kernels._general import General, GeneralState
 from bvsjax.kernels._walk import choose_capacity, enlarge, flip_seconds, sweep_afresh
 from bvsjax.model.problem import Problem
-from bvsjax.numerics.elementary import dot, log
+from bvsjax.numerics.elementary import combine_rows, dot, log
 from bvsjax.numerics.sweep import Sweep
 from bvsjax.numerics.variates import Source
 
@@ -66,9 +66,10 @@ class JumpKernel(General):
         )
         required = self.prior.log_odds == jnp.inf
         start = sweep_afresh(system, state.included, required, jnp.array(True), system.unswept())
-        mean, noise = coef_given_model(start[1], for_here)
+        mean, noise = coef_given_model(system, *start, for_here)
         state, eta = self._slide(for_slide, state, mean, jnp.sqrt(variance) * noise)
 
+        columns = problem.observed.X.T
         bonus = problem.to_terms(log(ridge) - precision * centre**2) / 2
 
         def prior_changes(included: Array) -> Array:
@@ -82,13 +83,17 @@ class JumpKernel(General):
             included, sweep, _ = flip_for(
                 duration, system, (here.included, here.sweep), prior_changes, variance, for_flips
             )
-            mean, noise = coef_given_model(sweep, for_coef)
+            mean, noise = coef_given_model(system, included, sweep, for_coef)
             coef = mean + jnp.sqrt(variance) * noise
             shift = for_level.normal_pair(1)[0][0, 0] * jnp.sqrt(
                 variance / surrogate.level_precision
             )
             level = surrogate.level + shift - dot(surrogate.centre, coef)
-            eta = level + dot(problem.observed.X, coef)
+            if sweep.slots is None:
+                eta = level + dot(coef, columns)
+            else:
+                held = jnp.where(sweep.slots < 0, 0, coef[sweep.slots])
+                eta = level + combine_rows(held, columns, sweep.slots)
             there = _Place(included, sweep, coef, level, eta, self._excess(state, eta))
 
             # The proposal is reversible under the surrogate, so only the excess is left to judge.

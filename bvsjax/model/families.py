@@ -17,7 +17,7 @@ from scipy import special
 
 from bvsjax.errors import InputError, check_choice
 from bvsjax.model.sufficient import Floats
-from bvsjax.numerics.elementary import exp, log
+from bvsjax.numerics.elementary import exp, log_one_to_two
 
 FamilyName = Literal[
     "gaussian", "probit", "logistic", "poisson", "negative_binomial", "exponential", "gamma"
@@ -83,7 +83,7 @@ class Logistic(Family):
 
     def log_likelihood(self, eta: Array, y: Array, extra: Array, log_dispersion: Array) -> Array:
         positive = eta > 0
-        rest = log(1 + exp(jnp.where(positive, -eta, eta)))
+        rest = log_one_to_two(1 + exp(jnp.where(positive, -eta, eta)))
         return jnp.where(positive, y - extra, y) * eta - extra * rest
 
     def link(self, mean: Floats) -> Floats:

@@ -4,6 +4,7 @@ XLA's CPU backend calls the C library for a float64 logarithm or cosine, one ele
 which also keeps the surrounding loop scalar. These polynomial forms stay in vector registers.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -11,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+_CHUNK = 8
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 _ATANH_SERIES = [2 / (2 * k + 1) for k in range(10)]
 _SINE_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
@@ -24,6 +26,22 @@ def dot(left: Array, right: Array) -> Array:
     return jnp.matmul(left, right, precision="highest")
 
 
+def combine_rows(weights: Array, table: Array, rows: Array) -> Array:
+    """Σ weights[i] · table[rows[i]]. A row whose weight is 0 may have any number."""
+    take = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+
+    # Written out, a chunk is one pass over the rows where they lie, with no copy of them.
+    def add(total: Array, chunk: tuple[Array, Array]) -> tuple[Array, None]:
+        for weight, row in zip(*chunk, strict=True):
+            total += weight * take(table, row)
+        return total, None
+
+    chunks = (
+        jnp.pad(part, (0, -len(rows) % _CHUNK)).reshape(-1, _CHUNK) for part in (weights, rows)
+    )
+    return lax.scan(add, jnp.zeros_like(table[0]), tuple(chunks))[0]  # type: ignore[arg-type]
+
+
 @jax.custom_jvp
 def log(x: Array) -> Array:
     """Natural logarithm of a positive, finite, normal number. Other inputs give garbage."""
@@ -34,8 +52,12 @@ def log(x: Array) -> Array:
     high = lax.shift_right_logical(bits - _ROOT_HALF_BITS + (1023 << 52), jnp.int64(52))
     mantissa = lax.bitcast_convert_type(bits - ((high - 1023) << 52), jnp.float64)
     exponent = (high.astype(jnp.int32) - 1023).astype(jnp.float64)
-    ratio = (mantissa - 1) / (mantissa + 1)
-    return exponent * math.log(2) + ratio * _polynomial(_ATANH_SERIES, ratio * ratio)
+    return exponent * math.log(2) + _log_over(mantissa, 1.0)
+
+
+def log_one_to_two(x: Array) -> Array:
+    """`log` between 1 and 2. It needs no exponent, for which XLA would compute x a second time."""
+    return math.log(2) / 2 + _log_over(x, math.sqrt(2))
 
 
 def log1p(x: Array) -> Array:
@@ -64,6 +86,12 @@ def cos_turns(turns: Array) -> Array:
     """cos(2π · turns) for turns in [-1/4, 1]."""
     angle = 2 * math.pi * (jnp.abs(jnp.abs(turns) - 0.5) - 0.25)
     return angle * _polynomial(_SINE_SERIES, angle * angle)
+
+
+def _log_over(x: Array, centre: float) -> Array:
+    """log(x / centre), for x within a factor of √2 of it."""
+    ratio = (x - centre) / (x + centre)
+    return ratio * _polynomial(_ATANH_SERIES, ratio * ratio)
 
 
 def _polynomial(coefficients: Sequence[float], x: Array) -> Array:

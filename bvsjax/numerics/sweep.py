@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
-from bvsjax.numerics.elementary import dot, log
+from bvsjax.numerics.elementary import combine_rows, dot, log
 
 _EMPTY = -1
 
@@ -151,12 +151,14 @@ class System:
         slot = jnp.argmax(matches)
         here = (jnp.arange(matches.size, dtype=slot.dtype) == slot) & active
         slots = jnp.where(here, column, sweep.slots)
-        held = (self.gram if self.rows is None else self.rows)[slots]
-        products = held[:, column] if self.rows is None else dot(held, held[slot])
+        held = None if self.rows is None else self.rows[slots]
+        products = self.gram[column, slots] if held is None else dot(held, held[slot])
         solved = jnp.where(here, 1, -dot(products, sweep.matrix))
         weights = jnp.where(entering, solved, sweep.matrix[slot])
-        row = dot(weights, held)
-        row = row if self.rows is None else dot(self.rows, row)
+        if held is None:
+            row = combine_rows(weights, self.gram, slots)
+        else:
+            row = dot(dot(weights, held), self.rows.T)
         row = row.at[slots].set(-weights, mode="drop", wrap_negative_indices=False)
 
         slots = jnp.where(here & ~entering, _EMPTY, slots)
