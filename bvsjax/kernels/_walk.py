@@ -145,7 +145,7 @@ class Walk(abc.ABC):
         sign = jnp.where(included, -1, 1).astype(self.bonus.dtype)
         columns = sign if max(widths) == 1 else sign * jnp.asarray(widths, sign.dtype)
         gain = self.evidence.change(
-            sweep.remainder, self._size(included), changes.remainder, columns
+            sweep.remainder, self.system.size(sweep, included), changes.remainder, columns
         )
         if self.evidence.ridged:
             gain += sign * self.bonus - changes.log_determinant / 2
@@ -161,12 +161,9 @@ class Walk(abc.ABC):
     def _choose(self, source: Source, state: WalkState, log_ratios: Array) -> Choice:
         """The next flips, and the present model's weight."""
 
-    def _size(self, included: Array) -> Array:
-        return jnp.sum(self.system.to_columns(included), dtype=self.bonus.dtype)
-
     def _coef_moments(self, included: Array, sweep: Sweep, inclusion: Array) -> tuple[Array, Array]:
         """Given the model; or for a column that is a term of its own, given the other terms."""
-        system, remainder, size = self.system, sweep.remainder, self._size(included)
+        system, remainder, size = self.system, sweep.remainder, self.system.size(sweep, included)
         inside = system.to_columns(included)
         if self.spike is None:
             alone = system.to_columns(np.array(system.widths) == 1)

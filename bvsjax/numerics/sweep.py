@@ -99,6 +99,11 @@ class System:
         """|M_jj| for every column, given which are `inside` S."""
         return self._size(sweep.diagonal, slice(None), inside)
 
+    def size(self, sweep: Sweep, included: Array) -> Array:
+        """The number of columns in S."""
+        marks = self.to_columns(included) if sweep.slots is None else sweep.slots != _EMPTY
+        return jnp.sum(marks, dtype=sweep.cross.dtype)
+
     def to_columns(self, by_term: Any) -> Array:
         """Repeat each term's value for its columns."""
         return by_term if max(self.widths) == 1 else by_term[_layout(self.widths).owner]
