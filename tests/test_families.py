@@ -10,6 +10,7 @@ from scipy import special, stats
 
 import bvsjax as bvs
 from bvsjax import priors
+from bvsjax.kernels import _jump
 from tests import helpers
 from tests.helpers import assert_within_error
 from tests.integrated import Integrated, log_density, simulate
@@ -142,6 +143,14 @@ def test_factors_restrictions_and_a_prior_mean(method):
             "poisson", X, table.y.to_numpy(), covariance, mean, log_prior, [0, 1, 1, 2, 3, 3]
         ),
     )
+
+
+@slow
+def test_jumps_with_fewer_slots_than_columns(monkeypatch):
+    monkeypatch.setattr(_jump, "choose_capacity", lambda *_: 3)
+    X, y, _ = simulate("poisson", coef=(0.3, 0, -0.3, 0.2, 0))
+    post = bvs.fit(X, y, family="poisson", model_prior=EVEN, max_size=3)
+    assert_matches(post, Integrated("poisson", X, y, log_prior=lambda m: [0, -np.inf][sum(m) // 4]))
 
 
 def pima():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bvsjax.numerics.elementary import cos_turns, log
+from bvsjax.numerics.elementary import combine_rows, cos_turns, log, log_one_to_two
 from bvsjax.numerics.variates import Source, fold_in, key_words
 from tests.helpers import FALSE_ALARM
 
@@ -27,6 +27,23 @@ def test_log_is_accurate_to_rounding():
     x = np.concatenate([np.exp(rng.uniform(-700, 700, 10_000)), 1 + rng.normal(size=10_000) * 1e-9])
     x = np.append(x, np.linspace(0.5, 2, 10_001))
     np.testing.assert_allclose(jax.jit(log)(x), np.log(x), rtol=1e-15)
+
+
+def test_the_log_between_one_and_two_and_its_derivatives():
+    x = np.linspace(1, 2, 1001)
+    slope = jax.grad(log_one_to_two)
+    truths = [(log_one_to_two, np.log(x)), (slope, 1 / x), (jax.grad(slope), -1 / x**2)]
+    for order, (function, truth) in enumerate(truths):
+        np.testing.assert_allclose(jax.vmap(function)(x), truth, rtol=0, atol=3e-16 * 100**order)
+
+
+@pytest.mark.parametrize("count", [3, 8, 21])
+def test_rows_are_combined_in_any_number(count):
+    rng = np.random.default_rng(0)
+    table, rows = rng.normal(size=(30, 5)), rng.integers(-1, 30, count)
+    weights = rng.normal(size=count) * (rows >= 0)
+    found = jax.jit(combine_rows)(weights, table, rows)
+    np.testing.assert_allclose(found, weights @ table[rows], rtol=0, atol=1e-14)
 
 
 def test_cosine_is_accurate_to_rounding():
