@@ -114,9 +114,9 @@ def _common_noise(source: Source, given: Given, coef: Array) -> tuple[Array, Arr
 
 def _problem(precision: Array, log_odds: Array, widths: tuple[int, ...]) -> Problem:
     """The parts of a problem that a redraw of the model reads."""
-    unused: dict[str, Any] = dict.fromkeys(Problem.__dataclass_fields__)
-    known = {"precision": precision, "space": ModelSpace(log_odds), "widths": widths}
-    return Problem(**(unused | known))
+    parts: dict[str, Any] = dict.fromkeys(Problem.__dataclass_fields__)
+    parts.update(precision=precision, space=ModelSpace(log_odds), widths=widths)
+    return Problem(**parts)
 
 
 @batch_last

@@ -208,7 +208,7 @@ def _enumerate_expected(job: Job, draws: int | None, watch: Watch) -> Outcome:
     # After a halt this pass stops at once, and what it has must not be taken up later.
     tally, finished = enumerate_models(plan, job.hardware, watch, stage="sums" if whole else None)
     findings, problems = ExpectedEnumerated(expected, job.seed, first, tally, finished), []
-    if rounding := checks.rounded_expected(expected, findings.listed(8)[0], np.float64):
+    if rounding := checks.rounded_expected(expected, findings.listed(8)[0], job.hardware.dtype):
         problems.append(rounding)
     if finished and (error := findings.inclusion_se.max()) > job.settings.tolerance:
         problems.append(

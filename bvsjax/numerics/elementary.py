@@ -31,15 +31,14 @@ def combine_rows(weights: Array, table: Array, rows: Array) -> Array:
     take = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 
     # Written out, a chunk is one pass over the rows where they lie, with no copy of them.
-    def add(total: Array, chunk: tuple[Array, Array]) -> tuple[Array, None]:
+    def add(total: Array, chunk: list[Array]) -> tuple[Array, None]:
         for weight, row in zip(*chunk, strict=True):
             total += weight * take(table, row)
         return total, None
 
-    chunks = (
-        jnp.pad(part, (0, -len(rows) % _CHUNK)).reshape(-1, _CHUNK) for part in (weights, rows)
-    )
-    return lax.scan(add, jnp.zeros_like(table[0]), tuple(chunks))[0]  # type: ignore[arg-type]
+    padding = 0, -len(rows) % _CHUNK
+    chunks = [jnp.pad(part, padding).reshape(-1, _CHUNK) for part in (weights, rows)]
+    return lax.scan(add, jnp.zeros_like(table[0]), chunks)[0]
 
 
 @jax.custom_jvp

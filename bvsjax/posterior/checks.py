@@ -1,7 +1,8 @@
 """Checks that the prior suits the data, and that the floating-point type was up to the job."""
 
+from typing import Any
+
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
 from scipy import linalg, special
 
 from bvsjax.model import priors
@@ -24,7 +25,7 @@ _MOST_SCORE_ERROR = 0.01
 MODELS_CHECKED = 256
 
 
-def narrow_slab(problem: Problem, prior: object, median_model: NDArray[np.bool_]) -> str | None:
+def narrow_slab(problem: Problem, prior: object, median_model: Models) -> str | None:
     """A warning if a light-tailed slab forces real effects into the noise.
 
     The slab scales with σ, so coefficients far outside it are explained by inflating σ. That is
@@ -48,7 +49,7 @@ def narrow_slab(problem: Problem, prior: object, median_model: NDArray[np.bool_]
     return None
 
 
-def _inflation(problem: Problem, prior: object, mask: NDArray[np.bool_]) -> tuple[float, float]:
+def _inflation(problem: Problem, prior: object, mask: Models) -> tuple[float, float]:
     """On some columns: σ under the slab, and the effects' size in slab widths, over least squares.
 
     Both are 1 where there is no evidence either way.
@@ -78,9 +79,9 @@ def _inflation(problem: Problem, prior: object, mask: NDArray[np.bool_]) -> tupl
     return np.sqrt(inflated / variance), np.sqrt(np.mean(precision * coef**2) / variance)
 
 
-def lost_precision(problem: Problem, draws: Draws, dtype: DTypeLike) -> str | None:
+def lost_precision(problem: Problem, draws: Draws, dtype: np.dtype[Any]) -> str | None:
     """A reason to distrust the run, if rounding in `dtype` can have changed the posterior."""
-    name, least = np.dtype(dtype).name, _LEAST_ROUNDINGS * float(np.finfo(np.dtype(dtype)).eps)
+    name, least = dtype.name, _LEAST_ROUNDINGS * float(np.finfo(dtype).eps)
     remedy = "dtype='float64'" if name == "float32" else "an InverseGamma noise_prior"
     if (
         problem.family == "gaussian"
@@ -98,7 +99,7 @@ def lost_precision(problem: Problem, draws: Draws, dtype: DTypeLike) -> str | No
 
 
 def rounded_scores(
-    conjugate: Conjugate, models: Models, weights: Floats, dtype: DTypeLike
+    conjugate: Conjugate, models: Models, weights: Floats, dtype: np.dtype[Any]
 ) -> str | None:
     """A reason to distrust Bayes factors, if rounding can have moved those of the leading models.
 
@@ -116,7 +117,7 @@ def rounded_scores(
         for pivot, columns in zip(fits.pivots, fits.columns, strict=True):
             from_pivots += weights[rows] @ (pivot.inverse * scale[columns])
     from_pivots = from_pivots / weights.sum() + conjugate.base.variances.max(initial=0)
-    name, most = np.dtype(dtype).name, _MOST_SCORE_ERROR / np.finfo(np.dtype(dtype)).eps
+    name, most = dtype.name, _MOST_SCORE_ERROR / np.finfo(dtype).eps
     remedy = "dtype='float64'" if name == "float32" else None
     if from_pivots > most:
         return f"the columns are too collinear for {name} (use {remedy or 'a narrower prior'})"
@@ -128,14 +129,14 @@ def rounded_scores(
     return None
 
 
-def rounded_expected(expected: Expected, models: Models, dtype: DTypeLike) -> str | None:
+def rounded_expected(expected: Expected, models: Models, dtype: np.dtype[Any]) -> str | None:
     """The same under the expected-posterior prior, which is nearly flat about a close fit."""
-    name, error = np.dtype(dtype).name, 0.0
+    name, error = dtype.name, 0.0
     for _, spectra in expected.decompose(models, np.arange(len(models)) % expected.num_samples):
         reach = (1 + np.abs(spectra.basis @ spectra.effects[..., None]).sum(axis=(1, 2))) ** 2
         from_pivots = np.sum(spectra.basis**2, axis=(1, 2))
         error = max(error, np.max(expected.power * reach / spectra.remainder + from_pivots))
-    if error * np.finfo(np.dtype(dtype)).eps < _MOST_SCORE_ERROR:
+    if error * np.finfo(dtype).eps < _MOST_SCORE_ERROR:
         return None
     remedy = "dtype='float64'" if name == "float32" else "GPrior()"
     return (

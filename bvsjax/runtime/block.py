@@ -22,7 +22,7 @@ LENGTH = 256
 # A step's slot is where its draw is kept, or one of these.
 DISCARD, SKIP = -1, -2
 
-_HASTY = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+_HASTY: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 Arrays = dict[str, Array]
 
