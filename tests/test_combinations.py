@@ -188,9 +188,13 @@ def test_samplers_match_the_reference_at_every_level():
 
 
 if __name__ == "__main__":
-    every = accepted(survey(tuple(sys.argv[1:] or FAMILIES)), enumerating=False)
+    every, missed = accepted(survey(tuple(sys.argv[1:] or FAMILIES)), enumerating=False), []
     for _, alike in itertools.groupby(every, lambda case: case[1:3]):
         for combination in alike:
-            check(*combination)
             print(*combination, flush=True)
+            try:
+                check(*combination)
+            except AssertionError as error:
+                missed.append(f"Missed: {combination}\n{error}")
         jax.clear_caches()  # or the compiled code would fill the memory
+    sys.exit("\n".join(missed) or None)
