@@ -116,7 +116,8 @@ def test_another_run_is_refused_by_name(tmp_path, change, name):
 
 def test_kernels_with_the_same_arrays_are_told_apart_by_their_priors():
     def identify(**options):
-        kernel = kernels.kuo_mallick(bvs.prepare(*jobs.data(), **options))
+        problem = bvs.prepare(*jobs.data(), **options)
+        kernel = kernels.informed(problem) if problem.conjugate else kernels.oda(problem)
         return checkpoint.digest([checkpoint.structure(kernel), kernel])
 
     options = [{"prior": slab} for slab in (priors.Laplace(), priors.Horseshoe())]
