@@ -13,6 +13,7 @@ from jax.scipy.linalg import solve_triangular
 
 from bvsjax.model.families import FAMILIES
 from bvsjax.model.problem import Problem
+from bvsjax.numerics.compiling import compile_hastily
 from bvsjax.numerics.elementary import dot
 
 _MOST_ITERATIONS = 300
@@ -98,9 +99,14 @@ def expand(problem: Problem, level: Array, coef: Array, log_dispersion: Array) -
     return Surrogate(point, slope, curvature, centre, gram, cross, level, curvature.sum())
 
 
-@jax.jit
 def find_mode(problem: Problem, level: Array) -> tuple[Array, Array]:
     """The intercept and coefficients that are most probable with every term in, at φ = 1."""
+    lowered = _find_mode.lower(problem, level)
+    return compile_hastily(lowered, jax.default_backend() == "cpu")(problem, level)
+
+
+@jax.jit
+def _find_mode(problem: Problem, level: Array) -> tuple[Array, Array]:
     X, zero = problem.observed.X, jnp.zeros_like(level)
     start = expand(problem, level[None], jnp.zeros_like(problem.precision)[None], zero[None])
     # In these coordinates the problem starts out round, whatever the units and correlations.

@@ -1,7 +1,6 @@
 """The compiled part of a run: a group of chains, a block of steps, and their sums."""
 
 import collections
-import contextlib
 import functools
 from typing import Any, NamedTuple
 
@@ -21,8 +20,6 @@ SHARED = PartitionSpec()
 LENGTH = 256
 # A step's slot is where its draw is kept, or one of these.
 DISCARD, SKIP = -1, -2
-
-_HASTY: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 Arrays = dict[str, Array]
 
@@ -113,22 +110,6 @@ def _advance(
     state, sums = _move_axis((state, sums), 0, axis)
     (state, kept, sums), _ = lax.scan(step, (state, kept, sums), schedule)
     return _move_axis(state, axis, 0), kept, _move_axis(sums, axis, 0)
-
-
-def compile_hastily(lowered: Any, on_cpu: bool) -> Any:
-    """For code that runs once, and so is not worth optimising."""
-    return lowered.compile(_hasty_options() if on_cpu else None)
-
-
-@functools.cache
-def _hasty_options() -> dict[str, Any]:
-    """Those that this XLA knows, found by compiling a program with nothing in it."""
-    known, empty = {}, jax.jit(lambda: None).lower()
-    for name, value in _HASTY.items():
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            empty.compile({name: value})
-            known[name] = value
-    return known
 
 
 def _sharded(function: Any, mesh: Mesh, inputs: Any, outputs: Any) -> Any:

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from bvsjax.errors import InputError
 from bvsjax.kernels import Kernel
+from bvsjax.numerics.compiling import compile_hastily
 from bvsjax.numerics.variates import split_words
 from bvsjax.runtime import block, memory
 from bvsjax.runtime.convergence import Sums, superchains
@@ -184,7 +185,7 @@ class Ensemble:
             )
             if (width := len(numbers)) not in compiled:
                 lowered = block.start.lower(*arguments, mesh=self._mesh)
-                compiled[width] = block.compile_hastily(lowered, self.on_cpu)
+                compiled[width] = compile_hastily(lowered, self.on_cpu)
             likes = self._like[1].items()
             kept = {
                 k: np.zeros((self.num_slots, width, *like.shape), like.dtype) for k, like in likes
