@@ -184,6 +184,9 @@ def test_a_full_disk_loses_neither_the_checkpoint_nor_the_run(monkeypatch, tmp_p
 def test_checkpoints_of_format_1_still_resume(monkeypatch, tmp_path, job):
     (path := tmp_path / "run").write_bytes((ROOT / f"tests/files/{job}-1.checkpoint").read_bytes())
     count = crash_after(monkeypatch, None)
-    whole, blocks = jobs.run(job), next(count)
-    np.testing.assert_allclose(jobs.run(job, checkpoint=path), whole, rtol=1e-7, atol=1e-12)
+    # A chain amplifies rounding, so only a short one can be compared with another release's.
+    options = {} if job == "exact" else {"num_warmup": 20, "num_samples": 80}
+    whole, blocks = jobs.run(job, **options), next(count)
+    resumed = jobs.run(job, checkpoint=path, **options)
+    np.testing.assert_allclose(resumed, whole, rtol=1e-7, atol=1e-12)
     assert next(count) - blocks - 1 < blocks
