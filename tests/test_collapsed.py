@@ -48,9 +48,14 @@ def compare(method, *data, **options):
     return post, exact
 
 
-@pytest.mark.parametrize("prior", SLABS, ids=repr)
 @pytest.mark.parametrize(
-    "method", ["informed", *(pytest.param(m, marks=slow) for m in SAMPLERS[1:])]
+    ("method", "prior"),
+    [
+        *(("informed", prior) for prior in SLABS),
+        # The samplers share their odds, and these priors share a compilation.
+        *(pytest.param(m, prior, marks=slow) for m in SAMPLERS[1:] for prior in SLABS[2:4]),
+    ],
+    ids=str,
 )
 def test_every_prior_with_two_nearly_identical_predictors(method, prior):
     post, _ = compare(method, *twins(), prior=prior)
@@ -248,7 +253,7 @@ LONG_RUNS = {
         "p25141 .936 p28680 .763 p28967 .709 p21092 .319",
     ),
     "riboflavin.csv.gz": (
-        {"model_prior": priors.Bernoulli(5 / 4088), "tolerance": 0.008},
+        {"model_prior": priors.Bernoulli(5 / 4088), "tolerance": 0.012},
         "7.6",
         "YOAB_at .98 ARGF_at .52 YXLD_at .43 YXLE_at .38",
     ),

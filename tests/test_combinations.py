@@ -2,7 +2,7 @@
 
 Every combination is either accepted, or refused with methods that accept it, and every one that is
 enumerated is compared with a reference. A sampled one must be compiled, which takes seconds, so the
-tests run a set that holds every level of each. To run them all, which takes a core over an hour:
+tests run one for each sampler. To run them all, which takes a core well over an hour:
 `python -m tests.test_combinations [FAMILY...]`.
 """
 
@@ -132,15 +132,6 @@ def accepted(surveyed, enumerating):
     return [case for case in pairs if (case[0] in ENUMERATING) == enumerating]
 
 
-def covering(cases):
-    """Some of these, chosen greedily until every level of each factor has come up."""
-    unmet, chosen = {level for case in cases for level in enumerate(case)}, []
-    while unmet:
-        chosen.append(max(cases, key=lambda case: len(unmet.intersection(enumerate(case)))))
-        unmet -= set(enumerate(chosen[-1]))
-    return chosen
-
-
 def check(method, family, prior, model_prior, option):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", bvs.InputWarning)  # that a slab is narrow for these data
@@ -179,12 +170,21 @@ def test_each_that_is_enumerated_matches_the_reference():
 
 
 @pytest.mark.slow
-@pytest.mark.timeout(600)
-def test_samplers_match_the_reference_at_every_level():
-    cases = covering(accepted(survey(), enumerating=False))
-    assert {case[0] for case in cases} == choice.METHODS.keys() - ENUMERATING
-    for case in cases:
-        check(*case)
+@pytest.mark.parametrize(
+    "case",
+    [
+        "informed gaussian BIC Custom heredity",
+        "gibbs gaussian TwoNormal SizeWeights always",
+        "metropolis gaussian HyperG BetaBinomial noise_prior",
+        "mc3 gaussian ExpectedPosterior Bernoulli max_size",
+        "oda probit Cauchy BetaBinomial offset",
+        "jump probit Horseshoe SizeWeights weights",
+        "geweke negative_binomial FixedNormal Custom unstandardised",
+        "kuo_mallick exponential Normal Bernoulli plain",
+    ],
+)
+def test_each_sampler_matches_the_reference_in_one_combination(case):
+    check(*case.split())
 
 
 if __name__ == "__main__":

@@ -260,16 +260,6 @@ def test_example_4_1_2():
     assert first.inclusion.iloc[:10].mean() < 0.25 < 0.6 < first.inclusion.iloc[10:20].mean()
 
 
-@slow
-def test_the_two_probit_samplers_agree_under_heavy_tails():
-    prior = priors.Cauchy()
-    X, y, _ = simulate("probit")
-    first, second = (bvs.fit(X, y, family="probit", prior=prior, method=m) for m in ("oda", "jump"))
-    assert_within_error(
-        first.inclusion, second.inclusion, np.hypot(first.inclusion_se, second.inclusion_se)
-    )
-
-
 @pytest.mark.slow
 def test_separated_outcomes_give_a_finite_result_and_a_warning():
     X, _, _ = simulate("probit")

@@ -30,7 +30,7 @@ def assert_covers(z):
     "options",
     [
         {},
-        {"num_chains": 4, "tolerance": 0.02},
+        {"num_chains": 4, "num_warmup": 200, "num_samples": 2000, "tolerance": 0.02},
     ],
     ids=str,
 )
