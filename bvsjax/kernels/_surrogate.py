@@ -4,7 +4,7 @@ It is expanded first at a mode, and during warm-up about the chains themselves. 
 for it exactly, so its quality affects only how fast the chains mix.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -99,7 +99,7 @@ def expand(problem: Problem, level: Array, coef: Array, log_dispersion: Array) -
     return Surrogate(point, slope, curvature, centre, gram, cross, level, curvature.sum())
 
 
-def find_mode(problem: Problem, level: Array) -> tuple[Array, Array]:
+def find_mode(problem: Problem, level: Array) -> tuple[Any, Any]:
     """The intercept and coefficients that are most probable with every term in, at φ = 1."""
     lowered = _find_mode.lower(problem, level)
     return compile_hastily(lowered, jax.default_backend() == "cpu")(problem, level)

@@ -27,7 +27,7 @@ def dot(left: Array, right: Array) -> Array:
 
 
 def combine_rows(weights: Array, table: Array, rows: Array) -> Array:
-    """Σ weights[i] · table[rows[i]]. A row whose weight is 0 may have any number."""
+    """Σ weights[i] · table[rows[i]]. Where a weight is 0, the index may be out of range."""
     take = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 
     # Written out, a chunk is one pass over the rows where they lie, with no copy of them.
