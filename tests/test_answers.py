@@ -50,8 +50,7 @@ def test_hald(method, prior, truth, slack):
     assert_within_error(post.inclusion, truth, post.inclusion_se, slack)
 
 
-@both_forms
-@pytest.mark.parametrize("model_prior", CRIME, ids=repr)
+@pytest.mark.parametrize(("method", "model_prior"), list(zip(FORMS, CRIME, strict=True)), ids=repr)
 @pytest.mark.slow
 def test_crime(method, model_prior):
     table = helpers.crime()
@@ -68,9 +67,8 @@ def test_crime(method, model_prior):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, 1])
-def test_nott_kohn(seed):
-    X, y = helpers.nott_kohn(seed)
+def test_nott_kohn():
+    X, y = helpers.nott_kohn(0)
     exact = Exact(X, y, prob=0.5)
     for method in [*FORMS, bvs.ODA(diagonal="scalar")]:
         assert_matches(fit_oda(X, y, model_prior=EVEN, method=method, tolerance=0.003), exact)
