@@ -17,12 +17,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from bvsjax.numerics.elementary import take
+
 # The plain form's code, and so its compilation time, grows with the number of columns.
 _MOST_PLAIN = 128
 # Narrow stages waste less arithmetic, but each is compiled separately.
 _STAGE_WIDTH, _MOST_STAGES = 8, 8
 
-_take = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 _put = functools.partial(lax.dynamic_update_slice, allow_negative_indices=False)
 _Carry = tuple[Array, Array, Array]
 
@@ -64,8 +65,8 @@ def solve(factor: Factor, noise: Array) -> Array:
 
     def eliminate(done: Array, rest: Array) -> Array:
         j = size - 1 - done
-        solved = _take(rest, j, 0) / _take(factor.pivot, j, 0)
-        return rest - jnp.where(rows < j, _take(factor.upper, j, 1), 0) * solved[None]
+        solved = take(rest, j, 0) / take(factor.pivot, j, 0)
+        return rest - jnp.where(rows < j, take(factor.upper, j, 1), 0) * solved[None]
 
     target = jnp.where(inside, factor.reduced + jnp.sqrt(factor.pivot) * noise, 0)
     return lax.fori_loop(0, size, eliminate, target) / factor.pivot
@@ -77,12 +78,12 @@ def _factorise_plain(bordered: Array, ridge: Array) -> Factor:
     def advance(start: int, stop: int, j: Array, carry: _Carry) -> _Carry:
         """Store row j, then form row j + 1 from those stored."""
         upper, pivot, row = carry
-        diagonal = jnp.maximum(_take(row, j - start, 0), 0) + _take(ridge, j, 0)
+        diagonal = jnp.maximum(take(row, j - start, 0), 0) + take(ridge, j, 0)
         upper, pivot = _put(upper, row[None], (j, start, 0)), _put(pivot, diagonal[None], (j, 0))
         # XLA's CPU backend vectorises the sum below only if it is a loop of its own: unrolled,
         # with its result in the carry, and after a division, which it will not fuse in.
-        multipliers = _take(upper[:stop], j + 1, 1) / pivot[:stop]
-        row = _take(bordered, j + 1, 0)[start:]
+        multipliers = take(upper[:stop], j + 1, 1) / pivot[:stop]
+        row = take(bordered, j + 1, 0)[start:]
         for k in range(stop):
             earlier = lax.squeeze(lax.slice(upper, (k, start, 0), (k + 1, size + 1, batch)), [0])
             row = lax.sub(row, lax.mul(earlier, lax.slice_in_dim(multipliers, k, k + 1)))

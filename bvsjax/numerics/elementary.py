@@ -20,6 +20,8 @@ _EXP_SERIES = [1 / math.factorial(k) for k in range(13)]
 # Adding this rounds to a whole number, and leaves it, as a biased exponent, in the lowest bits.
 _ROUNDER = 1.5 * 2**52 + 1023
 
+take = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+
 
 def dot(left: Array, right: Array) -> Array:
     """Multiply matrices without the reduced precision that GPUs and TPUs default to."""
@@ -28,12 +30,11 @@ def dot(left: Array, right: Array) -> Array:
 
 def combine_rows(weights: Array, table: Array, rows: Array) -> Array:
     """Σ weights[i] · table[rows[i]]. Where a weight is 0, the index may be out of range."""
-    take = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 
     # Written out, a chunk is one pass over the rows where they lie, with no copy of them.
     def add(total: Array, chunk: list[Array]) -> tuple[Array, None]:
         for weight, row in zip(*chunk, strict=True):
-            total += weight * take(table, row)
+            total += weight * take(table, row, 0)
         return total, None
 
     padding = 0, -len(rows) % _CHUNK
