@@ -253,7 +253,7 @@ LONG_RUNS = {
         "p25141 .936 p28680 .763 p28967 .709 p21092 .319",
     ),
     "riboflavin.csv.gz": (
-        {"model_prior": priors.Bernoulli(5 / 4088), "tolerance": 0.012},
+        {"model_prior": priors.Bernoulli(5 / 4088), "tolerance": 0.008},
         "7.6",
         "YOAB_at .98 ARGF_at .52 YXLD_at .43 YXLE_at .38",
     ),

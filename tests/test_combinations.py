@@ -169,20 +169,24 @@ def test_each_that_is_enumerated_matches_the_reference():
         check(*case)
 
 
+SAMPLED = [
+    "informed gaussian BIC Custom heredity",
+    "gibbs gaussian TwoNormal SizeWeights always",
+    "metropolis gaussian HyperG BetaBinomial noise_prior",
+    "mc3 gaussian ExpectedPosterior Bernoulli max_size",
+    "oda probit Cauchy BetaBinomial offset",
+    "jump probit Horseshoe SizeWeights weights",
+    "geweke negative_binomial FixedNormal Custom unstandardised",
+    "kuo_mallick exponential Normal Bernoulli plain",
+]
+
+
+def test_every_sampler_has_a_combination_below():
+    assert {case.split()[0] for case in SAMPLED} == choice.METHODS.keys() - ENUMERATING
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "case",
-    [
-        "informed gaussian BIC Custom heredity",
-        "gibbs gaussian TwoNormal SizeWeights always",
-        "metropolis gaussian HyperG BetaBinomial noise_prior",
-        "mc3 gaussian ExpectedPosterior Bernoulli max_size",
-        "oda probit Cauchy BetaBinomial offset",
-        "jump probit Horseshoe SizeWeights weights",
-        "geweke negative_binomial FixedNormal Custom unstandardised",
-        "kuo_mallick exponential Normal Bernoulli plain",
-    ],
-)
+@pytest.mark.parametrize("case", SAMPLED)
 def test_each_sampler_matches_the_reference_in_one_combination(case):
     check(*case.split())
 
