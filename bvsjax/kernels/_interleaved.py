@@ -35,7 +35,7 @@ from bvsjax.numerics.variates import Source, key_words
 # unless that would take more than so many flips.
 _DURATION, _MOST_FLIPS = 0.5, 48
 # Large effects are exchanged for one round, and one more for each so many terms in the model.
-_TERMS_A_ROUND, _MOST_ROUNDS = 30, 3
+_TERMS_A_ROUND = 30
 _FIRST_SLOTS, _MOST_UNPADDED = 32, 64
 
 
@@ -243,7 +243,7 @@ def _exchange(
     inverse = inverse_of(sweep, inside)
     given = _tails.Given(inverse, jnp.diagonal(inverse), sweep.cross[held], sweep.remainder)
     parts = given, mixing[held], problem.precision[held], used, loss
-    rounds = jnp.minimum(1 + kernel.size // _TERMS_A_ROUND, _MOST_ROUNDS)
+    rounds = jnp.minimum(1 + kernel.size // _TERMS_A_ROUND, _tails.MOST_ROUNDS)
     after = _tails.exchange(problem.mixture, kernel.widening, source, *parts, rounds)
     return from_slots(sweep, after, mixing)
 

@@ -28,6 +28,7 @@ _CENTRE_SHARE, _DURATION, _GIBBS = 0.72, 2.0, 0.5
 # Large effects tend to come in pairs, the first of which has to enter unasked.
 _EXPLORING = 4.0
 _POWERS = 0.85, 0.7, 0.55
+MOST_ROUNDS = len(_POWERS)
 
 
 class Widened(NamedTuple):

@@ -145,10 +145,7 @@ def assess(
         imprecise.append(
             f"nested R-hat is {rhat.max():.3f}, above {MOST_RHAT}{naming(rhat > MOST_RHAT)}"
         )
-    if not (largest := se[:num_terms].max()) <= tolerance:
-        imprecise.append(
-            f"the largest Monte Carlo error is {largest:.2g}, above the tolerance of {tolerance:g}"
-        )
+    imprecise += _too_large(se[:num_terms], tolerance)
 
     columns = (mean, np.sqrt(variance), se, ess, rhat)
     inclusion = Estimates(*(column[:num_terms] for column in columns))
@@ -161,6 +158,21 @@ def assess(
         float(rhat.max()),
         tuple(unmixed),
         tuple(imprecise),
+    )
+
+
+def widened(found: Assessment, doubt: Floats, tolerance: float) -> Assessment:
+    """With errors that allow for a further doubt about each inclusion probability."""
+    se = np.hypot(found.inclusion.se, doubt)
+    imprecise = found.imprecise or _too_large(se, tolerance)
+    return found._replace(inclusion=found.inclusion._replace(se=se), imprecise=imprecise)
+
+
+def _too_large(se: Floats, tolerance: float) -> tuple[str, ...]:
+    if se.max() <= tolerance:
+        return ()
+    return (
+        f"the largest Monte Carlo error is {se.max():.2g}, above the tolerance of {tolerance:g}",
     )
 
 

@@ -17,9 +17,10 @@ from bvsjax.kernels._guidance import Guidance
 from bvsjax.numerics.compiling import compile_hastily
 from bvsjax.numerics.variates import split_words
 from bvsjax.runtime import block, memory
+from bvsjax.runtime.checkpoint import digest
 from bvsjax.runtime.convergence import Sums, superchains
 from bvsjax.runtime.hosts import cores
-from bvsjax.runtime.migration import state_of_format_1
+from bvsjax.runtime.migration import saved_state
 from bvsjax.runtime.watch import Watch
 
 USUAL_CHAINS = {True: 128, False: 4096}  # on a CPU, and on accelerators
@@ -88,11 +89,7 @@ class Ensemble:
             self._arrange(self._starting())
             return
         self.steps, self._offered, self._step_in_slot = saved["counts"]
-        if "slots" in saved:
-            state = jax.tree.unflatten(jax.tree.structure(self._like[0]), saved["state"])
-        else:
-            state = state_of_format_1(kernel, self._like[0], saved["state"])
-        adopt = "slots" not in saved and hasattr(self._kernel, "adopt")
+        state, adopt = saved_state(self._kernel, self._like[0], saved)
         self._arrange(self._resuming(state, saved["kept"], adopt))
 
     def forget_draws(self) -> None:
@@ -151,6 +148,8 @@ class Ensemble:
 
     def guide(self, guidance: Guidance) -> None:
         """Give the kernel new guidance. Only a change in its shape is compiled."""
+        if digest(guidance) == digest(self.guidance):
+            return
         self.guidance = guidance
         if _outline(kernel := self._built()) == _outline(self._kernel):
             self._kernel = self._place(kernel, block.SHARED)
@@ -260,13 +259,14 @@ class Ensemble:
             chains = self._place((numbers, state), block.BY_CHAIN)
             return _Group(*chains, self._place(kept, block.BY_SLOT))  # type: ignore[call-arg]
 
-        idle = block.Schedule(np.zeros(block.LENGTH, np.uint32), np.zeros(block.LENGTH, np.int32))
         while True:
             # The last group is padded with extra chains, which are run and thrown away.
             rows = np.uint32(self._first) + _numbers(self._length, count, threads, widest)
-            arguments = self._arguments(first := group(rows[0]), self._place(idle, block.SHARED))
-            # Here, once, rather than in each thread that finds the cache empty.
-            self._advance = block.advance.lower(*arguments, mesh=self._mesh).compile()
+            # Here, once, rather than in each thread that finds the cache empty. The first states
+            # are compiled and made meanwhile.
+            with ThreadPoolExecutor(1) as pool:
+                compiling = pool.submit(self._lowered(rows.shape[1]).compile)
+                first, self._advance = group(rows[0]), compiling.result()
             work = getattr(self._advance.memory_analysis(), "temp_size_in_bytes", 0)
             if work <= spare:
                 break
@@ -277,6 +277,23 @@ class Ensemble:
                 )
             widest = max(math.floor(widest * min(spare / work, 0.5)), 1)
         self._groups = [first, *map(group, rows[1:])]
+
+    def _lowered(self, width: int) -> jax.stages.Lowered:
+        """A block for a group of this many chains."""
+
+        def shaped(tree: Any, lead: tuple[int, ...], spec: PartitionSpec) -> Any:
+            sharding = NamedSharding(self._mesh, spec)
+            return jax.tree.map(
+                lambda like: jax.ShapeDtypeStruct(lead + like.shape, like.dtype, sharding=sharding),
+                tree,
+            )
+
+        group = _Group(
+            *shaped((np.uint32(0), self._like[0]), (width,), block.BY_CHAIN),
+            kept=shaped(self._like[1], (self.num_slots, width), block.BY_SLOT),
+        )  # type: ignore[misc]
+        schedule = shaped(block.Schedule(np.uint32(0), np.int32(0)), (block.LENGTH,), block.SHARED)
+        return block.advance.lower(*self._arguments(group, schedule), mesh=self._mesh)
 
     def _enlarge(self, reached: Any) -> bool:
         """If the chains outgrew their kernel on the way to these states, make room to try again."""

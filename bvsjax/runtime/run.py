@@ -136,7 +136,7 @@ def run(
 ) -> Run:
     """`run_chains` on checked arguments, under a watch that the caller has started."""
     runner = Runner(key, kernel, settings, devices, watch, scout)
-    stopped_by, assessment = runner.run(), runner.assess()
+    stopped_by, assessment = runner.run(), runner.conclude()
     problems, early = [*assessment.unmixed, *assessment.imprecise], runner.warming_up
     state = runner.ensemble.state()
     if scout is not None:

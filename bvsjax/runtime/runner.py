@@ -15,7 +15,7 @@ from bvsjax.runtime.convergence import Assessment, Sums
 from bvsjax.runtime.ensemble import USUAL_CHAINS, Ensemble
 from bvsjax.runtime.settings import MOST_STEPS, Settings
 from bvsjax.runtime.watch import Watch
-from bvsjax.search.agreement import Sample
+from bvsjax.search.agreement import Finding, Sample
 from bvsjax.search.scout import Scout
 
 StopReason = Literal["tolerance", "num_samples", "step_cap", "max_time", "interrupt"]
@@ -29,6 +29,8 @@ _LEAST_CAP = 512
 _DEFAULT_MAX_TIME = 300.0
 # Chains that have not mixed after as much work as a compilation get any moves that could help.
 _PATIENCE_SECONDS = 4.0
+# A last batch aims this far beyond the steps that the present errors call for.
+_MARGIN = 1.1
 _LEAST_WARMUP_TIMES = 4  # of autocorrelation
 
 
@@ -118,17 +120,14 @@ class Runner:
             ),
         )
 
+    def conclude(self) -> Assessment:
+        """`assess`, with errors that allow for modes that the draws seem to underrate."""
+        doubt = self._finding().doubt
+        return convergence.widened(self.assess(), doubt, self._settings.tolerance)
+
     def disagreement(self) -> str | None:
-        """How the window's draws contradict the search, which first goes on from them."""
-
-        def follow() -> str | None:
-            if self._scout is None:
-                return None
-            draws = self.ensemble.draws("included", "weight")
-            thorough = bool(self.assess().unmixed) and self._overdue
-            return self._agree(self._scout.follow(Sample(**draws), thorough))
-
-        return self._once("follow", follow)
+        """How the window's draws contradict the search."""
+        return self._finding().objection
 
     def run(self) -> StopReason:
         """Run blocks until the last window is complete, or the watch calls a halt."""
@@ -190,6 +189,18 @@ class Runner:
             self._cache[key] = compute()
         return self._cache[key]
 
+    def _finding(self) -> Finding:
+        """The search's, once it has gone on from the window's draws."""
+
+        def follow() -> Finding:
+            if self._scout is None:
+                return Finding(None, np.zeros(self.ensemble.num_terms))
+            draws = self.ensemble.draws("included", "weight")
+            thorough = bool(self.assess().unmixed) and self._overdue
+            return Finding(*self._agree(tuple(self._scout.follow(Sample(**draws), thorough))))
+
+        return self._once("follow", follow)
+
     def _snapshot(self) -> tuple[Any, ...]:
         return self.ensemble.snapshot(), dataclasses.asdict(self.window), self._modes
 
@@ -205,8 +216,20 @@ class Runner:
                 self._adapt()
                 self._open("Warming up", self._first_window)
         limit = self.window.goal if self.used < self.window.goal else self._limit
-        self._queue(min(self.window.batch_length, limit - self.used))
+        self._queue(min(self._next_batch, limit - self.used))
         return None
+
+    @property
+    def _next_batch(self) -> int:
+        """A shorter one if that should reach the tolerance, and batches are not the replicates."""
+        length, many = self.window.batch_length, convergence.LEAST_REPLICATES
+        if self.used < self.window.goal or self.ensemble.num_chains < many:
+            return length
+        found = self.assess()
+        wanted = _MARGIN * (found.inclusion.se.max() / self._settings.tolerance) ** 2 - 1
+        if found.unmixed or wanted < _MARGIN - 1:
+            return length
+        return int(min(np.ceil(wanted * self.used), length))
 
     def _queue(self, steps: int) -> None:
         count = -(-steps // self._block_length)
@@ -303,8 +326,10 @@ class Runner:
         if self._settings.num_samples is not None:
             return "num_samples"
         assessment = self.assess()
-        if not (assessment.unmixed or assessment.imprecise or self.disagreement()):
-            return "tolerance"
+        if not (assessment.unmixed or assessment.imprecise):
+            assessment = self.conclude()
+            if not (assessment.imprecise or self.disagreement()):
+                return "tolerance"
         if self.used >= self._limit:
             return "step_cap"
         error, length = float(assessment.inclusion.se.max()), self.window.batch_length

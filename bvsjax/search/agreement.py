@@ -1,7 +1,7 @@
 """Whether a run's draws agree with the odds of the models that the search has found."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -21,6 +21,13 @@ _GROSS = 1000.0
 _SCORED = 12
 _LEAST_MISMATCH = 1.5
 _CHAINS_CHECKED, _MOST_DRIFT = 8, 0.01
+
+
+class Finding(NamedTuple):
+    """What the search makes of some draws."""
+
+    objection: str | None
+    doubt: Floats  # (terms,): mass that a known mode seems to lack, which errors must allow for
 
 
 class Sample:
@@ -63,10 +70,19 @@ class Sample:
             yield draws[np.sum((draws - self.inclusion) ** 2, axis=1).argmax()]
 
 
-def underrated(
+class Shortfall(NamedTuple):
+    """A pattern of terms that has fewer draws than its odds call for."""
+
+    model: Models
+    terms: Indices
+    mass: float  # that is missing
+    proven: bool  # whether that is more than chance and the tolerance allow
+
+
+def shortfalls(
     landscape: Landscape, sample: Sample, pairs: Iterable[tuple[Models, Models]], tolerance: float
-) -> tuple[Models, Indices] | None:
-    """A model and the terms in which it is more probable than the draws allow, if there is one.
+) -> Iterator[Shortfall]:
+    """The models that the draws seem to underrate.
 
     Each pair is a model near which there are draws, and another. Changing those draws on the terms
     where the two differ gives exact odds, which say how many draws the other should have.
@@ -87,7 +103,10 @@ def underrated(
             continue
         seen = np.log(shares[1] + 1e-12) - np.log(shares[0])
         rough = score(other) - score(near)
-        if rough < seen + _LEAST_MISMATCH or _misplaced(*shares, rough + 3) < tolerance:
+        if rough < seen + _LEAST_MISMATCH:
+            continue
+        if _misplaced(*shares, rough + 3) < tolerance:
+            yield Shortfall(other, np.flatnonzero(terms), _misplaced(*shares, rough), False)
             continue
         draws = sample.pick(_SCORED, here)
         with np.errstate(invalid="ignore"):
@@ -99,15 +118,17 @@ def underrated(
         least = typical - np.log(8) - landscape.margin(terms.sum(), sample.inclusion.sum())
         allowed = sample.bounds(there)[1] * np.exp(np.clip(-least, -600, 600))
         shown = max(sample.bounds(here)[0], shares[0] / _GROSS)
-        if shown > allowed and _misplaced(*shares, typical) > tolerance:
-            return other, np.flatnonzero(terms)
-    return None
+        mass = _misplaced(*shares, typical)
+        proven = bool(shown > allowed and mass > tolerance)
+        # Where both have many draws, the chains' own spread already shows the error.
+        if proven or (typical > seen + _LEAST_MISMATCH and min(shares) < tolerance):
+            yield Shortfall(other, np.flatnonzero(terms), mass, proven)
 
 
 def outweighing(
     landscape: Landscape, sample: Sample, models: Models, scores: Floats, tolerance: float
 ) -> tuple[Models, Indices] | None:
-    """The same for a model that has more mass of its own than the draws leave for it.
+    """A model that has more mass of its own than the draws leave for it, and its terms at issue.
 
     The log mass of all that the chains visit is their mean score plus their entropy, which is at
     most the sum of the terms' own entropies.

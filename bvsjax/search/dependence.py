@@ -4,6 +4,8 @@ Terms can matter together and not apart only if their columns nearly cancel. So 
 explained greedily by a few others, and the search tries every such set whole.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
@@ -17,7 +19,7 @@ MOST_PARTNERS = 7
 _MOST_PAIRS, _MOST_PRODUCTS, _LEAST_STARTS = 2**24 + 2**20, 2**34, 256
 _CHUNK_ELEMENTS = 2**19
 # Beyond that, columns are compared within blocks: of neighbours, and then of like direction.
-_BLOCK, _SHUFFLES, _MOST_DIRECTIONS = 512, 16, 256
+_BLOCK, _BLOCKS_A_COLUMN, _MOST_DIRECTIONS, _DIRECTIONS_AT_ONCE = 512, 32, 8192, 128
 # A column of which less than this share is left is lost in float32.
 _LEAST_LEFT = 1e-5
 
@@ -82,26 +84,34 @@ def _explain(factor: Factor, starts: Indices, chance: float) -> Indices:
 def _best_matched(factor: Factor, count: int) -> Indices:
     """The columns with the closest partners, at a cost that is linear in their number.
 
-    Sorting by the nearest of some random directions puts correlated columns in one block far more
-    often than chance would. Columns in a run of close neighbours, such as
-    linked variants, would crowd out the rest, so half of the room is kept for distant partners.
+    Columns in a run of close neighbours, such as linked variants, would crowd out the rest, so
+    half of the room is kept for distant partners.
     """
-    rng, size = np.random.default_rng(0), len(factor)
-    near, far = np.zeros((2, size), np.float32)
-    for shuffle in range(_SHUFFLES + 1):
-        order = np.arange(size)
-        if shuffle:
-            shape = factor.shape[1], min(-(-size // _BLOCK), _MOST_DIRECTIONS)
-            bucket = np.abs(factor @ rng.standard_normal(shape, np.float32)).argmax(axis=1)
-            order = np.lexsort((rng.random(size), bucket))
-        for block in np.array_split(order, -(-size // _BLOCK)):
-            held = factor[block]
-            correlation = np.abs(held @ held.T)
-            np.fill_diagonal(correlation, 0)
-            partner = correlation.argmax(axis=1)
-            closest = correlation[np.arange(len(block)), partner]
-            distant = np.abs(block - block[partner]) > _BLOCK // 4
-            near[block] = np.maximum(near[block], closest)
-            far[block] = np.maximum(far[block], np.where(distant, closest, 0))
+    near, far = np.zeros((2, len(factor)), np.float32)
+    for block in _blocks(factor):
+        held = factor[block]
+        correlation = np.abs(product := held @ held.T, out=product)
+        np.fill_diagonal(correlation, 0)
+        partner = correlation.argmax(axis=1)
+        closest = correlation[np.arange(len(block)), partner]
+        distant = np.abs(block - block[partner]) > _BLOCK // 4
+        near[block] = np.maximum(near[block], closest)
+        far[block] = np.maximum(far[block], np.where(distant, closest, 0))
     near[np.argsort(-far)[: count // 2]] = np.inf
     return np.sort(np.argsort(-near)[:count])
+
+
+def _blocks(factor: Factor) -> Iterator[Indices]:
+    """Neighbours, and then the columns that lie nearest to each of some random directions.
+
+    Two correlated columns share such a block far more often than chance would have them.
+    """
+    rng, size = np.random.default_rng(0), len(factor)
+    yield from np.array_split(np.arange(size), -(-size // _BLOCK))
+    if size <= _BLOCK:
+        return
+    count = min(_BLOCKS_A_COLUMN * size // _BLOCK, _MOST_DIRECTIONS)
+    for start in range(0, count, _DIRECTIONS_AT_ONCE):
+        shape = min(count - start, _DIRECTIONS_AT_ONCE), factor.shape[1]
+        for along in rng.standard_normal(shape, np.float32) @ factor.T:
+            yield np.argpartition(np.abs(along), -_BLOCK)[-_BLOCK:]

@@ -14,7 +14,7 @@ from bvsjax.model.problem import Problem
 from bvsjax.model.space import Models
 from bvsjax.model.sufficient import Floats
 from bvsjax.search import agreement, hopping
-from bvsjax.search.agreement import Sample
+from bvsjax.search.agreement import Finding, Sample
 from bvsjax.search.modes import RIVAL, Mode, Search
 from bvsjax.search.threads import sparing_threads
 
@@ -88,28 +88,39 @@ class Scout:
         return count if self._any_form and not is_active_quicker(count, slots) else slots
 
     @_quietly
-    def follow(self, sample: Sample, thorough: bool) -> str | None:
+    def follow(self, sample: Sample, thorough: bool) -> Finding:
         """Search on from some draws, and say how they disagree with what has been found."""
         strays, self._sample = list(sample.unusual(12 if thorough else 3)), sample
         self._held = self._search.extend([*sample.pick(4 if thorough else 1), *strays])
         rivals, landscape = self._search.rivals, self._search.landscape
+        doubt, found = np.zeros(self._problem.num_terms), None
         if not rivals:
-            return None
+            return Finding(None, doubt)
         held = list({model.tobytes(): model for model in self._held}.values())
         pairs = [(near, mode.model) for mode in rivals for near in held]
         # A chain can also be stuck on a slope, without terms that nearly all the draws hold.
         pairs += [(stray, stray | (sample.inclusion > 0.9)) for stray in strays]
         tops = np.array([mode.model for mode in rivals]), np.array([mode.score for mode in rivals])
-        found = agreement.underrated(landscape, sample, pairs, self._tolerance)
+        for short in agreement.shortfalls(landscape, sample, pairs, self._tolerance):
+            # The estimates are Rao-Blackwellised, so they already weigh a single flip exactly.
+            if short.terms.size > 1 and landscape.exact:
+                moved = next((m.chance for m in rivals if m.model is short.model), sample.inclusion)
+                moved = np.abs(moved - sample.inclusion)
+                moved[short.terms] = 1
+                doubt = np.maximum(doubt, short.mass * moved)
+            if short.proven:
+                found = short.model, short.terms
+                break
         found = found or agreement.outweighing(landscape, sample, *tops, self._tolerance)
         if found is None:
-            return None
+            return Finding(None, doubt)
         model, terms = found
         sides = (("with", terms[model[terms]]), ("without", terms[~model[terms]]))
         named = " and ".join(
             f"{word} {listed(self._names[j] for j in some)}" for word, some in sides if some.size
         )
-        return f"a search found that models {named} are more probable than the chains make them"
+        claim = f"a search found that models {named} are more probable than the chains make them"
+        return Finding(claim, doubt)
 
     @_quietly
     def check_rounding(self, state: Any) -> str | None:

@@ -145,8 +145,24 @@ def test_draws_that_miss_a_far_better_model_are_told_so(options, share):
     problem = job_of(*masked(500, 30, 4), model_prior=priors.Bernoulli(1e-6), **options).problem
     scout = Scout(problem, [f"x{j}" for j in range(30)], 0.005)
     scout.explore()
-    objection = scout.follow(stuck_sample(problem, share), thorough=False)
+    objection = scout.follow(stuck_sample(problem, share), thorough=False).objection
     assert "with 'x0', 'x1', 'x2', 'x3' are more probable" in objection if share else not objection
+
+
+def test_a_mode_too_small_to_fail_a_run_still_widens_its_errors():
+    X, y = masked(500, 30, 4)
+
+    def scouted(logit):
+        prior = priors.Bernoulli([special.expit(logit)] * 4 + [1e-6] * 25 + [0.5])
+        scout = Scout(job_of(X, y, prior=priors.GPrior(), model_prior=prior).problem, "", 0.005)
+        return scout, scout._search.landscape.score(stuck_sample(scout._problem, 0.5).pick(2))
+
+    without, within = scouted(-20)[1]
+    scout, _ = scouted(-20 + (np.log(0.002) - within + without) / 4)
+    scout.explore()
+    objection, doubt = scout.follow(stuck_sample(scout._problem, 1), thorough=False)
+    assert objection is None
+    np.testing.assert_allclose(doubt, [0.002] * 4 + [0] * 26, atol=1e-6)
 
 
 @pytest.mark.parametrize("prior", [hard.Prior(True, None), hard.Prior(False, 0.3)], ids=str)
