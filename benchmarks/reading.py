@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.common import describe_machine, verdict
-from bvsjax.data import design
+from bvsjax.data import building
 
 # The time a cell may grow by this much when a table is four times as large.
 MOST_GROWTH, MOST_SECONDS = 1.6, 10
@@ -25,7 +25,7 @@ def seconds(rows: int, columns: int) -> float:
         path = Path(folder) / "table.csv"
         pd.concat([numbers, labels], axis=1).to_csv(path, index=False)
         began = time.perf_counter()
-        design.build("x0 ~ .", None, path, None, None, "drop", "gaussian", None)
+        building.build("x0 ~ .", None, path)
         return time.perf_counter() - began
 
 

@@ -32,11 +32,15 @@ def counted(number: int, noun: str) -> str:
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     """Build the error for a name that is not among `known`, suggesting the nearest."""
-    choices = list(known)
-    folded = {choice.casefold(): choice for choice in choices}
-    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
-    hint = f"Did you mean {folded[nearest[0]]!r}? " if nearest else ""
+    hint = suggestion(name, choices := list(known))
     return InputError(f"Unknown {kind} {name!r}. {hint}The choices are {listed(choices)}.")
+
+
+def suggestion(name: object, known: Iterable[str]) -> str:
+    """A question that names the nearest of `known`, and a space; or nothing if none is near."""
+    folded = {choice.casefold(): choice for choice in known}
+    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
+    return f"Did you mean {folded[nearest[0]]!r}? " if nearest else ""
 
 
 def check_choice(kind: str, value: object, choices: Sequence[str]) -> None:

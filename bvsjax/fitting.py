@@ -9,8 +9,10 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import DTypeLike
 
-from bvsjax.data import design as designs
+from bvsjax.checks.review import Review
 from bvsjax.data import terms
+from bvsjax.data.building import build
+from bvsjax.data.request import Terms, as_list
 from bvsjax.errors import (
     ConvergenceWarning,
     InputError,
@@ -18,19 +20,18 @@ from bvsjax.errors import (
     check_choice,
     check_count,
     check_flag,
-    listed,
     unknown,
 )
 from bvsjax.methods import choice
 from bvsjax.methods.method import Job, Method
 from bvsjax.model import priors
-from bvsjax.model.assembly import Origin, assemble
+from bvsjax.model.assembly import Origin, assemble, needs_full_rank
 from bvsjax.model.families import FamilyName, resolve_family
 from bvsjax.model.problem import DEFAULT_PRIOR
 from bvsjax.model.space import default_model_prior, resolve_space
-from bvsjax.posterior import checks, report
+from bvsjax.posterior import report
 from bvsjax.posterior.result import Posterior
-from bvsjax.posterior.separation import separating_terms
+from bvsjax.refitting import refit
 from bvsjax.runtime.archive import PathLike
 from bvsjax.runtime.checkpoint import Identity, digest
 from bvsjax.runtime.enumeration import Hardware
@@ -49,7 +50,8 @@ def fit(
     model_prior: priors.ModelPrior | None = None,
     noise_prior: priors.InverseGamma | None = None,
     method: str | Method = "auto",
-    always: terms.Terms = (),
+    always: Terms = (),
+    adjust: Terms = (),
     heredity: bool = False,
     max_size: int | None = None,
     weights: Any = None,
@@ -88,12 +90,15 @@ def fit(
             `"geweke"`, `"kuo_mallick"`, `"mc3"` or `"screen"`, or an options object such as
             `bvsjax.ODA(...)`. `"auto"` takes the quickest that applies.
         always: Terms that are in every model, by name or position.
+        adjust: Terms or columns that are in every model with a flat prior, like the intercept:
+            covariates and fixed effects.
         heredity: Whether an interaction needs every term within it.
         max_size: The most free terms that a model may have.
         weights: Each row's precision, or outside the Gaussian family the multiplier of its log
             likelihood, as an array or a column's name. Zero drops the row.
         offset: A known part of each row's linear predictor, as an array or a column's name.
-        trials: For `"logistic"`, how many trials each response counts the successes of.
+        trials: For `"logistic"`, how many trials each response counts the successes of. It, like
+            `weights` and `offset`, may be one number.
         censored: For `"exponential"`, whether each time is only a lower bound.
         standardize: Whether the slab applies to standardised columns, or to them as given.
         missing: Whether to drop incomplete rows with a warning, or to raise.
@@ -119,21 +124,40 @@ def fit(
     device_list = resolve_devices(devices)
     hardware = Hardware(device_list, _resolve_dtype(dtype, device_list[0].platform))
 
-    design, cases, notes = designs.build(X, y, data, weights, offset, missing, family, extra)
-    stated = terms.stated_mask(design, () if always is None else always)
+    always, by_row = (
+        as_list(always),
+        {"weights": weights, "offset": offset, law.extra or "extra": extra},
+    )
+    design, cases, notes = build(
+        X,
+        y,
+        data,
+        family,
+        missing,
+        always=always,
+        adjust=adjust,
+        full_rank=needs_full_rank(prior),
+        **by_row,
+    )
+    stated, flat = terms.stated_mask(design, always), design.adjusted and design.adjusted.projection
     forced = stated[terms.in_design(design)]
     if model_prior is None:
-        model_prior = default_model_prior(forced, len(cases.positions))
+        model_prior = default_model_prior(
+            forced, len(cases.positions) - (flat.width if flat else 0)
+        )
     aligned = terms.align_prior(design, model_prior, stated)
     needs = design.nested if check_flag("heredity", heredity) else ()
+    if heredity:
+        terms.check_heredity(design)
     space = resolve_space(aligned, forced, max_size, needs)
-    origin = Origin(design.labels, cases.positions, seed)
+    origin = Origin(design.labels, cases.positions, seed, cases.covariates, flat)
     problem = assemble(
         cases.rows, origin, family, design.widths, prior, space, noise_prior, standardize
     )
     job = Job(design, problem, settings, seed, hardware, checkpoint is not None)
     chosen = choice.choose(options, job)
-    _warn(notes, InputWarning)
+    review = Review(job, cases.rows.y)
+    notes = _warn(notes + review.warnings, InputWarning)
 
     def identify() -> Identity:
         stated: dict[str, Any] = {"family": family, "prior": prior, "model_prior": model_prior}
@@ -141,7 +165,7 @@ def fit(
         stated |= {"max_size": space.max_size, "standardize": standardize, "method": chosen}
         stated |= {"seed": seed, "dtype": hardware.dtype.name}
         identity = {name: digest(repr(value)) for name, value in stated.items()}
-        identity["data"] = digest([cases.rows, design.widths])
+        identity["data"] = digest([cases.rows, design.widths, cases.covariates])
         if space.custom is not None:
             identity["model_prior"] = digest(space.custom.fingerprint(space.required))
         return identity | settings.identity
@@ -151,14 +175,8 @@ def fit(
     with watch:
         outcome = chosen._run(job, watch)
 
-    narrow = checks.narrow_slab(problem, prior, outcome.findings.inclusion > 0.5)
-    notes += _warn([*outcome.notes, *watch.notes, *filter(None, [narrow])], InputWarning)
-    if law.binary and (found := separating_terms(problem, outcome.findings.inclusion)).size:
-        message = (
-            f"The outcomes are separated by {listed(design.terms[term] for term in found)}: the "
-            "likelihood has no maximum, so only the prior limits the size of the coefficients."
-        )
-        notes += _warn([message], InputWarning)
+    found = review.of(outcome.findings, prior, standardize)
+    notes += _warn([*outcome.notes, *watch.notes, *found], InputWarning)
     if outcome.diagnostics.problems:
         notes += _warn([outcome.distrust], ConvergenceWarning)
     setup = report.Setup(
@@ -173,7 +191,7 @@ def fit(
         method_options=dataclasses.asdict(chosen),  # type: ignore[call-overload]
         method_details=outcome.details,
     )
-    return Posterior(design, cases, setup, outcome.findings, outcome.diagnostics, notes)
+    return Posterior(design, cases, setup, outcome.findings, outcome.diagnostics, notes, refit)
 
 
 def _resolve_dtype(dtype: DTypeLike | None, platform: str) -> np.dtype[Any]:

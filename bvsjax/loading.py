@@ -5,6 +5,7 @@ import numpy as np
 from bvsjax.methods.choice import METHODS
 from bvsjax.posterior.result import Posterior
 from bvsjax.posterior.storage import FORMAT
+from bvsjax.refitting import refit
 from bvsjax.runtime.archive import PathLike, as_path
 
 
@@ -23,5 +24,7 @@ def load(path: PathLike) -> Posterior:
         method = METHODS[saved.setup.method](**saved.setup.method_options)
         dtype = np.dtype(saved.diagnostics.dtype)
         findings = method._findings(saved.problem, saved.seed, dtype, saved.record)
+        if saved.marginals is not None:
+            findings.marginals = saved.marginals
         parts = saved.design, saved.cases, saved.setup, findings, saved.diagnostics, saved.warnings
-        return Posterior(*parts)
+        return Posterior(*parts, refit)

@@ -11,7 +11,8 @@ from bvsjax import priors
 class Brute:
     """The posterior as a mixture of multivariate t's, one for each model and value of g.
 
-    `log_prior` maps a model, as a Boolean for each term, to its unnormalised log prior.
+    `log_prior` maps a model, as a Boolean for each term, to its unnormalised log prior. `flat` has
+    columns that are in every model with a flat prior, for which `line` does not allow.
     """
 
     def __init__(
@@ -25,6 +26,7 @@ class Brute:
         noise=(0, 0),
         standardize=True,
         models=None,
+        flat=None,
     ):
         X, y = np.asarray(X, float), np.asarray(y, float)
         n, p = X.shape
@@ -33,7 +35,11 @@ class Brute:
         self.centre, self.level, self.total = w @ X / w.sum(), w @ y / w.sum(), w.sum()
         self._X, self._y = (X - self.centre) * np.sqrt(w)[:, None], (y - self.level) * np.sqrt(w)
         self._spread = np.sqrt(np.mean(self._X**2, axis=0)) if standardize else np.ones(p)
-        self._prior, self._noise = prior, noise
+        self._prior, self._noise, self._spent = prior, noise, 1
+        if flat is not None:
+            Z = np.column_stack([np.ones(n), flat]) * np.sqrt(w)[:, None]
+            self._X, self._y = (v - Z @ np.linalg.lstsq(Z, v)[0] for v in (self._X, self._y))
+            self._spent = np.linalg.matrix_rank(Z)
 
         if models is None:
             models = itertools.product([False, True], repeat=groups.max() + 1)
@@ -85,7 +91,9 @@ class Brute:
         elif isinstance(prior, priors.TwoNormal):
             precision = np.where(used, prior.slab_precision, prior.spike_precision)
             extra, used = np.diag(np.sqrt(precision) * self._spread), np.ones_like(used)
-        elif k >= n - 1 or (k and np.linalg.matrix_rank(X[:, used] / self._spread[used]) < k):
+        elif k >= n - self._spent or (
+            k and np.linalg.matrix_rank(X[:, used] / self._spread[used]) < k
+        ):
             return None
         stacked, target = np.vstack([X, extra])[:, used], np.append(y, np.zeros(len(extra)))
         q, r = np.linalg.qr(stacked)
@@ -93,14 +101,14 @@ class Brute:
         root[used] = np.linalg.inv(r)
         coef = root @ (q.T @ target)
         left = np.sum((target - stacked @ coef[used]) ** 2)
-        freedom, null = n - 1 + 2 * shape, y @ y + 2 * scale
+        freedom, null = n - self._spent + 2 * shape, y @ y + 2 * scale
 
         if isinstance(prior, priors.Normal | priors.TwoNormal):
             s, squares = np.ones(1), np.array([left + 2 * scale])
             logs = np.log(extra.sum(axis=1)).sum() - np.log(np.abs(np.diag(r))).sum()
             logs = logs - freedom / 2 * np.log(squares / null)
         elif isinstance(prior, priors.BIC):
-            s, squares, freedom = np.ones(1), np.array([left]), n + 1 - k
+            s, squares, freedom = np.ones(1), np.array([left]), n + 2 - self._spent - k
             logs = -(n * np.log(squares / null) + k * np.log(n)) / 2
         else:
             g, logs = law_of_g(prior, n)

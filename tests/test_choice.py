@@ -71,6 +71,7 @@ def test_oda_names_the_methods_that_take_what_it_cannot(chosen, options):
         chosen(4, method="oda", **options)
 
 
+@pytest.mark.filterwarnings("ignore:.*binary response")
 def test_auto_outside_the_gaussian_family(chosen):
     def choose(share, **options):
         rng = np.random.default_rng(0)

@@ -107,6 +107,7 @@ def test_many_blocks_and_short_lists_give_the_same_posterior(monkeypatch, reques
     assert post.any_included(["e", "f"]) == pytest.approx(either, abs=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:The prior, and not the data")
 @settings(max_examples=25)
 @given(
     rows=st.sampled_from([7, 30, 3000]),
@@ -280,6 +281,7 @@ def test_the_options_of_this_prior_are_refused_under_others():
         bvs.fit("y ~ .", data=HALD).spread()
 
 
+@pytest.mark.filterwarnings("ignore:.*exact weighted sum")
 def test_a_perfect_fit_and_a_halt_are_marked():
     with pytest.warns(bvs.ConvergenceWarning, match="the fit is so close"):
         assert np.isfinite(fit(HALD.assign(y=HALD.x1 + HALD.x2), 3).inclusion).all()

@@ -136,6 +136,7 @@ def test_a_slab_that_hides_every_effect_is_named():
 
 
 @pytest.mark.parametrize(("dtype", "noise"), [("float32", 1e-4), ("float64", 0)])
+@pytest.mark.filterwarnings("ignore:.*exact weighted sum")
 def test_noise_lost_in_rounding_is_not_converged(dtype, noise):
     X, y = sharp_table(noise)
     with pytest.warns(bvs.ConvergenceWarning, match=f"lost in {dtype} rounding"):

@@ -7,8 +7,19 @@ import pytest
 
 from tests.helpers import ROOT
 
-LAYERS = "errors numerics model priors kernels exact search runtime data datasets posterior methods"
-LAYERS = [*LAYERS.split(), "fitting", "loading", "numpyro", "__init__", "cli", "__main__"]
+LAYERS = "errors numerics model priors kernels exact search runtime data datasets posterior"
+LAYERS = [
+    *LAYERS.split(),
+    "methods",
+    "checks",
+    "refitting",
+    "fitting",
+    "loading",
+    "numpyro",
+    "__init__",
+    "cli",
+    "__main__",
+]
 
 
 def imports_of(source):

@@ -13,7 +13,7 @@ import pandas as pd
 import bvsjax as bvs
 from bvsjax.cli.arguments import READING
 from bvsjax.errors import InputError
-from bvsjax.posterior import export
+from bvsjax.posterior import export, report
 from bvsjax.posterior.summary import printable
 from bvsjax.runtime import archive
 
@@ -25,6 +25,7 @@ def fit(options: dict[str, Any]) -> bool:
     if (response is None) == (formula is None):
         raise InputError("Give either --response NAME or --formula F.")
     as_json, table, saved, plots = _outputs(options, "csv", "save", "plots")
+    compare = options.pop("sensitivity", False)
     with _collecting() as notes:
         rows = _read(options)
         post = (
@@ -32,19 +33,20 @@ def fit(options: dict[str, Any]) -> bool:
             if formula is None
             else bvs.fit(formula, data=rows, **options)
         )
+        others = post.sensitivity() if compare else None
     post.warnings = notes
 
     # The result is printed first, so that a file that cannot be written does not lose it.
     try:
         if table != "-":
-            _print(_json(export.as_json(post)) if as_json else post.summary())
+            _print(_result(post, others, as_json))
     finally:
         if as_json or table == "-" or not sys.stdout.isatty():
             _warn(notes)
         if table:
             _write_csv(export.by_column(post), table)
         if plots:
-            _write_plots(post, plots)
+            _write_plots(post, plots, (*_PLOTS, *["sensitivity"] * compare))
         if saved:
             post.save(saved)
     return post.diagnostics.stopped_by == "interrupt"
@@ -61,6 +63,14 @@ def predict(options: dict[str, Any]) -> bool:
         _write_csv(predictions, table or "-")
     _warn(notes + ["The saved fit had not converged."] * (not post.converged))
     return False
+
+
+def _result(post: bvs.Posterior, others: pd.DataFrame | None, as_json: bool) -> str:
+    if others is None:
+        return _json(export.as_json(post)) if as_json else post.summary()
+    if as_json:
+        return _json(export.as_json(post) | {"sensitivity": others.to_dict()})
+    return f"{post.summary()}\n\n{report.sensitivity_table(others).text()}"
 
 
 def _outputs(options: dict[str, Any], *names: str) -> list[Any]:
@@ -128,14 +138,14 @@ def _write_csv(table: pd.DataFrame, path: Any) -> None:
         stream.write(text.encode("ascii" if text.isascii() else "utf-8-sig"))
 
 
-def _write_plots(post: bvs.Posterior, folder: Path) -> None:
+def _write_plots(post: bvs.Posterior, folder: Path, names: tuple[str, ...]) -> None:
     import matplotlib
 
     matplotlib.use("Agg")
     from matplotlib import pyplot as plt
 
     folder.mkdir(parents=True, exist_ok=True)
-    plots = {name: getattr(post, f"plot_{name}") for name in _PLOTS}
+    plots = {name: getattr(post, f"plot_{name}") for name in names}
     if post._problem.training is not None:
         spread = post.spread()
         plots |= {"spread_inclusion": spread.plot_inclusion, "spread_models": spread.plot_models}

@@ -7,16 +7,29 @@ import pandas as pd
 from pandas.api import types
 
 from bvsjax.errors import InputError, listed
+from bvsjax.model.families import Family
 
 
-def encode(values: Any, label: str, known: list[Any] | None = None) -> tuple[Any, list[Any]]:
+def encode(
+    values: Any, label: str, family: Family, known: list[Any] | None = None
+) -> tuple[Any, list[Any]]:
     """The response as numbers, and its labels if it has any. The later label is the event."""
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
     if np.ndim(values) != 1:
         return values, []
+    if getattr(values, "dtype", np.dtype(object)).kind in "iuf":
+        return values, []
     column = values if isinstance(values, pd.Series) else pd.Series(np.asarray(values).tolist())
     kind, present = types.infer_dtype(column), column.dropna()
+    if not family.binary:
+        found = present.unique() if kind in ("string", "categorical") else []
+        if len(found) == 2 and np.isnan(pd.to_numeric(list(found), errors="coerce")).any():
+            raise InputError(
+                f"{label} holds two labels, {listed(found)}, and not numbers. For a binary "
+                "response, use family='logistic'."
+            )
+        return values, []
     if kind == "boolean":
         return values, [False, True]
     if kind not in ("string", "categorical", "mixed", "mixed-integer"):

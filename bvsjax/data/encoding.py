@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bvsjax.data.formulas import Factor, Term, alias, first_line, unalias
+from bvsjax.data import freezing, habits
+from bvsjax.data.formulas import Factor, Term, first_line, name_of, unalias
+from bvsjax.data.freezing import Kinds
 from bvsjax.errors import InputError
 from bvsjax.model.sufficient import Floats, check_size
 
@@ -27,15 +29,22 @@ class Encoding:
     widths: list[int]
     state: dict[str, Any]  # what formulaic's transforms learned from the data
     categories: dict[str, list[Any]]  # and the levels that it found
+    # By an expression's text: what is evaluated in its place; and if its rows depend on each
+    # other, a fingerprint of the only rows that it can be applied to.
+    rewritten: dict[str, str] = dataclasses.field(default_factory=dict)
+    tied: dict[str, str] = dataclasses.field(default_factory=dict)
 
     @classmethod
-    def learn(cls, terms: list[Term], table: pd.DataFrame) -> tuple["Encoding", Floats]:
+    def learn(
+        cls, terms: list[Term], table: pd.DataFrame, kinds: Kinds | None = None
+    ) -> tuple["Encoding", Floats]:
         """Encode a typed table that has no missing values."""
         draft, levels = cls(terms, [], [], {}, {}), _levels(table)
         bounds = (
             np.prod([len(levels.get(f.text, "a")) for f in term], dtype=float) for term in terms
         )
         check_size(len(table), int(min(sum(bounds), 1e30)))
+        draft._settle(table, kinds or Kinds())
         matrix, names = draft._delegate(table), []
         for term in terms:
             if term in draft._delegated:
@@ -59,7 +68,45 @@ class Encoding:
 
     def apply(self, table: pd.DataFrame) -> Floats:
         """Encode more rows in the same way."""
+        for text, fingerprint in self.tied.items():
+            if freezing.fingerprint(Factor(text, True), table) != fingerprint:
+                raise InputError(
+                    f"A row's value of {text} depends on the other rows, so it is unknown for new "
+                    "ones. Compute that column before the fit, or use center(), scale(), poly() or "
+                    "bs(), which keep what they learn."
+                )
         return self._assemble(table, self._delegate(table))
+
+    def references(self, levels: Mapping[str, list[Any]]) -> dict[str, str]:
+        """For each factor that is coded against one of its levels, that level."""
+        found, names = {}, "\n".join(self.columns)
+        for factor in dict.fromkeys(factor for term in self.terms for factor in term):
+            known = self.categories.get(self.evaluated(factor).code) if factor.is_code else None
+            known = known or ([] if factor.is_code else levels.get(factor.text, []))
+            if known and f"{factor.text}[T." in names:
+                labels = (str(x).removesuffix(".0") if factor.is_code else str(x) for x in known)
+                absent = (x for x in labels if f"{factor.text}[T.{x}]" not in names)
+                found[factor.text] = next(absent, str(known[0]))
+        return found
+
+    def evaluated(self, factor: Factor) -> Factor:
+        """What is run for one of the terms' factors."""
+        code = self.rewritten.get(factor.text) if factor.is_code else None
+        return factor if code is None else Factor(code, True)
+
+    def _settle(self, table: pd.DataFrame, kinds: Kinds) -> None:
+        factors = dict.fromkeys(f for term in self.terms for f in term if f.is_code)
+        taken = {factor.code for factor in factors}
+        for factor in factors:
+            settled, tied = freezing.settle(factor, table, kinds)
+            if tied:
+                self.tied[factor.text] = freezing.fingerprint(factor, table)
+            if settled != factor:
+                code = settled.text
+                while code in taken:  # or formulaic would take two terms for one
+                    code = f"I({code})"
+                taken.add(code)
+                self.rewritten[factor.text] = code
 
     @functools.cached_property
     def _delegated(self) -> dict[Term, Any]:
@@ -70,7 +117,8 @@ class Encoding:
         from formulaic.parser import types
 
         def convert(factor: Factor) -> Any:
-            return types.Factor(factor.code, eval_method="python" if factor.is_code else "lookup")
+            method = "python" if factor.is_code else "lookup"
+            return types.Factor(self.evaluated(factor).code, eval_method=method)
 
         return {t: types.Term([*map(convert, t)]) for t in self.terms if tangled.intersection(t)}
 
@@ -90,23 +138,21 @@ class Encoding:
             transform_state=dict(self.state),
             encoder_state={text: (kind, {"categories": c}) for text, c in self.categories.items()},
         )
-        factors = {factor for term in self._delegated for factor in term}
-        columns = {alias(n): table[n].array for f in factors for n in f.reads(table.columns)}
-        bare = {name for factor in factors for name in factor.names if name in table.columns}
-        columns |= {name: table[name].array for name in bare}
-        table = pd.DataFrame(columns, pd.RangeIndex(len(table)))
+        factors = {self.evaluated(factor) for term in self._delegated for factor in term}
+        table = freezing.columns_for(factors, table)
         try:
             # A transform outside its domain gives NaN, which the caller reports by row.
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("error", DataMismatchWarning)
-                return spec.get_model_matrix(table, context={})
+                return spec.get_model_matrix(table, context=habits.functions())
         except DataMismatchWarning as error:
             levels = str(error).replace("np.float64", "").partition("{")[2].partition("}")[0]
             raise InputError(
                 f"A factor in C() has levels that the fit never saw: {levels}."
             ) from None
         except (FormulaicError, ValueError, TypeError) as error:
-            cause = unalias(first_line(error))
+            advice = habits.pointer(" ".join(name_of(term) for term in self._delegated))
+            cause = f"{unalias(first_line(error))}{advice and '.'}{advice}"
             raise InputError(f"The formula cannot be evaluated: {cause}") from None
 
     def _assemble(self, table: pd.DataFrame, delegated: Any) -> Floats:
@@ -130,9 +176,9 @@ class Encoding:
 
     def _shown(self, term: Term, name: str) -> str:
         for factor in term:
-            name = name.replace(factor.code, factor.text)
+            name = name.replace(self.evaluated(factor).code, factor.text)
         # Numeric columns are held as floats, but the level 2 of C(dose) should not read as 2.0.
-        return re.sub(r"(C\([^\[]*\[(?:T\.)?-?\d+)\.0\]", r"\1]", name)
+        return re.sub(r"((?:C|factor)\([^\[]*\[(?:T\.)?-?\d+)\.0\]", r"\1]", name)
 
 
 def _levels(table: pd.DataFrame) -> Mapping[str, Any]:

@@ -6,6 +6,7 @@ They are checked on saving and again on loading, so that a file cannot bring cod
 import ast
 from collections.abc import Container
 
+from bvsjax.data import habits
 from bvsjax.data.formulas import Factor, unalias
 
 _NUMPY = """abs absolute arccos arcsin arcsinh arctan arctanh cbrt ceil clip cos cosh exp exp2
@@ -15,7 +16,7 @@ _CONTRASTS = ("treatment", "sum", "helmert", "diff", "poly", "SAS")
 _NAMED_CONTRASTS = {"Treatment", "Sum", "Helmert", "Diff", "Poly"} | {
     f"contr.{c}" for c in _CONTRASTS
 }
-_VALUES = {"np.pi", "np.e"} | _NAMED_CONTRASTS
+_VALUES = {"np.pi", "np.e", *habits.CONSTANTS} | _NAMED_CONTRASTS
 _SIZED = {"poly", "bs", "cr", "cs", "cc"}
 _CALLS = {
     "C",
@@ -30,7 +31,8 @@ _CALLS = {
     "scale",
     "standardize",
 }
-_CALLS |= _SIZED | _NAMED_CONTRASTS | {f"np.{name}" for name in _NUMPY.split()}
+_CALLS |= habits.ROW_WISE | _SIZED | _NAMED_CONTRASTS | {f"np.{name}" for name in _NUMPY.split()}
+_TAKING_TEXT = {"C", "factor", "np.where", "ifelse", "place_among", "date_part"}
 _OPERATORS = (
     ast.Add,
     ast.Sub,
@@ -89,7 +91,7 @@ def _check(node: ast.expr, columns: Container[str], argument: bool = False) -> b
             sizes = [k.value for k in keywords if k.arg in ("df", "degree")] + arguments[1:2]
             bounded = all(isinstance(s, ast.Constant) and _largest(s) <= _MOST_SIZE for s in sizes)
             if all(k.arg and k.arg[0] != "_" for k in keywords) and (bounded or name not in _SIZED):
-                passive = name in _NAMED_CONTRASTS | _SIZED | {"C", "np.where"}
+                passive = name in _NAMED_CONTRASTS | _SIZED | _TAKING_TEXT
                 return any([_check(part, columns, passive) for part in given])  # noqa: C419
     raise ValueError(ast.unparse(node))
 

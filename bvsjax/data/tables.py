@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import io
+import numbers
 import os
 import unicodedata
 from collections.abc import Container, Mapping
@@ -16,7 +17,7 @@ from pandas.api import types
 from bvsjax.data import files
 from bvsjax.data.unfit import DRESSED, mostly_distinct
 from bvsjax.errors import InputError, listed, unknown
-from bvsjax.model.sufficient import Floats, as_floats, as_vector
+from bvsjax.model.sufficient import Floats, as_floats, as_vector, check_finite
 
 _NUMBER_KINDS = {"floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty"}
 
@@ -75,7 +76,9 @@ def select(table: pd.DataFrame, names: list[str]) -> pd.DataFrame:
 
 
 def row_values(name: str, given: Any, table: pd.DataFrame) -> Floats:
-    """One number for each row of `table`, given as a column's name or as an array."""
+    """One number for each row of `table`, given as a column's name, an array or a number."""
+    if name != "y" and (number := one_number(given, table)) is not None:
+        return np.full(len(table), number)
     if isinstance(given := from_foreign(given), str):
         given = select(table, [given])[given]
     if isinstance(given, pd.Series):
@@ -89,23 +92,54 @@ def row_values(name: str, given: Any, table: pd.DataFrame) -> Floats:
     return as_vector(name, given, len(table))
 
 
+def one_number(given: Any, table: pd.DataFrame) -> float | None:
+    """A value for every row, if that is what was given. The command line gives it as text."""
+    if isinstance(given, str) and given not in table.columns:
+        with contextlib.suppress(ValueError):
+            return float(given)
+    return float(given) if isinstance(given, numbers.Real) else None
+
+
+def column_labels(columns: Any) -> list[str]:
+    """How errors refer to columns."""
+    return [f"Column {name!r}" for name in columns]
+
+
+def check_cells(table: pd.DataFrame) -> pd.DataFrame:
+    """Name an infinite cell now, before a transform such as scale() spreads it."""
+    numeric = table.select_dtypes(float)
+    check_finite(numeric.to_numpy(float), column_labels(numeric.columns), table.index)
+    return table
+
+
 def as_numbers(column: pd.Series, label: str) -> Floats:
     """A column as floats with NaN for missing, naming the first cell that is not a number."""
     if column.dtype.kind in "cmM":
         raise InputError(f"{label} holds {column.dtype} values. Convert them to real numbers.")
-    numbers = column if column.dtype.kind in "biuf" else _parse(column)
-    stray = numbers.isna().to_numpy() & column.notna().to_numpy()
+    values = column if column.dtype.kind in "biuf" else _parse(column)
+    stray = values.isna().to_numpy() & column.notna().to_numpy()
     if stray.any():
         row = int(np.argmax(stray))
         raise InputError(
             f"{label} must hold numbers, but row {column.index[row]} has {column.iloc[row]!r}. "
             "Correct it, or leave it empty if it is missing."
         )
-    return numbers.to_numpy(dtype=float, na_value=np.nan)
+    return values.to_numpy(dtype=float, na_value=np.nan)
 
 
-def find_levels(table: pd.DataFrame, declared: Container[str]) -> dict[str, list[Any]]:
-    """The levels of each column that is a factor, the reference level first."""
+def find_orders(table: pd.DataFrame) -> dict[str, list[Any]]:
+    """Every level of each ordered factor, used or not."""
+    ordered = ((n, t) for n, t in table.dtypes.items() if getattr(t, "ordered", False))
+    return {name: _plain_labels(dtype.categories.tolist()) for name, dtype in ordered}
+
+
+def find_levels(
+    table: pd.DataFrame, declared: Container[str], wanted: Container[str] = ()
+) -> dict[str, list[Any]]:
+    """The levels of each column that is a factor, the reference level first.
+
+    Text is one if it is `declared`. If it is `wanted`, it may look like an identifier.
+    """
     levels = {}
     for name, dtype in table.dtypes.items():
         if dtype.kind in "biufcmM":
@@ -114,14 +148,17 @@ def find_levels(table: pd.DataFrame, declared: Container[str]) -> dict[str, list
         if isinstance(dtype, pd.CategoricalDtype):
             found = column.cat.remove_unused_categories().cat.categories.tolist()
         elif types.infer_dtype(column) not in _NUMBER_KINDS:
-            found = _text_levels(name, column, name in declared)
+            found = _text_levels(name, column, name in declared, name in wanted)
         else:
             continue
         if found is not None:
-            # Other kinds of label, such as intervals, go by their text, which a file can hold.
-            plain = (v if isinstance(v, str | int | float) else str(v) for v in found)
-            levels[name] = list(dict.fromkeys(plain))
+            levels[name] = _plain_labels(found)
     return levels
+
+
+def _plain_labels(labels: list[Any]) -> list[Any]:
+    """Other kinds of label, such as intervals, go by their text, which a file can hold."""
+    return list(dict.fromkeys(v if isinstance(v, str | int | float) else str(v) for v in labels))
 
 
 def similar_levels(levels: Mapping[str, list[Any]]) -> list[str]:
@@ -148,7 +185,7 @@ def typed(table: pd.DataFrame, levels: Mapping[str, list[Any]]) -> pd.DataFrame:
     plain = {n for n, t in table.dtypes.items() if isinstance(t, np.dtype) and t.kind in "biuf"}
     numeric = [name for name in table.columns if name in plain and name not in levels]
     others = {
-        name: _as_factor(table[name], levels[name])
+        name: as_factor(table[name], levels[name])
         if name in levels
         else as_numbers(table[name], f"Column {name!r}")
         for name in table.columns
@@ -157,7 +194,7 @@ def typed(table: pd.DataFrame, levels: Mapping[str, list[Any]]) -> pd.DataFrame:
     return pd.concat([typed(table[numeric], {}), pd.DataFrame(others, table.index)], axis=1)
 
 
-def _as_factor(column: pd.Series, levels: list[Any]) -> pd.Categorical:
+def as_factor(column: pd.Series, levels: list[Any]) -> pd.Categorical:
     """A file that holds only some levels may give them as numbers, so they also match by text."""
     codes, found = pd.factorize(column)
     places = {_spelling(level): place for place, level in enumerate(levels)}
@@ -183,7 +220,7 @@ def _parse(column: pd.Series) -> pd.Series:
     return pd.to_numeric(column.astype(object), errors="coerce")
 
 
-def _text_levels(name: str, column: pd.Series, declared: bool) -> list[Any] | None:
+def _text_levels(name: str, column: pd.Series, declared: bool, wanted: bool) -> list[Any] | None:
     """None if the text is all numbers, and plainly not labels."""
     try:
         counts = column.value_counts(sort=False)
@@ -192,21 +229,21 @@ def _text_levels(name: str, column: pd.Series, declared: bool) -> list[Any] | No
     labels = counts.index.tolist()
     if declared:
         return sorted(labels, key=str)
-    numbers = np.array([_spelling(label)[0] == "number" for label in labels])
+    numeric = np.array([_spelling(label)[0] == "number" for label in labels])
     many = mostly_distinct(len(labels), len(column))
-    if numbers.all() and (many or any("." in str(label) for label in labels)):
+    if numeric.all() and (many or any("." in str(label) for label in labels)):
         return None
     # As a factor, a numeric column with a typing error would be analysed without complaint.
-    dressed = numbers | [bool(DRESSED.fullmatch(str(label))) for label in labels]
-    if not numbers.all() and (
-        dressed.mean() > 0.5 or counts.to_numpy() @ numbers >= 0.8 * len(column)
+    dressed = numeric | [bool(DRESSED.fullmatch(str(label))) for label in labels]
+    if not numeric.all() and (
+        dressed.mean() > 0.5 or counts.to_numpy() @ numeric >= 0.8 * len(column)
     ):
         try:
             as_numbers(column, f"Column {name!r}")
         except InputError as error:
             remedy = "If the column is a factor, make it categorical, or put it in C()."
             raise InputError(f"{error} {remedy}") from None
-    if many:
+    if many and not wanted:
         raise InputError(
             f"Column {name!r} holds text with {len(labels):,} different values in "
             f"{len(column):,} rows, such as {column.iloc[0]!r}. Leave it out if it is an "

@@ -214,11 +214,11 @@ def _slice_angle(source: Source, log_density: Callable[[Array], Array]) -> Array
 
 
 def _update_dispersion(kernel: General, source: Source, state: GeneralState, eta: Array) -> Array:
-    problem, rows, now = kernel.problem, kernel.problem.observed, state.log_dispersion
+    problem, now = kernel.problem, state.log_dispersion
     if problem.family == "gaussian":
         rate = problem.noise_scale - _surrogate.log_likelihood(problem, eta, 0 * now)
         log_gamma, valid = source.log_gamma(
-            (len(rows.y) / 2 + problem.noise_shape)[None], attempts=2
+            ((problem.freedom + 1) / 2 + problem.noise_shape)[None], attempts=2
         )
         return jnp.where(valid[0], jnp.log(rate) - log_gamma[0], now)
     if not FAMILIES[problem.family].dispersed:

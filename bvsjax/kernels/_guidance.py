@@ -3,9 +3,9 @@
 from typing import Any, NamedTuple
 
 from bvsjax.kernels._hops import Hops
+from bvsjax.model.problem import OPTIONAL
 
-# Marks a field that the runner sets. Such fields come last, and a checkpoint ignores empty ones.
-GUIDED = {"guided": True}
+GUIDED = OPTIONAL  # marks a field that the runner sets
 
 
 class Heat(NamedTuple):

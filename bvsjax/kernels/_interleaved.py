@@ -167,7 +167,7 @@ def _move(
     """Move the model and any large effects, and draw σ² and β. Also estimates inclusion."""
     problem, included, mixing = kernel.problem, state.included, state.mixing
     for_widening, for_flips, for_exchange, for_noise, for_coef = source.split(5)
-    power, odds = (problem.data.num_rows - 1) / 2 + problem.noise_shape, 0 * problem.precision
+    power, odds = problem.freedom / 2 + problem.noise_shape, 0 * problem.precision
     # Rounding can take the sum of squares of a near-perfect fit below zero.
     least = jnp.finfo(problem.dtype).eps * problem.data.num_rows
 

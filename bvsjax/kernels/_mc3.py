@@ -66,11 +66,11 @@ class MC3Kernel:
         a = (training.length - 1 - np.arange(problem.num_columns + 1)) / 2
         growth = -special.betaln(a, a)
         if form == "imaginary":
-            growth = special.gammaln(a + problem.data.num_rows / 2) - special.gammaln(a)
+            growth = special.gammaln(a + (problem.freedom + 1) / 2) - special.gammaln(a)
         grams = np.pad(expected.grams, ((0, 0), (0, 1), (0, 1)))
         by_sample = (np.moveaxis(part, 0, -1) for part in (grams, *training[:3]))
         kernel = cls(
-            Samples(expected.matrix, problem.data.num_rows, *by_sample),
+            Samples(expected.matrix, problem.freedom + 1, *by_sample),
             growth - growth[0],
             np.log(expected.rule.share.min()) + 22 / a[0],
             FlipPrior.of(problem.space),

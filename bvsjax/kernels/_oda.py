@@ -156,7 +156,7 @@ def _draw_variance(
 ) -> Array:
     # Rounding can take the sum of squares of a near-perfect fit below zero.
     squares = jnp.maximum(squares, jnp.finfo(problem.dtype).eps * problem.data.num_rows)
-    shape = (problem.data.num_rows - 1 + size) / 2 + problem.noise_shape
+    shape = (problem.freedom + size) / 2 + problem.noise_shape
     log_gamma, valid = source.log_gamma(shape, attempts=2)
     variance = (squares / 2 + problem.noise_scale) * jnp.exp(-log_gamma)
     return jnp.where(valid, variance, state.variance)

@@ -16,6 +16,7 @@ from bvsjax.posterior.findings import Findings
 from bvsjax.runtime.enumeration import Hardware
 from bvsjax.runtime.settings import Settings
 from bvsjax.runtime.watch import Watch
+from bvsjax.search.dependence import Dependence
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +29,15 @@ class Job:
     seed: int
     hardware: Hardware
     resumable: bool = False  # whether `max_time` only ends a slice of the job
+
+    @functools.cached_property
+    def unfolded(self) -> Problem:
+        """The problem as a sampler or a search sees it."""
+        return self.problem.unfolded()
+
+    @functools.cached_property
+    def dependence(self) -> Dependence:
+        return Dependence(self.unfolded)
 
     @functools.cached_property
     def split(self) -> Split:

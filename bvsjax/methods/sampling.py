@@ -26,6 +26,7 @@ from bvsjax.posterior.drawn import Drawn
 from bvsjax.posterior.expected import ExpectedSampled
 from bvsjax.posterior.sampled import Sampled
 from bvsjax.posterior.walked import Walked
+from bvsjax.runtime.convergence import Estimates
 from bvsjax.runtime.enumeration import Hardware
 from bvsjax.runtime.hosts import resolve_devices
 from bvsjax.runtime.run import Run, run
@@ -72,15 +73,16 @@ class Sampler(Method):
         scout: Scout | None = None,
     ) -> tuple[Run, str]:
         with jax.enable_x64(hardware.dtype == np.float64), jax.default_device(hardware.devices[0]):
-            kernel = self._build(problem, hardware.dtype)
+            kernel = self._build(problem.unfolded(), hardware.dtype)
             words = jax.device_put(np.array(divmod(seed, 2**32), np.uint32))
             key = jax.random.wrap_key_data(words, impl="threefry2x32")
             chains = run(key, kernel, settings, hardware.devices, watch, scout)
-            return chains, self._describe(kernel, chains.state)
+            return _folded(chains, problem), self._describe(kernel, chains.state)
 
     def _run(self, job: Job, watch: Watch) -> Outcome:
         problem = job.problem.dense() if self._dense else job.problem
-        scout = Scout(job.problem, job.design.terms, job.settings.tolerance, self._any_form)
+        names = [*job.design.terms, *(job.design.adjusted.columns if job.design.adjusted else ())]
+        scout = Scout(job.unfolded, names, job.settings.tolerance, self._any_form, job.dependence)
         chains, details = self._sample(problem, job.settings, job.seed, job.hardware, watch, scout)
         findings = self._read(problem, chains, job.seed, job.hardware.dtype)
         rounding = findings.lost_precision(job.hardware.dtype)
@@ -111,6 +113,26 @@ class Sampler(Method):
             f"numbers. A larger num_warmup, num_samples or max_time may be enough. {self._advice}"
         )
         return Outcome(findings, diagnostics, details, distrust)
+
+
+def _folded(run: Run, problem: Problem) -> Run:
+    """Without the terms that `Problem.unfolded` added. Their coefficients are the draws `flat`."""
+    if problem.flat is None or problem.flat.basis is None:
+        return run
+    terms, columns, found = problem.num_terms, problem.num_columns, run._assessment
+    assert found.coef is not None
+    found = found._replace(
+        inclusion=Estimates(*(part[:terms] for part in found.inclusion)),
+        coef=Estimates(*(part[:columns] for part in found.coef)),
+        frequency=found.frequency[:terms],
+        size_distribution=found.size_distribution[-1 - terms :],
+    )
+    draws = run.draws | {
+        "coef": run.draws["coef"][..., :columns],
+        "flat": run.draws["coef"][..., columns:],
+    }
+    draws |= {name: draws[name][..., :terms] for name in ("included", "log_odds") if name in draws}
+    return dataclasses.replace(run, draws=draws, _assessment=found)
 
 
 class _Drawing(Sampler):

@@ -11,11 +11,12 @@ from bvsjax.errors import InputError, check_count, check_flag, counted
 from bvsjax.model import priors, sufficient
 from bvsjax.model.bordered import Indices
 from bvsjax.model.families import FAMILIES, FamilyName, check_responses, resolve_family
-from bvsjax.model.problem import DEFAULT_PRIOR, Fixed, Problem, Rows, cast
+from bvsjax.model.problem import DEFAULT_PRIOR, Fixed, Flat, Problem, Rows, cast
+from bvsjax.model.projection import Covariates, Projection
 from bvsjax.model.slabs import resolve_slab
 from bvsjax.model.space import ModelSpace, close_needs, default_model_prior, resolve_space
 from bvsjax.model.sufficient import Floats, Sufficient
-from bvsjax.model.training import choose_training
+from bvsjax.model.training import Training, check_size, choose_training, without_flat
 
 
 class Origin(NamedTuple):
@@ -24,6 +25,9 @@ class Origin(NamedTuple):
     labels: Sequence[str]  # for errors: the columns, and then the response
     positions: Indices  # in the data as given
     seed: int
+    # If the rows are residuals from columns with a flat prior: those columns, and that fit.
+    covariates: Covariates | None = None
+    projection: Projection | None = None
 
 
 def prepare(
@@ -72,6 +76,8 @@ def prepare(
     def vector(name: str, values: ArrayLike | None, default: float) -> Floats:
         if values is None:
             return np.full(num_rows, default)
+        if name != "y" and np.ndim(values) == 0:
+            values = np.full(num_rows, values)
         result = sufficient.as_vector(name, values, num_rows)
         sufficient.check_finite(result, [name])
         return result
@@ -109,20 +115,27 @@ def assemble(
     space: ModelSpace,
     noise_prior: object,
     standardize: bool,
+    data: Sufficient | None = None,
 ) -> Problem:
-    """A problem of float64 NumPy arrays, from checked rows."""
-    gaussian, slab = family == "gaussian", resolve_slab(prior, len(rows.y))
+    """A problem of float64 NumPy arrays, from checked rows, and their `data` if that is known."""
+    gaussian, slab = (
+        family == "gaussian",
+        resolve_slab(prior, data.num_rows if data else len(rows.y)),
+    )
     expected = isinstance(prior, priors.ExpectedPosterior)
     if not gaussian and (slab.zellner is not None or slab.spike is not None or expected):
         raise InputError(
             f"The prior {prior!r} is for the Gaussian family. Use Normal, FixedNormal or a "
             "heavy-tailed slab."
         )
-    data, training = _summarise(rows, origin.labels, family), None
+    data, training = data or _summarise(rows, origin.labels, family), None
     if isinstance(prior, priors.ExpectedPosterior):
-        training = choose_training(prior, rows.X, rows.weights, data, *origin)
+        training = _training(prior, rows, data, origin)
+    flat = _flat(data, origin, gaussian)
     standardize = check_flag("standardize", standardize) or slab.zellner is not None or expected
-    unit = np.ones(sum(widths)) if standardize else 1 / data.scale[:-1]
+    # The slab is for the columns as they were, and not for their residuals.
+    unit = np.ones(sum(widths)) if flat is None else flat.spread[:-1]
+    unit = unit if standardize else 1 / data.scale[:-1]
     precision, fixed = slab.precision * unit * unit, None
     if isinstance(prior, priors.FixedNormal):
         # The scales hold the weights' units, which only a prior in units of σ cancels.
@@ -151,13 +164,50 @@ def assemble(
         widths=widths,
         zellner=slab.zellner,
         family=family,
+        flat=flat,
     )
 
 
+def needs_full_rank(prior: object) -> bool:
+    """Whether a prior rules out every model whose columns are dependent."""
+    zellner = priors.GPrior | priors.ZellnerSiow | priors.HyperG | priors.BIC
+    return isinstance(prior, zellner | priors.ExpectedPosterior)
+
+
+def _flat(data: Sufficient, origin: Origin, gaussian: bool) -> Flat | None:
+    if (fit := origin.projection) is None or origin.covariates is None:
+        return None
+    share, unit = (
+        fit.totals / fit.totals.sum(),
+        data.scale * np.sqrt(data.num_rows / data.total_weight),
+    )
+    explained = share @ ((fit.means - share @ fit.means) / unit) ** 2
+    explained += np.sum((fit.loadings / unit) ** 2, axis=0) / fit.totals.sum()
+    basis = None if gaussian else fit.basis(origin.covariates) * np.sqrt(fit.totals.sum())
+    return Flat(float(fit.width), np.sqrt(1 + explained), basis)
+
+
+def _training(
+    prior: priors.ExpectedPosterior, rows: Rows, data: Sufficient, origin: Origin
+) -> Training:
+    labels, positions, seed, covariates, fit = origin
+    check_size(prior, len(rows.y), rows.X.shape[1] + (fit.width if fit else 0))
+    if fit is None or covariates is None:
+        return choose_training(prior, rows.X, rows.weights, data, labels, positions, seed)
+    X = np.hstack([rows.X, fit.basis(covariates)])
+    labels = [*labels[:-1], *["A column of adjust"] * fit.width, labels[-1]]
+    data = sufficient.summarise(X, rows.y - rows.offset, rows.weights, labels)
+    whole = choose_training(prior, X, rows.weights, data, labels, positions, seed)
+    return without_flat(whole, fit.width)
+
+
 def _summarise(rows: Rows, labels: Sequence[str], family: str) -> Sufficient:
+    if FAMILIES[family].binary and np.any(rows.extra > 1):
+        sufficient.check_trials(rows.extra)
+    else:
+        sufficient.check_rows(len(rows.y))
     if family == "gaussian":
         return sufficient.summarise(rows.X, rows.y - rows.offset, rows.weights, labels)
-    sufficient.check_rows(len(rows.y))
     if not FAMILIES[family].informative(rows.y, rows.extra):
         raise InputError(
             f"{labels[-1]} is constant or wholly censored, so there is nothing to explain."

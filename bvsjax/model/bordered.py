@@ -18,6 +18,11 @@ class Bordered:
         self.whole, self.rows = whole, rows
         self.size = len(self.whole if self.rows is None else self.rows)
 
+    @classmethod
+    def of_rows(cls, rows: Floats) -> "Bordered":
+        """Held in whichever way is smaller."""
+        return cls(None, rows) if len(rows) > rows.shape[1] else cls(rows @ rows.T, None)
+
     @functools.cached_property
     def diagonal(self) -> Floats:
         if self.rows is None:

@@ -19,7 +19,7 @@ from bvsjax.model.evidence import POSSIBLE, Evidence, Verdict
 from bvsjax.model.problem import Problem
 from bvsjax.model.space import Models
 from bvsjax.model.sufficient import Floats
-from bvsjax.numerics.elimination import Pivot, eliminate
+from bvsjax.numerics.elimination import Pivot, eliminate_all
 
 _CHUNK_ELEMENTS, _MOST_BATCH = 2**17, 2048
 
@@ -110,11 +110,10 @@ class Conjugate:
         index = np.vstack([np.where(real, columns, 0), shared.repeat(columns.shape[1], axis=1)])
         matrix = self.matrix.blocks(index)
         score = self.base.score + np.where(real, self.bonus[columns], 0).sum(axis=0)
-        pivots, least = [], self.evidence.least_pivot(float)
-        for ridge, used in zip(np.where(real, self.ridge[columns], np.inf), real, strict=True):
-            matrix, pivot = eliminate(matrix, ridge, least)
+        ridges = np.where(real, self.ridge[columns], np.inf)
+        matrix, pivots = eliminate_all(matrix, ridges, self.evidence.least_pivot(float))
+        for pivot, used in zip(pivots, real, strict=True):
             score += self.evidence.of_pivot(np.where(used, pivot.inverse, 1))
-            pivots.append(pivot)
         return Fits(
             columns, pivots, matrix, score, self.base.columns.size + real.sum(axis=0, dtype=float)
         )

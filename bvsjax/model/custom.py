@@ -49,6 +49,12 @@ class CustomPrior:
     def __reduce__(self) -> tuple[Any, ...]:
         return CustomPrior, (self._log_prob, self._num_terms)
 
+    def ignoring(self, count: int) -> "CustomPrior":
+        """For models with this many more terms at the end."""
+        return CustomPrior(
+            lambda model: self._log_prob(model[: self._num_terms]), self._num_terms + count
+        )
+
     def trace(self, included: jax.Array) -> jax.Array:
         """One model's log prior, in JAX."""
         with jax.numpy_dtype_promotion("standard"):

@@ -55,16 +55,16 @@ class Evidence:
     def of(cls, problem: Problem) -> "Evidence":
         """A saturated model is impossible without a ridge. Call `covering` before use."""
         rows, g = problem.data.num_rows, problem.zellner_parameter
-        power = (rows - 1) / 2 + problem.noise_shape
+        power = problem.freedom / 2 + problem.noise_shape
         ridged = problem.zellner is None
-        most = np.inf if ridged else min(problem.num_columns, rows - 2)
+        most = np.inf if ridged else min(problem.num_columns, problem.freedom - 1)
         plain = cls(power, 0.0, 0.0, float(most), 2 * power - 2, 0.0, None, ridged)
         changes: dict[str, Any] = {}
         if problem.zellner == "fixed":
             changes = {"complement": 1 / (1 + g), "penalty": np.log1p(g) / 2}
         elif problem.zellner == "bic":
             changes = {"power": rows / 2, "penalty": np.log(rows) / 2}
-            changes |= {"freedom": rows - 1, "spent": 1.0}  # as in least squares
+            changes |= {"freedom": problem.freedom, "spent": 1.0}  # as in least squares
         elif not ridged:
             changes = {"splines": Splines.of(g, rows, power, 0)}
         return dataclasses.replace(plain, **changes)

@@ -63,7 +63,7 @@ class Expected:
         self.matrix = problem.data.bordered / problem.data.num_rows
         self.grams = problem.training.rows.transpose(0, 2, 1) @ problem.training.rows
         self.num_samples, self._length = problem.training.roots.shape
-        self.power = (problem.data.num_rows - 1) / 2
+        self.power = problem.freedom / 2
 
     @functools.cached_property
     def rule(self) -> Rule:

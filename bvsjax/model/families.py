@@ -50,6 +50,10 @@ class Family:
         """Whether the responses pin down a flat intercept."""
         return True
 
+    def limits(self, y: Floats, extra: Floats) -> tuple[Any, Any]:
+        """The rows whose likelihood vanishes as η falls, and those whose does as it rises."""
+        return np.ones(y.shape, bool), np.ones(y.shape, bool)
+
     def log_likelihood(self, eta: Array, y: Array, extra: Array, log_dispersion: Array) -> Array:
         """Each row's, without the parts that are free of η."""
         return -((y - eta) ** 2) / 2 * jnp.exp(-log_dispersion)
@@ -96,6 +100,9 @@ class Logistic(Family):
 
     def informative(self, y: Floats, extra: Floats) -> bool:
         return bool(y.any() and np.any(y < extra))
+
+    def limits(self, y: Floats, extra: Floats) -> tuple[Any, Any]:
+        return y > 0, y < extra
 
     def log_likelihood(self, eta: Array, y: Array, extra: Array, log_dispersion: Array) -> Array:
         positive = eta > 0
@@ -146,6 +153,9 @@ class _LogLink(Family):
 
     def informative(self, y: Floats, extra: Floats) -> bool:
         return bool(y.any())
+
+    def limits(self, y: Floats, extra: Floats) -> tuple[Any, Any]:
+        return y > 0, extra == 0
 
     def link(self, mean: Floats) -> Floats:
         return np.log(mean)
@@ -265,10 +275,18 @@ FAMILIES: dict[str, Family] = {
     "exponential": Exponential(),
     "gamma": Gamma(),
 }
+_OTHER_NAMES = dict.fromkeys(
+    ("binomial", "quasibinomial", "bernoulli", "binary", "logit"), "logistic"
+)
+_OTHER_NAMES |= dict.fromkeys(("quasipoisson", "negbin", "nb"), "negative_binomial")
+_OTHER_NAMES |= dict.fromkeys(("normal", "linear"), "gaussian")
 
 
 def resolve_family(name: Any, **extras: Any) -> tuple[Family, Any]:
     """A family by name, and the one of `extras` that it takes."""
+    if ours := _OTHER_NAMES.get(str(name).casefold()):
+        extra = " It takes counts of successes with trials=." * (ours == "logistic")
+        raise InputError(f"Unknown family {name!r}. Did you mean {ours!r}?{extra}")
     check_choice("family", name, list(FAMILIES))
     family = FAMILIES[name]
     for keyword, value in extras.items():

@@ -10,16 +10,24 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 from numpy.typing import ArrayLike, NDArray
+from scipy import linalg
 
 from bvsjax.errors import InputError
 from bvsjax.model import priors, sufficient
-from bvsjax.model.slabs import Mixture, Zellner
+from bvsjax.model.bordered import Bordered
+from bvsjax.model.slabs import Mixture, Sparing, Zellner
 from bvsjax.model.space import ModelSpace
 from bvsjax.model.sufficient import Sufficient
 from bvsjax.model.training import Training
 from bvsjax.numerics.elementary import dot
 
 DEFAULT_PRIOR = priors.Normal(1.0)
+
+# Marks a field that an earlier release lacked. Such fields come last, and a checkpoint's identity
+# ignores empty ones.
+OPTIONAL = {"optional": True}
+# Where flat coefficients are sampled, they have this precision, which no data can tell from 0.
+_FLAT_PRECISION = 1e-12
 
 Tree = TypeVar("Tree")
 
@@ -39,6 +47,15 @@ class Fixed(NamedTuple):
 
     mean: Any
     precision: Any  # (columns, columns); None if the coefficients are independent
+
+
+class Flat(NamedTuple):
+    """What a problem knows of the columns with a flat prior. Its own are residuals from them."""
+
+    width: Any  # their number, without the intercept
+    spread: Any  # (columns + 1,): each column's deviation, and the response's, over its residual's
+    # Outside the Gaussian family, (rows, width): the flat columns, made uncorrelated and standard.
+    basis: Any
 
 
 @jax.tree_util.register_dataclass
@@ -64,6 +81,12 @@ class Problem:
     widths: tuple[int, ...] = dataclasses.field(metadata={"static": True})  # columns of each term
     zellner: Zellner | None = dataclasses.field(metadata={"static": True})  # in place of Λ
     family: str = dataclasses.field(metadata={"static": True})
+    flat: Flat | None = dataclasses.field(default=None, metadata=OPTIONAL)
+
+    @property
+    def freedom(self) -> Any:
+        """The rows, less one for the intercept and for each other flat coefficient."""
+        return self.data.num_rows - (1 if self.flat is None else 1 + self.flat.width)
 
     @property
     def conjugate(self) -> bool:
@@ -108,6 +131,12 @@ class Problem:
         return self.data.bordered[-1, :-1]
 
     @property
+    def correlations(self) -> Bordered:
+        """Of the columns and the response, on the host."""
+        data = self.data
+        return Bordered(None if data.bordered is None else data.bordered / data.num_rows, data.rows)
+
+    @property
     def coef_unit(self) -> Any:
         """The factor that takes each coefficient back to the data's units."""
         return self.data.scale[-1] / self.data.scale[:-1]
@@ -141,6 +170,37 @@ class Problem:
         bordered = rows @ rows.T if isinstance(rows, np.ndarray) else dot(rows, rows.T)
         data = self.data._replace(bordered=self.data.num_rows * bordered, rows=None)
         return dataclasses.replace(self, data=data)
+
+    def unfolded(self) -> "Problem":
+        """With any flat columns that must be sampled as further terms, which are in every model."""
+        if self.flat is None or self.flat.basis is None:
+            return self
+        data, count, size = self.dense().data, self.flat.basis.shape[1], self.num_columns
+        bordered = np.insert(np.insert(data.bordered, [size] * count, 0, 0), [size] * count, 0, 1)
+        bordered[size:-1, size:-1] = data.num_rows * np.eye(count)
+        mean, scale = (
+            np.insert(data.mean, size, [0] * count),
+            np.insert(data.scale, size, [1] * count),
+        )
+        fixed, flat = self.fixed, np.full(count, _FLAT_PRECISION)
+        if fixed is not None:
+            whole = (
+                linalg.block_diag(fixed.precision, np.diag(flat)) if self.prior_covaries else None
+            )
+            fixed = Fixed(np.pad(fixed.mean + 0 * self.precision, (0, count)), whole)
+        return dataclasses.replace(
+            self,
+            data=data._replace(bordered=bordered, mean=mean, scale=scale),
+            observed=self.observed._replace(X=np.hstack([self.observed.X, self.flat.basis])),
+            precision=np.append(self.precision, flat),
+            fixed=fixed,
+            mixture=None
+            if self.mixture is None
+            else Sparing(self.mixture, np.arange(size + count) >= size),
+            space=self.space.forcing(count),
+            widths=self.widths + (1,) * count,
+            flat=None,
+        )
 
     def to_columns(self, by_term: Any) -> Any:
         """Repeat each term's row for its columns."""

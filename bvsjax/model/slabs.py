@@ -62,7 +62,21 @@ class HalfCauchyMixture(NamedTuple):
         return log_mixing / 2 - namespace(log_mixing).logaddexp(0, log_mixing)
 
 
-Mixture = GammaMixture | ExponentialMixture | HalfCauchyMixture
+class Sparing(NamedTuple):
+    """A mixture that leaves λ at 1 for the columns with a flat prior."""
+
+    mixture: Any
+    flat: Any  # (columns,)
+
+    def update(self, source: Source, mixing: Array, included: Array, square: Array) -> Array:
+        flat = self.flat.reshape(len(mixing), -1) > 0
+        return jnp.where(flat, 1, self.mixture.update(source, mixing, included, square))
+
+    def log_density(self, log_mixing: Any) -> Any:
+        return self.mixture.log_density(log_mixing)
+
+
+Mixture = GammaMixture | ExponentialMixture | HalfCauchyMixture | Sparing
 Zellner = Literal["fixed", "siow", "hyper", "bic"]
 
 

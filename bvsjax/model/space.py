@@ -56,6 +56,12 @@ class ModelSpace:
         """The terms in no model, if those marked in `besides` are ruled out as well."""
         return self._spread((self.log_odds == -np.inf) | besides, (n[::-1] for n in self.needs))
 
+    def forcing(self, count: int) -> "ModelSpace":
+        """With this many more terms at the end, which are in every model."""
+        log_odds = np.pad(self.log_odds, (0, count), constant_values=np.inf)
+        custom = self.custom and self.custom.ignoring(count)
+        return dataclasses.replace(self, log_odds=log_odds, custom=custom)
+
     def by_size(self) -> NDArray[np.float64]:
         """The part of the log prior that depends on the number of free terms alone."""
         count = int(self.free.sum())
@@ -108,7 +114,7 @@ class ModelSpace:
         return result
 
 
-def default_model_prior(forced: Models, num_rows: int) -> priors.ModelPrior:
+def default_model_prior(forced: Models, num_rows: float) -> priors.ModelPrior:
     """Uniform on size, unless that would put most of the mass on saturated models."""
     if forced.size >= num_rows and np.sum(~forced) > _WIDE_MEAN_SIZE:
         return priors.BetaBinomial(expected_size=_WIDE_MEAN_SIZE)

@@ -29,6 +29,16 @@ class Sufficient(NamedTuple):
     num_rows: Any
     total_weight: Any
 
+    def take(self, columns: Any) -> "Sufficient":
+        """For the columns of X that are marked."""
+        kept = np.append(columns, True)
+        return self._replace(
+            bordered=None if self.bordered is None else self.bordered[np.ix_(kept, kept)],
+            rows=None if self.rows is None else self.rows[kept],
+            mean=self.mean[kept],
+            scale=self.scale[kept],
+        )
+
 
 def as_floats(name: str, values: object, ndim: int) -> Floats:
     """Convert to float64 with `ndim` axes, reading a flat matrix as one column."""
@@ -93,6 +103,15 @@ def check_rows(num_rows: int, cause: str = "") -> None:
         )
 
 
+def check_trials(trials: Floats) -> None:
+    """The same for binomial rows, each of which stands for its trials."""
+    if trials.size < 2 or trials.sum() < LEAST_ROWS:
+        raise InputError(
+            f"Too few rows: the data have {counted(trials.size, 'usable row')} of "
+            f"{trials.sum():,.0f} trials in all, and at least 2 of {LEAST_ROWS} are needed."
+        )
+
+
 def check_columns(num_columns: int) -> None:
     """Require a design that has columns, and not too many."""
     if num_columns == 0:
@@ -123,7 +142,6 @@ def is_constant(values: Floats) -> Any:
 def summarise(X: Floats, y: Floats, weights: Floats, labels: Sequence[str]) -> Sufficient:
     """Reduce finite data with positive weights. `labels` names X's columns, then y."""
     num_rows, num_columns = X.shape
-    check_rows(num_rows)
     check_columns(num_columns)
     if is_constant(y):
         raise InputError(f"{labels[-1]} is constant, so there is nothing to explain.")
@@ -161,7 +179,7 @@ def summarise(X: Floats, y: Floats, weights: Floats, labels: Sequence[str]) -> S
         with_y = bordered[-1] / num_rows
     mean, spread = origin + centre * span, deviation * span
 
-    for column in np.flatnonzero(np.abs(with_y[:-1]) > 1 - 1e-9).tolist():
+    for column in np.flatnonzero((np.abs(with_y[:-1]) > 1 - 1e-9) & (num_rows > 2)).tolist():
         # The correlation is too coarse to tell a copy from a very good predictor.
         signed = np.sign(with_y[column]) * (X[:, column] - mean[column]) / spread[column]
         if share @ (signed - (y - mean[-1]) / spread[-1]) ** 2 < 1e-14:

@@ -44,19 +44,7 @@ def choose_training(
     seed: int,
 ) -> Training:
     """Check or draw the samples. `positions` numbers X's rows as the user does."""
-    (num_rows, num_columns), asked = X.shape, prior.training_samples
-    if num_rows < num_columns + 2:
-        raise InputError(
-            f"ExpectedPosterior needs training samples of p + 2 = {num_columns + 2:,} rows for "
-            f"{counted(num_columns, 'column')}, but the data have {num_rows:,}. {_INSTEAD}."
-        )
-    count, length = (asked, num_columns + 2) if isinstance(asked, int) else np.shape(asked)
-    if count * length * num_columns > _MOST_VALUES:
-        raise InputError(
-            f"{counted(count, 'training sample')} of {length:,} rows and {num_columns:,} columns "
-            f"are too large. At most {_MOST_VALUES // (length * num_columns):,} would fit; "
-            f"{_INSTEAD}."
-        )
+    asked = prior.training_samples
     spread = data.scale[:-1] / np.sqrt(weights.mean())
     rank = _Rank(X, data.mean[:-1], _whitening(data, labels) / spread[:, None])
     if isinstance(asked, int):
@@ -69,6 +57,37 @@ def choose_training(
     rows = (X[chosen] - data.mean[:-1]) / spread
     shift = np.einsum("km,kmp->kp", roots**2, rows) / np.sum(roots**2, axis=1, keepdims=True)
     return Training(roots[..., None] * (rows - shift[:, None]), roots, shift, positions[chosen])
+
+
+def without_flat(training: Training, count: int) -> Training:
+    """Samples whose last columns have a flat prior, as shorter samples with the same evidence.
+
+    That depends only on the Gram matrix of the other columns' residuals, and on its freedom.
+    """
+    samples, length, size = training.rows.shape
+    flat_first = np.roll(training.rows, count, axis=2)
+    root = np.asarray(np.linalg.qr(flat_first, mode="r"))[:, count:, count:]
+    centred = linalg.helmert(length - count).T[:, : size - count]
+    roots = np.linalg.norm(training.roots, axis=1, keepdims=True) / np.sqrt(length - count)
+    shift = np.zeros((samples, size - count))
+    return Training(centred @ root, roots.repeat(length - count, axis=1), shift, training.positions)
+
+
+def check_size(prior: ExpectedPosterior, num_rows: int, num_columns: int) -> None:
+    """Refuse samples that the data cannot supply, or that are too large to hold."""
+    asked = prior.training_samples
+    if num_rows < num_columns + 2:
+        raise InputError(
+            f"ExpectedPosterior needs training samples of p + 2 = {num_columns + 2:,} rows for "
+            f"{counted(num_columns, 'column')}, but the data have {num_rows:,}. {_INSTEAD}."
+        )
+    count, length = (asked, num_columns + 2) if isinstance(asked, int) else np.shape(asked)
+    if count * length * num_columns > _MOST_VALUES:
+        raise InputError(
+            f"{counted(count, 'training sample')} of {length:,} rows and {num_columns:,} columns "
+            f"are too large. At most {_MOST_VALUES // (length * num_columns):,} would fit; "
+            f"{_INSTEAD}."
+        )
 
 
 def _whitening(data: Sufficient, labels: Sequence[str]) -> Floats:

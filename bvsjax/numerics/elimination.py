@@ -4,10 +4,16 @@ For a quadratic form z'Mz, eliminating z[0] minimises over it, at z[0] = −mult
 leaves the Schur complement. Every array has a trailing batch axis, and may be NumPy's or JAX's.
 """
 
+import contextlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+from scipy import linalg
+
 from bvsjax.numerics.arrays import combine, namespace, settle
+
+_LEAST_FACTORISED = 24
 
 
 class Pivot(NamedTuple):
@@ -36,6 +42,30 @@ def restore(moments: Any, variance: Any, pivot: Pivot) -> Any:
     corner = variance * pivot.inverse - combine(pivot.multipliers, row[:size])
     top = xp.concatenate([corner[None], row])
     return xp.concatenate([top[None], xp.concatenate([row[:size, None], moments], axis=1)])
+
+
+def eliminate_all(matrix: Any, ridges: Any, least: float) -> tuple[Any, list[Pivot]]:
+    """`eliminate` in NumPy for each row of `ridges`, by LAPACK where that is quicker and safe."""
+    count, used, pivots = len(ridges), np.isfinite(ridges).T, []
+    if count >= _LEAST_FACTORISED:
+        whole = np.moveaxis(matrix, -1, 0)
+        own = whole[:, :count, :count] * (used[:, :, None] & used[:, None])
+        own[:, range(count), range(count)] += np.where(used, ridges.T, 1)
+        with contextlib.suppress(np.linalg.LinAlgError):
+            lower = np.linalg.cholesky(own)
+            if (roots := np.diagonal(lower, axis1=1, axis2=2)).min() ** 2 > least:
+                sides = whole[:, :count, count:] * used[..., None]
+                pairs = zip(lower, sides, strict=True)
+                seen = np.array([linalg.blas.dtrsm(1.0, a.T, b, trans_a=1) for a, b in pairs])
+                rest = whole[:, count:, count:] - seen.transpose(0, 2, 1) @ seen
+                rows = np.concatenate([lower.transpose(0, 2, 1), seen], axis=2) / roots[..., None]
+                rows, inverses = np.moveaxis(rows, 0, -1).copy(), (used / roots**2).T
+                pivots = [Pivot(rows[j, j + 1 :], inverses[j]) for j in range(count)]
+                return np.moveaxis(rest, 0, -1), pivots
+    for ridge in ridges:
+        matrix, pivot = eliminate(matrix, ridge, least)
+        pivots.append(pivot)
+    return matrix, pivots
 
 
 def substitute(pivots: Sequence[Pivot], last: Any, noise: Any) -> Any:

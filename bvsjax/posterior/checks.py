@@ -1,12 +1,9 @@
-"""Checks that the prior suits the data, and that the floating-point type was up to the job."""
+"""Checks that the floating-point type was up to the job."""
 
 from typing import Any
 
 import numpy as np
-from scipy import linalg, special
 
-from bvsjax.model import priors
-from bvsjax.model.bordered import Bordered
 from bvsjax.model.conjugate import Conjugate
 from bvsjax.model.expected import Expected
 from bvsjax.model.problem import Problem
@@ -15,68 +12,11 @@ from bvsjax.model.sufficient import Floats
 from bvsjax.posterior.draws import Draws
 from bvsjax.posterior.mixture import estimates
 
-# Warn when the slab alone inflates the noise deviation by this factor.
-_MOST_INFLATION = 1.5
-_MOST_LEAST_SQUARES_COLUMNS = 1000
 # Differences of sums of squares need to be this many rounding errors, or more.
 _LEAST_ROUNDINGS = 200
 # A bound on the error of a log Bayes factor, which is usually tens of times the error itself.
 _MOST_SCORE_ERROR, _USUAL_EXCESS = 0.01, 30
 MODELS_CHECKED = 256
-
-
-def narrow_slab(problem: Problem, prior: object, median_model: Models) -> str | None:
-    """A warning if a light-tailed slab forces real effects into the noise.
-
-    The slab scales with σ, so coefficients far outside it are explained by inflating σ. That is
-    measured against least squares, on the median model and, in case the slab has hidden the
-    effects altogether, on every column.
-    """
-    if problem.family != "gaussian" or not isinstance(prior, priors.Normal | priors.Laplace):
-        return None
-    for terms in (median_model, problem.space.log_odds > -np.inf):
-        inflation, width = _inflation(problem, prior, problem.to_columns(terms))
-        if inflation > _MOST_INFLATION:
-            wider = (prior.precision if isinstance(prior, priors.Normal) else 1) / width**2
-            advice = f"prior=Cauchy(), which adapts, or prior=Normal({wider:.1g})"
-            if np.any(problem.precision != problem.precision[0]):
-                advice = "standardize=True with prior=Cauchy()"
-            return (
-                f"The prior {prior!r} is far too narrow for these data: it inflates the noise "
-                f"deviation about {inflation:,.1f} times over least squares, which widens "
-                f"intervals and blurs the selection. Use {advice}."
-            )
-    return None
-
-
-def _inflation(problem: Problem, prior: object, mask: Models) -> tuple[float, float]:
-    """On some columns: σ under the slab, and the effects' size in slab widths, over least squares.
-
-    Both are 1 where there is no evidence either way.
-    """
-    num_rows = problem.data.num_rows
-    if not 0 < mask.sum() <= min(num_rows - 3, _MOST_LEAST_SQUARES_COLUMNS):
-        return 1, 1
-    block = Bordered(problem.data.bordered, problem.data.rows).block(np.flatnonzero([*mask, True]))
-    block *= num_rows / block[-1, -1]
-    gram, cross, total = block[:-1, :-1], block[-1, :-1], block[-1, -1]
-    precision = problem.precision[mask]
-    coef, _, rank, _ = linalg.lstsq(gram, cross, cond=1e-12)
-    freedom = num_rows - 1 - rank
-    squares = max(total - cross @ coef, np.finfo(float).eps * total)
-    if isinstance(prior, priors.Normal):
-        ridge = np.diag(np.maximum(precision, 1e-12 * num_rows))
-        inflated = (total - cross @ np.linalg.solve(gram + ridge, cross)) / (num_rows - 1)
-    else:
-        # The mode of σ, with the penalty Σ|β|/σ taken at the least-squares coefficients.
-        pull = np.sqrt(precision) @ np.abs(coef) / (2 * (num_rows - 1))
-        inflated = (pull + np.sqrt(pull**2 + squares / (num_rows - 1))) ** 2
-        inflated = min(inflated, total / (num_rows - 1))
-    # With few residual degrees of freedom, least squares can fit well by luck.
-    if inflated <= squares / special.chdtri(freedom, 0.99):
-        return 1, 1
-    variance = squares / freedom
-    return np.sqrt(inflated / variance), np.sqrt(np.mean(precision * coef**2) / variance)
 
 
 def lost_precision(problem: Problem, draws: Draws, dtype: np.dtype[Any]) -> str | None:

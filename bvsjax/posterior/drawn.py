@@ -35,6 +35,7 @@ class Drawn(Sampled):
             sigma=np.sqrt(kept("variance").astype(float)) * problem.data.scale[-1],
             columns=np.arange(problem.num_columns),
             level=None if problem.family == "gaussian" else kept("level").astype(float),
+            flat=kept("flat").astype(float) if "flat" in run.draws else None,
         )
 
     @functools.cached_property

@@ -34,6 +34,7 @@ class Draws:
     sigma: Floats  # (draws,)
     columns: Indices  # every other column's coefficient is 0 in all draws
     level: Floats | None = None  # outside the Gaussian family, the intercept at the columns' means
+    flat: Floats | None = None  # and by (draw, column), the coefficients of any `Flat.basis`
 
     @classmethod
     def join(cls, parts: list[Self], counts: Indices) -> Self:
@@ -46,8 +47,11 @@ class Draws:
             return np.concatenate([getattr(part, name)[rows] for part, rows in chosen])
 
         return cls(
-            joined("included"), joined("coef"), joined("sigma"), parts[0].columns, joined("level")
-        )
+            *map(joined, ("included", "coef", "sigma")),
+            columns=parts[0].columns,
+            level=joined("level"),
+            flat=joined("flat"),
+        )  # type: ignore[misc]
 
     def __len__(self) -> int:
         return len(self.sigma)

@@ -23,12 +23,11 @@ def to_arviz(post: "Posterior") -> Any:
         import arviz
     except ImportError:
         raise ImportError("to_arviz needs ArviZ. Install bvsjax with its extra 'arviz'.") from None
-    draws, (places, values) = post._found.predictive.draws, post._coef_draws
+    draws = post._found.predictive.draws
     chains = post.diagnostics.num_chains or _INDEPENDENT_CHAINS
     while chains > max(len(draws) // chains, 1):  # ArviZ would take the axes for swapped
         chains = chains // 2
-    coef = np.zeros((len(draws), 1 + len(post._design.columns)))
-    coef[:, places] = values
+    coef = post._coefficients.draws(np.arange(len(draws)))
     variables: dict[str, Any] = {"included": draws.included.astype(np.int8), "coef": coef}
     variables["size"] = draws.included.sum(axis=1)
     if post._design.family.dispersed:
@@ -38,7 +37,7 @@ def to_arviz(post: "Posterior") -> Any:
         k: v[: chains * length].reshape(chains, length, *v.shape[1:]) for k, v in variables.items()
     }
     labels = {
-        "coords": {"term": post._design.terms, "column": [INTERCEPT, *post._design.columns]},
+        "coords": {"term": post._design.terms, "column": post._design.coefficients},
         "dims": {"included": ["term"], "coef": ["column"]},
     }
     if arviz.__version__.startswith("0."):
@@ -47,13 +46,17 @@ def to_arviz(post: "Posterior") -> Any:
 
 
 def as_json(post: "Posterior") -> dict[str, Any]:
-    """The main results, with null for what is infinite."""
+    """The main results, with null for what is not finite."""
     run = post.diagnostics
     names = [*(field.name for field in dataclasses.fields(run) if field.repr), "cut_short"]
     scalars = {name: getattr(run, name) for name in names}
+    factors = post.inclusion_bayes_factor.items()
     return {
         "inclusion": post.inclusion.to_dict(),
         "inclusion_se": post.inclusion_se.to_dict(),
+        "inclusion_bayes_factor": {
+            k: value if math.isfinite(value) else None for k, value in factors
+        },
         "coef": post.coef.to_dict("index"),
         "top_models": post.top_models(_JSON_MODELS).to_dict("records"),
         "median_model": post.median_model,
@@ -70,11 +73,12 @@ def as_json(post: "Posterior") -> dict[str, Any]:
 def by_column(post: "Posterior") -> pd.DataFrame:
     """Each coefficient beside its term's probability."""
     terms = np.repeat(np.arange(len(post._design.terms)), post._design.widths)
+    flat = post._design.adjusted.owners if post._design.adjusted else []
     first = {
-        "term": [INTERCEPT, *post.inclusion.index[terms]],
-        "column": post.coef.index,
-        "inclusion": np.append(1, post.inclusion.iloc[terms]),
-        "inclusion_se": np.append(0, post.inclusion_se.iloc[terms]),
+        "term": [INTERCEPT, *post.inclusion.index[terms], *flat],
+        "column": post._design.coefficients,
+        "inclusion": np.pad(post.inclusion.iloc[terms], (1, len(flat)), constant_values=1),
+        "inclusion_se": np.pad(post.inclusion_se.iloc[terms], (1, len(flat))),
     }
     return pd.DataFrame(first).join(post.coef.reset_index(drop=True))
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from bvsjax.errors import InputError, check_choice
 from bvsjax.model.conjugate import Conjugate
+from bvsjax.model.marginals import Marginals, marginals
 from bvsjax.model.problem import Problem
 from bvsjax.model.space import Models
 from bvsjax.model.sufficient import Floats
@@ -39,6 +40,11 @@ class Findings(abc.ABC):
     @functools.cached_property
     def conjugate(self) -> Conjugate:
         return Conjugate(self.problem)
+
+    @functools.cached_property
+    def marginals(self) -> Marginals:
+        """Of the prior on models."""
+        return marginals(self.problem.space)
 
     @property
     @abc.abstractmethod

@@ -26,7 +26,7 @@ class FamilyPredictive(Predictive):
 
     def mean(self, rows: NewRows, link: bool) -> Floats:
         if link:
-            return super().mean(rows, link)
+            return super().mean(rows, link) + rows.flat @ self._flat.mean(axis=0)
         return np.concatenate(
             [[], *(self.family.mean(eta).mean(axis=1) for _, eta in self._etas(rows))]
         )
@@ -61,6 +61,10 @@ class FamilyPredictive(Predictive):
         return self.draws.level
 
     @property
+    def _flat(self) -> Floats:
+        return np.zeros((len(self.draws), 0)) if self.draws.flat is None else self.draws.flat
+
+    @property
     def _dispersion(self) -> Floats:
         return self.draws.sigma**2
 
@@ -69,4 +73,5 @@ class FamilyPredictive(Predictive):
         length = max(CHUNK_PAIRS // len(self.draws), 1)
         for start in range(0, len(rows.X), length):
             chunk = slice(start, start + length)
-            yield chunk, self._level + self._effects(rows.X[chunk]) + rows.offset[chunk, None]
+            eta = self._level + self._effects(rows.X[chunk]) + rows.offset[chunk, None]
+            yield chunk, eta if self.draws.flat is None else eta + rows.flat[chunk] @ self._flat.T

@@ -42,8 +42,11 @@ class Scores(NamedTuple):
     shaky: Indices  # rows whose reweighting rests on one batch of draws, or on no model
 
 
-def score(findings: Findings, rows: Rows, g_is_n: bool) -> Scores:
-    """Each row's log predictive density given the others. `g_is_n` if g counts the rows."""
+def score(findings: Findings, rows: Rows, floors: Floats, g_is_n: bool) -> Scores:
+    """Each row's log predictive density given the others.
+
+    `floors` are the leverages of the flat columns alone, and `g_is_n` is whether g counts the rows.
+    """
     conjugate, data = findings.conjugate, findings.problem.data
     nodes, count = (1 if conjugate.evidence.splines is None else _NODES_OF_G), 1
     if isinstance(findings, ExpectedFindings):
@@ -58,13 +61,13 @@ def score(findings: Findings, rows: Rows, g_is_n: bool) -> Scores:
 
     by_row, by_sample, without, shaky = [], np.zeros(count), np.zeros(BATCHES), []
     for start in range(0, len(rows.y), _CHUNK_ROWS):
-        X, y, offset, weights = (part[start : start + _CHUNK_ROWS] for part in rows[:4])
+        X, y, offset, weights, floor = (v[start : start + _CHUNK_ROWS] for v in (*rows[:4], floors))
         x = (X - data.mean[:-1]) * conjugate.coef_unit / conjugate.noise_unit
         y = (y - offset - data.mean[-1]) / conjugate.noise_unit
         if isinstance(findings, ExpectedFindings):
-            changes = _of_expected(findings, parts, x, y, weights)
+            changes = _of_expected(findings, parts, x, y, weights, floor)
         else:
-            changes = _of_conjugate(conjugate, parts, x, y, weights, g_is_n)
+            changes = _of_conjugate(conjugate, parts, x, y, weights, floor, g_is_n)
         sums = np.full((2, gather.shape[0], len(y)), -np.inf)
         for pairs, change, density in changes:
             for total, logs in zip(sums, (change + density, change), strict=True):
@@ -109,9 +112,9 @@ def _under_ridge(
 
 
 def _of_expected(
-    findings: ExpectedFindings, parts: Parts, x: Floats, y: Floats, weights: Floats
+    findings: ExpectedFindings, parts: Parts, x: Floats, y: Floats, weights: Floats, floor: Floats
 ) -> _Changes:
-    expected, floor = findings.expected, 1 / findings.problem.data.total_weight
+    expected = findings.expected
     for pairs, posterior, rate, fitted, leverage in expected.project(
         parts.models, parts.samples, x
     ):
@@ -121,10 +124,16 @@ def _of_expected(
 
 
 def _of_conjugate(
-    conjugate: Conjugate, parts: Parts, x: Floats, y: Floats, weights: Floats, g_is_n: bool
+    conjugate: Conjugate,
+    parts: Parts,
+    x: Floats,
+    y: Floats,
+    weights: Floats,
+    floor: Floats,
+    g_is_n: bool,
 ) -> _Changes:
     problem, (onto, shared) = conjugate.problem, conjugate.project(x)
-    floor, fewer = 1 / problem.data.total_weight, conjugate.evidence
+    fewer = conjugate.evidence
     if not fewer.ridged:
         data = problem.data._replace(num_rows=problem.data.num_rows - 1)
         g = problem.zellner_parameter - g_is_n
@@ -146,7 +155,7 @@ def _under_g(
     fits: Fits,
     y: Floats,
     residual: Floats,
-    floor: float,
+    floor: Floats,
     leverage: Floats,
     weights: Floats,
 ) -> tuple[Floats, Floats]:

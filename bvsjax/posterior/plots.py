@@ -9,17 +9,29 @@ import pandas as pd
 from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
+from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from bvsjax.errors import InputError
 from bvsjax.model.sufficient import Floats
 
 BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#8c8c8c"
+_SIGNS = {"Positive": BLUE, "Negative": ORANGE, "Several\ncolumns": "#555555"}
+_MARKERS = "oDs^vP<X>"
+_COLOURS = "black", BLUE, ORANGE, "#009e73", "#cc79a7", "#e69f00", "#56b4e9"
 _MOST_LETTERS, _MOST_BOXES, _MOST_WRITTEN = 40, 30, 10
 
 
-def inclusion(values: pd.Series, errors: Floats, title: str, ax: Axes | None) -> Axes:
-    ax, places = _axes(ax, 6.4, _height(len(values)), title), np.arange(len(values))
+def stamped(ax: Axes, verdict: str) -> Axes:
+    """With the verdict above it, in bold if it is bad."""
+    bad = "NOT" in verdict or verdict.isupper()
+    style = {"color": ORANGE, "weight": "bold"} if bad else {"color": GREY}
+    ax.set_title(verdict, loc="right", size="small", **style)  # type: ignore[arg-type]
+    return ax
+
+
+def inclusion(values: pd.Series, errors: Floats, ax: Axes | None) -> Axes:
+    ax, places = _axes(ax, 6.4, _height(len(values))), np.arange(len(values))
     ax.barh(places, values, 0.7, color=np.where(values > 0.5, BLUE, "#9ecae1"))
     label = "Inclusion probability"
     if errors.any():
@@ -32,18 +44,18 @@ def inclusion(values: pd.Series, errors: Floats, title: str, ax: Axes | None) ->
     return ax
 
 
-def models(marks: pd.DataFrame, probability: Floats, title: str, ax: Axes | None) -> Axes:
-    ax, edges = _axes(ax, 6.4, _height(len(marks)), title), np.append(0, np.cumsum(probability))
-    colours = ListedColormap(["#f0f0f0", BLUE])
+def models(marks: pd.DataFrame, probability: Floats, ax: Axes | None) -> Axes:
+    ax, edges = _axes(ax, 7.6, _height(len(marks))), np.append(0, np.cumsum(probability))
+    colours = ListedColormap(["#f0f0f0", *_SIGNS.values()])
     rows = np.arange(len(marks) + 1) - 0.5
-    ax.pcolormesh(edges, rows, marks.to_numpy(float), cmap=colours, vmin=0, vmax=1)
+    ax.pcolormesh(edges, rows, marks.to_numpy(float), cmap=colours, vmin=0, vmax=3)
     ax.hlines(rows, 0, edges[-1], "white", linewidth=1)
     # A line would hide a narrow column altogether.
     ax.vlines(edges[1:][probability > edges[-1] / 60], rows[0], rows[-1], "white", linewidth=0.8)
     _name_rows(ax, marks.index)
-    ax.set_xlabel(
-        f"Cumulative probability of the {len(probability)} best models (dark: term is in)"
-    )
+    ax.set_xlabel(f"Cumulative probability of the {len(probability)} best models")
+    used = [pair for code, pair in enumerate(_SIGNS.items(), 1) if (marks == code).any(axis=None)]
+    _legend_beside(ax, [Patch(color=colour, label=label) for label, colour in used])
     return ax
 
 
@@ -75,7 +87,8 @@ def coefficients(draws: pd.DataFrame, at_zero: Floats, label: str, ax: Axes | No
     return ax
 
 
-def sizes(posterior: Floats, prior: Floats | None, label: str, ax: Axes | None) -> Axes:
+def sizes(posterior: Floats, prior: Floats | None, ax: Axes | None) -> tuple[Axes, str]:
+    """With what it leaves out."""
     ax = _axes(ax, 6.4, 3.6)
     first, last = np.searchsorted(np.cumsum(posterior), [1e-4, 1 - 1e-4])
     if prior is not None:
@@ -86,16 +99,39 @@ def sizes(posterior: Floats, prior: Floats | None, label: str, ax: Axes | None) 
     size = np.arange(len(posterior))[first : last + 1]
     ax.bar(size, posterior[size], 0.8, color=BLUE, label="Posterior")
     if prior is not None:
-        ax.plot(size, prior[size], "o-", color=ORANGE, markersize=3, linewidth=1, label=label)
+        ax.plot(size, prior[size], "o-", color=ORANGE, markersize=3, linewidth=1, label="Prior")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.set(xlabel="Number of terms", ylabel="Probability")
     ax.legend(frameon=False)
+    if prior is None:
+        return ax, "The prior is too costly to show"
+    beyond = 1 - prior[size].sum()
+    return ax, f"{beyond:.0%} of the prior is on other sizes" * bool(beyond > 0.015)
+
+
+def sensitivity(table: pd.DataFrame, ax: Axes | None) -> Axes:
+    ax, places = _axes(ax, 8.4, _height(1.3 * len(table))), np.arange(len(table))
+    ax.hlines(places, table.min(axis=1), table.max(axis=1), "#d9d9d9", linewidth=7, zorder=0)
+    for number, (name, values) in enumerate(table.items()):
+        doubt = "" if table.attrs["converged"][name] else "\nNOT CONVERGED"
+        ax.plot(
+            values,
+            places + 0.4 * ((number + 0.5) / table.shape[1] - 0.5),
+            _MARKERS[number % len(_MARKERS)],
+            color=_COLOURS[number % len(_COLOURS)],
+            markersize=4.5,
+            label=_plain(name) + doubt,
+        )
+    ax.axvline(0.5, color=GREY, linewidth=0.8, linestyle=":")
+    _name_rows(ax, table.index)
+    ax.set(xlim=(-0.02, 1.02), xlabel="Inclusion probability under each prior")
+    _legend_beside(ax, ax.lines[:-1])
     return ax
 
 
-def joint(both: pd.DataFrame, title: str, ax: Axes | None) -> Axes:
+def joint(both: pd.DataFrame, ax: Axes | None) -> Axes:
     values, count = both.to_numpy(), len(both)
-    ax, each = _axes(ax, 3.6 + 0.28 * count, 2.6 + 0.28 * count, title), np.diagonal(values)
+    ax, each = _axes(ax, 3.6 + 0.28 * count, 2.6 + 0.28 * count), np.diagonal(values)
     # A term that is nearly always in, or out, has no correlation worth showing.
     spread = np.sqrt(np.maximum(each * (1 - each), 1e-3))
     below = np.tri(count, dtype=bool)
@@ -113,8 +149,8 @@ def joint(both: pd.DataFrame, title: str, ax: Axes | None) -> Axes:
     return ax
 
 
-def traces(steps: Floats, means: Floats, estimate: float, title: str, ax: Axes | None) -> Axes:
-    ax = _axes(ax, 6.4, 3.6, title)
+def traces(steps: Floats, means: Floats, estimate: float, ax: Axes | None) -> Axes:
+    ax = _axes(ax, 6.4, 3.6)
     lines = ax.plot(steps, means, color=BLUE, alpha=0.5, linewidth=1, marker="." * (len(steps) < 9))
     lines[0].set_label("Chains that share a start")
     ax.axhline(estimate, color=ORANGE, label="Estimate")
@@ -123,8 +159,8 @@ def traces(steps: Floats, means: Floats, estimate: float, title: str, ax: Axes |
     return ax
 
 
-def coverage(probability: Floats, title: str, ax: Axes | None) -> Axes:
-    ax, rank = _axes(ax, 6.4, 3.6, f"{title}: no chains were run"), 1 + np.arange(len(probability))
+def coverage(probability: Floats, ax: Axes | None) -> Axes:
+    ax, rank = _axes(ax, 6.4, 3.6), 1 + np.arange(len(probability))
     ax.semilogx(rank, np.cumsum(probability), color=BLUE, marker="." * (len(rank) <= 64))
     ax.xaxis.set_major_formatter("{x:,.0f}")
     ax.tick_params(axis="x", which="minor", labelbottom=False)
@@ -180,18 +216,26 @@ def boxes(fits: list[tuple[str, pd.DataFrame]], label: str, ax: Axes | None) -> 
         ax.legend(frameon=False)
     _name_rows(ax, names)
     ax.set_xlabel(f"{label}, over training samples")
+    if len(names) < first.shape[1]:
+        ax.set_title(f"{len(names)} of {first.shape[1]:,}", loc="left", size="medium")
     return ax
 
 
-def _axes(ax: Axes | None, width: float, height: float, title: str = "") -> Axes:
+def _axes(ax: Axes | None, width: float, height: float) -> Axes:
     if ax is None:
         ax = plt.subplots(figsize=(width, height), layout="constrained")[1]
     elif not isinstance(ax, Axes):
         raise InputError(f"ax must be Matplotlib axes, not {type(ax).__name__}.")
     ax.spines[["top", "right"]].set_visible(False)
-    if title:
-        ax.set_title(title, loc="left", size="medium")
     return ax
+
+
+def _legend_beside(ax: Axes, handles: Any) -> None:
+    legend = ax.legend(
+        handles=handles, frameon=False, loc="upper left", bbox_to_anchor=(1, 1), fontsize="small"
+    )
+    for text in legend.get_texts():
+        text.set(parse_math=False, usetex=False)
 
 
 def _height(rows: float) -> float:

@@ -6,33 +6,37 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from bvsjax.data.new_rows import flat_part
 from bvsjax.errors import check_count, check_flag, unknown
 from bvsjax.model.bordered import Indices
 from bvsjax.posterior import views
 from bvsjax.posterior.predicting import Predicting
 from bvsjax.posterior.sampled import Sampled
+from bvsjax.runtime.convergence import superchains
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MODELS_COVERED = 4096
+_MODELS_COVERED, _COLUMNS_SHOWN = 4096, 12
 
 
 class Plotting(Predicting):
-    """Where there are many terms, a plot shows the most probable."""
+    """Each plot says above it what it leaves out, and whether the run converged."""
 
     def plot_inclusion(self, ax: "Axes | None" = None, *, max_terms: int = 30) -> "Axes":
         """Inclusion probabilities, with two Monte Carlo errors either side."""
         terms, found = self._leading(max_terms), self._found
         values = self._labelled(found.inclusion, terms), found.inclusion_se[terms]
-        return _plots().inclusion(*values, self._of(terms), ax)
+        return self._stamped(_plots().inclusion(*values, ax), self._of(terms))
 
     def plot_models(self, ax: "Axes | None" = None, *, k: int = 20, max_terms: int = 30) -> "Axes":
-        """The `k` best models as columns, each as wide as its probability."""
+        """The `k` best models as columns, each as wide as its probability, with their signs."""
         models, probability = self._found.top(check_count("k", k, 1, 1000), "rao_blackwell")
         terms = self._leading(max_terms, among=models.any(axis=0))
-        marks = pd.DataFrame(models[:, terms].T, self._labelled(self._found.inclusion, terms).index)
-        return _plots().models(marks, probability, self._of(terms), ax)
+        signs = views.signs(self._found, models)[:, terms]
+        marks = pd.DataFrame(signs.T, self._labelled(self._found.inclusion, terms).index)
+        rest = f"other models hold {1 - probability.sum():.0%}" * bool(probability.sum() < 0.995)
+        return self._stamped(_plots().models(marks, probability, ax), self._of(terms), rest)
 
     def plot_coef(
         self,
@@ -44,12 +48,12 @@ class Plotting(Predicting):
         """Each coefficient's posterior: its density where it is not zero, and its mass at zero.
 
         Args:
-            columns: By default, those of the most probable terms.
+            columns: By default, the strongest of the most probable terms.
             standardize: Whether to show the effect of a standard deviation, rather than a unit.
         """
         names, problem, draws = self._design.columns, self._problem, self._found.predictive.draws
         chance = problem.to_columns(self._found.inclusion)
-        places = np.argsort(-chance, kind="stable")[:12]
+        places = views.leading_columns(self._found, _COLUMNS_SHOWN)
         if columns is not None:
             asked = views.check_some(
                 "columns", [columns] if isinstance(columns, str) else [*columns]
@@ -59,65 +63,90 @@ class Plotting(Predicting):
             places = pd.Index(names).get_indexer(asked)
         data = problem.data
         unit = data.scale[places] * np.sqrt(data.num_rows / data.total_weight)
+        unit *= 1 if problem.flat is None else problem.flat.spread[places]
         drawn, values = np.isin(places, draws.columns), np.zeros((len(draws), len(places)))
         values[:, drawn] = draws.coef[:, np.searchsorted(draws.columns, places[drawn])]
         values *= unit if check_flag("standardize", standardize) else 1
         at_zero = (1 - chance[places]) * (problem.spike is None)
         label = "Effect of one standard deviation" if standardize else "Coefficient"
         table = pd.DataFrame(values, columns=[names[place] for place in places])
-        return _plots().coefficients(table, at_zero, label, ax)
+        shown = _share(len(places), len(self._design.coefficients) - 1, "columns")
+        return self._stamped(_plots().coefficients(table, at_zero, label, ax), shown)
 
     def plot_size(self, ax: "Axes | None" = None) -> "Axes":
         """The prior and the posterior of the number of terms."""
-        prior = views.prior_sizes(self._problem.space)
-        return _plots().sizes(self._found.size_distribution, *prior, ax)
+        ax, omitted = _plots().sizes(self._found.size_distribution, self._found.marginals.sizes, ax)
+        return self._stamped(ax, omitted)
 
     def plot_joint(self, ax: "Axes | None" = None, *, max_terms: int = 15) -> "Axes":
-        """The probability that two terms are both in, with their correlation above the diagonal."""
-        terms, (models, weights) = self._leading(max_terms), self._found.weighted()
-        marks, names = (
-            models[:, terms].astype(float),
-            self._labelled(self._found.inclusion, terms).index,
-        )
-        return _plots().joint(
-            pd.DataFrame(marks.T * weights @ marks, names, names), self._of(terms), ax
-        )
+        """For the terms most in doubt, the probability of each pair, and its correlation."""
+        inclusion, (models, weights) = self._found.inclusion, self._found.weighted()
+        terms = self._leading(max_terms, by=inclusion * (1 - inclusion))
+        marks, names = models[:, terms].astype(float), self._labelled(inclusion, terms).index
+        both, shown = pd.DataFrame(marks.T * weights @ marks, names, names), self._of(terms)
+        return self._stamped(_plots().joint(both, ax), shown and f"{shown}, those most in doubt")
+
+    def plot_sensitivity(
+        self, ax: "Axes | None" = None, *, priors: Any = None, max_terms: int = 20
+    ) -> "Axes":
+        """The table of `sensitivity`, for the terms that are probable under some prior."""
+        table = self.sensitivity(priors)
+        terms = self._leading(max_terms, by=table.max(axis=1).to_numpy() + np.ptp(table, axis=1))
+        return self._stamped(_plots().sensitivity(table.iloc[terms], ax), self._of(terms))
 
     def plot_convergence(self, ax: "Axes | None" = None) -> "Axes":
         """For a sampler, the running mean size from each start. Or the best models' mass."""
-        found, verdict = self._found, "NOT CONVERGED" if self.diagnostics.problems else "Converged"
+        found, run = self._found, self.diagnostics
         if not isinstance(found, Sampled):
             weights = found.listed(_MODELS_COVERED)[1]  # type: ignore[attr-defined]
-            return _plots().coverage(
-                weights, "Approximate" if self.diagnostics.problems else "Enumerated", ax
-            )
-        run = self.diagnostics
-        title = f"{verdict}: nested R-hat {run.max_rhat:.3f}, largest error {run.max_se:.4f}"
-        return _plots().traces(*views.running_sizes(found.run), found.inclusion.sum(), title, ax)
+            shown = _share(len(weights), run.num_models, "models")
+            return self._stamped(_plots().coverage(weights, ax), "No chains were run", shown)
+        ax = _plots().traces(*views.running_sizes(found.run), found.inclusion.sum(), ax)
+        starts = int(superchains(run.num_chains, np.arange(run.num_chains)).max()) + 1
+        figures = f"Nested R-hat {run.max_rhat:.3f}, largest error {run.max_se:.4f}"
+        return self._stamped(ax, figures, _share(views.MOST_TRACES, starts, "starts"))
 
     def plot_residuals(self, ax: "Axes | None" = None) -> "Axes":
         """Residuals against the fit averaged over models: quantile residuals if not Gaussian."""
-        labels = "Linear predictor", "Quantile residual"
+        labels, cases = ("Linear predictor", "Quantile residual"), self._cases
         if self._design.family.gaussian:
             labels = "Fitted value", "Weighted residual" if self._design.weights else "Residual"
-        fitted, residuals = views.residuals(self._found, self._cases.rows)
-        return _plots().residuals(fitted, pd.Series(residuals, self._cases.labels), labels, ax)
+        flat = flat_part(self._design, cases.covariates, len(cases.labels))
+        fitted, residuals = views.residuals(self._found, cases.rows, flat)
+        ax = _plots().residuals(fitted, pd.Series(residuals, cases.labels), labels, ax)
+        return self._stamped(ax, _share(len(fitted), int(self._problem.data.num_rows), "rows"))
 
-    def _leading(self, max_terms: int, among: Any = True) -> Indices:
-        """The most probable terms, first those marked in `among`."""
+    @property
+    def _verdict(self) -> str:
+        run = self.diagnostics
+        if run.problems:
+            return "NOT CONVERGED" if run.num_chains else "APPROXIMATE"
+        return "Converged" if run.num_chains or run.max_se else "Exact"
+
+    def _stamped(self, ax: "Axes", *omitted: str) -> "Axes":
+        ax.set_title("; ".join(filter(None, omitted)), loc="left", size="medium")
+        return _plots().stamped(ax, self._verdict)
+
+    def _leading(self, max_terms: int, among: Any = True, by: Any = None) -> Indices:
+        """The most probable terms, or the highest `by` something else; first those in `among`."""
         inclusion = self._found.inclusion
         count = check_count("max_terms", max_terms, 1)
         if among is not True and inclusion.size > count:
             count = int(np.clip(among.sum(), 1, count))
-        chosen = np.argsort(-inclusion - 2 * among, kind="stable")[:count]
+        chosen = np.argsort(
+            -np.asarray(inclusion if by is None else by) - 2 * among, kind="stable"
+        )[:count]
         return chosen[np.argsort(-inclusion[chosen], kind="stable")]
 
     def _labelled(self, by_term: Any, terms: Indices) -> pd.Series:
         return pd.Series(by_term[terms], [self._design.terms[term] for term in terms])
 
     def _of(self, terms: Indices) -> str:
-        total = len(self._design.terms)
-        return f"{len(terms)} of {total:,} terms" * (len(terms) < total)
+        return _share(len(terms), len(self._design.terms), "terms")
+
+
+def _share(shown: int, total: int, things: str) -> str:
+    return f"{shown:,} of {total:,} {things}" * (shown < total)
 
 
 def _plots() -> Any:

@@ -1,14 +1,14 @@
 """The members of `Posterior` that concern coefficients and predictions."""
 
-import functools
 import warnings
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
 
-from bvsjax.data.design import INTERCEPT, MOST_KEPT_VALUES, Cases, Design
-from bvsjax.data.new_rows import read_new
+from bvsjax.data.design import MOST_KEPT_VALUES, Cases, Design
+from bvsjax.data.new_rows import flat_part, read_new
 from bvsjax.errors import (
     ConvergenceWarning,
     InputError,
@@ -17,16 +17,17 @@ from bvsjax.errors import (
     check_positive,
     listed,
 )
-from bvsjax.model.bordered import Indices
 from bvsjax.model.families import resolve_family
 from bvsjax.model.priors import GPrior
 from bvsjax.model.sufficient import LEAST_ROWS, Floats
 from bvsjax.posterior import clusters, left_out
+from bvsjax.posterior.coefficients import Coefficients
 from bvsjax.posterior.diagnostics import Diagnostics
 from bvsjax.posterior.draws import Estimate, pick
 from bvsjax.posterior.findings import Findings
 from bvsjax.posterior.predictive import Predictive
 from bvsjax.posterior.report import Setup
+from bvsjax.posterior.sensitivity import Refit, Sensitivity
 
 Predictor = Literal["average", "top", "median", "clusters"]
 Scale = Literal["response", "link"]
@@ -61,11 +62,15 @@ class Predicting:
         findings: Findings,
         diagnostics: Diagnostics,
         notes: list[str],
+        refit: Callable[[Any, Any], Refit],
     ) -> None:
         self.method, self.diagnostics, self.warnings = setup.method, diagnostics, notes
         self._design, self._cases, self._setup, self._found = design, cases, setup, findings
         self._problem = findings.problem
         self._given: dict[tuple[str, int], Predictive] = {}
+        self._coefficients = Coefficients(findings, design.adjusted and design.adjusted.projection)
+        own = Refit(findings.inclusion, findings.inclusion_se, diagnostics.problems)
+        self._sensitivity, self._refit = Sensitivity(findings.problem, setup, own), refit
 
     @property
     def coef(self) -> pd.DataFrame:
@@ -74,32 +79,17 @@ class Predicting:
 
     def coef_interval(self, level: float = 0.95) -> pd.DataFrame:
         """`coef` with another level for its equal-tailed intervals."""
-        found, scale = self._found, self._problem.data.scale
-        places, draws = self._coef_draws
-        bounds, drawn_sd = np.zeros((2, scale.size)), np.zeros(scale.size)
-        # Each column's draws are put side by side, which is far quicker to sort.
-        bounds[:, places] = np.quantile(draws.T.copy(), _tails(level), axis=1, overwrite_input=True)
-        wanting = np.isnan(found.coef_sd[places])
-        unit = scale[-1] / np.append(1, scale[:-1])[places[wanting]]  # so that squares are finite
-        drawn_sd[places[wanting]] = unit * np.std(draws[:, wanting] / unit, axis=0)
-        columns = {
-            "mean": np.append(found.predictive.linear(np.zeros(scale.size - 1)), found.coef_mean),
-            "sd": np.where(np.isnan(found.coef_sd), drawn_sd, found.coef_sd),
-            "lower": bounds[0],
-            "upper": bounds[1],
-        }
-        return pd.DataFrame(columns, pd.Index([INTERCEPT, *self._design.columns], name="column"))
+        sd, (lower, upper) = self._coefficients.spread(_tails(level))
+        columns = {"mean": self._coefficients.means(), "sd": sd, "lower": lower, "upper": upper}
+        return pd.DataFrame(columns, pd.Index(self._design.coefficients, name="column"))
 
     def sample(self, n: int, seed: int = 0) -> Sample:
         """Joint draws of model, coefficients and σ. They repeat beyond `diagnostics.num_draws`."""
         draws = self._found.predictive.draws
         rows = pick(len(draws), check_count("n", n, 1), check_count("seed", seed, 0, 2**64 - 1))
-        places, values = self._coef_draws
-        coef = np.zeros((len(rows), 1 + len(self._design.columns)))
-        coef[:, places] = values[rows]
         return Sample(
             pd.DataFrame(draws.included[rows], columns=self._design.terms),
-            pd.DataFrame(coef, columns=[INTERCEPT, *self._design.columns]),
+            pd.DataFrame(self._coefficients.draws(rows), columns=self._design.coefficients),
             pd.Series(draws.sigma[rows], name="sigma"),
         )
 
@@ -193,7 +183,14 @@ class Predicting:
                 f"leave_one_out needs more than {LEAST_ROWS} rows, and at most "
                 f"{MOST_KEPT_VALUES:,} values in all. Hold some rows out, and use log_score."
             )
-        scores = left_out.score(self._found, cases.rows, self._setup.prior == repr(GPrior()))
+        floor = flat_part(self._design, cases.covariates, len(cases.labels)).sum(axis=1)
+        floor += 1 / problem.data.total_weight
+        if (alone := cases.rows.weights * floor > 1 - 1e-9).any() and problem.flat:
+            raise InputError(
+                f"The rows {listed(cases.labels[alone].tolist())} each have a coefficient of "
+                "adjust to themselves, so the others cannot predict them. Leave them out."
+            )
+        scores = left_out.score(self._found, cases.rows, floor, self._setup.prior == repr(GPrior()))
         if scores.shaky.size:
             message = (
                 f"Leaving out the rows {listed(cases.labels[scores.shaky].tolist())} favours "
@@ -203,6 +200,16 @@ class Predicting:
         by_sample = pd.Series(scores.by_sample, name="log_score").rename_axis("sample")
         by_row = pd.Series(scores.by_row, cases.labels, name="log_score")
         return LeftOut(scores.total, by_row, None if problem.training is None else by_sample)
+
+    def sensitivity(self, priors: Any = None) -> pd.DataFrame:
+        """Inclusion probabilities under other priors, with a row for each term.
+
+        Args:
+            priors: A list of priors on coefficients or on models, or a dict of them by name. Each
+                takes the place of the fit's own of its kind. By default, a standard few.
+        """
+        terms = pd.Index(self._design.terms, name="term")
+        return self._sensitivity.table(priors, terms, lambda prior: self._refit(self, prior))
 
     def _predictive(self, estimator: Predictor, num_clusters: int) -> Predictive:
         check_choice("estimator", estimator, get_args(Predictor))
@@ -218,13 +225,6 @@ class Predicting:
                 models, weights = clusters.cluster(*found.weighted(), num_clusters)
             self._given[key] = found.given(models, weights)
         return self._given[key]
-
-    @functools.cached_property
-    def _coef_draws(self) -> tuple[Indices, Floats]:
-        """Rows of `coef`, and their draws; the rest are 0. The intercept is the mean at zero."""
-        predictive = self._found.predictive
-        values = np.column_stack([predictive.intercepts(), predictive.draws.coef])
-        return np.append(0, 1 + predictive.draws.columns), values
 
 
 def _is_link(scale: Scale) -> bool:

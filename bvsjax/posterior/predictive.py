@@ -1,7 +1,7 @@
 """The Gaussian predictive distribution: a mixture of normals, one for each kept draw.
 
 Given β and σ, the flat intercept makes the mean at x normal about ȳ + (x − x̄)'β with variance
-σ²/Σw. A new observation of weight w adds σ²/w.
+σ²/Σw. A new observation of weight w adds σ²/w, and the terms of `adjust` add their leverage.
 """
 
 import dataclasses
@@ -49,13 +49,15 @@ class Predictive:
         """By (row, level): of an observation if `noisy`, and otherwise of its mean."""
         parts = [
             np.quantile(centre + spread * self._normals, levels, axis=1).T
-            for _, centre, spread in self._components(rows.X, rows.noise_share * noisy)
+            for _, centre, spread in self._components(
+                rows.X, rows.noise_share * noisy + rows.flat.sum(1)
+            )
         ]
         return np.concatenate([np.empty((0, len(levels))), *parts]) + rows.offset[:, None]
 
     def log_density(self, rows: NewRows) -> Floats:
         """The log predictive density of each response, in rows that are all complete."""
-        X, y, share = rows.X, rows.y - rows.offset, rows.noise_share
+        X, y, share = rows.X, rows.y - rows.offset, rows.noise_share + rows.flat.sum(axis=1)
         if self.closed_form is not None:
             X, y = X - self.data.mean[:-1], y - self.data.mean[-1]
             return self.closed_form.log_density(X, y, share + 1 / self.data.total_weight)

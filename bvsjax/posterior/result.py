@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bvsjax.data.terms import Terms, model_mask
+from bvsjax.data.request import Terms, as_list
+from bvsjax.data.terms import is_flat, model_mask
 from bvsjax.errors import InputError, check_count, check_flag, check_positive, counted
 from bvsjax.model.space import Models
 from bvsjax.model.sufficient import Floats
@@ -54,6 +55,19 @@ class Posterior(Plotting):
         """The Monte Carlo standard error of `inclusion`."""
         return self._by_term(self._found.inclusion_se, "inclusion_se")
 
+    @property
+    def inclusion_bayes_factor(self) -> pd.Series:
+        """Each term's posterior odds of being in the model, over its prior odds.
+
+        It is NaN for a term that the prior has settled.
+        """
+        after, before = self._found.inclusion, self._found.marginals.inclusion
+        before = np.full(after.size, np.nan) if before is None else before
+        with np.errstate(all="ignore"):
+            factor = after / (1 - after) * ((1 - before) / before)
+        unsettled = (before > 0) & (before < 1)
+        return self._by_term(np.where(unsettled, factor, np.nan), "inclusion_bayes_factor")
+
     def estimate_inclusion(self, estimator: Estimator) -> pd.Series:
         """Inclusion probabilities by another estimator, to compare with `inclusion`.
 
@@ -66,7 +80,9 @@ class Posterior(Plotting):
 
     def any_included(self, terms: Terms) -> Estimate:
         """The probability that at least one of `terms` is in the model, with its error as `se`."""
-        mask = model_mask(self._design, terms)
+        mask = model_mask(self._design, terms := as_list(terms))
+        if any(is_flat(self._design, term) for term in terms):
+            return Estimate(1.0)
         if mask.sum() <= 1:
             return Estimate(self._found.inclusion[mask].sum(), self._found.inclusion_se[mask].sum())
         return self._found.any_included(mask)
@@ -163,6 +179,7 @@ class Posterior(Plotting):
             pd.DataFrame(found.inclusion_by_sample, index, self.inclusion.index, copy=True),
             pd.DataFrame(found.by_sample(models).T, index, pd.Index(labels, name="model")),
             self.method,
+            self._verdict,
         )
 
     def save(self, path: archive.PathLike) -> None:

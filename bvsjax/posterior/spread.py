@@ -28,6 +28,7 @@ class Spread:
     inclusion_by_sample: pd.DataFrame
     models_by_sample: pd.DataFrame
     method: str
+    _verdict: str = ""
 
     @property
     def inclusion(self) -> pd.DataFrame:
@@ -58,7 +59,8 @@ class Spread:
         if beside is not None and not isinstance(beside, Spread):
             raise InputError("beside must be the spread() of another fit.")
         fits = [self] if beside is None else [self, beside]
-        return plots.boxes([(fit.method, getattr(fit, name)) for fit in fits], label, ax)
+        ax = plots.boxes([(fit.method, getattr(fit, name)) for fit in fits], label, ax)
+        return plots.stamped(ax, "; ".join(dict.fromkeys(fit._verdict for fit in fits)))
 
 
 def _describe(values: pd.DataFrame) -> pd.DataFrame:

@@ -1,7 +1,7 @@
 """What a saved result holds: the inputs of its findings, from which they are built again.
 
 The names below, and the fields of their records, are the file format. A change to any of them
-needs a new version, and a migration from the old.
+needs a new version, and a migration from the old. Version 2 only added fields that have defaults.
 """
 
 import dataclasses
@@ -12,13 +12,16 @@ import numpy as np
 import pandas as pd
 
 from bvsjax.data import formulas, portable
+from bvsjax.data.adjusted import Adjusted, Grouping
 from bvsjax.data.design import Cases, Design
 from bvsjax.data.encoding import Encoding
 from bvsjax.errors import InputError
 from bvsjax.exact import tally
 from bvsjax.model import slabs
 from bvsjax.model.custom import CustomPrior
-from bvsjax.model.problem import Fixed, Problem, Rows
+from bvsjax.model.marginals import Marginals
+from bvsjax.model.problem import Fixed, Flat, Problem, Rows
+from bvsjax.model.projection import Covariates, Projection
 from bvsjax.model.space import Models, ModelSpace
 from bvsjax.model.sufficient import Floats, Sufficient
 from bvsjax.model.training import Training
@@ -60,6 +63,7 @@ class Saved(NamedTuple):
     problem: Problem
     seed: int
     record: dict[str, Any]
+    marginals: Marginals | None = None  # of a `Custom` prior, whose values may be too few for them
 
     @classmethod
     def of(
@@ -82,11 +86,13 @@ class Saved(NamedTuple):
         }
         labels: Any = [x if isinstance(x, int | str) else str(x) for x in cases.labels.tolist()]
         problem = findings.problem
-        if problem.space.custom is not None:
+        if custom := problem.space.custom is not None:
             problem = _with_custom(problem, _tabulate(findings))
         diagnostics = dataclasses.replace(diagnostics, **plain)
         parts = cases._replace(labels=labels), setup, diagnostics, warnings, problem
-        return cls(design, *parts, findings.seed, findings.record())
+        return cls(
+            design, *parts, findings.seed, findings.record(), findings.marginals if custom else None
+        )
 
     def restored(self) -> "Saved":
         """The reverse of `of`, for what has been read from a file."""
@@ -107,15 +113,21 @@ _KINDS = (
     *(Problem, Sufficient, Rows, Fixed, Training, ModelSpace, Tabulated),
     *(slabs.GammaMixture, slabs.ExponentialMixture, slabs.HalfCauchyMixture),
     *(Run, Assessment, Estimates),
+    *(Adjusted, Grouping, Projection, Covariates, Flat, Marginals),
 )
-FORMAT = Format("result", 1, {kind.__name__: kind for kind in _KINDS} | tally.RECORDS)
+FORMAT = Format("result", 2, {kind.__name__: kind for kind in _KINDS} | tally.RECORDS)
 
 
 def _foreign_part(design: Design) -> str | None:
-    columns = {*design.variables, *design.response_variables}
-    for encoding in filter(None, (design.encoding, design.response_encoding)):
+    derived = [term for encoding in design.derived.values() for term in encoding.terms]
+    columns = {*design.variables, *design.response_variables, *formulas.variables(derived, ())}
+    for encoding in filter(
+        None, (design.encoding, design.response_encoding, *design.derived.values())
+    ):
         for factor in itertools.chain.from_iterable(encoding.terms):
-            if factor.is_code and (part := portable.foreign_part(factor.text, columns)):
+            if factor.is_code and (
+                part := portable.foreign_part(encoding.evaluated(factor).text, columns)
+            ):
                 return part
     return None
 

@@ -1,44 +1,21 @@
 """The numbers behind the plots that need more than a member of `Posterior`."""
 
-import dataclasses
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from bvsjax.errors import InputError
 from bvsjax.model.problem import Rows
-from bvsjax.model.space import ModelSpace
+from bvsjax.model.space import Models
 from bvsjax.model.sufficient import Floats
 from bvsjax.posterior.findings import Findings
 from bvsjax.posterior.glm import FamilyPredictive
+from bvsjax.posterior.mixture import ModelMixture
 from bvsjax.runtime.convergence import superchains
 from bvsjax.runtime.run import Run
 
-_MOST_LISTED_TERMS, _MOST_UNEQUAL_TERMS, _MOST_TRACES = 16, 5000, 16
-
-
-def prior_sizes(space: ModelSpace) -> tuple[Floats | None, str]:
-    """The prior probability of each number of terms, if it can be had, and what to call it."""
-    count, label = space.log_odds.size, "Prior"
-    if (space.needs or space.custom is not None) and count <= _MOST_LISTED_TERMS:
-        models = (np.arange(2**count)[:, None] >> np.arange(count)) & 1 > 0
-        logs = space.log_prior(models)
-        sizes = np.bincount(models.sum(axis=1), np.exp(logs - logs.max()), count + 1)
-        return sizes / sizes.sum(), label
-    odds = space.log_odds[space.free]
-    if space.custom is not None or (odds.size > _MOST_UNEQUAL_TERMS and np.ptp(odds) > 0):
-        return None, label
-    size = np.arange(odds.size + 1)
-    if odds.size and np.ptp(odds) > 0:
-        logs = np.append(0, np.full(odds.size, -np.inf))
-        for term in odds:
-            logs[1:] = np.logaddexp(logs[1:], logs[:-1] + term)
-    else:
-        logs = np.append(0, np.cumsum(np.log((odds.size - size[:-1]) / size[1:]) + odds))
-    logs += dataclasses.replace(space, needs=()).by_size()
-    forced = int(np.sum(space.log_odds == np.inf))
-    sizes = np.pad(np.exp(logs - logs.max()), (forced, count - forced - odds.size))
-    return sizes / sizes.sum(), label + ", before heredity" * bool(space.needs)
+MOST_TRACES = 16
 
 
 def running_sizes(run: Run) -> tuple[Floats, Floats]:
@@ -50,13 +27,36 @@ def running_sizes(run: Run) -> tuple[Floats, Floats]:
         else draws["included"].sum(axis=2)
     )
     group = superchains(run.num_chains, np.arange(run.num_chains))
-    members = (group[:, None] == np.unique(group)[:_MOST_TRACES]).astype(float)
+    members = (group[:, None] == np.unique(group)[:MOST_TRACES]).astype(float)
     weights = np.cumsum(draws["weight"] @ members, axis=0)
     means = np.cumsum((draws["weight"] * size) @ members, axis=0) / np.maximum(weights, 1e-300)
     return np.linspace(0, run.num_samples, len(means) + 1)[1:], means
 
 
-def residuals(findings: Findings, rows: Rows) -> tuple[Floats, Floats]:
+def leading_columns(findings: Findings, count: int) -> Any:
+    """Those of probable terms, with each term's strongest before any term's second."""
+    problem, effect = findings.problem, np.abs(findings.coef_mean / findings.problem.coef_unit)
+    chance, rank = problem.to_columns(findings.inclusion), np.empty(effect.size, int)
+    starts = problem.to_columns(np.cumsum(problem.widths) - problem.widths)
+    rank[np.lexsort((-effect, problem.term_of_column))] = np.arange(effect.size) - starts
+    chosen = np.lexsort((-effect, -chance.round(2) / (1 + rank)))[:count]
+    return chosen[np.lexsort((chosen, -chance[chosen]))]
+
+
+def signs(findings: Findings, models: Models) -> Any:
+    """By (model, term): 0 if it is out, 1 if positive, 2 if negative, and 3 for several columns."""
+    problem, means = findings.problem, []
+    for model in models:
+        mean = findings.coef_mean.copy()
+        if problem.conjugate:
+            mean = ModelMixture(findings.conjugate, model[None], np.ones(1)).coef_mean
+        elif (own := np.all((draws := findings.predictive.draws).included == model, axis=1)).any():
+            mean[draws.columns] = draws.coef[own].mean(axis=0)
+        means.append(mean[np.cumsum(problem.widths) - 1])
+    return models * np.where(np.array(problem.widths) > 1, 3, 1 + (np.array(means) < 0))
+
+
+def residuals(findings: Findings, rows: Rows, flat: Floats | None = None) -> tuple[Floats, Floats]:
     """Fitted values, and residuals: plain, or outside the Gaussian family quantile residuals.
 
     Those are standard normal under the model, and are randomised for a discrete or censored
@@ -66,6 +66,8 @@ def residuals(findings: Findings, rows: Rows) -> tuple[Floats, Floats]:
     fitted = predictive.linear(rows.X) + rows.offset
     if not isinstance(predictive, FamilyPredictive):
         return fitted, (rows.y - fitted) * np.sqrt(rows.weights / rows.weights.mean())
+    if flat is not None and predictive.draws.flat is not None:
+        fitted += flat @ predictive.draws.flat.mean(axis=0)
     family, dispersion = predictive.family, np.median(predictive.draws.sigma**2, keepdims=True)
     law, *arguments = family.distribution(fitted, rows.extra, dispersion)
     low, high = law.cdf(rows.y - family.discrete, *arguments), law.cdf(rows.y, *arguments)

@@ -11,9 +11,10 @@ import numpy as np
 
 from bvsjax.errors import InputError, listed
 from bvsjax.exact import tally
-from bvsjax.kernels._guidance import GUIDED, Guidance, Heat
+from bvsjax.kernels._guidance import Guidance, Heat
 from bvsjax.kernels._hops import Hops
 from bvsjax.model.custom import CustomPrior
+from bvsjax.model.problem import OPTIONAL
 from bvsjax.runtime import archive
 from bvsjax.runtime.hosts import Hosts
 
@@ -111,10 +112,10 @@ def structure(tree: Any) -> list[Any]:
     def visit(node: Any) -> list[Any]:
         kind, static = node.node_data() or (type(None), None)
         children = node.children()
-        if dataclasses.is_dataclass(kind):  # whose guided fields come last
-            guided = sum(field.metadata == GUIDED for field in dataclasses.fields(kind))
-            while guided and not children[-1].num_leaves:
-                children, guided = children[:-1], guided - 1
+        if dataclasses.is_dataclass(kind):
+            optional = sum(field.metadata == OPTIONAL for field in dataclasses.fields(kind))
+            while optional and not children[-1].num_leaves:
+                children, optional = children[:-1], optional - 1
         return [kind.__name__, describe(static), *map(visit, children)]
 
     return visit(jax.tree.structure(tree))

@@ -158,6 +158,8 @@ def drifted(quadratic: Quadratic, prior: HostPrior, state: Any) -> bool:
     """Whether rounding has moved the odds that some collapsed chains go by."""
     climber, errors = Climber(quadratic, prior), []
     for chain, model in enumerate(state.included[:_CHAINS_CHECKED]):
+        if not state.age[chain]:  # as when a finished checkpoint has just been migrated
+            continue
         here, sweep = climber.at(model), state.sweep
         if here is None or np.any(here.swept.model != model):
             errors.append(1.0)
@@ -170,4 +172,4 @@ def drifted(quadratic: Quadratic, prior: HostPrior, state: Any) -> bool:
             summed = model & np.isfinite(own + here.gains)
             moved[summed] = np.abs(own[summed] - here.gains[summed]) / 4
         errors.append(moved.max())
-    return not np.mean(errors) < _MOST_DRIFT
+    return bool(errors) and not np.mean(errors) < _MOST_DRIFT

@@ -4,6 +4,7 @@ Terms can matter together and not apart only if their columns nearly cancel. So 
 explained greedily by a few others, and the search tries every such set whole.
 """
 
+import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -11,17 +12,38 @@ from numpy.typing import NDArray
 from scipy import linalg
 
 from bvsjax.model.bordered import Bordered, Indices
+from bvsjax.model.problem import Problem
 
 Factor = NDArray[np.float32]  # (columns, any number), with rows of length 1
 
 MOST_PARTNERS = 7
 # Pairs of a starting column and any other, and multiplications, in one round of the greedy search.
 _MOST_PAIRS, _MOST_PRODUCTS, _LEAST_STARTS = 2**24 + 2**20, 2**34, 256
-_CHUNK_ELEMENTS = 2**19
+_CHUNK_ELEMENTS, _CHEAP_PRODUCTS = 2**19, 2**30
 # Beyond that, columns are compared within blocks: of neighbours, and then of like direction.
 _BLOCK, _BLOCKS_A_COLUMN, _MOST_DIRECTIONS, _DIRECTIONS_AT_ONCE = 512, 32, 8192, 128
 # A column of which less than this share is left is lost in float32.
 _LEAST_LEFT = 1e-5
+
+
+class Dependence:
+    """A problem's sets, found once for all the searches that share this."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+
+    @property
+    def is_cheap(self) -> bool:
+        """Whether they are known already, or few enough columns are to be compared."""
+        count, rows = self._problem.num_columns, self._problem.data.num_rows
+        return "sets" in vars(self) or count**2 * min(count, rows) <= _CHEAP_PRODUCTS
+
+    @functools.cached_property
+    def sets(self) -> Indices:
+        """Each row ends with the response's place."""
+        sets = dependent_sets(self._problem.correlations, self._problem.data.num_rows)
+        sets = sets[:, : max(np.sum(sets >= 0, axis=1).max(initial=0), 1)]
+        return np.column_stack([sets, np.full(len(sets), self._problem.num_columns)])
 
 
 def dependent_sets(matrix: Bordered, num_rows: float) -> Indices:

@@ -40,14 +40,13 @@ class Landscape(abc.ABC):
     @functools.cached_property
     def design(self) -> Bordered:
         """The correlations of the columns and the response."""
-        data = self.problem.data
-        return Bordered(None if data.bordered is None else data.bordered / data.num_rows, data.rows)
+        return self.problem.correlations
 
     def score(self, models: Models) -> Floats:
         """Each row's log posterior, up to one constant."""
         result = self.problem.space.log_prior(models)
         if (possible := result > -np.inf).any():
-            result[possible] += self._evidence(models[possible])
+            result[possible] += self.evidence(models[possible])
         return result
 
     def margin(self, flips: float, size: float) -> float:
@@ -64,7 +63,7 @@ class Landscape(abc.ABC):
         """The quadratic to search by."""
 
     @abc.abstractmethod
-    def _evidence(self, models: Models) -> Floats:
+    def evidence(self, models: Models) -> Floats:
         """The log evidence of each row."""
 
     @functools.cached_property
@@ -72,10 +71,14 @@ class Landscape(abc.ABC):
         """Like BIC, which is blind to the size of a coefficient, as heavy tails nearly are."""
         problem, rows = self.problem, self.problem.data.num_rows
         floor = max(2 * problem.noise_scale / rows, rows**-3.0)
-        most = rows - 2 if problem.num_columns < rows - 2 else rows / 2
+        most = (
+            problem.freedom - 1
+            if problem.num_columns < problem.freedom - 1
+            else (problem.freedom + 1) / 2
+        )
 
         def fit(remainder: Floats, size: Floats) -> Floats:
-            value = -((rows - 1) / 2 + problem.noise_shape) * np.log(np.abs(remainder) + floor)
+            value = -(problem.freedom / 2 + problem.noise_shape) * np.log(np.abs(remainder) + floor)
             return np.where(size > most, -np.inf, value)
 
         bonus = -np.log1p(rows / problem.precision) / 2
@@ -100,7 +103,7 @@ class _Conjugate(Landscape):
     def near(self, model: Models) -> Quadratic:
         return self._quadratic
 
-    def _evidence(self, models: Models) -> Floats:
+    def evidence(self, models: Models) -> Floats:
         return self._quadratic.score(models)
 
 
@@ -120,7 +123,7 @@ class _Expected(Landscape):
         plain = self._least_squares
         return dataclasses.replace(plain, bonus=np.full_like(plain.bonus, -penalty))
 
-    def _evidence(self, models: Models) -> Floats:
+    def evidence(self, models: Models) -> Floats:
         return self._expected.integrate(models).mean(axis=1)
 
 
@@ -139,9 +142,7 @@ class _Fitted(Landscape):
         flat = problem.mixture is not None
         ridge = 0 * problem.precision if flat else problem.precision
         rows = laplace.working_rows(problem, self._fit(model))
-        matrix = (
-            Bordered(None, rows) if len(rows) > rows.shape[1] else Bordered(rows @ rows.T, None)
-        )
+        matrix = Bordered.of_rows(rows)
         if np.any(mean := problem.prior_mean):
             whole = rows @ rows.T
             whole[-1, :-1] = whole[:-1, -1] = whole[-1, :-1] + ridge * mean
@@ -156,7 +157,7 @@ class _Fitted(Landscape):
     def mixing(self, model: Models) -> Floats:
         return self._fit(model).mixing
 
-    def _evidence(self, models: Models) -> Floats:
+    def evidence(self, models: Models) -> Floats:
         return np.array([self._fit(model).log_evidence for model in models])
 
     def _fit(self, model: Models) -> laplace.Fit:

@@ -47,6 +47,12 @@ def fit(problem: Problem, design: Bordered, columns: Indices) -> Fit:
     return Fit(-np.inf, columns, np.zeros(columns.size + 1), 0.0, np.ones(columns.size))
 
 
+def log_likelihood(problem: Problem, found: Fit) -> float:
+    """At a fit of a problem that holds its rows."""
+    eta = found.coef[0] + problem.observed.X[:, found.columns] @ found.coef[1:]
+    return float(_expand(problem, eta, found.log_dispersion)[0].sum())
+
+
 def working_rows(problem: Problem, found: Fit) -> Floats:
     """Rows by column, and then a response, whose least squares match the likelihood near a fit."""
     X = problem.observed.X
@@ -64,7 +70,7 @@ def _from_gram(problem: Problem, design: Bordered, columns: Indices) -> Fit:
     """A Gaussian response under a heavy-tailed slab, with σ² integrated out."""
     count, precision = problem.data.num_rows, problem.precision[columns]
     block = count * design.block(np.append(columns, design.size - 1))
-    power, mixing = (count - 1) / 2 + problem.noise_shape, np.full(columns.size, _FIRST_MIXING)
+    power, mixing = problem.freedom / 2 + problem.noise_shape, np.full(columns.size, _FIRST_MIXING)
     for _ in range(_MATCHINGS):
         ridge, used = np.maximum(precision * mixing, 1e-13 * count), mixing
         covariance, log_determinant = _invert(block[:-1, :-1] + np.diag(ridge))
@@ -128,7 +134,8 @@ def _expand(problem: Problem, eta: Floats, log_dispersion: float) -> tuple[Float
 
 def _dispersion_prior(problem: Problem, value: float) -> float:
     if problem.family == "gaussian" or problem.noise_shape > 0:
-        return -problem.noise_shape * value - problem.noise_scale * np.exp(-value)
+        shape = problem.noise_shape - (problem.data.num_rows - 1 - problem.freedom) / 2
+        return -shape * value - problem.noise_scale * np.exp(-value)
     return -((value / LOG_DISPERSION_SCALE) ** 2) / 2
 
 

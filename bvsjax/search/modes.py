@@ -6,12 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bvsjax.model.bordered import Indices
 from bvsjax.model.problem import Problem
 from bvsjax.model.space import Models
 from bvsjax.model.sufficient import Floats
 from bvsjax.search.climbing import Climber, HostPrior, Summit, chances
-from bvsjax.search.dependence import dependent_sets
+from bvsjax.search.dependence import Dependence
 from bvsjax.search.landscape import Landscape
 
 # A mode within this much of the best one's log mass could matter, given how rough that mass is.
@@ -19,6 +18,7 @@ RIVAL = 10.0
 _MOST_MODES, _MOST_RIVALS = 48, 8
 _MOST_FULL_COLUMNS = 2048
 _MOST_EXPANSIONS = 3
+_MOST_GLANCED_COLUMNS = 128
 # Sets are tried from this many of the best modes, the best few that lose and interact enough.
 _BASES, _MOST_ROUNDS, _LEAPS, _MOST_LOSS, _LEAST_SYNERGY = 3, 24, 4, 8.0, 6.0
 
@@ -37,8 +37,14 @@ class Mode(NamedTuple):
 class Search:
     """`modes` is in order of mass, and is all of its state."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.landscape, self.prior = Landscape.of(problem), HostPrior(problem.space)
+    def __init__(
+        self,
+        problem: Problem,
+        dependence: Dependence | None = None,
+        landscape: Landscape | None = None,
+    ) -> None:
+        self._dependence = dependence or Dependence(problem)
+        self.landscape, self.prior = landscape or Landscape.of(problem), HostPrior(problem.space)
         self.modes: list[Mode] = []
         self._kept: Climber | None = None
 
@@ -55,7 +61,7 @@ class Search:
         if problem.num_columns <= _MOST_FULL_COLUMNS:
             climber = self.climber(self.modes[0].model if self.modes else least)
             # With more columns than rows, no term of the full model stands out.
-            tall = problem.num_columns < problem.data.num_rows - 2
+            tall = problem.num_columns < problem.freedom - 1
             if tall or (climber.quadratic.ridged and problem.num_columns <= 512):
                 stages = np.array(list(climber.descend()))
                 if len(stages):
@@ -67,6 +73,16 @@ class Search:
                         self._climb(stage)
         self._leap_from(least, _LEAPS // 2)
         self.extend(())
+
+    def glance(self, starts: Iterable[Models] = (), leap: bool = True) -> None:
+        """A far shorter search: climbs from both ends and from some models, and a few leaps."""
+        problem, ends = self.landscape.problem, [self.prior.required]
+        if problem.num_columns < min(problem.freedom - 2, _MOST_GLANCED_COLUMNS):
+            ends.append(self.prior.closed(self.prior.movable))
+        for start in [*ends * (not self.modes), *starts]:
+            self._climb(start)
+        if leap and self.modes and self._dependence.is_cheap:
+            self._leap_from(self.modes[0].model, _LEAPS // 2)
 
     def extend(self, starts: Iterable[Models]) -> list[Models]:
         """Climb from some models, and then leap from any new best modes. Returns the summits."""
@@ -92,25 +108,18 @@ class Search:
         return self._kept
 
     @functools.cached_property
-    def _sets(self) -> Indices:
-        design = self.landscape.design
-        sets = dependent_sets(design, self.landscape.problem.data.num_rows)
-        sets = sets[:, : max(np.sum(sets >= 0, axis=1).max(initial=0), 1)]
-        return np.column_stack([sets, np.full(len(sets), design.size - 1)])
-
-    @functools.cached_property
     def _blocks(self) -> Floats | None:
         """The matrix on each set, where it is the same for every model."""
         if self.landscape.local:
             return None
         matrix = self.climber(self.prior.required).quadratic.matrix
-        return matrix.blocks(self._sets.T % matrix.size).transpose(2, 0, 1)
+        return matrix.blocks(self._dependence.sets.T % matrix.size).transpose(2, 0, 1)
 
     def _leap_from(self, base: Models, count: int) -> None:
         climber = self.climber(base)
-        if not len(self._sets) or (here := climber.at(base)) is None:
+        if not len(self._dependence.sets) or (here := climber.at(base)) is None:
             return
-        gains, synergy, columns = climber.leaps(here, self._sets, self._blocks)
+        gains, synergy, columns = climber.leaps(here, self._dependence.sets, self._blocks)
         good = np.flatnonzero((gains > -_MOST_LOSS) & (synergy > _LEAST_SYNERGY))
         flipped = np.zeros_like(base)
         for row in good[np.argsort(-gains[good], kind="stable")]:

@@ -15,6 +15,7 @@ from bvsjax.model.space import Models
 from bvsjax.model.sufficient import Floats
 from bvsjax.search import agreement, hopping
 from bvsjax.search.agreement import Finding, Sample
+from bvsjax.search.dependence import Dependence
 from bvsjax.search.modes import RIVAL, Mode, Search
 from bvsjax.search.threads import sparing_threads
 
@@ -50,9 +51,14 @@ class Scout:
     """
 
     def __init__(
-        self, problem: Problem, names: Sequence[Any], tolerance: float, any_form: bool = False
+        self,
+        problem: Problem,
+        names: Sequence[Any],
+        tolerance: float,
+        any_form: bool = False,
+        dependence: Dependence | None = None,
     ) -> None:
-        self._problem, self._names, self._search = problem, names, Search(problem)
+        self._problem, self._names, self._search = problem, names, Search(problem, dependence)
         self._tolerance, self._any_form = tolerance, any_form
         self.uncertain = self._search.prior.movable
         self._sample: Sample | None = None  # the draws last followed

@@ -5,14 +5,14 @@ import pytest
 
 import bvsjax as bvs
 from bvsjax import priors
-from bvsjax.data.design import build
+from bvsjax.data.building import build
 from bvsjax.data.new_rows import read_new
 from bvsjax.data.terms import stated_mask
 from tests.helpers import factor_table, split
 
 
 def design_of(formula, table):
-    design, (rows, *_), _ = build(formula, None, table, None, None, "drop", "gaussian", None)
+    design, (rows, *_), _ = build(formula, None, table)
     return design, rows
 
 
@@ -77,7 +77,7 @@ def test_a_categorical_keeps_its_order_and_loses_unused_levels():
 @pytest.mark.parametrize("spelling", ["Top", " top", "top.", "ｔｏｐ"])
 def test_labels_that_look_alike_are_pointed_out(spelling):
     table = cell(factor_table(), "group", spelling)
-    (note,) = build("y ~ .", None, table, None, None, "drop", "gaussian", None)[2]
+    (note,) = build("y ~ .", None, table)[2]
     assert repr(spelling) in note
     assert "'low'" not in note
 
@@ -145,7 +145,11 @@ def cell(table, column, value, row=3):
         ("y ~ .", lambda t: t[["y"]], "no predictors"),
         ("y ~ e", lambda t: t.assign(e=1), "Every predictor is constant"),
         ("y ~ a + id", lambda t: t.assign(id=[f"r{i}" for i in range(40)]), "'id'.*identifier"),
-        ("y ~ day", lambda t: t.assign(day=pd.Timestamp("2020-01-01")), "'day' holds datetime"),
+        (
+            "y ~ day",
+            lambda t: t.assign(day=pd.Timestamp("2020-01-01")),
+            "predictor is constant: 'day'",
+        ),
         ("y ~ .", lambda t: t.set_axis(list("aacdy"), axis=1), "more than one column named 'a'"),
         ("y ~ wieght", lambda t: t.assign(weight=t.a), "Did you mean 'weight'"),
         ("y ~ log(wieght)", lambda t: t.assign(weight=t.a), "Did you mean 'weight'"),

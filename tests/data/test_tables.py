@@ -10,7 +10,7 @@ import pyarrow as pa
 import pytest
 
 import bvsjax as bvs
-from bvsjax.data import design
+from bvsjax.data import building
 from tests.helpers import factor_table, small_table, split
 
 TABLE = factor_table().assign(count=np.arange(60) % 7, flag=np.arange(60) % 4 == 0)
@@ -114,7 +114,7 @@ def test_plain_columns_never_reach_formulaic(monkeypatch):
     monkeypatch.setattr("formulaic.ModelSpec", None)
     values = np.random.default_rng(0).normal(size=(12, 2000))
     table = pd.DataFrame(values).assign(g=["u", "v", "w"] * 4, y=values[:, 0])
-    built, cases, _ = design.build("y ~ . - `0`", table, None, None, None, "drop", "gaussian", None)
+    built, cases, _ = building.build("y ~ . - `0`", table, None)
     assert built.columns[-3:] == ["1999", "g[T.v]", "g[T.w]"]
     np.testing.assert_array_equal(cases.rows.X[:, -2:], pd.get_dummies(table.g).iloc[:, 1:])
 

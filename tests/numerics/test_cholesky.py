@@ -5,6 +5,7 @@ import pytest
 
 from bvsjax.numerics.batching import batch_last
 from bvsjax.numerics.cholesky import factorise, solve
+from bvsjax.numerics.elimination import eliminate, eliminate_all
 
 
 @batch_last
@@ -55,3 +56,19 @@ def test_a_matrix_that_rounding_has_made_indefinite_is_factorised():
     arguments = (bordered, np.ones(size, bool), np.full(size, 1e-30), np.zeros(size))
     values, remainder = solved(*map(jnp.asarray, arguments))
     assert (values.sum(), remainder) == pytest.approx((1, 1), 1e-3)
+
+
+@pytest.mark.parametrize("singular", [False, True])
+def test_many_pivots_at_once_are_those_taken_one_by_one(singular):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(60, 33, 5))
+    X[:, 3, 0] = X[:, 2, 0] if singular else X[:, 3, 0]
+    matrix, ridges = np.einsum("rim,rjm->ijm", X, X), np.where(rng.random((30, 5)) < 0.8, 0, np.inf)
+    ridges[2:4] = 0
+    rest, pivots = eliminate_all(matrix, ridges, 1e-9)
+    for ridge, found in zip(ridges, pivots, strict=True):
+        matrix, pivot = eliminate(matrix, ridge, 1e-9)
+        np.testing.assert_allclose(found.inverse, pivot.inverse)
+        both = np.isfinite(np.pad(ridges, ((0, 3), (0, 0))))[-len(matrix) :]
+        np.testing.assert_allclose(found.multipliers[both], pivot.multipliers[both], atol=1e-12)
+    np.testing.assert_allclose(rest, matrix)

@@ -27,12 +27,21 @@ FITS = {
     "mc3": (PLAIN, SHORT | {"prior": priors.ExpectedPosterior(3)}),
     "jump": ("ill ~ x + group", SHORT | {"family": "logistic", "prior": priors.FixedNormal(2)}),
 }
+# What format 1 could not hold.
+LATER = {
+    "adjusted": ("y ~ I(x - x.mean()) + `z $1` + offset(k)", {"adjust": ["group", "log(w)"]}),
+    "counts": (
+        "cbind(k, 3 - k) ~ x + factor(group)",
+        SHORT | {"family": "logistic", "adjust": "w"},
+    ),
+}
 
 
 def fit(name):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", bvs.ConvergenceWarning)
-        return bvs.fit(FITS[name][0], data=TABLE, **FITS[name][1])
+        formula, options = (FITS | LATER)[name]
+        return bvs.fit(formula, data=TABLE, **options)
 
 
 def answers(post):
@@ -54,7 +63,7 @@ if __name__ == "__main__":
     from bvsjax.methods import enumerating
 
     enumerating.num_draws = lambda _: 256  # to keep the files small
-    for name in FITS:
+    for name in LATER:
         if not (path := path_of(name, storage.FORMAT.version)).exists():
             (post := fit(name)).save(path)
             path.with_suffix(".json").write_text(json.dumps(answers(post)) + "\n")

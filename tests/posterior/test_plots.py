@@ -14,7 +14,9 @@ from bvsjax.posterior import views
 from tests.helpers import small_table
 from tests.posterior import saved
 
-PLOTS = [name for name in dir(bvs.Posterior) if name.startswith("plot_")]
+PLOTS = [
+    name for name in dir(bvs.Posterior) if name.startswith("plot_") and name != "plot_sensitivity"
+]
 NAMES = {"a": r"$\nope{$", "b": "a_b^c", "c": "_hidden", "d": "<b>&"}
 
 
@@ -35,6 +37,7 @@ def test_every_plot_of_a_loaded_result_draws_on_the_axes_given(name):
     for plot, ax in zip(PLOTS, plt.subplots(1, len(PLOTS))[1], strict=True):
         assert getattr(post, plot)(ax) is ax
         assert ax.has_data()
+        assert ax.get_title("right") == ("APPROXIMATE" if name == "screen" else "NOT CONVERGED")
     assert len(plt.get_fignums()) == 1
 
 
@@ -62,17 +65,31 @@ def test_the_plots_hold_the_results_numbers(odd):
     np.testing.assert_allclose(points, np.column_stack([f := odd.predict(table), table.y - f]))
 
 
-def test_the_prior_on_size_respects_every_restriction():
-    def sizes(formula, **options):
-        return views.prior_sizes(bvs.fit(formula, data=small_table(), **options)._problem.space)[0]
+def test_the_plot_of_models_shows_each_models_own_signs():
+    rng = np.random.default_rng(0)
+    a, b, noise = rng.normal(size=(3, 60))
+    table = {"a": a, "b": a + 0.3 * b, "g": np.resize(list("uvw"), 60), "y": a - 0.4 * b + noise}
+    post = bvs.fit("y ~ .", data=table, prior=priors.BIC(), always="g")
+    ax = post.plot_models(k=4)
+    names = [label.get_text() for label in ax.get_yticklabels()]
+    columns = zip(post.top_models(4)["terms"], ax.collections[0].get_array().T, strict=True)
+    shown = {terms: dict(zip(names, marks, strict=True)) for terms, marks in columns}
+    assert shown["b", "g"] == {"a": 0, "b": 1, "g": 3}
+    assert shown["a", "b", "g"] == {"a": 1, "b": 2, "g": 3}
 
-    uneven = priors.Bernoulli([0.2, 0.5, 0.0])
-    np.testing.assert_allclose(sizes("y ~ a + b + c", model_prior=uneven), [0.4, 0.5, 0.1, 0])
-    even = {"model_prior": priors.Bernoulli(0.5)}
-    np.testing.assert_allclose(sizes("y ~ a * b", heredity=True, **even), [0.2, 0.4, 0.2, 0.2])
-    np.testing.assert_allclose(
-        sizes("y ~ .", always="a", max_size=1, **even), [0, 0.25, 0.75, 0, 0]
-    )
+
+def test_plots_say_what_they_leave_out_and_the_joint_one_prefers_terms_in_doubt():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(200, 14))
+    X[:, 13] = X[:, 12] + 0.01 * X[:, 13]
+    post = bvs.fit(X, X[:, :5].sum(axis=1) + 0.5 * X[:, 12] + rng.normal(size=200))
+    ax = post.plot_joint(max_terms=2)
+    assert {label.get_text() for label in ax.get_yticklabels()} == {"x12", "x13"}
+    assert ax.get_title("left").startswith("2 of 14 terms")
+    assert post.plot_coef().get_title("left") == "12 of 14 columns"
+    rest = 1 - post.top_models(2)["probability"].sum()
+    assert post.plot_models(k=2).get_title("left") == f"other models hold {rest:.0%}"
+    assert post.plot_size().get_title("right") == "Exact"
 
 
 def test_quantile_residuals_are_normal_under_the_model():

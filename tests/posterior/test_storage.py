@@ -18,12 +18,12 @@ from bvsjax.posterior import storage
 from tests.helpers import small_table
 from tests.posterior import saved
 
-ENUMERATED = ["exact", "custom", "screen", "expected"]
+ENUMERATED = ["exact", "custom", "screen", "expected", "adjusted"]
 
 
-@pytest.mark.parametrize("name", saved.FITS)
-def test_files_of_format_1_open_whole(tmp_path, name):
-    post = bvs.load(path := saved.path_of(name, 1))
+@pytest.mark.parametrize("name", saved.FITS | saved.LATER)
+def test_files_of_every_format_open_whole(tmp_path, name):
+    post = bvs.load(path := saved.path_of(name, 1 + (name in saved.LATER)))
     numbers, words = json.loads(path.with_suffix(".json").read_text())
     np.testing.assert_allclose(saved.answers(post)[0], numbers, rtol=1e-7, atol=1e-10)
     assert saved.answers(post)[1] == words
@@ -108,7 +108,7 @@ def test_a_damaged_foreign_or_newer_file_gets_a_clear_error(tmp_path):
         with pytest.raises(bvs.InputError, match="damaged, or is not a bvsjax result"):
             bvs.load(path)
     for change, message in (
-        ({"version": 2}, "newer bvsjax"),
+        ({"version": 99}, "newer bvsjax"),
         ({"name": "checkpoint"}, "checkpoint"),
     ):
         storage.FORMAT._replace(**change).write(path, None)

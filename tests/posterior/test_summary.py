@@ -1,7 +1,11 @@
+import re
 from xml.etree import ElementTree
+
+import numpy as np
 
 import bvsjax as bvs
 from bvsjax import priors
+from tests.helpers import factor_table
 
 
 def test_the_summary_states_priors_method_and_verdict(table):
@@ -38,3 +42,24 @@ def test_a_notebook_gets_tables_in_which_names_stay_text(table):
     page = ElementTree.fromstring(post.summary()._repr_html_())
     assert len(page.findall("table")) == 4
     assert name in [cell.text for cell in page.iter("td")]
+
+
+def test_the_summary_gives_the_fit_the_references_and_the_odds():
+    table = factor_table()
+    post = bvs.fit("y ~ x + C(group, Treatment('mid')) + z", data=table, prior=priors.BIC())
+    text = " ".join(post.summary().split())
+    r_squared = 1 - np.var(table.y - post.predict(table)) / np.var(table.y)
+    sigma = post.sample(post.diagnostics.num_draws).sigma.mean()
+    assert f"R^2 {r_squared:.3f}; sigma {sigma:.4g}" in text
+    assert "Reference C(group, Treatment('mid')) = mid" in text
+    assert f"Median model: {', '.join(post.median_model)} Fit" in text
+    assert f"{post.inclusion['z']:.3f} # 0.5 {post.inclusion_bayes_factor['z']:.3g}" in text
+    assert "Reference group = low" in " ".join(bvs.fit("y ~ .", data=table).summary().split())
+
+
+def test_top_models_can_be_told_apart_however_long_their_names(table):
+    post = bvs.fit("y ~ .", data=table.rename(columns={c: 70 * "n" + c for c in "abcd"}))
+    lines = post.summary().partition("Most probable models")[2].strip().splitlines()[1:]
+    for line, terms in zip(lines, post.top_models(5)["terms"], strict=True):
+        changed = set(re.findall(r"n{70}\w", line))
+        assert set(post.median_model) ^ changed == set(terms)

@@ -29,7 +29,7 @@ def _arguments(name, member):
     yield name
     if callable(member) and BaseException not in getattr(member, "__mro__", ()):
         for place, given in enumerate(inspect.signature(member).parameters.values()):
-            where = "keyword" if given.kind == given.KEYWORD_ONLY else place
+            where = "keyword" if given.kind >= given.KEYWORD_ONLY else place
             yield f"{name}({given.replace(annotation=given.empty)}) {where}"
 
 

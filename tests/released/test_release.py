@@ -23,7 +23,7 @@ from tests.helpers import ROOT, assert_within_error, tiered
 from tests.released import jobs, surface
 
 COMMIT, FILES = "33e2bf3", ROOT / "tests" / "files"
-NAMES = tiered(jobs.SAMPLED, quick=["informed"], slow=["active"])
+NAMES = tiered(jobs.SAMPLED, quick=["informed"], slow=["active", "wide"])
 
 
 @pytest.fixture(scope="module")

@@ -164,7 +164,7 @@ def test_the_advice_on_spectra_works():
 @pytest.mark.timeout(900)
 def test_a_hopeless_default_fit_ends_at_its_cap_and_says_how_long_it_will_be(caplog):
     table = helpers.shared_table("golub.csv.gz")
-    with pytest.warns(bvs.ConvergenceWarning):
+    with pytest.warns(bvs.InputWarning, match="separated"), pytest.warns(bvs.ConvergenceWarning):
         post = bvs.fit(table, "y", family="logistic")
     assert post.diagnostics.stopped_by in ("step_cap", "max_time")
     assert post.diagnostics.num_warmup + post.diagnostics.num_samples < runner._LEAST_CAP

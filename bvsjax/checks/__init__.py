@@ -1,0 +1,1 @@
+"""Checks that the family and the prior suit the data. Each gives warnings, and changes nothing."""

@@ -1,0 +1,84 @@
+"""Responses that the family does not suit."""
+
+import itertools
+
+import numpy as np
+from scipy import special
+
+from bvsjax.checks.likelihood import PERFECT, Likelihood
+from bvsjax.data.design import Design
+from bvsjax.errors import listed
+from bvsjax.model.problem import Problem, Rows
+from bvsjax.model.separation import separating_terms
+from bvsjax.model.sufficient import Floats
+from bvsjax.search.modes import Search
+
+_LEAST_BINARY_ROWS = 8
+_MOST_DISPERSION, _FALSE_ALARM = 1.5, 1e-3
+
+
+def binary_response(design: Design, y: Floats) -> list[str]:
+    low, high = y.min(), y.max()
+    two = len(y) >= _LEAST_BINARY_ROWS and np.all((y == low) | (y == high))
+    recoded = "" if (low, high) == (0, 1) else f", with the response as I(y == {high:g})"
+    return [
+        f"The response {design.response!r} is only ever {low:g} or {high:g}, but is fitted as "
+        f"Gaussian. For a binary response, use family='logistic'{recoded}."
+    ] * bool(two and design.family.gaussian)
+
+
+def exact_sum(design: Design, search: Search) -> list[str]:
+    """`search` is one of the response's linear regression."""
+    assert isinstance(search.landscape, Likelihood)
+    if (
+        not search.modes
+        or search.landscape.squares(model := search.modes[0].model).remainder > 10 * PERFECT
+    ):
+        return []
+    coef = search.landscape.squares(model).coef
+    needed = np.bincount(search.landscape.problem.term_of_column, np.abs(coef) > 1e-6) > 0
+    names = listed(itertools.compress(design.terms, needed)) + " and adjust" * bool(design.adjusted)
+    return [
+        f"The response {design.response!r} is an exact weighted sum of {names}, so there is no "
+        "noise by which to judge any other term. If they are parts of the response, leave them "
+        "out. If the fit really is exact, give an InverseGamma noise_prior."
+    ]
+
+
+def overdispersion(design: Design, rows: Rows, eta: Floats, fitted: float) -> list[str]:
+    """By Pearson's statistic about `eta`, a fit that spent `fitted` degrees of freedom."""
+    family = design.family
+    if family.dispersed or not family.discrete or (family.binary and rows.extra.max() == 1):
+        return []
+    mean = np.clip(family.mean(eta), 1e-10, 1 - 1e-10 if family.binary else np.inf)
+    trials = rows.extra if family.binary else 1
+    variance = trials * mean * (1 - mean * family.binary)
+    # A weight above 1 stands for that many rows. One below 1 already allows for some excess.
+    counts = np.maximum(rows.weights, 1)
+    if (freedom := counts.sum() - fitted) < 1:
+        return []
+    ratio = rows.weights @ ((rows.y - trials * mean) ** 2 / variance) / freedom
+    # Small counts have long tails, and so are worth fewer degrees of freedom.
+    spread = counts**2 @ (2 + np.minimum(1 / variance, 100)) / counts.sum()
+    worth = 2 * freedom / spread
+    if ratio < _MOST_DISPERSION or special.chdtrc(worth, ratio * worth) > _FALSE_ALARM:
+        return []
+    remedy = "Use family='negative_binomial'"
+    if family.binary:
+        given = "Multiply the weights by " if design.weights else "Use weights="
+        remedy = (
+            f"{given}{1 / ratio:.2g}, which discounts the likelihood as a quasi-binomial fit does"
+        )
+    return [
+        f"The response is overdispersed: it varies {ratio:,.1f} times as much as this family "
+        f"allows, so terms that are only noise can look certain. {remedy}."
+    ]
+
+
+def separation(design: Design, problem: Problem, inclusion: Floats) -> list[str]:
+    if not design.family.binary or not (found := separating_terms(problem, inclusion > 0.5)).size:
+        return []
+    return [
+        f"The outcomes are separated by {listed(design.terms[term] for term in found)}: the "
+        "likelihood has no maximum, so only the prior limits the size of the coefficients."
+    ]

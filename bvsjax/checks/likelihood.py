@@ -1,0 +1,120 @@
+"""What the likelihood alone says of a problem's models, as least squares or `glm` would."""
+
+import dataclasses
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy import linalg, special
+
+from bvsjax.model.aliasing import independent
+from bvsjax.model.bordered import Bordered
+from bvsjax.model.problem import Problem
+from bvsjax.model.space import Models
+from bvsjax.model.sufficient import Floats
+from bvsjax.search import laplace
+from bvsjax.search.landscape import Landscape
+from bvsjax.search.quadratic import Quadratic
+
+_LEAST_PIVOT = 1e-10
+# A share of the sum of squares that is only rounding.
+PERFECT = 1e-12
+# Keeps the maximum finite where outcomes are separated.
+_WEAK_PRECISION = 1e-8
+
+
+class Squares(NamedTuple):
+    """A least-squares fit, in which a column that repeats others has the coefficient 0."""
+
+    coef: Floats  # (columns,)
+    remainder: float
+    rank: int
+
+
+class Test(NamedTuple):
+    """Of one term, given the others of a model."""
+
+    log_ratio: float  # of the greatest likelihoods
+    log_factor: float  # that less BIC's penalty
+    p_value: float
+
+
+class Likelihood(Landscape):
+    """Scores models by BIC. If the noise is `known`, `matrix` is a working regression's."""
+
+    def __init__(self, problem: Problem, matrix: Bordered, known: bool) -> None:
+        super().__init__(problem)
+        self.matrix, self.known, freedom = matrix, known, problem.freedom
+        self._most = freedom - 3 if problem.num_columns <= freedom - 3 else freedom // 2
+        self._penalty, none = np.log(problem.data.num_rows) / 2, np.zeros(problem.num_columns)
+        least = _LEAST_PIVOT * float(matrix.diagonal[:-1].mean())
+        self._quadratic = Quadratic(
+            matrix, none, none - self._penalty, self._fit, least, self.widths
+        )
+
+    @classmethod
+    def linear(cls, problem: Problem) -> Self:
+        """Of the response itself on the columns, whatever the family."""
+        if problem.family == "gaussian":
+            return cls(problem, problem.correlations, known=False)
+        rows = np.vstack([problem.observed.X.T, problem.observed.y])
+        rows -= rows.mean(axis=1, keepdims=True)
+        rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
+        return cls(problem, Bordered.of_rows(rows), known=False)
+
+    @classmethod
+    def about(cls, problem: Problem, fit: laplace.Fit) -> Self:
+        """Outside the Gaussian family, near some coefficients."""
+        return cls(problem, Bordered.of_rows(laplace.working_rows(problem, fit)), known=True)
+
+    def near(self, model: Models) -> Quadratic:
+        return self._quadratic
+
+    def evidence(self, models: Models) -> Floats:
+        return self._quadratic.score(models)
+
+    def height(self, remainder: Floats | float) -> Floats:
+        """The log likelihood of a fit that leaves this much."""
+        if self.known:
+            return -np.asarray(remainder) / 2
+        return -self.problem.freedom / 2 * np.log(np.maximum(remainder, PERFECT))
+
+    def squares(self, model: Models) -> Squares:
+        columns, coef = self._quadratic.columns(model), np.zeros(self.problem.num_columns)
+        block = self.matrix.block(np.append(columns, self.matrix.size - 1))
+        kept, lower = independent(block[:-1, :-1], _LEAST_PIVOT * block.diagonal()[:-1])
+        if kept.any():
+            coef[columns[kept]] = linalg.cho_solve((lower, True), block[-1, :-1][kept])
+        return Squares(coef, block[-1, -1] - coef[columns] @ block[-1, :-1], int(kept.sum()))
+
+    def variance(self, fit: Squares) -> float:
+        """Of the noise, in the problem's units."""
+        if self.known:
+            return 1.0
+        freedom = max(self.problem.freedom - fit.rank, 1)
+        return max(fit.remainder, PERFECT) * self.problem.data.num_rows / freedom
+
+    def test(self, model: Models, term: int) -> Test | None:
+        """An F or likelihood-ratio test, if the model leaves enough rows for one."""
+        without = model & (np.arange(model.size) != term)
+        large, small = self.squares(model), self.squares(without)
+        added, left = large.rank - small.rank, self.problem.freedom - large.rank
+        if added < 1 or left < 3:
+            return None
+        if self.known:
+            ratio = max(self._greatest(model) - self._greatest(without), 0)
+            p_value = special.chdtrc(added, 2 * ratio)
+        else:
+            ratio = max(float(self.height(large.remainder) - self.height(small.remainder)), 0)
+            p_value = special.betainc(
+                left / 2, added / 2, np.exp(-2 * ratio / self.problem.freedom)
+            )
+        return Test(ratio, ratio - added * self._penalty, p_value) if np.isfinite(ratio) else None
+
+    def _fit(self, remainder: Floats, size: Floats) -> Floats:
+        return np.where(size > self._most, -np.inf, self.height(remainder))
+
+    def _greatest(self, model: Models) -> float:
+        weak = np.full(self.problem.num_columns, _WEAK_PRECISION)
+        problem = dataclasses.replace(self.problem, precision=weak, mixture=None, fixed=None)
+        found = laplace.fit(problem, self.design, self._quadratic.columns(model))
+        return laplace.log_likelihood(problem, found) if found.log_evidence > -np.inf else np.nan

@@ -1,0 +1,89 @@
+"""Factors whose probability rests on which of their levels is the reference.
+
+An independent slab is for each level's difference from that one, so it changes with the choice.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import linalg, special
+
+from bvsjax.checks.likelihood import Likelihood
+from bvsjax.data.design import Design
+from bvsjax.model.bordered import Indices
+from bvsjax.model.space import Models
+from bvsjax.model.sufficient import Floats
+from bvsjax.posterior.findings import Findings
+
+_MOST_SWAY = 0.4
+_MOST_FACTORS, _MOST_LEVELS, _TRIED, _MOST_NAMED = 64, 200, 3, 5
+
+
+def swayed_factors(
+    design: Design, findings: Findings, likelihood: Likelihood, model: Models, standardize: bool
+) -> list[str]:
+    """A warning, if there are any. Each factor is judged beside the terms of `model`."""
+    problem, found = findings.problem, []
+    if problem.zellner or problem.training or problem.spike is not None:
+        return []
+    shares = problem.data.mean
+    if design.adjusted is not None:
+        fit = design.adjusted.projection
+        shares = fit.totals @ fit.means / fit.totals.sum()
+    for term, columns in _factors(design, findings):
+        share = np.append(1 - shares[columns].sum(), shares[columns])
+        variance = share * (1 - share) if standardize else np.ones_like(share)
+        changes = _changes(likelihood, model, columns, share, variance)
+        chances = special.expit(special.logit(findings.inclusion[term]) + changes)
+        if np.ptp(chances) > _MOST_SWAY:
+            found.append(
+                f"{design.terms[term]!r} (from {chances.min():.2f} to {chances.max():.2f})"
+            )
+    remedy = "Use prior=GPrior(), which does not depend on it"
+    if problem.family != "gaussian":
+        remedy = "Merge rare levels, or make a common one the reference with C(g, Treatment(level))"
+    more = f" and {len(found) - _MOST_NAMED} more" * (len(found) > _MOST_NAMED)
+    return [
+        f"The choice of reference level decides the probability of {', '.join(found[:_MOST_NAMED])}"
+        f"{more}, as the slab is for differences from that level. {remedy}."
+    ] * bool(found)
+
+
+def _factors(design: Design, findings: Findings) -> Iterator[tuple[int, Indices]]:
+    """The free ones that have a dummy for each level but one, the most doubtful first."""
+    widths = np.array(design.widths)
+    terms = np.flatnonzero((widths > 1) & (widths < _MOST_LEVELS) & findings.problem.space.free)
+    references = design.references if terms.size else {}
+    for term in terms[np.argsort(np.abs(findings.inclusion[terms] - 0.5))][:_MOST_FACTORS]:
+        if design.terms[term] in references:
+            yield term, widths[:term].sum() + np.arange(widths[term])
+
+
+def _changes(
+    likelihood: Likelihood, model: Models, columns: Indices, share: Floats, variance: Floats
+) -> Floats:
+    """In the log evidence, with the likeliest levels to matter as the reference. The first is 0."""
+    problem, size = likelihood.problem, columns.size
+    others = np.setdiff1d(np.flatnonzero(problem.to_columns(model)), columns)
+    block = likelihood.matrix.block(np.concatenate([others, columns, [likelihood.matrix.size - 1]]))
+    ridge = problem.precision / (1 if likelihood.known else problem.data.num_rows)
+    if problem.fixed is not None:
+        ridge = ridge * likelihood.variance(likelihood.squares(model))
+    ridge, count = np.maximum(ridge, 1e-12 * likelihood.matrix.diagonal[:-1]), others.size
+    if count:
+        lower = linalg.cholesky(block[:count, :count] + np.diag(ridge[others]), lower=True)
+        seen = linalg.solve_triangular(lower, block[:count, count:], lower=True)
+        block = block[count:, count:] - seen.T @ seen
+    gram, cross = block[:-1, :-1], block[-1, :-1]
+    scale = problem.data.scale[columns] / problem.data.scale[columns[0]]
+    precision = variance * ridge[columns[0]] / variance[1]
+    effects = np.append(0, np.linalg.solve(gram + np.diag(ridge[columns]), cross) / scale)
+    ends = [np.argsort(key)[[*range(_TRIED), *range(-_TRIED, 0)]] for key in (share, effects)]
+    levels, values = np.vstack([np.zeros(size), np.diag(1 / scale)]), []
+    for reference in np.unique([0, *np.ravel(ends)]):
+        differences = levels - levels[reference]
+        whole = gram + differences.T * precision @ differences
+        left = block[-1, -1] - cross @ np.linalg.solve(whole, cross)
+        volume = np.log(precision[reference]) + np.linalg.slogdet(whole)[1]
+        values.append(likelihood.height(left) - volume / 2)
+    return np.array(values) - values[0]

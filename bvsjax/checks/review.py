@@ -1,0 +1,79 @@
+"""All of the checks, in the order that a fit needs them."""
+
+import dataclasses
+
+import numpy as np
+
+from bvsjax.checks import family, narrow_slab, reference_level
+from bvsjax.checks.conflict import Comparison
+from bvsjax.checks.likelihood import Likelihood
+from bvsjax.methods.method import Job
+from bvsjax.model.sufficient import Floats
+from bvsjax.posterior.drawn import Drawn
+from bvsjax.posterior.findings import Findings
+from bvsjax.search import laplace
+from bvsjax.search.modes import Search
+from bvsjax.search.threads import sparing_threads
+
+# A larger model would make the comparison cost more than a little.
+_MOST_COLUMNS = 1500
+
+
+class Review:
+    """`warnings` are those that need no posterior."""
+
+    def __init__(self, job: Job, y: Floats) -> None:
+        design, problem, self._dependence = job.design, job.problem, job.dependence
+        # A `Custom` prior is left out, as it may be slow, or known on few models.
+        space = dataclasses.replace(job.unfolded.space, custom=None)
+        self._design, self._problem = design, dataclasses.replace(job.unfolded, space=space)
+        self._exact: list[str] = []
+        required = self._problem.to_columns(self._problem.space.required)
+        if not design.family.binary and required.sum() <= _MOST_COLUMNS:
+            with sparing_threads(problem.num_columns):
+                self._search = Search(
+                    self._problem, self._dependence, Likelihood.linear(self._problem)
+                )
+                self._search.glance(leap=False)
+                self._exact = family.exact_sum(design, self._search)
+        self.warnings = family.binary_response(design, y) + self._exact
+
+    def of(self, findings: Findings, prior: object, standardize: bool) -> list[str]:
+        """The warnings about a posterior."""
+        design, problem, inclusion = self._design, findings.problem, findings.inclusion
+        found = family.separation(design, problem, inclusion)
+        if self._exact:
+            return found
+        size = float(inclusion @ problem.widths) + problem.data.num_rows - problem.freedom
+        with sparing_threads(problem.num_columns):
+            on_slab = narrow_slab.narrow_slab(problem, prior, inclusion > 0.5, standardize)
+            if not design.family.gaussian:
+                assert isinstance(findings, Drawn)
+                rows, fit = self._problem.observed, _mean_fit(findings)
+                weights = np.ones(len(rows.y)) if rows.weights is None else rows.weights
+                eta = fit.coef[0] + rows.X @ fit.coef[1:] + rows.offset
+                found += family.overdispersion(design, rows._replace(weights=weights), eta, size)
+                self._search = Search(
+                    self._problem, self._dependence, Likelihood.about(self._problem, fit)
+                )
+            median = self._problem.space.required.copy()
+            median[: inclusion.size] |= inclusion > 0.5
+            if median @ self._problem.widths <= _MOST_COLUMNS:
+                conflicts = Comparison(design, findings, self._search, standardize).warnings()
+                # A narrow slab and the terms that it decides are one fault.
+                on_slab = [" ".join(on_slab + conflicts)] if on_slab else conflicts
+                likelihood = self._search.landscape
+                assert isinstance(likelihood, Likelihood)
+                found += reference_level.swayed_factors(
+                    design, findings, likelihood, median, standardize
+                )
+        return on_slab + found
+
+
+def _mean_fit(findings: Drawn) -> laplace.Fit:
+    draws = findings.predictive.draws
+    assert draws.level is not None
+    coef = np.append(draws.level.mean(), findings.coef_mean / findings.problem.coef_unit)
+    coef = coef if draws.flat is None else np.append(coef, draws.flat.mean(axis=0))
+    columns = np.arange(len(coef) - 1)
+    return laplace.Fit(0.0, columns, coef, 2 * np.log(np.median(draws.sigma)), 1 + 0.0 * columns)
