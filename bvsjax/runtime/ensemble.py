@@ -156,6 +156,20 @@ class Ensemble:
         else:
             self._change_to(kernel)
 
+    @property
+    def like(self) -> Any:
+        """The shapes of one chain's state."""
+        return self._like[0]
+
+    def relocate(self, terms: NDArray[Any], marks: NDArray[Any], values: dict[str, Any]) -> None:
+        """Give some values to each chain that mostly differs from those marks on those terms."""
+        for group in self._groups:
+            state = jax.tree.map(np.array, group.state)
+            stuck = np.mean(state.included[:, terms] != marks, axis=1) >= 0.5
+            for name, value in values.items():
+                getattr(state, name)[stuck] = value
+            group.state = self._place(state, block.BY_CHAIN)
+
     def draws(self, *names: str) -> dict[str, NDArray[Any]]:
         """Some or all kinds of kept draw, with leading axes (draw, chain), in the order made."""
         order = np.argsort(self._step_in_slot)[np.sum(self._step_in_slot < 0) :]

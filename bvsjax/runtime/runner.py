@@ -253,7 +253,7 @@ class Runner:
                 self._sample()
                 return
             # New hops do their work quickly, and the windows can start short again.
-            fresh = self._hops and not hopped
+            fresh = ((guided or not early) and self._rescue()) or (self._hops and not hopped)
             longest = self._first_window if fresh else 2 * self.window.goal
         self._adapt()
         self._warm_up(longest)
@@ -287,6 +287,14 @@ class Runner:
             disagreed &= not early or self._hops
             after = self._scout.guide(before, disagreed, slow)
             self.ensemble.guide(self._agree(after))
+
+    def _rescue(self) -> bool:
+        """Move any chains that the search has found stuck in a far worse mode."""
+        if self._scout is None or not self.disagreement():
+            return False
+        if (refuge := self._agree(self._scout.refuge(self.ensemble.like))) is not None:
+            self.ensemble.relocate(*refuge[0], refuge[1])
+        return refuge is not None
 
     def _warm_up(self, longest: int = MOST_STEPS) -> None:
         asked, steps = self._settings.num_warmup, self.ensemble.steps

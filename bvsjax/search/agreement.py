@@ -77,6 +77,7 @@ class Shortfall(NamedTuple):
     terms: Indices
     mass: float  # that is missing
     proven: bool  # whether that is more than chance and the tolerance allow
+    log_odds: float = 0.0  # the least that it has against the other pattern, where that is known
 
 
 def shortfalls(
@@ -122,7 +123,7 @@ def shortfalls(
         proven = bool(shown > allowed and mass > tolerance)
         # Where both have many draws, the chains' own spread already shows the error.
         if proven or (typical > seen + _LEAST_MISMATCH and min(shares) < tolerance):
-            yield Shortfall(other, np.flatnonzero(terms), mass, proven)
+            yield Shortfall(other, np.flatnonzero(terms), mass, proven, least)
 
 
 def outweighing(

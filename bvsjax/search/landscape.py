@@ -28,6 +28,7 @@ class Landscape(abc.ABC):
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.widths = problem, np.array(problem.widths)
+        self._fits: dict[bytes, laplace.Fit] = {}
 
     @staticmethod
     def of(problem: Problem) -> "Landscape":
@@ -57,6 +58,13 @@ class Landscape(abc.ABC):
     def mixing(self, model: Models) -> Floats:
         """A typical λ for each of a model's columns, which is 1 but for a heavy-tailed slab."""
         return np.ones(self.widths @ model)
+
+    def fit(self, model: Models) -> laplace.Fit:
+        """A model's best parameters, outside the conjugate priors."""
+        if (key := np.flatnonzero(model).tobytes()) not in self._fits:
+            columns = np.flatnonzero(self.problem.to_columns(model))
+            self._fits[key] = laplace.fit(self.problem, self.design, columns)
+        return self._fits[key]
 
     @abc.abstractmethod
     def near(self, model: Models) -> Quadratic:
@@ -133,7 +141,6 @@ class _Fitted(Landscape):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self.local = problem.observed is not None
-        self._fits: dict[bytes, laplace.Fit] = {}
 
     def near(self, model: Models) -> Quadratic:
         problem = self.problem
@@ -141,7 +148,7 @@ class _Fitted(Landscape):
             return self._least_squares
         flat = problem.mixture is not None
         ridge = 0 * problem.precision if flat else problem.precision
-        rows = laplace.working_rows(problem, self._fit(model))
+        rows = laplace.working_rows(problem, self.fit(model))
         matrix = Bordered.of_rows(rows)
         if np.any(mean := problem.prior_mean):
             whole = rows @ rows.T
@@ -155,13 +162,7 @@ class _Fitted(Landscape):
         return Quadratic(matrix, ridge, bonus, lambda left, _: -left / 2, least, self.widths)
 
     def mixing(self, model: Models) -> Floats:
-        return self._fit(model).mixing
+        return self.fit(model).mixing
 
     def evidence(self, models: Models) -> Floats:
-        return np.array([self._fit(model).log_evidence for model in models])
-
-    def _fit(self, model: Models) -> laplace.Fit:
-        if (key := np.flatnonzero(model).tobytes()) not in self._fits:
-            columns = np.flatnonzero(self.problem.to_columns(model))
-            self._fits[key] = laplace.fit(self.problem, self.design, columns)
-        return self._fits[key]
+        return np.array([self.fit(model).log_evidence for model in models])

@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from bvsjax.errors import listed
+from bvsjax.kernels._general import GeneralState
 from bvsjax.kernels._guidance import Guidance, Heat
 from bvsjax.kernels._sizing import MOST_SLOTS, is_active_quicker
 from bvsjax.kernels._walk import WalkState
@@ -26,6 +27,8 @@ _MOST_DENSE_COLUMNS, _LEAST_FREE_TERMS = 128, 32
 _LEAST_SLOTS, _MOST_DOUBT = 24, 8.0
 # The active form loses accuracy if a column's variance is inflated this much by a model's others.
 _MOST_STRAIN, _MOST_SWEPT = 1e6, 256
+# Chains are moved out of a mode that is worse than another by these log odds.
+_HOPELESS = 20.0
 # Slow chains get hops even across a shallow valley, if this share of their draws would take one.
 _HEAVY_TRAFFIC = 0.1
 # With this many modes the chains are heated, until their log weights have about this deviation.
@@ -63,6 +66,7 @@ class Scout:
         self.uncertain = self._search.prior.movable
         self._sample: Sample | None = None  # the draws last followed
         self._held: list[Models] = []  # the summits above them
+        self._hopeless: agreement.Shortfall | None = None  # a pattern that dwarfs theirs
 
     def snapshot(self) -> list[Any]:
         return [tuple(mode) for mode in self._search.modes]
@@ -99,7 +103,7 @@ class Scout:
         strays, self._sample = list(sample.unusual(12 if thorough else 3)), sample
         self._held = self._search.extend([*sample.pick(4 if thorough else 1), *strays])
         rivals, landscape = self._search.rivals, self._search.landscape
-        doubt, found = np.zeros(self._problem.num_terms), None
+        doubt, found, self._hopeless = np.zeros(self._problem.num_terms), None, None
         if not rivals:
             return Finding(None, doubt)
         held = list({model.tobytes(): model for model in self._held}.values())
@@ -116,6 +120,7 @@ class Scout:
                 doubt = np.maximum(doubt, short.mass * moved)
             if short.proven:
                 found = short.model, short.terms
+                self._hopeless = short if short.log_odds > _HOPELESS else None
                 break
         found = found or agreement.outweighing(landscape, sample, *tops, self._tolerance)
         if found is None:
@@ -127,6 +132,23 @@ class Scout:
         )
         claim = f"a search found that models {named} are more probable than the chains make them"
         return Finding(claim, doubt)
+
+    @_quietly
+    def refuge(self, state: Any) -> tuple[list[Any], dict[str, Any]] | None:
+        """For chains that are stuck in a far worse mode: how to know them, and a better state.
+
+        A sampler that proposes from one quadratic can refuse every move from where that fits badly.
+        """
+        if self._hopeless is None or not isinstance(state, GeneralState):
+            return None
+        model, terms = self._hopeless[:2]
+        fit = self._search.landscape.fit(model)
+        coef, mixing = np.zeros(self._problem.num_columns), np.ones(self._problem.num_columns)
+        coef[fit.columns], mixing[fit.columns] = fit.coef[1:], fit.mixing
+        better = {"included": model, "coef": coef, "level": fit.coef[0]}
+        better |= {"log_dispersion": fit.log_dispersion}
+        better |= {} if state.mixing is None else {"mixing": mixing}
+        return [terms, model[terms]], better
 
     @_quietly
     def check_rounding(self, state: Any) -> str | None:
