@@ -4,7 +4,8 @@ import jax
 import pytest
 from hypothesis import settings
 
-from bvsjax.exact import plan, split
+from bvsjax.exact import device_plan, plan, split
+from bvsjax.runtime import enumeration, hosts
 from tests import helpers
 
 os.environ["MPLBACKEND"] = "Agg"
@@ -27,6 +28,16 @@ def compiled(monkeypatch):
     monkeypatch.setattr(split, "_HOST_VALUE", 1e9)
     monkeypatch.setattr(plan, "MOST_VALUES", 256)
     monkeypatch.setattr(plan, "_DEVICE_GROUPS", 2)
+
+
+@pytest.fixture
+def accelerator(monkeypatch):
+    """Lay work out as for an accelerator. An enumeration's blocks are two groups of 16 heads."""
+    monkeypatch.setattr(hosts, "is_cpu", lambda _: False)
+    monkeypatch.setattr(enumeration, "_LONG_SECONDS", 0)
+    monkeypatch.setattr(device_plan, "_MOST_WIDTH", 16)
+    monkeypatch.setattr(device_plan, "_GROUPS", 2)
+    monkeypatch.setattr(device_plan, "_HEADS_AN_ENTRY", 0)
 
 
 @pytest.fixture

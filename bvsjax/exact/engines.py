@@ -15,17 +15,18 @@ from jax import Array, lax
 from bvsjax.exact.tree import RUN, Leaves, Roots, Tail, grow
 from bvsjax.model.evidence import POSSIBLE
 from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.elementary import exp
 
 
 class HostEngine:
     """Several times slower than a device, but with nothing to compile."""
 
     def __init__(self, tail: Tail, dtype: np.dtype[Any]) -> None:
-        self._tail, self._dtype = _cast(tail, dtype), dtype
+        self._tail, self._dtype = cast(tail, dtype), dtype
 
     def __call__(self, roots: Roots) -> tuple[Leaves, Floats]:
         multiple = -(-RUN // len(self._tail.kind))
-        padded = _pad(_cast(roots, self._dtype), -len(roots.score) % multiple)
+        padded = _pad(cast(roots, self._dtype), -len(roots.score) % multiple)
         # As on a device, the sums of impossible models may overflow on their way to weight 0.
         with np.errstate(over="ignore"):
             leaves, weights = grow(self._tail, padded)
@@ -41,12 +42,12 @@ class DeviceEngine:
         self._dtype, self._device, self._shape = dtype, device, (groups, width)
         self._buffers: Leaves | None = None
         with jax.enable_x64(dtype == np.float64):
-            self._tail = jax.device_put(_cast(tail, dtype), device)
+            self._tail = jax.device_put(cast(tail, dtype), device)
 
     def __call__(self, roots: Roots) -> tuple[Leaves, Floats]:
         (groups, width), heads = self._shape, len(roots.score)
         used = -(-heads // width)
-        padded = _pad(_cast(roots, self._dtype), groups * width - heads)
+        padded = _pad(cast(roots, self._dtype), groups * width - heads)
         grouped = Roots(*(np.moveaxis(a.reshape(*a.shape[:-1], groups, -1), -2, 0) for a in padded))
         with jax.enable_x64(self._dtype == np.float64):  # the setting belongs to a thread
             if self._buffers is None:
@@ -72,7 +73,7 @@ def _grow_groups(buffers: Leaves, tail: Tail, roots: Roots, used: Array) -> tupl
         mine = lax.optimization_barrier(Roots(*(take(part, group) for part in roots)))
         leaves, weights = lax.optimization_barrier(_grow(tail, mine))
         top = jnp.maximum(before, leaves.top)
-        old, new = lax.optimization_barrier(jnp.exp(jnp.stack([before, leaves.top]) - top))
+        old, new = lax.optimization_barrier(exp(jnp.stack([before, leaves.top]) - top))
         put = functools.partial(lax.dynamic_update_index_in_dim, index=group, axis=0)
         return jax.tree.map(put, buffers, leaves), old * total + new * weights, top
 
@@ -92,7 +93,9 @@ _on_cpu = jax.jit(
 )
 
 
-def _cast(tree: Any, dtype: np.dtype[Any]) -> Any:
+def cast(tree: Any, dtype: np.dtype[Any]) -> Any:
+    """Everything but the indices as floats of one type."""
+
     def convert(leaf: Any) -> Any:
         return leaf if np.asarray(leaf).dtype == np.int32 else np.asarray(leaf, dtype)
 

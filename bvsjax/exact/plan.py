@@ -42,7 +42,7 @@ class Plan:
         repeats: int = 1,
     ) -> None:
         problem = conjugate.problem
-        self.conjugate, self.num_top, self.num_draws, self._seed = (
+        self.conjugate, self.num_top, self.num_draws, self.seed = (
             conjugate,
             num_top,
             num_draws,
@@ -51,23 +51,23 @@ class Plan:
         open_terms = np.flatnonzero(~(conjugate.required | problem.space.barred(without)))
         self._rank = rank_terms(conjugate, open_terms)
         self.split = choose_split(problem, without, self._rank, repeats)
-        self._prior = SubtreePrior(problem.space, tail := self.split.tail)
-        self._columns = columns = conjugate.columns_of(tail[None])[:, 0]
+        self.prior = SubtreePrior(problem.space, tail := self.split.tail)
+        self.columns = columns = conjugate.columns_of(tail[None])[:, 0]
         widths = tuple(problem.widths[term] for term in tail)
-        bonus = np.bincount(problem.term_of_column, conjugate.bonus) + self._prior.odds
-        count = self._prior.leaves @ np.array(widths, float)
+        bonus = np.bincount(problem.term_of_column, conjugate.bonus) + self.prior.odds
+        count = self.prior.leaves @ np.array(widths, float)
         widest = np.sort(np.array(problem.widths)[open_terms])[::-1]
         self.tail = Tail(
             conjugate.covering(conjugate.base.columns.size + widest[: self.split.heads.most].sum()),
             conjugate.ridge[columns],
             bonus[tail],
-            self._prior.kind,
+            self.prior.kind,
             count,
             widths,
             with_moments=num_draws > 0,
         )
         self.groups, self.width = shape_blocks(widths, self.split.compiled)
-        self._regular = conjugate.evidence.ridged or (bool(widths) and self._full_rank())
+        self.regular = conjugate.evidence.ridged or (bool(widths) and self._full_rank())
         self._roomy, self._least_bound = self._prepare_bound()
 
     @property
@@ -88,31 +88,34 @@ class Plan:
         for sets in self.split.heads:
             if sets.shape[1] == len(pilot):
                 sets = sets[np.any(sets != pilot, axis=1)]
-            entries = (widest * sets.shape[1] + len(self._columns) + 1) ** 2
+            entries = (widest * sets.shape[1] + len(self.columns) + 1) ** 2
             length = min(self.groups * self.width, max(_MOST_HEAD_VALUES // entries, self.groups))
             for start in range(0, len(sets), length):
                 yield head.take(sets[start : start + length].T).T
 
+    def sift(self, heads: Indices, negligible: float) -> tuple[Part, Indices, Floats]:
+        """What the prior alone gives, the heads that are worth a visit, and their log prior."""
+        table = self.prior.table(heads)
+        log_prior = log_total(table + self.prior.log_mass[:, None])
+        num_models = int(self.prior.number @ np.sum(table > -np.inf, axis=1))
+        part, wanted = (
+            Part(len(heads), num_models, float(log_total(log_prior))),
+            log_prior > -np.inf,
+        )
+        if self._roomy is not None and negligible > self._least_bound + log_prior.min():
+            bound = self._bound(self.conjugate.columns_of(heads))
+            if (skipped := wanted & (bound + log_prior < negligible)).any():
+                part.skipped_below, wanted = negligible, wanted & ~skipped
+        return (part, heads, table) if wanted.all() else (part, heads[wanted], table[:, wanted])
+
     def run(self, number: int, heads: Indices, cutoffs: Cutoffs, engine: Engine) -> Part:
         """Enumerate the block that is `number` in `blocks`."""
-        table = self._prior.table(heads)
-        log_prior = log_total(table + self._prior.log_mass[:, None])
-        num_models = int(self._prior.number @ np.sum(table > -np.inf, axis=1))
-        part = Part(len(heads), num_models, float(log_total(log_prior)))
-
-        columns, wanted = self.conjugate.columns_of(heads), log_prior > -np.inf
-        if self._roomy is not None and cutoffs.subtree > self._least_bound + log_prior.min():
-            skipped = wanted & (self._bound(columns) + log_prior < cutoffs.subtree)
-            if skipped.any():
-                part.skipped_below, wanted = cutoffs.subtree, wanted & ~skipped
-        if not wanted.any():
+        part, heads, table = self.sift(heads, cutoffs.subtree)
+        if not len(heads):
             return part
-        if not wanted.all():
-            heads, columns, table = heads[wanted], columns[:, wanted], table[:, wanted]
-
-        fits = self.conjugate.fit(columns, self._columns)
+        fits = self.conjugate.fit(self.conjugate.columns_of(heads), self.columns)
         leaves, weights = engine(Roots(fits.matrix, fits.score, fits.size, table))
-        if not self._regular or leaves.logs.dtype != np.float64:
+        if not self.regular or leaves.logs.dtype != np.float64:
             singular = np.flatnonzero((leaves.logs <= POSSIBLE) & (leaves.logs > -np.inf))
             part.singular = self._models(heads, leaves, singular[:1])[0] if singular.size else None
         if (unit := float(leaves.top.max())) <= POSSIBLE / 2:
@@ -147,14 +150,14 @@ class Plan:
     def _prepare_bound(self) -> tuple[Conjugate | None, float]:
         """The problem with the whole tail eliminated, and the least that `_bound` could give."""
         conjugate, evidence = self.conjugate, self.conjugate.evidence
-        if not self._columns.size:
+        if not self.columns.size:
             return conjugate, -np.inf
-        if not self._regular:
+        if not self.regular:
             return None, np.inf
         head = conjugate.columns_of(self.split.head[None])[:, 0]
         index, roomy = np.append(head, conjugate.matrix.size - 1), copy.copy(conjugate)
         roomy.matrix = Bordered(np.zeros_like(conjugate.matrix.whole), None)
-        reduced = conjugate.fit(self._columns[:, None], head).matrix[..., 0]
+        reduced = conjugate.fit(self.columns[:, None], head).matrix[..., 0]
         roomy.matrix.whole[np.ix_(index, index)] = reduced
         size = np.minimum([conjugate.base.columns.size + head.size], evidence.most_columns)
         least = conjugate.base.score + evidence.judge(reduced[-1, -1:], size).score[0]
@@ -174,7 +177,7 @@ class Plan:
         self, heads: Indices, fits: Fits, leaves: Leaves, weights: Floats, unit: float
     ) -> Sums:
         by_head = functools.partial(leaves.by_head, count=len(heads))
-        required, bits = self.conjugate.required, self._prior.leaves
+        required, bits = self.conjugate.required, self.prior.leaves
         by_leaf = weights.reshape(len(bits), -1).sum(axis=1, dtype=float)
         masses = np.tile(by_head(leaves.mass), heads.shape[1])
         inclusion = np.bincount(heads.T.ravel(), masses, required.size).astype(float)
@@ -182,7 +185,7 @@ class Plan:
         sizes = np.bitwise_count(np.arange(len(bits))).astype(int) + required.sum() + heads.shape[1]
         by_size = np.bincount(sizes, by_leaf, required.size + 1).astype(float)
 
-        rest = np.append(self._columns, self.conjugate.problem.num_columns)
+        rest = np.append(self.columns, self.conjugate.problem.num_columns)
         index = np.vstack([np.maximum(fits.columns, 0), rest[:, None].repeat(len(heads), axis=1)])
         if leaves.moments is None:
             return Sums(unit, inclusion, by_size, index, None)
@@ -194,18 +197,10 @@ class Plan:
     def _draw(
         self, number: int, leaves: Leaves, unit: float, cutoff: float
     ) -> tuple[Floats, Indices]:
-        """Minus the log times of this block's first arrivals, and their places among its leaves.
-
-        Let each model arrive at random, at a rate equal to its weight. The first arrivals over
-        all blocks are then independent posterior draws, whichever order the blocks come in.
-        """
+        """The keys of this block's first arrivals, and their places among its leaves."""
         ends = np.cumsum(leaves.runs * leaves.scale[:, None])
-        log_rate = unit + np.log(ends[-1])
-        expected = np.exp(min(log_rate - cutoff, 50))
-        count = int(min(expected + 8 * np.sqrt(expected) + 16, self.num_draws))
-        uniform = np.random.default_rng([self._seed, number]).random((count, 3))
-        keys = log_rate - np.log(np.cumsum(-np.log1p(-uniform[:, 0])))
-        keys, uniform = keys[keys > cutoff], uniform[keys > cutoff]
+        rng = np.random.default_rng([self.seed, number])
+        keys, uniform = arrivals(rng, unit + np.log(ends[-1]), cutoff, self.num_draws)
         runs = np.searchsorted(ends, (1 - uniform[:, 1]) * ends[-1])
         logs = leaves.logs.reshape(-1, RUN)[runs].T
         within = np.cumsum(np.exp(logs - logs.max(axis=0)), axis=0, dtype=float)
@@ -213,8 +208,22 @@ class Plan:
 
     def _models(self, heads: Indices, leaves: Leaves, places: Indices) -> Models:
         groups, width = leaves.mass.shape
-        group, leaf, head = np.unravel_index(places, (groups, len(self._prior.leaves), width))
-        return self._prior.models(heads[group * width + head], leaf)
+        group, leaf, head = np.unravel_index(places, (groups, len(self.prior.leaves), width))
+        return self.prior.models(heads[group * width + head], leaf)
+
+
+def arrivals(
+    rng: np.random.Generator, log_rate: float, cutoff: float, most: int
+) -> tuple[Floats, Floats]:
+    """Minus the log times of a block's arrivals, down to `cutoff`, and three uniforms for each.
+
+    Let each model arrive at random, at a rate equal to its weight. The first arrivals over all
+    blocks are then independent posterior draws, whichever order the blocks come in.
+    """
+    expected = np.exp(min(log_rate - cutoff, 50))
+    uniform = rng.random((int(min(expected + 8 * np.sqrt(expected) + 16, most)), 3))
+    keys = log_rate - np.log(np.cumsum(-np.log1p(-uniform[:, 0])))
+    return keys[keys > cutoff], uniform[keys > cutoff]
 
 
 def shape_blocks(widths: tuple[int, ...], compiled: bool) -> tuple[int, int]:

@@ -45,10 +45,13 @@ class SubtreePrior:
         self._by_size = space.by_size()[np.sum(self._required & space.free) :]
         self._by_size += self.odds[self._required].sum()
 
+    def by_kind(self, head_size: int) -> Floats:
+        """Each kind's log prior, but for the odds and what it needs of its head."""
+        return np.where(self._broken, -np.inf, self._by_size[self._size + head_size])
+
     def table(self, heads: Indices) -> Floats:
         """The log prior by (kind, head), for heads given as rows of terms."""
-        by_kind = np.where(self._broken, -np.inf, self._by_size[self._size + heads.shape[1]])
-        table = by_kind[:, None] + self.odds[heads].sum(axis=1)
+        table = self.by_kind(heads.shape[1])[:, None] + self.odds[heads].sum(axis=1)
         for parent, needs in self._needed.items():
             table[np.ix_(needs, np.all(heads != parent, axis=1))] = -np.inf
         if self._space.custom is not None:
@@ -59,8 +62,8 @@ class SubtreePrior:
         return table
 
     def models(self, heads: Indices, leaves: Indices) -> Models:
-        """The whole model for each pair of a head and a leaf."""
-        models = self._required[None].repeat(len(heads), axis=0)
+        """The whole model for each pair of a head, which −1 may pad, and a leaf."""
+        models = np.append(self._required, False)[None].repeat(len(heads), axis=0)
         models[np.arange(len(heads))[:, None], heads] = True
         models[:, self._tail] = self.leaves[leaves]
-        return models
+        return models[:, :-1]

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy import special
 
 from bvsjax.kernels._augmentation import Augmentation, augment
 from bvsjax.kernels._conditional import conditional_system, move_model
@@ -19,7 +18,7 @@ from bvsjax.kernels._oda import ODAState, redraw_model
 from bvsjax.model.problem import Problem
 from bvsjax.model.space import ModelSpace
 from bvsjax.numerics.batching import batch_last
-from bvsjax.numerics.elementary import dot, log
+from bvsjax.numerics.elementary import dot, log, safe_log
 from bvsjax.numerics.variates import Source, key_words, normal_excess
 
 # Collapsed moves keep to models of this many columns. ODA alone moves among the larger ones.
@@ -70,7 +69,7 @@ def update(
         response, sigma = _common_noise(for_rows, given, coef)
         cross, coef = dot(response, given.X) / (sigma * design.unit), coef * design.unit / sigma
         ridge = (sigma / (given.scale * design.unit)) ** 2
-        problem = _problem(ridge, special.logit(given.prob), widths)
+        problem = _problem(ridge, safe_log(given.prob) - safe_log(1 - given.prob), widths)
 
         capacity, one = min(len(coef), _MOST_SLOTS), jnp.ones((), dtype)
         fits = jnp.sum(problem.to_columns(included)) <= capacity

@@ -10,6 +10,8 @@ from bvsjax.kernels._hops import Hops, Trial
 from bvsjax.kernels._informed import race, stationary_clocks
 from bvsjax.kernels._walk import flip_term
 from bvsjax.numerics.batching import batch_last, greatest
+from bvsjax.numerics.compiling import unrolled
+from bvsjax.numerics.elementary import divide
 from bvsjax.numerics.sweep import Sweep, System
 from bvsjax.numerics.variates import Source
 
@@ -19,7 +21,7 @@ Loss = Callable[[Array, Array], Array]
 
 def known_variance(variance: Array) -> Loss:
     """The loss when σ² is given."""
-    return lambda _, added: added / (2 * variance)
+    return lambda _, added: divide(added, 2 * variance)
 
 
 def conditional_system(
@@ -152,4 +154,10 @@ def _correlate(covariance: Array, normal: Array) -> Array:
         return covariance, column_of(covariance, row + 1), noise + normal[row] * column
 
     first = column_of(covariance, 0)
-    return lax.fori_loop(0, len(normal), draw, (covariance, first, 0 * (normal * first)))[2]
+    return lax.fori_loop(
+        0,
+        len(normal),
+        draw,
+        (covariance, first, 0 * (normal * first)),
+        unroll=unrolled(len(normal)),
+    )[2]

@@ -46,6 +46,7 @@ class Kernel(Protocol):
     - `adapted(states)`, for the same kernel tuned to those chains. It is called in warm-up only.
     - `enlarged()`, for a kernel with more room, and that kernel's `adopt(state)`. They are called
       when a weight is NaN and a state's `overflowed` is true.
+    - `refreshed(state)`, for rare work that its step leaves out on an accelerator.
 
     Our own kernels are also `guided` by a search of their problem, and `resized` to suit it.
     """

@@ -22,10 +22,12 @@ from bvsjax.model.families import FAMILIES
 from bvsjax.model.problem import Problem, cast, to_device, to_host
 from bvsjax.model.slabs import bounded
 from bvsjax.model.space import ModelSpace
-from bvsjax.numerics.elementary import dot
+from bvsjax.numerics import special
+from bvsjax.numerics.compiling import streamlined
+from bvsjax.numerics.elementary import dot, log
 from bvsjax.numerics.variates import Source, key_words
 
-_MOST_SHRINKS, _MOST_TILT = 40, 30.0
+_MOST_SHRINKS, _TRIED_AT_ONCE, _MOST_TILT = 40, 7, 30.0
 _LEAST_TUNING_CHAINS, _MOST_TUNING_CHAINS, _MOST_TUNING_VALUES = 8, 256, 2**24
 
 
@@ -198,7 +200,10 @@ def _fit_tilt(included: Any, excess: Any, members: Any) -> Any:
 def _slice_angle(source: Source, log_density: Callable[[Array], Array]) -> Array:
     """A slice sample on the circle, starting from 0."""
     height, turn = source.uniform(2)[:, 0]
-    floor, first = log_density(0 * turn) + jnp.log(height), 2 * np.pi * turn
+    first = 2 * np.pi * turn
+    if streamlined.value:
+        return _slice_at_once(source, log_density, height, first)
+    floor = log_density(0 * turn) + log(height)
     Carry = tuple[Array, Array, Array, Array, Array]
 
     def attempt(carry: Carry) -> Carry:
@@ -213,6 +218,22 @@ def _slice_angle(source: Source, log_density: Callable[[Array], Array]) -> Array
     return jnp.where(found, angle, 0)
 
 
+def _slice_at_once(
+    source: Source, log_density: Callable[[Array], Array], height: Array, first: Array
+) -> Array:
+    """The same with no loop, as the angles that would be tried do not depend on the density."""
+    angles, low, high = [0 * first, first], first - 2 * np.pi, first
+    for uniform in source.split(1)[0].uniform(_TRIED_AT_ONCE - 1)[:, 0]:
+        low, high = (
+            jnp.where(angles[-1] < 0, angles[-1], low),
+            jnp.where(angles[-1] < 0, high, angles[-1]),
+        )
+        angles.append(low + (high - low) * uniform)
+    values = jax.vmap(log_density)(tried := jnp.stack(angles))
+    found = values[1:] >= values[0] + log(height)
+    return jnp.where(found.any(), tried[1 + jnp.argmax(found)], 0)
+
+
 def _update_dispersion(kernel: General, source: Source, state: GeneralState, eta: Array) -> Array:
     problem, now = kernel.problem, state.log_dispersion
     if problem.family == "gaussian":
@@ -220,7 +241,7 @@ def _update_dispersion(kernel: General, source: Source, state: GeneralState, eta
         log_gamma, valid = source.log_gamma(
             ((problem.freedom + 1) / 2 + problem.noise_shape)[None], attempts=2
         )
-        return jnp.where(valid[0], jnp.log(rate) - log_gamma[0], now)
+        return jnp.where(valid[0], log(rate) - log_gamma[0], now)
     if not FAMILIES[problem.family].dispersed:
         return now
     # A random walk, half of whose steps are long enough to cross from a poor start.
@@ -232,7 +253,7 @@ def _update_dispersion(kernel: General, source: Source, state: GeneralState, eta
     def walk(carry: tuple[Array, Array], turn: tuple[Array, Array]) -> tuple[Any, None]:
         proposed = carry[0] + turn[0]
         new = proposed, _surrogate.dispersion_density(problem, eta, proposed)
-        accepted = jnp.log(turn[1]) < new[1] - carry[1]
+        accepted = log(turn[1]) < new[1] - carry[1]
         return tuple(jnp.where(accepted, *pair) for pair in zip(new, carry, strict=True)), None
 
     start = now, _surrogate.dispersion_density(problem, eta, now)
@@ -265,7 +286,7 @@ def _step(kernel: General, words: Array, state: GeneralState) -> tuple[GeneralSt
         log_dispersion = _update_dispersion(kernel, for_dispersion, state, eta)
         state = state._replace(log_dispersion=log_dispersion, mixing=mixing, age=state.age + 1)
         inclusion, weight = prior.weigh(state.included, inclusion)
-    draw = {"coef": coef, "level": state.level, "variance": jnp.exp(log_dispersion)}
+    draw = {"coef": coef, "level": state.level, "variance": special.exp(log_dispersion)}
     return state, Info(
         inclusion, jnp.where(state.overflowed, jnp.nan, weight), coef, 0 * coef, draw
     )

@@ -10,7 +10,8 @@ from jax import Array, lax
 from bvsjax.kernels._general import GeneralState
 from bvsjax.kernels._kuo_mallick import Scanning
 from bvsjax.model.problem import Problem
-from bvsjax.numerics.elementary import dot
+from bvsjax.numerics import special
+from bvsjax.numerics.elementary import dot, safe_log
 from bvsjax.numerics.elimination import eliminate, substitute
 from bvsjax.numerics.variates import Source
 
@@ -36,7 +37,7 @@ class GewekeKernel(Scanning):
             (choice, test), (columns, own) = for_tests.uniform(2)[:, 0], self._columns(term)
             log_factor, drawn = self._given_others(for_coef, state, columns, own)
             change = self.prior.changes(state.included)[term]
-            chance = jax.nn.sigmoid(log_factor + jnp.where(state.included[term], -change, change))
+            chance = special.sigmoid(log_factor + jnp.where(state.included[term], -change, change))
             values = jnp.where(choice < chance, drawn, 0)
             effect = jnp.where(own, values - state.coef[columns], 0)
             other, shift = self._add_effect(eta, columns, effect)
@@ -49,7 +50,7 @@ class GewekeKernel(Scanning):
             )
             proposal = moved, other, self._excess(state, other)
             fresh = (state.age < _FIRST_STEPS) & (proposal[2] > -jnp.inf)
-            accepted = fresh | (jnp.log(test) < proposal[2] - excess)
+            accepted = fresh | (safe_log(test) < proposal[2] - excess)
             after = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), proposal, carry)
             exact = problem.family == "gaussian"
             return after, chance if exact else after[0].included[term].astype(chance.dtype)
@@ -73,7 +74,7 @@ class GewekeKernel(Scanning):
             matrix, pivot = eliminate(matrix, ridge, 0)
             pivots.append(pivot)
         inverses = jnp.concatenate([pivot.inverse for pivot in pivots])
-        penalty = jnp.where(own, jnp.log(precision * inverses) - precision * centre**2, 0)
+        penalty = jnp.where(own, safe_log(precision * inverses) - precision * centre**2, 0)
         z = substitute(pivots, -jnp.ones_like(matrix[0]), source.normal_pair(len(pivots))[0])
         return (penalty.sum() - matrix[0, 0, 0]) / 2, z[:-1, 0]
 

@@ -10,6 +10,7 @@ from jax import Array
 
 from bvsjax.kernels._walk import Choice, Form, Walk, WalkState, from_problem, sometimes_wait
 from bvsjax.model.problem import Problem
+from bvsjax.numerics.special import sigmoid
 from bvsjax.numerics.variates import Source
 
 
@@ -22,7 +23,7 @@ class GibbsKernel(Walk):
         return (source.uniform(1)[0, 0] * len(self.system.widths)).astype(jnp.int32)
 
     def _choose(self, source: Source, state: WalkState, log_ratios: Array, limit: Any) -> Choice:
-        count, chance = log_ratios.size, jax.nn.sigmoid(log_ratios)
+        count, chance = log_ratios.size, sigmoid(log_ratios)
         ahead = jnp.arange(count, dtype=jnp.int32) - state.memory
         ahead = jnp.where(ahead < 0, ahead + count, ahead)
         uniform = source.uniform(count + 1)[:, 0]

@@ -17,6 +17,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from bvsjax.model.problem import to_device
+from bvsjax.numerics.elementary import safe_log
 from bvsjax.numerics.variates import Source
 
 
@@ -84,7 +85,7 @@ def _propose(hops: Hops, source: Source, included: Array) -> Trial:
     )
     origin, goal = included[terms] & (terms >= 0), uniform[3:] < there
     back, forth = jnp.where(origin, here, 1 - here), jnp.where(goal, there, 1 - there)
-    credit = jnp.sum(jnp.log(back / forth)) - jnp.log(uniform[2])
+    credit = jnp.sum(safe_log(back / forth)) - safe_log(uniform[2])
     return Trial(jnp.zeros_like(credit), jnp.array(True), terms, origin, goal, credit)
 
 

@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from bvsjax.numerics import special
 from bvsjax.numerics.cholesky import Factor, factorise, solve
-from bvsjax.numerics.elementary import log, log1p
+from bvsjax.numerics.elementary import divide, log, log1p
 from bvsjax.numerics.variates import Source
 
 
@@ -39,15 +40,17 @@ def update_share(
     a, half = samples.half(jnp.sum(mask, axis=0, dtype=logit.dtype)), samples.half(0)
     proposed = logit + 2.2 * jnp.sqrt(1 / half + 1 / a) * for_step.normal_pair(1)[0][0]
     logits = jnp.stack([logit, proposed])
-    matrices = samples.matrix[..., None, None] + samples.grams[:, :, None] * jax.nn.sigmoid(logits)
+    matrices = samples.matrix[..., None, None] + samples.grams[:, :, None] * special.sigmoid(logits)
     factor = _factorise_pairs(matrices, mask)
     volume = jnp.sum(log(jnp.where(mask[:, None], factor.pivot, 1)), axis=0)
-    logs = half * jax.nn.log_sigmoid(logits) + a * jax.nn.log_sigmoid(-logits) - volume / 2
+    logs = half * special.log_sigmoid(logits) + a * special.log_sigmoid(-logits) - volume / 2
     before, after = floored(factor.remainder)
-    log_ratio = logs[1] - logs[0] - (samples.num_data - 1) / 2 * log1p((after - before) / before)
+    log_ratio = (
+        logs[1] - logs[0] - (samples.num_data - 1) / 2 * log1p(divide(after - before, before))
+    )
     logit = jnp.where(log(for_test.uniform(1)[0]) < log_ratio, proposed, logit)
-    joint = samples.matrix[..., None] + samples.grams * jax.nn.sigmoid(logit)
-    return logit, samples.grams, joint, -jax.nn.log_sigmoid(-logit) / 2
+    joint = samples.matrix[..., None] + samples.grams * special.sigmoid(logit)
+    return logit, samples.grams, joint, -special.log_sigmoid(-logit) / 2
 
 
 def update_responses(
@@ -68,7 +71,9 @@ def _propose(samples: Samples, source: Source, mask: Array, responses: Array) ->
     def predict() -> tuple[Array, Array]:
         factor = factorise(samples.matrix[..., None], mask, jnp.zeros(mask.shape, size.dtype))
         log_gamma, valid = for_noise.log_gamma((samples.num_data - 1 - size) / 2, attempts=2)
-        sigma = jnp.sqrt(floored(factor.remainder) / 2 * jnp.exp(-jnp.where(valid, log_gamma, 0)))
+        sigma = jnp.sqrt(
+            floored(factor.remainder) / 2 * special.exp(-jnp.where(valid, log_gamma, 0))
+        )
         coef = solve(factor, sigma * for_coef.normal_pair(len(mask))[0])
         errors, shared = for_rows.normal_pair(len(roots))
         level = jnp.sum(samples.shift * coef, axis=0) + sigma * shared[0]
@@ -85,7 +90,7 @@ def _propose(samples: Samples, source: Source, mask: Array, responses: Array) ->
 
     def judge() -> Array:
         scale = jnp.where(total > 0, total, 1)
-        unexplained = floored(_factorise_pairs(own, mask).remainder / scale)
+        unexplained = floored(divide(_factorise_pairs(own, mask).remainder, scale))
         logs = samples.half(size) * log(unexplained) - size / 2 * log(scale)
         return valid & ((log(for_test.uniform(1)[0]) < logs[1] - logs[0]) | (total[0] == 0))
 
@@ -105,7 +110,7 @@ def _rescale(
     a = samples.half(jnp.sum(mask, axis=0, dtype=mean.dtype))
     spread = 1.2 * jnp.sqrt((1 + 1 / a) / a)
     step = _apart(samples, lambda: spread * for_step.normal_pair(1)[0][0])
-    stretch = jnp.stack([jnp.ones_like(step), jnp.exp(step)])
+    stretch = jnp.stack([jnp.ones_like(step), special.exp(step)])
     sides = jnp.ones((len(own), *stretch.shape), step.dtype).at[-1].set(stretch)
     own, weight = own[:, :, None] * sides * sides[:, None], jnp.sum(samples.roots**2, axis=0)
     gap = jnp.concatenate([samples.shift, mean[None]])
@@ -114,7 +119,9 @@ def _rescale(
 
     def judge() -> Array:
         before, after = floored(_factorise_pairs(joint, mask).remainder)
-        log_ratio = 2 * a * step - (a + samples.num_data / 2) * log1p((after - before) / before)
+        log_ratio = 2 * a * step - (a + samples.num_data / 2) * log1p(
+            divide(after - before, before)
+        )
         return log(for_test.uniform(1)[0]) < log_ratio
 
     accept = _apart(samples, judge)

@@ -25,9 +25,10 @@ from bvsjax.kernels._prior import FlipPrior
 from bvsjax.kernels._sizing import enlarge, flip_seconds
 from bvsjax.model.problem import Problem, to_device, to_host
 from bvsjax.model.slabs import bounded
+from bvsjax.numerics import special
 from bvsjax.numerics.batching import batch_last
 from bvsjax.numerics.cholesky import factorise, solve
-from bvsjax.numerics.elementary import log, log1p
+from bvsjax.numerics.elementary import divide, log, log1p
 from bvsjax.numerics.sweep import Sweep, System
 from bvsjax.numerics.variates import Source, key_words
 
@@ -178,7 +179,7 @@ def _move(
 
     def loss(remainder: Array, added: Array) -> Array:
         added = jnp.maximum(added, least / 2 - 2 * (rate(remainder) - problem.noise_scale))
-        return power * log1p(added / (2 * rate(remainder)))
+        return power * log1p(divide(added, 2 * rate(remainder)))
 
     widened = None
     if kernel.widening is not None and problem.mixture is not None and mixing is not None:
@@ -214,7 +215,7 @@ def _move(
         remainder, mean, noise = _solve(kernel, for_coef, sweep, mixing, inside)
     # Each try succeeds with a probability above 0.97.
     log_gamma, valid = for_noise.log_gamma(power[None], attempts=6)
-    variance = jnp.where(valid[0], rate(remainder) * jnp.exp(-log_gamma[0]), state.variance)
+    variance = jnp.where(valid[0], rate(remainder) * special.exp(-log_gamma[0]), state.variance)
     coef = mean + jnp.sqrt(variance) * noise
     return InterleavedState(included, variance, state.shift, mixing, coef, overflowed), inclusion
 

@@ -18,6 +18,8 @@ from bvsjax.kernels._conditional import (
 from bvsjax.kernels._general import General, GeneralState
 from bvsjax.kernels._sizing import choose_capacity, enlarge, flip_seconds
 from bvsjax.model.problem import Problem
+from bvsjax.numerics import special
+from bvsjax.numerics.compiling import streamlined
 from bvsjax.numerics.elementary import combine_rows, dot, log
 from bvsjax.numerics.sweep import Sweep
 from bvsjax.numerics.variates import Source
@@ -25,7 +27,8 @@ from bvsjax.numerics.variates import Source
 # How long the informed sampler runs for a proposal, and for each of a chain's first ones.
 _DURATION, _FIRST_DURATION, _FIRST_JUMPS = 0.3, 2.0, 2
 # A step's sweep and slide cost as much as several jumps, which therefore share them.
-_JUMPS = 6
+# On an accelerator each makes the host wait, and the sweep and slide do not.
+_JUMPS = {False: 6, True: 2}
 
 
 class _Place(NamedTuple):
@@ -148,7 +151,7 @@ def jump_between_models(
         there = _Place(included, sweep, coef, level, eta, excess(included, coef, eta))
 
         # The proposal is reversible under the surrogate, so only the excess is left to judge.
-        chance = jnp.where(fresh, 1, jnp.exp(jnp.minimum(there.excess - here.excess, 0)))
+        chance = jnp.where(fresh, 1, special.exp(jnp.minimum(there.excess - here.excess, 0)))
         chance = jnp.where(there.excess > -jnp.inf, chance, 0)
         total += jnp.where(included, chance, 0) + jnp.where(here.included, 1 - chance, 0)
         choose = functools.partial(jnp.where, for_test.uniform(1)[0, 0] < chance)
@@ -156,13 +159,14 @@ def jump_between_models(
 
     place = _Place(*start, state.coef, state.level, eta, excess(state.included, state.coef, eta))
     carry = place, 0 * bonus, state.overflowed
-    place, total, overflowed = lax.fori_loop(jnp.int32(0), jnp.int32(_JUMPS), jump, carry)
+    count = _JUMPS[streamlined.value]
+    place, total, overflowed = lax.fori_loop(jnp.int32(0), jnp.int32(count), jump, carry)
     if widened is not None:
         state = state._replace(mixing=widened.restored(problem.to_columns(place.included)))
     state = state._replace(
         included=place.included, coef=place.coef, level=place.level, overflowed=overflowed
     )
-    return state, place.eta, total / _JUMPS
+    return state, place.eta, total / count
 
 
 def jump(problem: Problem) -> JumpKernel:
@@ -172,7 +176,7 @@ def jump(problem: Problem) -> JumpKernel:
     and the informed sampler can run. It proposes a new model, with coefficients to match, and a
     Metropolis–Hastings test with the true likelihood makes that exact. An elliptical slice move
     within the model frees a chain from places that the approximation underrates. A step is one
-    such move and six jumps.
+    such move and six jumps, or two when the runner lays it out for an accelerator.
 
     Args:
         problem: From `bvsjax.prepare`, with any family but the Gaussian, or with `FixedNormal`.

@@ -15,6 +15,7 @@ from bvsjax.model.problem import Problem
 from bvsjax.numerics.batching import batch_last
 from bvsjax.numerics.cholesky import factorise, solve
 from bvsjax.numerics.elementary import dot
+from bvsjax.numerics.special import sigmoid
 from bvsjax.numerics.variates import Source
 
 
@@ -91,7 +92,7 @@ class KuoMallickKernel(Scanning):
             effect = jnp.where(included[term], -effect, effect)
             other, shift = self._add_effect(eta, columns, effect)
             other_fit = _surrogate.log_likelihood(problem, other, state.log_dispersion)
-            chance = jax.nn.sigmoid(other_fit - fit + self.prior.changes(included)[term])
+            chance = sigmoid(other_fit - fit + self.prior.changes(included)[term])
             chance = jnp.where(jnp.isnan(chance), 0, chance)
             flipped = included.at[term].set(~included[term]), level - shift, other, other_fit
             after = jax.tree.map(

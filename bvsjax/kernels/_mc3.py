@@ -26,7 +26,8 @@ from bvsjax.kernels._prior import FlipPrior, untraceable
 from bvsjax.kernels._sizing import flip_seconds
 from bvsjax.model.expected import Expected
 from bvsjax.model.problem import Problem, to_device, to_host
-from bvsjax.numerics.elementary import log, log1p
+from bvsjax.numerics.elementary import divide, log, log1p
+from bvsjax.numerics.special import sigmoid
 from bvsjax.numerics.sweep import Sweep, System
 from bvsjax.numerics.variates import Source, fold_in, key_words
 
@@ -210,7 +211,7 @@ def _scan(
         log_ratios = _log_ratios(kernel, systems, sweeps, included, slope)
         term = jnp.where((terms >= place) & (threshold < log_ratios), terms, count).min()
         reached = jnp.minimum(term + 1, count)
-        chance = jax.nn.sigmoid(jnp.where(included, -log_ratios, log_ratios))
+        chance = sigmoid(jnp.where(included, -log_ratios, log_ratios))
         # Each term is judged when the scan reaches it, where its model has the right law.
         total = jnp.where((terms >= place) & (terms < reached), chance, total)
         term = jnp.where(term < count, term, -1)
@@ -254,7 +255,7 @@ def _log_ratios(
 
     limits = jnp.finfo(slope.dtype)
     before = jnp.maximum(sweeps.remainder, limits.eps * systems.corner + limits.tiny**0.5)
-    steps = log1p(jnp.maximum(changes.remainder / before[:, None], limits.eps - 1))
+    steps = log1p(jnp.maximum(divide(changes.remainder, before[:, None]), limits.eps - 1))
     if kernel.form == "collapsed":
         gain -= (kernel.samples.num_data - 1) / 2 * steps[1]
     else:

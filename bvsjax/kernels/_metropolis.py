@@ -10,6 +10,8 @@ from jax import Array
 
 from bvsjax.kernels._walk import Choice, Form, Walk, WalkState, flip_term, from_problem
 from bvsjax.model.problem import Problem
+from bvsjax.numerics import special
+from bvsjax.numerics.elementary import safe_log
 from bvsjax.numerics.variates import Source
 
 
@@ -35,9 +37,9 @@ class MetropolisKernel(Walk):
             adds, between[entering], 0
         )
         back = jnp.where(adds, num_out / (num_in + 1), num_in / (num_out + 1))
-        accepted = possible & (jnp.log(accept / jnp.where(adds & deletes, 1, back)) < log_ratio)
+        accepted = possible & (safe_log(accept / jnp.where(adds & deletes, 1, back)) < log_ratio)
         pending = jnp.where(accepted, jnp.stack([leaving, entering]), -1)
-        return Choice(pending, jnp.ones_like(accept), jax.nn.sigmoid(log_ratios), None)
+        return Choice(pending, jnp.ones_like(accept), special.sigmoid(log_ratios), None)
 
     def _period(self, steps: float, size: float) -> float:
         return float(math.ceil(steps))

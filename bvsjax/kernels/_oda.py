@@ -11,9 +11,10 @@ from bvsjax.kernels._augmentation import Augmentation
 from bvsjax.kernels._contract import Info
 from bvsjax.model.problem import Problem
 from bvsjax.model.slabs import bounded
+from bvsjax.numerics import special
 from bvsjax.numerics.batching import apply, batch_last
 from bvsjax.numerics.cholesky import factorise, solve
-from bvsjax.numerics.elementary import log
+from bvsjax.numerics.elementary import divide, log
 from bvsjax.numerics.variates import Source, key_words
 
 
@@ -109,11 +110,11 @@ def redraw_model(
 
     # Given t the design is orthogonal, so the terms are independent: equation (7b).
     precision = _precision(problem, mixing)
-    shrinkage = 1 / (diagonal + precision)
+    shrinkage = divide(1, diagonal + precision)
     slab_mean, slab_variance = score * shrinkage, variance * shrinkage
-    evidence = (log(precision * shrinkage) + score * slab_mean * (1 / variance)) / 2
+    evidence = (log(precision * shrinkage) + score * slab_mean * divide(1, variance)) / 2
     log_odds = problem.space.log_odds + shift + problem.to_terms(evidence)
-    inclusion = jax.nn.sigmoid(log_odds)
+    inclusion = special.sigmoid(log_odds)
     included = for_model.uniform(problem.num_terms) < inclusion
 
     in_slab = slab_mean + jnp.sqrt(slab_variance) * coef_normal
@@ -158,7 +159,7 @@ def _draw_variance(
     squares = jnp.maximum(squares, jnp.finfo(problem.dtype).eps * problem.data.num_rows)
     shape = (problem.freedom + size) / 2 + problem.noise_shape
     log_gamma, valid = source.log_gamma(shape, attempts=2)
-    variance = (squares / 2 + problem.noise_scale) * jnp.exp(-log_gamma)
+    variance = (squares / 2 + problem.noise_scale) * special.exp(-log_gamma)
     return jnp.where(valid, variance, state.variance)
 
 

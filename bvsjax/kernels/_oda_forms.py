@@ -20,7 +20,9 @@ Form = Literal["auto", "collapsed", "uncollapsed", "interleaved"]
 Diagonal = Literal["tuned", "scalar"]
 
 # Beyond this many columns a factorisation each step costs more than it gains in mixing.
-_MOST_COLLAPSED = 96
+_MOST_COLLAPSED, MOST_TRIED_COLLAPSED = 96, 256
+# So a step of each form is worth about this much.
+WORTH = {"collapsed": 12.0, "uncollapsed": 1.0}
 
 
 def oda(

@@ -13,8 +13,9 @@ from jax.scipy.linalg import solve_triangular
 
 from bvsjax.model.families import FAMILIES, LOG_DISPERSION_SCALE
 from bvsjax.model.problem import Problem
+from bvsjax.numerics import special
 from bvsjax.numerics.compiling import compile_hastily
-from bvsjax.numerics.elementary import dot
+from bvsjax.numerics.elementary import divide, dot
 
 _MOST_ITERATIONS = 300
 
@@ -46,7 +47,9 @@ def log_likelihood(problem: Problem, eta: Array, log_dispersion: Array) -> Array
 def dispersion_density(problem: Problem, eta: Array, log_dispersion: Array) -> Array:
     """The log density of log φ given η, outside the Gaussian family."""
     rows, family = problem.observed, FAMILIES[problem.family]
-    given = -problem.noise_shape * log_dispersion - problem.noise_scale * jnp.exp(-log_dispersion)
+    given = -problem.noise_shape * log_dispersion - problem.noise_scale * special.exp(
+        -log_dispersion
+    )
     default = -((log_dispersion / LOG_DISPERSION_SCALE) ** 2) / 2
     normaliser = dot(family.log_normaliser(rows.y, log_dispersion), rows.weights)
     prior = jnp.where(problem.noise_shape > 0, given, default)
@@ -55,7 +58,7 @@ def dispersion_density(problem: Problem, eta: Array, log_dispersion: Array) -> A
 
 def variance(problem: Problem, log_dispersion: Array) -> Array:
     """What the surrogate is divided by."""
-    return jnp.exp(log_dispersion * float(FAMILIES[problem.family].proportional))
+    return special.exp(log_dispersion * float(FAMILIES[problem.family].proportional))
 
 
 def excess(problem: Problem, surrogate: Surrogate, eta: Array, log_dispersion: Array) -> Array:
@@ -64,8 +67,8 @@ def excess(problem: Problem, surrogate: Surrogate, eta: Array, log_dispersion: A
         return jnp.zeros_like(log_dispersion)
     gap = eta - surrogate.point
     quadratic = dot(gap, surrogate.slope) - dot(gap * gap, surrogate.curvature) / 2
-    value = log_likelihood(problem, eta, log_dispersion) - quadratic / variance(
-        problem, log_dispersion
+    value = log_likelihood(problem, eta, log_dispersion) - divide(
+        quadratic, variance(problem, log_dispersion)
     )
     return jnp.where(jnp.isnan(value), -jnp.inf, value)
 

@@ -5,6 +5,7 @@ for an effect of a hundred σ. Where the search has found such effects, these mo
 """
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -14,9 +15,10 @@ from jax import Array, lax
 from bvsjax.kernels._conditional import Loss
 from bvsjax.kernels._informed import race, stationary_clocks
 from bvsjax.model.slabs import Mixture, bounded
+from bvsjax.numerics import special
 from bvsjax.numerics.backlog import Backlog
 from bvsjax.numerics.batching import greatest
-from bvsjax.numerics.elementary import log
+from bvsjax.numerics.elementary import divide, log
 from bvsjax.numerics.sweep import PIVOTS_A_PASS
 from bvsjax.numerics.variates import Source
 
@@ -118,7 +120,9 @@ def _exchange(
 
     def stand_in(at: Array) -> tuple[Array, Array]:
         large = log_share + _log_logistic(at, centre, _LARGE_SCALE)
-        return large, jnp.logaddexp(large, _log_logistic(at, _USUAL_CENTRE, _USUAL_SCALE))
+        return large, large + special.softplus(
+            _log_logistic(at, _USUAL_CENTRE, _USUAL_SCALE) - large
+        )
 
     here, (choice, place) = log(mixing), for_labels.uniform(2, mixing.size)[..., 0]
     part, whole = stand_in(here)
@@ -126,7 +130,7 @@ def _exchange(
     spare = jnp.where(large, _USUAL_CENTRE + _USUAL_SCALE * logit, centre + _LARGE_SCALE * logit)
     odds = mixture.log_density(spare) - stand_in(spare)[1] - mixture.log_density(here) + whole
     odds += jnp.where(large, -log_share, log_share) + (spare - here) / 2
-    other = jnp.exp(spare)
+    other = special.exp(spare)
     free, first, change = inside & (other == bounded(other)), large, precision * (other - mixing)
     limit, places = jnp.finfo(mixing.dtype).eps ** 0.7, jnp.arange(PIVOTS_A_PASS, dtype=jnp.int32)
 
@@ -137,7 +141,7 @@ def _exchange(
         # A smaller one would be mostly rounding, and so would the reverse of a larger one.
         sound = free & (change != 0) & (stretch > limit) & (stretch < 1 / limit)
         stretch = jnp.where(sound, stretch, 1)
-        pull = jnp.where(sound, sign * change / stretch, 0)
+        pull = jnp.where(sound, divide(sign * change, stretch), 0)
         log_ratios = sign * odds - log(stretch) / 2 - loss(remainder, pull * mean**2)
         winding = for_flips.numbered(number).uniform(1)[0, 0]
         (column,), time, _, clocks = race(
@@ -154,12 +158,12 @@ def _exchange(
         pull, moving = jnp.where(column >= 0, pull[column], 0), column >= 0
         # The column's own entries shrink by `stretch`, which as a difference would be lost.
         kept = jnp.arange(large.size, dtype=column.dtype) != column
-        row = jnp.where(kept, row, -1 / jnp.where(moving, (sign * change)[column], 1))
+        row = jnp.where(kept, row, divide(-1, jnp.where(moving, (sign * change)[column], 1)))
         after = _Race(
             number + 1,
             large ^ ~kept,
-            jnp.where(kept, diagonal - pull * row * row, diagonal / stretch),
-            jnp.where(kept, mean - pull * moved * row, mean / stretch),
+            jnp.where(kept, diagonal - pull * row * row, divide(diagonal, stretch)),
+            jnp.where(kept, mean - pull * moved * row, divide(mean, stretch)),
             remainder + pull * moved**2,
             clocks,
             jnp.maximum(left - time, 0),
@@ -188,4 +192,4 @@ def _exchange(
 
 def _log_logistic(x: Array, centre: Array | float, scale: float) -> Array:
     distance = jnp.abs(x - centre) / scale
-    return -distance - 2 * jnp.log1p(jnp.exp(-distance)) - jnp.log(jnp.asarray(scale, x.dtype))
+    return -distance - 2 * special.softplus(-distance) - math.log(scale)

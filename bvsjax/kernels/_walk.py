@@ -26,8 +26,10 @@ from bvsjax.model import conjugate as conjugates
 from bvsjax.model.conjugate import Conjugate
 from bvsjax.model.evidence import Evidence
 from bvsjax.model.problem import Problem, to_device, to_host
+from bvsjax.numerics import special
 from bvsjax.numerics.backlog import Backlog
-from bvsjax.numerics.elementary import dot
+from bvsjax.numerics.compiling import streamlined
+from bvsjax.numerics.elementary import divide, dot
 from bvsjax.numerics.sweep import Sweep, System
 from bvsjax.numerics.variates import Source, key_words
 
@@ -181,6 +183,22 @@ class Walk(abc.ABC):
         afresh = included, self.system.unswept(), jnp.full_like(state.pending, -1), 0 * state.age
         return WalkState(*afresh, state.memory, trial, self._backlog())
 
+    def refreshed(self, state: WalkState) -> WalkState:
+        """What a streamlined step leaves out, to be done at least every `_INSPECT` steps."""
+        sweep, name = state.sweep, self.bonus.dtype.name
+        with jax.numpy_rank_promotion("allow"):
+            if state.backlog is not None:
+                sweep = sweep._replace(matrix=state.backlog.applied(sweep.matrix))
+            worn = sweep.wear * jnp.finfo(name).eps > _MOST_ERROR[name][self.form]
+            due = worn | (state.age % _REFRESH[name] < _INSPECT)
+            required = self.prior.log_odds == jnp.inf
+            included, sweep = sweep_afresh(self.system, state.included, required, due, sweep)
+        # A dependent term that was dropped cannot be flipped out.
+        pending = jnp.where(jnp.any(included != state.included), -1, state.pending)
+        return state._replace(
+            included=included, sweep=sweep, pending=pending, backlog=self._backlog()
+        )
+
     def log_ratios(self, included: Array, sweep: Sweep) -> Array:
         """The log posterior odds of flipping each term, which are −inf where that is barred."""
         return self._odds(included, sweep)[0]
@@ -207,7 +225,7 @@ class Walk(abc.ABC):
         score = self.evidence.judge(sweep.remainder, self.system.size(sweep, included)).score
         log_weight = heat.share * jnp.maximum(score, -1e30) - heat.offset
         log_weight -= heat.slope * jnp.sum(included, dtype=score.dtype)
-        factor = jnp.exp(jnp.minimum(log_weight, _MOST_LOG_WEIGHT))
+        factor = special.exp(jnp.minimum(log_weight, _MOST_LOG_WEIGHT))
         return jnp.where(jnp.isfinite(odds), odds - change, odds), factor
 
     def _backlog(self) -> Backlog | None:
@@ -232,7 +250,7 @@ class Walk(abc.ABC):
         if self.spike is None:
             alone = system.to_columns(np.array(system.widths) == 1)
             chance = jnp.where(alone, system.to_columns(inclusion), inside.astype(size.dtype))
-            entering = jnp.where(inside, 0, 1 / system.pivots(sweep, inside))
+            entering = jnp.where(inside, 0, divide(1, system.pivots(sweep, inside)))
             estimate = jnp.where(inside, sweep.cross, sweep.cross * entering)
             inverse = jnp.where(inside, -sweep.diagonal, entering)
             remainder, size = (
@@ -334,20 +352,21 @@ def _step(kernel: Walk, words: Array, state: WalkState) -> tuple[WalkState, Info
     system, dtype, included, sweep = kernel.system, kernel.bonus.dtype, state.included, state.sweep
     with jax.numpy_rank_promotion("allow"):
         for term in state.pending:
-            if state.backlog is None:
+            if state.backlog is None or streamlined.value:
                 included, sweep = flip_term(system, included, sweep, term)
                 continue
             sweep, backlog = system.flip_lazily(
                 sweep, state.backlog, term, ~included[term], state.age
             )
             included, state = _flipped(included, term), state._replace(backlog=backlog)
-        # Less wear will do at a rounder age, so that the chains of a batch are swept together.
-        roundness = (state.age & -state.age).astype(dtype) / _INSPECT
-        worn = roundness * sweep.wear * jnp.finfo(dtype).eps > _MOST_ERROR[dtype.name][kernel.form]
-        due = state.age % jnp.where(worn, _INSPECT, _REFRESH[dtype.name]).astype(jnp.int32) == 0
-        included, sweep = sweep_afresh(
-            system, included, kernel.prior.log_odds == jnp.inf, due, sweep
-        )
+        if not streamlined.value:
+            # Less wear will do at a rounder age, so that the chains of a batch are swept together.
+            roundness = (state.age & -state.age).astype(dtype) / _INSPECT
+            most = _MOST_ERROR[dtype.name][kernel.form]
+            worn = roundness * sweep.wear * jnp.finfo(dtype).eps > most
+            due = state.age % jnp.where(worn, _INSPECT, _REFRESH[dtype.name]).astype(jnp.int32) == 0
+            required = kernel.prior.log_odds == jnp.inf
+            included, sweep = sweep_afresh(system, included, required, due, sweep)
         state = state._replace(included=included, sweep=sweep, age=state.age + 1)
         (odds, fit), trial = kernel._odds(included, sweep), state.trial
         log_ratios = odds
@@ -364,7 +383,7 @@ def _step(kernel: Walk, words: Array, state: WalkState) -> tuple[WalkState, Info
             hop = Choice(pending, jnp.zeros_like(choice.weight), choice.chance, state.memory)
             choice = jax.tree.map(functools.partial(jnp.where, hopping), hop, choice)
         if kernel.heat is not None:
-            choice = choice._replace(weight=factor * choice.weight, chance=jax.nn.sigmoid(odds))
+            choice = choice._replace(weight=factor * choice.weight, chance=special.sigmoid(odds))
         # The chances are those of the prior that the chain moves under.
         chance = 0 * choice.chance if kernel.prior.bridged else choice.chance
         weight = jnp.where(kernel.prior.allows(included), choice.weight, 0)

@@ -3,6 +3,8 @@
 import abc
 import dataclasses
 import functools
+import itertools
+from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import jax
@@ -28,8 +30,10 @@ from bvsjax.posterior.sampled import Sampled
 from bvsjax.posterior.walked import Walked
 from bvsjax.runtime.convergence import Estimates
 from bvsjax.runtime.enumeration import Hardware
-from bvsjax.runtime.hosts import resolve_devices
+from bvsjax.runtime.forms import Form, quickest
+from bvsjax.runtime.hosts import check_compiling, is_cpu, resolve_devices
 from bvsjax.runtime.run import Run, run
+from bvsjax.runtime.runner import layout_of
 from bvsjax.runtime.settings import Settings
 from bvsjax.runtime.watch import Watch
 from bvsjax.search.scout import Scout
@@ -72,12 +76,31 @@ class Sampler(Method):
         watch: Watch,
         scout: Scout | None = None,
     ) -> tuple[Run, str]:
+        check_compiling(hardware.devices)
         with jax.enable_x64(hardware.dtype == np.float64), jax.default_device(hardware.devices[0]):
-            kernel = self._build(problem.unfolded(), hardware.dtype)
+            kernel = self._chosen(problem.unfolded(), hardware, settings, watch)
             words = jax.device_put(np.array(divmod(seed, 2**32), np.uint32))
             key = jax.random.wrap_key_data(words, impl="threefry2x32")
             chains = run(key, kernel, settings, hardware.devices, watch, scout)
             return _folded(chains, problem), self._describe(kernel, chains.state)
+
+    def _forms(self, problem: Problem, dtype: np.dtype[Any]) -> Iterator[Form]:
+        """The kernel for a CPU, and then any that could be quicker on an accelerator."""
+        yield Form(self._build(problem, dtype))
+
+    def _chosen(
+        self, problem: Problem, hardware: Hardware, settings: Settings, watch: Watch
+    ) -> Kernel:
+        """A run that is resumed keeps its form."""
+        forms, saved = self._forms(problem, hardware.dtype), watch.layout("chains")
+        first = next(forms)
+        if saved is not None:
+            alike = (f for f in itertools.chain([first], forms) if layout_of(f.kernel) == saved)
+            return next(alike, first).kernel
+        every = [first] if is_cpu(hardware.devices[0]) else [first, *forms]
+        return every[
+            watch.hosts.gather(quickest(every, hardware.devices, settings.num_chains))[0]
+        ].kernel
 
     def _run(self, job: Job, watch: Watch) -> Outcome:
         problem = job.problem.dense() if self._dense else job.problem
@@ -213,6 +236,16 @@ class ODA(_Drawing):
 
     def _build(self, problem: Problem, dtype: np.dtype[Any]) -> Kernel:
         return _oda.oda(cast(problem, dtype), form=self.form, diagonal=self.diagonal)
+
+    def _forms(self, problem: Problem, dtype: np.dtype[Any]) -> Iterator[Form]:
+        kernel: Any = self._build(problem, dtype)
+        yield Form(kernel, _oda.WORTH.get(getattr(kernel, "form", ""), 1))
+        small = problem.family == "gaussian" and problem.num_columns <= _oda.MOST_TRIED_COLLAPSED
+        if self.form == "auto" and problem.space.independent and small:
+            (other,) = _oda.WORTH.keys() - {kernel.form}
+            yield Form(
+                dataclasses.replace(self, form=other)._build(problem, dtype), _oda.WORTH[other]
+            )  # type: ignore[arg-type]
 
     def _describe(self, kernel: Any, state: Any) -> str:
         if not kernel.problem.space.independent:

@@ -17,7 +17,7 @@ from jax import Array
 from bvsjax.model.problem import Problem
 from bvsjax.model.zellner import Splines
 from bvsjax.numerics.arrays import log, namespace
-from bvsjax.numerics.elementary import log1p
+from bvsjax.numerics.elementary import divide, log1p
 
 # Added to the score of a rank-deficient model: unlike −inf, it tells why the model is impossible.
 SINGULAR = -1e30
@@ -118,10 +118,10 @@ class Evidence:
         remainder = jnp.maximum(remainder, eps)
         added, after = jnp.maximum(added, eps / 2 - remainder), columns + entered
         if self.splines is None:
-            slope = (1 - self.complement) / (self.complement + (1 - self.complement) * remainder)
+            slope = divide(1 - self.complement, self.complement + (1 - self.complement) * remainder)
             value = -self.power * log1p(slope * added) - self.penalty * entered
         else:
-            before, step = log(remainder), log1p(added / remainder)
+            before, step = log(remainder), log1p(divide(added, remainder))
             smooth = self.splines.at(before + step, after)[0] - self.splines.at(before, columns)[0]
             value = smooth - (self.power - after / 2) * step + entered / 2 * before
         return value if self.ridged else jnp.where(after > self.most_columns, -jnp.inf, value)

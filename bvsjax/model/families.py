@@ -7,17 +7,16 @@ likelihood is concave in the linear predictor η.
 import math
 from typing import Any, Literal
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy  # whose `stats` takes half a second to load, and does so on first use
 from jax import Array
-from jax.scipy import special as jsp
 from scipy import special
 
 from bvsjax.errors import InputError, check_choice
 from bvsjax.model.sufficient import Floats
-from bvsjax.numerics.elementary import exp, log_one_to_two
+from bvsjax.numerics import special as accurate
+from bvsjax.numerics.elementary import exp, log, log_one_to_two, safe_log
 
 FamilyName = Literal[
     "gaussian", "probit", "logistic", "poisson", "negative_binomial", "exponential", "gamma"
@@ -56,7 +55,7 @@ class Family:
 
     def log_likelihood(self, eta: Array, y: Array, extra: Array, log_dispersion: Array) -> Array:
         """Each row's, without the parts that are free of η."""
-        return -((y - eta) ** 2) / 2 * jnp.exp(-log_dispersion)
+        return -((y - eta) ** 2) / 2 * accurate.exp(-log_dispersion)
 
     def log_normaliser(self, y: Array, log_dispersion: Array) -> Array:
         """Those of the parts that a Metropolis step on φ needs. A Gaussian takes none."""
@@ -134,7 +133,7 @@ class Probit(Logistic):
     _log_mean = staticmethod(special.log_ndtr)
 
     def log_likelihood(self, eta: Array, y: Array, extra: Array, log_dispersion: Array) -> Array:
-        return jsp.log_ndtr((2 * y - 1) * eta)
+        return accurate.log_ndtr((2 * y - 1) * eta)
 
     def expand(self, eta: Floats, y: Floats, extra: Floats, log_dispersion: float) -> Expansion:
         value = special.log_ndtr(signed := (2 * y - 1) * eta)
@@ -173,8 +172,8 @@ class Poisson(_LogLink):
     def log_likelihood(self, eta: Array, y: Array, extra: Array, log_dispersion: Array) -> Array:
         # Measured from its maximum, so that a count of a million loses no precision.
         count = jnp.maximum(y, 1)
-        gap = eta - jnp.log(count)
-        return y * gap - count * jnp.expm1(gap)
+        gap = eta - log(count)
+        return y * gap - count * accurate.expm1(gap)
 
     def expand(self, eta: Floats, y: Floats, extra: Floats, log_dispersion: float) -> Expansion:
         mean = self.mean(eta)
@@ -191,11 +190,13 @@ class NegativeBinomial(Poisson):
 
     def log_likelihood(self, eta: Array, y: Array, extra: Array, log_dispersion: Array) -> Array:
         odds = eta + log_dispersion
-        return -y * jax.nn.softplus(-odds) - jnp.exp(-log_dispersion) * jax.nn.softplus(odds)
+        return -y * accurate.softplus(-odds) - accurate.exp(-log_dispersion) * accurate.softplus(
+            odds
+        )
 
     def log_normaliser(self, y: Array, log_dispersion: Array) -> Array:
-        size = jnp.exp(-log_dispersion)
-        return -jsp.betaln(y + 1, size) - jnp.log(y + size)
+        size = accurate.exp(-log_dispersion)
+        return -accurate.log_beta(y + 1, size) - log(y + size)
 
     def expand(self, eta: Floats, y: Floats, extra: Floats, log_dispersion: float) -> Expansion:
         size, share = np.exp(-log_dispersion), special.expit(odds := eta + log_dispersion)
@@ -222,7 +223,7 @@ class Exponential(_LogLink):
         return bool(y.any() and not extra.all())
 
     def log_likelihood(self, eta: Array, y: Array, extra: Array, log_dispersion: Array) -> Array:
-        return (extra - 1) * eta - jnp.exp(jnp.log(y) - eta)
+        return (extra - 1) * eta - accurate.exp(safe_log(y) - eta)
 
     def expand(self, eta: Floats, y: Floats, extra: Floats, log_dispersion: float) -> Expansion:
         ratio = y / self.mean(eta)
@@ -245,16 +246,16 @@ class Gamma(_LogLink):
         return y > 0
 
     def log_likelihood(self, eta: Array, y: Array, extra: Array, log_dispersion: Array) -> Array:
-        gap = jnp.log(y) - eta
-        return jnp.exp(-log_dispersion) * (gap - jnp.expm1(gap))
+        gap = safe_log(y) - eta
+        return accurate.exp(-log_dispersion) * (gap - accurate.expm1(gap))
 
     def log_normaliser(self, y: Array, log_dispersion: Array) -> Array:
-        shape = jnp.exp(-log_dispersion)
+        shape = accurate.exp(-log_dispersion)
         # Stirling's series, where the terms of the plain form would cancel.
         series = -(log_dispersion + math.log(2 * math.pi)) / 2 - (1 - 1 / (30 * shape**2)) / (
             12 * shape
         )
-        plain = -shape * (log_dispersion + 1) - jsp.gammaln(shape)
+        plain = -shape * (log_dispersion + 1) - accurate.log_gamma(shape)
         return jnp.broadcast_to(jnp.where(shape > 100, series, plain), y.shape)
 
     def expand(self, eta: Floats, y: Floats, extra: Floats, log_dispersion: float) -> Expansion:

@@ -12,7 +12,8 @@ from jax import Array
 
 from bvsjax.errors import InputError
 from bvsjax.model import priors
-from bvsjax.numerics.arrays import namespace
+from bvsjax.numerics import arrays
+from bvsjax.numerics.arrays import any_exp
 from bvsjax.numerics.elementary import cos_turns, log
 from bvsjax.numerics.variates import Source, box_muller
 
@@ -25,10 +26,10 @@ class GammaMixture(NamedTuple):
     def update(self, source: Source, mixing: Array, included: Array, square: Array) -> Array:
         shape = (self.df + included.astype(square.dtype)) / 2
         log_gamma, valid = source.log_gamma(shape, attempts=1)
-        return jnp.where(valid, 2 * jnp.exp(log_gamma) / (self.df + square), mixing)
+        return jnp.where(valid, 2 * any_exp(log_gamma) / (self.df + square), mixing)
 
     def log_density(self, log_mixing: Any) -> Any:
-        return self.df / 2 * (log_mixing - namespace(log_mixing).exp(log_mixing))
+        return self.df / 2 * (log_mixing - any_exp(log_mixing))
 
 
 class ExponentialMixture(NamedTuple):
@@ -45,7 +46,7 @@ class ExponentialMixture(NamedTuple):
         return jnp.where(included, given_coef, -0.5 / log(choice))
 
     def log_density(self, log_mixing: Any) -> Any:
-        return -log_mixing - namespace(log_mixing).exp(-log_mixing) / 2
+        return -log_mixing - any_exp(-log_mixing) / 2
 
 
 class HalfCauchyMixture(NamedTuple):
@@ -59,7 +60,7 @@ class HalfCauchyMixture(NamedTuple):
         return jnp.where(included, -log(second) / rate, from_prior)
 
     def log_density(self, log_mixing: Any) -> Any:
-        return log_mixing / 2 - namespace(log_mixing).logaddexp(0, log_mixing)
+        return -abs(log_mixing) / 2 - arrays.log(1 + arrays.exp(-abs(log_mixing)))
 
 
 class Sparing(NamedTuple):

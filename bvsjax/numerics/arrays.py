@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from bvsjax.numerics import elementary
+from bvsjax.numerics import elementary, special
 
 
 def on_host(array: Any) -> bool:
@@ -37,6 +37,16 @@ def log(array: Any) -> Any:
 def exp(array: Any) -> Any:
     """The exponential of numbers that are at most 0."""
     return np.exp(array) if on_host(array) else elementary.exp(array)
+
+
+def divide(top: Any, bottom: Any) -> Any:
+    """To a rounding or two, even on a TPU."""
+    return top / bottom if on_host(bottom) else elementary.divide(top, bottom)
+
+
+def any_exp(array: Any) -> Any:
+    """The exponential of any numbers."""
+    return np.exp(array) if on_host(array) else special.exp(array)
 
 
 def log_total(logs: Any) -> Any:

@@ -17,12 +17,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from bvsjax.numerics.elementary import take
+from bvsjax.numerics.compiling import streamlined
+from bvsjax.numerics.elementary import divide, take
 
 # The plain form's code, and so its compilation time, grows with the number of columns.
 _MOST_PLAIN = 128
 # Narrow stages waste less arithmetic, but each is compiled separately.
 _STAGE_WIDTH, _MOST_STAGES = 8, 8
+_PANEL = 4
 
 # A failed factorisation is tried again with more ridge, in units of its rounding error.
 _LIFT, _MOST_LIFT = 4.0, 4096.0
@@ -49,7 +51,7 @@ def factorise(bordered: Array, mask: Array, ridge: Array, most_plain: int = _MOS
     ridge = jnp.where(mask, jnp.maximum(ridge, max(8, size / 4) * rounding), jnp.inf)
     ridge = jnp.broadcast_to(ridge, (size, batch))
     if size <= most_plain:
-        return _factorise_plain(bordered, ridge)
+        return (_factorise_panels if streamlined.value else _factorise_plain)(bordered, ridge)
 
     def one(i: Array) -> Factor:
         return _factorise_library(bordered[..., i if bordered.shape[-1] > 1 else 0], ridge[:, i])
@@ -68,11 +70,49 @@ def solve(factor: Factor, noise: Array) -> Array:
 
     def eliminate(done: Array, rest: Array) -> Array:
         j = size - 1 - done
-        solved = take(rest, j, 0) / take(factor.pivot, j, 0)
+        solved = divide(take(rest, j, 0), take(factor.pivot, j, 0))
         return rest - jnp.where(rows < j, take(factor.upper, j, 1), 0) * solved[None]
 
     target = jnp.where(inside, factor.reduced + jnp.sqrt(factor.pivot) * noise, 0)
-    return lax.fori_loop(0, size, eliminate, target) / factor.pivot
+    if streamlined.value and size <= _MOST_PLAIN:
+        return _solve_panels(factor, target)
+    return divide(lax.fori_loop(0, size, eliminate, target), factor.pivot)
+
+
+def _factorise_panels(bordered: Array, ridge: Array) -> Factor:
+    """A few rows at a time with no loop, as on an accelerator each turn of one is a launch."""
+    (size, batch), panels = ridge.shape, list[tuple[int, Array, Array]]()
+    pivots: list[Array] = []
+    for start in range(0, size + 1, _PANEL):
+        block = bordered[start : start + _PANEL, start:]
+        block = jnp.broadcast_to(block, (*block.shape[:2], batch))
+        for first, rows, inverses in panels:
+            for row, inverse in zip(rows[:, start - first :], inverses, strict=True):
+                block -= (row[: len(block)] * inverse)[:, None] * row
+        lines, inverses = list(lax.optimization_barrier(block)), []
+        for j in range(min(_PANEL, size - start)):
+            pivots.append(jnp.maximum(lines[j][j], 0) + ridge[start + j])
+            inverses.append(divide(1, pivots[-1]))
+            for later in range(j + 1, len(lines)):
+                lines[later] -= lines[j][later] * inverses[-1] * lines[j]
+        panels.append((start, lax.optimization_barrier(jnp.stack(lines)), inverses))  # type: ignore[arg-type]
+    upper = jnp.concatenate(
+        [jnp.pad(rows, ((0, 0), (first, 0), (0, 0))) for first, rows, _ in panels]
+    )
+    return Factor(upper[:size], jnp.stack(pivots), upper[:size, size], upper[size, size])
+
+
+def _solve_panels(factor: Factor, rest: Array) -> Array:
+    inverses, solved = divide(1, factor.pivot), list[Array]()
+    for start in reversed(range(0, len(rest), _PANEL)):
+        columns, found = range(start, len(rest)), dict[int, Array]()
+        for j in reversed(columns):
+            found[j] = inverses[j] * (
+                rest[j] - sum(factor.upper[j, k] * x for k, x in found.items())
+            )
+        solved.insert(0, own := lax.optimization_barrier(jnp.stack([found[j] for j in columns])))
+        rest = rest[:start] - sum(factor.upper[:start, j] * own[j - start] for j in columns)
+    return jnp.concatenate(solved)
 
 
 def _factorise_plain(bordered: Array, ridge: Array) -> Factor:
@@ -85,7 +125,7 @@ def _factorise_plain(bordered: Array, ridge: Array) -> Factor:
         upper, pivot = _put(upper, row[None], (j, start, 0)), _put(pivot, diagonal[None], (j, 0))
         # XLA's CPU backend vectorises the sum below only if it is a loop of its own: unrolled,
         # with its result in the carry, and after a division, which it will not fuse in.
-        multipliers = take(upper[:stop], j + 1, 1) / pivot[:stop]
+        multipliers = divide(take(upper[:stop], j + 1, 1), pivot[:stop])
         row = take(bordered, j + 1, 0)[start:]
         for k in range(stop):
             earlier = lax.squeeze(lax.slice(upper, (k, start, 0), (k + 1, size + 1, batch)), [0])

@@ -1,4 +1,4 @@
-"""Compile code that runs once, and so is not worth optimising."""
+"""How code is to be compiled: for an accelerator, or in haste."""
 
 import contextlib
 import functools
@@ -7,10 +7,15 @@ from typing import Any
 import jax
 
 _HASTY: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+_MOST_UNROLLED = 16
+
+# True while the runner traces a step for an accelerator, where each branch and each loop of unknown
+# length makes the host wait, and each turn of a loop is a launch. `jit` keeps the traces apart.
+streamlined = jax.make_user_context(False)
 
 
 def compile_hastily(lowered: Any, on_cpu: bool) -> Any:
-    """On a CPU this is several times as quick, and the code many times as slow."""
+    """For code that runs once. On a CPU this is several times as quick, and the code far slower."""
     return lowered.compile(_hasty_options() if on_cpu else None)
 
 
@@ -23,3 +28,8 @@ def _hasty_options() -> dict[str, Any]:
             empty.compile({name: value})
             known[name] = value
     return known
+
+
+def unrolled(turns: int) -> bool:
+    """Whether a loop should be written out, so that its turns can share launches."""
+    return streamlined.value and turns <= _MOST_UNROLLED

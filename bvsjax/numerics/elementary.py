@@ -1,24 +1,36 @@
-"""Elementary functions that vectorise, and products at full precision.
+"""Elementary functions that vectorise and are accurate on every device, and exact products.
 
 XLA's CPU backend calls the C library for a float64 logarithm or cosine, one element at a time,
-which also keeps the surrounding loop scalar. These polynomial forms stay in vector registers.
+which also keeps the surrounding loop scalar. A TPU's float32 logarithm can be off by 4,030 units in
+the last place, and its exponential and reciprocal by over 100, and we multiply them by the rows. So
+these are polynomials, and in float32 a quotient is refined by a step of Newton's method.
 """
 
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 _CHUNK = 8
-_ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
+# The integer of a float's size, its mantissa's bits, its exponent's bias, and the bits of 1/√2.
+_FORMATS: dict[str, tuple[Any, int, int, int]] = {
+    "float64": (jnp.int64, 52, 1023, 0x3FE6A09E667F3BCD),
+    "float32": (jnp.int32, 23, 127, 0x3F3504F3),
+}
+# Of log(1 + x) / x, for a mantissa of 1 + x.
+_LOG_SERIES = (
+    np.polynomial.Chebyshev.interpolate(lambda x: np.log1p(x) / x, 9, [-0.293, 0.415])
+    .convert(kind=np.polynomial.Polynomial)
+    .coef.tolist()
+)
 _ATANH_SERIES = [2 / (2 * k + 1) for k in range(10)]
 _SINE_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
 _EXP_SERIES = [1 / math.factorial(k) for k in range(13)]
-# Adding this rounds to a whole number, and leaves it, as a biased exponent, in the lowest bits.
-_ROUNDER = 1.5 * 2**52 + 1023
 
 take = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 
@@ -42,17 +54,31 @@ def combine_rows(weights: Array, table: Array, rows: Array) -> Array:
     return lax.scan(add, jnp.zeros_like(table[0]), chunks)[0]
 
 
+def divide(top: Any, bottom: Array) -> Array:
+    """The quotient, to a rounding or two."""
+    rough = top / bottom
+    if rough.dtype != jnp.float32:
+        return rough
+    better = rough + (top - rough * bottom) / bottom
+    return jnp.where(jnp.isfinite(better), better, rough)
+
+
 @jax.custom_jvp
 def log(x: Array) -> Array:
     """Natural logarithm of a positive, finite, normal number. Other inputs give garbage."""
-    if x.dtype != jnp.float64:
-        return jnp.log(x)
-    # Split x into 2^exponent and a mantissa in [1/√2, √2), where the atanh series is short.
-    bits = lax.bitcast_convert_type(x, jnp.int64)
-    high = lax.shift_right_logical(bits - _ROOT_HALF_BITS + (1023 << 52), jnp.int64(52))
-    mantissa = lax.bitcast_convert_type(bits - ((high - 1023) << 52), jnp.float64)
-    exponent = (high.astype(jnp.int32) - 1023).astype(jnp.float64)
+    # Split x into 2^exponent and a mantissa in [1/√2, √2), where the series are short.
+    kind, shift, bias, root_half = _FORMATS[x.dtype.name]
+    bits = lax.bitcast_convert_type(x, kind)
+    high = lax.shift_right_logical(bits - root_half + (bias << shift), kind(shift))
+    mantissa = lax.bitcast_convert_type(bits - ((high - bias) << shift), x.dtype)
+    exponent = (high.astype(jnp.int32) - bias).astype(x.dtype)
     return exponent * math.log(2) + _log_over(mantissa, 1.0)
+
+
+def safe_log(x: Array) -> Array:
+    """`log` of any number that is not negative."""
+    small = x < jnp.finfo(x.dtype).tiny
+    return jnp.where(small, -jnp.inf, jnp.where(x < jnp.inf, log(jnp.where(small, 1, x)), x))
 
 
 def log_one_to_two(x: Array) -> Array:
@@ -62,19 +88,22 @@ def log_one_to_two(x: Array) -> Array:
 
 def log1p(x: Array) -> Array:
     """log(1 + x), for a caller that will multiply it by up to about a million."""
+    if x.dtype == jnp.float64:
+        return log(1 + x)
     # In float32 the rounding of 1 + x would then swamp the result.
-    return log(1 + x) if x.dtype == jnp.float64 else jnp.log1p(x)
+    near = jnp.abs(x) < 0.29
+    return jnp.where(near, _log1p_near(jnp.where(near, x, 0)), safe_log(1 + x))
 
 
 @jax.custom_jvp
 def exp(x: Array) -> Array:
-    """The exponential of a number that is at most 0, to a few roundings of x, and 0 below −700."""
-    if x.dtype != jnp.float64:
-        return jnp.exp(x)
+    """Of a number that is at most 0, to a few roundings of x. It is 0 if it underflows."""
+    kind, shift, bias, _ = _FORMATS[x.dtype.name]
     whole = jnp.floor(x * math.log2(math.e) + 0.5)
-    exponent = lax.bitcast_convert_type(whole + _ROUNDER, jnp.int64) << 52
-    value = _polynomial(_EXP_SERIES, x - whole * math.log(2))
-    return jnp.where(x > -700, value * lax.bitcast_convert_type(exponent, jnp.float64), 0)
+    # Adding this rounds to a whole number, and leaves it, as a biased exponent, in the lowest bits.
+    exponent = lax.bitcast_convert_type(whole + (1.5 * 2**shift + bias), kind) << shift
+    value = polynomial(_EXP_SERIES[: 13 if shift > 23 else 8], x - whole * math.log(2))
+    return jnp.where(x > -0.684 * bias, value * lax.bitcast_convert_type(exponent, x.dtype), 0)
 
 
 # The bit patterns hide the derivatives from JAX.
@@ -85,16 +114,22 @@ exp.defjvps(lambda change, value, _: change * value)
 def cos_turns(turns: Array) -> Array:
     """cos(2π · turns) for turns in [-1/4, 1]."""
     angle = 2 * math.pi * (jnp.abs(jnp.abs(turns) - 0.5) - 0.25)
-    return angle * _polynomial(_SINE_SERIES, angle * angle)
+    return angle * polynomial(_SINE_SERIES, angle * angle)
 
 
 def _log_over(x: Array, centre: float) -> Array:
     """log(x / centre), for x within a factor of √2 of it."""
+    if x.dtype != jnp.float64:
+        return _log1p_near((x - centre) * (1 / centre))
     ratio = (x - centre) / (x + centre)
-    return ratio * _polynomial(_ATANH_SERIES, ratio * ratio)
+    return ratio * polynomial(_ATANH_SERIES, ratio * ratio)
 
 
-def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
+def _log1p_near(x: Array) -> Array:
+    return x * polynomial(_LOG_SERIES, x)
+
+
+def polynomial(coefficients: Sequence[float], x: Array) -> Array:
     total = jnp.full_like(x, coefficients[-1])
     for coefficient in reversed(coefficients[:-1]):
         total = total * x + coefficient

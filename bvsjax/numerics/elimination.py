@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg
 
-from bvsjax.numerics.arrays import combine, namespace, settle
+from bvsjax.numerics.arrays import combine, divide, namespace, settle
 
 _LEAST_FACTORISED = 24
 
@@ -27,7 +27,7 @@ def eliminate(matrix: Any, ridge: Any, least: Any) -> tuple[Any, Pivot]:
     """Pivot on the first diagonal entry plus `ridge`, unless that is below `least`."""
     xp = namespace(matrix)
     pivot = xp.maximum(matrix[0, 0], 0) + ridge
-    inverse = settle(xp.where(pivot >= least, 1 / xp.maximum(pivot, least), 0))
+    inverse = settle(xp.where(pivot >= least, divide(1, xp.maximum(pivot, least)), 0))
     multipliers = settle(matrix[0, 1:] * inverse)
     return matrix[1:, 1:] - multipliers[:, None] * matrix[None, 0, 1:], Pivot(multipliers, inverse)
 

@@ -21,7 +21,8 @@ from numpy.typing import NDArray
 
 from bvsjax.numerics.backlog import Backlog
 from bvsjax.numerics.batching import greatest
-from bvsjax.numerics.elementary import combine_rows, dot, log
+from bvsjax.numerics.compiling import unrolled
+from bvsjax.numerics.elementary import combine_rows, divide, dot, log
 from bvsjax.numerics.wide_terms import Blocks, Changes, eliminate_blocks, layout_of
 
 _EMPTY = -1
@@ -135,7 +136,7 @@ class System:
         layout = layout_of(self.widths)
         sign = jnp.where(included, -1, 1).astype(sweep.cross.dtype)
         size = self.pivots(sweep, self.to_columns(included))
-        single = Changes(sweep.cross**2 / size, log(size), size > self.least)
+        single = Changes(divide(sweep.cross**2, size), log(size), size > self.least)
         if layout.wide:
             blocks = []
             for number, (terms, columns, real) in enumerate(layout.wide):
@@ -227,7 +228,9 @@ class System:
             sweep._replace(matrix=matrix[0, 0]),
             Backlog.empty(columns.size, len(matrix), matrix.dtype),
         )
-        sweep, backlog = lax.scan(pivot, start, (matrix[columns], columns, active, places))[0]
+        sweep, backlog = lax.scan(
+            pivot, start, (matrix[columns], columns, active, places), unroll=unrolled(columns.size)
+        )[0]
         return sweep._replace(matrix=backlog.applied(matrix))
 
     def _put_off(
@@ -250,7 +253,7 @@ class System:
     def _inverse(self, pivot: Array, column: Array, entering: Array, active: Array) -> Array:
         """Of a pivot, with its sign; or 0, with which nothing changes."""
         size = self._size(pivot, column, ~entering)
-        return jnp.where(active, jnp.where(entering, 1 / size, -1 / size), 0)
+        return jnp.where(active, divide(jnp.where(entering, 1, -1).astype(size.dtype), size), 0)
 
     def _direction(
         self, sweep: Sweep, column: Array, entering: Array | None, active: Array

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy import special
 from jax.typing import ArrayLike, DTypeLike
 
+from bvsjax.numerics import special
 from bvsjax.numerics.elementary import cos_turns, log, log1p
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))

@@ -10,7 +10,7 @@ from jax import Array, lax
 from numpy.typing import NDArray
 
 from bvsjax.numerics.batching import batch_last
-from bvsjax.numerics.elementary import log
+from bvsjax.numerics.elementary import divide, log
 
 
 class Changes(NamedTuple):
@@ -45,9 +45,9 @@ def eliminate_blocks(groups: list[Blocks], least: Array) -> Changes:
         # Stored, so that the block can be updated where it lies.
         row, used = lax.optimization_barrier(block[:, i]), floor[:, i] > 0
         size = jnp.where(used, jnp.maximum(sign * row[:, i], floor[:, i]), 1)
-        multipliers = row * jnp.where(used, sign / size, 0)[:, None]
+        multipliers = row * jnp.where(used, divide(sign, size), 0)[:, None]
         total = Changes(
-            total.remainder + jnp.where(used, cross[:, i] ** 2 / size, 0),
+            total.remainder + jnp.where(used, divide(cross[:, i] ** 2, size), 0),
             total.log_determinant + log(size),
             total.regular & (size > least),
         )

@@ -1,7 +1,8 @@
 """ODA within Gibbs: as a NumPyro kernel, and as a function for NumPyro's own."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from numpyro import handlers
-from numpyro.infer import HMC, init_to_sample
+from numpyro.infer import HMC, init_to_sample, init_to_value
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.infer.util import constrain_fn
 from numpyro.util import is_prng_key
@@ -19,6 +20,7 @@ from bvsjax.errors import InputError, unknown
 from bvsjax.kernels._block import Design, build_design, update
 from bvsjax.numpyro._inspect import Sites, check_model, find_blocks, latent_values
 from bvsjax.numpyro._regression import Block, Family
+from bvsjax.runtime.hosts import check_compiling
 
 Values = dict[str, Array]
 Parameter = ArrayLike | str | Callable[[Values], ArrayLike]
@@ -67,6 +69,10 @@ class ODAGibbs(MCMCKernel):
         self._model = inner_kernel.model
         self._inner = inner_kernel.wrap_model(lambda model: functools.partial(_holding, model))
         self._known_X: dict[str, Any] = {}
+        self._held: Values = {}
+        strategy = getattr(inner_kernel, "_init_strategy", None)
+        given = getattr(strategy, "func", None) is init_to_value
+        self._first = dict(getattr(strategy, "keywords", {}).get("values", {})) if given else {}
         self._sample_fn: Any = None  # MCMC reads this to tell whether `init` has run
 
     def __getstate__(self) -> dict[str, Any]:
@@ -107,19 +113,25 @@ class ODAGibbs(MCMCKernel):
         self._own = [name for sites in blocks.values() for name in (sites.included, sites.coef)]
         self._known_X = {name: sites.block.known_X for name, sites in blocks.items()}
         self._sample_fn = self._step
+        for sites in blocks.values():
+            check_compiling(jax.local_devices(), sites.block.given.X.dtype)
         designs = {name: build_design(sites.block.given.X) for name, sites in blocks.items()}
+        first = {name: self._first[name] for name in self._first.keys() & latents.keys()}
+        if first:  # as arrays of the sites' types, which Python's numbers are not
+            free = {k: jnp.asarray(v, float) for k, v in first.items() if k not in self._own}
+            self._inner._init_strategy = init_to_value(values=free)
 
         def start(key: Array, asked: Values) -> ODAGibbsState:
             key, for_nuts, *keys = jax.random.split(key, 2 + len(blocks))
             held: Values = {}
             inclusion, hmc_state = {}, None
             for (name, sites), own_key in zip(blocks.items(), keys, strict=True):
-                held |= _first_values(sites, own_key, latents, asked)
+                own = asked if {sites.included, sites.coef} & asked.keys() else first
+                held |= _first_values(sites, own_key, latents, own)
                 inclusion[name] = jnp.zeros_like(sites.block.given.prob)
             if len(latents) > len(held):
-                hmc_state = self._inner.init(
-                    for_nuts, num_warmup, None, model_args, kwargs | {_HELD: held}
-                )
+                with self._given(held, kwargs) as given:
+                    hmc_state = self._inner.init(for_nuts, num_warmup, None, model_args, given)
                 z = {
                     name: _like(value, asked.get(name, value))
                     for name, value in hmc_state.z.items()
@@ -159,12 +171,25 @@ class ODAGibbs(MCMCKernel):
         state = state._replace(z=held, inclusion=inclusion, rng_key=key)
         if state.hmc_state is None:
             return state
-        kwargs = kwargs | {_HELD: held}
-        hmc_state = self._inner.refresh(state.hmc_state._replace(rng_key=for_nuts), args, kwargs)
-        hmc_state = self._inner.sample(hmc_state, args, kwargs)
+        with self._given(held, kwargs) as given:
+            hmc_state = self._inner.refresh(state.hmc_state._replace(rng_key=for_nuts), args, given)
+            hmc_state = self._inner.sample(hmc_state, args, given)
         return state._replace(
             z=held | hmc_state.z, diverging=hmc_state.diverging, hmc_state=hmc_state
         )
+
+    @contextlib.contextmanager
+    def _given(self, held: Values, kwargs: dict[str, Any]) -> Iterator[dict[str, Any]]:
+        """The keywords for NUTS's copy of the model.
+
+        Its search for a step size keeps those of `init`. So one dict serves throughout, and holds
+        the values of whichever call is being traced.
+        """
+        self._held.update(held)
+        try:
+            yield kwargs | {_HELD: self._held}
+        finally:
+            self._held.clear()
 
 
 def gibbs_fn(
@@ -194,6 +219,7 @@ def gibbs_fn(
     if y is None:
         raise InputError("gibbs_fn needs the response y.")
     fixed = Block.of(X, y, family, groups, 0.0, None, 0.5, 1.0).given
+    check_compiling(jax.local_devices(), fixed.X.dtype)
     design = build_design(fixed.X)
 
     def draw(rng_key: Array, gibbs_sites: Values, hmc_sites: Values) -> Values:

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax import Array
-from jax.scipy import special
 from jax.typing import ArrayLike
 from numpyro import distributions as dist
 
@@ -17,6 +16,7 @@ from bvsjax.kernels._block import Given
 from bvsjax.model.assembly import widths_of
 from bvsjax.model.families import FAMILIES, check_responses
 from bvsjax.model.sufficient import check_finite
+from bvsjax.numerics import special
 from bvsjax.numerics.elementary import dot
 
 Family = Literal["gaussian", "probit"]

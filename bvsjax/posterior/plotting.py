@@ -12,7 +12,6 @@ from bvsjax.model.bordered import Indices
 from bvsjax.posterior import views
 from bvsjax.posterior.predicting import Predicting
 from bvsjax.posterior.sampled import Sampled
-from bvsjax.runtime.convergence import superchains
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -102,7 +101,7 @@ class Plotting(Predicting):
             shown = _share(len(weights), run.num_models, "models")
             return self._stamped(_plots().coverage(weights, ax), "No chains were run", shown)
         ax = _plots().traces(*views.running_sizes(found.run), found.inclusion.sum(), ax)
-        starts = int(superchains(run.num_chains, np.arange(run.num_chains)).max()) + 1
+        starts = min(views.replicates_of(found.run).num_superchains, run.num_chains)
         figures = f"Nested R-hat {run.max_rhat:.3f}, largest error {run.max_se:.4f}"
         return self._stamped(ax, figures, _share(views.MOST_TRACES, starts, "starts"))
 

@@ -12,10 +12,17 @@ from bvsjax.model.sufficient import Floats
 from bvsjax.posterior.findings import Findings
 from bvsjax.posterior.glm import FamilyPredictive
 from bvsjax.posterior.mixture import ModelMixture
-from bvsjax.runtime.convergence import superchains
+from bvsjax.runtime.replicates import Replicates
 from bvsjax.runtime.run import Run
 
 MOST_TRACES = 16
+
+
+def replicates_of(run: Run) -> Replicates:
+    found = run._assessment
+    return Replicates.of(
+        run.num_chains, sum(p.mean.size for p in (found.inclusion, found.coef) if p)
+    )
 
 
 def running_sizes(run: Run) -> tuple[Floats, Floats]:
@@ -26,7 +33,7 @@ def running_sizes(run: Run) -> tuple[Floats, Floats]:
         if "models" in draws
         else draws["included"].sum(axis=2)
     )
-    group = superchains(run.num_chains, np.arange(run.num_chains))
+    group = replicates_of(run).superchains(np.arange(run.num_chains))
     members = (group[:, None] == np.unique(group)[:MOST_TRACES]).astype(float)
     weights = np.cumsum(draws["weight"] @ members, axis=0)
     means = np.cumsum((draws["weight"] * size) @ members, axis=0) / np.maximum(weights, 1e-300)

@@ -1,6 +1,7 @@
 """The compiled part of a run: a group of chains, a block of steps, and their sums."""
 
 import collections
+import contextlib
 import functools
 from typing import Any, NamedTuple
 
@@ -10,18 +11,25 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from bvsjax.kernels import Info, Kernel
+from bvsjax.numerics.compiling import streamlined
+from bvsjax.numerics.elementary import log, take
 from bvsjax.numerics.variates import fold_in
+from bvsjax.runtime import replicates
 
 AXIS = "chains"
 BY_CHAIN = PartitionSpec(AXIS)
 BY_SLOT = PartitionSpec(None, AXIS)
 SHARED = PartitionSpec()
 
-LENGTH = 256
+# The most steps in a block. An accelerator takes them in runs of a fixed length.
+LENGTH, RUN = 256, 16
 # A step's slot is where its draw is kept, or one of these.
 DISCARD, SKIP = -1, -2
 
 Arrays = dict[str, Array]
+
+# A negative index is taken as 0.
+_put = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
 
 
 class Schedule(NamedTuple):
@@ -47,20 +55,40 @@ def start(kernel: Kernel, key: Array, superchain: Array, chain: Array, *, mesh: 
     )
 
 
-@functools.partial(jax.jit, static_argnames="mesh", donate_argnames="kept")
+@functools.partial(jax.jit, static_argnames="mesh", donate_argnames=("kept", "sums"))
 def advance(
     kernel: Kernel,
     key: Array,
     chain: Array,
     state: Any,
     kept: Arrays,
+    sums: Arrays | None,
     schedule: Schedule,
     *,
     mesh: Mesh,
 ) -> tuple[Any, Arrays, Arrays]:
-    """Run one block. Returns the new state, the kept draws and each chain's weighted sums."""
-    specs = (SHARED, SHARED, BY_CHAIN, BY_CHAIN, BY_SLOT, SHARED), (BY_CHAIN, BY_SLOT, BY_CHAIN)
-    return _sharded(_advance, mesh, *specs)(kernel, key, chain, state, kept, schedule)
+    """Take some steps. Returns the new state, the kept draws and each chain's weighted sums.
+
+    Given `sums` to add to, it is laid out for an accelerator, and never makes the host wait.
+    """
+    inputs = SHARED, SHARED, BY_CHAIN, BY_CHAIN, BY_SLOT, BY_CHAIN, SHARED
+    steps = _sharded(_advance, mesh, inputs, (BY_CHAIN, BY_SLOT, BY_CHAIN))
+    with contextlib.nullcontext() if sums is None else streamlined(True):
+        return steps(kernel, key, chain, state, kept, sums, schedule)
+
+
+@functools.partial(jax.jit, static_argnames="mesh")
+def refresh(kernel: Any, state: Any, *, mesh: Mesh) -> Any:
+    """The rare work that a streamlined step leaves out."""
+    each = jax.vmap(type(kernel).refreshed, (None, 0))
+    return _sharded(each, mesh, (SHARED, BY_CHAIN), BY_CHAIN)(kernel, state)
+
+
+@functools.partial(jax.jit, static_argnames="mesh")
+def pool(sums: Arrays, members: Array, *, mesh: Mesh) -> Arrays:
+    """Each device's sums by replicate."""
+    with jax.numpy_rank_promotion("allow"):
+        return _sharded(replicates.pool, mesh, (BY_CHAIN, BY_CHAIN), BY_CHAIN)(sums, members)
 
 
 @jax.jit
@@ -77,36 +105,52 @@ def describe(kernel: Kernel, key: Array) -> tuple[Any, Arrays, Arrays]:
 
 
 def _advance(
-    kernel: Kernel, key: Array, chain: Array, state: Any, kept: Arrays, schedule: Schedule
+    kernel: Kernel,
+    key: Array,
+    chain: Array,
+    state: Any,
+    kept: Arrays,
+    sums: Arrays | None,
+    schedule: Schedule,
 ) -> tuple[Any, Arrays, Arrays]:
     Carry = tuple[Any, Arrays, Arrays]
     # Where the chains lie inside the loop. The last axis is the one that XLA vectorises.
-    axis = -1 if getattr(kernel, "chains_last", True) else 0
+    fixed, axis = sums is not None, -1 if getattr(kernel, "chains_last", True) else 0
 
-    def move(words: Array, state: Any, sums: Arrays) -> Carry:
-        state, info = kernel.step(_as_key(words), state)
-        return state, _draw(state, info), _add(sums, state, info)
+    def move(words: Array, state: Any, sums: Arrays, active: Array) -> Carry:
+        after, info = kernel.step(_as_key(words), state)
+        draw = _draw(after, info)
+        if fixed:  # a step that is to be skipped is taken, and has no effect
+            after = jax.tree.map(functools.partial(jnp.where, active), after, state)
+            info = info._replace(weight=jnp.where(active, info.weight, 0))
+        return after, draw, _add(sums, after, info)
 
     def keep(kept: Arrays, draw: Arrays, slot: Array) -> Arrays:
         draw = _move_axis(draw, axis, 0)
-        return {
-            name: lax.dynamic_update_index_in_dim(kept[name], draw[name], slot, 0) for name in kept
-        }
+        if fixed:
+            draw = {
+                name: jnp.where(slot >= 0, draw[name], take(kept[name], slot, 0)) for name in kept
+            }
+        return {name: _put(kept[name], draw[name], slot, 0) for name in kept}
 
     def step(turn: Array, carry: Carry) -> Carry:
         (state, kept, sums), slot = carry, schedule.slot[turn]
         words = fold_in(chain_words, jnp.broadcast_to(schedule.number[turn], chain.shape))
-        state, draw, sums = jax.vmap(move, in_axes=(-1, axis, axis), out_axes=axis)(
-            words, state, sums
-        )
+        each = jax.vmap(move, in_axes=(-1, axis, axis, None), out_axes=axis)
+        state, draw, sums = each(words, state, sums, slot != SKIP)
+        if fixed:
+            return state, keep(kept, draw, slot), sums
         return state, lax.cond(slot >= 0, keep, lambda kept, *_: kept, kept, draw, slot), sums
 
     chain_words = fold_in(key, chain)
-    shapes = jax.eval_shape(describe, kernel, key)[2]
-    sums = {name: jnp.zeros((len(chain), *like.shape), like.dtype) for name, like in shapes.items()}
+    if sums is None:
+        likes = jax.eval_shape(describe, kernel, key)[2].items()
+        sums = {name: jnp.zeros((len(chain), *like.shape), like.dtype) for name, like in likes}
     state, sums = _move_axis((state, sums), 0, axis)
-    length = jnp.sum(schedule.slot != SKIP, dtype=jnp.int32)
-    state, kept, sums = lax.fori_loop(jnp.int32(0), length, step, (state, kept, sums))
+    length = len(schedule.slot) if fixed else jnp.sum(schedule.slot != SKIP, dtype=jnp.int32)
+    state, kept, sums = lax.fori_loop(
+        0 if fixed else jnp.int32(0), length, step, (state, kept, sums)
+    )
     return _move_axis(state, axis, 0), kept, _move_axis(sums, axis, 0)
 
 
@@ -155,7 +199,7 @@ def _moments(info: Info) -> dict[str, tuple[Array, Array | int]]:
 
 
 def _log(variance: Array) -> Array:
-    return jnp.log(jnp.maximum(variance, jnp.finfo(variance.dtype).tiny))
+    return log(jnp.maximum(variance, jnp.finfo(variance.dtype).tiny))
 
 
 def _move_axis(tree: Any, source: int, destination: int) -> Any:

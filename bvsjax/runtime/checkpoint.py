@@ -19,7 +19,7 @@ from bvsjax.runtime import archive
 from bvsjax.runtime.hosts import Hosts
 
 RECORDS = tally.RECORDS | {"Guidance": Guidance, "Heat": Heat, "Hops": Hops}
-FORMAT = archive.Format("checkpoint", 2, RECORDS)
+FORMAT = archive.Format("checkpoint", 3, RECORDS)
 
 Identity = dict[str, str]  # whatever decides a job's result, by the name that a user knows it by
 
@@ -41,6 +41,10 @@ class Checkpoint:
     @property
     def due(self) -> bool:
         return self._writes and time.monotonic() >= self._next_write
+
+    def layout(self, stage: str) -> str | None:
+        """The one that a stage was saved with, if it had begun."""
+        return self._stages[stage][0] if stage in self._stages else None
 
     def resume(self, stage: str, layout: str) -> Any:
         """The stage's last state, or None if it had not begun.

@@ -1,4 +1,4 @@
-"""Estimates, Monte Carlo errors and the verdict, from each chain's sums.
+"""Estimates, Monte Carlo errors and the verdict, from the sums of replicates.
 
 Many short chains shrink variance but not warm-up bias, so a small error proves nothing alone.
 Chains therefore start in superchains that share a state (Margossian et al. 2022), and the
@@ -13,8 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from bvsjax.runtime.replicates import Replicates, Sums
+
 Floats = NDArray[np.float64]
-Sums = dict[str, Floats]
 
 MOST_RHAT = 1.01
 # The chance that either significance test fails a stationary run, over all quantities.
@@ -58,11 +59,6 @@ class Assessment(NamedTuple):
     imprecise: tuple[str, ...]  # signs that they are, but have not run for long enough
 
 
-def superchains(num_chains: int, chains: NDArray[Any]) -> NDArray[Any]:
-    """Some chains' superchains: there are 16, or more when each can have 128 chains."""
-    return chains % max(16, num_chains // 128)
-
-
 def least_batches(num_chains: int) -> int:
     """An even number of stretches that gives enough replicates."""
     return 2 * -(-LEAST_REPLICATES // (2 * num_chains))
@@ -76,6 +72,7 @@ def standard_error(sums: Floats, weights: Floats) -> Floats:
 
 def assess(
     batches: list[Sums],
+    replicates: Replicates,
     num_warmup: int,
     num_samples: int,
     tolerance: float,
@@ -96,7 +93,7 @@ def assess(
     parameters = [name for name in _PARAMETERS if all(name in batch for batch in batches)]
     sums, variance, unit = _monitored(batches, average, parameters)
     mean = sums.sum(axis=(0, 1)) / weights.sum()
-    num_terms, num_chains = size_distribution.size - 1, weights.shape[1]
+    num_terms, num_chains = size_distribution.size - 1, replicates.num_chains
     floor = _VARIANCE_FLOOR * np.ones_like(variance)
     coefs = slice(num_terms + 1, variance.size - len(parameters))
     floor[coefs] *= 4 * variance[coefs].max(initial=0) + np.finfo(float).tiny ** 0.5
@@ -111,7 +108,9 @@ def assess(
         se, span = standard_error(*by_batch), num_samples // len(batches)
     if weights.size == 1:
         se = np.sqrt(variance)
-    starts = _compare_starts(*(by_chain if num_chains > 1 else by_batch))
+    starts = _compare_starts(
+        *(by_chain if num_chains > 1 else by_batch), replicates.num_superchains
+    )
     remembered = starts.differ & (np.sqrt(starts.excess) > material)
     # The posterior variance holds the superchains' spread too, with divisor K rather than K − 1.
     within = np.maximum(variance - (starts.between - starts.se**2), 0)
@@ -137,7 +136,7 @@ def assess(
     unmixed, imprecise = [], []
     if remembered.any():
         unmixed.append(f"the chains still depend on where they started{naming(remembered)}")
-    if np.any(drifting := _drift(sums, weights, num_terms) > material):
+    if np.any(drifting := _drift(sums, weights, num_terms, num_chains) > material):
         unmixed.append(DRIFT + naming(drifting))
     if span < _LEAST_AUTOCORRELATION_TIMES * draws / ess.min():
         unmixed.append(SHORT)
@@ -211,9 +210,9 @@ class _Starts(NamedTuple):
     differ: NDArray[np.bool_]  # whether that part is significant
 
 
-def _compare_starts(sums: Floats, weights: Floats) -> _Starts:
-    """A one-way analysis of variance of the chains, by superchain."""
-    group = superchains(len(weights), np.arange(len(weights)))
+def _compare_starts(sums: Floats, weights: Floats, most_groups: int) -> _Starts:
+    """A one-way analysis of variance of the replicates, by superchain."""
+    group = np.arange(len(weights)) % most_groups
     num_chains, num_groups = len(weights), int(group.max()) + 1
     group_sums = np.stack([sums[group == k].sum(axis=0) for k in range(num_groups)])
     group_weights = np.bincount(group, weights).astype(float)
@@ -229,7 +228,7 @@ def _compare_starts(sums: Floats, weights: Floats) -> _Starts:
     return _Starts(se, between, excess, se**2 > critical * within)
 
 
-def _drift(sums: Floats, weights: Floats, num_terms: int) -> Floats:
+def _drift(sums: Floats, weights: Floats, num_terms: int, num_chains: int) -> Floats:
     """The change from the first half of the run to the second, or 0 where chance explains it."""
     half = len(weights) // 2
     if half == 0 or weights.shape[1] < LEAST_CHAINS:
@@ -244,7 +243,8 @@ def _drift(sums: Floats, weights: Floats, num_terms: int) -> Floats:
     significant = change > critical * error
     # Chains that were stuck and got free all move one way, which a sign test sees sooner.
     own = (late[0] / late[1][:, None] - early[0] / early[1][:, None])[:, :num_terms]
-    up, down = np.sum(own > _MOVED, axis=0), np.sum(own < -_MOVED, axis=0)
+    least = _MOVED * count / num_chains
+    up, down = np.sum(own > least, axis=0), np.sum(own < -least, axis=0)
     tested = up + down >= _LEAST_MOVERS
     chance = 2 * special.bdtr(np.minimum(up, down), up + down, 0.5) * tested.sum()
     significant[:num_terms] |= tested & (chance < FALSE_ALARM / 10)

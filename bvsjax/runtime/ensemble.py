@@ -1,43 +1,27 @@
-"""Any number of chains, laid out over hosts, devices and cores, and advanced a block at a time."""
+"""Any number of chains, over hosts, devices and cores, advanced a block at a time."""
 
-import dataclasses
-import math
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from numpy.typing import NDArray
 
-from bvsjax.errors import InputError
 from bvsjax.kernels import Kernel
 from bvsjax.kernels._guidance import Guidance
-from bvsjax.numerics.compiling import compile_hastily
 from bvsjax.numerics.variates import split_words
-from bvsjax.runtime import block, memory
+from bvsjax.runtime import block, hosts, memory, replicates
 from bvsjax.runtime.checkpoint import digest
-from bvsjax.runtime.convergence import Sums, superchains
-from bvsjax.runtime.hosts import cores
-from bvsjax.runtime.migration import saved_state
+from bvsjax.runtime.groups import Groups, Numbers, Source, place
+from bvsjax.runtime.migration import saved_chains
+from bvsjax.runtime.programs import Like
+from bvsjax.runtime.replicates import Sums
 from bvsjax.runtime.watch import Watch
 
 USUAL_CHAINS = {True: 128, False: 4096}  # on a CPU, and on accelerators
 _MOST_MARKS = {True: 2**18, False: 2**24}
 _MOST_STEP_SECONDS = 0.008
-_LEAST_DRAWS, _MOST_DRAWS, _MOST_DRAWN_BYTES = 2**10, 2**15, 2**24
-
-Numbers = NDArray[np.uint32]
-
-
-@dataclasses.dataclass
-class _Group:
-    """The chains of one compiled call, sharded over this process's devices."""
-
-    chain: jax.Array
-    state: Any
-    kept: block.Arrays
+# The search is shown the draws of at most this many chains.
+_MOST_SHOWN = 2048
 
 
 class Ensemble:
@@ -47,9 +31,6 @@ class Ensemble:
     nothing but rounding. `saved` is a `snapshot` to carry on from. Without one, the kernel is given
     `guidance` and room for `slots` columns, if it takes them.
     """
-
-    _kernel: Any
-    _like: tuple[Any, block.Arrays, block.Arrays]  # the shapes of a chain's state, draw and sums
 
     def __init__(
         self,
@@ -62,11 +43,8 @@ class Ensemble:
         guidance: Guidance | None = None,
         slots: int | None = None,
     ) -> None:
-        self._watch, self._devices, self.on_cpu = watch, devices, devices[0].platform == "cpu"
-        self._mesh = Mesh(np.array(devices), (block.AXIS,))
-        self._x64 = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
-        self._threads = max(cores() // len(devices), 1) if self.on_cpu else 1
-        self._start_key, self._key = self._place(split_words(key), block.SHARED)
+        self._watch, self._devices, self.on_cpu = watch, devices, hosts.is_cpu(devices[0])
+        self._neighbours = watch.hosts.neighbours()
         self.width = int(getattr(kernel, "width", 1))
         self.steps, self._unguided, self.guidance, self._slots = 0, kernel, guidance, slots
         self._enlargements = 0
@@ -76,21 +54,21 @@ class Ensemble:
             self.guidance = saved.get("guidance", guidance)
             self._slots, self._enlargements = saved.get("slots"), saved["enlargements"]
         self._use(self._built())
-        self.num_terms = self._like[0].included.size
+        self.num_terms = self.like.state.included.size
 
         self.num_chains = min(watch.hosts.gather(num_chains or self._usual_chains()))
-        self._length = -(-self.num_chains // watch.hosts.count)
-        self._first = watch.hosts.index * self._length
-        capacity = _MOST_DRAWN_BYTES // max(map(memory.size, self._like[1].values()))
-        capacity = max(min(capacity, _MOST_DRAWS // self.width), _LEAST_DRAWS)
-        self.num_slots = -(-capacity // self.num_chains) | 1
+        self.replicates = self.like.replicates(self.num_chains)
+        self.num_slots = self.like.num_slots(self.num_chains, self.width)
+        length = -(-self.num_chains // watch.hosts.count)
+        self._chains = range(watch.hosts.index * length, (watch.hosts.index + 1) * length)
+        self._groups = Groups(devices, self.on_cpu, self.num_chains, self._chains)
+        start_key, self._key = self._groups.place(split_words(key))
         self.forget_draws()
         if saved is None:
-            self._arrange(self._starting())
+            self._arrange(start_key)
             return
         self.steps, self._offered, self._step_in_slot = saved["counts"]
-        state, adopt = saved_state(self._kernel, self._like[0], saved)
-        self._arrange(self._resuming(state, saved["kept"], adopt))
+        self._arrange(self._resuming(*saved_chains(self._kernel, self.like, saved)))
 
     def forget_draws(self) -> None:
         """Start the sample of kept draws afresh."""
@@ -98,33 +76,20 @@ class Ensemble:
         self._step_in_slot = np.full(self.num_slots, -1)
 
     def advance(self, steps: int) -> Sums | None:
-        """Run at most `block.LENGTH` steps, and return every chain's weighted sums over them.
+        """Run at most `block.LENGTH` steps, and return the replicates' weighted sums over them.
 
         If the chains outgrow their kernel, they are left where they were with a larger one.
         """
-        schedule = self._schedule(steps)
-
-        def run(group: _Group) -> tuple[Any, Sums]:
-            with jax.enable_x64(self._x64):  # the setting belongs to a thread
-                state, group.kept, sums = self._advance(*self._arguments(group, schedule))
-                return state, {name: np.asarray(value, float) for name, value in sums.items()}
-
-        # XLA finds little to parallelise in a small step, so each core takes its own group.
-        with ThreadPoolExecutor(self._threads) as pool:
-            states, parts = zip(*pool.map(run, self._groups), strict=True)
-        sums = self._join(parts)
+        states, *part = self._groups.advance(self._kernel, self._key, self._schedule(steps))
+        sums = replicates.joined(self._watch.exchange(part), 0, self.replicates.number)
         if not np.isfinite(sums["weight"]).all() and self._enlarge(states):
             self._step_in_slot[self._step_in_slot >= self.steps] = -1
             # The attempt has written over some kept draws. If over all, the next steps refill them.
             self._offered = (self._offered - steps) * bool(np.any(self._step_in_slot >= 0))
             return None
-        for group, state in zip(self._groups, states, strict=True):
+        for group, state in zip(self._groups.all, states, strict=True):
             group.state = state
         self.steps += steps
-        for name in [key.removesuffix("_mean") for key in sums if key.endswith("_mean")]:
-            weight, mean = sums["weight"][:, None], sums.pop(f"{name}_mean")
-            sums[name] = weight * mean
-            sums[f"{name}_square"] = sums.pop(f"{name}_spread") + weight * mean**2
         return sums
 
     @property
@@ -137,14 +102,15 @@ class Ensemble:
         return hasattr(self._kernel, "adapted")
 
     def adapt(self) -> None:
-        """Let the kernel tune itself to the chains' present states."""
-        before, after = self._kernel, self._kernel.adapted(self.state())
+        """Let the kernel tune itself to the present states of some chains."""
+        states = self._join([group.state for group in self._groups.all], every=self._stride)
+        before, after = self._kernel, self._kernel.adapted(states)
         for number, (old, new) in enumerate(
             zip(*map(jax.tree.leaves, (before, after)), strict=True)
         ):
             if new is not old:
                 self._tuned[number] = np.asarray(new)
-        self._kernel = self._place(after, block.SHARED)
+        self._kernel = self._groups.place(after)
 
     def guide(self, guidance: Guidance) -> None:
         """Give the kernel new guidance. Only a change in its shape is compiled."""
@@ -152,32 +118,29 @@ class Ensemble:
             return
         self.guidance = guidance
         if _outline(kernel := self._built()) == _outline(self._kernel):
-            self._kernel = self._place(kernel, block.SHARED)
+            self._kernel = self._groups.place(kernel)
         else:
             self._change_to(kernel)
 
-    @property
-    def like(self) -> Any:
-        """The shapes of one chain's state."""
-        return self._like[0]
-
     def relocate(self, terms: NDArray[Any], marks: NDArray[Any], values: dict[str, Any]) -> None:
         """Give some values to each chain that mostly differs from those marks on those terms."""
-        for group in self._groups:
+        for group in self._groups.all:
             state = jax.tree.map(np.array, group.state)
             stuck = np.mean(state.included[:, terms] != marks, axis=1) >= 0.5
             for name, value in values.items():
                 getattr(state, name)[stuck] = value
-            group.state = self._place(state, block.BY_CHAIN)
+            group.state = self._groups.place(state, block.BY_CHAIN)
 
     def draws(self, *names: str) -> dict[str, NDArray[Any]]:
-        """Some or all kinds of kept draw, with leading axes (draw, chain), in the order made."""
+        """By (draw, chain), in the order made: every kept draw, or some kinds of some chains'."""
         order = np.argsort(self._step_in_slot)[np.sum(self._step_in_slot < 0) :]
-        return {name: value[order] for name, value in self._kept(*names).items()}
+        kept = [{name: g.kept[name] for name in names or g.kept} for g in self._groups.all]
+        found = self._join(kept, axis=1, every=self._stride if names else 1)
+        return {name: value[order] for name, value in found.items()}
 
     def state(self) -> Any:
         """Every chain's present state, with a leading chain axis."""
-        return self._join([group.state for group in self._groups])
+        return self._join([group.state for group in self._groups.all])
 
     def snapshot(self) -> dict[str, Any]:
         """All that is needed to carry on, under any layout."""
@@ -190,24 +153,27 @@ class Ensemble:
             "enlargements": self._enlargements,
             "guidance": self.guidance,
             "tuned": dict(self._tuned),
+            "pooled": True,
         }
 
+    @property
+    def _stride(self) -> int:
+        """Between the chains that stand for all. It is odd, so that they cover the superchains."""
+        return -(-self.num_chains // _MOST_SHOWN) | 1
+
     def _built(self) -> Kernel:
-        kernel: Any = self._unguided
-        if self.guidance is not None and hasattr(kernel, "guided"):
-            kernel = kernel.guided(self.guidance)
-        if self._slots is not None and self._slots != kernel.slots:
-            kernel = kernel.resized(self._slots)
+        kernel: Any = guided(self._unguided, self.guidance, self._slots)
         for _ in range(self._enlargements):
             kernel = kernel.enlarged()
         leaves, structure = jax.tree.flatten(kernel)
         return jax.tree.unflatten(structure, [self._tuned.get(*pair) for pair in enumerate(leaves)])
 
     def _use(self, kernel: Kernel) -> None:
-        self._kernel = self._place(kernel, block.SHARED)
-        self._like = jax.eval_shape(block.describe, self._kernel, self._key)
+        self._kernel: Any = place(self._devices, kernel)
+        self.like = Like.of(self._kernel)
+        count = self._watch.hosts.count
         self._budget = memory.Budget(
-            self._devices, self._watch.hosts.count, self._kernel, self._like
+            self._devices, count, self._kernel, self.like, self._neighbours
         )
 
     def _usual_chains(self) -> int:
@@ -220,31 +186,7 @@ class Ensemble:
             room = min(room, int(_MOST_STEP_SECONDS / self.step_seconds))
         return max(min(max(room // self.width // 32 * 32, 32), self._budget.most_chains), 1)
 
-    def _starting(self) -> Callable[[Numbers], Any]:
-        """Makes a group's first states, and its empty sample of draws."""
-        compiled = {}
-
-        def start(numbers: Numbers) -> tuple[Any, Any]:
-            starts = superchains(self.num_chains, numbers % self.num_chains).astype(np.uint32)
-            arguments = (
-                self._kernel,
-                self._start_key,
-                *self._place((starts, numbers), block.BY_CHAIN),
-            )
-            if (width := len(numbers)) not in compiled:
-                lowered = block.start.lower(*arguments, mesh=self._mesh)
-                compiled[width] = compile_hastily(lowered, self.on_cpu)
-            likes = self._like[1].items()
-            kept = {
-                k: np.zeros((self.num_slots, width, *like.shape), like.dtype) for k, like in likes
-            }
-            return compiled[width](*arguments), kept
-
-        return start
-
-    def _resuming(self, state: Any, kept: Any, adopt: bool = False) -> Callable[[Numbers], Any]:
-        """The same for chains that have run."""
-
+    def _resuming(self, state: Any, kept: Any, adopt: bool) -> Source:
         def resume(numbers: Numbers) -> tuple[Any, Any]:
             rows = numbers % self.num_chains
             mine = jax.tree.map(lambda leaf: leaf[rows], state)
@@ -253,61 +195,13 @@ class Ensemble:
 
         return resume
 
-    def _arrange(self, make: Callable[[Numbers], tuple[Any, Any]]) -> None:
-        self._watch.hosts.together(lambda: self._lay_out(make))
+    def _arrange(self, origin: jax.Array | Source) -> None:
+        def lay_out() -> None:
+            self._budget.check(self.num_chains)
+            spare = self._budget.spare(self.num_chains, self._groups.threads * len(self._devices))
+            self._groups.lay_out(self._kernel, self.like, spare, origin)
 
-    def _lay_out(self, make: Callable[[Numbers], tuple[Any, Any]]) -> None:
-        """Make groups as wide as the cache, or an accelerator's memory, allows; and compile."""
-        self._budget.check(self.num_chains)
-        count, self._groups = len(self._devices), []
-        spare = self._budget.spare(self.num_chains, self._threads * count)
-        widest = (128 if self.step_seconds < 3e-6 else 64) // self.width
-        widest = max(widest, 1) if self.on_cpu else self._length
-        # A quick step needs many chains to fill a thread's vectors.
-        threads = min(
-            self._threads, self._length // count // (32 if self.step_seconds < 3e-5 else 8)
-        )
-
-        def group(numbers: Numbers) -> _Group:
-            state, kept = make(numbers)
-            chains = self._place((numbers, state), block.BY_CHAIN)
-            return _Group(*chains, self._place(kept, block.BY_SLOT))  # type: ignore[call-arg]
-
-        while True:
-            # The last group is padded with extra chains, which are run and thrown away.
-            rows = np.uint32(self._first) + _numbers(self._length, count, threads, widest)
-            # Here, once, rather than in each thread that finds the cache empty. The first states
-            # are compiled and made meanwhile.
-            with ThreadPoolExecutor(1) as pool:
-                compiling = pool.submit(self._lowered(rows.shape[1]).compile)
-                first, self._advance = group(rows[0]), compiling.result()
-            work = getattr(self._advance.memory_analysis(), "temp_size_in_bytes", 0)
-            if work <= spare:
-                break
-            if (widest := rows.shape[1] // count) == 1:
-                raise InputError(
-                    f"A step of one chain needs {work / 1e9:,.1f} GB, and {spare / 1e9:,.1f} GB "
-                    "are left. Use fewer chains or columns, dtype='float32', or a larger device."
-                )
-            widest = max(math.floor(widest * min(spare / work, 0.5)), 1)
-        self._groups = [first, *map(group, rows[1:])]
-
-    def _lowered(self, width: int) -> jax.stages.Lowered:
-        """A block for a group of this many chains."""
-
-        def shaped(tree: Any, lead: tuple[int, ...], spec: PartitionSpec) -> Any:
-            sharding = NamedSharding(self._mesh, spec)
-            return jax.tree.map(
-                lambda like: jax.ShapeDtypeStruct(lead + like.shape, like.dtype, sharding=sharding),
-                tree,
-            )
-
-        group = _Group(
-            *shaped((np.uint32(0), self._like[0]), (width,), block.BY_CHAIN),
-            kept=shaped(self._like[1], (self.num_slots, width), block.BY_SLOT),
-        )  # type: ignore[misc]
-        schedule = shaped(block.Schedule(np.uint32(0), np.int32(0)), (block.LENGTH,), block.SHARED)
-        return block.advance.lower(*self._arguments(group, schedule), mesh=self._mesh)
+        self._watch.hosts.together(lay_out)
 
     def _enlarge(self, reached: Any) -> bool:
         """If the chains outgrew their kernel on the way to these states, make room to try again."""
@@ -330,28 +224,34 @@ class Ensemble:
         numbers = np.arange(self.steps, self.steps + block.LENGTH, dtype=np.uint32)
         self._step_in_slot[slots[slots >= 0]] = numbers[slots >= 0]
         self._offered += steps
-        return self._place(block.Schedule(numbers, slots), block.SHARED)
+        return block.Schedule(numbers, slots)
 
-    def _arguments(self, group: _Group, schedule: block.Schedule) -> tuple[Any, ...]:
-        return self._kernel, self._key, group.chain, group.state, group.kept, schedule
+    def _kept(self) -> dict[str, NDArray[Any]]:
+        return self._join([group.kept for group in self._groups.all], axis=1)
 
-    def _place(self, tree: Any, spec: PartitionSpec) -> Any:
-        return jax.device_put(tree, NamedSharding(self._mesh, spec))
+    def _join(self, trees: Any, axis: int = 0, every: int = 1) -> Any:
+        """One pytree over every so many chains of every process, from one for each group here."""
+        end, parts = min(self._chains.stop, self.num_chains), []
+        for group, tree in zip(self._groups.all, trees, strict=True):
+            first = int(group.numbers[0])
+            rows = (*(slice(None),) * axis, slice(-first % every, max(end - first, 0), every))
+            leaves = jax.tree.leaves(tree)
+            whole = self.on_cpu or every == 1  # or else only those rows leave the device
+            parts.append([np.asarray(x)[rows] if whole else np.asarray(x[rows]) for x in leaves])
 
-    def _kept(self, *names: str) -> dict[str, NDArray[Any]]:
-        kept = [{name: group.kept[name] for name in names or group.kept} for group in self._groups]
-        return self._join(kept, axis=1)
+        def joined(lists: Any) -> list[NDArray[Any]]:
+            return [np.concatenate(some, axis) for some in zip(*lists, strict=True)]
 
-    def _join(self, trees: Any, axis: int = 0) -> Any:
-        """One pytree over every chain of every process, from one for each group here."""
-
-        def joined(lists: Any, count: int) -> list[NDArray[Any]]:
-            real = (slice(None),) * axis + (slice(count),)
-            return [np.concatenate(parts, axis)[real] for parts in zip(*lists, strict=True)]
-
-        hosts = self._watch.exchange(joined(map(jax.tree.leaves, trees), self._length))
-        leaves = hosts[0] if len(hosts) == 1 else joined(hosts, self.num_chains)
+        shared = self._watch.exchange(joined(parts))
+        leaves = shared[0] if len(shared) == 1 else joined(shared)
         return jax.tree.unflatten(jax.tree.structure(trees[0]), leaves)
+
+
+def guided(kernel: Any, guidance: Guidance | None, slots: int | None) -> Kernel:
+    """The kernel as the search would have it."""
+    if guidance is not None and hasattr(kernel, "guided"):
+        kernel = kernel.guided(guidance)
+    return kernel if slots is None or slots == kernel.slots else kernel.resized(slots)
 
 
 def _outline(kernel: Kernel) -> tuple[Any, ...]:
@@ -369,11 +269,3 @@ def keeping_slots(offered: int, steps: int, num_slots: int) -> NDArray[np.int64]
     draw = np.arange(offered + 1, offered + steps + 1)
     stride = 2 ** np.frexp((draw - 1) // num_slots)[1].astype(np.int64)
     return np.where(draw % stride == 0, (draw - 1) % num_slots, block.DISCARD)
-
-
-def _numbers(num_chains: int, devices: int, threads: int, widest: int) -> Numbers:
-    """Chain numbers by group, with at least a group for each thread."""
-    per_device = -(-num_chains // devices)
-    groups = max(-(-per_device // widest), threads)
-    width = -(-per_device // groups)
-    return np.arange(groups * width * devices, dtype=np.uint32).reshape(groups, -1)

@@ -10,16 +10,19 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from bvsjax.exact.device_plan import MOST_TOP, DevicePlan, Reducer
 from bvsjax.exact.engines import DeviceEngine, HostEngine
 from bvsjax.exact.expected import ExpectedPlan
-from bvsjax.exact.plan import Engine, Plan
+from bvsjax.exact.plan import Plan
 from bvsjax.exact.tally import Cutoffs, Part, Tally
+from bvsjax.runtime import hosts
 from bvsjax.runtime.checkpoint import digest
 from bvsjax.runtime.hosts import cores
 from bvsjax.runtime.watch import Watch
 
 AnyPlan = Plan | ExpectedPlan
 
+_LONG_SECONDS = 20.0  # on one core: worth compiling for an accelerator, if not for a CPU
 _QUEUED = 3  # blocks for each thread
 _MOST_HOST_THREADS = 4  # beyond which they would only wait for the interpreter
 
@@ -63,12 +66,13 @@ def enumerate_models(
     `skip`, even negligible subtrees are visited.
     """
     watch, split = watch or Watch(progress=False), plan.split
+    work: Any = _laid_out(plan, hardware, watch.layout(stage))
     # With the cutoffs that its queue was given, a run that is resumed repeats even the rounding.
-    tally, done, queued = watch.resume(stage, digest(plan.layout)) or (plan.tally(), 0, [])
+    tally, done, queued = watch.resume(stage, digest(work.layout)) or (work.tally(), 0, [])
     pending: collections.deque[_Turn] = collections.deque()
-    engines, models_a_head = _engines(plan, hardware), split.num_models / split.num_heads
+    engines, models_a_head = _engines(work, hardware), split.num_models / split.num_heads
     watch.begin("Enumerating", split.num_models, "models", tally.num_heads * models_a_head)
-    blocks, before = itertools.islice(enumerate(plan.blocks()), done, None), done
+    blocks, before = itertools.islice(enumerate(work.blocks()), done, None), done
 
     def state() -> tuple[Tally, int, list[Cutoffs]]:
         return tally, done, [*(turn.cutoffs for turn in pending), *queued]
@@ -96,7 +100,7 @@ def enumerate_models(
             cutoffs = queued.pop(0) if queued else tally.cutoffs(split.num_heads, skip)
             for block in turn[watch.hosts.index :][:1]:
                 lane = number % len(engines)
-                future = threads[lane].submit(plan.run, *block, cutoffs, engines[lane])
+                future = threads[lane].submit(work.run, *block, cutoffs, engines[lane])
             pending.append(_Turn(cutoffs, future))
             collect(min(number, _QUEUED * len(engines)))
         collect(0)
@@ -104,13 +108,25 @@ def enumerate_models(
     return tally, not pending and next(blocks, None) is None
 
 
-def _engines(plan: AnyPlan, hardware: Hardware) -> list[Engine]:
+def _laid_out(plan: AnyPlan, hardware: Hardware, resumed: str | None) -> AnyPlan | DevicePlan:
+    """In the blocks that suit the devices, or in those that a checkpoint was begun with."""
+    large = plan.split.compiled or plan.split.seconds > _LONG_SECONDS
+    if not (isinstance(plan, Plan) and large and plan.num_top <= MOST_TOP):
+        return plan
+    short = resumed == digest(plan.layout) if resumed else hosts.is_cpu(hardware.devices[0])
+    return plan if short else DevicePlan(plan)
+
+
+def _engines(plan: AnyPlan | DevicePlan, hardware: Hardware) -> list[Any]:
     devices, dtype = hardware.devices, hardware.dtype
-    if not plan.split.compiled:
+    if not (isinstance(plan, DevicePlan) or plan.split.compiled):
         return [HostEngine(plan.tail, dtype)] * min(cores(), _MOST_HOST_THREADS)
-    if devices[0].platform == "cpu":
+    hosts.check_compiling(devices, dtype)
+    # On an accelerator, one thread prepares a block while the other's runs.
+    if isinstance(plan, DevicePlan):
+        return [Reducer(plan.shared, dtype, device) for device in devices] * 2
+    if hosts.is_cpu(devices[0]):
         each, shape = max(cores() // len(devices), 1), (plan.groups, plan.width)
     else:
-        # One thread prepares a block while the other's is on the device, all at once.
         each, shape = 2, (1, plan.groups * plan.width)
     return [DeviceEngine(plan.tail, dtype, device, *shape) for device in devices * each]

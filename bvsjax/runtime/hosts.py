@@ -3,6 +3,8 @@
 import dataclasses
 import io
 import os
+import socket
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,6 +15,10 @@ from bvsjax.errors import InputError, check_count
 from bvsjax.runtime import packing
 
 Devices = int | Sequence[Any] | None
+
+GATHERED_BYTES = 2**27  # the most that a gather puts on a device
+
+_started_in: list[int] = []  # the process in which JAX started its threads
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,11 +38,19 @@ class Hosts:
         data = np.frombuffer(stream.getvalue(), np.uint8)
         sizes = process_allgather(np.array([divmod(data.size, 2**30)], np.int32), tiled=True)
         sizes = np.asarray(sizes, np.int64) @ [2**30, 1]
-        # A few lengths, so that few gathers are compiled.
-        length = 2 ** max(int(sizes.max() - 1).bit_length(), 12)
-        rows = process_allgather(np.pad(data, (0, length - data.size))[None], tiled=True)
+        # Every device holds the whole of a gather, so a long one goes in pieces. They have a few
+        # lengths, so that few are compiled.
+        length = min(2 ** max(int(sizes.max() - 1).bit_length(), 12), GATHERED_BYTES // self.count)
+        pieces = np.pad(data, (0, -(-sizes.max() // length) * length - data.size)).reshape(
+            -1, length
+        )
+        rows = np.hstack([process_allgather(piece[None], tiled=True) for piece in pieces])
         streams = (io.BytesIO(row[:size].tobytes()) for row, size in zip(rows, sizes, strict=True))
         return [packing.Reader(stream).content(records or {}) for stream in streams]
+
+    def neighbours(self) -> int:
+        """How many of the processes share this one's machine. All must call this together."""
+        return self.gather(name := socket.gethostname()).count(name)
 
     def together(self, action: Any) -> Any:
         """Call `action` on each process, and if it refuses its input on one, refuse on all."""
@@ -55,6 +69,7 @@ class Hosts:
 def resolve_devices(devices: Devices) -> list[Any]:
     """Of this process: all of its devices, the first few, or those given."""
     available = jax.local_devices()
+    _started_in[:] = _started_in or [os.getpid()]
     if devices is None:
         return available
     if isinstance(devices, int | np.integer):
@@ -79,6 +94,33 @@ def resolve_hosts(devices: Devices) -> Hosts:
     if devices is not None and len(set(owners)) == 1:
         return Hosts()
     return Hosts(jax.process_count(), jax.process_index())
+
+
+def is_cpu(device: Any) -> bool:
+    """Whether work is laid out for a CPU, rather than for an accelerator."""
+    return device.platform == "cpu"
+
+
+def check_compiling(devices: list[Any], dtype: Any = None) -> None:
+    """Refuse compiled work that would hang, or that the devices have no arithmetic for."""
+    if _started_in and _started_in[0] != os.getpid():
+        raise InputError(
+            "This process was forked after JAX had started, and JAX would hang in it. Start "
+            "workers with multiprocessing.get_context('spawn'), or use joblib."
+        )
+    if dtype is not None and devices[0].platform == "tpu" and np.dtype(dtype) == np.float64:
+        raise InputError("A TPU has no float64. Use float32, or pass CPU devices.")
+
+
+def _before_fork() -> None:
+    """An application may have started JAX without us."""
+    bridge = sys.modules.get("jax._src.xla_bridge")
+    if not _started_in and getattr(bridge, "backends_are_initialized", bool)():
+        _started_in.append(os.getpid())
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_before_fork)
 
 
 def cores() -> int:

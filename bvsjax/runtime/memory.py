@@ -9,6 +9,7 @@ from typing import Any
 import jax
 
 from bvsjax.errors import InputError
+from bvsjax.runtime.hosts import GATHERED_BYTES
 
 _USABLE = 0.8
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -42,17 +43,22 @@ def size(tree: Any) -> int:
 class Budget:
     """What chains hold between blocks must fit at once. Their work is done in groups that fit."""
 
-    def __init__(self, devices: list[Any], num_hosts: int, kernel: Any, step: Any) -> None:
-        """`step` is one chain's state, draw and sums."""
+    def __init__(
+        self, devices: list[Any], num_hosts: int, kernel: Any, step: Any, neighbours: int = 1
+    ) -> None:
+        """`step` is one chain's state, draw and sums. `neighbours` processes share the machine."""
         state, draw, sums = map(size, step)
         own = [device_bytes(device) for device in devices]
         self._shared, self._copies = None in own, len(devices) * num_hosts
-        self._device = min(limit or math.inf for limit in own) * _USABLE - size(kernel)
-        self._host = host_bytes() * _USABLE - size(kernel) * len(devices) * self._shared
-        # A block's old and new states; on the host, several batches of sums and their analysis.
-        self._on_device = (2 * state + 2 * draw + sums) / self._copies
-        self._on_host: float = 2 * state + 4 * draw + 16 * sums + 64
-        self._on_host += self._shared * self._on_device * len(devices)
+        gathered = 2 * GATHERED_BYTES * (num_hosts > 1)  # its pieces, and their copies
+        self._device = min(limit or math.inf for limit in own) * _USABLE - size(kernel) - gathered
+        self._host = host_bytes() * _USABLE / neighbours
+        self._host -= (size(kernel) + gathered) * len(devices) * self._shared
+        # A block's first state, and a run's old and new ones.
+        self._on_device = (3 * state + 2 * draw + sums) / self._copies
+        # Every process ends with every chain's state and draws, in several copies on the way.
+        self._on_host: float = (2 + 2 * (num_hosts > 1)) * (state + 2 * draw) + 64
+        self._on_host += self._shared * (self._on_device + 2 * sums / self._copies) * len(devices)
 
     @property
     def most_chains(self) -> int:

@@ -17,7 +17,7 @@ from bvsjax.runtime import convergence
 from bvsjax.runtime.archive import PathLike
 from bvsjax.runtime.checkpoint import Identity, digest, structure
 from bvsjax.runtime.convergence import Assessment
-from bvsjax.runtime.hosts import Devices, resolve_devices, resolve_hosts
+from bvsjax.runtime.hosts import Devices, check_compiling, resolve_devices, resolve_hosts
 from bvsjax.runtime.runner import Runner, StopReason
 from bvsjax.runtime.settings import Settings
 from bvsjax.runtime.watch import Watch
@@ -116,6 +116,10 @@ def run_chains(
         return described | settings.identity
 
     local = resolve_devices(devices)
+    for leaf in (key, *jax.tree.leaves(kernel)):
+        check_compiling(
+            local, jax.typeof(leaf).dtype if leaf is not key and hasattr(leaf, "dtype") else None
+        )
     with Watch(max_time, progress, resolve_hosts(devices), checkpoint, identify) as watch:
         problem, scout = source_of(kernel), None
         if problem is not None:

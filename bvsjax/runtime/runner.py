@@ -11,8 +11,12 @@ import numpy as np
 from bvsjax.kernels import Kernel
 from bvsjax.runtime import block, convergence
 from bvsjax.runtime.checkpoint import RECORDS
-from bvsjax.runtime.convergence import Assessment, Sums
-from bvsjax.runtime.ensemble import USUAL_CHAINS, Ensemble
+from bvsjax.runtime.convergence import Assessment
+from bvsjax.runtime.ensemble import Ensemble, guided
+from bvsjax.runtime.forms import Form, quickest
+from bvsjax.runtime.hosts import is_cpu
+from bvsjax.runtime.migration import saved_window
+from bvsjax.runtime.replicates import Sums
 from bvsjax.runtime.settings import MOST_STEPS, Settings
 from bvsjax.runtime.watch import Watch
 from bvsjax.search.agreement import Finding, Sample
@@ -25,6 +29,7 @@ _FIRST_WINDOW = 64
 # Work is budgeted in a kernel's own estimate of core-seconds, never by the clock.
 _BLOCK_SECONDS, _CAP_SECONDS = 0.5, 120.0
 _LEAST_CAP = 512
+_LEAST_LOAD, _ACCELERATED_LOAD = 32, 8  # in chains
 # A run that is left to itself ends by the clock too, in case that estimate is far out.
 _DEFAULT_MAX_TIME = 300.0
 # Chains that have not mixed after as much work as a compilation get any moves that could help.
@@ -67,8 +72,7 @@ class Runner:
         self._expected = 0  # how long the sampling window looks like being
         if not settings.describes_chains and settings.max_time is None:
             watch.limit(_DEFAULT_MAX_TIME)
-        shapes = [leaf.shape for leaf in jax.tree.leaves(kernel) if hasattr(leaf, "shape")]
-        chains, window, *modes = watch.resume("chains", str(shapes)) or (None, None)
+        chains, window, *modes = watch.resume("chains", layout_of(kernel)) or (None, None)
         self._modes = modes[0] if modes else None
         guidance = slots = None
         if scout is not None and self._modes is not None:
@@ -76,25 +80,28 @@ class Runner:
         elif scout is not None:
             watch.begin("Searching", 1)
             guidance, usual = scout.explore(), getattr(kernel, "slots", None)
-            guidance, slots = self._agree((guidance, usual and scout.slots(usual)))
             watch.begin("Compiling", 1)
+            choices = scout.slots(usual) if usual else [None]
+            if len(choices) > 1 and not is_cpu(devices[0]):
+                forms = [Form(guided(kernel, guidance, slots)) for slots in choices]
+                choices = choices[quickest(forms, devices, settings.num_chains) :]
+            guidance, slots = self._agree((guidance, choices[0]))
         self.ensemble = ensemble = Ensemble(
             key, kernel, settings.num_chains, devices, watch, chains, guidance, slots
         )
         self._least_batches = convergence.least_batches(ensemble.num_chains)
         self._first_window = getattr(kernel, "least_warmup", _FIRST_WINDOW)
-        # An accelerator is budgeted as if its usual chains cost what a CPU's do; and a few
-        # chains cost as much as a vector's worth.
-        self._load = max(
-            ensemble.num_chains * USUAL_CHAINS[True] / USUAL_CHAINS[ensemble.on_cpu], 32
-        )
+        # Only a CPU's own choice of chains is budgeted as it is, so that asking for more chains or
+        # devices never shortens a chain.
+        own_choice = ensemble.on_cpu and settings.num_chains is None
+        self._load = max(ensemble.num_chains * own_choice, _LEAST_LOAD)
         # A block must also outlast the copying of its sums, which for wide data is slow.
         copying = ensemble.on_cpu * 1.5e-6 * ensemble.num_terms * ensemble.num_chains
         self._block_seconds = max(_BLOCK_SECONDS, copying)
         if window is None:
             self._warm_up()
         else:
-            self.window = Window(**window)
+            self.window = Window(**saved_window(window, chains, ensemble.replicates))
             watch.begin(self.window.phase, max(self.window.goal, self.used), done=self.used)
 
     @property
@@ -112,6 +119,7 @@ class Runner:
             "assess",
             lambda: convergence.assess(
                 window.batches,
+                self.ensemble.replicates,
                 window.discarded,
                 self.used,
                 tolerance,
@@ -147,7 +155,7 @@ class Runner:
 
     @property
     def _seconds(self) -> float:
-        """For a step of every chain. It rises if the kernel is enlarged."""
+        """What a step counts for. It rises if the kernel is enlarged."""
         return self.ensemble.step_seconds * self._load
 
     @property
@@ -175,8 +183,10 @@ class Runner:
 
     @property
     def _block_length(self) -> int:
-        least = 4 if self._seconds < 2 else 1
-        return int(np.clip(self._block_seconds / self._seconds, least, block.LENGTH))
+        # An accelerator takes its chains side by side.
+        chains = max(self.ensemble.num_chains, 32) if self.ensemble.on_cpu else _ACCELERATED_LOAD
+        least = 4 if (seconds := self.ensemble.step_seconds * chains) < 2 else 1
+        return int(np.clip(self._block_seconds / seconds, least, block.LENGTH))
 
     def _agree(self, value: Any) -> Any:
         """The first process's, as another's search may have rounded differently."""
@@ -245,15 +255,15 @@ class Runner:
             spent = 2 * steps > limit or settings.num_warmup is not None
             # Chains that are still on their way are bound to disagree, so a search would be wasted.
             unmixed, guidance, hopped = self._unmixed(), self.ensemble.guidance, self._hops
-            guided = guidance is not None and (guidance.hops or guidance.heat)
+            aided = guidance is not None and (guidance.hops or guidance.heat)
             early = bool(unmixed) and (spent or not self._overdue)
-            if guided or not early:
+            if aided or not early:
                 self._reguide(slow=bool(unmixed) and not early, early=early)
             if spent or not (unmixed or self.disagreement()):
                 self._sample()
                 return
             # New hops do their work quickly, and the windows can start short again.
-            fresh = ((guided or not early) and self._rescue()) or (self._hops and not hopped)
+            fresh = ((aided or not early) and self._rescue()) or (self._hops and not hopped)
             longest = self._first_window if fresh else 2 * self.window.goal
         self._adapt()
         self._warm_up(longest)
@@ -292,7 +302,7 @@ class Runner:
         """Move any chains that the search has found stuck in a far worse mode."""
         if self._scout is None or not self.disagreement():
             return False
-        if (refuge := self._agree(self._scout.refuge(self.ensemble.like))) is not None:
+        if (refuge := self._agree(self._scout.refuge(self.ensemble.like.state))) is not None:
             self.ensemble.relocate(*refuge[0], refuge[1])
         return refuge is not None
 
@@ -392,6 +402,11 @@ class Runner:
             pairs = zip(window.batches[::2], window.batches[1::2], strict=True)
             window.batches = [_add(*pair) for pair in pairs]
             window.batch_length *= 2
+
+
+def layout_of(kernel: Kernel) -> str:
+    """What tells the forms of a sampler apart, in a checkpoint."""
+    return str([leaf.shape for leaf in jax.tree.leaves(kernel) if hasattr(leaf, "shape")])
 
 
 def _add(first: Sums, second: Sums) -> Sums:

@@ -1,5 +1,6 @@
 """What a run attends to between blocks: its bar, the clock, Ctrl-C, its peers and its file."""
 
+import contextlib
 import logging
 import math
 import signal
@@ -9,6 +10,7 @@ import time
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, Self
 
+import jax
 from tqdm import tqdm
 
 from bvsjax.errors import InputError, listed
@@ -68,6 +70,9 @@ class Watch:
         )
 
     def __enter__(self) -> Self:
+        self._stack = contextlib.ExitStack()
+        # An application's mesh would claim our arrays, which have meshes of their own.
+        self._stack.enter_context(jax.set_mesh(None))
         if self._listening:
             signal.signal(signal.SIGINT, self._interrupt)
         return self
@@ -76,6 +81,7 @@ class Watch:
         if self._listening:
             signal.signal(signal.SIGINT, signal.default_int_handler)
         self._bar.close()
+        self._stack.close()
 
     @property
     def seconds(self) -> float:
@@ -102,6 +108,10 @@ class Watch:
     def resume(self, stage: str | None, layout: str = "") -> Any:
         """What `save` last had of a stage, in an earlier run, or None. See `Checkpoint.resume`."""
         return self._file and stage and self._file.resume(stage, layout)
+
+    def layout(self, stage: str | None) -> str | None:
+        """How an earlier run divided the work of a stage, if there was one."""
+        return self._file.layout(stage) if self._file and stage else None
 
     def save(self, stage: str | None, state: Callable[[], Any], last: bool = False) -> None:
         """Write the checkpoint, if there is one and it is time to."""

@@ -26,7 +26,7 @@ _MOST_DENSE_COLUMNS, _LEAST_FREE_TERMS = 128, 32
 # Fewer slots than usual are safe if no mode expects more than this many further terms.
 _LEAST_SLOTS, _MOST_DOUBT = 24, 8.0
 # The active form loses accuracy if a column's variance is inflated this much by a model's others.
-_MOST_STRAIN, _MOST_SWEPT = 1e6, 256
+_MOST_STRAIN, _MOST_SWEPT, _MOST_TRIED_SWEPT = 1e6, 256, 512
 # Chains are moved out of a mode that is worse than another by these log odds.
 _HOPELESS = 20.0
 # Slow chains get hops even across a shallow valley, if this share of their draws would take one.
@@ -82,20 +82,25 @@ class Scout:
         return self.guide(Guidance(None, 1.0))
 
     @_quietly
-    def slots(self, usual: int) -> int:
-        """How many columns a chain should have room for. All of them means the swept form."""
+    def slots(self, usual: int) -> list[Any]:
+        """How many columns a chain should have room for. All of them means the swept form.
+
+        The first answer suits a CPU. Any other is as sound, and may be quicker on an accelerator.
+        """
         rivals, widths = self._search.rivals, self._search.landscape.widths
         count = int(widths.sum())
         if not rivals or (usual == count and not self._any_form):
-            return usual
+            return [usual]
         strained = max(mode.strain for mode in rivals) > _MOST_STRAIN and count <= _MOST_SWEPT
         if self._dense or (strained and (self._any_form or not self._problem.conjugate)):
-            return count
+            return [count]
         wanted = max(1.25 * mode.chance @ widths for mode in rivals) + widths.max() + 10
         wanted = int(min(max(8 * np.ceil(wanted / 8), _LEAST_SLOTS), count, MOST_SLOTS))
         sparse = max(mode.chance[~mode.model].sum() for mode in rivals) < _MOST_DOUBT
         slots = wanted if sparse and usual > _LEAST_SLOTS else max(wanted, usual)
-        return count if self._any_form and not is_active_quicker(count, slots) else slots
+        if not self._any_form or slots >= count or count > _MOST_TRIED_SWEPT:
+            return [slots if not self._any_form or is_active_quicker(count, slots) else count]
+        return [slots, count] if is_active_quicker(count, slots) else [count, slots]
 
     @_quietly
     def follow(self, sample: Sample, thorough: bool) -> Finding:

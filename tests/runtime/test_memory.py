@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import bvsjax as bvs
-from bvsjax.runtime import ensemble, memory
+from bvsjax.runtime import groups, memory
 from tests.runtime.toys import Flip
 
 KEY, STEPS = jax.random.key(0), {"num_warmup": 0, "num_samples": 4}
@@ -42,9 +42,9 @@ def test_work_that_does_not_fit_a_device_is_done_in_batches(monkeypatch):
         monkeypatch.setattr(memory, "device_bytes", lambda _: limit)
         return bvs.run_chains(KEY, Bulky(Flip(0.1, 0.3)), num_chains=16, **STEPS)
 
-    widths, numbers = [], ensemble._numbers
+    widths, numbers = [], groups._numbers
     monkeypatch.setattr(
-        ensemble, "_numbers", lambda *a: widths.append(numbers(*a).shape[1]) or numbers(*a)
+        groups, "_numbers", lambda *a: widths.append(numbers(*a).shape[1]) or numbers(*a)
     )
     whole = run(1e12)
     np.testing.assert_allclose(run(2e7).inclusion, whole.inclusion, rtol=1e-5)
