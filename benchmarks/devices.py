@@ -20,22 +20,6 @@ KERNELS = {
     "oda": lambda problem: bvs.kernels.oda(problem, form="collapsed"),
     "uncollapsed": lambda problem: bvs.kernels.oda(problem, form="uncollapsed"),
 }
-_COSTED_CHAINS = 1024
-
-
-def cost(kernel: Any) -> dict[str, float]:
-    """XLA's count for one step of one chain, in which each loop's body counts once."""
-    keys = jax.random.split(jax.random.key(0), _COSTED_CHAINS)
-    states = jax.eval_shape(jax.vmap(kernel.init), keys)
-    step = jax.jit(lambda kernel, keys, states: jax.vmap(kernel.step)(keys, states))
-    counts = step.lower(kernel, keys, states).compile().cost_analysis() or {}
-    held = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(states))
-    totals = {
-        "operations": counts.get("flops", 0),
-        "bytes": counts.get("bytes accessed", 0),
-        "state": held,
-    }
-    return {name: round(total / _COSTED_CHAINS) for name, total in totals.items()}
 
 
 def device_sets() -> list[list[Any]]:
@@ -102,11 +86,11 @@ def main(arguments: list[str] | None = None) -> None:
         [64, 256, 1024] if platform == "cpu" else [2**10, 2**12, 2**14, 2**16]
     )
 
-    rows, costs = [], {}
+    rows = []
     with jax.enable_x64(dtype == "float64"):
         problem = bvs.prepare(*load("growth"), model_prior=EVEN_ODDS)
         for name in options.kernels:
-            costs[name] = cost(kernel := KERNELS[name](problem))
+            kernel = KERNELS[name](problem)
             for devices, chains in ((d, c) for d in device_sets() for c in counts):
                 rows.append(
                     {"kernel": name}
@@ -114,13 +98,9 @@ def main(arguments: list[str] | None = None) -> None:
                 )
     if leads:
         table = pd.DataFrame(rows)
-        print(
-            table.to_string(index=False, float_format="{:,.1f}".format),
-            pd.DataFrame(costs).T,
-            sep="\n\n",
-        )
+        print(table.to_string(index=False, float_format="{:,.1f}".format))
         machine = {"device": jax.devices()[0].device_kind, "hosts": jax.process_count()}
-        report = machine | {"jax": jax.__version__, "dtype": dtype, "runs": rows, "step": costs}
+        report = machine | {"jax": jax.__version__, "dtype": dtype, "runs": rows}
         options.out.with_suffix(".json").write_text(json.dumps(report, indent=2) + "\n")
         plot(table, options.out.with_suffix(".png"))
 

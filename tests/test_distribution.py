@@ -64,7 +64,7 @@ def test_a_notebook_runs_and_was_saved_with_a_figure(monkeypatch, as_a_user, pat
 def test_the_benchmark_for_devices_writes_its_files(as_a_user, tmp_path):
     devices.main(f"--kernels informed --chains 8 --steps 64 --out {tmp_path / 'out'}".split())
     report = json.loads((tmp_path / "out.json").read_text())
-    assert report["runs"][0]["steps_a_second"] > 0 < report["step"]["informed"]["operations"]
+    assert report["runs"][0]["steps_a_second"] > 0
     assert (tmp_path / "out.png").read_bytes()[1:4] == b"PNG"
 
 

@@ -28,10 +28,11 @@ from bvsjax.posterior.drawn import Drawn
 from bvsjax.posterior.expected import ExpectedSampled
 from bvsjax.posterior.sampled import Sampled
 from bvsjax.posterior.walked import Walked
+from bvsjax.runtime import hosts
 from bvsjax.runtime.convergence import Estimates
 from bvsjax.runtime.enumeration import Hardware
 from bvsjax.runtime.forms import Form, quickest
-from bvsjax.runtime.hosts import check_compiling, is_cpu, resolve_devices
+from bvsjax.runtime.hosts import check_compiling, resolve_devices
 from bvsjax.runtime.run import Run, run
 from bvsjax.runtime.runner import layout_of
 from bvsjax.runtime.settings import Settings
@@ -97,10 +98,9 @@ class Sampler(Method):
         if saved is not None:
             alike = (f for f in itertools.chain([first], forms) if layout_of(f.kernel) == saved)
             return next(alike, first).kernel
-        every = [first] if is_cpu(hardware.devices[0]) else [first, *forms]
-        return every[
-            watch.hosts.gather(quickest(every, hardware.devices, settings.num_chains))[0]
-        ].kernel
+        every = [first] if hosts.is_cpu(hardware.devices[0]) else [first, *forms]
+        best = quickest(every, hardware.devices, settings.num_chains)
+        return every[watch.hosts.gather(best)[0]].kernel
 
     def _run(self, job: Job, watch: Watch) -> Outcome:
         problem = job.problem.dense() if self._dense else job.problem
@@ -243,9 +243,8 @@ class ODA(_Drawing):
         small = problem.family == "gaussian" and problem.num_columns <= _oda.MOST_TRIED_COLLAPSED
         if self.form == "auto" and problem.space.independent and small:
             (other,) = _oda.WORTH.keys() - {kernel.form}
-            yield Form(
-                dataclasses.replace(self, form=other)._build(problem, dtype), _oda.WORTH[other]
-            )  # type: ignore[arg-type]
+            options = dataclasses.replace(self, form=other)  # type: ignore[arg-type]
+            yield Form(options._build(problem, dtype), _oda.WORTH[other])
 
     def _describe(self, kernel: Any, state: Any) -> str:
         if not kernel.problem.space.independent:

@@ -81,7 +81,7 @@ def solve(factor: Factor, noise: Array) -> Array:
 
 def _factorise_panels(bordered: Array, ridge: Array) -> Factor:
     """A few rows at a time with no loop, as on an accelerator each turn of one is a launch."""
-    (size, batch), panels = ridge.shape, list[tuple[int, Array, Array]]()
+    (size, batch), panels = ridge.shape, list[tuple[int, Array, list[Array]]]()
     pivots: list[Array] = []
     for start in range(0, size + 1, _PANEL):
         block = bordered[start : start + _PANEL, start:]
@@ -95,7 +95,7 @@ def _factorise_panels(bordered: Array, ridge: Array) -> Factor:
             inverses.append(divide(1, pivots[-1]))
             for later in range(j + 1, len(lines)):
                 lines[later] -= lines[j][later] * inverses[-1] * lines[j]
-        panels.append((start, lax.optimization_barrier(jnp.stack(lines)), inverses))  # type: ignore[arg-type]
+        panels.append((start, lax.optimization_barrier(jnp.stack(lines)), inverses))
     upper = jnp.concatenate(
         [jnp.pad(rows, ((0, 0), (first, 0), (0, 0))) for first, rows, _ in panels]
     )

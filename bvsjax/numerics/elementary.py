@@ -23,7 +23,7 @@ _FORMATS: dict[str, tuple[Any, int, int, int]] = {
     "float32": (jnp.int32, 23, 127, 0x3F3504F3),
 }
 # Of log(1 + x) / x, for a mantissa of 1 + x.
-_LOG_SERIES = (
+_LOG_SERIES: list[Any] = (
     np.polynomial.Chebyshev.interpolate(lambda x: np.log1p(x) / x, 9, [-0.293, 0.415])
     .convert(kind=np.polynomial.Polynomial)
     .coef.tolist()

@@ -108,9 +108,8 @@ def assess(
         se, span = standard_error(*by_batch), num_samples // len(batches)
     if weights.size == 1:
         se = np.sqrt(variance)
-    starts = _compare_starts(
-        *(by_chain if num_chains > 1 else by_batch), replicates.num_superchains
-    )
+    compared = by_chain if num_chains > 1 else by_batch
+    starts = _compare_starts(compared[0], compared[1], replicates.num_superchains)
     remembered = starts.differ & (np.sqrt(starts.excess) > material)
     # The posterior variance holds the superchains' spread too, with divisor K rather than K − 1.
     within = np.maximum(variance - (starts.between - starts.se**2), 0)

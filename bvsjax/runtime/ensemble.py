@@ -32,6 +32,9 @@ class Ensemble:
     `guidance` and room for `slots` columns, if it takes them.
     """
 
+    like: Like
+    _kernel: Any
+
     def __init__(
         self,
         key: jax.Array,
@@ -169,7 +172,7 @@ class Ensemble:
         return jax.tree.unflatten(structure, [self._tuned.get(*pair) for pair in enumerate(leaves)])
 
     def _use(self, kernel: Kernel) -> None:
-        self._kernel: Any = place(self._devices, kernel)
+        self._kernel = place(self._devices, kernel)
         self.like = Like.of(self._kernel)
         count = self._watch.hosts.count
         self._budget = memory.Budget(

@@ -100,7 +100,7 @@ def enumerate_models(
             cutoffs = queued.pop(0) if queued else tally.cutoffs(split.num_heads, skip)
             for block in turn[watch.hosts.index :][:1]:
                 lane = number % len(engines)
-                future = threads[lane].submit(work.run, *block, cutoffs, engines[lane])
+                future = threads[lane].submit(work.run, block[0], block[1], cutoffs, engines[lane])
             pending.append(_Turn(cutoffs, future))
             collect(min(number, _QUEUED * len(engines)))
         collect(0)

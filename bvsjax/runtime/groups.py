@@ -88,7 +88,8 @@ class Groups:
 
         def run(group: Group) -> tuple[Any, list[tuple[int, Sums]]]:
             with jax.enable_x64(self._x64):  # the setting belongs to a thread
-                state, sums = group.state, None if self._on_cpu else self._zeros(group)
+                state = group.state
+                sums: Any = None if self._on_cpu else self._zeros(group)
                 for part in schedules:
                     if "refresh" in self._compiled:
                         state = self._compiled["refresh"](kernel, state)

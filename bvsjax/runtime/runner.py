@@ -9,12 +9,11 @@ import jax
 import numpy as np
 
 from bvsjax.kernels import Kernel
-from bvsjax.runtime import block, convergence
+from bvsjax.runtime import block, convergence, hosts
 from bvsjax.runtime.checkpoint import RECORDS
 from bvsjax.runtime.convergence import Assessment
 from bvsjax.runtime.ensemble import Ensemble, guided
 from bvsjax.runtime.forms import Form, quickest
-from bvsjax.runtime.hosts import is_cpu
 from bvsjax.runtime.migration import saved_window
 from bvsjax.runtime.replicates import Sums
 from bvsjax.runtime.settings import MOST_STEPS, Settings
@@ -82,7 +81,7 @@ class Runner:
             guidance, usual = scout.explore(), getattr(kernel, "slots", None)
             watch.begin("Compiling", 1)
             choices = scout.slots(usual) if usual else [None]
-            if len(choices) > 1 and not is_cpu(devices[0]):
+            if len(choices) > 1 and not hosts.is_cpu(devices[0]):
                 forms = [Form(guided(kernel, guidance, slots)) for slots in choices]
                 choices = choices[quickest(forms, devices, settings.num_chains) :]
             guidance, slots = self._agree((guidance, choices[0]))
@@ -98,7 +97,7 @@ class Runner:
         # A block must also outlast the copying of its sums, which for wide data is slow.
         copying = ensemble.on_cpu * 1.5e-6 * ensemble.num_terms * ensemble.num_chains
         self._block_seconds = max(_BLOCK_SECONDS, copying)
-        if window is None:
+        if chains is None or window is None:
             self._warm_up()
         else:
             self.window = Window(**saved_window(window, chains, ensemble.replicates))
@@ -303,7 +302,7 @@ class Runner:
         if self._scout is None or not self.disagreement():
             return False
         if (refuge := self._agree(self._scout.refuge(self.ensemble.like.state))) is not None:
-            self.ensemble.relocate(*refuge[0], refuge[1])
+            self.ensemble.relocate(refuge[0][0], refuge[0][1], refuge[1])
         return refuge is not None
 
     def _warm_up(self, longest: int = MOST_STEPS) -> None:

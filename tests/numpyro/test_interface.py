@@ -1,5 +1,7 @@
 """`ODAGibbs` under the rest of NumPyro, and the models that it refuses."""
 
+import types
+
 import arviz
 import jax
 import numpy as np
@@ -7,12 +9,12 @@ import numpyro
 import pytest
 from numpyro import distributions as dist
 from numpyro import handlers
-from numpyro.infer import MCMC, NUTS, Predictive, log_likelihood
+from numpyro.infer import MCMC, NUTS, Predictive, init_to_value, log_likelihood
 from scipy import stats
 
 import bvsjax as bvs
 from bvsjax.numpyro import ODAGibbs, regression
-from tests.helpers import run_python, small_table, split
+from tests.helpers import run_python, small_table, split, tiered
 
 X, Y = (stats.zscore(part) for part in split(small_table(20)))
 KEY = jax.random.key(0)
@@ -168,3 +170,36 @@ def plain(**options):
 def test_a_model_that_the_update_would_get_wrong_is_refused(wrong, message):
     with pytest.raises(bvs.InputError, match=message):
         ODAGibbs(NUTS(wrong)).init(KEY, 10)
+
+
+@pytest.mark.slow
+def test_init_to_value_takes_python_numbers_and_the_blocks_own_sites():
+    values = {"sigma": 2, "beta_included": [1, 0, 1, 0], "beta_coef": np.full(4, 0.5)}
+    kernel = ODAGibbs(NUTS(model, init_strategy=init_to_value(values=values)))
+    z = kernel.init(KEY, 10, None, (X, Y)).z
+    np.testing.assert_allclose(z["beta_coef"], [0.5, 0, 0.5, 0])
+    assert z["sigma"] == pytest.approx(np.log(2))
+
+
+HEURISTIC = """
+import sys, jax
+from numpyro.infer import MCMC, NUTS
+from tests.numpyro.test_interface import ODAGibbs, X, Y, model
+kernel = ODAGibbs(NUTS(model, find_heuristic_step_size=True))
+options = {"num_chains": 2, "chain_method": sys.argv[1], "progress_bar": False}
+mcmc = MCMC(kernel, num_warmup=100, num_samples=100, **options)
+mcmc.warmup(jax.random.key(0), X, Y)
+mcmc.run(jax.random.key(1), X, Y, extra_fields=["accept_prob"])
+print(mcmc.get_extra_fields()["accept_prob"].mean())
+"""
+
+
+@pytest.mark.parametrize("method", tiered(["vectorized", "parallel", "sequential"]))
+def test_the_search_for_a_step_size_works_under_every_chain_method(method):
+    assert float(run_python("-c", HEURISTIC, method, JAX_NUM_CPU_DEVICES="2")) > 0.6
+
+
+def test_float64_on_a_tpu_is_refused(x64, monkeypatch):
+    monkeypatch.setattr(jax, "local_devices", lambda: [types.SimpleNamespace(platform="tpu")])
+    with pytest.raises(bvs.InputError, match="A TPU has no float64"):
+        ODAGibbs(NUTS(model)).init(KEY, 10, None, (X, Y))
