@@ -28,16 +28,16 @@ from numpyro.infer import NUTS
 import bvsjax as bvs
 from benchmarks.common import EVEN_ODDS, verdict
 from bvsjax import priors
+from bvsjax.evidence.conjugate import Conjugate
 from bvsjax.exact.device_plan import DevicePlan
 from bvsjax.exact.engines import cast
 from bvsjax.exact.plan import Plan
 from bvsjax.exact.reduction import reduce_block
 from bvsjax.methods import choice
-from bvsjax.model.conjugate import Conjugate
 from bvsjax.numpyro import ODAGibbs, regression
-from bvsjax.posterior.draws import num_draws
-from bvsjax.runtime import block, cost, ensemble
-from bvsjax.runtime.programs import Like, Programs
+from bvsjax.prediction.draws import num_draws
+from bvsjax.runtime.chains import block, cost, ensemble
+from bvsjax.runtime.chains.programs import Like, Programs
 from bvsjax.search.scout import Scout
 from docs.generate import job_of
 

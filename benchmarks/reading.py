@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.common import describe_machine, verdict
-from bvsjax.data import building
+from bvsjax.design import building
 
 # The time a cell may grow by this much when a table is four times as large.
 MOST_GROWTH, MOST_SECONDS = 1.6, 10

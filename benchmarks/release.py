@@ -35,8 +35,9 @@ STEPS = """
 import json, sys, numpy as np, bvsjax as bvs
 from bvsjax.priors import *
 from benchmarks.common import load, timed_fit
-from bvsjax.runtime import convergence
-convergence.assess = lambda *given, whole=convergence.assess: whole(*given[:5])
+(convergence,) = (m for k, m in sys.modules.items() if k.endswith(".convergence") and "bvsjax" in k)
+count = 6 if "replicates" in convergence.assess.__code__.co_varnames[:2] else 5
+convergence.assess = lambda *given, whole=convergence.assess: whole(*given[:count])
 data, options = load(sys.argv[1]), eval(f"dict({sys.argv[2]})")
 timed_fit(data, **(options | {"num_warmup": 0, "num_samples": 2}))
 fits = [timed_fit(data, seed=seed, **options) for seed in range(int(sys.argv[3]))]

@@ -5,15 +5,15 @@ The public interface is the names listed here, and those in `datasets`, `kernels
 """
 
 from bvsjax import datasets, kernels, priors
-from bvsjax.data.files import read_table
 from bvsjax.errors import ConvergenceWarning, InputError, InputWarning
-from bvsjax.fitting import fit
-from bvsjax.loading import load
+from bvsjax.fitting.fit import fit
+from bvsjax.fitting.load import load
 from bvsjax.methods.enumerating import Exact, Screen
 from bvsjax.methods.sampling import MC3, ODA, Gibbs, Informed, Metropolis
 from bvsjax.model.assembly import prepare
-from bvsjax.posterior.result import Posterior
-from bvsjax.runtime.run import run_chains
+from bvsjax.reading.files import read_table
+from bvsjax.result.posterior import Posterior
+from bvsjax.runtime.chains.run import run_chains
 
 __version__ = "0.1.0"
 

@@ -3,6 +3,7 @@
 import difflib
 import math
 import numbers
+import warnings
 from collections.abc import Iterable, Sequence
 
 
@@ -73,3 +74,10 @@ def check_flag(name: str, value: object) -> bool:
     if value not in (True, False):
         raise InputError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
+
+
+def warn(messages: list[str], category: type[Warning]) -> list[str]:
+    """Issue each as from the line that called our caller, and return them to be kept."""
+    for message in messages:
+        warnings.warn(message, category, stacklevel=3)
+    return messages

@@ -1,6 +1,6 @@
 """Priors on the coefficients, the models and the noise."""
 
-from bvsjax.model.priors import (
+from bvsjax.model.prior.stated import (
     BIC,
     Bernoulli,
     BetaBinomial,

@@ -13,7 +13,7 @@ import bvsjax.numpyro
 from bvsjax import priors
 from bvsjax.methods import choice
 from bvsjax.model.families import FAMILIES
-from bvsjax.posterior.spread import Spread
+from bvsjax.result.spread import Spread
 
 HERE = Path(__file__).parent
 SLABS = [

@@ -8,12 +8,12 @@ import numpy as np
 from scipy import special
 
 from bvsjax.checks.likelihood import Likelihood, Test
-from bvsjax.data import formulas
-from bvsjax.data.design import Design
+from bvsjax.design.design import Design
 from bvsjax.errors import listed
-from bvsjax.model.space import Models
+from bvsjax.estimators.findings import Findings
+from bvsjax.formula import formulas
+from bvsjax.model.prior.space import Models
 from bvsjax.model.sufficient import Floats
-from bvsjax.posterior.findings import Findings
 from bvsjax.search.landscape import Landscape
 from bvsjax.search.modes import Search
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from bvsjax.checks.likelihood import PERFECT, Likelihood
-from bvsjax.data.design import Design
+from bvsjax.design.design import Design
 from bvsjax.errors import listed
 from bvsjax.model.problem import Problem, Rows
 from bvsjax.model.separation import separating_terms

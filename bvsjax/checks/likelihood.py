@@ -8,8 +8,8 @@ from scipy import linalg, special
 
 from bvsjax.model.aliasing import independent
 from bvsjax.model.bordered import Bordered
+from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem
-from bvsjax.model.space import Models
 from bvsjax.model.sufficient import Floats
 from bvsjax.search import laplace
 from bvsjax.search.landscape import Landscape

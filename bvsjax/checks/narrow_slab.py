@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import linalg, special
 
-from bvsjax.model import priors
+from bvsjax.model.prior import stated as priors
+from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem
-from bvsjax.model.space import Models
 
 # Warn when the slab alone inflates the noise deviation by this factor.
 _MOST_INFLATION = 1.5

@@ -9,11 +9,11 @@ import numpy as np
 from scipy import linalg, special
 
 from bvsjax.checks.likelihood import Likelihood
-from bvsjax.data.design import Design
+from bvsjax.design.design import Design
+from bvsjax.estimators.findings import Findings
 from bvsjax.model.bordered import Indices
-from bvsjax.model.space import Models
+from bvsjax.model.prior.space import Models
 from bvsjax.model.sufficient import Floats
-from bvsjax.posterior.findings import Findings
 
 _MOST_SWAY = 0.4
 _MOST_FACTORS, _MOST_LEVELS, _TRIED, _MOST_NAMED = 64, 200, 3, 5

@@ -7,10 +7,10 @@ import numpy as np
 from bvsjax.checks import family, narrow_slab, reference_level
 from bvsjax.checks.conflict import Comparison
 from bvsjax.checks.likelihood import Likelihood
+from bvsjax.estimators.coefficient_chains import Drawn
+from bvsjax.estimators.findings import Findings
 from bvsjax.methods.method import Job
 from bvsjax.model.sufficient import Floats
-from bvsjax.posterior.drawn import Drawn
-from bvsjax.posterior.findings import Findings
 from bvsjax.search import laplace
 from bvsjax.search.modes import Search
 from bvsjax.search.threads import sparing_threads

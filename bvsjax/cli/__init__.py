@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from bvsjax.cli import arguments, commands
 from bvsjax.errors import InputError
-from bvsjax.posterior.summary import printable
+from bvsjax.result.rendering import printable
 
 _BAD_INPUT, _FAILED, _INTERRUPTED = 2, 1, 130
 

@@ -13,8 +13,8 @@ import pandas as pd
 import bvsjax as bvs
 from bvsjax.cli.arguments import READING
 from bvsjax.errors import InputError
-from bvsjax.posterior import export, report
-from bvsjax.posterior.summary import printable
+from bvsjax.result import export, summary
+from bvsjax.result.rendering import printable
 from bvsjax.runtime import archive
 
 _PLOTS = ("inclusion", "models", "coef", "size", "joint", "convergence", "residuals")
@@ -70,7 +70,7 @@ def _result(post: bvs.Posterior, others: pd.DataFrame | None, as_json: bool) -> 
         return _json(export.as_json(post)) if as_json else post.summary()
     if as_json:
         return _json(export.as_json(post) | {"sensitivity": others.to_dict()})
-    return f"{post.summary()}\n\n{report.sensitivity_table(others).text()}"
+    return f"{post.summary()}\n\n{summary.sensitivity_table(others).text()}"
 
 
 def _outputs(options: dict[str, Any], *names: str) -> list[Any]:

@@ -13,8 +13,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from bvsjax.data.files import read_table
 from bvsjax.errors import check_choice
+from bvsjax.reading.files import read_table
 
 __all__ = ["load", "names", "path"]
 

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from bvsjax.evidence.bayes_factor import POSSIBLE
 from bvsjax.exact.engines import cast
 from bvsjax.exact.plan import Plan, arrivals
 from bvsjax.exact.ranges import Range, Ranges, unrank
@@ -13,8 +14,7 @@ from bvsjax.exact.reduction import Listed, Reduced, Shared, reduce_block
 from bvsjax.exact.tally import Cutoffs, Keyed, Part, Sums, Tally
 from bvsjax.exact.tree import RUN, Moments, values_a_head
 from bvsjax.model.bordered import Indices
-from bvsjax.model.evidence import POSSIBLE
-from bvsjax.model.space import Models
+from bvsjax.model.prior.space import Models
 from bvsjax.numerics.arrays import log_total
 
 # A group fills the device for a millisecond or so, and a block hides the host's part.

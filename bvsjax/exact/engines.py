@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from bvsjax.evidence.bayes_factor import POSSIBLE
 from bvsjax.exact.tree import RUN, Leaves, Roots, Tail, grow
-from bvsjax.model.evidence import POSSIBLE
 from bvsjax.model.sufficient import Floats
 from bvsjax.numerics.elementary import exp
 

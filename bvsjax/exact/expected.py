@@ -9,16 +9,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from bvsjax.evidence.conjugate import Conjugate
+from bvsjax.evidence.expected_posterior import Expected
 from bvsjax.exact.plan import Engine, shape_blocks
 from bvsjax.exact.prior import SubtreePrior
 from bvsjax.exact.split import Split, choose_split
 from bvsjax.exact.tally import Cutoffs, Keyed, Part, Sums, Tally, highest
 from bvsjax.exact.tree import Moments, Roots, Tail, descend
 from bvsjax.model.bordered import Indices
-from bvsjax.model.conjugate import Conjugate
-from bvsjax.model.expected import Expected
+from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem
-from bvsjax.model.space import Models
 from bvsjax.model.sufficient import Floats
 from bvsjax.numerics.arrays import log_total
 from bvsjax.numerics.elimination import Pivot, eliminate, restore

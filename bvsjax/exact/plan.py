@@ -6,14 +6,14 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from bvsjax.evidence.bayes_factor import POSSIBLE
+from bvsjax.evidence.conjugate import Conjugate, Fits
 from bvsjax.exact.prior import SubtreePrior
 from bvsjax.exact.split import MOST_VALUES, choose_split, rank_terms
 from bvsjax.exact.tally import Cutoffs, Keyed, Part, Sums, Tally, highest
 from bvsjax.exact.tree import RUN, Leaves, Moments, Roots, Tail, values_a_head
 from bvsjax.model.bordered import Bordered, Indices
-from bvsjax.model.conjugate import Conjugate, Fits
-from bvsjax.model.evidence import POSSIBLE
-from bvsjax.model.space import Models
+from bvsjax.model.prior.space import Models
 from bvsjax.model.sufficient import Floats
 from bvsjax.numerics.arrays import log_total
 from bvsjax.numerics.elimination import restore

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bvsjax.model.bordered import Indices
-from bvsjax.model.space import Models, ModelSpace
+from bvsjax.model.prior.space import Models, ModelSpace
 from bvsjax.model.sufficient import Floats
 
 

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from bvsjax.evidence.bayes_factor import POSSIBLE
 from bvsjax.exact.ranges import unrank
 from bvsjax.exact.tree import Leaves, Roots, Tail, grow
-from bvsjax.model.evidence import POSSIBLE
 from bvsjax.numerics.elementary import dot, exp, take
 from bvsjax.numerics.elimination import Pivot, eliminate, restore
 

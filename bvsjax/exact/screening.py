@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bvsjax.evidence.conjugate import Conjugate
 from bvsjax.model.bordered import Indices
-from bvsjax.model.conjugate import Conjugate
-from bvsjax.model.space import Models
+from bvsjax.model.prior.space import Models
 from bvsjax.model.sufficient import Floats
 
 _MOST_PASSES = 4

@@ -7,7 +7,7 @@ import numpy as np
 
 from bvsjax.exact.tree import Moments
 from bvsjax.model.bordered import Indices
-from bvsjax.model.space import Models
+from bvsjax.model.prior.space import Models
 from bvsjax.model.sufficient import Floats
 
 # However little they weigh, this many of the best models are never skipped.

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from bvsjax.model.evidence import POSSIBLE, Evidence
+from bvsjax.evidence.bayes_factor import POSSIBLE, Evidence
 from bvsjax.numerics.arrays import add_to_corner, exp, namespace, settle
 from bvsjax.numerics.elimination import Pivot, eliminate, restore
 

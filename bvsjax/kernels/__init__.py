@@ -1,14 +1,14 @@
 """Pure Markov kernels. Each moves one chain; `bvsjax.run_chains` runs many."""
 
-from bvsjax.kernels._contract import Info, Kernel
-from bvsjax.kernels._geweke import geweke
-from bvsjax.kernels._gibbs import gibbs
-from bvsjax.kernels._informed import informed
-from bvsjax.kernels._jump import jump
-from bvsjax.kernels._kuo_mallick import kuo_mallick
-from bvsjax.kernels._mc3 import mc3
-from bvsjax.kernels._metropolis import metropolis
-from bvsjax.kernels._oda_forms import oda
+from bvsjax.kernels._collapsed.gibbs import gibbs
+from bvsjax.kernels._collapsed.informed import informed
+from bvsjax.kernels._collapsed.metropolis import metropolis
+from bvsjax.kernels._glm.geweke import geweke
+from bvsjax.kernels._glm.jump import jump
+from bvsjax.kernels._glm.kuo_mallick import kuo_mallick
+from bvsjax.kernels._mc3.sampler import mc3
+from bvsjax.kernels._oda.forms import oda
+from bvsjax.kernels._shared.contract import Info, Kernel
 
 __all__ = [
     "Info",

@@ -3,16 +3,25 @@
 import numpy as np
 
 from bvsjax.errors import InputError, unknown
-from bvsjax.kernels._oda_forms import objection
+from bvsjax.kernels._oda.forms import objection
 from bvsjax.methods.enumerating import Exact, Screen
 from bvsjax.methods.method import Job, Method
 from bvsjax.methods.sampling import MC3, ODA, Geweke, Gibbs, Informed, Jump, KuoMallick, Metropolis
 from bvsjax.model.problem import Problem
 
-METHODS: dict[str, type[Method]] = {
-    method.name: method
-    for method in (Exact, Informed, Gibbs, Metropolis, ODA, Jump, Geweke, KuoMallick, MC3, Screen)
-}
+_KINDS = (
+    Exact,
+    Informed,
+    Gibbs,
+    Metropolis,
+    ODA,
+    Jump,
+    Geweke,
+    KuoMallick,
+    MC3,
+    Screen,
+)
+METHODS: dict[str, type[Method]] = {kind.name: kind for kind in _KINDS}
 
 # A longer enumeration has to be asked for by name.
 _MOST_UNASKED_HOURS = 1

@@ -8,23 +8,23 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 
 from bvsjax.errors import check_count, counted, listed
+from bvsjax.estimators import rounding
+from bvsjax.estimators.diagnostics import Diagnostics, tables
+from bvsjax.estimators.enumeration import Enumerated, check_possible
+from bvsjax.estimators.expected_posterior import ExpectedEnumerated
+from bvsjax.estimators.findings import Findings
+from bvsjax.evidence.conjugate import Conjugate, objection
+from bvsjax.evidence.expected_posterior import Expected
 from bvsjax.exact.expected import ExpectedPlan
 from bvsjax.exact.plan import Plan
 from bvsjax.exact.screening import screen
 from bvsjax.exact.split import Split, choose_split
 from bvsjax.exact.tally import Tally
 from bvsjax.methods.method import Job, Method, Outcome
-from bvsjax.model.conjugate import Conjugate, objection
-from bvsjax.model.expected import Expected
+from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem, check_range
-from bvsjax.model.space import Models
 from bvsjax.model.sufficient import Floats
-from bvsjax.posterior import checks
-from bvsjax.posterior.diagnostics import Diagnostics, tables
-from bvsjax.posterior.draws import num_draws
-from bvsjax.posterior.enumerated import Enumerated, check_possible
-from bvsjax.posterior.expected import ExpectedEnumerated
-from bvsjax.posterior.findings import Findings
+from bvsjax.prediction.draws import num_draws
 from bvsjax.runtime.enumeration import enumerate_models
 from bvsjax.runtime.watch import Watch
 
@@ -174,11 +174,11 @@ def _enumerate(
             f"{screened[without].sum():.2g} in all"
         )
     findings = Enumerated(conjugate, job.seed, dtype, tally, without, finished, doubt)
-    leading = findings.listed(checks.MODELS_CHECKED)
-    if rounding := checks.rounded_scores(conjugate, *leading, dtype):
-        problems.append(rounding)
+    leading = findings.listed(rounding.MODELS_CHECKED)
+    if lost := rounding.rounded_scores(conjugate, *leading, dtype):
+        problems.append(lost)
     if tally.singular is not None:
-        terms = checks.dependent_terms(conjugate, tally.singular)
+        terms = rounding.dependent_terms(conjugate, tally.singular)
         if terms is None:
             problems.append(f"the columns are too collinear for {dtype} (use dtype='float64')")
         else:
@@ -208,8 +208,8 @@ def _enumerate_expected(job: Job, draws: int | None, watch: Watch) -> Outcome:
     # After a halt this pass stops at once, and what it has must not be taken up later.
     tally, finished = enumerate_models(plan, job.hardware, watch, stage="sums" if whole else None)
     findings, problems = ExpectedEnumerated(expected, job.seed, first, tally, finished), []
-    if rounding := checks.rounded_expected(expected, findings.listed(8)[0], job.hardware.dtype):
-        problems.append(rounding)
+    if lost := rounding.rounded_expected(expected, findings.listed(8)[0], job.hardware.dtype):
+        problems.append(lost)
     if finished and (error := findings.inclusion_se.max()) > job.settings.tolerance:
         problems.append(
             f"the largest Monte Carlo error is {error:.2g}, above the tolerance of "

@@ -7,13 +7,13 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from bvsjax.data.design import Design
+from bvsjax.design.design import Design
+from bvsjax.estimators.diagnostics import Diagnostics
+from bvsjax.estimators.findings import Findings
 from bvsjax.exact.expected import split_expected
 from bvsjax.exact.split import Split, choose_split
 from bvsjax.model.problem import Problem
-from bvsjax.posterior.diagnostics import Diagnostics
-from bvsjax.posterior.findings import Findings
-from bvsjax.runtime.enumeration import Hardware
+from bvsjax.runtime.hardware import Hardware
 from bvsjax.runtime.settings import Settings
 from bvsjax.runtime.watch import Watch
 from bvsjax.search.dependence import Dependence

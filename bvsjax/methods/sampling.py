@@ -10,31 +10,33 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 
-from bvsjax.kernels import Kernel, _mc3, _walk
-from bvsjax.kernels import _oda_forms as _oda
-from bvsjax.kernels._general import General
-from bvsjax.kernels._geweke import GewekeKernel
-from bvsjax.kernels._gibbs import GibbsKernel
-from bvsjax.kernels._informed import InformedKernel
-from bvsjax.kernels._jump import JumpKernel
-from bvsjax.kernels._kuo_mallick import KuoMallickKernel
-from bvsjax.kernels._metropolis import MetropolisKernel
+from bvsjax.estimators.chains import Sampled
+from bvsjax.estimators.coefficient_chains import Drawn
+from bvsjax.estimators.collapsed_chains import Walked
+from bvsjax.estimators.diagnostics import Diagnostics, tables
+from bvsjax.estimators.expected_posterior import ExpectedSampled
+from bvsjax.estimators.oda import Augmented
+from bvsjax.evidence.conjugate import Conjugate
+from bvsjax.kernels import Kernel
+from bvsjax.kernels._collapsed import walk
+from bvsjax.kernels._collapsed.gibbs import GibbsKernel
+from bvsjax.kernels._collapsed.informed import InformedKernel
+from bvsjax.kernels._collapsed.metropolis import MetropolisKernel
+from bvsjax.kernels._glm.common_moves import General
+from bvsjax.kernels._glm.geweke import GewekeKernel
+from bvsjax.kernels._glm.jump import JumpKernel
+from bvsjax.kernels._glm.kuo_mallick import KuoMallickKernel
+from bvsjax.kernels._mc3 import sampler as mc3
+from bvsjax.kernels._oda import forms as oda_forms
 from bvsjax.methods.method import Job, Method, Outcome
-from bvsjax.model.conjugate import Conjugate
 from bvsjax.model.problem import Problem, cast, check_range
-from bvsjax.posterior.augmented import Augmented
-from bvsjax.posterior.diagnostics import Diagnostics, tables
-from bvsjax.posterior.drawn import Drawn
-from bvsjax.posterior.expected import ExpectedSampled
-from bvsjax.posterior.sampled import Sampled
-from bvsjax.posterior.walked import Walked
 from bvsjax.runtime import hosts
-from bvsjax.runtime.convergence import Estimates
-from bvsjax.runtime.enumeration import Hardware
-from bvsjax.runtime.forms import Form, quickest
+from bvsjax.runtime.chains.convergence import Estimates
+from bvsjax.runtime.chains.forms import Form, quickest
+from bvsjax.runtime.chains.migration import layout_of
+from bvsjax.runtime.chains.run import Run, run
+from bvsjax.runtime.hardware import Hardware
 from bvsjax.runtime.hosts import check_compiling, resolve_devices
-from bvsjax.runtime.run import Run, run
-from bvsjax.runtime.runner import layout_of
 from bvsjax.runtime.settings import Settings
 from bvsjax.runtime.watch import Watch
 from bvsjax.search.scout import Scout
@@ -96,7 +98,9 @@ class Sampler(Method):
         forms, saved = self._forms(problem, hardware.dtype), watch.layout("chains")
         first = next(forms)
         if saved is not None:
-            alike = (f for f in itertools.chain([first], forms) if layout_of(f.kernel) == saved)
+            alike = (
+                f for f in itertools.chain([first], forms) if layout_of(f.kernel, saved) == saved
+            )
             return next(alike, first).kernel
         every = [first] if hosts.is_cpu(hardware.devices[0]) else [first, *forms]
         best = quickest(every, hardware.devices, settings.num_chains)
@@ -225,26 +229,28 @@ class ODA(_Drawing):
         "ODA moves slowly when many predictors are strongly correlated, or an event is rare, and "
         "method='auto' then does better."
     )
-    form: _oda.Form = "auto"
-    diagonal: _oda.Diagonal = "tuned"
+    form: oda_forms.Form = "auto"
+    diagonal: oda_forms.Diagonal = "tuned"
 
     def __post_init__(self) -> None:
-        _oda.check_options(self.form, self.diagonal)
+        oda_forms.check_options(self.form, self.diagonal)
 
     def _objection(self, job: Job) -> str | None:
-        return _oda.objection(job.problem, self.form)
+        return oda_forms.objection(job.problem, self.form)
 
     def _build(self, problem: Problem, dtype: np.dtype[Any]) -> Kernel:
-        return _oda.oda(cast(problem, dtype), form=self.form, diagonal=self.diagonal)
+        return oda_forms.oda(cast(problem, dtype), form=self.form, diagonal=self.diagonal)
 
     def _forms(self, problem: Problem, dtype: np.dtype[Any]) -> Iterator[Form]:
         kernel: Any = self._build(problem, dtype)
-        yield Form(kernel, _oda.WORTH.get(getattr(kernel, "form", ""), 1))
-        small = problem.family == "gaussian" and problem.num_columns <= _oda.MOST_TRIED_COLLAPSED
+        yield Form(kernel, oda_forms.WORTH.get(getattr(kernel, "form", ""), 1))
+        small = (
+            problem.family == "gaussian" and problem.num_columns <= oda_forms.MOST_TRIED_COLLAPSED
+        )
         if self.form == "auto" and problem.space.independent and small:
-            (other,) = _oda.WORTH.keys() - {kernel.form}
+            (other,) = oda_forms.WORTH.keys() - {kernel.form}
             options = dataclasses.replace(self, form=other)  # type: ignore[arg-type]
-            yield Form(options._build(problem, dtype), _oda.WORTH[other])
+            yield Form(options._build(problem, dtype), oda_forms.WORTH[other])
 
     def _describe(self, kernel: Any, state: Any) -> str:
         if not kernel.problem.space.independent:
@@ -256,21 +262,21 @@ class ODA(_Drawing):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class _Collapsed(Sampler):
-    _kernel: ClassVar[type[_walk.Walk]]
+class Collapsed(Sampler):
+    _kernel: ClassVar[type[walk.Walk]]
     _details: ClassVar[str]
     _advice: ClassVar[str] = "If it is not, try method='informed', which mixes best."
-    form: _walk.Form = "auto"
+    form: walk.Form = "auto"
 
     def __post_init__(self) -> None:
-        _walk.check_form(self.form)
+        walk.check_form(self.form)
 
     @property
     def _any_form(self) -> bool:
         return self.form == "auto"
 
     def _objection(self, job: Job) -> str | None:
-        return _walk.objection(job.problem, self.form)
+        return walk.objection(job.problem, self.form)
 
     def _build(self, problem: Problem, dtype: np.dtype[Any]) -> Kernel:
         check_range(problem, dtype)
@@ -283,20 +289,20 @@ class _Collapsed(Sampler):
         return Walked(Conjugate(problem, reduce=False), run, seed)
 
 
-class Informed(_Collapsed):
+class Informed(Collapsed):
     """Options for the informed sampler, to pass as `method`: `form`, as in its kernel."""
 
     name, _kernel, _details = "informed", InformedKernel, "weighted tempered Gibbs"
     _advice = "If it is not, the posterior may have modes that are far apart."
 
 
-class Gibbs(_Collapsed):
+class Gibbs(Collapsed):
     """Options for single-site Gibbs sampling, to pass as `method`: `form`, as in its kernel."""
 
     name, _kernel, _details = "gibbs", GibbsKernel, "collapsed single-site"
 
 
-class Metropolis(_Collapsed):
+class Metropolis(Collapsed):
     """Options for the Metropolis sampler, to pass as `method`: `form`, as in its kernel."""
 
     name, _kernel, _details = "metropolis", MetropolisKernel, "add, delete and swap"
@@ -308,16 +314,16 @@ class MC3(Sampler):
 
     name: ClassVar[str] = "mc3"
     _advice: ClassVar[str] = "If it is not, try method=MC3(form='collapsed'), which mixes best."
-    form: _mc3.Form = "imaginary"
+    form: mc3.Form = "imaginary"
 
     def __post_init__(self) -> None:
-        _mc3.check_form(self.form)
+        mc3.check_form(self.form)
 
     def _objection(self, job: Job) -> str | None:
-        return _mc3.objection(job.problem)
+        return mc3.objection(job.problem)
 
     def _build(self, problem: Problem, dtype: np.dtype[Any]) -> Kernel:
-        return _mc3.MC3Kernel.build(problem, self.form, dtype)
+        return mc3.MC3Kernel.build(problem, self.form, dtype)
 
     def _describe(self, kernel: Any, state: Any) -> str:
         return f"{self.form} form"

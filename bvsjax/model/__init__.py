@@ -1,1 +1,1 @@
-"""Private: the priors and the `Problem`, which together say what the posterior is."""
+"""Private: the `Problem`, which says what the posterior is."""

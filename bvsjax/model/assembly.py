@@ -8,15 +8,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bvsjax.errors import InputError, check_count, check_flag, counted
-from bvsjax.model import priors, sufficient
+from bvsjax.model import sufficient
 from bvsjax.model.bordered import Indices
 from bvsjax.model.families import FAMILIES, FamilyName, check_responses, resolve_family
+from bvsjax.model.prior import stated as priors
+from bvsjax.model.prior.space import ModelSpace, close_needs, default_model_prior, resolve_space
+from bvsjax.model.prior.stated import resolve_slab
+from bvsjax.model.prior.training import Training, check_size, choose_training, without_flat
 from bvsjax.model.problem import DEFAULT_PRIOR, Fixed, Flat, Problem, Rows, cast
 from bvsjax.model.projection import Covariates, Projection
-from bvsjax.model.slabs import resolve_slab
-from bvsjax.model.space import ModelSpace, close_needs, default_model_prior, resolve_space
 from bvsjax.model.sufficient import Floats, Sufficient
-from bvsjax.model.training import Training, check_size, choose_training, without_flat
 
 
 class Origin(NamedTuple):
@@ -170,8 +171,8 @@ def assemble(
 
 def needs_full_rank(prior: object) -> bool:
     """Whether a prior rules out every model whose columns are dependent."""
-    zellner = priors.GPrior | priors.ZellnerSiow | priors.HyperG | priors.BIC
-    return isinstance(prior, zellner | priors.ExpectedPosterior)
+    zellner = isinstance(prior, priors.CoefficientPrior) and prior._slab(1).zellner is not None
+    return zellner or isinstance(prior, priors.ExpectedPosterior)
 
 
 def _flat(data: Sufficient, origin: Origin, gaussian: bool) -> Flat | None:

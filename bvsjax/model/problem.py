@@ -13,12 +13,13 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import linalg
 
 from bvsjax.errors import InputError
-from bvsjax.model import priors, sufficient
+from bvsjax.model import sufficient
 from bvsjax.model.bordered import Bordered
-from bvsjax.model.slabs import Mixture, Sparing, Zellner
-from bvsjax.model.space import ModelSpace
+from bvsjax.model.prior import stated as priors
+from bvsjax.model.prior.slabs import Mixture, Sparing, Zellner
+from bvsjax.model.prior.space import ModelSpace
+from bvsjax.model.prior.training import Training
 from bvsjax.model.sufficient import Sufficient
-from bvsjax.model.training import Training
 from bvsjax.numerics.elementary import dot
 
 DEFAULT_PRIOR = priors.Normal(1.0)

@@ -5,8 +5,8 @@ import scipy
 
 from bvsjax.model.bordered import Indices
 from bvsjax.model.families import FAMILIES
+from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem, Rows
-from bvsjax.model.space import Models
 from bvsjax.model.sufficient import Floats
 
 _BATCH, _MOST_ROUNDS = 256, 20

@@ -17,7 +17,7 @@ from numpyro.infer.util import constrain_fn
 from numpyro.util import is_prng_key
 
 from bvsjax.errors import InputError, unknown
-from bvsjax.kernels._block import Design, build_design, update
+from bvsjax.kernels._oda.within_gibbs import Design, build_design, update
 from bvsjax.numpyro._inspect import Sites, check_model, find_blocks, latent_values
 from bvsjax.numpyro._regression import Block, Family
 from bvsjax.runtime.hosts import check_compiling

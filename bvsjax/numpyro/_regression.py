@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from numpyro import distributions as dist
 
 from bvsjax.errors import InputError, check_choice
-from bvsjax.kernels._block import Given
+from bvsjax.kernels._oda.within_gibbs import Given
 from bvsjax.model.assembly import widths_of
 from bvsjax.model.families import FAMILIES, check_responses
 from bvsjax.model.sufficient import check_finite

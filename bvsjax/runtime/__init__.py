@@ -1,1 +1,1 @@
-"""Private: the one runner. Only this layer knows about chains, devices and stopping."""
+"""Private: what any long job needs: devices, hosts, a progress bar, Ctrl-C and checkpoints."""

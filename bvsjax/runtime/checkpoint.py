@@ -1,27 +1,21 @@
 """Keep a job's progress in a file, so that the same call can take it up again."""
 
-import dataclasses
-import hashlib
 import logging
 import time
+from collections.abc import Callable
 from typing import Any
-
-import jax
-import numpy as np
 
 from bvsjax.errors import InputError, listed
 from bvsjax.exact import tally
-from bvsjax.kernels._guidance import Guidance, Heat
-from bvsjax.kernels._hops import Hops
-from bvsjax.model.custom import CustomPrior
-from bvsjax.model.problem import OPTIONAL
+from bvsjax.kernels._shared.guidance import Guidance, Heat
+from bvsjax.kernels._shared.hops import Hops
 from bvsjax.runtime import archive
 from bvsjax.runtime.hosts import Hosts
+from bvsjax.runtime.identity import Identity, differences
 
 RECORDS = tally.RECORDS | {"Guidance": Guidance, "Heat": Heat, "Hops": Hops}
 FORMAT = archive.Format("checkpoint", 3, RECORDS)
 
-Identity = dict[str, str]  # whatever decides a job's result, by the name that a user knows it by
 
 # Writes are this far apart, or further if they would take more than a share of the time.
 _LEAST_SECONDS, _MOST_SHARE = 1.0, 0.05
@@ -30,7 +24,11 @@ _LEAST_SECONDS, _MOST_SHARE = 1.0, 0.05
 class Checkpoint:
     """The state of each stage of a job. The first process alone reads and writes the file."""
 
-    def __init__(self, path: object, identity: Identity, hosts: Hosts) -> None:
+    def __init__(
+        self, path: object, identity: Identity, hosts: Hosts, earlier: Callable[[], Identity] = dict
+    ) -> None:
+        """`earlier` gives the job's identity in format 1, if that was another."""
+        self._earlier = earlier
         self._path, self._identity = archive.as_path("checkpoint", path), identity
         self._writes, self._next_write = hosts.index == 0, 0.0
         self._layouts: dict[str, str] = {}
@@ -84,10 +82,9 @@ class Checkpoint:
         if self._path.exists():
             content = FORMAT.read(self._path)
             with FORMAT.blaming(self._path):
-                stages, changed = (
-                    dict(content["stages"]),
-                    differences(content["identity"], self._identity),
-                )
+                stages, stored = dict(content["stages"]), content["identity"]
+                former = self._earlier() if stored.keys() != self._identity.keys() else {}
+                changed = differences(stored, former or self._identity)
             if changed:
                 raise InputError(
                     f"The checkpoint {self._path} is from another run, which differs in "
@@ -95,43 +92,3 @@ class Checkpoint:
                 )
         archive.remove_partials(self._path)
         return stages
-
-
-def differences(first: Identity, second: Identity) -> list[str]:
-    """The names on which two identities disagree."""
-    return [name for name in first | second if first.get(name) != second.get(name)]
-
-
-def structure(tree: Any) -> list[Any]:
-    """What a pytree holds besides its leaves, in a form that is the same in every process."""
-
-    def describe(part: Any) -> Any:
-        if isinstance(part, CustomPrior):
-            return part.fingerprint()
-        if isinstance(part, tuple | list):
-            return [describe(item) for item in part]
-        # Any other object might print its address.
-        return repr(part) if isinstance(part, str | int | float | None) else type(part).__name__
-
-    def visit(node: Any) -> list[Any]:
-        kind, static = node.node_data() or (type(None), None)
-        children = node.children()
-        if dataclasses.is_dataclass(kind):
-            optional = sum(field.metadata == OPTIONAL for field in dataclasses.fields(kind))
-            while optional and not children[-1].num_leaves:
-                children, optional = children[:-1], optional - 1
-        return [kind.__name__, describe(static), *map(visit, children)]
-
-    return visit(jax.tree.structure(tree))
-
-
-def digest(tree: Any) -> str:
-    """A fingerprint of the arrays and text in a pytree."""
-    total = hashlib.sha256()
-    for leaf in jax.tree.leaves(tree):
-        array = np.atleast_1d(leaf)
-        total.update(f"{array.dtype.str}{array.shape}".encode())
-        length = max(2**22 * len(array) // max(array.size, 1), 1)
-        for start in range(0, len(array), length):
-            total.update(array[start : start + length].tobytes())
-    return total.hexdigest()

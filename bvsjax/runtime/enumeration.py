@@ -2,12 +2,10 @@
 
 import collections
 import contextlib
-import dataclasses
 import itertools
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from bvsjax.exact.device_plan import MOST_TOP, DevicePlan, Reducer
@@ -16,8 +14,9 @@ from bvsjax.exact.expected import ExpectedPlan
 from bvsjax.exact.plan import Plan
 from bvsjax.exact.tally import Cutoffs, Part, Tally
 from bvsjax.runtime import hosts
-from bvsjax.runtime.checkpoint import digest
+from bvsjax.runtime.hardware import Hardware
 from bvsjax.runtime.hosts import cores
+from bvsjax.runtime.identity import digest
 from bvsjax.runtime.watch import Watch
 
 AnyPlan = Plan | ExpectedPlan
@@ -25,26 +24,6 @@ AnyPlan = Plan | ExpectedPlan
 _LONG_SECONDS = 20.0  # on one core: worth compiling for an accelerator, if not for a CPU
 _QUEUED = 3  # blocks for each thread
 _MOST_HOST_THREADS = 4  # beyond which they would only wait for the interpreter
-
-
-@dataclasses.dataclass(frozen=True)
-class Hardware:
-    """Where a method runs, and in what precision."""
-
-    devices: list[Any]
-    dtype: np.dtype[Any]
-
-    @property
-    def cores(self) -> int:
-        """How many CPU cores it is worth. For an accelerator that is a guess."""
-        return cores() if self.devices[0].platform == "cpu" else 16 * len(self.devices)
-
-    def in_float64(self) -> "Hardware":
-        """The same devices, unless they have no float64."""
-        on_tpu = self.devices[0].platform == "tpu"
-        return Hardware(
-            jax.local_devices(backend="cpu") if on_tpu else self.devices, np.dtype(float)
-        )
 
 
 class _Turn(NamedTuple):

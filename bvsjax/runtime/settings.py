@@ -3,7 +3,7 @@
 import dataclasses
 
 from bvsjax.errors import check_count, check_flag, check_positive
-from bvsjax.runtime.checkpoint import Identity
+from bvsjax.runtime.identity import Identity
 
 MOST_STEPS = 2**30
 

@@ -14,8 +14,9 @@ import jax
 from tqdm import tqdm
 
 from bvsjax.errors import InputError, listed
-from bvsjax.runtime.checkpoint import RECORDS, Checkpoint, Identity, differences
+from bvsjax.runtime.checkpoint import RECORDS, Checkpoint
 from bvsjax.runtime.hosts import Hosts
+from bvsjax.runtime.identity import Identity, differences
 
 _BAR = (
     "{desc}: {percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} {unit} [{elapsed}<{remaining}{postfix}]"
@@ -43,6 +44,7 @@ class Watch:
         hosts: Hosts | None = None,
         checkpoint: object = None,
         identify: Callable[[], Identity] = dict,
+        earlier: Callable[[], Identity] = dict,
     ) -> None:
         self._began, self.hosts = time.monotonic(), hosts or Hosts()
         identity = identify() if checkpoint is not None or self.hosts.count > 1 else {}
@@ -52,7 +54,9 @@ class Watch:
                 f"The processes differ in {listed(changed)}. Make the same call on each, or give "
                 "each its own job with devices=jax.local_devices()."
             )
-        self._file = None if checkpoint is None else Checkpoint(checkpoint, identity, self.hosts)
+        self._file = (
+            None if checkpoint is None else Checkpoint(checkpoint, identity, self.hosts, earlier)
+        )
         self._agreed = _Status(False, 0.0, False)
         self._max_time = math.inf if max_time is None else max_time
         self._interrupted, self._quiet, self._announced = False, progress is not None, _LONG_WAIT

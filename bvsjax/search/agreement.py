@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from bvsjax.model.bordered import Indices
-from bvsjax.model.space import Models
+from bvsjax.model.prior.space import Models
 from bvsjax.model.sufficient import Floats
 from bvsjax.search.climbing import Climber, HostPrior
 from bvsjax.search.landscape import Landscape

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg, special
 
 from bvsjax.model.bordered import Indices
-from bvsjax.model.space import Models, ModelSpace
+from bvsjax.model.prior.space import Models, ModelSpace
 from bvsjax.model.sufficient import Floats
 from bvsjax.numerics.wide_terms import group_by_width
 from bvsjax.search.quadratic import Quadratic, Swept

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bvsjax.kernels._hops import Hops
-from bvsjax.model.space import Models
+from bvsjax.kernels._shared.hops import Hops
+from bvsjax.model.prior.space import Models
 from bvsjax.search.agreement import Sample
 from bvsjax.search.modes import Mode, Search
 

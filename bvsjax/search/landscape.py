@@ -6,13 +6,13 @@ import functools
 
 import numpy as np
 
+from bvsjax.evidence.conjugate import Conjugate
+from bvsjax.evidence.expected_posterior import Expected
 from bvsjax.model.bordered import Bordered
-from bvsjax.model.conjugate import Conjugate
-from bvsjax.model.expected import Expected
+from bvsjax.model.prior.space import Models
+from bvsjax.model.prior.training import Training
 from bvsjax.model.problem import Problem
-from bvsjax.model.space import Models
 from bvsjax.model.sufficient import Floats
-from bvsjax.model.training import Training
 from bvsjax.search import laplace
 from bvsjax.search.quadratic import Quadratic
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem
-from bvsjax.model.space import Models
 from bvsjax.model.sufficient import Floats
 from bvsjax.search.climbing import Climber, HostPrior, Summit, chances
 from bvsjax.search.dependence import Dependence

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy import linalg
 
 from bvsjax.model.bordered import Bordered, Indices
-from bvsjax.model.space import Models
+from bvsjax.model.prior.space import Models
 from bvsjax.model.sufficient import Floats
 
 

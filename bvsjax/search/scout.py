@@ -7,12 +7,12 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from bvsjax.errors import listed
-from bvsjax.kernels._general import GeneralState
-from bvsjax.kernels._guidance import Guidance, Heat
-from bvsjax.kernels._sizing import MOST_SLOTS, is_active_quicker
-from bvsjax.kernels._walk import WalkState
+from bvsjax.kernels._collapsed.walk import WalkState
+from bvsjax.kernels._glm.common_moves import GeneralState
+from bvsjax.kernels._shared.guidance import Guidance, Heat
+from bvsjax.kernels._shared.sizing import MOST_SLOTS, is_active_quicker
+from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem
-from bvsjax.model.space import Models
 from bvsjax.model.sufficient import Floats
 from bvsjax.search import agreement, hopping
 from bvsjax.search.agreement import Finding, Sample

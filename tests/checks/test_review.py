@@ -12,7 +12,7 @@ import bvsjax as bvs
 from benchmarks import alarms as survey
 from bvsjax import priors
 from tests.helpers import assert_within_error, crime, tiered
-from tests.integrated import Integrated
+from tests.reference.integrated import Integrated
 
 
 def warned(*arguments, **options):

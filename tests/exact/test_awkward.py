@@ -7,8 +7,8 @@ import pytest
 
 import bvsjax as bvs
 from bvsjax import priors
-from tests.brute import Brute, assert_exact
 from tests.helpers import small_table, split
+from tests.reference.brute import Brute, assert_exact
 
 EVEN = priors.Bernoulli(0.5)
 G_PRIORS = [priors.GPrior(), priors.ZellnerSiow(), priors.HyperG(), priors.BIC()]

@@ -15,7 +15,7 @@ import bvsjax as bvs
 from bvsjax import priors
 from bvsjax.exact import split
 from tests import helpers
-from tests.brute import Brute, assert_exact
+from tests.reference.brute import Brute, assert_exact
 
 pytestmark = pytest.mark.filterwarnings("ignore:The (prior|columns of):bvsjax.InputWarning")
 

@@ -13,10 +13,10 @@ from bvsjax import priors
 from bvsjax.exact import device_plan, split
 from bvsjax.exact.ranges import Ranges, unrank
 from bvsjax.runtime import hosts
-from tests.brute import Brute, assert_exact
 from tests.exact.test_brute_force import SLABS, check
 from tests.exact.test_streaming import OPTIONS, regression, short_lists  # noqa: F401
 from tests.helpers import FALSE_ALARM
+from tests.reference.brute import Brute, assert_exact
 
 pytestmark = pytest.mark.usefixtures("compiled", "accelerator")
 

@@ -5,7 +5,7 @@ import pytest
 import bvsjax as bvs
 from bvsjax import priors
 from tests import helpers
-from tests.brute import Brute
+from tests.reference.brute import Brute
 
 SMALL = bvs.Screen(window=10)
 

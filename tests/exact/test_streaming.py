@@ -16,8 +16,8 @@ from bvsjax import priors
 from bvsjax.exact import engines, plan, split, tally
 from bvsjax.exact.subsets import Subsets
 from bvsjax.methods import enumerating
-from tests.brute import Brute, assert_exact, names
 from tests.helpers import FALSE_ALARM, run_python
+from tests.reference.brute import Brute, assert_exact, names
 
 OPTIONS = {"prior": priors.GPrior(), "model_prior": priors.Bernoulli(0.5), "method": "exact"}
 

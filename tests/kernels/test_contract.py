@@ -13,8 +13,8 @@ from jax.sharding import Mesh
 
 import bvsjax as bvs
 from bvsjax import priors
-from bvsjax.kernels._guidance import Heat
-from bvsjax.runtime import block
+from bvsjax.kernels._shared.guidance import Heat
+from bvsjax.runtime.chains import block
 from tests.helpers import small_table, split
 from tests.kernels.test_guided import guidance
 

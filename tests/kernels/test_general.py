@@ -12,7 +12,7 @@ import bvsjax as bvs
 from bvsjax import priors
 from bvsjax.numerics.variates import normal_excess
 from tests.helpers import FALSE_ALARM
-from tests.integrated import Integrated, simulate
+from tests.reference.integrated import Integrated, simulate
 
 pytestmark = pytest.mark.usefixtures("x64")
 

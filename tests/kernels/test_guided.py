@@ -16,8 +16,11 @@ from scipy import special, stats
 
 import bvsjax as bvs
 from bvsjax import priors
-from bvsjax.kernels import _hops, _interleaved, _mc3, _tails
-from bvsjax.kernels._guidance import Guidance, Heat
+from bvsjax.kernels._collapsed import heavy_tails
+from bvsjax.kernels._mc3 import sampler
+from bvsjax.kernels._oda import interleaved
+from bvsjax.kernels._shared import hops
+from bvsjax.kernels._shared.guidance import Guidance, Heat
 from bvsjax.numerics.variates import Source
 from tests.helpers import FALSE_ALARM, small_table, split, tiered
 from tests.kernels import test_general, test_invariance, test_walks
@@ -32,23 +35,23 @@ def guidance(num_terms, period=0.5, **others):
     chance = np.zeros((3, 2, num_terms))
     chance[0] = np.linspace(0.2, 0.5, num_terms), np.linspace(0.9, 0.6, num_terms)
     chance[1, :, :2], chance[2, :, :2] = [[0, 0], [1, 1]], [[1, 0.1], [0, 0.8]]
-    return Guidance(_hops.Hops(terms, chance, np.array([0.5, 0.75, 1]), period), 1.0, **others)
+    return Guidance(hops.Hops(terms, chance, np.array([0.5, 0.75, 1]), period), 1.0, **others)
 
 
 @pytest.fixture
 def careless(monkeypatch):
     """Makes hops favour the first term, or wider offers forget the prior."""
 
-    def propose(*arguments, real=_hops._propose):
+    def propose(*arguments, real=hops._propose):
         trial = real(*arguments)
         return trial._replace(credit=jnp.where(trial.goal[0], 9.0, trial.credit))
 
-    def widen(*arguments, real=_tails.widen):
+    def widen(*arguments, real=heavy_tails.widen):
         widened = real(*arguments)
         return widened._replace(log_odds=0 * widened.log_odds)
 
     def spoil(move):
-        faults = {"_propose": (_hops, propose), "widen": (_tails, widen)}
+        faults = {"_propose": (hops, propose), "widen": (heavy_tails, widen)}
         monkeypatch.setattr(faults[move][0], move, faults[move][1])
         jax.clear_caches()
 
@@ -90,7 +93,7 @@ def test_a_heated_walk_keeps_the_posterior_by_its_weights(setting):
         assert test_walks.least_p(broken, "informed", setting)[0] < FALSE_ALARM
 
 
-def interleaved(slab, setting, dtype=np.float64):
+def interleaved_miss(slab, setting, dtype=np.float64):
     kernel = test_invariance.build(slab, setting, "interleaved", dtype=dtype)
     widening = np.array([0.02, 0.1, 1, 0.05]) if slab != "normal" else None
     kernel = kernel.guided(guidance(kernel.problem.num_terms, widening=widening))
@@ -102,19 +105,19 @@ HEAVY = [(slab, setting) for slab in test_invariance.SLABS for setting in test_i
 
 @pytest.mark.parametrize(("slab", "setting"), tiered(HEAVY, slow=[("cauchy", "factor")]))
 def test_interleaved_oda_with_hops_and_large_effects(slab, setting):
-    assert interleaved(slab, setting) < 1
+    assert interleaved_miss(slab, setting) < 1
 
 
 @pytest.mark.long
 def test_the_same_in_float32():
-    assert interleaved("cauchy", "factor", dtype=np.float32) < 1
+    assert interleaved_miss("cauchy", "factor", dtype=np.float32) < 1
 
 
 @pytest.mark.long
 @pytest.mark.parametrize("move", ["_propose", "widen"])
 def test_each_of_its_moves_is_rejected_if_broken(careless, move):
     careless(move)
-    assert interleaved("cauchy", "plain") > 1
+    assert interleaved_miss("cauchy", "plain") > 1
 
 
 @pytest.mark.parametrize("slab", tiered(["cauchy", "laplace", "horseshoe"], slow=["cauchy"]))
@@ -133,10 +136,10 @@ def test_exchanges_alone_unless_they_are_broken(slab):
             return power * jnp.log1p(added / (10 + remainder))
 
         sweep, source = (
-            _interleaved._system(kernel, mixing).swept(included),
+            interleaved._system(kernel, mixing).swept(included),
             Source(words[:, None], mixing.dtype),
         )
-        return _interleaved._exchange(kernel, source, sweep, mixing, included, loss)
+        return interleaved._exchange(kernel, source, sweep, mixing, included, loss)
 
     def largest_z(power):
         with jax.numpy_rank_promotion("allow"):
@@ -213,7 +216,9 @@ def test_the_scan_of_mc3_with_a_hop_unless_that_is_broken(careless):
     noise = rng.random(starts.shape), rng.integers(2**32, size=(len(starts), 2), dtype=np.uint32)
 
     def p_value():
-        scan = functools.partial(_mc3._scan, kernel, *map(jnp.asarray, (own, joint, float(slope))))
+        scan = functools.partial(
+            sampler._scan, kernel, *map(jnp.asarray, (own, joint, float(slope)))
+        )
         with jax.numpy_rank_promotion("allow"):
             ends = np.asarray(jax.jit(jax.vmap(scan))(starts, *noise)[0])
         counts = np.all(ends[:, None] == models, axis=2).sum(axis=0)

@@ -15,9 +15,9 @@ from scipy import stats
 
 import bvsjax as bvs
 from bvsjax import priors
-from bvsjax.model.slabs import resolve_slab
+from bvsjax.model.prior.stated import resolve_slab
 from tests.helpers import FALSE_ALARM, tiered
-from tests.reference import posterior_draws
+from tests.reference.rejection import posterior_draws
 
 pytestmark = pytest.mark.usefixtures("x64")
 

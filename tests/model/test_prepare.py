@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import bvsjax as bvs
 from bvsjax import priors
-from bvsjax.model.space import resolve_space
+from bvsjax.model.prior.space import resolve_space
 from tests.helpers import small_table, split
 
 

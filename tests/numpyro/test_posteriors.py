@@ -10,7 +10,7 @@ from numpyro import distributions as dist
 from numpyro.infer import MCMC, NUTS, HMCGibbs
 from scipy import stats
 
-from bvsjax.kernels import _block
+from bvsjax.kernels._oda import within_gibbs
 from bvsjax.numpyro import ODAGibbs, gibbs_fn, regression
 from tests.helpers import assert_within_error
 from tests.numpyro import grid
@@ -100,7 +100,7 @@ def test_two_blocks_with_a_latent_slab_probability_and_uneven_noise():
 
 @pytest.mark.slow
 def test_nothing_left_for_nuts_and_models_too_large_for_the_slots(monkeypatch):
-    monkeypatch.setattr(_block, "_MOST_SLOTS", 2)
+    monkeypatch.setattr(within_gibbs, "_MOST_SLOTS", 2)
     wide, prob = np.column_stack([X, 0 * Y, X[:, 0]]), np.array([0.5, 0.6, 0.7, 0, 0.3, 0.5])
     mcmc = run(ODAGibbs(NUTS(lambda: regression("beta", wide, Y, prob=prob))), samples=2000)
     assert_block(mcmc, "beta", *grid.gaussian(wide, Y, [(0, np.eye(24), 1, prob)])[:2])

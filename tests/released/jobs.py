@@ -19,7 +19,7 @@ import bvsjax as bvs
 from bvsjax import priors
 from bvsjax.exact import plan, split
 from bvsjax.methods import enumerating
-from bvsjax.runtime import runner, watch
+from bvsjax.runtime import watch
 from tests.released import surface
 from tests.runtime.toys import Flip
 
@@ -135,7 +135,7 @@ def stopping(phase, blocks):
 
     with (
         mock.patch.multiple(watch.Watch, begin=begun, advance=advance),
-        mock.patch.object(runner, "_BLOCK_SECONDS", 1e-9),
+        mock.patch.object(surface.private("runner"), "_BLOCK_SECONDS", 1e-9),
     ):
         yield
 

@@ -6,18 +6,31 @@ import dataclasses
 import inspect
 import io
 import json
+import sys
 import tempfile
 from unittest import mock
 
 import bvsjax as bvs
 import bvsjax.numpyro
 from bvsjax import cli
-from bvsjax.posterior.diagnostics import Diagnostics
-from bvsjax.posterior.spread import Spread
-from bvsjax.runtime.run import Run
+
+
+def private(name):
+    """A module by its last name, since this also runs on releases with other folders."""
+    (found,) = (
+        m for k, m in sys.modules.items() if k.startswith("bvsjax.") and k.endswith(f".{name}")
+    )
+    return found
+
 
 MODULES = bvs, bvs.priors, bvs.kernels, bvs.datasets, bvsjax.numpyro
-RETURNED = bvs.Posterior, Spread, Diagnostics, Run, bvs.kernels.Kernel
+RETURNED = (
+    bvs.Posterior,
+    private("spread").Spread,
+    private("diagnostics").Diagnostics,
+    private("run").Run,
+    bvs.kernels.Kernel,
+)
 
 
 def describe():

@@ -17,7 +17,7 @@ import numpy as np
 import pytest
 
 import bvsjax as bvs
-from bvsjax.kernels._contract import remembering, source_of
+from bvsjax.kernels._shared.contract import remembering, source_of
 from bvsjax.runtime import checkpoint, watch
 from tests.helpers import ROOT, assert_within_error, tiered
 from tests.released import jobs, surface
@@ -96,9 +96,9 @@ def test_a_run_of_chains_goes_on_from_its_checkpoint(stored, tmp_path, x64, name
         leaves = [arrays[f"arr_{number}"] for number in range(len(arrays))]
     kernel = jobs.kernel_of(name)
     if name != "toy":
-        kernel = remembering(
-            source_of(kernel), jax.tree.unflatten(jax.tree.structure(kernel), leaves)
-        )
+        source = source_of(kernel)
+        kernel = jax.tree.unflatten(jax.tree.structure(kernel), leaves)
+        kernel = remembering(kernel, source.problem, *source.call)
     assert_carries_on(stored, name, "run", tmp_path, lambda **options: jobs.run(kernel, **options))
 
 

@@ -11,8 +11,9 @@ import numpy as np
 
 import bvsjax as bvs
 from bvsjax.exact import plan, split
-from bvsjax.kernels import _walk
-from bvsjax.runtime import checkpoint, packing, runner
+from bvsjax.kernels._collapsed import walk
+from bvsjax.runtime import checkpoint, packing
+from bvsjax.runtime.chains import runner
 from bvsjax.search import scout
 from tests.helpers import masked
 from tests.runtime.toys import Flip
@@ -23,7 +24,7 @@ SMALL_BLOCKS = [
     (runner, "_BLOCK_SECONDS", 0.005),
     (checkpoint, "_LEAST_SECONDS", 0),
     (checkpoint, "_MOST_SHARE", np.inf),
-    (_walk, "choose_capacity", lambda *_: 8),  # which the chains outgrow
+    (walk, "choose_capacity", lambda *_: 8),  # which the chains outgrow
     (scout.Scout, "slots", lambda _, usual: [usual]),
 ]
 OPTIONS = {

@@ -9,12 +9,13 @@ import numpy as np
 import pytest
 
 import bvsjax as bvs
-from bvsjax.runtime import block, cost, forms, groups, hosts, replicates, runner
-from bvsjax.runtime.programs import Like
+from bvsjax.runtime import hosts
+from bvsjax.runtime.chains import block, cost, forms, groups, replicates, runner
+from bvsjax.runtime.chains.programs import Like
 from bvsjax.runtime.settings import Settings
 from bvsjax.runtime.watch import Watch
 from tests.helpers import assert_matches, assert_within_error, run_python, split, tiered
-from tests.reference import Exact
+from tests.reference.brute import under_normal
 from tests.runtime.toys import Flip
 
 KEY, STEPS = jax.random.key(0), {"num_warmup": 21, "num_samples": 70}
@@ -33,7 +34,7 @@ METHODS = {
 @pytest.mark.parametrize("name", tiered(METHODS, slow=["informed"]))
 def test_a_sampler_finds_the_truth(accelerator, table, name):
     post = bvs.fit("y ~ .", data=table, method=METHODS[name], num_chains=512)
-    assert_matches(post, Exact(*split(table)))
+    assert_matches(post, under_normal(*split(table)))
 
 
 @pytest.mark.long
@@ -152,7 +153,8 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
 
 ON_FOUR = """
 import json, bvsjax as bvs
-from bvsjax.runtime import hosts, replicates
+from bvsjax.runtime import hosts
+from bvsjax.runtime.chains import replicates
 from tests.helpers import small_table
 hosts.is_cpu, replicates._MOST = lambda _: False, 128
 post = bvs.fit("y ~ .", data=small_table(), method=bvs.ODA(form="uncollapsed"), num_chains=1001)
@@ -165,7 +167,7 @@ def test_a_mesh_of_four_finds_the_truth(table):
     output = run_python("-c", ON_FOUR, JAX_NUM_CPU_DEVICES="4", JAX_PLATFORMS="cpu")
     converged, inclusion, se = json.loads(output)
     assert converged
-    assert_within_error(inclusion, Exact(*split(table)).inclusion, se)
+    assert_within_error(inclusion, under_normal(*split(table)).inclusion, se)
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,8 @@ import pytest
 import bvsjax as bvs
 from bvsjax import kernels, priors
 from bvsjax.exact import split
-from bvsjax.runtime import checkpoint, runner, watch
+from bvsjax.runtime import checkpoint, identity, watch
+from bvsjax.runtime.chains import runner
 from tests.helpers import ROOT, assert_within_error
 from tests.runtime import jobs
 
@@ -126,7 +127,7 @@ def test_kernels_with_the_same_arrays_are_told_apart_by_their_priors():
     def identify(**options):
         problem = bvs.prepare(*jobs.data(), **options)
         kernel = kernels.informed(problem) if problem.conjugate else kernels.oda(problem)
-        return checkpoint.digest([checkpoint.structure(kernel), kernel])
+        return str(identity.of_kernel(kernel))
 
     options = [{"prior": slab} for slab in (priors.Laplace(), priors.Horseshoe())]
     options += [{"needs": [(1, 0)]}, {"needs": [(2, 0)]}]
@@ -134,6 +135,15 @@ def test_kernels_with_the_same_arrays_are_told_apart_by_their_priors():
     found = [identify(**each) for each in options]
     assert len(set(found)) == len(options)
     assert identify(model_prior=priors.Custom(lambda model: 2.0 * model.sum())) == found[-1]
+
+
+def test_one_of_our_kernels_is_known_by_its_call_and_not_by_what_it_holds():
+    kernel = kernels.gibbs(problem := bvs.prepare(*jobs.data()))
+    before = identity.of_kernel(kernel)
+    object.__setattr__(kernel, "system", None)
+    assert identity.of_kernel(kernel) == before
+    for other in (kernels.metropolis(problem), kernels.gibbs(problem, form="active")):
+        assert identity.differences(identity.of_kernel(other), before) == ["kernel"]
 
 
 def test_an_enumeration_is_not_resumed_in_other_blocks(monkeypatch, tmp_path):
@@ -149,7 +159,7 @@ def test_a_damaged_file_is_refused_and_left(tmp_path):
     with zipfile.ZipFile(path) as archive:
         manifest = json.loads(archive.read("manifest.json"))
         assert all(name.endswith(".npy") for name in archive.namelist()[1:])
-    assert (manifest["format"], manifest["version"]) == ("bvsjax checkpoint", 2)
+    assert (manifest["format"], manifest["version"]) == ("bvsjax checkpoint", 3)
     middle = len(good) // 2
     flipped = good[:middle] + bytes([good[middle] ^ 1]) + good[middle + 1 :]
     for bad in (b"", b"a,b\n1,2\n", good[:middle], flipped):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import bvsjax as bvs
-from bvsjax.runtime import groups, memory
+from bvsjax.runtime.chains import groups, memory
 from tests.runtime.toys import Flip
 
 KEY, STEPS = jax.random.key(0), {"num_warmup": 0, "num_samples": 4}

@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import bvsjax as bvs
-from bvsjax.runtime import block, ensemble, groups, runner, watch
+from bvsjax.runtime import watch
+from bvsjax.runtime.chains import block, ensemble, groups, runner
 from tests.helpers import FALSE_ALARM, assert_within_error
 from tests.runtime.toys import Flip, Lagging
 

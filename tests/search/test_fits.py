@@ -11,10 +11,10 @@ from scipy import optimize, special
 import bvsjax as bvs
 from benchmarks import hard, trust
 from bvsjax import priors
-from bvsjax.runtime import runner
+from bvsjax.runtime.chains import runner
 from tests import helpers
 from tests.helpers import assert_within_error, masked, tiered
-from tests.integrated import Integrated
+from tests.reference.integrated import Integrated
 
 G = {"prior": priors.GPrior()}
 RARE = {"model_prior": priors.Bernoulli(1e-4)}

@@ -18,10 +18,10 @@ from bvsjax.search.landscape import Landscape
 from bvsjax.search.modes import Search
 from bvsjax.search.scout import Scout
 from docs.generate import job_of
-from tests.brute import Brute
 from tests.helpers import factor_table, masked, tiered
-from tests.integrated import Integrated, simulate
-from tests.test_combinations import DENSITIES, PRIORS
+from tests.methods.test_combinations import DENSITIES, PRIORS
+from tests.reference.brute import Brute
+from tests.reference.integrated import Integrated, simulate
 
 EVERY = np.array(list(itertools.product([False, True], repeat=3)))
 EVEN = priors.Bernoulli(0.5)

@@ -1,1 +1,0 @@
-"""Private: files, tables and formulas in, a design out."""

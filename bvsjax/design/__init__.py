@@ -1,0 +1,1 @@
+"""Private: from a table and `fit`'s arguments to named columns, for a fit or for new rows."""

@@ -1,0 +1,165 @@
+"""The terms of `adjust`: read from a table, and taken out of the other columns."""
+
+import itertools
+from collections.abc import Container, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bvsjax.errors import InputError, counted, listed
+from bvsjax.formula import formulas
+from bvsjax.formula.encoding import Encoding
+from bvsjax.formula.formulas import Term
+from bvsjax.model import sufficient
+from bvsjax.model.families import FAMILIES
+from bvsjax.model.problem import Rows
+from bvsjax.model.projection import Covariates, Projection, project
+from bvsjax.model.separation import runaway_rows
+from bvsjax.model.sufficient import Floats
+from bvsjax.reading import dates, tables
+
+# A column is absorbed if less than this share of its variance is left.
+_LEAST_LEFT = 1e-14
+
+
+class Grouping(NamedTuple):
+    """A factor that is held as its rows' levels, and never as dummies."""
+
+    term: str
+    variable: str
+    levels: list[Any]
+    labels: list[str]
+
+
+class Adjusted(NamedTuple):
+    """The terms with a flat prior."""
+
+    terms: list[str]
+    columns: list[str]  # without those that repeat others
+    owners: list[str]  # the term of each
+    factors: list[Grouping]  # the largest first
+    encoded: NDArray[np.bool_]  # which of the encoding's columns are the other terms'
+    projection: Projection  # of the design's columns, and then of a Gaussian response
+
+
+def find_groupings(
+    terms: list[Term], flat: Container[Term], table: pd.DataFrame, dated: Container[str]
+) -> dict[Term, Grouping]:
+    """The flat terms that are plain factors, and that no interaction needs coded."""
+    tangled, found = {factor for term in terms if len(term) > 1 for factor in term}, {}
+    for term in (term for term in terms if term in flat and term[0] not in tangled):
+        inner = term[0].arguments("C", "factor") if term[0].is_code else [term[0]]
+        if inner is None or len(inner) != 1 or inner[0].is_code:
+            continue
+        column = table[name := inner[0].text]
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            levels = column.cat.categories.tolist()
+            labels = list(map(str, levels))
+        elif term[0].is_code:
+            levels = np.unique(column).tolist()
+            labels = [str(level).removesuffix(".0") for level in levels]
+            labels = dates.date_label(levels).tolist() if name in dated else labels
+        else:
+            continue
+        found[term] = Grouping(formulas.name_of(term), name, levels, labels)
+    return dict(sorted(found.items(), key=lambda item: -len(item[1].levels)))
+
+
+def covariates(factors: list[Grouping], table: pd.DataFrame, values: Floats) -> Covariates:
+    """From a typed table. A missing level is given as the first."""
+    codes = np.zeros((len(table), len(factors)), np.intp)
+    for place, factor in enumerate(factors):
+        codes[:, place] = tables.as_factor(table[factor.variable], factor.levels).codes
+    return Covariates(np.maximum(codes, 0), values)
+
+
+class Removal(NamedTuple):
+    adjusted: Adjusted
+    covariates: Covariates
+    rows: Rows
+    absorbed: NDArray[np.bool_]  # the columns of which nothing is left
+    notes: list[str]
+
+
+def remove(
+    flat: list[Term],
+    groupings: Mapping[Term, Grouping],
+    encoding: Encoding,
+    encoded: NDArray[np.bool_],
+    given: Covariates,
+    rows: Rows,
+    family: str,
+) -> Removal:
+    """Project the flat terms out of some rows. `encoded` marks their columns of the encoding."""
+    law, factors = FAMILIES[family], list(groupings.values())
+    values = np.column_stack([rows.X, (rows.y - rows.offset) * law.gaussian])
+    # In units that keep squares finite.
+    span = np.where((span := np.ptp(values, axis=0)) > 0, span, 1)
+    values /= span
+    before, weights = values.var(axis=0), rows.weights * (rows.extra if law.binary else 1)
+    fit = project(given, tuple(len(factor.levels) for factor in factors), values, weights)
+    absorbed = np.einsum("ij,ij->j", values, values) <= _LEAST_LEFT * len(values) * before
+    values *= span
+    fit = fit._replace(means=fit.means * span, loadings=fit.loadings * span)
+
+    named = [(f"{f.term}[T.{label}]", f.term) for f in factors for label in f.labels[1:]]
+    owners = np.repeat(list(map(formulas.name_of, encoding.terms)), encoding.widths).tolist()
+    named += itertools.compress(zip(encoding.columns, owners, strict=True), encoded)
+    kept = np.append(np.ones(len(fit.totals) - 1, bool), fit.kept)
+    notes, repeats = [], [name for name, _ in itertools.compress(named, ~kept)]
+    if repeats:
+        notes.append(
+            f"Left out {counted(len(repeats), 'column')} of adjust that the others already span, "
+            f"as least squares would: {listed(repeats)}."
+        )
+    columns, owners = ([pair[side] for pair in itertools.compress(named, kept)] for side in (0, 1))
+    adjusted = Adjusted(list(map(formulas.name_of, flat)), columns, owners, factors, encoded, fit)
+    _check_rows(adjusted, rows, family)
+    if law.gaussian and absorbed[-1] and before[-1] > 0:
+        raise InputError(f"adjust ({listed(adjusted.terms)}) leaves nothing of the response.")
+    offset = rows.y - values[:, -1] if law.gaussian else rows.offset
+    return Removal(
+        adjusted, given, rows._replace(X=values[:, :-1], offset=offset), absorbed[:-1], notes
+    )
+
+
+def check_proper(
+    adjusted: Adjusted, given: Covariates, rows: Rows, family: str, labels: Any
+) -> None:
+    """Outside the Gaussian family, a flat prior needs a likelihood that has a maximum."""
+    law, cause = FAMILIES[family], None
+    if law.gaussian or not law.informative(rows.y, rows.extra):
+        return
+    floored, capped = law.limits(rows.y, rows.extra)
+    for factor, codes in zip(adjusted.factors, given.codes.T, strict=True):
+        if (loose := (np.bincount(codes, floored) == 0) | (np.bincount(codes, capped) == 0)).any():
+            levels = listed(itertools.compress(factor.labels, loose))
+            cause = f"every response is at one extreme where {factor.term!r} is {levels}"
+    if cause is None:
+        basis = adjusted.projection.basis(given) * np.sqrt(adjusted.projection.totals.sum())
+        if (loose := runaway_rows(family, rows._replace(X=basis))).any():
+            some = listed(labels[loose].tolist())
+            cause = f"{listed(adjusted.terms)} can fit the rows {some} without error"
+    if cause:
+        raise InputError(
+            f"With a flat prior on adjust the posterior is improper, as {cause}. Leave out those "
+            "rows, merge levels, or put the term in always, which gives it the slab."
+        )
+
+
+def _check_rows(adjusted: Adjusted, rows: Rows, family: str) -> None:
+    law, count = FAMILIES[family], adjusted.projection.width
+    if len(rows.y) - count < (sufficient.LEAST_ROWS if law.dispersed else 2):
+        raise InputError(
+            f"Too few rows: adjust has {counted(count, 'column')} with a flat prior, and the data "
+            f"have {counted(len(rows.y), 'usable row')}. Put some terms in always instead."
+        )
+    if not law.gaussian:
+        sufficient.check_size(len(rows.y), count + rows.X.shape[1])
+        if count + rows.X.shape[1] > sufficient.MOST_GRAM_COLUMNS:
+            raise InputError(
+                f"Outside the Gaussian family the columns of adjust are sampled too, and with the "
+                f"others they can number at most {sufficient.MOST_GRAM_COLUMNS:,}. Merge levels."
+            )

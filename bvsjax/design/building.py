@@ -1,0 +1,203 @@
+"""Build the design of a fit from a formula or arrays."""
+
+import collections
+import itertools
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bvsjax.design import adjusted as adjusting
+from bvsjax.design.design import INTERCEPT, Cases, Design
+from bvsjax.design.request import Request, Terms, read_request
+from bvsjax.design.responses import read_responses
+from bvsjax.errors import InputError, check_choice, counted, listed
+from bvsjax.formula import formulas
+from bvsjax.formula.encoding import Encoding
+from bvsjax.formula.formulas import Term
+from bvsjax.formula.freezing import Kinds
+from bvsjax.model import sufficient
+from bvsjax.model.aliasing import aliased
+from bvsjax.model.bordered import Indices
+from bvsjax.model.families import FAMILIES
+from bvsjax.model.sufficient import Floats
+from bvsjax.reading import dates, tables
+
+_MOST_LEVELS = 10_000  # each becomes a dense column
+_FAR_FROM_ZERO = 2.0  # deviations
+
+
+def build(
+    X: Any,
+    y: Any,
+    data: Any,
+    family: str = "gaussian",
+    missing: str = "drop",
+    *,
+    always: Terms | None = None,
+    adjust: Terms | None = None,
+    full_rank: bool = False,
+    **by_row: Any,
+) -> tuple[Design, Cases, list[str]]:
+    """The design, its rows, and warnings about whatever was left out.
+
+    `by_row` may have `weights`, `offset` and the family's extra. With `full_rank`, each term
+    loses the columns that repeat its own or its margins'.
+    """
+    check_choice("missing", missing, ("drop", "raise"))
+    law, (X, y, data) = FAMILIES[family], map(tables.from_foreign, (X, y, data))
+    by_row = {name: by_row.get(name) for name in ("weights", "offset", law.extra or "extra")}
+    reserved = [name for name in by_row.values() if isinstance(name, str)]
+    request = read_request(X, y, data, reserved, always, adjust)
+    variables = formulas.variables(request.terms, request.table.columns)
+    declared = formulas.declared_factors(request.terms)
+    table = tables.select(request.table, variables)
+    kinds = Kinds(dated := dates.find_dates(table, declared), tables.find_orders(table))
+    table = dates.in_days(table, dated)
+    outcome = read_responses(request, table, y, by_row, law, missing)
+    table = table if outcome.used.all() else table[outcome.used]
+
+    levels = tables.find_levels(table, declared, request.factors)
+    notes = [*request.notes, *outcome.notes, *tables.similar_levels(levels)]
+    sufficient.check_columns(len(request.terms))
+    table = tables.check_cells(tables.typed(table, levels))
+    groupings = adjusting.find_groupings(request.terms, request.flat, table, dated)
+    terms = [term for term in request.terms if term not in groupings]
+    _check_levels(levels, formulas.variables(terms, table.columns))
+    encoding, matrix = Encoding.learn(terms, table, kinds)
+    sufficient.check_finite(matrix, tables.column_labels(encoding.columns), table.index)
+
+    owner = np.repeat(np.arange(len(terms)), encoding.widths)
+    is_flat = np.array([term in request.flat for term in terms])
+    varying = _varying(encoding, matrix, is_flat, notes) & ~is_flat[owner]
+    rows = outcome.rows._replace(X=matrix if varying.all() else matrix[:, varying])
+    kept, adjusted, covariates = np.ones(varying.sum(), bool), None, None
+    names = np.array(encoding.columns, object)[varying]
+    if request.flat:
+        covariates = adjusting.covariates([*groupings.values()], table, matrix[:, is_flat[owner]])
+        adjusted, _, rows, absorbed, found = adjusting.remove(
+            request.flat, groupings, encoding, is_flat[owner], covariates, rows, family
+        )
+        adjusting.check_proper(adjusted, covariates, rows, family, table.index)
+        kept, notes = ~absorbed, notes + found + _absorbed(names, absorbed)
+    if full_rank:
+        plain = [] if adjusted else [j for j, t in enumerate(terms) if not t[0].is_code]
+        repeats = _repeats(rows.X, np.flatnonzero(kept), owner[varying], terms, plain)
+        kept, notes = kept & ~repeats, notes + _repeated(names[repeats])
+    if not kept.all():
+        rows, varying[varying] = rows._replace(X=rows.X[:, kept]), kept
+        if adjusted:
+            adjusted = adjusted._replace(projection=adjusted.projection.take([*kept, True]))
+
+    widths = np.bincount(owner[varying], minlength=len(terms))
+    terms = list(itertools.compress(terms, widths))
+    design = Design(
+        response=outcome.name,
+        terms=list(map(formulas.name_of, terms)),
+        columns=list(itertools.compress(encoding.columns, varying)),
+        widths=tuple(widths[widths > 0].tolist()),
+        stated_terms=list(map(formulas.name_of, request.stated)),
+        nested=formulas.nested(terms),
+        variables=variables,
+        levels=levels,
+        encoding=encoding,
+        varying=varying,
+        response_variables=outcome.variables,
+        response_encoding=outcome.encoding,
+        offset=_source(by_row["offset"], request),
+        weights=_source(by_row["weights"], request),
+        extra=_source(by_row[law.extra or "extra"], request),
+        family_name=family,
+        outcomes=outcome.outcomes,
+        dates=dated,
+        derived=outcome.derived,
+        adjusted=adjusted,
+        uncentred=_uncentred(terms, table),
+    )
+    _check_names(design)
+    return design, Cases(rows, np.flatnonzero(outcome.used), table.index, covariates), notes
+
+
+def _source(given: Any, request: Request) -> str | float | bool:
+    """How new rows get what a keyword gave."""
+    number = tables.one_number(given, request.table)
+    return number if number is not None else given if isinstance(given, str) else given is not None
+
+
+def _check_levels(levels: dict[str, list[Any]], variables: list[str]) -> None:
+    for name in (name for name in variables if len(levels.get(name, ())) > _MOST_LEVELS):
+        raise InputError(
+            f"Column {name!r} has {len(levels[name]):,} levels, and a factor can have at most "
+            f"{_MOST_LEVELS:,}. Merge the rare ones, or put it in adjust."
+        )
+
+
+def _varying(encoding: Encoding, matrix: Floats, flat: Any, notes: list[str]) -> NDArray[np.bool_]:
+    """The columns that are not constant. The others are added to `notes`."""
+    varying = ~sufficient.is_constant(matrix)
+    selected = ~np.repeat(flat, encoding.widths)
+    constant = [*itertools.compress(encoding.columns, ~varying & selected)]
+    empty = itertools.compress(encoding.terms, np.equal(encoding.widths, 0))
+    constant += map(formulas.name_of, empty)
+    if not np.any(varying & selected):
+        raise InputError(f"Every predictor is constant: {listed(constant)}. Give one that varies.")
+    if constant:
+        notes.append(f"Left out {counted(len(constant), 'constant column')}: {listed(constant)}.")
+    return varying
+
+
+def _absorbed(names: Any, absorbed: NDArray[np.bool_]) -> list[str]:
+    if absorbed.all():
+        raise InputError(f"adjust leaves nothing of any predictor: {listed(names)}.")
+    return [
+        f"Left out {counted(int(absorbed.sum()), 'column')} that adjust wholly explains, so that "
+        f"the data say nothing more of it: {listed(names[absorbed])}."
+    ] * bool(absorbed.any())
+
+
+def _repeats(
+    X: Floats, among: Indices, owner: Indices, terms: list[Term], plain: list[int]
+) -> NDArray[np.bool_]:
+    def gram_of(columns: Indices) -> Floats:
+        part = X[:, among[columns]]
+        part -= part.mean(axis=0)
+        part /= np.abs(part).max(axis=0)
+        return part.T @ part
+
+    sound = [term for term in plain if len(terms[term]) == 1]
+    widths, marks = np.bincount(owner[among], minlength=len(terms)), np.zeros(X.shape[1], bool)
+    marks[among] = aliased(gram_of, widths, formulas.nested(terms), sound)
+    return marks
+
+
+def _repeated(names: Any) -> list[str]:
+    return [
+        f"Left out {counted(len(names), 'aliased column')}, as least squares would: "
+        f"{listed(names)}. Each repeats others of its term or of the term's margins, as when a "
+        "cell is empty. A prediction for such a cell is arbitrary."
+    ] * bool(len(names))
+
+
+def _uncentred(terms: list[Term], table: pd.DataFrame) -> dict[str, list[str]]:
+    found = {}
+    for term in terms:
+        if len(term) == 1 and "*" not in term[0].text:
+            continue
+        raw = (f for f in term if not f.is_code or re.fullmatch(r"I\([^()+-]*\)", f.text))
+        names = formulas.variables([tuple(raw)], table.columns)
+        columns = (table[name] for name in names if table[name].dtype == float)
+        if far := [x.name for x in columns if abs(x.mean()) > _FAR_FROM_ZERO * x.std()]:
+            found[formulas.name_of(term)] = far
+    return found
+
+
+def _check_names(design: Design) -> None:
+    if INTERCEPT in design.coefficients[1:]:
+        raise InputError(
+            f"Results use the name {INTERCEPT!r} for the intercept. Rename the column."
+        )
+    for names in (list(map(formulas.name_of, design.encoding.terms)), design.encoding.columns):
+        if repeated := [name for name, count in collections.Counter(names).items() if count > 1]:
+            raise InputError(f"A column and a term are both named {listed(repeated)}. Rename it.")

@@ -1,0 +1,102 @@
+"""The names of a fit, the recipe for its columns, and the rows that it uses."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bvsjax.design.adjusted import Adjusted
+from bvsjax.formula.encoding import Encoding
+from bvsjax.model.families import FAMILIES, Family
+from bvsjax.model.problem import Rows
+from bvsjax.model.projection import Covariates
+from bvsjax.reading.tables import column_labels
+
+INTERCEPT = "Intercept"
+MOST_KEPT_VALUES, _KEPT_ROWS = 2**23, 5000
+
+
+@dataclasses.dataclass(frozen=True)
+class Design:
+    """The names of a fit, and the recipe that turns a table into its columns."""
+
+    response: str
+    terms: list[str]
+    columns: list[str]
+    widths: tuple[int, ...]
+    stated_terms: list[str]  # including those that were left out, or adjusted for
+    nested: tuple[tuple[int, int], ...]  # (interaction, a term within it), by position
+
+    variables: list[str]
+    levels: dict[str, list[Any]]
+    encoding: Encoding
+    varying: NDArray[np.bool_]  # which of the encoding's columns are `columns`
+    response_variables: list[str]
+    response_encoding: Encoding | None
+    # A column's name; one number for every row; or True if given as an array, which new data
+    # must then give again.
+    offset: str | float | bool
+    weights: str | float | bool
+    extra: str | float | bool  # the trials, or which times are censored
+
+    family_name: str
+    outcomes: list[Any]  # the labels of 0 and 1, if a binary response has any
+
+    dates: dict[str, str] = dataclasses.field(default_factory=dict)  # with their time zones
+    # The "offset" or the "trials", as a sum of terms, where the formula gives them.
+    derived: dict[str, Encoding] = dataclasses.field(default_factory=dict)
+    adjusted: Adjusted | None = None
+    # For each power or product of variables that lie far from 0, those variables.
+    uncentred: dict[str, list[str]] = dataclasses.field(default_factory=dict)
+
+    @property
+    def family(self) -> Family:
+        return FAMILIES[self.family_name]
+
+    @property
+    def has_offset(self) -> bool:
+        return bool(self.offset) or "offset" in self.derived
+
+    @property
+    def has_extra(self) -> bool:
+        return bool(self.extra) or "trials" in self.derived
+
+    @property
+    def labels(self) -> list[str]:
+        """How errors refer to the columns, and then the response."""
+        less = " less its offset" * (self.has_offset and self.family.gaussian)
+        return [*column_labels(self.columns), f"The response {self.response!r}{less}"]
+
+    @property
+    def coefficients(self) -> list[str]:
+        """The name of every coefficient."""
+        return [INTERCEPT, *self.columns, *(self.adjusted.columns if self.adjusted else ())]
+
+    @property
+    def references(self) -> dict[str, Any]:
+        """The level of each factor that its other levels are compared with."""
+        flat = self.adjusted.factors if self.adjusted else []
+        return self.encoding.references(self.levels) | {f.term: f.labels[0] for f in flat}
+
+
+class Cases(NamedTuple):
+    """The rows that a fit uses, with their positions and labels in the data as given.
+
+    With `adjust`, X holds residuals, and a Gaussian offset includes the fit of the response.
+    """
+
+    rows: Rows
+    positions: NDArray[np.intp]
+    labels: pd.Index
+    covariates: Covariates | None = None
+
+    def kept(self) -> "Cases":
+        """A copy for a result to hold: of every row, or if they are large of a few."""
+        count, columns = self.rows.X.shape
+        if count * columns > MOST_KEPT_VALUES:
+            count = min(count, _KEPT_ROWS, max(MOST_KEPT_VALUES // 4 // columns, 64))
+        some = np.linspace(0, len(self.positions) - 1, count).round().astype(np.intp)
+        rows, flat = Rows(*(part[some] for part in self.rows)), self.covariates
+        return Cases(rows, self.positions[some], self.labels[some], flat and flat.take(some))

@@ -1,0 +1,174 @@
+"""Encode new data as the fit's own data were."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bvsjax.design import adjusted, binary
+from bvsjax.design.design import Design
+from bvsjax.errors import InputError, InputWarning, counted, listed
+from bvsjax.formula import formulas
+from bvsjax.formula.encoding import Encoding
+from bvsjax.model.families import check_responses
+from bvsjax.model.projection import Covariates
+from bvsjax.model.sufficient import Floats, check_finite
+from bvsjax.reading import dates, tables
+from bvsjax.reading.tables import check_cells, column_labels
+
+
+class NewRows(NamedTuple):
+    """Rows to predict or score. X is NaN across a row that is not complete."""
+
+    index: pd.Index
+    complete: NDArray[np.bool_]
+    X: Floats
+    y: Floats
+    offset: Floats
+    noise_share: Floats  # 1 / weight, or 0 where only the mean is wanted
+    extra: Floats  # trials, or 1 where a time is censored
+    flat: Floats  # as `flat_part` gives it
+
+    def only_complete(self) -> "NewRows":
+        parts: list[Any] = [part[self.complete] for part in self]
+        return NewRows(*parts)
+
+
+def flat_part(design: Design, given: Covariates | None, count: int) -> Floats:
+    """What predictions need of `adjust`, by row: a Gaussian's extra leverage, or else its basis."""
+    if design.adjusted is None or given is None:
+        return np.zeros((count, 0))
+    fit, total = design.adjusted.projection, design.adjusted.projection.totals.sum()
+    if design.family.gaussian:
+        return fit.leverage(given)[:, None] - 1 / total
+    return fit.basis(given) * np.sqrt(total)
+
+
+def read_new(
+    design: Design,
+    new: Any,
+    offset: Any,
+    weights: Any = None,
+    y: Any = None,
+    extra: Any = None,
+    *,
+    noisy: bool = False,
+    scored: bool = False,
+) -> NewRows:
+    """Read the predictors and offset; the weights if `noisy`; and the response if `scored`."""
+    table, y = _as_table(design, new), tables.from_foreign(y)
+    X, fitted, flat = _predictors(design, table)
+    offsets = fitted + _with_derived(design, "offset", offset, design.offset, table, 0.0)
+    noise_share = response = np.zeros(len(table))
+    family = design.family
+    extras = response + family.binary
+    if family.extra and (scored or (noisy and family.binary)):
+        extras = _with_derived(design, family.extra, extra, design.extra, table, family.binary)
+    if noisy:
+        # Outside the Gaussian family a weight is no part of an observation's distribution.
+        source = design.weights if family.gaussian else False
+        precision = _by_row("weights", weights, source, table, 1.0)
+        if np.any(precision <= 0):
+            row = table.index[int(np.argmax(precision <= 0))]
+            raise InputError(f"weights must be positive for a new observation, unlike row {row}.")
+        noise_share = 1 / precision
+    if scored and design.outcomes:
+        y = tables.select(table, [design.response])[design.response] if y is None else y
+        y = table.get(y, y) if isinstance(y, str) else y
+        y, _ = binary.encode(y, "y", family, design.outcomes)
+    if scored and y is None and design.response_encoding is not None:
+        response = _evaluate(design.response_encoding, table)
+    elif scored:
+        named = design.response if design.response in table.columns else True
+        response = _by_row("y", y, named, table, 0.0)
+
+    complete = ~(np.isnan(X).any(axis=1) | np.isnan(offsets + noise_share + response + extras))
+    if scored or (noisy and family.binary):
+        check_responses(family, response[complete], extras[complete], "y", table.index[complete])
+    if not complete.all():
+        X[~complete] = np.nan
+        outcome = "They are left out of the score" if scored else "Their predictions are NaN"
+        message = (
+            f"Values are missing from {counted(int(np.sum(~complete)), 'new row')}: "
+            f"{listed(table.index[~complete].tolist())}. {outcome}."
+        )
+        warnings.warn(message, InputWarning, stacklevel=3)
+    return NewRows(table.index, complete, X, response, offsets, noise_share, extras, flat)
+
+
+def _as_table(design: Design, new: Any) -> pd.DataFrame:
+    """An array holds the variables in order, and a flat one is a row unless there is only one."""
+    if isinstance(new := tables.from_foreign(new), pd.Series):
+        is_row = set(design.variables) <= set(map(str, new.index))
+        new = new.to_dict() if is_row else new.to_numpy()
+    table, notes = tables.as_table(new, "new")
+    for note in notes:
+        warnings.warn(note, InputWarning, stacklevel=4)
+    if tables.is_table(new):
+        return table
+    if np.ndim(new) == 1 and len(design.variables) > 1:
+        table = table.T.reset_index(drop=True)
+    if table.shape[1] != len(design.variables):
+        raise InputError(
+            f"new has {counted(table.shape[1], 'column')}, but the fit used "
+            f"{len(design.variables)}: {listed(design.variables)}."
+        )
+    return table.set_axis(design.variables, axis=1)
+
+
+def _predictors(design: Design, table: pd.DataFrame) -> tuple[Floats, Floats, Floats]:
+    """The columns less their fit by `adjust`, that fit of the response, and `flat_part`."""
+    table = dates.in_days(tables.select(table, design.variables), design.dates)
+    matrix = _encode(design.encoding, table := tables.typed(table, design.levels))
+    if (flat := design.adjusted) is None:
+        return matrix[:, design.varying], np.zeros(len(table)), flat_part(design, None, len(table))
+    given = adjusted.covariates(flat.factors, table, np.nan_to_num(matrix[:, flat.encoded]))
+    fitted = flat.projection.fitted(given)
+    return matrix[:, design.varying] - fitted[:, :-1], fitted[:, -1], flat_part(design, given, 0)
+
+
+def _with_derived(
+    design: Design, name: str, given: Any, fitted: Any, table: pd.DataFrame, usual: float
+) -> Floats:
+    """`_by_row`, with the formula's own part. Values given now replace a part that stood alone."""
+    if (encoding := design.derived.get(name)) is None or (given is not None and not fitted):
+        return _by_row(name, given, fitted, table, usual)
+    if not fitted and set(formulas.variables(encoding.terms, table.columns)) - set(table.columns):
+        needed = listed(formulas.variables(encoding.terms, ()))
+        raise InputError(f"The new rows need their {name} too: pass {name}=, or give new {needed}.")
+    return _evaluate(encoding, table) + _by_row(name, given, fitted, table, 0.0)
+
+
+def _evaluate(encoding: Encoding, table: pd.DataFrame) -> Floats:
+    """The sum of some numeric terms."""
+    numeric = tables.select(table, formulas.variables(encoding.terms, table.columns))
+    return _encode(encoding, tables.typed(numeric, {})).sum(axis=1)
+
+
+def _encode(encoding: Encoding, table: pd.DataFrame) -> Floats:
+    complete = table.notna().to_numpy(bool).all(axis=1)
+    matrix = np.full((len(table), len(encoding.columns)), np.nan)
+    if complete.any():
+        values = encoding.apply(check_cells(table[complete]))
+        check_finite(values, column_labels(encoding.columns), table.index[complete])
+        matrix[complete] = values
+    return matrix
+
+
+def _by_row(name: str, given: Any, fitted: Any, table: pd.DataFrame, usual: float) -> Floats:
+    """Values given now, or else from the column that the fit named."""
+    if given is None and (
+        isinstance(fitted, float) or (isinstance(fitted, str) and fitted in table)
+    ):
+        given = fitted
+    if given is None and fitted:
+        column = f", or give new the column {fitted!r}" if isinstance(fitted, str) else ""
+        raise InputError(f"The new rows need their {name} too: pass {name}={column}.")
+    if given is None or (np.isscalar(given) and not isinstance(given, str)):
+        given = np.full(len(table), float(usual) if given is None else given)
+    values = tables.row_values(name, given, table)
+    known = ~np.isnan(values)
+    check_finite(values[known], [name], table.index[known])
+    return values

@@ -1,0 +1,110 @@
+"""The rows that a fit can use, and what goes with each: its response, offset, weight and trials."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bvsjax.design import binary
+from bvsjax.design.request import Request
+from bvsjax.errors import InputError, counted, listed
+from bvsjax.formula import formulas
+from bvsjax.formula.encoding import Encoding
+from bvsjax.model import sufficient
+from bvsjax.model.families import Family, check_responses
+from bvsjax.model.problem import Rows
+from bvsjax.reading import tables
+
+
+class Responses(NamedTuple):
+    name: str
+    variables: list[str]
+    encoding: Encoding | None
+    outcomes: list[Any]  # the labels of 0 and 1
+    derived: dict[str, Encoding]
+    used: NDArray[np.bool_]
+    rows: Rows  # without X
+    notes: list[str]
+
+
+def read_responses(
+    request: Request,
+    predictors: pd.DataFrame,
+    y: Any,
+    given: dict[str, Any],
+    family: Family,
+    missing: str,
+) -> Responses:
+    """`given` has the keywords for rows. Those that miss any value or count for nothing go."""
+    table, term = request.table, request.response
+    name = formulas.name_of(term) if term else str(getattr(y, "name", None) or "y")
+    label, labels = f"The response {name!r}", list[Any]()
+    _check_derived(request, given, family)
+    own = formulas.variables([term] if term else [], table.columns)
+    others = formulas.variables(itertools.chain(*request.derived.values()), table.columns)
+    sources = tables.select(table, list(dict.fromkeys(own + others)))
+    if term is None:
+        y, labels = binary.encode(y, label, family)
+    elif own == [name]:
+        values, labels = binary.encode(sources[name], label, family)
+        sources = sources.assign(**{name: values})
+    sources = tables.typed(sources, {})
+    given = {"y": None if term else y} | given
+    vectors = {k: tables.row_values(k, v, table) for k, v in given.items() if v is not None}
+
+    absent = [predictors.isna(), sources.isna(), pd.DataFrame(vectors, table.index).isna()]
+    used, notes = _complete_rows(absent, table.index, missing)
+    if "weights" in vectors:
+        sufficient.check_weights(vectors["weights"][used], table.index[used])
+        used &= vectors["weights"] > 0
+    counts = "trials" in vectors or "trials" in request.derived
+    if not (counts and used.any()):
+        sufficient.check_rows(int(used.sum()), "" if used.all() else f" out of {used.size:,}")
+    sources = tables.check_cells(sources if used.all() else sources[used])
+    vectors = {key: values[used] for key, values in vectors.items()}
+    encoding, derived = None, {}
+    if term:
+        encoding, values = Encoding.learn([term], sources)
+        vectors["y"] = sufficient.as_floats("The response", values, 1)
+    for key, terms in request.derived.items():
+        derived[key], values = Encoding.learn(terms, sources)
+        vectors[key] = vectors.get(key, 0) + values.sum(axis=1)
+
+    ones = np.ones(len(sources))
+    extra = vectors.get(family.extra or "", family.binary * ones)
+    rows = Rows(
+        ones, vectors["y"], vectors.get("offset", 0 * ones), vectors.get("weights", ones), extra
+    )
+    for values, what in ((rows.y, label), (rows.offset, "offset"), (extra, family.extra or "")):
+        sufficient.check_finite(values, [what], sources.index)
+    check_responses(family, rows.y, extra, label, sources.index)
+    if counts:
+        used[used], rows = extra > 0, Rows(*(part[extra > 0] for part in rows))
+        sufficient.check_trials(rows.extra)
+    return Responses(name, own, encoding, labels, derived, used, rows, notes)
+
+
+def _check_derived(request: Request, given: dict[str, Any], family: Family) -> None:
+    if "trials" in request.derived and family.extra != "trials":
+        raise InputError("cbind(successes, failures) needs family='logistic'.")
+    if "trials" in request.derived and given["trials"] is not None:
+        raise InputError("cbind(successes, failures) gives the trials. Leave out trials=.")
+
+
+def _complete_rows(
+    absent: list[pd.DataFrame], index: pd.Index, missing: str
+) -> tuple[NDArray[np.bool_], list[str]]:
+    incomplete = np.any([part.to_numpy(bool).any(axis=1) for part in absent], axis=0)
+    if not incomplete.any():
+        return ~incomplete, []
+    names = listed(dict.fromkeys(name for part in absent for name in part.columns[part.any()]))
+    count = f"{counted(int(incomplete.sum()), 'row')} of {len(index):,}"
+    if missing == "raise" or incomplete.all():
+        remedy = "Leave out the empty columns" if incomplete.all() else "Pass missing='drop'"
+        raise InputError(
+            f"Values are missing from {count}, first in row {index[int(np.argmax(incomplete))]}, "
+            f"in {names}. {remedy}, or fill them in."
+        )
+    return ~incomplete, [f"Dropped {count} for missing values in {names}."]

@@ -1,0 +1,1 @@
+"""Private: from a method's sums and draws to estimates with their errors."""

@@ -1,0 +1,70 @@
+"""The findings of a sampler that draws the coefficients as well as the model."""
+
+import dataclasses
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+
+from bvsjax.errors import ConvergenceWarning
+from bvsjax.estimators import rounding
+from bvsjax.estimators.chains import Sampled
+from bvsjax.model.families import FAMILIES
+from bvsjax.model.prior.space import Models, ModelSpace
+from bvsjax.model.problem import Problem
+from bvsjax.model.sufficient import Floats
+from bvsjax.prediction.draws import Draws
+from bvsjax.prediction.gaussian import Predictive
+from bvsjax.prediction.glm import FamilyPredictive
+from bvsjax.runtime.chains.run import Run
+
+
+class Drawn(Sampled):
+    """`rerun` samples another problem of the same shape."""
+
+    def __init__(
+        self, problem: Problem, run: Run, seed: int, rerun: Callable[[Problem], Run]
+    ) -> None:
+        super().__init__(problem, run, seed)
+        kept, self._rerun = functools.partial(self.visits.kept, run), rerun
+        self._draws = Draws(
+            included=kept("included"),
+            coef=kept("coef") * problem.coef_unit,
+            sigma=np.sqrt(kept("variance").astype(float)) * problem.data.scale[-1],
+            columns=np.arange(problem.num_columns),
+            level=None if problem.family == "gaussian" else kept("level").astype(float),
+            flat=kept("flat").astype(float) if "flat" in run.draws else None,
+        )
+
+    @functools.cached_property
+    def predictive(self) -> Predictive:
+        return self._predictive(self.coef_mean, self._draws)
+
+    def lost_precision(self, dtype: np.dtype[Any]) -> str | None:
+        return rounding.lost_precision(self.problem, self._draws, dtype)
+
+    def given(self, models: Models, weights: Floats) -> Predictive:
+        if self.problem.conjugate:
+            return super().given(models, weights)
+        # There is no closed form, and the chains may never have held the model.
+        parts = [self._only(model) for model in models]
+        counts = np.rint(weights * len(parts[0].visits)).astype(int)
+        draws = Draws.join([part._draws for part in parts], counts)
+        return self._predictive(weights @ [part.coef_mean for part in parts], draws)
+
+    def _predictive(self, coef_mean: Floats, draws: Draws) -> Predictive:
+        if self.problem.family == "gaussian":
+            return Predictive(self.problem.data, coef_mean, draws)
+        family = FAMILIES[self.problem.family]
+        return FamilyPredictive(self.problem.data, coef_mean, draws, family=family)
+
+    def _only(self, model: Models) -> Self:
+        space = ModelSpace(np.where(model, np.inf, -np.inf), self.problem.space.beta)
+        problem = dataclasses.replace(self.problem, space=space)
+        run = self._rerun(problem)
+        if run.problems:
+            message = f"The run for a single model has not converged: {'; '.join(run.problems)}."
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        return type(self)(problem, run, self.seed, self._rerun)

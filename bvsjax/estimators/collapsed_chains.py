@@ -1,0 +1,77 @@
+"""The findings of a collapsed sampler, which knows any model's probability up to one constant."""
+
+import functools
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from bvsjax.errors import InputError
+from bvsjax.estimators import rounding
+from bvsjax.estimators.chains import Sampled
+from bvsjax.evidence.conjugate import Conjugate
+from bvsjax.model.prior.space import Models
+from bvsjax.model.sufficient import Floats
+from bvsjax.prediction.draws import Estimate
+from bvsjax.prediction.gaussian import Predictive
+from bvsjax.prediction.model_average import ModelMixture, draw_given
+from bvsjax.runtime.chains.run import Run
+
+
+class Walked(Sampled):
+    """Coefficients are drawn afterwards, given each kept model."""
+
+    def __init__(self, conjugate: Conjugate, run: Run, seed: int) -> None:
+        super().__init__(conjugate.problem, run, seed)
+        self.conjugate = conjugate
+        if np.all(self.problem.space.log_prior(self._leading()[0]) == -np.inf):
+            raise InputError(
+                "The chains found no model that model_prior allows. Rule out fewer models, run "
+                "for longer, or use method='exact'."
+            )
+
+    @functools.cached_property
+    def predictive(self) -> Predictive:
+        draws = draw_given(self.conjugate, self.visits.models, self.visits.model_of_draw, self.seed)
+        mixture = ModelMixture(self.conjugate, *self.weighted())
+        return Predictive(self.problem.data, self.coef_mean, draws, mixture)
+
+    @property
+    def unsampled_mass(self) -> Estimate:
+        return Estimate(1 - self._visited_mass, self._visited_mass.se)
+
+    def lost_precision(self, dtype: np.dtype[Any]) -> str | None:
+        return rounding.rounded_scores(self.conjugate, *self._leading(), dtype, measured=True)
+
+    @functools.cached_property
+    def _visited_mass(self) -> Estimate:
+        """By capture and recapture (George and McCulloch 1997), one replicate against the rest.
+
+        The share of a replicate's draws that the rest also visited estimates the mass that the
+        rest visited, and exact odds take that to the mass of all the visited models.
+        """
+        visits, alone = self.visits, self.visits.only_in >= 0
+        own = np.bincount(
+            visits.only_in[alone], self._renormalised[alone], visits.replicate.max() + 1
+        )
+        rest = np.maximum(1 - own[visits.replicate], np.finfo(float).eps)
+        estimate = visits.average(~alone[visits.model_of_draw] / rest)
+        # No recapture, or no miss, shows only that they are rarer than one draw.
+        least = 1 / len(visits)
+        return Estimate(max(estimate, least), max(estimate.se, least))
+
+    def _smoothed(self, model: Models) -> Estimate:
+        (log_share,) = self.conjugate.log_posterior(model[None]) - special.logsumexp(
+            self._log_posterior
+        )
+        mass = self._visited_mass
+        value = np.exp(min(log_share + np.log(mass), 0))
+        return Estimate(value, value * mass.se / mass)
+
+    def _shortlist(self, count: int) -> tuple[Models, Floats]:
+        return self.visits.models, self._renormalised * self._visited_mass
+
+    def _leading(self) -> tuple[Models, Floats]:
+        models, weights = self.weighted()
+        best = np.argsort(-weights, kind="stable")[: rounding.MODELS_CHECKED]
+        return models[best], weights[best]

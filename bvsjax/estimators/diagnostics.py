@@ -1,0 +1,68 @@
+"""The record of what ran and whether to trust it."""
+
+import dataclasses
+from typing import Any, Literal
+
+import pandas as pd
+
+from bvsjax.design.design import Design
+from bvsjax.runtime.chains.runner import StopReason
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Diagnostics:
+    """What ran, and how far to trust it.
+
+    Attributes:
+        problems: Why the result is not converged; empty if it is.
+        stopped_by: `"tolerance"`, `"num_samples"`, `"step_cap"`, `"max_time"`, `"interrupt"`,
+            or for an enumeration `"completion"`.
+        max_se, min_ess: The worst Monte Carlo error and effective sample size of a term.
+        max_rhat: The worst nested R-hat, over terms, coefficients and the model's size.
+        num_chains, num_warmup, num_samples: What ran; steps are counted for one chain.
+        num_draws: The number of draws kept, on which intervals rest.
+        num_models: The number of models enumerated; 0 for a sampler.
+        seconds: Time in the method, with compilation.
+        by_term: `se`, `ess` and `rhat` of each inclusion probability.
+        by_column: The same for each coefficient's mean, without the intercept.
+    """
+
+    problems: tuple[str, ...]
+    stopped_by: StopReason | Literal["completion"]
+    max_se: float
+    min_ess: float
+    max_rhat: float
+    tolerance: float
+    num_chains: int
+    num_warmup: int
+    num_samples: int
+    num_draws: int
+    num_models: int
+    dtype: str
+    seconds: float
+    by_term: pd.DataFrame = dataclasses.field(repr=False)
+    by_column: pd.DataFrame = dataclasses.field(repr=False)
+
+    @property
+    def _verdict(self) -> str:
+        """As a plot shows it."""
+        if self.problems:
+            return "NOT CONVERGED" if self.num_chains else "APPROXIMATE"
+        return "Converged" if self.num_chains or self.max_se else "Exact"
+
+    @property
+    def cut_short(self) -> bool:
+        """Whether Ctrl-C or `max_time` ended the run."""
+        return self.stopped_by in ("interrupt", "max_time")
+
+
+def tables(design: Design, by_term: tuple[Any, ...], by_column: tuple[Any, ...]) -> dict[str, Any]:
+    """`by_term` and `by_column`, each from its errors, effective sample sizes and R-hats."""
+
+    def table(values: tuple[Any, ...], index: pd.Index) -> pd.DataFrame:
+        return pd.DataFrame(dict(zip(("se", "ess", "rhat"), values, strict=True)), index)
+
+    return {
+        "by_term": table(by_term, pd.Index(design.terms, name="term")),
+        "by_column": table(by_column, pd.Index(design.columns, name="column")),
+    }

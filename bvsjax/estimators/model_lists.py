@@ -1,0 +1,49 @@
+"""A bounded list of models that stands for a posterior, in batches that show its error."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bvsjax.model.bordered import Indices
+from bvsjax.model.prior.space import Models
+from bvsjax.model.sufficient import Floats
+from bvsjax.prediction.draws import distinct, pick
+
+BATCHES = 16
+
+
+class Parts(NamedTuple):
+    """Distinct pairs of a model and a training sample, which is 0 if the prior has none."""
+
+    models: Models
+    samples: Indices
+    weights: Floats  # (1 + BATCHES, pairs): exact probabilities, and then independent estimates
+
+    @classmethod
+    def exact(cls, models: Models, probability: Floats) -> "Parts":
+        """From probabilities by (model, sample)."""
+        model, sample = np.nonzero(probability)
+        return cls(
+            models[model], sample, np.pad([probability[model, sample]], ((0, BATCHES), (0, 0)))
+        )
+
+    def filled(self, drawn: Models, samples: Indices, replicate: Indices, most: int) -> "Parts":
+        """Share what probability is left among the draws of other models, as up to `most` pairs."""
+        left, place = 1 - self.weights.sum(), distinct(np.vstack([self.models, drawn]))[1]
+        listed, place = np.split(place, [len(self.models)])
+        others, pair = (
+            np.flatnonzero(~np.isin(place, listed)),
+            place * (samples.max() + 1) + samples,
+        )
+        if left <= 0 or not others.size:
+            return self._replace(weights=self.weights / self.weights.sum())
+        if np.unique(pair[others]).size > most:
+            others = others[pick(others.size, most)]
+        _, first, which = np.unique(pair[others], return_index=True, return_inverse=True)
+        weights = np.zeros((1 + BATCHES, len(first)))
+        np.add.at(weights, (1 + replicate[others] % BATCHES, which), left / others.size)
+        return Parts(
+            np.vstack([self.models, drawn[others[first]]]),
+            np.append(self.samples, samples[others[first]]),
+            np.hstack([self.weights, weights]),
+        )

@@ -1,0 +1,83 @@
+"""The findings of ODA, whose draws give every model a probability (Ghosh and Clyde 2011)."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from bvsjax.estimators.coefficient_chains import Drawn
+from bvsjax.model.prior.space import Models
+from bvsjax.model.problem import Problem
+from bvsjax.model.sufficient import Floats
+from bvsjax.prediction.draws import Estimate, pick
+from bvsjax.runtime.chains.run import Run
+
+# Odds of e^±300 are certainties, and sums of larger ones would cancel badly.
+_MOST_LOG_ODDS = 300.0
+# Pairs of a draw and a model: held at once, and scored in all for the unsampled mass.
+_CHUNK_PAIRS, _MASS_PAIRS = 2**21, 2**25
+_LEAST_MASS_DRAWS = 1024
+_LEAST_CANDIDATES = 1024
+
+
+class Augmented(Drawn):
+    """Each draw comes with the terms' log odds, given its augmented data."""
+
+    def __init__(
+        self, problem: Problem, run: Run, seed: int, rerun: Callable[[Problem], Run]
+    ) -> None:
+        super().__init__(problem, run, seed, rerun)
+        log_odds = self.visits.kept(run, "log_odds").astype(float)
+        self._log_odds = np.clip(log_odds, -_MOST_LOG_ODDS, _MOST_LOG_ODDS)
+
+    @functools.cached_property
+    def unsampled_mass(self) -> Estimate:
+        """The split estimator: each part of the run scores the models that the rest visited.
+
+        A draw overrates the models of its own chain. The paper splits the run in half, which
+        instead understates the mass of models seen once; holding out one replicate at a time
+        makes that loss negligible.
+        """
+        return self.mass_outside(self, self.visits.only_in)
+
+    def mass_outside(self, independent: Self, only_in: NDArray[np.int64] | None = None) -> Estimate:
+        """Equation (15), in which a draw skips the models that are `only_in` its replicate."""
+        scorers, models = independent.visits, self.visits.models
+        count = max(_MASS_PAIRS // len(models), _LEAST_MASS_DRAWS)
+        positions = pick(len(scorers), min(count, len(scorers)))
+        outside = np.empty(len(positions))
+        for rows, chunk in _conditional(independent._log_odds[positions], models):
+            if only_in is not None:
+                chunk[scorers.replicate[positions[rows], None] == only_in] = 0
+            outside[rows] = 1 - chunk.sum(axis=1)
+        return scorers.average(outside, positions)
+
+    def _chance_of_any(self, mask: Models) -> Floats:
+        return -np.expm1(special.log_expit(-self._log_odds[:, mask]).sum(axis=1))
+
+    def _smoothed(self, model: Models) -> Estimate:
+        chunks = _conditional(self._log_odds, model[None])
+        return self.visits.average(np.concatenate([chunk[:, 0] for _, chunk in chunks]))
+
+    def _shortlist(self, count: int) -> tuple[Models, Floats]:
+        # Scoring every model against every draw is quadratic. Shortlist by visits, with ties
+        # broken by how well a model agrees with the inclusion probabilities.
+        models = self.visits.models
+        order = np.lexsort((-(models @ (self.inclusion - 0.5)), -self.visits.counts))
+        models = models[order[: max(2 * count, _LEAST_CANDIDATES)]]
+        chunks = _conditional(self._log_odds, models)
+        return models, np.sum([c.sum(axis=0) for _, c in chunks], axis=0) / len(self.visits)
+
+
+def _conditional(log_odds: Floats, models: Models) -> Iterator[tuple[slice, Floats]]:
+    """P(model | a draw's augmented data), by (draw, model), in chunks of draws: equation (14a)."""
+    indicators = models.T.astype(float)
+    length = max(_CHUNK_PAIRS // len(models), 1)
+    for start in range(0, len(log_odds), length):
+        odds = log_odds[start : start + length]
+        logs = odds @ indicators
+        logs -= np.logaddexp(0, odds).sum(axis=1, keepdims=True)
+        yield slice(start, start + length), np.exp(logs, out=logs)

@@ -1,0 +1,104 @@
+"""Checks that the floating-point type was up to the job."""
+
+from typing import Any
+
+import numpy as np
+
+from bvsjax.evidence.conjugate import Conjugate
+from bvsjax.evidence.expected_posterior import Expected
+from bvsjax.model.prior.space import Models
+from bvsjax.model.problem import Problem
+from bvsjax.model.sufficient import Floats
+from bvsjax.prediction.draws import Draws
+from bvsjax.prediction.model_average import estimates
+
+# Differences of sums of squares need to be this many rounding errors, or more.
+_LEAST_ROUNDINGS = 200
+# A bound on the error of a log Bayes factor, which is usually tens of times the error itself.
+_MOST_SCORE_ERROR, _USUAL_EXCESS = 0.01, 30
+MODELS_CHECKED = 256
+
+
+def lost_precision(problem: Problem, draws: Draws, dtype: np.dtype[Any]) -> str | None:
+    """A reason to distrust the run, if rounding in `dtype` can have changed the posterior."""
+    name, least = dtype.name, _LEAST_ROUNDINGS * float(np.finfo(dtype).eps)
+    remedy = "dtype='float64'" if name == "float32" else "an InverseGamma noise_prior"
+    if (
+        problem.family == "gaussian"
+        and np.median(draws.sigma / problem.data.scale[-1]) ** 2 < least
+    ):
+        return f"the fit is so close that the noise is lost in {name} rounding (use {remedy})"
+    floor = least * problem.data.num_rows
+    used = problem.to_columns(draws.included.any(axis=0))
+    if problem.precision.min() < floor and used.any() and problem.data.rows is None:
+        system = problem.gram[np.ix_(used, used)] + np.diag(problem.precision[used])
+        if np.linalg.eigvalsh(system)[0] < floor:
+            remedy = "dtype='float64'" if name == "float32" else "a narrower prior"
+            return f"the columns are too collinear for {name} (remove some, or use {remedy})"
+    return None
+
+
+def rounded_scores(
+    conjugate: Conjugate,
+    models: Models,
+    weights: Floats,
+    dtype: np.dtype[Any],
+    measured: bool = False,
+) -> str | None:
+    """A reason to distrust Bayes factors, if rounding can have moved those of the leading models.
+
+    An error of ε in each entry of the matrix moves R by up to ε(1 + Σ|β|)², and each log pivot by
+    about ε over the pivot. If the error has also been `measured`, this need catch only gross cases.
+    """
+    evidence, from_fit, from_pivots = conjugate.evidence, 0.0, 0.0
+    # Under TwoNormal, errors in the reduced matrix are relative to its own diagonal.
+    scale = conjugate.matrix.diagonal ** (conjugate.problem.spike is not None)
+    for rows, fits in conjugate.fit_models(models):
+        verdict = conjugate.judge(fits)
+        rate = verdict.noise * (evidence.freedom - evidence.spent * fits.size)
+        reach = (1 + np.abs(estimates(conjugate, fits)).sum(axis=0)) ** 2
+        from_fit += weights[rows] @ (evidence.power * reach * verdict.shrinkage / rate)
+        for pivot, columns in zip(fits.pivots, fits.columns, strict=True):
+            from_pivots += weights[rows] @ (pivot.inverse * scale[columns])
+    from_pivots = from_pivots / weights.sum() + conjugate.base.variances.max(initial=0)
+    name, most = dtype.name, _MOST_SCORE_ERROR / np.finfo(dtype).eps
+    most *= _USUAL_EXCESS if measured else 1
+    remedy = "dtype='float64'" if name == "float32" else None
+    if from_pivots > most:
+        return f"the columns are too collinear for {name} (use {remedy or 'a narrower prior'})"
+    if from_fit / weights.sum() > most:
+        return (
+            f"the fit is so close, or the columns so collinear, that {name} rounding may have "
+            f"moved the Bayes factors (use {remedy or 'GPrior(), or an InverseGamma noise_prior'})"
+        )
+    return None
+
+
+def rounded_expected(expected: Expected, models: Models, dtype: np.dtype[Any]) -> str | None:
+    """The same under the expected-posterior prior, which is nearly flat about a close fit."""
+    name, error = dtype.name, 0.0
+    for _, spectra in expected.decompose(models, np.arange(len(models)) % expected.num_samples):
+        reach = (1 + np.abs(spectra.basis @ spectra.effects[..., None]).sum(axis=(1, 2))) ** 2
+        from_pivots = np.sum(spectra.basis**2, axis=(1, 2))
+        error = max(error, np.max(expected.power * reach / spectra.remainder + from_pivots))
+    if error * np.finfo(dtype).eps < _MOST_SCORE_ERROR:
+        return None
+    remedy = "dtype='float64'" if name == "float32" else "GPrior()"
+    return (
+        f"the fit is so close, or the columns so collinear, that {name} rounding may have moved "
+        f"the Bayes factors (use {remedy})"
+    )
+
+
+def dependent_terms(conjugate: Conjugate, model: Models) -> Models | None:
+    """A least part of a model that is still rank-deficient, or None if in float64 it is not."""
+
+    def singular(terms: Models) -> bool:
+        return bool(conjugate.log_bayes_factor(terms[None]) == -np.inf)
+
+    if not singular(model := model.copy()):
+        return None
+    for term in np.flatnonzero(model & ~conjugate.required):
+        model[term] = False
+        model[term] = not singular(model)
+    return model

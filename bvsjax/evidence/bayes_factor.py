@@ -1,0 +1,127 @@
+"""A model's Bayes factor against the null model, from its pivots and what they leave unexplained.
+
+Throughout, R is the corner of the bordered matrix after a model's columns are eliminated, as a
+share of the null model's, and k is the number of those columns. Given s = g / (1 + g), which is 1
+outside the g-priors, the coefficients are normal about s times the ridge estimate, and σ² is
+inverse gamma with rate (1 − s + sR) / 2. Arrays may be NumPy's or JAX's.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bvsjax.evidence.g_mixtures import Splines
+from bvsjax.model.problem import Problem
+from bvsjax.numerics.arrays import log, namespace
+from bvsjax.numerics.elementary import divide, log1p
+
+# Added to the score of a rank-deficient model: unlike −inf, it tells why the model is impossible.
+SINGULAR = -1e30
+POSSIBLE = SINGULAR / 10  # every other finite score is above this
+
+# A column counts as dependent when others explain all but this share of it.
+_LEAST_PIVOT = 1e-10
+
+
+class Verdict(NamedTuple):
+    """What R and k say of a model."""
+
+    score: Any  # the log Bayes factor, without the pivots' part
+    shrinkage: Any  # E[s]
+    square: Any  # E[s²]
+    noise: Any  # E[σ²]
+    spread: Any  # E[sσ²]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Evidence:
+    """The constants of one prior's Bayes factor."""
+
+    power: Any  # of 1 − s + sR
+    complement: Any  # 1 − s
+    penalty: Any  # for each column
+    most_columns: Any
+    freedom: Any  # E[σ²] = (1 − s + sR) / (freedom − spent·k)
+    spent: Any
+    splines: Splines | None
+    ridged: bool = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Evidence":
+        """A saturated model is impossible without a ridge. Call `covering` before use."""
+        rows, g = problem.data.num_rows, problem.zellner_parameter
+        power = problem.freedom / 2 + problem.noise_shape
+        ridged = problem.zellner is None
+        most = np.inf if ridged else min(problem.num_columns, problem.freedom - 1)
+        plain = cls(power, 0.0, 0.0, float(most), 2 * power - 2, 0.0, None, ridged)
+        changes: dict[str, Any] = {}
+        if problem.zellner == "fixed":
+            changes = {"complement": 1 / (1 + g), "penalty": np.log1p(g) / 2}
+        elif problem.zellner == "bic":
+            changes = {"power": rows / 2, "penalty": np.log(rows) / 2}
+            changes |= {"freedom": problem.freedom, "spent": 1.0}  # as in least squares
+        elif not ridged:
+            changes = {"splines": Splines.of(g, rows, power, 0)}
+        return dataclasses.replace(plain, **changes)
+
+    def covering(self, columns: float) -> "Evidence":
+        """The same evidence, with any tables long enough for models of this many columns."""
+        old, columns = self.splines, int(min(columns, self.most_columns))
+        if old is None or columns <= old.most_columns:
+            return self
+        splines = Splines.of(float(old.a), float(old.num_rows), float(self.power), columns)
+        return dataclasses.replace(self, splines=splines)
+
+    def least_pivot(self, dtype: Any) -> float:
+        """The pivot below which a column counts as dependent on those before it."""
+        limits = np.finfo(dtype)
+        return float(limits.tiny**0.5 if self.ridged else max(_LEAST_PIVOT, 200 * limits.eps))
+
+    def of_pivot(self, inverse: Any) -> Any:
+        """What a pivot adds to the score."""
+        xp = namespace(inverse)
+        gain = log(xp.where(inverse > 0, inverse, 1)) / 2 if self.ridged else xp.zeros_like(inverse)
+        return xp.where(inverse > 0, gain, SINGULAR)
+
+    def judge(self, remainder: Any, columns: Any) -> Verdict:
+        """Score models by R and k, which are arrays of one float type."""
+        xp = namespace(remainder)
+        # Rounding can take the remainder of a near-perfect fit below zero.
+        remainder = xp.maximum(remainder, float(np.finfo(remainder.dtype).eps))
+        saturated, columns = columns > self.most_columns, xp.minimum(columns, self.most_columns)
+        if self.splines is None:
+            shrinkage = 1 - self.complement
+            rate = self.complement + shrinkage * remainder
+            score = -self.power * log(rate) - self.penalty * columns
+            noise = rate / (self.freedom - self.spent * columns)
+            moments = shrinkage, shrinkage**2, noise, shrinkage * noise
+        else:
+            log_remainder = log(remainder)
+            smooth, shrinkage, product = self.splines.at(log_remainder, columns)
+            score = smooth - (self.power - columns / 2) * log_remainder
+            square = shrinkage - product
+            noise = (1 - shrinkage + shrinkage * remainder) / self.freedom
+            moments = shrinkage, square, noise, (product + square * remainder) / self.freedom
+        return Verdict(xp.where(saturated, -np.inf, score), *moments)
+
+    def change(self, remainder: Array, columns: Array, added: Array, entered: Array) -> Array:
+        """The change in the score when R and k grow by `added` and `entered`, in JAX.
+
+        The difference of two scores would lose too much in float32.
+        """
+        eps = float(np.finfo(remainder.dtype).eps)
+        remainder = jnp.maximum(remainder, eps)
+        added, after = jnp.maximum(added, eps / 2 - remainder), columns + entered
+        if self.splines is None:
+            slope = divide(1 - self.complement, self.complement + (1 - self.complement) * remainder)
+            value = -self.power * log1p(slope * added) - self.penalty * entered
+        else:
+            before, step = log(remainder), log1p(divide(added, remainder))
+            smooth = self.splines.at(before + step, after)[0] - self.splines.at(before, columns)[0]
+            value = smooth - (self.power - after / 2) * step + entered / 2 * before
+        return value if self.ridged else jnp.where(after > self.most_columns, -jnp.inf, value)

@@ -1,0 +1,147 @@
+"""`fit`: from a table to a posterior."""
+
+import inspect
+from typing import Any, Literal
+
+from numpy.typing import DTypeLike
+
+from bvsjax.checks.review import Review
+from bvsjax.design.building import build
+from bvsjax.design.request import Terms, as_list
+from bvsjax.errors import (
+    ConvergenceWarning,
+    InputWarning,
+    check_count,
+    unknown,
+    warn,
+)
+from bvsjax.fitting.refit import refit
+from bvsjax.fitting.specification import Specification
+from bvsjax.methods import choice
+from bvsjax.methods.method import Job, Method
+from bvsjax.model.assembly import needs_full_rank
+from bvsjax.model.families import FamilyName, resolve_family
+from bvsjax.model.prior import stated as priors
+from bvsjax.model.problem import DEFAULT_PRIOR
+from bvsjax.result.posterior import Posterior
+from bvsjax.runtime.archive import PathLike
+from bvsjax.runtime.hardware import Hardware
+from bvsjax.runtime.hosts import Devices, resolve_hosts
+from bvsjax.runtime.settings import Settings
+from bvsjax.runtime.watch import Watch
+
+
+def fit(
+    X: Any,
+    y: Any = None,
+    *,
+    data: Any = None,
+    family: FamilyName = "gaussian",
+    prior: priors.CoefficientPrior = DEFAULT_PRIOR,
+    model_prior: priors.ModelPrior | None = None,
+    noise_prior: priors.InverseGamma | None = None,
+    method: str | Method = "auto",
+    always: Terms = (),
+    adjust: Terms = (),
+    heredity: bool = False,
+    max_size: int | None = None,
+    weights: Any = None,
+    offset: Any = None,
+    trials: Any = None,
+    censored: Any = None,
+    standardize: bool = True,
+    missing: Literal["drop", "raise"] = "drop",
+    num_chains: int | None = None,
+    num_warmup: int | None = None,
+    num_samples: int | None = None,
+    tolerance: float = 0.005,
+    max_time: float | None = None,
+    seed: int = 0,
+    dtype: DTypeLike | None = None,
+    devices: Devices = None,
+    progress: bool | None = None,
+    checkpoint: PathLike | None = None,
+    **misspelt: Any,
+) -> Posterior:
+    """Find which terms matter in a regression, averaging over all their subsets.
+
+    Call it as `fit("y ~ .", data=table)` or as `fit(X, y)`.
+
+    Args:
+        X: A formula; or the predictors, as an array, a frame or a file's path.
+        y: The response: an array, a Series, or the name of a column of X.
+        data: A formula's table: a pandas, Polars or Arrow frame, a dict or a file's path.
+        family: `"gaussian"`, `"probit"`, `"logistic"`, `"poisson"`, `"negative_binomial"`,
+            `"exponential"` or `"gamma"`.
+        prior: The prior on coefficients, from `bvsjax.priors`.
+        model_prior: By default `BetaBinomial(1, 1)`, or with at least as many terms as rows,
+            `BetaBinomial(expected_size=5)`.
+        noise_prior: An `InverseGamma` on σ². By default the density is 1/σ².
+        method: `"exact"`, `"informed"`, `"gibbs"`, `"metropolis"`, `"oda"`, `"jump"`,
+            `"geweke"`, `"kuo_mallick"`, `"mc3"` or `"screen"`, or an options object such as
+            `bvsjax.ODA(...)`. `"auto"` takes the quickest that applies.
+        always: Terms that are in every model, by name or position.
+        adjust: Terms or columns that are in every model with a flat prior, like the intercept:
+            covariates and fixed effects.
+        heredity: Whether an interaction needs every term within it.
+        max_size: The most free terms that a model may have.
+        weights: Each row's precision, or outside the Gaussian family the multiplier of its log
+            likelihood, as an array or a column's name. Zero drops the row.
+        offset: A known part of each row's linear predictor, as an array or a column's name.
+        trials: For `"logistic"`, how many trials each response counts the successes of. It, like
+            `weights` and `offset`, may be one number.
+        censored: For `"exponential"`, whether each time is only a lower bound.
+        standardize: Whether the slab applies to standardised columns, or to them as given.
+        missing: Whether to drop incomplete rows with a warning, or to raise.
+        num_chains, num_warmup, num_samples, tolerance, max_time, devices, progress, checkpoint:
+            As in `bvsjax.run_chains`.
+        seed: One seed gives one result.
+        dtype: `"float64"`, the default except on a TPU, or `"float32"`.
+
+    Raises:
+        InputError: The data or an argument cannot be used.
+
+    >>> import bvsjax as bvs
+    >>> post = fit("log(y) ~ Ed + Ineq + Po1 + Time", data=bvs.datasets.load("uscrime"))
+    >>> post.median_model, post.converged
+    (('Ed', 'Ineq', 'Po1'), True)
+    """
+    # 1. Check the options.
+    for name in misspelt:
+        raise unknown("option", name, list(inspect.signature(fit).parameters)[2:-1])
+    law, extra = resolve_family(family, trials=trials, censored=censored)
+    options = choice.resolve(method)
+    settings = Settings(num_chains, num_warmup, num_samples, tolerance, max_time, progress)
+    seed, hardware = check_count("seed", seed, 0, 2**64 - 1), Hardware.of(devices, dtype)
+
+    # 2. Turn the table into named columns.
+    always, full_rank = as_list(always), needs_full_rank(prior)
+    by_row = {"weights": weights, "offset": offset, law.extra or "extra": extra}
+    design, cases, notes = build(
+        X, y, data, family, missing, always=always, adjust=adjust, full_rank=full_rank, **by_row
+    )
+
+    # 3. Join them with the priors, which defines the posterior.
+    model = Specification(
+        design, family, prior, model_prior, noise_prior, always, heredity, max_size, standardize
+    )
+    job = Job(design, model.problem(cases, seed), settings, seed, hardware, checkpoint is not None)
+
+    # 4. Choose a method, and say at once if the family does not suit the data.
+    chosen = choice.choose(options, job)
+    review = Review(job, cases.rows.y)
+    notes = warn(notes + review.warnings, InputWarning)
+
+    # 5. Run it.
+    hosts = resolve_hosts(devices)
+    watch = Watch(max_time, progress, hosts, checkpoint, lambda: model.identity(job, chosen, cases))
+    cases = cases.kept()  # the problem has all that the methods need
+    with watch:
+        outcome = chosen._run(job, watch)
+
+    # 6. Say what should not be trusted, and label the result.
+    found = review.of(outcome.findings, prior, standardize)
+    notes += warn([*outcome.notes, *watch.notes, *found], InputWarning)
+    notes += warn([outcome.distrust] if outcome.diagnostics.problems else [], ConvergenceWarning)
+    setup = model.setup(chosen, outcome.details)
+    return Posterior(design, cases, setup, outcome.findings, outcome.diagnostics, notes, refit)

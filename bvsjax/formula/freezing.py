@@ -1,0 +1,199 @@
+"""Rewrite a formula's expression so that each row's value depends on that row alone.
+
+A statistic such as `x.mean()` becomes its value at the fit. Every column is a float or a factor
+when it is evaluated, so what is asked of a date, a flag or an order is put in those terms.
+"""
+
+import ast
+import contextlib
+import hashlib
+import warnings
+from collections.abc import Container, Iterator, Mapping
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bvsjax.errors import InputError, unknown
+from bvsjax.formula import portable, r_habits
+from bvsjax.formula.formulas import Factor, alias, unalias
+from bvsjax.reading import dates
+
+_ORDERINGS = ast.Lt, ast.LtE, ast.Gt, ast.GtE
+_SINGLE_ROWS = 6
+
+
+class Kinds(NamedTuple):
+    """What typing has hidden of some columns."""
+
+    dates: Container[str] = ()
+    orders: Mapping[str, list[Any]] = MappingProxyType({})  # every level of each ordered factor
+
+
+def settle(factor: Factor, table: pd.DataFrame, kinds: Kinds) -> tuple[Factor, bool]:
+    """The factor to evaluate, and whether its rows still depend on each other."""
+    before = ast.unparse(tree := ast.parse(factor.code, mode="eval"))
+    code = ast.unparse(_Retyping(table, kinds).visit(tree))
+    tied = False
+    if portable.foreign_part(code, table.columns):
+        with _quietly(), contextlib.suppress(Exception):  # formulaic will say what is wrong
+            whole = _values(code, table, {})
+            frozen = ast.unparse(_freeze(ast.parse(code, mode="eval").body, table))
+            with contextlib.suppress(Exception):
+                code = frozen if _alike(_values(frozen, table, {}), whole) else code
+            tied = not _is_row_wise(code, table)
+    return factor if code == before else Factor(code, True), tied
+
+
+def columns_for(factors: Any, table: pd.DataFrame) -> pd.DataFrame:
+    """The columns that some factors read, under the names that their code has for them."""
+    columns = {alias(n): table[n].array for f in factors for n in f.reads(table.columns)}
+    bare = {name for factor in factors for name in factor.names if name in table.columns}
+    columns |= {name: table[name].array for name in bare}
+    return pd.DataFrame(columns, pd.RangeIndex(len(table)))
+
+
+def fingerprint(factor: Factor, table: pd.DataFrame) -> str:
+    """Of the values that a factor reads."""
+    rows = pd.util.hash_pandas_object(table[factor.reads(table.columns)], index=False)
+    return hashlib.sha256(rows.to_numpy().tobytes()).hexdigest()
+
+
+class _Retyping(ast.NodeTransformer):
+    def __init__(self, table: pd.DataFrame, kinds: Kinds) -> None:
+        self._table, self._kinds = table, kinds
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
+        self.generic_visit(node)
+        if isinstance(node.op, ast.Invert):
+            node.operand = self._condition(node.operand)
+        return node
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        self.generic_visit(node)
+        if isinstance(node.op, ast.BitAnd | ast.BitOr):
+            node.left, node.right = self._condition(node.left), self._condition(node.right)
+        return node
+
+    def visit_Compare(self, node: ast.Compare) -> ast.expr:
+        self.generic_visit(node)
+        sides = [node.left, *node.comparators]
+        names = [_column(side) for side in sides]
+        if any(name in self._kinds.dates for name in names):
+            sides = [_parse(repr(dates.day_of(s.value))) if _is_text(s) else s for s in sides]  # type: ignore[attr-defined]
+        orders = [self._kinds.orders[name] for name in names if name in self._kinds.orders]
+        if orders and isinstance(node.ops[0], _ORDERINGS):
+            if any(order != orders[0] for order in orders):
+                raise InputError(f"The factors in {unalias(ast.unparse(node))} differ in levels.")
+            sides = [_place(side, orders[0]) for side in sides]
+        return ast.Compare(sides[0], node.ops, sides[1:])
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.expr:
+        match node:
+            case ast.Attribute(ast.Attribute(date, "dt"), part) if self._is_date(date):
+                if part not in dates.PARTS:
+                    raise unknown("part of a date", part, dates.PARTS)
+                return _parse(f"date_part({ast.unparse(date)}, {part!r})")
+        self.generic_visit(node)
+        return node
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        self.generic_visit(node)
+        name = ast.unparse(node.func)
+        function = (
+            getattr(np, name[3:], None) if name[:3] == "np." else r_habits.functions().get(name)
+        )
+        function = getattr(np, name) if name in ("log2", "log10", "exp", "exp2") else function
+        # NumPy would write its result over the extra one.
+        if isinstance(function, np.ufunc) and len(node.args) > function.nin:
+            raise InputError(f"{unalias(ast.unparse(node))} has too many arguments.")
+        if name in ("C", "factor") and node.args and self._is_date(node.args[0]):
+            node.args[0] = _parse(f"date_label({ast.unparse(node.args[0])})")
+        return node
+
+    def _is_date(self, node: ast.expr) -> bool:
+        return _column(node) in self._kinds.dates
+
+    def _condition(self, node: ast.expr) -> ast.expr:
+        column = self._table.get(_column(node))
+        if column is None or column.dtype != float or not column.isin((0, 1)).all():
+            return node
+        return _parse(f"{ast.unparse(node)} != 0")
+
+
+def _place(side: ast.expr, levels: list[Any]) -> ast.expr:
+    try:
+        level = ast.literal_eval(side)
+    except ValueError:
+        return _parse(f"place_among({ast.unparse(side)}, {levels!r})")
+    if level not in levels:
+        raise unknown("level", level, map(str, levels))
+    return ast.Constant(levels.index(level))
+
+
+def _freeze(node: Any, table: pd.DataFrame) -> Any:
+    """With each largest part that sums up the rows replaced by its value."""
+    if not any(_column(part) in table.columns for part in ast.walk(node)):
+        return node
+    if isinstance(node, ast.Call | ast.Subscript | ast.Attribute | ast.BinOp):
+        with contextlib.suppress(Exception):
+            value = np.asarray(_evaluate(ast.unparse(node), table, {}))
+            if value.dtype.kind in "biufU" and value.ndim <= 1 and value.shape != (len(table),):
+                return _parse(repr(value.tolist()))
+    for name, part in ast.iter_fields(node):
+        if isinstance(part, list):
+            setattr(node, name, [_freeze(item, table) for item in part])
+        elif isinstance(part, ast.AST):
+            setattr(node, name, _freeze(part, table))
+    return node
+
+
+def _is_row_wise(code: str, table: pd.DataFrame) -> bool:
+    """Whether some rows keep their values alone, and in other company and order."""
+    state: dict[str, Any] = {}
+    whole, order = _values(code, table, state), np.random.default_rng(0).permutation(len(table))
+    try:
+        subsets = [*np.array_split(order, 2), *order[:_SINGLE_ROWS, None]]
+        return all(_alike(_values(code, table.iloc[s], state), whole[s]) for s in subsets)
+    except Exception:
+        return False
+
+
+def _evaluate(code: str, table: pd.DataFrame, state: dict[str, Any]) -> Any:
+    from formulaic.transforms import TRANSFORMS
+    from formulaic.utils.stateful_transforms import stateful_eval
+
+    columns = dict(columns_for([Factor(code, True)], table).items())
+    return stateful_eval(code, TRANSFORMS | r_habits.functions() | columns, None, state, None)
+
+
+def _values(code: str, table: pd.DataFrame, state: dict[str, Any]) -> Any:
+    value = _evaluate(code, table, state)
+    value = getattr(value, "__wrapped__", value)
+    return np.column_stack(list(value.values())) if isinstance(value, dict) else np.asarray(value)
+
+
+def _alike(first: Any, second: Any) -> bool:
+    if first.shape != second.shape or first.dtype.kind != "f":
+        return np.array_equal(first, second)
+    return np.allclose(first, second, 1e-9, 1e-12 * np.abs(second).max(), equal_nan=True)
+
+
+@contextlib.contextmanager
+def _quietly() -> Iterator[None]:
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        yield
+
+
+def _column(node: ast.AST) -> str:
+    return unalias(node.id) if isinstance(node, ast.Name) else "\0"
+
+
+def _is_text(node: ast.expr) -> bool:
+    return isinstance(node, ast.Constant) and isinstance(node.value, str)
+
+
+def _parse(code: str) -> ast.expr:
+    return ast.parse(code, mode="eval").body

@@ -1,0 +1,1 @@
+"""Samplers that walk over models, with the coefficients integrated out."""

@@ -1,0 +1,163 @@
+"""Collapsed moves for a sampler whose slab is normal once some other variables are given."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from bvsjax.kernels._collapsed.informed import race, stationary_clocks
+from bvsjax.kernels._collapsed.walk import flip_term
+from bvsjax.kernels._shared import hops as _hops
+from bvsjax.kernels._shared.hops import Hops, Trial
+from bvsjax.numerics.batching import batch_last, greatest
+from bvsjax.numerics.compiling import unrolled
+from bvsjax.numerics.elementary import divide
+from bvsjax.numerics.sweep import Sweep, System
+from bvsjax.numerics.variates import Source
+
+# The log likelihood that is lost when a remainder grows by some amounts.
+Loss = Callable[[Array, Array], Array]
+
+
+def known_variance(variance: Array) -> Loss:
+    """The loss when σ² is given."""
+    return lambda _, added: divide(added, 2 * variance)
+
+
+def conditional_system(
+    gram: Array, cross: Array, ridge: Array, widths: tuple[int, ...], capacity: int
+) -> System:
+    """A system whose remainder matters only through its changes. It is swept if all columns fit."""
+    squares, zero = jnp.diagonal(gram), jnp.zeros_like(cross[0])
+    ridge = jnp.maximum(ridge, 16 * jnp.finfo(gram.dtype).eps * squares)
+    slots = capacity if capacity < len(cross) else None
+    return System(gram, None, squares, ridge, cross, zero, zero, widths, slots)
+
+
+def move_model(
+    system: System,
+    included: Array,
+    log_odds: Array,
+    variance: Array,
+    duration: Array,
+    source: Source,
+    confined: bool = False,
+) -> tuple[Array, Array, Array, Array, Array]:
+    """Move the model with β integrated out, under terms that are independent with these odds.
+
+    Returns the model, `coef_given_model`, inclusion probabilities, and whether the slots ran out.
+    If `confined`, the move keeps to the models that fit them, among which it is still exact.
+    """
+    free, widths = jnp.isfinite(log_odds), jnp.asarray(system.widths, jnp.int32)
+
+    def prior_changes(included: Array) -> Array:
+        allowed = free
+        if confined and system.capacity:
+            room = system.capacity - jnp.sum(jnp.where(included, widths, 0), dtype=jnp.int32)
+            allowed &= included | (widths <= room)
+        return jnp.where(allowed, jnp.where(included, -log_odds, log_odds), -jnp.inf)
+
+    for_flips, for_coef = source.split(2)
+    start = included, system.swept(included)
+    included, sweep, inclusion = flip_for(
+        duration, system, start, prior_changes, known_variance(variance), for_flips
+    )
+    inclusion = jnp.where(free, inclusion, included.astype(inclusion.dtype))
+    mean, noise = coef_given_model(system, included, sweep, for_coef)
+    return included, mean, noise, inclusion, sweep.overflowed
+
+
+def flip_for(
+    duration: Array,
+    system: System,
+    start: tuple[Array, Sweep],
+    prior_changes: Callable[[Array], Array],
+    loss: Loss,
+    source: Source,
+    hops: Hops | None = None,
+) -> tuple[Array, Sweep, Array]:
+    """Run the informed sampler for a fixed time.
+
+    Its clocks, and the wait for a hop, start as they would stand at a random moment, which makes
+    the move reversible. `prior_changes` holds all of a flip's log odds but its pivots and
+    remainder. Returns the model, its sweep, and the average inclusion probabilities on the way.
+    """
+    for_clocks, for_flips, for_wait, for_hops = source.split(4)
+    Carry = tuple[Array, Array, Sweep, Array, Array, Array, Trial | None]
+
+    # Once a chain's time is up, this changes nothing.
+    def advance(carry: Carry) -> Carry:
+        number, included, sweep, clocks, left, total, trial = carry
+        changes = system.changes(sweep, included)
+        cost = changes.log_determinant / 2 + loss(sweep.remainder, changes.remainder)
+        log_ratios, winding = prior_changes(included) - cost, for_flips.numbered(number)
+        limit = left if trial is None else jnp.minimum(left, trial.wait)
+        (term,), time, chance, clocks = race(
+            winding.uniform(1)[0, 0], included, clocks, log_ratios, limit, system.widths
+        )
+        if hops is not None and trial is not None:
+            hopping, other, trial = _hops.advance(
+                hops, trial, for_hops.numbered(number), included, log_ratios, time
+            )
+            term = jnp.where(hopping & (left > 0), other, term)
+        total += jnp.where(time > 0, time * jnp.where(included, 1 - chance, chance), 0)
+        included, sweep = flip_term(system, included, sweep, term)
+        left = jnp.where(sweep.overflowed, 0, jnp.maximum(left - time, 0))
+        return number + 1, included, sweep, clocks, left, total, trial
+
+    clocks = stationary_clocks(for_clocks, len(system.widths))
+    trial = hops and _hops.waiting(hops, for_wait.uniform(1)[0, 0])
+    carry = jnp.uint32(0), *start, clocks, duration, 0 * clocks, trial
+    _, included, sweep, _, _, total, _ = lax.while_loop(
+        lambda carry: greatest(carry[4] > 0), advance, carry
+    )
+    return included, sweep, total / duration
+
+
+def coef_given_model(
+    system: System, included: Array, sweep: Sweep, source: Source
+) -> tuple[Array, Array]:
+    """The coefficients' mean, and a draw about it for a noise variance of 1."""
+    inside, normal = system.to_columns(included), source.normal_pair(len(sweep.matrix))[0][:, 0]
+    mean = jnp.where(inside, sweep.cross, 0)
+    noise = _correlate(inverse_of(sweep, inside), normal)
+    return mean, from_slots(sweep, noise, jnp.zeros_like(mean))
+
+
+def inverse_of(sweep: Sweep, inside: Array) -> Array:
+    """(G + Λ)⁻¹ on the model, over the slots if there are any, and 0 elsewhere."""
+    if sweep.slots is not None:
+        return sweep.matrix
+    swept = jnp.where(jnp.eye(len(inside), dtype=bool), sweep.diagonal, sweep.matrix)
+    return jnp.where(inside[:, None] & inside, -swept, 0)
+
+
+def from_slots(sweep: Sweep, values: Array, others: Array) -> Array:
+    """Values in the order of `inverse_of`, put in their columns' places among `others`."""
+    if sweep.slots is None:
+        return values
+    return others.at[sweep.slots].set(values, mode="drop", wrap_negative_indices=False)
+
+
+@batch_last
+def _correlate(covariance: Array, normal: Array) -> Array:
+    """A draw with a covariance that may have empty rows, each of which conditions the rest."""
+
+    def column_of(covariance: Array, row: Array | int) -> Array:
+        pivot = covariance[row, row]
+        return covariance[row] * jnp.where(pivot > 0, lax.rsqrt(pivot), 0)
+
+    # The column is carried, or XLA would fuse it into the update, which would not vectorise.
+    def draw(row: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        covariance, column, noise = carry
+        covariance -= column[:, None] * column
+        return covariance, column_of(covariance, row + 1), noise + normal[row] * column
+
+    first = column_of(covariance, 0)
+    return lax.fori_loop(
+        0,
+        len(normal),
+        draw,
+        (covariance, first, 0 * (normal * first)),
+        unroll=unrolled(len(normal)),
+    )[2]

@@ -1,0 +1,396 @@
+"""What the collapsed samplers share: a walk over models, with β and σ² integrated out.
+
+A step makes the flips that the last one chose, works out the posterior odds of every neighbouring
+model, reports the present model, and chooses again. Only that choice differs between samplers.
+"""
+
+import abc
+import dataclasses
+import functools
+from typing import Any, ClassVar, Literal, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from bvsjax.errors import check_choice
+from bvsjax.evidence import conjugate as conjugates
+from bvsjax.evidence.bayes_factor import Evidence
+from bvsjax.evidence.conjugate import Conjugate
+from bvsjax.kernels._shared import hops as _hops
+from bvsjax.kernels._shared.contract import Info, check_problem, remembering
+from bvsjax.kernels._shared.guidance import GUIDED, Guidance, Heat
+from bvsjax.kernels._shared.hops import Hops, Trial
+from bvsjax.kernels._shared.model_prior import FlipPrior, untraceable
+from bvsjax.kernels._shared.sizing import choose_capacity, enlarge, flip_seconds
+from bvsjax.model.problem import Problem, to_device, to_host
+from bvsjax.numerics import special
+from bvsjax.numerics.backlog import Backlog
+from bvsjax.numerics.compiling import streamlined
+from bvsjax.numerics.elementary import divide, dot
+from bvsjax.numerics.sweep import Sweep, System
+from bvsjax.numerics.variates import Source, key_words
+
+Form = Literal["auto", "swept", "active"]
+
+# Steps between sweeps from the data, and between looks at whether one is needed sooner.
+_REFRESH = {"float64": 1024, "float32": 256}
+_INSPECT = 16
+_WAITING = 1 / 16
+# Only a model far better than any that was known could have more, and a new warm-up would follow.
+_MOST_LOG_WEIGHT = 40.0
+_MOST_ERROR = {
+    "float64": {"swept": 1e-4, "active": 1e-8},
+    "float32": {"swept": 1e-3, "active": 1e-3},
+}
+_MOST_SWEPT_COLUMNS = 2048
+
+
+class WalkState(NamedTuple):
+    """One chain's position."""
+
+    included: Array  # (terms,): γ
+    sweep: Sweep
+    pending: Array  # the terms that the next step will flip; −1 for none
+    age: Array  # steps so far. At 0, `sweep` has yet to be made
+    memory: Any  # the sampler's own
+    trial: Trial | None = None
+    backlog: Backlog | None = None
+
+    @property
+    def overflowed(self) -> Array:
+        return self.sweep.overflowed
+
+
+class Choice(NamedTuple):
+    """What a sampler does at a model."""
+
+    pending: Array
+    weight: Array  # how long the chain stays
+    chance: Array  # (terms,): of the other state of each term, given the rest
+    memory: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Walk(abc.ABC):
+    """A collapsed sampler, but for its `_choose`."""
+
+    system: System
+    evidence: Evidence
+    bonus: Any  # (terms,): what a term adds to the log Bayes factor, besides its pivots
+    prior: FlipPrior
+    spike: Any  # (columns,): under `TwoNormal`
+    coef_unit: Any  # from the system's units to the problem's
+    # JAX takes the structures of two dataclasses with the same fields for equal, and so could
+    # hand one sampler another's compiled code.
+    kind: str = dataclasses.field(metadata={"static": True})
+    hops: Hops | None = dataclasses.field(default=None, metadata=GUIDED)
+    heat: Heat | None = dataclasses.field(default=None, metadata=GUIDED)
+
+    chains_last: ClassVar[bool] = False
+    flips: ClassVar[int] = 1  # the most in a step
+
+    @classmethod
+    def build(cls, conjugate: Conjugate, form: Form, dtype: DTypeLike) -> Self:
+        """From a problem reduced with no required terms."""
+        problem = conjugate.problem
+        capacity = choose_capacity(problem, form)
+        evidence = conjugate.covering((capacity or problem.num_columns) + max(problem.widths))
+        gram, rows = conjugate.matrix.parts(dense=capacity is None)
+        system = System(
+            gram=gram,
+            rows=rows,
+            squares=conjugate.matrix.diagonal[:-1],
+            ridge=conjugate.ridge,
+            cross=conjugate.matrix.row(-1)[:-1],
+            corner=conjugate.matrix.diagonal[-1],
+            least=evidence.least_pivot(dtype),
+            widths=problem.widths,
+            capacity=capacity,
+        )
+        kernel = cls(
+            system=system,
+            evidence=evidence,
+            bonus=np.bincount(problem.term_of_column, conjugate.bonus),
+            prior=FlipPrior.of(problem.space),
+            spike=None if problem.spike is None else problem.spike / problem.data.num_rows,
+            coef_unit=conjugate.scale,
+            kind=cls.__name__,
+        )
+        return to_device(kernel, dtype)
+
+    @property
+    def form(self) -> str:
+        return "swept" if self.system.capacity is None else "active"
+
+    @property
+    def step_seconds(self) -> float:
+        system = self.system
+        rows = None if system.rows is None else system.rows.shape[-1]
+        return self.flips**1.5 * flip_seconds(system.widths, system.capacity, rows)
+
+    def init(self, key: Array) -> WalkState:
+        """Start at a random admissible model, anywhere from the smallest to the largest."""
+        return _init(self, key_words(key))
+
+    def step(self, key: Array, state: WalkState) -> tuple[WalkState, Info]:
+        """Move to the next model. The weight is NaN if it has more columns than there are slots."""
+        return _step(self, key_words(key), state)
+
+    def reseed(self, key: Array, state: WalkState) -> WalkState:
+        """Redraw all of a first state but its model, for chains that share their start."""
+        return state._replace(memory=self.init(key).memory)
+
+    @property
+    def slots(self) -> int:
+        return self.system.capacity or sum(self.system.widths)
+
+    def resized(self, slots: int) -> Self:
+        """With this many slots, or in the swept form if that is one for every column."""
+        system = dataclasses.replace(self.system, capacity=slots)
+        if slots == sum(system.widths):
+            gram = system.gram if system.rows is None else dot(system.rows, system.rows.T)
+            system = dataclasses.replace(system, gram=gram, rows=None, capacity=None)
+        evidence = self.evidence.covering(slots + max(system.widths))
+        evidence = to_device(evidence, self.bonus.dtype)
+        return dataclasses.replace(self, system=system, evidence=evidence)
+
+    def enlarged(self) -> Self:
+        """The same sampler with more slots."""
+        return self.resized(enlarge(self.slots, sum(self.system.widths)))
+
+    def guided(self, guidance: Guidance) -> Self:
+        """The same sampler with hops."""
+        if guidance.hops is None:
+            return self
+        period = self._period(guidance.hops.period, guidance.size)
+        return dataclasses.replace(self, hops=guidance.hops.on_device(self.bonus.dtype, period))
+
+    def adopt(self, state: WalkState) -> WalkState:
+        """Take over a state from the same sampler with other slots or hops."""
+        included = functools.reduce(_flipped, state.pending, state.included)
+        trial = self.hops and _hops.waiting(self.hops)
+        if jax.tree.map(jnp.shape, trial) == jax.tree.map(jnp.shape, state.trial):
+            trial = state.trial
+        elif state.trial is not None:  # a hop that was under way is called off
+            undone = jnp.where(state.trial.begun, state.trial.terms, -1)
+            included = included.at[undone].set(
+                state.trial.origin, mode="drop", wrap_negative_indices=False
+            )
+        afresh = included, self.system.unswept(), jnp.full_like(state.pending, -1), 0 * state.age
+        return WalkState(*afresh, state.memory, trial, self._backlog())
+
+    def refreshed(self, state: WalkState) -> WalkState:
+        """What a streamlined step leaves out, to be done at least every `_INSPECT` steps."""
+        sweep, name = state.sweep, self.bonus.dtype.name
+        with jax.numpy_rank_promotion("allow"):
+            if state.backlog is not None:
+                sweep = sweep._replace(matrix=state.backlog.applied(sweep.matrix))
+            worn = sweep.wear * jnp.finfo(name).eps > _MOST_ERROR[name][self.form]
+            due = worn | (state.age % _REFRESH[name] < _INSPECT)
+            required = self.prior.log_odds == jnp.inf
+            included, sweep = sweep_afresh(self.system, state.included, required, due, sweep)
+        # A dependent term that was dropped cannot be flipped out.
+        pending = jnp.where(jnp.any(included != state.included), -1, state.pending)
+        return state._replace(
+            included=included, sweep=sweep, pending=pending, backlog=self._backlog()
+        )
+
+    def log_ratios(self, included: Array, sweep: Sweep) -> Array:
+        """The log posterior odds of flipping each term, which are −inf where that is barred."""
+        return self._odds(included, sweep)[0]
+
+    def _odds(self, included: Array, sweep: Sweep) -> tuple[Array, Array]:
+        """`log_ratios`, and the part of them that `Heat` calls the fit."""
+        changes, widths = self.system.changes(sweep, included), self.system.widths
+        sign = jnp.where(included, -1, 1).astype(self.bonus.dtype)
+        columns = sign if max(widths) == 1 else sign * jnp.asarray(widths, sign.dtype)
+        fit = self.evidence.change(
+            sweep.remainder, self.system.size(sweep, included), changes.remainder, columns
+        )
+        if self.evidence.ridged:
+            gain = fit + sign * self.bonus - changes.log_determinant / 2
+        else:
+            gain = jnp.where(changes.regular, fit, -jnp.inf)
+        return gain + self.prior.changes(included), fit
+
+    def _heated(
+        self, heat: Heat, included: Array, sweep: Sweep, odds: Array, fit: Array
+    ) -> tuple[Array, Array]:
+        """The log ratios that the chain moves by, and what its weight is multiplied by."""
+        change = heat.share * fit - jnp.where(included, -heat.slope, heat.slope)
+        score = self.evidence.judge(sweep.remainder, self.system.size(sweep, included)).score
+        log_weight = heat.share * jnp.maximum(score, -1e30) - heat.offset
+        log_weight -= heat.slope * jnp.sum(included, dtype=score.dtype)
+        factor = special.exp(jnp.minimum(log_weight, _MOST_LOG_WEIGHT))
+        return jnp.where(jnp.isfinite(odds), odds - change, odds), factor
+
+    def _backlog(self) -> Backlog | None:
+        return self.system.backlog() if self.flips == 1 else None
+
+    def _remember(self, source: Source) -> Any:
+        """The sampler's own part of a first state."""
+        return None
+
+    @abc.abstractmethod
+    def _choose(self, source: Source, state: WalkState, log_ratios: Array, limit: Any) -> Choice:
+        """The next flips, and the present model's weight, which is at most `limit`."""
+
+    @abc.abstractmethod
+    def _period(self, steps: float, size: float) -> float:
+        """A weight that the chain can stop at, after about so many steps among models of a size."""
+
+    def _coef_moments(self, included: Array, sweep: Sweep, inclusion: Array) -> tuple[Array, Array]:
+        """Given the model; or for a column that is a term of its own, given the other terms."""
+        system, remainder, size = self.system, sweep.remainder, self.system.size(sweep, included)
+        inside = system.to_columns(included)
+        if self.spike is None:
+            alone = system.to_columns(np.array(system.widths) == 1)
+            chance = jnp.where(alone, system.to_columns(inclusion), inside.astype(size.dtype))
+            entering = jnp.where(inside, 0, divide(1, system.pivots(sweep, inside)))
+            estimate = jnp.where(inside, sweep.cross, sweep.cross * entering)
+            inverse = jnp.where(inside, -sweep.diagonal, entering)
+            remainder, size = (
+                remainder - sweep.cross**2 * entering,
+                jnp.where(inside, size, size + 1),
+            )
+        else:
+            # The sweep is of the slab's excess over the spike, from which the whole follows.
+            chance, ratio = jnp.ones_like(size), 1 + system.ridge / self.spike
+            estimate = sweep.cross * jnp.where(inside, ratio, 1 / self.spike)
+            outside = (1 + (system.ridge - sweep.diagonal) / self.spike) / self.spike
+            inverse = jnp.where(inside, -ratio * (ratio * sweep.diagonal + 1 / self.spike), outside)
+        given = self.evidence.judge(remainder, size)
+        doubt = given.square - chance * given.shrinkage**2
+        variance = chance * jnp.maximum(given.spread * inverse + doubt * estimate**2, 0)
+        return self.coef_unit * chance * given.shrinkage * estimate, self.coef_unit**2 * variance
+
+
+def from_problem(name: str, kind: type[Walk], problem: Problem, form: Form) -> Any:
+    """Check the arguments of a public constructor, and build its kernel."""
+    check_form(form)
+    check_problem(name, problem, functools.partial(objection, form=form))
+    kernel = kind.build(Conjugate(to_host(problem), reduce=False), form, problem.dtype)
+    return remembering(kernel, problem, name, form)
+
+
+def check_form(form: object) -> None:
+    """Refuse an unknown form."""
+    check_choice("form", form, ("auto", "swept", "active"))
+
+
+def objection(problem: Problem, form: Form) -> str | None:
+    """Why the coefficients cannot be integrated out, or the walk not compiled, if so."""
+    if reason := conjugates.objection(problem):
+        return reason
+    if reason := untraceable(problem.space):
+        return reason
+    if form == "swept" and problem.num_columns > _MOST_SWEPT_COLUMNS:
+        return f"the swept form takes at most {_MOST_SWEPT_COLUMNS:,} columns (use form='active')"
+    return None
+
+
+def sweep_afresh(
+    system: System, included: Array, required: Array, due: Array, old: Sweep
+) -> tuple[Array, Sweep]:
+    """If `due`, sweep the model again from the data, without any term that proves dependent."""
+    Carry = tuple[Array, Array, Sweep]
+
+    # A loop, as under `vmap` a branch would cost every step a copy of the matrix.
+    def again(carry: Carry) -> Carry:
+        _, included, _ = carry
+        sweep = system.swept(included, required)
+        held = included & (system.holds(sweep) | sweep.overflowed)
+        sweep = sweep._replace(wear=0 * sweep.wear, overflowed=sweep.overflowed | old.overflowed)
+        # A wide term may have left some of its columns behind.
+        return jnp.any(held != included) & (max(system.widths) > 1), held, sweep
+
+    return lax.while_loop(lambda carry: carry[0], again, (due, included, old))[1:]
+
+
+def sometimes_wait(uniform: Array, choice: Choice, memory: Any) -> Choice:
+    """Now and then, put a choice off for a step of no weight.
+
+    A chain that flipped one term at every step would alternate between odd and even sizes, and
+    any even thinning of it would be biased.
+    """
+    waits = uniform < _WAITING
+    pending, weight = jnp.where(waits, -1, choice.pending), jnp.where(waits, 0, choice.weight)
+    return Choice(pending, weight, choice.chance, jnp.where(waits, memory, choice.memory))
+
+
+def flip_term(system: System, included: Array, sweep: Sweep, term: Array) -> tuple[Array, Sweep]:
+    """Flip a term in both the model and its sweep. A negative term changes nothing."""
+    return _flipped(included, term), system.flip(sweep, term, ~included[term])
+
+
+def _flipped(included: Array, term: Array) -> Array:
+    return included ^ (jnp.arange(included.size, dtype=term.dtype) == term)
+
+
+@jax.jit
+def _init(kernel: Walk, words: Array) -> WalkState:
+    system, dtype = kernel.system, kernel.bonus.dtype
+    for_model, for_memory = Source(words[:, None], dtype).split(2)
+    room = kernel.evidence.most_columns
+    if system.capacity is not None and system.capacity < sum(system.widths):
+        room = jnp.minimum(room, 0.75 * system.capacity)
+    with jax.numpy_rank_promotion("allow"):
+        uniform = for_model.uniform(len(system.widths) + 1)[:, 0]
+        included = kernel.prior.disperse(uniform, system.widths, room)
+        pending = jnp.full(kernel.flips, -1, jnp.int32)
+        start = included, system.unswept(), pending, jnp.int32(0), kernel._remember(for_memory)
+        return WalkState(*start, kernel.hops and _hops.waiting(kernel.hops), kernel._backlog())
+
+
+@jax.jit
+def _step(kernel: Walk, words: Array, state: WalkState) -> tuple[WalkState, Info]:
+    system, dtype, included, sweep = kernel.system, kernel.bonus.dtype, state.included, state.sweep
+    with jax.numpy_rank_promotion("allow"):
+        for term in state.pending:
+            if state.backlog is None or streamlined.value:
+                included, sweep = flip_term(system, included, sweep, term)
+                continue
+            sweep, backlog = system.flip_lazily(
+                sweep, state.backlog, term, ~included[term], state.age
+            )
+            included, state = _flipped(included, term), state._replace(backlog=backlog)
+        if not streamlined.value:
+            # Less wear will do at a rounder age, so that the chains of a batch are swept together.
+            roundness = (state.age & -state.age).astype(dtype) / _INSPECT
+            most = _MOST_ERROR[dtype.name][kernel.form]
+            worn = roundness * sweep.wear * jnp.finfo(dtype).eps > most
+            due = state.age % jnp.where(worn, _INSPECT, _REFRESH[dtype.name]).astype(jnp.int32) == 0
+            required = kernel.prior.log_odds == jnp.inf
+            included, sweep = sweep_afresh(system, included, required, due, sweep)
+        state = state._replace(included=included, sweep=sweep, age=state.age + 1)
+        (odds, fit), trial = kernel._odds(included, sweep), state.trial
+        log_ratios = odds
+        if kernel.heat is not None:
+            log_ratios, factor = kernel._heated(kernel.heat, included, sweep, odds, fit)
+        limit = np.inf if trial is None else trial.wait
+        choice = kernel._choose(Source(words[:, None], dtype), state, log_ratios, limit)
+        if kernel.hops is not None and trial is not None:
+            source = Source(words[:, None], dtype, stream=2)
+            hopping, term, trial = _hops.advance(
+                kernel.hops, trial, source, included, log_ratios, choice.weight
+            )
+            pending = jnp.where(np.arange(kernel.flips) == 0, term, -1)
+            hop = Choice(pending, jnp.zeros_like(choice.weight), choice.chance, state.memory)
+            choice = jax.tree.map(functools.partial(jnp.where, hopping), hop, choice)
+        if kernel.heat is not None:
+            choice = choice._replace(weight=factor * choice.weight, chance=special.sigmoid(odds))
+        # The chances are those of the prior that the chain moves under.
+        chance = 0 * choice.chance if kernel.prior.bridged else choice.chance
+        weight = jnp.where(kernel.prior.allows(included), choice.weight, 0)
+        inclusion = jnp.where(included, 1 - chance, chance)
+        info = Info(
+            inclusion,
+            # No sum of weights may be 0, as the runner divides by them.
+            jnp.where(sweep.overflowed, jnp.nan, jnp.maximum(weight, 1e-30)),
+            *kernel._coef_moments(included, sweep, inclusion),
+        )
+    return state._replace(pending=choice.pending, memory=choice.memory, trial=trial), info

@@ -1,0 +1,1 @@
+"""Samplers for any family, which hold the coefficients in their state."""

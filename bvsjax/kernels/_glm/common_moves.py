@@ -1,0 +1,292 @@
+"""What the samplers for any family share: a state that holds the coefficients, and its moves."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from bvsjax.kernels._collapsed.informed import pace
+from bvsjax.kernels._glm import surrogate as surrogates
+from bvsjax.kernels._glm.surrogate import Surrogate
+from bvsjax.kernels._shared.contract import Info, check_problem, remembering
+from bvsjax.kernels._shared.guidance import GUIDED, Guidance
+from bvsjax.kernels._shared.hops import Hops
+from bvsjax.kernels._shared.model_prior import FlipPrior, untraceable
+from bvsjax.model.families import FAMILIES
+from bvsjax.model.prior.slabs import bounded
+from bvsjax.model.prior.space import ModelSpace
+from bvsjax.model.problem import Problem, cast, to_device, to_host
+from bvsjax.numerics import special
+from bvsjax.numerics.compiling import streamlined
+from bvsjax.numerics.elementary import dot, log
+from bvsjax.numerics.variates import Source, key_words
+
+_MOST_SHRINKS, _TRIED_AT_ONCE, _MOST_TILT = 40, 7, 30.0
+_LEAST_TUNING_CHAINS, _MOST_TUNING_CHAINS, _MOST_TUNING_VALUES = 8, 256, 2**24
+
+
+class GeneralState(NamedTuple):
+    """One chain's position, in the problem's scaled units."""
+
+    included: Array  # (terms,): γ
+    coef: Array  # (columns,): β. Only Kuo and Mallick's sampler keeps it for an excluded term
+    level: Array  # the intercept
+    log_dispersion: Array  # log φ, which for a Gaussian is log σ²
+    mixing: Array | None  # (columns,): λ, under a heavy-tailed slab
+    age: Array  # steps so far. The first few follow the surrogate, to reach where it is good
+    overflowed: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class General(abc.ABC):
+    """A sampler for any family, but for its `_move`."""
+
+    problem: Problem
+    prior: FlipPrior
+    surrogate: Surrogate
+    dispersion_step: Any  # the deviation of a proposal for log φ
+    capacity: int = dataclasses.field(metadata={"static": True})  # the most columns in a model
+    kind: str = dataclasses.field(metadata={"static": True})  # as in `Walk`
+    # (terms,): added to the surrogate for each term that is in, to make up for its error in a hop
+    tilt: Any = dataclasses.field(default=None, metadata=GUIDED)
+    widening: Any = dataclasses.field(default=None, metadata=GUIDED)
+    hops: Hops | None = dataclasses.field(default=None, metadata=GUIDED)
+
+    name: ClassVar[str]
+    takes_covariance: ClassVar[bool] = False
+    chains_last: ClassVar[bool] = False
+
+    @classmethod
+    def build(cls, host: Problem, dtype: DTypeLike) -> Self:
+        """From a problem on the host."""
+        rows, family = host.observed, FAMILIES[host.family]
+        # One structure, and so one compilation, with or without weights and for each model prior.
+        if rows.weights is None:
+            rows = rows._replace(weights=np.ones(len(rows.y)))
+        problem = cast(dataclasses.replace(host, observed=rows, space=ModelSpace(None)), dtype)
+        level, coef = 0.0, np.zeros(host.num_columns)
+        if host.family != "gaussian":
+            level, coef = surrogates.find_mode(problem, to_device(family.first_level(rows), dtype))
+        start = to_device((np.array([level]), np.array([coef]), np.zeros(1)), dtype)
+        prior, step = to_device((FlipPrior.of(host.space), 3 / np.sqrt(len(rows.y))), dtype)
+        return cls(
+            problem, prior, surrogates.expand(problem, *start), step, cls._capacity(host), cls.name
+        )
+
+    @classmethod
+    def from_problem(cls, problem: Problem) -> Self:
+        """Check the argument of a public constructor, and build its kernel."""
+        check_problem(cls.name, problem, cls.objection)
+        return remembering(cls.build(to_host(problem), problem.dtype), problem, cls.name)
+
+    @classmethod
+    def objection(cls, problem: Problem) -> str | None:
+        """Why this sampler cannot be used, if so."""
+        if problem.prior_covaries and not cls.takes_covariance:
+            return "it takes no prior covariance"
+        if problem.observed is None:
+            return "in the Gaussian family it takes only the prior FixedNormal"
+        return untraceable(problem.space) or problem.too_wide_for_gram
+
+    @property
+    def num_rows(self) -> int:
+        return self.problem.observed.y.shape[-1]
+
+    def init(self, key: Array) -> GeneralState:
+        """Start at a random admissible model."""
+        return _init(self, key_words(key))
+
+    def step(self, key: Array, state: GeneralState) -> tuple[GeneralState, Info]:
+        """Move the model and its coefficients, and then any dispersion and precisions."""
+        return _step(self, key_words(key), state)
+
+    def guided(self, guidance: Guidance) -> Self:
+        """The same sampler with hops, and with room under a heavy-tailed slab for large effects."""
+        hops, dtype = guidance.hops, self.problem.dtype
+        hops = hops and hops.on_device(dtype, hops.period / pace(guidance.size))
+        tilt = None if hops is None else np.zeros(self.problem.num_terms)
+        tilt, widening = to_device((tilt, guidance.widening), dtype)
+        return dataclasses.replace(self, tilt=tilt, widening=widening, hops=hops)
+
+    def adopt(self, state: GeneralState) -> GeneralState:
+        return state
+
+    def adapted(self, states: GeneralState) -> Self:
+        """The same sampler, with its proposals fitted to where some chains are now."""
+        count = min(_MOST_TUNING_CHAINS, max(_MOST_TUNING_VALUES // self.num_rows, 16))
+        if self.problem.family == "gaussian":
+            return self
+        included, coef, level, log_dispersion = (np.asarray(part)[:count] for part in states[:4])
+        coef = coef * self.problem.to_columns(included.T).T
+        surrogate, step = (
+            surrogates.expand(self.problem, level, coef, log_dispersion),
+            self.dispersion_step,
+        )
+        if len(level) >= _LEAST_TUNING_CHAINS:
+            step = np.maximum(2 * log_dispersion.std(), 3 / np.sqrt(self.num_rows)).astype(
+                step.dtype
+            )
+        tuned = dataclasses.replace(self, surrogate=surrogate, dispersion_step=step)
+        if self.hops is None:
+            return tuned
+        excess = surrogates.excesses(self.problem, surrogate, level, coef, log_dispersion)
+        tilt = _fit_tilt(included, np.asarray(excess, float), np.asarray(self.hops.terms))
+        return dataclasses.replace(tuned, tilt=tilt.astype(self.problem.dtype))
+
+    @classmethod
+    def _capacity(cls, problem: Problem) -> int:
+        return problem.num_columns
+
+    @abc.abstractmethod
+    def _move(self, source: Source, state: GeneralState) -> tuple[GeneralState, Array, Array]:
+        """The state with a new model and coefficients, its η, and estimates of inclusion."""
+
+    def _excess(self, state: GeneralState, eta: Array) -> Array:
+        return surrogates.excess(self.problem, self.surrogate, eta, state.log_dispersion)
+
+    def _variance(self, state: GeneralState) -> Array:
+        return surrogates.variance(self.problem, state.log_dispersion)
+
+    def _slide(
+        self, source: Source, state: GeneralState, mean: Array, noise: Array
+    ) -> tuple[GeneralState, Array]:
+        """An elliptical slice move (Murray et al. 2010) of the intercept and coefficients.
+
+        `mean` and `noise` describe the coefficients' distribution under the surrogate. Returns
+        the state and its η.
+        """
+        problem, surrogate = self.problem, self.surrogate
+        for_level, for_angle = source.split(2)
+        shift = for_level.normal_pair(1)[0][0, 0]
+        shift *= jnp.sqrt(self._variance(state) / surrogate.level_precision)
+        coefs = jnp.stack([mean, state.coef - mean, noise])
+        active = jnp.where(problem.to_columns(state.included), coefs, 0)
+        first, _, last = dot(active, surrogate.centre)
+        levels = jnp.stack(
+            [surrogate.level - first, state.level - surrogate.level + first, shift - last]
+        )
+        etas = levels[:, None] + dot(active, problem.observed.X.T)
+
+        def along(parts: Array, angle: Array) -> Array:
+            return parts[0] + jnp.cos(angle) * parts[1] + jnp.sin(angle) * parts[2]
+
+        angle = _slice_angle(for_angle, lambda angle: self._excess(state, along(etas, angle)))
+        return state._replace(coef=along(coefs, angle), level=along(levels, angle)), along(
+            etas, angle
+        )
+
+
+def _fit_tilt(included: Any, excess: Any, members: Any) -> Any:
+    """A ridge regression of the chains' excess on the terms that hop."""
+    tilt, members, sound = (
+        np.zeros(included.shape[1]),
+        np.unique(members[members >= 0]),
+        np.isfinite(excess),
+    )
+    if sound.any():
+        marks = included[sound][:, members] - included[sound][:, members].mean(axis=0)
+        gaps = np.clip(excess[sound] - np.median(excess[sound]), -_MOST_TILT, _MOST_TILT)
+        tilt[members] = np.linalg.solve(marks.T @ marks + np.eye(members.size), gaps @ marks)
+    return tilt
+
+
+def _slice_angle(source: Source, log_density: Callable[[Array], Array]) -> Array:
+    """A slice sample on the circle, starting from 0."""
+    height, turn = source.uniform(2)[:, 0]
+    first = 2 * np.pi * turn
+    if streamlined.value:
+        return _slice_at_once(source, log_density, height, first)
+    floor = log_density(0 * turn) + log(height)
+    Carry = tuple[Array, Array, Array, Array, Array]
+
+    def attempt(carry: Carry) -> Carry:
+        number, _, angle, low, high = carry
+        found = log_density(angle) >= floor
+        low, high = jnp.where(angle < 0, angle, low), jnp.where(angle < 0, high, angle)
+        other = low + (high - low) * source.numbered(number).uniform(1)[0, 0]
+        return number + 1, found, jnp.where(found, angle, other), low, high
+
+    start = jnp.uint32(0), jnp.array(False), first, first - 2 * np.pi, first
+    _, found, angle, _, _ = lax.while_loop(lambda c: ~c[1] & (c[0] < _MOST_SHRINKS), attempt, start)
+    return jnp.where(found, angle, 0)
+
+
+def _slice_at_once(
+    source: Source, log_density: Callable[[Array], Array], height: Array, first: Array
+) -> Array:
+    """The same with no loop, as the angles that would be tried do not depend on the density."""
+    angles, low, high = [0 * first, first], first - 2 * np.pi, first
+    for uniform in source.split(1)[0].uniform(_TRIED_AT_ONCE - 1)[:, 0]:
+        low, high = (
+            jnp.where(angles[-1] < 0, angles[-1], low),
+            jnp.where(angles[-1] < 0, high, angles[-1]),
+        )
+        angles.append(low + (high - low) * uniform)
+    values = jax.vmap(log_density)(tried := jnp.stack(angles))
+    found = values[1:] >= values[0] + log(height)
+    return jnp.where(found.any(), tried[1 + jnp.argmax(found)], 0)
+
+
+def _update_dispersion(kernel: General, source: Source, state: GeneralState, eta: Array) -> Array:
+    problem, now = kernel.problem, state.log_dispersion
+    if problem.family == "gaussian":
+        rate = problem.noise_scale - surrogates.log_likelihood(problem, eta, 0 * now)
+        log_gamma, valid = source.log_gamma(
+            ((problem.freedom + 1) / 2 + problem.noise_shape)[None], attempts=2
+        )
+        return jnp.where(valid[0], log(rate) - log_gamma[0], now)
+    if not FAMILIES[problem.family].dispersed:
+        return now
+    # A random walk, half of whose steps are long enough to cross from a poor start.
+    for_steps, for_tests = source.split(2)
+    steps = for_steps.normal_pair(4)[0][:, 0] * jnp.tile(
+        jnp.stack([kernel.dispersion_step, 0 * now + 1]), 2
+    )
+
+    def walk(carry: tuple[Array, Array], turn: tuple[Array, Array]) -> tuple[Any, None]:
+        proposed = carry[0] + turn[0]
+        new = proposed, surrogates.dispersion_density(problem, eta, proposed)
+        accepted = log(turn[1]) < new[1] - carry[1]
+        return tuple(jnp.where(accepted, *pair) for pair in zip(new, carry, strict=True)), None
+
+    start = now, surrogates.dispersion_density(problem, eta, now)
+    return lax.scan(walk, start, (steps, for_tests.uniform(4)[:, 0]))[0][0]
+
+
+@jax.jit
+def _init(kernel: General, words: Array) -> GeneralState:
+    problem, zero = kernel.problem, jnp.zeros_like(kernel.dispersion_step)
+    room = zero + (np.inf if kernel.capacity == problem.num_columns else 0.75 * kernel.capacity)
+    with jax.numpy_rank_promotion("allow"):
+        uniform = Source(words[:, None], problem.dtype).uniform(problem.num_terms + 1)[:, 0]
+        included = kernel.prior.disperse(uniform, problem.widths, room)
+    mixing = None if problem.mixture is None else jnp.ones_like(problem.precision)
+    start = 0 * problem.precision, kernel.surrogate.level, zero, mixing
+    return GeneralState(included, *start, jnp.int32(0), jnp.array(False))
+
+
+@jax.jit
+def _step(kernel: General, words: Array, state: GeneralState) -> tuple[GeneralState, Info]:
+    problem, prior = kernel.problem, kernel.prior
+    with jax.numpy_rank_promotion("allow"):
+        for_move, for_dispersion, for_mixing = Source(words[:, None], problem.dtype).split(3)
+        state, eta, inclusion = kernel._move(for_move, state)
+        inside = problem.to_columns(state.included)
+        coef, mixing = jnp.where(inside, state.coef, 0), state.mixing
+        if problem.mixture is not None and mixing is not None:
+            given = (part[:, None] for part in (mixing, inside, problem.precision * coef**2))
+            mixing = bounded(problem.mixture.update(for_mixing, *given)[:, 0])
+        log_dispersion = _update_dispersion(kernel, for_dispersion, state, eta)
+        state = state._replace(log_dispersion=log_dispersion, mixing=mixing, age=state.age + 1)
+        inclusion, weight = prior.weigh(state.included, inclusion)
+    draw = {"coef": coef, "level": state.level, "variance": special.exp(log_dispersion)}
+    return state, Info(
+        inclusion, jnp.where(state.overflowed, jnp.nan, weight), coef, 0 * coef, draw
+    )

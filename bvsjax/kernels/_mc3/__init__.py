@@ -1,0 +1,1 @@
+"""The sampler for expected-posterior priors."""

@@ -1,0 +1,1 @@
+"""Orthogonal data augmentation, which redraws every indicator at once."""

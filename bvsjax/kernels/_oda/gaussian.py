@@ -1,0 +1,170 @@
+"""Orthogonal data augmentation for the Gaussian family (Ghosh and Clyde 2011)."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from bvsjax.kernels._oda.augmentation import Augmentation
+from bvsjax.kernels._shared.contract import Info
+from bvsjax.model.prior.slabs import bounded
+from bvsjax.model.problem import Problem
+from bvsjax.numerics import special
+from bvsjax.numerics.batching import apply, batch_last
+from bvsjax.numerics.cholesky import factorise, solve
+from bvsjax.numerics.elementary import divide, log
+from bvsjax.numerics.variates import Source, key_words
+
+
+class ODAState(NamedTuple):
+    """One chain's position, in the problem's scaled units."""
+
+    included: Array  # (terms,): γ
+    variance: Array  # (): σ²
+    shift: Array  # (): the log odds of inclusion that a beta-binomial prior shares among terms
+    mixing: Array | None  # (columns,): λ, under a heavy-tailed slab
+    coef: Array | None  # (columns,): β, in the uncollapsed form
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class ODAKernel:
+    """The sampler that `oda` builds."""
+
+    problem: Problem
+    augmentation: Augmentation
+    ridge_coef: Array | None  # where the uncollapsed form starts; None in the collapsed form
+
+    @property
+    def form(self) -> str:
+        return "collapsed" if self.ridge_coef is None else "uncollapsed"
+
+    @property
+    def step_seconds(self) -> float:
+        return step_seconds(self.problem, self.form)
+
+    def init(self, key: Array) -> ODAState:
+        """Start at a random model: empty or full a sixth of the time each, or of any size."""
+        return _init(self, key_words(key))
+
+    def step(self, key: Array, state: ODAState) -> tuple[ODAState, Info]:
+        """Impute the augmented responses given the model, then redraw the whole model."""
+        return _step(self, key_words(key), state)
+
+
+def step_seconds(problem: Problem, form: str) -> float:
+    """Fitted to timings on a CPU, and good to a factor of two."""
+    p = problem.num_columns
+    nanoseconds = 400 + (45 if problem.mixture is None else 80) * p + 0.2 * p**2
+    return 1e-9 * (nanoseconds + (form == "collapsed") * 0.09 * p**2 * min(p, 400))
+
+
+@batch_last
+def _init(kernel: ODAKernel, words: Array) -> ODAState:
+    problem = kernel.problem
+    uniform = Source(words, problem.dtype).uniform(problem.num_terms + 1)
+    prior_odds = problem.space.log_odds
+    chosen = uniform[1:] < 1.5 * uniform[0] - 0.25
+    included = jnp.where(jnp.isfinite(prior_odds), chosen, prior_odds > 0)
+    one = jnp.ones_like(uniform[0])
+    mixing = None if problem.mixture is None else jnp.ones_like(problem.precision)
+    coef = None
+    if kernel.ridge_coef is not None:
+        coef = jnp.where(problem.to_columns(included), kernel.ridge_coef, 0)
+    return ODAState(included, one, 0 * one, mixing, coef)
+
+
+@batch_last
+def _step(kernel: ODAKernel, words: Array, state: ODAState) -> tuple[ODAState, Info]:
+    problem = kernel.problem
+    for_normals, for_noise, *sources = Source(words, problem.dtype).split(5)
+    normals = for_normals.normal_pair(problem.num_columns)
+    if state.coef is None:
+        variance, coef = _draw_given_model(problem, for_noise, normals[0], state)
+    else:
+        variance, coef = _draw_given_coef(problem, for_noise, state.coef, state), state.coef
+    given = state._replace(variance=variance, coef=coef)
+    after, info = redraw_model(problem, kernel.augmentation, sources, normals, problem.cross, given)
+    return after._replace(coef=None if state.coef is None else after.coef), info
+
+
+def redraw_model(
+    problem: Problem,
+    augmentation: Augmentation,
+    sources: list[Source],
+    normals: tuple[Array, Array],
+    cross: Array,
+    state: ODAState,
+) -> tuple[ODAState, Info]:
+    """Given β and σ², impute the augmented responses, and draw the model and β again."""
+    (diagonal, completion, root), (coef_normal, row_normal) = augmentation, normals
+    (for_mixing, for_shift, for_model), variance, coef = sources, state.variance, state.coef
+    assert coef is not None
+    mixing = _draw_mixing(problem, for_mixing, coef**2 / variance, state)
+    shift = problem.space.update_shift(for_shift, state.shift, state.included)
+
+    # The augmented responses matter only through t = X_c'Y_c.
+    score = cross + apply(completion, coef) + jnp.sqrt(variance) * apply(root, row_normal)
+
+    # Given t the design is orthogonal, so the terms are independent: equation (7b).
+    precision = _precision(problem, mixing)
+    shrinkage = divide(1, diagonal + precision)
+    slab_mean, slab_variance = score * shrinkage, variance * shrinkage
+    evidence = (log(precision * shrinkage) + score * slab_mean * divide(1, variance)) / 2
+    log_odds = problem.space.log_odds + shift + problem.to_terms(evidence)
+    inclusion = special.sigmoid(log_odds)
+    included = for_model.uniform(problem.num_terms) < inclusion
+
+    in_slab = slab_mean + jnp.sqrt(slab_variance) * coef_normal
+    next_coef = jnp.where(problem.to_columns(included), in_slab, 0)
+    chance = problem.to_columns(inclusion)
+    info = Info(
+        inclusion=inclusion,
+        weight=jnp.ones_like(variance),
+        coef_mean=chance * slab_mean,
+        coef_variance=chance * (slab_variance + (1 - chance) * slab_mean**2),
+        draw={"included": state.included, "coef": coef, "variance": variance, "log_odds": log_odds},
+    )
+    return ODAState(included, variance, shift, mixing, next_coef), info
+
+
+def _precision(problem: Problem, mixing: Array | None) -> Array:
+    return problem.precision if mixing is None else problem.precision * mixing
+
+
+def _draw_given_model(
+    problem: Problem, source: Source, normal: Array, state: ODAState
+) -> tuple[Array, Array]:
+    """Draw σ² with β integrated out, as in (9a), and then β."""
+    mask = problem.to_columns(state.included)
+    factor = factorise(problem.data.bordered, mask, _precision(problem, state.mixing))
+    variance = _draw_variance(problem, source, factor.remainder, 0, state)
+    return variance, solve(factor, jnp.sqrt(variance) * normal)
+
+
+def _draw_given_coef(problem: Problem, source: Source, coef: Array, state: ODAState) -> Array:
+    """Draw σ² given β, with the augmented responses integrated out."""
+    slope = apply(problem.gram, coef) + _precision(problem, state.mixing) * coef - 2 * problem.cross
+    squares = problem.data.bordered[-1, -1] + jnp.sum(coef * slope, axis=0)
+    size = jnp.sum(problem.to_columns(state.included), axis=0, dtype=problem.dtype)
+    return _draw_variance(problem, source, squares, size, state)
+
+
+def _draw_variance(
+    problem: Problem, source: Source, squares: Array, size: Array | int, state: ODAState
+) -> Array:
+    # Rounding can take the sum of squares of a near-perfect fit below zero.
+    squares = jnp.maximum(squares, jnp.finfo(problem.dtype).eps * problem.data.num_rows)
+    shape = (problem.freedom + size) / 2 + problem.noise_shape
+    log_gamma, valid = source.log_gamma(shape, attempts=2)
+    variance = (squares / 2 + problem.noise_scale) * special.exp(-log_gamma)
+    return jnp.where(valid, variance, state.variance)
+
+
+def _draw_mixing(problem: Problem, source: Source, square: Array, state: ODAState) -> Array | None:
+    if problem.mixture is None or state.mixing is None:
+        return None
+    mask = problem.to_columns(state.included)
+    return bounded(problem.mixture.update(source, state.mixing, mask, problem.precision * square))

@@ -1,0 +1,294 @@
+"""ODA with collapsed moves between its steps, for heavy-tailed slabs on correlated designs."""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bvsjax.kernels._collapsed import heavy_tails
+from bvsjax.kernels._collapsed.given_scales import (
+    Loss,
+    coef_given_model,
+    conditional_system,
+    flip_for,
+    from_slots,
+    inverse_of,
+)
+from bvsjax.kernels._collapsed.informed import pace
+from bvsjax.kernels._shared.contract import Info, Kernel
+from bvsjax.kernels._shared.guidance import GUIDED, Guidance
+from bvsjax.kernels._shared.hops import Hops
+from bvsjax.kernels._shared.model_prior import FlipPrior
+from bvsjax.kernels._shared.sizing import enlarge, flip_seconds
+from bvsjax.model.prior.slabs import bounded
+from bvsjax.model.problem import Problem, to_device, to_host
+from bvsjax.numerics import special
+from bvsjax.numerics.batching import batch_last
+from bvsjax.numerics.cholesky import factorise, solve
+from bvsjax.numerics.elementary import divide, log, log1p
+from bvsjax.numerics.sweep import Sweep, System
+from bvsjax.numerics.variates import Source, key_words
+
+# How long the informed sampler runs in a step: long enough for most terms in the model to flip,
+# unless that would take more than so many flips.
+_DURATION, _MOST_FLIPS = 0.5, 48
+# Large effects are exchanged for one round, and one more for each so many terms in the model.
+_TERMS_A_ROUND = 30
+_FIRST_SLOTS, _MOST_UNPADDED = 32, 64
+
+
+class InterleavedState(NamedTuple):
+    """An ODA state, and whether its model has ever been too large for the slots."""
+
+    included: Array
+    variance: Array
+    shift: Array
+    mixing: Array | None
+    coef: Array | None
+    overflowed: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class InterleavedKernel:
+    """Given the columns' precisions, every slab is normal.
+
+    So the informed sampler can move the model with β and σ² integrated out. It runs for a fixed
+    time, which leaves draws of equal weight. Those two are then redrawn, and `inner` takes an
+    uncollapsed step. There is no `inner` under a prior that ties the terms together, as ODA needs
+    them independent; the precisions are then redrawn here.
+    """
+
+    problem: Problem
+    inner: Kernel | None
+    capacity: int = dataclasses.field(metadata={"static": True})
+    # Without this the terms are independent given the state's shift.
+    prior: FlipPrior | None = dataclasses.field(default=None, metadata=GUIDED)
+    size: Any = dataclasses.field(default=None, metadata=GUIDED)  # of a typical model
+    widening: Any = dataclasses.field(default=None, metadata=GUIDED)
+    hops: Hops | None = dataclasses.field(default=None, metadata=GUIDED)
+
+    form: ClassVar[str] = "interleaved"
+    chains_last: ClassVar[bool] = False
+
+    @classmethod
+    def around(cls, problem: Problem, inner: Kernel | None) -> Self:
+        p = problem.num_columns
+        kernel = cls(problem, inner, p if p <= _MOST_UNPADDED else _FIRST_SLOTS)
+        return kernel._with_prior() if inner is None else kernel
+
+    @property
+    def step_seconds(self) -> float:
+        p, flips = self.problem.num_columns, min(1.5 * self.capacity, 1.5 * _MOST_FLIPS)
+        flip = flip_seconds(self.problem.widths, self.capacity if self.capacity < p else None, None)
+        flips *= 1 + (self.widening is not None) * 1.5
+        return getattr(self.inner, "step_seconds", 0) + (flips + self.capacity / 2) * flip
+
+    @property
+    def slots(self) -> int:
+        return self.capacity
+
+    def init(self, key: Array) -> InterleavedState:
+        """As ODA does, but with the model thinned to fit the slots."""
+        return _init(self, key)
+
+    def step(self, key: Array, state: InterleavedState) -> tuple[InterleavedState, Info]:
+        """The weight is NaN once the model has had more columns than there are slots."""
+        return _step(self, key, state)
+
+    def resized(self, slots: int) -> Self:
+        return dataclasses.replace(self, capacity=slots)
+
+    def enlarged(self) -> Self:
+        """The same sampler with more slots."""
+        return self.resized(enlarge(self.capacity, self.problem.num_columns))
+
+    def guided(self, guidance: Guidance) -> Self:
+        """The same sampler with hops, and with moves for large effects."""
+        hops, dtype = guidance.hops, self.problem.dtype
+        size, widening = to_device((guidance.size, guidance.widening), dtype)
+        hops = hops and hops.on_device(dtype, hops.period / pace(guidance.size))
+        return dataclasses.replace(self._with_prior(), size=size, widening=widening, hops=hops)
+
+    def adopt(self, state: InterleavedState) -> InterleavedState:
+        return state
+
+    def _with_prior(self) -> Self:
+        prior = FlipPrior.of(to_host(self.problem.space))
+        return dataclasses.replace(self, prior=to_device(prior, self.problem.dtype))
+
+
+@jax.jit
+def _init(kernel: InterleavedKernel, key: Array) -> InterleavedState:
+    problem, padded = kernel.problem, kernel.capacity < kernel.problem.num_columns
+    with jax.numpy_rank_promotion("allow"):
+        source = Source(key_words(key)[:, None], problem.dtype, stream=2)
+        uniform = source.uniform(problem.num_terms + 1)[:, 0]
+    if kernel.inner is None:
+        assert kernel.prior is not None
+        one, room = jnp.ones_like(uniform[0]), 0.75 * kernel.capacity if padded else np.inf
+        included, mixing = (
+            kernel.prior.disperse(uniform, problem.widths, room * one),
+            problem.precision,
+        )
+        return InterleavedState(
+            included, one, 0 * one, 0 * mixing + 1, 0 * mixing, jnp.array(False)
+        )
+    state = kernel.inner.init(key)
+    kept = (uniform[1:] < kernel.capacity / 3 / problem.num_columns) | (not padded)
+    included = state.included & (kept | (problem.space.log_odds == jnp.inf))
+    return InterleavedState(included, *state[1:], jnp.array(False))  # type: ignore[call-arg]
+
+
+@jax.jit
+def _step(
+    kernel: InterleavedKernel, key: Array, state: InterleavedState
+) -> tuple[InterleavedState, Info]:
+    problem = kernel.problem
+    with jax.numpy_rank_promotion("allow"):
+        for_moves, for_mixing = Source(key_words(key)[:, None], problem.dtype, 2).split(2)
+        state, inclusion = _move(kernel, for_moves, state)
+        if kernel.inner is None:
+            state, info = _finish_alone(kernel, for_mixing, state, inclusion)
+    if kernel.inner is not None:
+        inner, info = kernel.inner.step(
+            key, jax.eval_shape(kernel.inner.init, key)._make(state[:5])
+        )
+        state = InterleavedState(*inner, state.overflowed)  # type: ignore[call-arg]
+        info = info._replace(inclusion=inclusion)
+    return state, info._replace(weight=jnp.where(state.overflowed, jnp.nan, info.weight))
+
+
+def _move(
+    kernel: InterleavedKernel, source: Source, state: InterleavedState
+) -> tuple[InterleavedState, Array]:
+    """Move the model and any large effects, and draw σ² and β. Also estimates inclusion."""
+    problem, included, mixing = kernel.problem, state.included, state.mixing
+    for_widening, for_flips, for_exchange, for_noise, for_coef = source.split(5)
+    power, odds = problem.freedom / 2 + problem.noise_shape, 0 * problem.precision
+    # Rounding can take the sum of squares of a near-perfect fit below zero.
+    least = jnp.finfo(problem.dtype).eps * problem.data.num_rows
+
+    def rate(remainder: Array) -> Array:
+        return (
+            jnp.maximum(problem.data.bordered[-1, -1] + remainder, least) / 2 + problem.noise_scale
+        )
+
+    def loss(remainder: Array, added: Array) -> Array:
+        added = jnp.maximum(added, least / 2 - 2 * (rate(remainder) - problem.noise_scale))
+        return power * log1p(divide(added, 2 * rate(remainder)))
+
+    widened = None
+    if kernel.widening is not None and problem.mixture is not None and mixing is not None:
+        inside = problem.to_columns(included)
+        widened = heavy_tails.widen(problem.mixture, kernel.widening, for_widening, mixing, inside)
+        mixing, odds = widened.mixing, widened.log_odds
+    system = _system(kernel, mixing)
+    bonus = problem.to_terms(odds + log(system.ridge) / 2)
+
+    def prior_changes(included: Array) -> Array:
+        if kernel.prior is not None:
+            return kernel.prior.changes(included) + jnp.where(included, -bonus, bonus)
+        odds = problem.space.log_odds + state.shift + bonus
+        return jnp.where(jnp.isfinite(odds), jnp.where(included, -odds, odds), -jnp.inf)
+
+    duration = jnp.full_like(power, _DURATION)
+    if kernel.size is not None:
+        duration = jnp.minimum(duration, _MOST_FLIPS / pace(kernel.size))
+    start = included, system.swept(included)
+    included, sweep, inclusion = flip_for(
+        duration, system, start, prior_changes, loss, for_flips, kernel.hops
+    )
+    free = jnp.isfinite(problem.space.log_odds)
+    inclusion = jnp.where(free, inclusion, included.astype(inclusion.dtype))
+    inside, overflowed = problem.to_columns(included), state.overflowed | sweep.overflowed
+    if widened is None:
+        remainder, (mean, noise) = (
+            sweep.remainder,
+            coef_given_model(system, included, sweep, for_coef),
+        )
+    else:
+        mixing = _exchange(kernel, for_exchange, sweep, widened.restored(inside), inside, loss)
+        remainder, mean, noise = _solve(kernel, for_coef, sweep, mixing, inside)
+    # Each try succeeds with a probability above 0.97.
+    log_gamma, valid = for_noise.log_gamma(power[None], attempts=6)
+    variance = jnp.where(valid[0], rate(remainder) * special.exp(-log_gamma[0]), state.variance)
+    coef = mean + jnp.sqrt(variance) * noise
+    return InterleavedState(included, variance, state.shift, mixing, coef, overflowed), inclusion
+
+
+def _system(kernel: InterleavedKernel, mixing: Array | None) -> System:
+    problem = kernel.problem
+    ridge = problem.precision * (1 if mixing is None else mixing)
+    return conditional_system(problem.gram, problem.cross, ridge, problem.widths, kernel.capacity)
+
+
+def _held(sweep: Sweep, inside: Array) -> tuple[Any, Array]:
+    """The columns of a sweep's matrix, and which of them are the model's."""
+    return (slice(None), inside) if sweep.slots is None else (sweep.slots, sweep.slots >= 0)
+
+
+def _exchange(
+    kernel: InterleavedKernel,
+    source: Source,
+    sweep: Sweep,
+    mixing: Array,
+    inside: Array,
+    loss: Loss,
+) -> Array:
+    problem, (held, used) = kernel.problem, _held(sweep, inside)
+    assert problem.mixture is not None
+    inverse = inverse_of(sweep, inside)
+    given = heavy_tails.Given(inverse, jnp.diagonal(inverse), sweep.cross[held], sweep.remainder)
+    parts = given, mixing[held], problem.precision[held], used, loss
+    rounds = jnp.minimum(1 + kernel.size // _TERMS_A_ROUND, heavy_tails.MOST_ROUNDS)
+    after = heavy_tails.exchange(problem.mixture, kernel.widening, source, *parts, rounds)
+    return from_slots(sweep, after, mixing)
+
+
+def _solve(
+    kernel: InterleavedKernel, source: Source, sweep: Sweep, mixing: Array, inside: Array
+) -> tuple[Array, Array, Array]:
+    """From the data again: the change in the remainder, β's mean, and a draw about it for σ = 1."""
+    problem, (held, used), bordered = (
+        kernel.problem,
+        _held(sweep, inside),
+        kernel.problem.data.bordered,
+    )
+    if sweep.slots is not None:
+        index = jnp.append(sweep.slots, jnp.int32(problem.num_columns))
+        bordered = bordered[index[:, None], index]
+    normal = source.normal_pair(used.size)[0][:, 0]
+    remainder, *parts = _factorised(bordered, used, (problem.precision * mixing)[held], normal)
+    mean, noise = (from_slots(sweep, part, 0 * mixing) for part in parts)
+    return remainder - bordered[-1, -1], mean, noise
+
+
+@batch_last
+def _factorised(bordered: Array, mask: Array, ridge: Array, normal: Array) -> tuple[Array, ...]:
+    # It is a small part of this step, and the plain form would be slow to compile.
+    factor = factorise(bordered, mask, ridge, most_plain=32)
+    noise = solve(factor._replace(reduced=0 * factor.reduced), normal)
+    return factor.remainder, solve(factor, 0 * normal), noise
+
+
+def _finish_alone(
+    kernel: InterleavedKernel, source: Source, state: InterleavedState, inclusion: Array
+) -> tuple[InterleavedState, Info]:
+    problem, coef = kernel.problem, state.coef
+    assert kernel.prior is not None
+    assert problem.mixture is not None
+    assert coef is not None
+    square, inside = (
+        problem.precision * coef**2 / state.variance,
+        problem.to_columns(state.included),
+    )
+    given = (part[:, None] for part in (state.mixing, inside, square))  # type: ignore[index]
+    state = state._replace(mixing=bounded(problem.mixture.update(source, *given)[:, 0]))
+    inclusion, weight = kernel.prior.weigh(state.included, inclusion)
+    return state, Info(
+        inclusion, weight, coef, 0 * coef, {"coef": coef, "variance": state.variance}
+    )

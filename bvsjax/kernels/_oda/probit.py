@@ -1,0 +1,134 @@
+"""ODA for a binary response, through latent normals (Albert and Chib 1993)."""
+
+import dataclasses
+from typing import ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from bvsjax.kernels._glm.common_moves import GeneralState
+from bvsjax.kernels._glm.jump import JumpKernel
+from bvsjax.kernels._oda import gaussian
+from bvsjax.kernels._oda.augmentation import Augmentation
+from bvsjax.kernels._shared.contract import Info
+from bvsjax.kernels._shared.guidance import Guidance
+from bvsjax.model.problem import Problem, to_host
+from bvsjax.numerics.batching import apply, batch_last
+from bvsjax.numerics.cholesky import factorise, solve
+from bvsjax.numerics.variates import Source, fold_in, key_words, normal_excess
+
+
+class ProbitState(NamedTuple):
+    """An ODA state with σ² = 1, and the intercept."""
+
+    included: Array
+    level: Array
+    shift: Array
+    mixing: Array | None
+    coef: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class ProbitKernel:
+    """Given a normal behind each response, the problem is Gaussian (Ghosh and Clyde 2011, §7)."""
+
+    problem: Problem
+    augmentation: Augmentation
+    form: str = dataclasses.field(metadata={"static": True})
+
+    @property
+    def num_rows(self) -> int:
+        return self.problem.observed.y.shape[-1]
+
+    @property
+    def step_seconds(self) -> float:
+        latent = 1e-9 * self.num_rows * (60 + 0.15 * self.problem.num_columns)
+        return latent + gaussian.step_seconds(self.problem, self.form)
+
+    def init(self, key: Array) -> ProbitState:
+        """Start at a random model, with its coefficients at 0."""
+        start = gaussian.ODAKernel(self.problem, self.augmentation, None).init(key)
+        coef = jnp.zeros_like(self.problem.precision)
+        return ProbitState(start.included, start.shift, start.shift, start.mixing, coef)
+
+    def step(self, key: Array, state: ProbitState) -> tuple[ProbitState, Info]:
+        """Impute the latent normals, and take a step of ODA on them."""
+        return _step(self, key_words(key), state)
+
+    def guided(self, guidance: Guidance) -> "ProbitKernel | HoppingProbit":
+        """The same sampler with hops."""
+        if guidance.hops is None:
+            return self
+        jumps = JumpKernel.build(to_host(self.problem), self.problem.dtype)
+        return HoppingProbit(self, jumps.resized(self.problem.num_columns).guided(guidance))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class HoppingProbit:
+    """Latent normals would hold a chain in its mode, so the jump sampler makes the hops."""
+
+    inner: ProbitKernel
+    jumps: JumpKernel
+
+    chains_last: ClassVar[bool] = False
+
+    @property
+    def num_rows(self) -> int:
+        return self.inner.num_rows
+
+    @property
+    def step_seconds(self) -> float:
+        return self.inner.step_seconds + self.jumps.step_seconds
+
+    def init(self, key: Array) -> ProbitState:
+        return self.inner.init(key)
+
+    def step(self, key: Array, state: ProbitState) -> tuple[ProbitState, Info]:
+        other = jax.random.wrap_key_data(
+            fold_in(key_words(key), jnp.uint32(0)), impl="threefry2x32"
+        )
+        moved = self.jumps.step(other, _general(state))[0]
+        state = ProbitState(moved.included, moved.level, state.shift, moved.mixing, moved.coef)
+        return self.inner.step(key, state)
+
+    def adapted(self, states: ProbitState) -> Self:
+        return dataclasses.replace(self, jumps=self.jumps.adapted(_general(states)))
+
+    def adopt(self, state: ProbitState) -> ProbitState:
+        return state
+
+
+def _general(state: ProbitState) -> GeneralState:
+    """The age is any but 0, at which a jump would be accepted untested."""
+    parts = state.included, state.coef, state.level, 0 * state.level, state.mixing
+    return GeneralState(*parts, jnp.int32(1), jnp.array(False))
+
+
+@batch_last
+def _step(kernel: ProbitKernel, words: Array, state: ProbitState) -> tuple[ProbitState, Info]:
+    problem, rows = kernel.problem, kernel.problem.observed
+    for_latent, for_normals, for_rest = Source(words, problem.dtype).split(3)
+    mean, sign = state.level + apply(rows.X, state.coef) + rows.offset, 2 * rows.y - 1
+    latent = sign * normal_excess(-sign * mean, for_latent.uniform(len(rows.y))) - rows.offset
+    normals = for_normals.normal_pair(problem.num_columns + 1)
+    level = latent.mean(axis=0) + normals[0][-1] / len(latent) ** 0.5
+    cross, coef = apply(rows.X.transpose(1, 0, 2), latent), state.coef
+
+    if kernel.form == "collapsed":
+        bordered = jnp.broadcast_to(problem.data.bordered, (len(cross) + 1,) * 2 + cross.shape[1:])
+        bordered = bordered.at[-1, :-1].set(cross).at[:-1, -1].set(cross)
+        precision = problem.precision * (1 if state.mixing is None else state.mixing)
+        coef = solve(
+            factorise(bordered, problem.to_columns(state.included), precision), normals[0][:-1]
+        )
+    given = gaussian.ODAState(state.included, jnp.ones_like(level), state.shift, state.mixing, coef)
+    for_coef, *sources = for_rest.split(4)
+    fresh = for_coef.normal_pair(problem.num_columns)
+    after, info = gaussian.redraw_model(problem, kernel.augmentation, sources, fresh, cross, given)
+    assert info.draw is not None
+    assert after.coef is not None
+    info = info._replace(draw=info.draw | {"level": level})
+    return ProbitState(after.included, level, after.shift, after.mixing, after.coef), info

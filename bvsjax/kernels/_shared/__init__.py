@@ -1,0 +1,1 @@
+"""What every sampler uses: its contract with the runner, the prior on models, and hops."""

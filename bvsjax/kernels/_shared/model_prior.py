@@ -1,0 +1,123 @@
+"""The model prior as a sampler that flips one term at a time needs it."""
+
+import dataclasses
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from bvsjax.model.prior.custom import CustomPrior
+from bvsjax.model.prior.space import ModelSpace
+
+_STATIC = {"static": True}
+_CUSTOM_BATCH = 256
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class FlipPrior:
+    """The prior that chains move under.
+
+    Flips cannot jump a size of probability 0, or a model that `Custom` rules out. So those are
+    opened to the chains, and draws of them are given no weight.
+    """
+
+    log_odds: Any  # (terms,): infinite for a term that heredity or the prior has settled
+    counted: Any  # (terms,): 1 for the terms in a model's size
+    growth: Any  # (terms + 2,): the change in the log prior from size k − 1 to size k
+    possible: Any  # (terms + 1,): 1 for the sizes that the true prior allows
+    bridged: bool = dataclasses.field(metadata=_STATIC)  # whether any other size is open
+    needs: tuple[tuple[int, int], ...] = dataclasses.field(metadata=_STATIC)
+    custom: CustomPrior | None = dataclasses.field(metadata=_STATIC)
+
+    @classmethod
+    def of(cls, space: ModelSpace) -> Self:
+        """From a space on the host, with NumPy arrays."""
+        by_size = np.full(space.log_odds.size + 1, -np.inf)
+        by_size[: space.free.sum() + 1] = space.by_size()
+        allowed = np.flatnonzero(by_size > -np.inf)
+        # With one size alone, a term must leave before another can enter.
+        sizes = np.arange(max(allowed[0] - (allowed.size == 1), 0), allowed[-1] + 1)
+        growth = np.where(np.arange(by_size.size + 1) <= sizes[0], np.inf, -np.inf)
+        growth[sizes[1:]] = np.diff(np.interp(sizes, allowed, by_size[allowed]))
+        return cls(
+            log_odds=np.select([space.required, space.barred()], [np.inf, -np.inf], space.log_odds),
+            counted=space.free.astype(float),
+            growth=growth,
+            possible=(by_size > -np.inf).astype(float),
+            bridged=sizes.size > allowed.size,
+            needs=space.needs,
+            custom=space.custom,
+        )
+
+    def changes(self, included: Array) -> Array:
+        """The change in the log prior from flipping each term."""
+        size = self._size(included)
+        entering, leaving = self.growth[size + 1] + self.log_odds, self.growth[size] + self.log_odds
+        change = jnp.where(included, -leaving, entering)
+        blocked = ~jnp.isfinite(self.log_odds)
+        if self.needs:
+            child, parent = np.transpose(self.needs).astype(np.int32)
+            blocked = blocked.at[child].max(~included[parent]).at[parent].max(included[child])
+        if self.custom is not None:
+            terms = jnp.arange(included.size, dtype=jnp.int32)
+            flipped = lax.map(
+                lambda term: self._custom(included ^ (terms == term)),
+                terms,
+                batch_size=_CUSTOM_BATCH,
+            )
+            change += flipped - self._custom(included)
+        return jnp.where(blocked, -jnp.inf, change)
+
+    def allows(self, included: Array) -> Array:
+        """Whether the true prior allows a model that a chain has reached."""
+        allowed = self.possible[self._size(included)] > 0 if self.bridged else jnp.array(True)
+        if self.custom is None:
+            return allowed
+        return allowed & (self._custom(included) != self._penalty)
+
+    def weigh(self, included: Array, inclusion: Array) -> tuple[Array, Array]:
+        """A draw's estimates of inclusion and its weight, from averages on the way to it."""
+        # Where the chain may stand on a model of no weight, only its own marks go with that weight.
+        if self.bridged or self.custom is not None:
+            inclusion = included.astype(inclusion.dtype)
+        return inclusion, jnp.where(self.allows(included), jnp.ones_like(inclusion[0]), 1e-30)
+
+    def disperse(self, uniform: Array, widths: tuple[int, ...], most_columns: Array) -> Array:
+        """A random admissible model of any size, from a uniform for each term and one more."""
+        priority = jnp.where(jnp.isfinite(self.log_odds), uniform[1:], -self.log_odds)
+        depth = np.bincount([child for child, _ in self.needs], minlength=len(widths))
+        if self.needs:
+            child, parent = np.transpose(self.needs).astype(np.int32)
+            priority = priority.at[child].max(priority[parent])
+        order = jnp.lexsort((depth.astype(np.int32), priority))
+        sizes = jnp.cumsum(self.counted[order]).astype(jnp.int32)
+        fits = jnp.cumsum(jnp.asarray(widths, uniform.dtype)[order]) <= most_columns
+        fits &= (self.growth[sizes] > -jnp.inf) & (priority[order] < jnp.inf)
+        # The least size that is open comes before the room for columns.
+        needed = (priority[order] == -jnp.inf) | (self.growth[sizes] == jnp.inf)
+        count = (1.5 * uniform[0] - 0.25) * jnp.sum(fits, dtype=uniform.dtype)
+        chosen = needed | (fits & (jnp.arange(len(widths), dtype=uniform.dtype) + 0.5 < count))
+        return jnp.zeros(len(widths), bool).at[order].set(chosen) & (priority < jnp.inf)
+
+    @property
+    def _penalty(self) -> float:
+        """In place of −inf: as large as leaves the other changes their precision."""
+        return -1e7 if self.log_odds.dtype == np.float64 else -1e4
+
+    def _custom(self, included: Array) -> Array:
+        assert self.custom is not None
+        value = self.custom.trace(included).astype(self.log_odds.dtype)
+        return jnp.where(value == -jnp.inf, self._penalty, value)
+
+    def _size(self, included: Array) -> Array:
+        return jnp.sum(jnp.where(included, self.counted, 0)).astype(jnp.int32)
+
+
+def untraceable(space: ModelSpace) -> str | None:
+    """Why a prior cannot be compiled into a sampler, if so."""
+    if space.custom is None or space.custom.traceable:
+        return None
+    return "JAX cannot trace Custom's log_prob (write it with jax.numpy, and without `if`)"

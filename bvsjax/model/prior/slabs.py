@@ -1,0 +1,101 @@
+"""Heavy-tailed slabs as scale mixtures: β ~ N(0, σ²/λ), with a prior on each column's λ.
+
+A slab's `update` leaves p(λ | β, σ², included) invariant. `square` is β²/σ² in the slab's
+units, and is zero for an excluded column, whose λ is drawn from the prior. Arrays have a
+trailing batch axis. `log_density` is that of log λ, up to a constant, in NumPy or JAX.
+"""
+
+from typing import Any, Literal, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array
+
+from bvsjax.numerics import arrays
+from bvsjax.numerics.arrays import any_exp
+from bvsjax.numerics.elementary import cos_turns, log
+from bvsjax.numerics.variates import Source, box_muller
+
+
+class Mixture(Protocol):
+    """A NamedTuple of a mixture's parameters."""
+
+    def update(self, source: Source, mixing: Array, included: Array, square: Array) -> Array: ...
+    def log_density(self, log_mixing: Any) -> Any: ...
+
+
+class GammaMixture(NamedTuple):
+    """λ ~ Gamma(df/2, df/2) gives Student's t (Ghosh and Clyde 2011, §5.1)."""
+
+    df: Array | float
+
+    def update(self, source: Source, mixing: Array, included: Array, square: Array) -> Array:
+        shape = (self.df + included.astype(square.dtype)) / 2
+        log_gamma, valid = source.log_gamma(shape, attempts=1)
+        return jnp.where(valid, 2 * any_exp(log_gamma) / (self.df + square), mixing)
+
+    def log_density(self, log_mixing: Any) -> Any:
+        return self.df / 2 * (log_mixing - any_exp(log_mixing))
+
+
+class ExponentialMixture(NamedTuple):
+    """1/λ ~ Exponential(rate 1/2) gives the Laplace distribution."""
+
+    def update(self, source: Source, mixing: Array, included: Array, square: Array) -> Array:
+        radius, angle, choice = source.uniform(3, len(square))
+        # λ is inverse Gaussian with mean 1/size. These are the two roots of Michael, Schucany
+        # and Haas (1976), written for 1/λ so that nothing cancels as size goes to 0.
+        size = jnp.sqrt(square)
+        half = box_muller(radius, angle)[0] ** 2 / 2
+        root = size + half + jnp.sqrt(half * (half + 2 * size))
+        given_coef = jnp.where(choice * (root + size) <= root, 1 / root, root / square)
+        return jnp.where(included, given_coef, -0.5 / log(choice))
+
+    def log_density(self, log_mixing: Any) -> Any:
+        return -log_mixing - any_exp(-log_mixing) / 2
+
+
+class HalfCauchyMixture(NamedTuple):
+    """A half-Cauchy 1/√λ gives the horseshoe."""
+
+    def update(self, source: Source, mixing: Array, included: Array, square: Array) -> Array:
+        first, second = source.uniform(2, len(square))
+        # p(λ | β) ∝ exp(−λ·square/2) / (1 + λ), and an exponential latent rate removes the divisor.
+        rate = -log(first) / (1 + mixing) + square / 2
+        from_prior = (cos_turns(first / 4) / cos_turns(first / 4 - 0.25)) ** 2
+        return jnp.where(included, -log(second) / rate, from_prior)
+
+    def log_density(self, log_mixing: Any) -> Any:
+        return -abs(log_mixing) / 2 - arrays.log(1 + arrays.exp(-abs(log_mixing)))
+
+
+class Sparing(NamedTuple):
+    """A mixture that leaves λ at 1 for the columns with a flat prior."""
+
+    mixture: Any
+    flat: Any  # (columns,)
+
+    def update(self, source: Source, mixing: Array, included: Array, square: Array) -> Array:
+        flat = self.flat.reshape(len(mixing), -1) > 0
+        return jnp.where(flat, 1, self.mixture.update(source, mixing, included, square))
+
+    def log_density(self, log_mixing: Any) -> Any:
+        return self.mixture.log_density(log_mixing)
+
+
+Zellner = Literal["fixed", "siow", "hyper", "bic"]
+
+
+def bounded(mixing: Array) -> Array:
+    """The far tails of λ would overflow the products that it enters."""
+    limit = float(jnp.finfo(mixing.dtype).max) ** 0.35
+    return jnp.clip(mixing, 1 / limit, limit)
+
+
+class Slab(NamedTuple):
+    """A prior on coefficients, in the parts that a `Problem` holds."""
+
+    precision: float = 1.0
+    mixture: Mixture | None = None  # multiplies the precision
+    spike: float | None = None  # the precision of an excluded coefficient, if it is not zero
+    zellner: Zellner | None = None  # replaces the precision
+    zellner_parameter: float = 0.0  # g, or hyper-g's a

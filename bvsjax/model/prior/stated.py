@@ -1,0 +1,403 @@
+"""The priors as users state them: immutable, printable and checked on construction."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from bvsjax.errors import InputError, check_count, check_positive
+from bvsjax.model.prior.slabs import ExponentialMixture, GammaMixture, HalfCauchyMixture, Slab
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class _Prior:
+    def _set(self, name: str, value: object) -> None:
+        object.__setattr__(self, name, value)
+
+    def _require_positive(self, *names: str) -> None:
+        for name in names:
+            self._set(name, check_positive(f"{type(self).__name__}'s {name}", getattr(self, name)))
+
+    def _arguments(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+    def __repr__(self) -> str:
+        arguments = ", ".join(f"{name}={value!r}" for name, value in self._arguments().items())
+        return f"{type(self).__name__}({arguments})"
+
+
+class CoefficientPrior(_Prior):
+    """The slab: the prior of an included coefficient β, in units of the noise deviation σ."""
+
+    _mixture: ClassVar[type | None] = None  # the kind that its slab holds, for saved results
+
+    def _slab(self, num_rows: float) -> Slab:
+        """Its parts, as a `Problem` holds them."""
+        return Slab()
+
+
+class ModelPrior(_Prior):
+    """A prior on which of the free terms are in the model."""
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Normal(CoefficientPrior):
+    """β ~ N(0, σ² / precision).
+
+    >>> Normal(0.25)
+    Normal(precision=0.25)
+    """
+
+    precision: float = 1.0
+
+    def __post_init__(self) -> None:
+        self._require_positive("precision")
+
+    def _slab(self, num_rows: float) -> Slab:
+        return Slab(self.precision)
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class StudentT(CoefficientPrior):
+    """β / σ has Student's t distribution with `df` degrees of freedom (Ghosh and Clyde 2011)."""
+
+    df: float
+
+    def __post_init__(self) -> None:
+        self._require_positive("df")
+
+    _mixture = GammaMixture
+
+    def _slab(self, num_rows: float) -> Slab:
+        return Slab(mixture=GammaMixture(self.df))
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Cauchy(CoefficientPrior):
+    """β / σ is standard Cauchy, the same as `StudentT(1)`."""
+
+    _mixture = GammaMixture
+
+    def _slab(self, num_rows: float) -> Slab:
+        return Slab(mixture=GammaMixture(1.0))
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Laplace(CoefficientPrior):
+    """β / σ has density exp(−|x|) / 2."""
+
+    _mixture = ExponentialMixture
+
+    def _slab(self, num_rows: float) -> Slab:
+        return Slab(mixture=ExponentialMixture())
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Horseshoe(CoefficientPrior):
+    """β ~ N(0, σ²τ²), with a standard half-Cauchy τ for each column (Carvalho et al. 2010)."""
+
+    _mixture = HalfCauchyMixture
+
+    def _slab(self, num_rows: float) -> Slab:
+        return Slab(mixture=HalfCauchyMixture())
+
+
+@dataclasses.dataclass(frozen=True, repr=False, init=False)
+class FixedNormal(CoefficientPrior):
+    """β ~ N(mean, scale²), whatever σ is (Kuo and Mallick 1998).
+
+    Args:
+        scale, mean: One number, or one for each column.
+        covariance: In place of `scale`, a matrix over all columns. A model's coefficients have the
+            block of it that belongs to their columns.
+
+    >>> FixedNormal(4)
+    FixedNormal(scale=4.0, mean=0.0)
+    """
+
+    scale: float | tuple[float, ...] | None = None
+    mean: float | tuple[float, ...] = 0.0
+    covariance: tuple[tuple[float, ...], ...] | None = None
+
+    def __init__(
+        self,
+        scale: ArrayLike | None = None,
+        mean: ArrayLike = 0.0,
+        *,
+        covariance: ArrayLike | None = None,
+    ) -> None:
+        if (scale is None) == (covariance is None):
+            raise InputError("Give FixedNormal either scale or covariance.")
+        for name, value in (("scale", scale), ("mean", mean)):
+            if value is not None:
+                flat = np.ndim(value) == 0
+                array = _numbers(f"FixedNormal's {name}", [value] if flat else value, "a flat list")
+                if not np.all(np.isfinite(array) & ((array > 0) | (name == "mean"))):
+                    wanted = "finite" if name == "mean" else "positive and finite"
+                    raise InputError(f"FixedNormal's {name} must be {wanted}, not {value!r}.")
+                self._set(name, array.item() if flat else tuple(array.tolist()))
+        if covariance is not None:
+            self._set("covariance", _covariance(covariance))
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class TwoNormal(CoefficientPrior):
+    """β ~ N(0, σ² / precision), with the slab's precision if included and the spike's if not.
+
+    This is the prior of George and McCulloch (1993) as Ruggieri and Lawrence (2012) use it. An
+    excluded coefficient is small rather than zero.
+    """
+
+    slab_precision: float
+    spike_precision: float
+
+    def __post_init__(self) -> None:
+        self._require_positive("slab_precision", "spike_precision")
+        if self.spike_precision <= self.slab_precision:
+            raise InputError(
+                f"TwoNormal's spike_precision ({self.spike_precision:g}) must be above its "
+                f"slab_precision ({self.slab_precision:g}), as the spike is the narrower."
+            )
+
+    def _slab(self, num_rows: float) -> Slab:
+        return Slab(self.slab_precision, spike=self.spike_precision)
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class GPrior(CoefficientPrior):
+    """A model's coefficients are N(0, gσ²(X'X)⁻¹) (Zellner 1986). By default g = n."""
+
+    g: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.g is not None:
+            self._require_positive("g")
+
+    def _slab(self, num_rows: float) -> Slab:
+        return Slab(zellner="fixed", zellner_parameter=self.g or num_rows)
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class ZellnerSiow(CoefficientPrior):
+    """`GPrior` with g ~ InverseGamma(1/2, n/2), which makes the coefficients jointly Cauchy."""
+
+    def _slab(self, num_rows: float) -> Slab:
+        return Slab(zellner="siow")
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class HyperG(CoefficientPrior):
+    """`GPrior` with a density for g proportional to (1 + g)^(−a/2) (Liang et al. 2008)."""
+
+    a: float = 3.0
+
+    def __post_init__(self) -> None:
+        self._require_positive("a")
+        if self.a <= 2:
+            raise InputError(f"HyperG's a must be above 2 for a proper prior, not {self.a:g}.")
+
+    def _slab(self, num_rows: float) -> Slab:
+        return Slab(zellner="hyper", zellner_parameter=self.a)
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class BIC(CoefficientPrior):
+    """Weigh each model by exp(−BIC/2), with its least-squares coefficients (Raftery 1995)."""
+
+    def _slab(self, num_rows: float) -> Slab:
+        return Slab(zellner="bic")
+
+
+@dataclasses.dataclass(frozen=True, repr=False, init=False)
+class ExpectedPosterior(CoefficientPrior):
+    """The posterior from a few rows of imaginary responses, averaged over those responses.
+
+    They come from the model with the intercept alone, so there is nothing to tune (Pérez and
+    Berger 2002; Fouskakis and Ntzoufras 2013). Results are averages over the training samples.
+
+    Args:
+        training_samples: How many samples of p + 2 rows to draw from the design, by the fit's
+            seed; or an array with the row numbers, from 0, of one sample in each row.
+
+    >>> ExpectedPosterior([[0, 1, 2, 3]])
+    ExpectedPosterior(training_samples=((0, 1, 2, 3),))
+    """
+
+    training_samples: int | tuple[tuple[int, ...], ...]
+
+    def __init__(self, training_samples: ArrayLike = 100) -> None:
+        if np.isscalar(training_samples) or training_samples is None:
+            self._set("training_samples", check_count("training_samples", training_samples, 1))
+        else:
+            self._set("training_samples", _row_numbers(training_samples))
+
+
+@dataclasses.dataclass(frozen=True, repr=False, init=False)
+class Bernoulli(ModelPrior):
+    """Each free term enters independently.
+
+    Args:
+        prob: One probability (1/2 by default), or one for each term: a sequence in design
+            order, or a mapping or Series by term name. For a single term, 0 and 1 are allowed.
+        expected_size: Instead of `prob`, the prior mean number of free terms in the model.
+
+    >>> Bernoulli({"age": 0.9, "dose": 0.5})
+    Bernoulli(prob={'age': 0.9, 'dose': 0.5})
+    """
+
+    prob: float | tuple[float, ...] | None = None
+    expected_size: float | None = None
+    terms: tuple[str, ...] | None = None
+
+    def __init__(
+        self,
+        prob: ArrayLike | Mapping[str, float] | None = None,
+        *,
+        expected_size: float | None = None,
+    ) -> None:
+        if expected_size is not None:
+            if prob is not None:
+                raise InputError("Give Bernoulli either prob or expected_size, not both.")
+            self._set("expected_size", expected_size)
+            self._require_positive("expected_size")
+            return
+        values: Any = 0.5 if prob is None else prob
+        if hasattr(values, "items"):
+            self._set("terms", tuple(str(name) for name, _ in values.items()))
+            values = [value for _, value in values.items()]
+        if isinstance(values, Sequence) or np.ndim(values) > 0:
+            self._set("prob", _probabilities(values))
+        else:
+            scalar = np.asarray(values).item()
+            self._set("prob", check_positive("Bernoulli's prob", scalar, below=1))
+
+    def _arguments(self) -> dict[str, Any]:
+        if self.terms is not None and isinstance(self.prob, tuple):
+            return {"prob": dict(zip(self.terms, self.prob, strict=True))}
+        return super()._arguments()
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class BetaBinomial(ModelPrior):
+    """Free terms enter with a common probability that has a Beta(a, b) prior.
+
+    The default, a = b = 1, is uniform on the model's size. With `expected_size`, b is chosen to
+    make that the prior mean number of free terms.
+
+    >>> BetaBinomial(expected_size=5)
+    BetaBinomial(a=1.0, expected_size=5.0)
+    """
+
+    a: float = 1.0
+    b: float | None = None
+    expected_size: float | None = dataclasses.field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.b is not None and self.expected_size is not None:
+            raise InputError("Give BetaBinomial either b or expected_size, not both.")
+        if self.b is None and self.expected_size is None:
+            self._set("b", 1.0)
+        self._require_positive("a", "b" if self.expected_size is None else "expected_size")
+
+
+@dataclasses.dataclass(frozen=True, repr=False, init=False)
+class SizeWeights(ModelPrior):
+    """The models with k free terms share `weights[k]` equally. The weights need not sum to 1.
+
+    >>> SizeWeights([1, 2, 0])
+    SizeWeights(weights=(1.0, 2.0, 0.0))
+    """
+
+    weights: tuple[float, ...]
+
+    def __init__(self, weights: ArrayLike) -> None:
+        array = _numbers("SizeWeights' weights", weights, "a flat list with one for each size")
+        if not (np.all((array >= 0) & (array < np.inf)) and array.any()):
+            raise InputError("SizeWeights' weights must be finite, not negative, and not all 0.")
+        self._set("weights", tuple(array.tolist()))
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Custom(ModelPrior):
+    """Any prior on models.
+
+    Args:
+        log_prob: Takes one model, as a Boolean for each term in design order, and returns its
+            log probability up to a constant, or −inf to rule it out. Write it with `jax.numpy`.
+    """
+
+    log_prob: Callable[[Any], Any]
+
+    def __post_init__(self) -> None:
+        if not callable(self.log_prob):
+            raise InputError(f"Custom takes a function of the model, not {self.log_prob!r}.")
+
+    def __repr__(self) -> str:
+        return f"Custom({getattr(self.log_prob, '__name__', type(self.log_prob).__name__)})"
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class InverseGamma(_Prior):
+    """σ² has density proportional to σ^(−2·shape − 2) · exp(−scale / σ²), in units of y²."""
+
+    shape: float
+    scale: float
+
+    def __post_init__(self) -> None:
+        self._require_positive("shape", "scale")
+
+
+def resolve_slab(prior: object, num_rows: float) -> Slab:
+    """Take a prior on coefficients apart."""
+    if not isinstance(prior, CoefficientPrior):
+        raise InputError(
+            f"prior must be a prior on coefficients, not {prior!r}. Use one from bvsjax.priors, "
+            "such as Normal(precision), Cauchy() or GPrior()."
+        )
+    return prior._slab(num_rows)
+
+
+def _numbers(name: str, values: Any, wanted: str) -> NDArray[np.float64]:
+    try:
+        array = np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must hold numbers, not {values!r}.") from None
+    if array.ndim != 1 or array.size == 0:
+        raise InputError(f"{name} must be {wanted}.")
+    return array
+
+
+def _covariance(values: Any) -> tuple[tuple[float, ...], ...]:
+    try:
+        matrix = np.asarray(values, dtype=float)
+        valid = matrix.ndim == 2 and np.isfinite(np.linalg.cholesky(matrix)).all()
+    except (TypeError, ValueError):
+        valid = False
+    if not (valid and np.allclose(matrix, matrix.T, atol=0)):
+        raise InputError("FixedNormal's covariance must be a symmetric, positive definite matrix.")
+    return tuple(map(tuple, matrix.tolist()))
+
+
+def _row_numbers(values: Any) -> tuple[tuple[int, ...], ...]:
+    try:
+        rows = np.atleast_2d(values)
+    except ValueError:
+        raise InputError("Every one of training_samples must have as many rows.") from None
+    if rows.ndim != 2 or not rows.size or rows.dtype.kind not in "iu" or rows.min() < 0:
+        raise InputError(
+            "training_samples must be a count, or an array of row numbers, counted from 0, with "
+            "one sample in each row."
+        )
+    if (repeats := np.any(np.diff(np.sort(rows)) == 0, axis=1)).any():
+        raise InputError(f"Training sample {np.argmax(repeats)} holds a row twice.")
+    return tuple(map(tuple, rows.tolist()))
+
+
+def _probabilities(values: Any) -> tuple[float, ...]:
+    array = _numbers("Bernoulli's prob", values, "one number, or a flat list with one a term")
+    outside = array[~((array >= 0) & (array <= 1))]
+    if outside.size:
+        raise InputError(f"Bernoulli's prob must lie between 0 and 1, not {outside[0]}.")
+    return tuple(array.tolist())

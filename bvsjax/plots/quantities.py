@@ -1,0 +1,90 @@
+"""The numbers behind the plots that need more than a member of `Posterior`."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from bvsjax.errors import InputError
+from bvsjax.estimators.findings import Findings
+from bvsjax.model.prior.space import Models
+from bvsjax.model.problem import Rows
+from bvsjax.model.sufficient import Floats
+from bvsjax.prediction.glm import FamilyPredictive
+from bvsjax.prediction.model_average import ModelMixture
+from bvsjax.runtime.chains.replicates import Replicates
+from bvsjax.runtime.chains.run import Run
+
+MOST_TRACES = 16
+
+
+def replicates_of(run: Run) -> Replicates:
+    found = run._assessment
+    return Replicates.of(
+        run.num_chains, sum(p.mean.size for p in (found.inclusion, found.coef) if p)
+    )
+
+
+def running_sizes(run: Run) -> tuple[Floats, Floats]:
+    """Steps, and by (step, superchain) the mean size of the kept models up to each."""
+    draws = run.draws
+    size = (
+        draws["models"].sum(axis=2).mean(axis=2)
+        if "models" in draws
+        else draws["included"].sum(axis=2)
+    )
+    group = replicates_of(run).superchains(np.arange(run.num_chains))
+    members = (group[:, None] == np.unique(group)[:MOST_TRACES]).astype(float)
+    weights = np.cumsum(draws["weight"] @ members, axis=0)
+    means = np.cumsum((draws["weight"] * size) @ members, axis=0) / np.maximum(weights, 1e-300)
+    return np.linspace(0, run.num_samples, len(means) + 1)[1:], means
+
+
+def leading_columns(findings: Findings, count: int) -> Any:
+    """Those of probable terms, with each term's strongest before any term's second."""
+    problem, effect = findings.problem, np.abs(findings.coef_mean / findings.problem.coef_unit)
+    chance, rank = problem.to_columns(findings.inclusion), np.empty(effect.size, int)
+    starts = problem.to_columns(np.cumsum(problem.widths) - problem.widths)
+    rank[np.lexsort((-effect, problem.term_of_column))] = np.arange(effect.size) - starts
+    chosen = np.lexsort((-effect, -chance.round(2) / (1 + rank)))[:count]
+    return chosen[np.lexsort((chosen, -chance[chosen]))]
+
+
+def signs(findings: Findings, models: Models) -> Any:
+    """By (model, term): 0 if it is out, 1 if positive, 2 if negative, and 3 for several columns."""
+    problem, means = findings.problem, []
+    for model in models:
+        mean = findings.coef_mean.copy()
+        if problem.conjugate:
+            mean = ModelMixture(findings.conjugate, model[None], np.ones(1)).coef_mean
+        elif (own := np.all((draws := findings.predictive.draws).included == model, axis=1)).any():
+            mean[draws.columns] = draws.coef[own].mean(axis=0)
+        means.append(mean[np.cumsum(problem.widths) - 1])
+    return models * np.where(np.array(problem.widths) > 1, 3, 1 + (np.array(means) < 0))
+
+
+def residuals(findings: Findings, rows: Rows, flat: Floats | None = None) -> tuple[Floats, Floats]:
+    """Fitted values, and residuals: plain, or outside the Gaussian family quantile residuals.
+
+    Those are standard normal under the model, and are randomised for a discrete or censored
+    response (Dunn and Smyth 1996).
+    """
+    predictive = findings.predictive
+    fitted = predictive.linear(rows.X) + rows.offset
+    if not isinstance(predictive, FamilyPredictive):
+        return fitted, (rows.y - fitted) * np.sqrt(rows.weights / rows.weights.mean())
+    if flat is not None and predictive.draws.flat is not None:
+        fitted += flat @ predictive.draws.flat.mean(axis=0)
+    family, dispersion = predictive.family, np.median(predictive.draws.sigma**2, keepdims=True)
+    law, *arguments = family.distribution(fitted, rows.extra, dispersion)
+    low, high = law.cdf(rows.y - family.discrete, *arguments), law.cdf(rows.y, *arguments)
+    high = np.where(rows.extra > 0, 1, high) if family.extra == "censored" else high
+    level = low + (high - low) * np.random.default_rng(0).random(len(low))
+    return fitted, special.ndtri(np.clip(level, 1e-15, 1 - 1e-15))
+
+
+def check_some(name: str, chosen: list[str]) -> list[str]:
+    """Require something to plot."""
+    if not chosen:
+        raise InputError(f"{name} is empty, so there is nothing to plot.")
+    return chosen

@@ -1,1 +1,0 @@
-"""Private: from a run to estimates, predictions and reports on the scale of the data."""

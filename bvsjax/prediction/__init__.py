@@ -1,0 +1,1 @@
+"""Private: draws of the coefficients, and the predictive distributions that follow."""

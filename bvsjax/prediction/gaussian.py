@@ -1,0 +1,87 @@
+"""The Gaussian predictive distribution: a mixture of normals, one for each kept draw.
+
+Given β and σ, the flat intercept makes the mean at x normal about ȳ + (x − x̄)'β with variance
+σ²/Σw. A new observation of weight w adds σ²/w, and the terms of `adjust` add their leverage.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import Protocol
+
+import numpy as np
+from scipy import special
+
+from bvsjax.design.new_rows import NewRows
+from bvsjax.model.sufficient import Floats, Sufficient
+from bvsjax.prediction.draws import Draws, pick
+
+CHUNK_PAIRS = 2**21
+
+
+class Mixture(Protocol):
+    def log_density(self, centred: Floats, y: Floats, share: Floats) -> Floats:
+        """Of centred responses at centred rows, where `share`·σ² is the variance given β."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Predictive:
+    """Predictions at encoded rows. A row of NaN gives NaN. `link` asks for the scale of η."""
+
+    data: Sufficient
+    coef_mean: Floats
+    draws: Draws
+    closed_form: Mixture | None = None  # for densities without the draws
+
+    def linear(self, X: Floats) -> Floats:
+        """The posterior mean of the linear predictor, without an offset."""
+        return self.data.mean[-1] + (X - self.data.mean[:-1]) @ self.coef_mean
+
+    def intercepts(self) -> Floats:
+        """One for each draw."""
+        _, centre, spread = next(self._components(0 * self.data.mean[None, :-1], np.zeros(1)))
+        return (centre + spread * self._normals)[0]
+
+    def mean(self, rows: NewRows, link: bool) -> Floats:
+        return self.linear(rows.X) + rows.offset
+
+    def quantiles(self, rows: NewRows, levels: list[float], noisy: bool, link: bool) -> Floats:
+        """By (row, level): of an observation if `noisy`, and otherwise of its mean."""
+        parts = [
+            np.quantile(centre + spread * self._normals, levels, axis=1).T
+            for _, centre, spread in self._components(
+                rows.X, rows.noise_share * noisy + rows.flat.sum(1)
+            )
+        ]
+        return np.concatenate([np.empty((0, len(levels))), *parts]) + rows.offset[:, None]
+
+    def log_density(self, rows: NewRows) -> Floats:
+        """The log predictive density of each response, in rows that are all complete."""
+        X, y, share = rows.X, rows.y - rows.offset, rows.noise_share + rows.flat.sum(axis=1)
+        if self.closed_form is not None:
+            X, y = X - self.data.mean[:-1], y - self.data.mean[-1]
+            return self.closed_form.log_density(X, y, share + 1 / self.data.total_weight)
+        result = np.empty(len(X))
+        for chunk, centre, spread in self._components(X, share):
+            logs = -(((y[chunk, None] - centre) / spread) ** 2) / 2 - np.log(spread)
+            result[chunk] = special.logsumexp(logs, axis=1)
+        return result - np.log(len(self.draws) * np.sqrt(2 * np.pi))
+
+    @functools.cached_property
+    def _normals(self) -> Floats:
+        # Evenly spaced quantiles in a fixed random order add less error than fresh variates,
+        # and give a row the same interval whichever rows come with it.
+        count = len(self.draws)
+        return special.ndtri((pick(count, count, seed=1) + 0.5) / count)
+
+    def _effects(self, X: Floats) -> Floats:
+        columns = self.draws.columns
+        return (X[:, columns] - self.data.mean[columns]) @ self.draws.coef.T
+
+    def _components(self, X: Floats, noise_share: Floats) -> Iterator[tuple[slice, Floats, Floats]]:
+        length = max(CHUNK_PAIRS // len(self.draws), 1)
+        for start in range(0, len(X), length):
+            chunk = slice(start, start + length)
+            share = noise_share[chunk, None] + 1 / self.data.total_weight
+            centre = self.data.mean[-1] + self._effects(X[chunk])
+            yield chunk, centre, np.sqrt(share) * self.draws.sigma

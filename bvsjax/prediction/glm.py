@@ -1,0 +1,77 @@
+"""Predictions outside the Gaussian family, averaged over the kept draws."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from bvsjax.design.new_rows import NewRows
+from bvsjax.model.families import Family
+from bvsjax.model.sufficient import Floats
+from bvsjax.prediction.gaussian import CHUNK_PAIRS, Predictive
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class FamilyPredictive(Predictive):
+    """The draws hold the intercept at the columns' means, and √φ in place of σ."""
+
+    family: Family
+
+    def linear(self, X: Floats) -> Floats:
+        return self._level.mean() + (X - self.data.mean[:-1]) @ self.coef_mean
+
+    def intercepts(self) -> Floats:
+        return self._level - self.draws.coef @ self.data.mean[self.draws.columns]
+
+    def mean(self, rows: NewRows, link: bool) -> Floats:
+        if link:
+            return super().mean(rows, link) + rows.flat @ self._flat.mean(axis=0)
+        return np.concatenate(
+            [[], *(self.family.mean(eta).mean(axis=1) for _, eta in self._etas(rows))]
+        )
+
+    def quantiles(self, rows: NewRows, levels: list[float], noisy: bool, link: bool) -> Floats:
+        result = np.full((len(rows.X), len(levels)), np.nan)
+        for chunk, etas in self._etas(rows):
+            if not noisy:
+                ends = np.quantile(etas, levels, axis=1).T
+                result[chunk] = ends if link else self.family.mean(ends)
+                continue
+            for row, eta in enumerate(etas, chunk.start):
+                if rows.complete[row]:
+                    law, *arguments = self.family.distribution(
+                        eta, rows.extra[row], self._dispersion
+                    )
+                    # One seed for every row gives a row the same interval in any company.
+                    values = law.rvs(*arguments, random_state=np.random.default_rng(0))
+                    result[row] = np.quantile(values, levels, method="inverted_cdf")
+        return result
+
+    def log_density(self, rows: NewRows) -> Floats:
+        result = np.empty(len(rows.X))
+        for chunk, eta in self._etas(rows):
+            given = rows.y[chunk, None], rows.extra[chunk, None], self._dispersion
+            result[chunk] = special.logsumexp(self.family.log_density(eta, *given), axis=1)
+        return (result - np.log(len(self.draws))) / rows.noise_share
+
+    @property
+    def _level(self) -> Floats:
+        assert self.draws.level is not None
+        return self.draws.level
+
+    @property
+    def _flat(self) -> Floats:
+        return np.zeros((len(self.draws), 0)) if self.draws.flat is None else self.draws.flat
+
+    @property
+    def _dispersion(self) -> Floats:
+        return self.draws.sigma**2
+
+    def _etas(self, rows: NewRows) -> Iterator[tuple[slice, Floats]]:
+        """The linear predictor by (row, draw), in chunks of rows."""
+        length = max(CHUNK_PAIRS // len(self.draws), 1)
+        for start in range(0, len(rows.X), length):
+            chunk = slice(start, start + length)
+            eta = self._level + self._effects(rows.X[chunk]) + rows.offset[chunk, None]
+            yield chunk, eta if self.draws.flat is None else eta + rows.flat[chunk] @ self._flat.T

@@ -1,0 +1,1 @@
+"""Private: from files and frames to one kind of table."""

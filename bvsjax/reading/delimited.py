@@ -1,0 +1,159 @@
+"""Parse delimited text into a table, through pandas."""
+
+import io
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bvsjax.errors import InputError
+from bvsjax.reading.cells import Reading, is_number, number_pattern
+from bvsjax.reading.layout import Layout, find_layout
+
+_TOTALS = re.compile(r"(grand )?totals?:?|sum|summe|gesamt|mean|average", re.IGNORECASE)
+_AMBIGUOUS = r"[+\-−]?[1-9]\d{0,2}%s\d{3}"
+
+
+def parse(text: str, reading: Reading) -> pd.DataFrame:
+    """Without row names, and without the rows and unnamed columns that are empty."""
+    text = re.sub(r"\A\s*```.*|```\s*\Z", "", text) if "```" in text[:80] else text
+    layout = find_layout(text, reading)
+    bare = rf'\n[ \t"{re.escape(layout.separator)}]+(?=\n|\Z)'
+    body = re.sub(
+        bare, lambda line: "\n" + '"' * (line[0].count('"') % 2), f"\n{text[layout.start :]}"
+    )
+    decimal = reading.decimal or _decimal(body, layout.separator, reading)
+    table = _read(body[1:], layout, decimal, reading)
+    loose = [place for place, dtype in table.dtypes.items() if dtype.kind not in "biuf"]
+    if loose:
+        _check_marks(table, loose, layout, decimal, reading)
+        tidy = pd.DataFrame({place: reading.interpret(table[place], decimal) for place in loose})
+        table = pd.concat([table.drop(columns=loose), tidy], axis=1).sort_index(axis=1)
+    table.index = pd.RangeIndex(1, len(table) + 1)
+    return _without_footer(_named(table, layout.names, reading), reading)
+
+
+def _read(body: str, layout: Layout, decimal: str, reading: Reading) -> pd.DataFrame:
+    options: dict[str, Any] = {
+        "sep": r"\s+" if layout.separator == " " else layout.separator,
+        "decimal": decimal,
+        "names": range(len(layout.names)),
+        "na_values": reading.spellings,
+    }
+    try:
+        with warnings.catch_warnings():
+            # pandas only warns when it cuts the ends off rows that are longer than the header.
+            warnings.simplefilter("error", pd.errors.ParserWarning)
+            return pd.read_csv(
+                io.BytesIO(body.encode()),
+                index_col=False,
+                keep_default_na=False,
+                skipinitialspace=True,
+                low_memory=False,
+                **options,
+            )
+    except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
+        cause = str(error).strip().rpartition("C error: ")[2]
+        cause = re.sub(r"(?<=line )\d+", lambda line: str(int(line[0]) + layout.line), cause)
+        cause = cause.replace("EOF inside string", "a quotation mark is never closed,")
+        doubt = (
+            f"has rows that do not fit its header ({cause}). If the separator is at fault, name it"
+        )
+        raise reading.doubt(doubt, "separator", "tab") from None
+
+
+def _decimal(body: str, separator: str, reading: Reading) -> str:
+    """By the cells that are numbers under one mark alone. 1,234 and 1.234 could be either."""
+    edge = re.escape(separator) + r'\n"' + r"\t" * (separator == " ")
+
+    def cell(pattern: str) -> re.Match[str] | None:
+        if separator == ",":
+            return re.search(rf'"[ ]*({pattern})[ ]*"', body) if '"' in body else None
+        return re.search(rf"[{edge}][ ]*({pattern})[ ]*(?![^{edge}])", body)
+
+    def decisive(mark: str, other: str) -> bool:
+        if mark not in body and other not in body:
+            return False
+        either = rf"(?:{_AMBIGUOUS % '[.,]'})(?![\d.,eE])"
+        return bool(
+            cell(rf"(?=[^{edge.replace(',', '')}]*?[.,])(?!{either}){number_pattern(mark)}")
+        )
+
+    if "," not in body and separator != ";":
+        return "."
+    comma = decisive(",", ".")
+    if separator == ",":
+        return "," if comma and not re.search(r"(?<![^,\n\"])-?\d+\.\d+(?![^,\n\"])", body) else "."
+    point = decisive(".", ",")
+    if comma or point:
+        return "," if comma and (not point or separator == ";") else "."
+    if found := cell(_AMBIGUOUS % ("[.,]" if separator == ";" else ",")):
+        raise reading.doubt(
+            f"has {found[1]}, whose mark may be decimal or group thousands", "decimal", ","
+        )
+    return "."
+
+
+def _check_marks(
+    table: pd.DataFrame, loose: list[int], layout: Layout, decimal: str, reading: Reading
+) -> None:
+    """A column of numbers under the other mark must not pass for labels."""
+    other = "." if decimal == "," else ","
+    for place in loose if reading.decimal is None else ():
+        first = dict.fromkeys(table[place].array[:200].dropna().tolist())
+        cells = [
+            cell for cell in (str(cell).strip() for cell in first) if not reading.is_missing(cell)
+        ]
+        foreign = [cell for cell in cells if not is_number(cell, decimal)]
+        if 2 * len(foreign) > len(cells) and all(is_number(cell, other) for cell in foreign):
+            name = layout.names[place]
+            cause = f"has the decimal mark {decimal!r}, but column {name!r} holds {foreign[0]}"
+            raise reading.doubt(cause, "decimal", decimal)
+
+
+def _named(table: pd.DataFrame, names: list[str], reading: Reading) -> pd.DataFrame:
+    """The first column in use holds row names if it has no name, or the one pandas gives it."""
+    kept, first = list[int](), True
+    for place, name in enumerate(names):
+        if name and not (not kept and re.fullmatch(r"Unnamed: 0(\.\d+)?", name)):
+            kept.append(place)
+            first = False
+        elif name or not (rows := table[place].dropna().index).size:
+            continue
+        elif first:
+            first = False
+        else:
+            raise InputError(
+                f"Column {place + 1} of {reading.name} has no name in the header, but has a value "
+                f"in row {rows[0]}. Name it; or if the row has a field too many, put quotes around "
+                "the cell that holds the separator."
+            )
+    table = table if len(kept) == len(names) else table[kept]
+    return table.set_axis([names[place] for place in kept], axis=1)
+
+
+def _without_footer(table: pd.DataFrame, reading: Reading) -> pd.DataFrame:
+    if reading.footer_rows:
+        # The footer may have been all that kept a column from being numeric.
+        table = table.iloc[: -reading.footer_rows].copy()
+        for name in table.select_dtypes(exclude=["number", "bool"]):
+            table[name] = reading.interpret(table[name], ".")
+    if reading.footer_rows is not None or len(table) < 4:
+        return table
+    words = table.iloc[:, :64].select_dtypes(exclude=["number", "bool"])
+    last = ((name, words[name].iloc[-1]) for name in words)
+    named = any(
+        _TOTALS.fullmatch(str(cell)) and (words[name] == cell).sum() == 1 for name, cell in last
+    )
+    numbers = table.iloc[:, :64].select_dtypes("number").to_numpy(float)
+    with np.errstate(all="ignore"):
+        sums = np.isclose(np.nansum(numbers[:-1], axis=0), numbers[-1], 1e-6, 0) & (
+            numbers[-1] != 0
+        )
+    if named or (len(table) > 8 and sums.sum() > max(np.isfinite(numbers[-1]).sum() * 0.8, 1)):
+        raise reading.doubt(
+            "seems to end in a row of totals (give 0 if it is data)", "footer_rows", 1
+        )
+    return table

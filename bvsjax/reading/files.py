@@ -1,0 +1,194 @@
+"""Read a table from a file, by what the file holds rather than by its name."""
+
+import bz2
+import contextlib
+import csv
+import gzip
+import io
+import lzma
+import os
+import sys
+import warnings
+import zipfile
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import pandas as pd
+
+from bvsjax.errors import InputError, InputWarning, listed
+from bvsjax.reading import delimited, text
+from bvsjax.reading.cells import Reading
+
+MOST_BYTES, _MOST_CELLS, _MOST_SHEET_CELLS = 2**32, 2**29, 2**25
+_CHUNK = 2**24
+_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh91AY": bz2, b"\xfd7zXZ\0": lzma}
+
+
+def read_table(
+    source: str | os.PathLike[str] | IO[Any],
+    *,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    header_row: int | None = None,
+    footer_rows: int | None = None,
+    na: Iterable[str] | None = None,
+    sheet: str | None = None,
+) -> pd.DataFrame:
+    """Read delimited text, xlsx or Parquet, as `fit` does when it is given a path.
+
+    Whatever is not given is worked out from the file, or asked for if the file leaves it in doubt.
+    Rows are numbered from 1, below the header.
+
+    Args:
+        source: A path, an open file, or `"-"` for standard input. It may be compressed.
+        encoding: Of text that has no byte-order mark, such as `"cp1251"`.
+        separator: One character, `"tab"`, or `"space"` for any run of blanks.
+        decimal: `"."` or `","`. The other one may then group thousands.
+        header_row: The line that holds the names, from 1; or 0 if there is none.
+        footer_rows: How many rows at the end are not data.
+        na: The spellings of a missing value, besides an empty cell, in place of the usual ones.
+        sheet: The name of a workbook's sheet.
+
+    >>> read_table(io.StringIO("Yields\\n\\ndose;yield\\n1,5;1.200\\n2;NA\\n")).to_numpy().tolist()
+    [[1.5, 1200.0], [2.0, nan]]
+    """
+    options = encoding, separator, decimal, header_row, footer_rows, na, sheet
+    table, notes = read(source, *options)
+    for note in notes:
+        warnings.warn(note, InputWarning, stacklevel=2)
+    return table
+
+
+def read(source: Any, *options: Any) -> tuple[pd.DataFrame, list[str]]:
+    """The table, and warnings about what had to be guessed."""
+    reading = Reading(_name(source), *options)
+    with _blaming(reading.name):
+        data = _unpack(_bytes(source, reading), reading.name)
+        if data.startswith(b"PAR1") and data.endswith(b"PAR1"):
+            return _parquet(data, reading), []
+        if data.startswith(b"PK\3\4"):
+            return _workbook(data, reading), reading.notes
+    if reading.sheet is not None:
+        raise InputError(f"{reading.name} is not a workbook, and so has no sheet.")
+    decoded = text.decode(data, reading)
+    del data
+    return delimited.parse(decoded, reading), reading.notes
+
+
+def _name(source: Any) -> str:
+    if isinstance(source, str | os.PathLike):
+        return "Standard input" if source == "-" else os.fspath(source)
+    if not hasattr(source, "read"):
+        raise InputError(f"A table is read from a path or an open file, not from {source!r}.")
+    return str(getattr(source, "name", "The file"))
+
+
+@contextlib.contextmanager
+def _blaming(name: str) -> Iterator[None]:
+    """The libraries raise many kinds of error for a file that is cut short or damaged."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        cause = getattr(error, "strerror", None) or str(error).strip().partition("\n")[0]
+        raise InputError(f"{name} cannot be read, and may be damaged: {cause}.") from None
+
+
+def _bytes(source: Any, reading: Reading) -> bytes:
+    if isinstance(source, str) and source == "-":
+        source = getattr(sys.stdin, "buffer", sys.stdin)
+    if hasattr(source, "read"):
+        if isinstance(source, io.TextIOBase):
+            source, reading.encoding = io.BytesIO(source.read().encode()), "utf-8"
+        return _limited(source, reading.name)
+    file = Path(source).expanduser()
+    if not os.path.exists(file) or file.is_dir():
+        raise InputError(f"There is no file {reading.name[:200]!r}.")
+    _check_size(file.stat().st_size, reading.name)
+    with file.open("rb") as stream:
+        return _limited(stream, reading.name)
+
+
+def _limited(stream: IO[bytes], name: str) -> bytes:
+    held = io.BytesIO()
+    while chunk := stream.read(_CHUNK):
+        _check_size(held.tell() + held.write(chunk), name)
+    return held.getvalue()
+
+
+def _check_size(size: int, name: str) -> None:
+    if size > MOST_BYTES:
+        raise InputError(
+            f"{name} holds more than {MOST_BYTES / 2**30:g} GiB, which is the most that is read. "
+            "Load it yourself, and pass the arrays."
+        )
+
+
+def _check_cells(count: int, most: int, name: str) -> None:
+    if count > most:
+        raise InputError(f"{name} has more than {most:,} cells, which is the most that is read.")
+
+
+def _unpack(data: bytes, name: str) -> bytes:
+    for mark, module in _COMPRESSED.items():
+        if data.startswith(mark):
+            with module.open(io.BytesIO(data)) as stream:
+                return _limited(stream, name)
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{name} is an old or encrypted Excel file. Save it as xlsx or CSV.")
+    if not data.startswith(b"PK\3\4"):
+        return data
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        _check_size(sum(member.file_size for member in archive.infolist()), name)
+        members = [m for m in archive.namelist() if not m.endswith("/") and "__MACOSX" not in m]
+        if any(member.startswith("xl/") for member in members):
+            return data
+        if len(members) != 1:
+            raise InputError(f"{name} is an archive of {listed(members)}. Give one table.")
+        return archive.read(members[0])
+
+
+def _parquet(data: bytes, reading: Reading) -> pd.DataFrame:
+    from pyarrow import BufferReader, parquet
+
+    file = parquet.ParquetFile(BufferReader(data))
+    _check_cells(file.metadata.num_rows * file.metadata.num_columns, _MOST_CELLS, reading.name)
+    table = file.read().to_pandas()
+    return table.set_axis(pd.RangeIndex(1, len(table) + 1))
+
+
+def _workbook(data: bytes, reading: Reading) -> pd.DataFrame:
+    """A sheet is written out as text, so that it is judged as a text file would be."""
+    import openpyxl
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # about styles and the like
+        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+        sheets = {sheet.title: sheet for sheet in book.worksheets}
+        for sheet in sheets.values():
+            sheet.reset_dimensions()  # which are often wrong
+        names = [name for name, sheet in sheets.items() if _holds_a_table(sheet)] or [*sheets][:1]
+        if reading.sheet is not None and reading.sheet not in sheets:
+            raise InputError(
+                f"{reading.name} has no sheet {reading.sheet!r}, but {listed(sheets)}."
+            )
+        if reading.sheet is None and len(names) > 1:
+            raise reading.doubt(f"has tables on the sheets {listed(names)}", "sheet", names[0])
+        rows, width = [], 1
+        for row in sheets[reading.sheet or names[0]].iter_rows(values_only=True):
+            rows.append(row)
+            _check_cells(
+                len(rows) * (width := max(width, len(row))), _MOST_SHEET_CELLS, reading.name
+            )
+    writer = csv.writer(written := io.StringIO(), "excel-tab", lineterminator="\n")
+    writer.writerows([*row, *[None] * (width - len(row))] for row in rows)
+    reading.separator = "\t"
+    return delimited.parse(written.getvalue(), reading)
+
+
+def _holds_a_table(sheet: Any) -> bool:
+    rows = sheet.iter_rows(max_row=100, values_only=True) if sheet.sheet_state == "visible" else ()
+    return sum(sum(cell is not None for cell in row) > 1 for row in rows) > 1

@@ -1,0 +1,206 @@
+"""Find the separator and the header of delimited text, from its first lines."""
+
+import collections
+import csv
+import itertools
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from bvsjax.errors import InputError, listed
+from bvsjax.model.sufficient import MOST_COLUMNS
+from bvsjax.reading.cells import Reading, is_number
+
+_LINES, _CHARACTERS, _COLUMNS_JUDGED = 200, 2**21, 512
+
+
+class Row(NamedTuple):
+    line: int  # from 1
+    end: int  # the place in the text just after it
+    cells: list[str]
+
+
+class Layout(NamedTuple):
+    separator: str  # a space for any run of blanks
+    names: list[str]  # of every field, and empty for those that the header does not name
+    start: int  # the place in the text where the data begin
+    line: int  # the lines before that
+
+
+def find_layout(text: str, reading: Reading) -> Layout:
+    """Titles and notes above the header are passed over."""
+    stated = re.match(r'"?sep=(.)"?\s*\n', text)
+    separator = reading.separator or (stated[1] if stated else _separator(text, reading))
+    rows = _rows(text, separator, reading)[bool(stated) :]
+    if not rows:
+        raise InputError(f"{reading.name} is empty.")
+    if reading.header_row == 0:
+        width = max(len(row.cells) for row in rows)
+        return Layout(separator, [f"x{j}" for j in range(width)], 0, 0)
+    asked = (row for row in rows if row.line == reading.header_row)
+    header = _header(rows, reading) if reading.header_row is None else next(asked, None)
+    if header is None:
+        raise InputError(f"Line {reading.header_row} of {reading.name} is empty, and so no header.")
+    below = [row.cells for row in rows if row.line > header.line]
+    names = [""] * _lacks_row_names(header.cells, below) + header.cells
+    if separator == " " and names[0] == "#" and all(len(cells) < len(names) for cells in below):
+        del names[0]  # NumPy's savetxt marks its header as a comment
+    if repeated := [n for n, count in collections.Counter(names).items() if n and count > 1]:
+        raise InputError(
+            f"The header of {reading.name} repeats {listed(repeated)}. Rename those columns."
+        )
+    # Empty fields beyond the header are common, and harmless.
+    names += [""] * (max(map(len, below), default=0) - len(names))
+    return Layout(separator, names, header.end, text.count("\n", 0, header.end))
+
+
+def _rows(text: str, separator: str, reading: Reading) -> list[Row]:
+    """The first rows that hold anything."""
+    place, rows = 0, list[Row]()
+
+    def lines() -> Iterator[str]:
+        nonlocal place
+        while place < len(text):
+            start, place = place, text.find("\n", place) + 1 or len(text)
+            line = text[start:place]
+            if separator == " ":
+                line = line.replace("\t", " ").strip() + "\n"
+            if line.count(separator) > 2 * MOST_COLUMNS:
+                raise InputError(f"{reading.name} has more than {MOST_COLUMNS:,} columns.")
+            yield line
+
+    reader, line = csv.reader(lines(), delimiter=separator, skipinitialspace=True), 1
+    enough = _LINES + (reading.header_row or 0)
+    try:
+        for cells in reader:
+            if any(cells := [cell.strip() for cell in cells]):
+                rows.append(Row(line, place, cells))
+            line = reader.line_num + 1
+            if len(rows) >= enough or (
+                place > _CHARACTERS and len(rows) > 8 and line > enough - _LINES
+            ):
+                break
+    except csv.Error:  # a field too long to be one: the wrong separator, or a quote left open
+        pass
+    return rows
+
+
+def _separator(text: str, reading: Reading) -> str:
+    """The one that cuts the most lines alike, from a line of words on. Blanks come last."""
+    shares, head = {}, text[:_CHARACTERS]
+    for separator in filter(head.__contains__, "\t;,|"):
+        rows = _rows(text, separator, reading)
+        width = _usual_width(rows)
+        alike = [row for row in rows if max(width - 1, 2) <= len(row.cells)]
+        # Decimal commas cut the data alike too, but not the header.
+        cut_numbers = separator == "," and rows[:1] != alike[:1] and not re.search(r"\D,|,\D", head)
+        if width > 1 and 2 * len(alike) > len(rows) and not cut_numbers:
+            even = sum(len(row.cells) == width for row in rows)
+            shares[separator] = (len(alike) + even) / len(rows)
+    if shares:
+        return next(mark for mark, share in shares.items() if share >= 0.85 * max(shares.values()))
+    rows = _rows(text, " ", reading)
+    width = _usual_width(rows[1:])
+    if width > 1 and not (
+        len(rows[0].cells) == 1 and all(is_number(" ".join(r.cells)) for r in rows[1:])
+    ):
+        return " "
+    first = head.lstrip().partition("\n")[0]
+    # A lone column can hold decimal commas.
+    return next((mark for mark in "\t;,|" if mark in first), "\t")
+
+
+def _usual_width(rows: list[Row]) -> int:
+    counts = collections.Counter(len(row.cells) for row in rows)
+    return max(counts, key=lambda width: (counts[width], width), default=0)
+
+
+def _header(rows: list[Row], reading: Reading) -> Row:
+    """The first row that names every column in use, which must come before any data."""
+    width = _usual_width(half := rows[max(len(rows) // 2, 1) :])
+    late = [row.cells for row in half if len(row.cells) == width]
+    used, numeric = [], []
+    for place, column in enumerate(zip(*(cells[:_COLUMNS_JUDGED] for cells in late), strict=True)):
+        present = [cell for cell in column[:24] if not reading.is_missing(cell)]
+        used += [place] * any(column)
+        numeric += [place] * (2 * sum(map(is_number, present)) > len(present))
+
+    def among(row: Row, places: list[int]) -> list[str]:
+        return [row.cells[place] if place < len(row.cells) else "" for place in places]
+
+    def is_complete(row: Row) -> bool:
+        # The first column may hold row names, with no name or, from R, no field at all.
+        shifted = len(row.cells) == width - 1 > 1 and all(row.cells)
+        return shifted or (
+            all(among(row, [place for place in used if place])) and not is_comment(row)
+        )
+
+    def is_comment(row: Row) -> bool:
+        return row.cells[0].startswith(("# ", "##")) and row != rows[-1] and not any(row.cells[2:])
+
+    def count_numbers(row: Row) -> int:
+        return sum(map(is_number, among(row, numeric)))
+
+    for before, row, after in zip([None, *rows], rows, [*rows[1:], None], strict=False):
+        complete, filled = is_complete(row), sum(map(bool, among(row, used)))
+        if (
+            numeric
+            and count_numbers(row) == len(numeric)
+            and complete
+            and not _counts_up(row, before)
+        ):
+            if (
+                before
+                and 2 * sum(map(bool, among(before, used))) >= len(used) > 1
+                and before.line + 1 == row.line
+            ):
+                return before  # whose missing name is reported once the data are read
+            if after and (after.line > row.line + 1 or not count_numbers(after)):
+                continue  # a detail such as the date of an export
+            raise reading.doubt(
+                f"seems to have no header, as line {row.line} holds numbers", "header_row", 0
+            )
+        if not complete:
+            if not numeric and filled > max(len(used) / 2, 2):
+                return row
+            continue
+        words = (
+            [cell for cell in among(after, numeric) if not reading.is_missing(cell)]
+            if after
+            else []
+        )
+        if (
+            after
+            and len(words) > (len(numeric) > 1) * len(numeric) / 2
+            and not count_numbers(after)
+        ):
+            if after.line > row.line + 1 and is_complete(after):
+                continue
+            if len(words) > 1:
+                cause = (
+                    f"has words above its numbers in both line {row.line} and line {after.line}. "
+                    "If one holds units, remove it; otherwise say which holds the names"
+                )
+                raise reading.doubt(cause, "header_row", after.line)
+        return row
+    return rows[0]
+
+
+def _counts_up(row: Row, before: Row | None) -> bool:
+    """Whether numbers are names: years, or the positions that pandas writes."""
+    numbers = [cell for cell in row.cells if is_number(cell)]
+    if (before and len(before.cells) > 1 and any(before.cells[1:])) or not all(
+        map(str.isdecimal, numbers)
+    ):
+        return False
+    steps = {int(b) - int(a) for a, b in itertools.pairwise(numbers)}
+    return len(steps) == 1 and min(steps) > 0 and (len(numbers) > 2 or numbers[0] == "0")
+
+
+def _lacks_row_names(names: list[str], below: list[list[str]]) -> bool:
+    """Whether each row has one field more than the header, and starts with a name of its own."""
+    if not below or any(len(cells) != len(names) + 1 for cells in below):
+        return False
+    first = [cells[0] for cells in below]
+    fractions = any(is_number(cell) and not cell.isdecimal() for cell in first)
+    return any(cells[-1] for cells in below) and len(set(first)) == len(first) and not fractions

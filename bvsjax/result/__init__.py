@@ -1,0 +1,1 @@
+"""Private: `Posterior`, which labels the estimates, and its summary and files."""

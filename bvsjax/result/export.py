@@ -1,0 +1,98 @@
+"""Results for other programs: ArviZ, JSON and spreadsheets."""
+
+import csv
+import dataclasses
+import io
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bvsjax.design.design import INTERCEPT
+from bvsjax.result.reported import Reported
+
+_JSON_MODELS, _INDEPENDENT_CHAINS = 10, 4
+
+
+def to_arviz(post: Reported) -> Any:
+    """The kept draws, which are in order of chain and then of step."""
+    try:
+        import arviz
+    except ImportError:
+        raise ImportError("to_arviz needs ArviZ. Install bvsjax with its extra 'arviz'.") from None
+    draws = post._found.predictive.draws
+    chains = post.diagnostics.num_chains or _INDEPENDENT_CHAINS
+    while chains > max(len(draws) // chains, 1):  # ArviZ would take the axes for swapped
+        chains = chains // 2
+    coef = post._coefficients.draws(np.arange(len(draws)))
+    variables: dict[str, Any] = {"included": draws.included.astype(np.int8), "coef": coef}
+    variables["size"] = draws.included.sum(axis=1)
+    if post._design.family.dispersed:
+        variables["sigma"] = draws.sigma
+    length = len(draws) // chains
+    posterior = {
+        k: v[: chains * length].reshape(chains, length, *v.shape[1:]) for k, v in variables.items()
+    }
+    labels = {
+        "coords": {"term": post._design.terms, "column": post._design.coefficients},
+        "dims": {"included": ["term"], "coef": ["column"]},
+    }
+    if arviz.__version__.startswith("0."):
+        return arviz.from_dict(posterior=posterior, **labels)
+    return arviz.from_dict({"posterior": posterior}, **labels)
+
+
+def as_json(post: Reported) -> dict[str, Any]:
+    """The main results, with null for what is not finite."""
+    run = post.diagnostics
+    names = [*(field.name for field in dataclasses.fields(run) if field.repr), "cut_short"]
+    scalars = {name: getattr(run, name) for name in names}
+    factors = post.inclusion_bayes_factor.items()
+    return {
+        "inclusion": post.inclusion.to_dict(),
+        "inclusion_se": post.inclusion_se.to_dict(),
+        "inclusion_bayes_factor": {
+            k: value if math.isfinite(value) else None for k, value in factors
+        },
+        "coef": post.coef.to_dict("index"),
+        "top_models": post.top_models(_JSON_MODELS).to_dict("records"),
+        "median_model": post.median_model,
+        "size_distribution": post.size_distribution.tolist(),
+        "unsampled_mass": post.unsampled_mass,
+        "log_evidence": post.log_evidence,
+        "method": post.method,
+        "converged": post.converged,
+        "diagnostics": {k: None if value == math.inf else value for k, value in scalars.items()},
+        "warnings": post.warnings,
+    }
+
+
+def by_column(post: Reported) -> pd.DataFrame:
+    """Each coefficient beside its term's probability."""
+    terms = np.repeat(np.arange(len(post._design.terms)), post._design.widths)
+    flat = post._design.adjusted.owners if post._design.adjusted else []
+    first = {
+        "term": [INTERCEPT, *post.inclusion.index[terms], *flat],
+        "column": post._design.coefficients,
+        "inclusion": np.pad(post.inclusion.iloc[terms], (1, len(flat)), constant_values=1),
+        "inclusion_se": np.pad(post.inclusion_se.iloc[terms], (1, len(flat))),
+    }
+    return pd.DataFrame(first).join(post.coef.reset_index(drop=True))
+
+
+def as_csv(table: pd.DataFrame) -> str:
+    """With an apostrophe before any text that a spreadsheet would take for a formula."""
+
+    def cell(value: Any) -> Any:
+        if isinstance(value, str) and (
+            value.lstrip()[:1] in [*"=+-@＝＋－＠"] or value[:1] in [*"\t\r\n"]
+        ):
+            return f"'{value}"
+        return "" if value != value else value
+
+    rows = [table.columns, *table.itertuples(index=False)]
+    csv.writer(text := io.StringIO(), lineterminator="\r\n").writerows(
+        map(cell, row) for row in rows
+    )
+    return text.getvalue()

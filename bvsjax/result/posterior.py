@@ -1,0 +1,414 @@
+"""`Posterior`: the result of a fit."""
+
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from bvsjax.design.design import Cases, Design
+from bvsjax.design.new_rows import read_new
+from bvsjax.design.request import Terms, as_list
+from bvsjax.design.terms import is_flat, model_mask
+from bvsjax.errors import InputError, check_choice, check_count, check_flag, check_positive, counted
+from bvsjax.estimators import clusters
+from bvsjax.estimators.chains import Sampled
+from bvsjax.estimators.coefficients import Coefficients
+from bvsjax.estimators.diagnostics import Diagnostics
+from bvsjax.estimators.expected_posterior import ExpectedFindings
+from bvsjax.estimators.findings import Estimator, Findings, check_estimator
+from bvsjax.model.families import resolve_family
+from bvsjax.model.prior.space import Models
+from bvsjax.model.prior.stated import GPrior
+from bvsjax.model.sufficient import Floats
+from bvsjax.prediction.draws import Estimate, pick
+from bvsjax.result import export, storage
+from bvsjax.result.predictions import (
+    MOST_CLUSTERS,
+    NUM_CLUSTERS,
+    LeftOut,
+    Predictions,
+    Predictor,
+    Sample,
+    Scale,
+    is_link,
+    tails,
+)
+from bvsjax.result.rendering import Summary
+from bvsjax.result.sensitivity import Refit, Sensitivity
+from bvsjax.result.setup import Setup
+from bvsjax.result.spread import Spread
+from bvsjax.result.summary import summarise
+from bvsjax.runtime import archive
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from bvsjax.plots.figures import Figures
+
+
+class Posterior:
+    """The result of `bvsjax.fit`, labelled by term and on the data's scale.
+
+    Attributes:
+        method: The method that ran.
+        diagnostics: Errors, effective sample sizes, R-hat, and what ran.
+        warnings: The text of every warning that the fit issued.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        cases: Cases,
+        setup: Setup,
+        findings: Findings,
+        diagnostics: Diagnostics,
+        notes: list[str],
+        refit: Callable[[Any, Any], Refit],
+    ) -> None:
+        self.method, self.diagnostics, self.warnings = setup.method, diagnostics, notes
+        self._design, self._cases, self._setup, self._found = design, cases, setup, findings
+        self._problem = findings.problem
+        self._predictions = Predictions(design, findings)
+        self._coefficients = Coefficients(findings, design.adjusted and design.adjusted.projection)
+        own = Refit(findings.inclusion, findings.inclusion_se, diagnostics.problems)
+        self._sensitivity, self._refit = Sensitivity(findings.problem, setup, own), refit
+
+    def __repr__(self) -> str:
+        verdict = "converged" if self.converged else "NOT CONVERGED"
+        terms = counted(len(self._design.terms), "term")
+        return f"<Posterior of {self._design.response!r} on {terms}, by {self.method}, {verdict}>"
+
+    @property
+    def converged(self) -> bool:
+        """Whether the run passed every check. `diagnostics.problems` says why not."""
+        return not self.diagnostics.problems
+
+    def summary(self, max_terms: int = 20) -> Summary:
+        """The priors, method and verdict, and tables of the `max_terms` most probable terms."""
+        return summarise(self, check_count("max_terms", max_terms, 1))
+
+    @property
+    def inclusion(self) -> pd.Series:
+        """Each term's posterior probability of being in the model."""
+        return self._by_term(self._found.inclusion, "inclusion")
+
+    @property
+    def inclusion_se(self) -> pd.Series:
+        """The Monte Carlo standard error of `inclusion`."""
+        return self._by_term(self._found.inclusion_se, "inclusion_se")
+
+    @property
+    def inclusion_bayes_factor(self) -> pd.Series:
+        """Each term's posterior odds of being in the model, over its prior odds.
+
+        It is NaN for a term that the prior has settled.
+        """
+        after, before = self._found.inclusion, self._found.marginals.inclusion
+        before = np.full(after.size, np.nan) if before is None else before
+        with np.errstate(all="ignore"):
+            factor = after / (1 - after) * ((1 - before) / before)
+        unsettled = (before > 0) & (before < 1)
+        return self._by_term(np.where(unsettled, factor, np.nan), "inclusion_bayes_factor")
+
+    def estimate_inclusion(self, estimator: Estimator) -> pd.Series:
+        """Inclusion probabilities by another estimator, to compare with `inclusion`.
+
+        `"frequency"` counts the steps that held a term. `"renormalised"` weights the visited
+        models by their exact odds, which needs a conjugate prior and ignores `unsampled_mass`.
+        After an enumeration they are all `inclusion`.
+        """
+        check_estimator(estimator)
+        return self._by_term(self._found.estimate_inclusion(estimator), estimator)
+
+    def any_included(self, terms: Terms) -> Estimate:
+        """The probability that at least one of `terms` is in the model, with its error as `se`."""
+        mask = model_mask(self._design, terms := as_list(terms))
+        if any(is_flat(self._design, term) for term in terms):
+            return Estimate(1.0)
+        if mask.sum() <= 1:
+            return Estimate(self._found.inclusion[mask].sum(), self._found.inclusion_se[mask].sum())
+        return self._found.any_included(mask)
+
+    @property
+    def median_model(self) -> tuple[str, ...]:
+        """The centroid: the terms whose inclusion probability is above one half."""
+        return self._names(self._found.inclusion > 0.5)
+
+    @property
+    def size_distribution(self) -> pd.Series:
+        """The probability of each number of terms, counting those in `always`."""
+        values = self._found.size_distribution
+        return pd.Series(
+            values, pd.RangeIndex(len(values), name="size"), name="probability", copy=True
+        )
+
+    def top_models(self, k: int = 10, estimator: Estimator = "rao_blackwell") -> pd.DataFrame:
+        """The `k` most probable of the models reached: `terms`, `probability` and `size`."""
+        check_estimator(estimator)
+        return self._by_model(*self._found.top(check_count("k", k, 1, 2**63), estimator))
+
+    def model_probability(self, terms: Terms, estimator: Estimator = "rao_blackwell") -> Estimate:
+        """The probability of the model with exactly these terms, with its error as `se`.
+
+        The default estimator also scores a model that was never visited.
+        """
+        check_estimator(estimator)
+        return self._found.probability(model_mask(self._design, terms), estimator)
+
+    def occams_window(self, ratio: float = 20, strict: bool = False) -> pd.DataFrame:
+        """The models that the best one beats by no more than `ratio`, listed as by `top_models`.
+
+        If `strict`, a model is also dropped when a more probable one is nested in it.
+        """
+        if check_positive("ratio", ratio) < 1:
+            raise InputError(f"ratio must be at least 1, not {ratio}.")
+        strict = check_flag("strict", strict)
+        return self._by_model(*clusters.occams_window(self._found, ratio, strict))
+
+    def clusters(self, k: int) -> pd.DataFrame:
+        """Up to `k` groups of similar models, with their centroids listed as by `top_models`.
+
+        The groups come from k-means, weighted by the posterior. A centroid holds the terms that
+        most of its group's probability does, and `probability` is the whole group's.
+        """
+        count = check_count("k", k, 1, MOST_CLUSTERS)
+        return self._by_model(*clusters.cluster(*self._found.weighted(), count))
+
+    @property
+    def log_evidence(self) -> float | None:
+        """The log Bayes factor of the average over models against the intercept alone.
+
+        It is None unless every model was enumerated. Over training samples it is the median.
+        """
+        return self._found.log_evidence
+
+    def log_bayes_factor(self, terms: Terms) -> Estimate:
+        """Of the model with exactly these terms, against the intercept alone.
+
+        Over training samples it is the median.
+        """
+        return self._found.log_bayes_factor(model_mask(self._design, terms))
+
+    @property
+    def unsampled_mass(self) -> Estimate:
+        """The probability of the models that the method did not reach."""
+        return self._found.unsampled_mass
+
+    def estimate_unsampled_mass(self, independent: "Posterior") -> Estimate:
+        """`unsampled_mass` without bias, from a fit of the same model with another seed."""
+        if not isinstance(independent, Posterior) or not self._problem.same_as(
+            independent._problem
+        ):
+            raise InputError("independent must be a fit of the same data, terms and priors.")
+        if not isinstance(self._found, Sampled):
+            return self.unsampled_mass
+        if not isinstance(independent._found, type(self._found)):
+            raise InputError("independent must be a fit by the same sampler, with another seed.")
+        if independent._found.seed == self._found.seed:
+            raise InputError("independent has the same seed, and so the same chains. Use another.")
+        return self._found.mass_outside(independent._found)
+
+    def spread(self, k: int = 5) -> Spread:
+        """Under `ExpectedPosterior`: how the terms and the `k` best models vary by sample."""
+        found, training = self._found, self._problem.training
+        if training is None or not isinstance(found, ExpectedFindings):
+            raise InputError("Only the prior ExpectedPosterior has training samples to compare.")
+        models, _ = found.top(check_count("k", k, 1), "rao_blackwell")
+        labels = [" + ".join(self._names(model)) or "(intercept only)" for model in models]
+        index = pd.RangeIndex(training.num_samples, name="sample")
+        return Spread(
+            training.positions.copy(),
+            pd.DataFrame(found.inclusion_by_sample, index, self.inclusion.index, copy=True),
+            pd.DataFrame(found.by_sample(models).T, index, pd.Index(labels, name="model")),
+            self.method,
+            self.diagnostics._verdict,
+        )
+
+    @property
+    def coef(self) -> pd.DataFrame:
+        """Coefficients averaged over models: `mean`, `sd`, and a 95% `lower` and `upper`."""
+        return self.coef_interval()
+
+    def coef_interval(self, level: float = 0.95) -> pd.DataFrame:
+        """`coef` with another level for its equal-tailed intervals."""
+        sd, (lower, upper) = self._coefficients.spread(tails(level))
+        columns = {"mean": self._coefficients.means(), "sd": sd, "lower": lower, "upper": upper}
+        return pd.DataFrame(columns, pd.Index(self._design.coefficients, name="column"))
+
+    def sample(self, n: int, seed: int = 0) -> Sample:
+        """Joint draws of model, coefficients and σ. They repeat beyond `diagnostics.num_draws`."""
+        draws = self._found.predictive.draws
+        rows = pick(len(draws), check_count("n", n, 1), check_count("seed", seed, 0, 2**64 - 1))
+        return Sample(
+            pd.DataFrame(draws.included[rows], columns=self._design.terms),
+            pd.DataFrame(self._coefficients.draws(rows), columns=self._design.coefficients),
+            pd.Series(draws.sigma[rows], name="sigma"),
+        )
+
+    def predict(
+        self,
+        new: Any,
+        estimator: Predictor = "average",
+        *,
+        scale: Scale = "response",
+        offset: Any = None,
+        num_clusters: int = NUM_CLUSTERS,
+    ) -> Floats:
+        """The posterior mean of the response at new rows.
+
+        Args:
+            new: A frame, a dict or a file's path; or an array of the predictors in order.
+            estimator: The average over all models, the `"top"` or the `"median"` model alone, or
+                the average of the centroids of `num_clusters` `"clusters"`.
+            scale: `"response"`, which for a binary family is a probability, or `"link"`.
+            offset: The new rows' offset, unless they hold the column that the fit named.
+        """
+        rows = read_new(self._design, new, offset)
+        return self._predictions.by(estimator, num_clusters).mean(rows, is_link(scale))
+
+    def predict_interval(
+        self,
+        new: Any,
+        level: float = 0.95,
+        kind: Literal["observation", "mean"] = "observation",
+        *,
+        estimator: Predictor = "average",
+        scale: Scale = "response",
+        offset: Any = None,
+        weights: Any = None,
+        trials: Any = None,
+        num_clusters: int = NUM_CLUSTERS,
+    ) -> pd.DataFrame:
+        """`mean`, `lower` and `upper` for a new observation or for its mean.
+
+        After a weighted fit, an observation needs its weight, given in the same way as `offset`,
+        and likewise its trials. On the link scale, outside the Gaussian family, it is the mean's.
+        """
+        check_choice("kind", kind, ("observation", "mean"))
+        _, extra = resolve_family(self._problem.family, trials=trials)
+        link = is_link(scale) and self._problem.family != "gaussian"
+        noisy = kind == "observation" and not link
+        rows = read_new(self._design, new, offset, weights, extra=extra, noisy=noisy)
+        return self._predictions.intervals(rows, level, estimator, num_clusters, noisy, link)
+
+    def log_score(
+        self,
+        new: Any,
+        y: Any = None,
+        *,
+        estimator: Predictor = "average",
+        offset: Any = None,
+        weights: Any = None,
+        trials: Any = None,
+        censored: Any = None,
+        num_clusters: int = NUM_CLUSTERS,
+    ) -> float:
+        """The sum over new rows of the log predictive density. Higher is better.
+
+        The responses are `y`, or are read from `new` as they were for the fit.
+        """
+        _, extra = resolve_family(self._problem.family, trials=trials, censored=censored)
+        rows = read_new(self._design, new, offset, weights, y, extra, noisy=True, scored=True)
+        if not rows.complete.any():
+            raise InputError("new has no complete row to score.")
+        return float(
+            self._predictions.by(estimator, num_clusters).log_density(rows.only_complete()).sum()
+        )
+
+    def leave_one_out(self) -> LeftOut:
+        """The sum over the fit's rows of each one's log predictive density, given the others.
+
+        Under a g-prior that is what refitting would give. The other conjugate priors keep the
+        columns' scales from the whole data, and `ExpectedPosterior` keeps its training samples.
+        """
+        return self._predictions.left_out(self._cases, self._setup.prior == repr(GPrior()))
+
+    def sensitivity(self, priors: Any = None) -> pd.DataFrame:
+        """Inclusion probabilities under other priors, with a row for each term.
+
+        Args:
+            priors: A list of priors on coefficients or on models, or a dict of them by name. Each
+                takes the place of the fit's own of its kind. By default, a standard few.
+        """
+        terms = pd.Index(self._design.terms, name="term")
+        return self._sensitivity.table(priors, terms, lambda prior: self._refit(self, prior))
+
+    def plot_inclusion(self, ax: "Axes | None" = None, *, max_terms: int = 30) -> "Axes":
+        """Inclusion probabilities, with two Monte Carlo errors either side."""
+        return self._figures.inclusion(ax, max_terms)
+
+    def plot_models(self, ax: "Axes | None" = None, *, k: int = 20, max_terms: int = 30) -> "Axes":
+        """The `k` best models as columns, each as wide as its probability, with their signs."""
+        return self._figures.models(ax, k, max_terms)
+
+    def plot_coef(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        columns: str | Iterable[str] | None = None,
+        standardize: bool = True,
+    ) -> "Axes":
+        """Each coefficient's posterior: its density where it is not zero, and its mass at zero.
+
+        Args:
+            columns: By default, the strongest of the most probable terms.
+            standardize: Whether to show the effect of a standard deviation, rather than a unit.
+        """
+        return self._figures.coef(ax, columns, standardize)
+
+    def plot_size(self, ax: "Axes | None" = None) -> "Axes":
+        """The prior and the posterior of the number of terms."""
+        return self._figures.size(ax)
+
+    def plot_joint(self, ax: "Axes | None" = None, *, max_terms: int = 15) -> "Axes":
+        """For the terms most in doubt, the probability of each pair, and its correlation."""
+        return self._figures.joint(ax, max_terms)
+
+    def plot_sensitivity(
+        self, ax: "Axes | None" = None, *, priors: Any = None, max_terms: int = 20
+    ) -> "Axes":
+        """The table of `sensitivity`, for the terms that are probable under some prior."""
+        return self._figures.sensitivity(ax, self.sensitivity(priors), max_terms)
+
+    def plot_convergence(self, ax: "Axes | None" = None) -> "Axes":
+        """For a sampler, the running mean size from each start. Or the best models' mass."""
+        return self._figures.convergence(ax)
+
+    def plot_residuals(self, ax: "Axes | None" = None) -> "Axes":
+        """Residuals against the fit averaged over models: quantile residuals if not Gaussian."""
+        return self._figures.residuals(ax)
+
+    def save(self, path: archive.PathLike) -> None:
+        """Write one file, which `bvsjax.load` reads back. It holds the rows of the fit too.
+
+        Any file at `path` is replaced only once the new one is whole.
+
+        Raises:
+            InputError: The formula holds more than a file may, or `path` cannot be written.
+        """
+        archive.check_writable(file := archive.as_path("path", path))
+        parts = self._design, self._cases, self._setup, self.diagnostics, self.warnings
+        storage.FORMAT.write(file, storage.Saved.of(*parts, self._found))
+
+    def to_arviz(self) -> Any:
+        """The kept draws of `included`, `size`, `coef` and `sigma`, for ArviZ 0.23 or 1.x."""
+        return export.to_arviz(self)
+
+    @property
+    def _figures(self) -> "Figures":
+        from bvsjax.plots.figures import Figures  # which loads Matplotlib
+
+        return Figures(self._design, self._cases, self._found, self.diagnostics)
+
+    def _by_term(self, values: Floats, name: str) -> pd.Series:
+        return pd.Series(values, pd.Index(self._design.terms, name="term"), name=name, copy=True)
+
+    def _by_model(self, models: Models, probability: Floats) -> pd.DataFrame:
+        terms = [self._names(model) for model in models]
+        return pd.DataFrame(
+            {"terms": terms, "probability": probability, "size": models.sum(axis=1)}
+        )
+
+    def _names(self, model: Any) -> tuple[str, ...]:
+        return tuple(self._design.terms[term] for term in np.flatnonzero(model))

@@ -1,0 +1,121 @@
+"""Predictions of a result, labelled and on the data's scale."""
+
+import warnings
+from typing import Literal, NamedTuple, get_args
+
+import numpy as np
+import pandas as pd
+
+from bvsjax.design.design import MOST_KEPT_VALUES, Cases, Design
+from bvsjax.design.new_rows import NewRows, flat_part
+from bvsjax.errors import (
+    ConvergenceWarning,
+    InputError,
+    check_choice,
+    check_count,
+    check_positive,
+    listed,
+)
+from bvsjax.estimators import clusters, leave_one_out
+from bvsjax.estimators.findings import Findings
+from bvsjax.model.sufficient import LEAST_ROWS
+from bvsjax.prediction.draws import Estimate
+from bvsjax.prediction.gaussian import Predictive
+
+Predictor = Literal["average", "top", "median", "clusters"]
+Scale = Literal["response", "link"]
+
+NUM_CLUSTERS, MOST_CLUSTERS = 4, 256
+
+
+class Sample(NamedTuple):
+    """Joint posterior draws, one a row."""
+
+    included: pd.DataFrame
+    coef: pd.DataFrame
+    sigma: pd.Series
+
+
+class LeftOut(NamedTuple):
+    """The leave-one-out log score, with its Monte Carlo error as `score.se`."""
+
+    score: Estimate
+    by_row: pd.Series
+    by_sample: pd.Series | None  # under `ExpectedPosterior`, the score of each training sample
+
+
+class Predictions:
+    """Keeps the predictive distribution of each estimator that has been asked for."""
+
+    def __init__(self, design: Design, findings: Findings) -> None:
+        self._design, self._found = design, findings
+        self._given: dict[tuple[str, int], Predictive] = {}
+
+    def by(self, estimator: Predictor, num_clusters: int) -> Predictive:
+        check_choice("estimator", estimator, get_args(Predictor))
+        check_count("num_clusters", num_clusters, 1, MOST_CLUSTERS)
+        found, key = self._found, (estimator, num_clusters)
+        if estimator == "average":
+            return found.predictive
+        if key not in self._given:
+            models, weights = (found.inclusion > 0.5)[None], np.ones(1)
+            if estimator == "top":
+                models = found.top(1, "rao_blackwell")[0]
+            elif estimator == "clusters":
+                models, weights = clusters.cluster(*found.weighted(), num_clusters)
+            self._given[key] = found.given(models, weights)
+        return self._given[key]
+
+    def intervals(
+        self,
+        rows: NewRows,
+        level: float,
+        estimator: Predictor,
+        num_clusters: int,
+        noisy: bool,
+        link: bool,
+    ) -> pd.DataFrame:
+        predictive, counts = self.by(estimator, num_clusters), noisy and self._design.family.binary
+        mean = predictive.mean(rows, link) * (rows.extra if counts else 1)
+        values = np.column_stack([mean, predictive.quantiles(rows, tails(level), noisy, link)])
+        return pd.DataFrame(values, rows.index, ["mean", "lower", "upper"])
+
+    def left_out(self, cases: Cases, g_is_n: bool) -> LeftOut:
+        problem = self._found.problem
+        if not problem.conjugate and problem.training is None:
+            raise InputError(
+                "leave_one_out needs the Gaussian family, with a conjugate prior or "
+                "ExpectedPosterior. Hold some rows out of the fit, and use log_score."
+            )
+        if not LEAST_ROWS < problem.data.num_rows == len(cases.labels):
+            raise InputError(
+                f"leave_one_out needs more than {LEAST_ROWS} rows, and at most "
+                f"{MOST_KEPT_VALUES:,} values in all. Hold some rows out, and use log_score."
+            )
+        floor = flat_part(self._design, cases.covariates, len(cases.labels)).sum(axis=1)
+        floor += 1 / problem.data.total_weight
+        if (alone := cases.rows.weights * floor > 1 - 1e-9).any() and problem.flat:
+            raise InputError(
+                f"The rows {listed(cases.labels[alone].tolist())} each have a coefficient of "
+                "adjust to themselves, so the others cannot predict them. Leave them out."
+            )
+        scores = leave_one_out.score(self._found, cases.rows, floor, g_is_n)
+        if scores.shaky.size:
+            message = (
+                f"Leaving out the rows {listed(cases.labels[scores.shaky].tolist())} favours "
+                "models that were seldom drawn, so their scores are uncertain. Refit without each."
+            )
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        by_sample = pd.Series(scores.by_sample, name="log_score").rename_axis("sample")
+        by_row = pd.Series(scores.by_row, cases.labels, name="log_score")
+        return LeftOut(scores.total, by_row, None if problem.training is None else by_sample)
+
+
+def is_link(scale: Scale) -> bool:
+    check_choice("scale", scale, get_args(Scale))
+    return scale == "link"
+
+
+def tails(level: float) -> list[float]:
+    level = check_positive("level", level, below=1)
+    return [(1 - level) / 2, (1 + level) / 2]

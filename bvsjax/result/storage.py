@@ -1,0 +1,148 @@
+"""What a saved result holds: the inputs of its findings, from which they are built again.
+
+The names below, and the fields of their records, are the file format. A change to any of them
+needs a new version, and a migration from the old. Version 2 only added fields that have defaults.
+"""
+
+import dataclasses
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bvsjax import priors
+from bvsjax.design.adjusted import Adjusted, Grouping
+from bvsjax.design.design import Cases, Design
+from bvsjax.errors import InputError
+from bvsjax.estimators.diagnostics import Diagnostics, tables
+from bvsjax.estimators.findings import Findings
+from bvsjax.exact import tally
+from bvsjax.formula import formulas, portable
+from bvsjax.formula.encoding import Encoding
+from bvsjax.model.prior.custom import CustomPrior
+from bvsjax.model.prior.marginals import Marginals
+from bvsjax.model.prior.space import Models, ModelSpace
+from bvsjax.model.prior.training import Training
+from bvsjax.model.problem import Fixed, Flat, Problem, Rows
+from bvsjax.model.projection import Covariates, Projection
+from bvsjax.model.sufficient import Floats, Sufficient
+from bvsjax.result.setup import Setup
+from bvsjax.runtime.archive import Format
+from bvsjax.runtime.chains.convergence import Assessment, Estimates
+from bvsjax.runtime.chains.run import Run
+
+_MOST_TABULATED_TERMS = 16
+
+
+class Tabulated(NamedTuple):
+    """What stands in for the function of a `Custom` prior, which a file cannot hold."""
+
+    models: Models
+    log_prob: Floats
+
+    def as_prior(self) -> CustomPrior:
+        known = dict(zip(map(bytes, np.packbits(self.models, axis=1)), self.log_prob, strict=True))
+
+        def log_prob(model: Models) -> float:
+            if (key := bytes(np.packbits(np.asarray(model)))) not in known:
+                raise LookupError("a saved result knows it only for the models that the fit listed")
+            return float(known[key])
+
+        return CustomPrior(log_prob, self.models.shape[1])
+
+
+class Saved(NamedTuple):
+    """A `Posterior`, without pandas and without anything that can be computed again."""
+
+    design: Design
+    cases: Cases
+    setup: Setup
+    diagnostics: Diagnostics
+    warnings: list[str]
+    problem: Problem
+    seed: int
+    record: dict[str, Any]
+    marginals: Marginals | None = None  # of a `Custom` prior, whose values may be too few for them
+
+    @classmethod
+    def of(
+        cls,
+        design: Design,
+        cases: Cases,
+        setup: Setup,
+        diagnostics: Diagnostics,
+        warnings: list[str],
+        findings: Findings,
+    ) -> "Saved":
+        if part := _foreign_part(design):
+            raise InputError(
+                f"This result cannot be saved, as its formula holds {part!r}, and a saved formula "
+                "may hold only arithmetic and the transforms that the manual lists. Compute that "
+                "column before the fit."
+            )
+        plain: dict[str, Any] = {
+            n: getattr(diagnostics, n).to_numpy().T for n in ("by_term", "by_column")
+        }
+        labels: Any = [x if isinstance(x, int | str) else str(x) for x in cases.labels.tolist()]
+        problem = findings.problem
+        if custom := problem.space.custom is not None:
+            problem = _with_custom(problem, _tabulate(findings))
+        diagnostics = dataclasses.replace(diagnostics, **plain)
+        parts = cases._replace(labels=labels), setup, diagnostics, warnings, problem
+        return cls(
+            design, *parts, findings.seed, findings.record(), findings.marginals if custom else None
+        )
+
+    def restored(self) -> "Saved":
+        """The reverse of `of`, for what has been read from a file."""
+        if part := _foreign_part(self.design):
+            raise ValueError(f"its formula holds {part!r}, which is not run")
+        run, problem = self.diagnostics, self.problem
+        if isinstance(custom := problem.space.custom, Tabulated):
+            problem = _with_custom(problem, custom.as_prior())
+        return self._replace(
+            cases=self.cases._replace(labels=pd.Index(self.cases.labels)),
+            diagnostics=dataclasses.replace(run, **tables(self.design, run.by_term, run.by_column)),
+            problem=problem,
+        )
+
+
+_KINDS = (
+    *(Saved, Design, Encoding, formulas.Factor, Cases, Setup, Diagnostics),
+    *(Problem, Sufficient, Rows, Fixed, Training, ModelSpace, Tabulated),
+    *filter(None, (getattr(getattr(priors, name), "_mixture", None) for name in priors.__all__)),
+    *(Run, Assessment, Estimates),
+    *(Adjusted, Grouping, Projection, Covariates, Flat, Marginals),
+)
+FORMAT = Format("result", 2, {kind.__name__: kind for kind in _KINDS} | tally.RECORDS)
+
+
+def _foreign_part(design: Design) -> str | None:
+    derived = [term for encoding in design.derived.values() for term in encoding.terms]
+    columns = {*design.variables, *design.response_variables, *formulas.variables(derived, ())}
+    for encoding in filter(
+        None, (design.encoding, design.response_encoding, *design.derived.values())
+    ):
+        for factor in itertools.chain.from_iterable(encoding.terms):
+            if factor.is_code and (
+                part := portable.foreign_part(encoding.evaluated(factor).text, columns)
+            ):
+                return part
+    return None
+
+
+def _tabulate(findings: Findings) -> Tabulated:
+    """Every model if they are few, and otherwise those that the result lists or has drawn."""
+    space, count = findings.problem.space, findings.problem.num_terms
+    if count <= _MOST_TABULATED_TERMS:
+        models = (np.arange(2**count)[:, None] >> np.arange(count)) & 1 > 0
+    else:
+        models = np.vstack([findings.known_models(), findings.inclusion > 0.5])
+    models = models[space.log_prior(models, custom=False) > -np.inf]
+    assert space.custom is not None
+    return Tabulated(models, space.custom(models, np.ones(len(models), bool)))
+
+
+def _with_custom(problem: Problem, custom: Any) -> Problem:
+    return dataclasses.replace(problem, space=dataclasses.replace(problem.space, custom=custom))

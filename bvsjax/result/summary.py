@@ -1,0 +1,227 @@
+"""What the summary of a result says."""
+
+import textwrap
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bvsjax.errors import counted, listed
+from bvsjax.estimators.chains import Sampled
+from bvsjax.estimators.expected_posterior import ExpectedFindings
+from bvsjax.result.rendering import Summary, Table
+from bvsjax.result.reported import Reported
+
+_TOP_MODELS = 5
+_BAR_WIDTH, _MODEL_WIDTH, _MOST_NAMES, _MOST_LEVELS = 10, 64, 60, 12
+_STOPS = {
+    "completion": "all that are admissible",
+    "tolerance": "stopped at the tolerance",
+    "num_samples": "as asked",
+    "step_cap": "stopped at the step cap",
+    "max_time": "cut short by max_time",
+    "interrupt": "cut short by Ctrl-C",
+}
+
+
+def summarise(post: Reported, max_terms: int) -> Summary:
+    """The facts of a fit, then its leading terms, coefficients and models."""
+    inclusion, design = post.inclusion, post._design
+    terms = inclusion.sort_values(ascending=False, kind="stable").index[:max_terms]
+    shown = f" (the {len(terms)} most probable of {len(inclusion):,})" * (
+        len(terms) < len(inclusion)
+    )
+    by_term = post.diagnostics.by_term.loc[terms]
+    term_cells = {
+        "term": list(terms),
+        "probability": [f"{value:.3f}" for value in inclusion[terms]],
+        "": ["#" * round(_BAR_WIDTH * value) for value in inclusion[terms]],
+        "error": [f"{value:.4f}" for value in by_term["se"]],
+        **_against_prior(post, terms),
+        "ESS": [f"{value:,.0f}" for value in by_term["ess"]],
+        "R-hat": [f"{value:.3f}" for value in by_term["rhat"]],
+    }
+    sampled = isinstance(post._found, Sampled)
+    if isinstance(post._found, ExpectedFindings) and post._found.expected.num_samples > 1:
+        sd = pd.Series(post._found.inclusion_by_sample.std(axis=0, ddof=1), inclusion.index)
+        term_cells["sd over samples"] = [f"{value:.3f}" for value in sd[terms]]
+    if not sampled:
+        del term_cells["ESS"], term_cells["R-hat"]
+    rank = terms.get_indexer(pd.Index(np.repeat(design.terms, design.widths)))
+    within = np.arange(rank.size) - np.repeat(
+        np.cumsum(design.widths) - design.widths, design.widths
+    )
+    rank[within >= _MOST_LEVELS] = -1
+    order = np.argsort(rank, kind="stable")[np.sum(rank < 0) :]
+    total, flat = len(design.coefficients), design.adjusted.owners if design.adjusted else []
+    # The levels of a large factor would crowd out the rest.
+    few = pd.Series(flat, dtype=object).map(pd.Series(flat).value_counts()) <= _MOST_LEVELS
+    coef = post.coef.iloc[[0, *(order + 1), *(total - len(flat) + np.flatnonzero(few))]]
+    cut = f" ({len(coef):,} of {total:,})" * (len(coef) < total)
+    coef_cells = {
+        "column": list(coef.index),
+        **{k: [f"{x + 0:.4g}" for x in coef[k]] for k in coef},
+    }
+    top = post.top_models(_TOP_MODELS)
+    model_cells = {
+        "probability": [f"{value:#.3g}" for value in top["probability"]],
+        "error": [f"{post.model_probability(model).se:.1g}" for model in top["terms"]],
+        "size": [str(size) for size in top["size"]],
+    }
+    heading, lines = _told_apart(list(top["terms"]), post.median_model)
+    model_cells[heading] = lines
+    if not (sampled or post.diagnostics.max_se):
+        del term_cells["error"], model_cells["error"]
+    tables = [
+        Table(f"Inclusion{shown}", pd.DataFrame(term_cells), ("term", "")),
+        Table(
+            f"Coefficients over all models, with 95% intervals{cut}",
+            pd.DataFrame(coef_cells),
+            ("column",),
+        ),
+        Table("Most probable models", pd.DataFrame(model_cells), (heading,)),
+    ]
+    return Summary.of(_facts(post), tables)
+
+
+def sensitivity_table(table: pd.DataFrame, max_terms: int = 20) -> Table:
+    """For the terms that are most probable under some prior."""
+    top = table.loc[table.max(axis=1).nlargest(max_terms).index]
+    cut = f" ({len(top)} of {len(table):,} terms)" * (len(top) < len(table))
+    cells = top.map("{:.3f}".format).reset_index()
+    return Table(f"Inclusion under other priors{cut}", cells, ("term",))
+
+
+def _against_prior(post: Reported, terms: pd.Index) -> dict[str, list[str]]:
+    if (prior := post._found.marginals.inclusion) is None:
+        return {}
+    # Rounding, or a sampler's error, leaves no meaning in odds beyond this.
+    most = 1000 if isinstance(post._found, Sampled) else 10**6
+
+    def shown(factor: float) -> str:
+        if factor > most:
+            return f">{most:,}"
+        return "" if np.isnan(factor) else f"{factor:,.0f}" if factor >= 100 else f"{factor:.3g}"
+
+    return {
+        "prior": [f"{x:.3g}" for x in pd.Series(prior, post.inclusion.index)[terms]],
+        "Bayes factor": list(map(shown, post.inclusion_bayes_factor[terms])),
+    }
+
+
+def _told_apart(models: list[tuple[str, ...]], median: tuple[str, ...]) -> tuple[str, list[str]]:
+    """A heading, and each model's terms; or if those are long, how it differs from the median."""
+    whole = [", ".join(model) or "(intercept only)" for model in models]
+    if max(map(len, whole), default=0) <= _MODEL_WIDTH or not median:
+        return "terms", whole
+    lines = []
+    for model in models:
+        changes = [f"+ {term}" for term in model if term not in median]
+        changes += [f"- {term}" for term in median if term not in model]
+        lines.append(" ".join(changes) or "(the median model)")
+    return "beside the median model", lines
+
+
+def _of_fit(post: Reported) -> list[tuple[str, str]]:
+    problem, family, sigma = post._problem, post._design.family, post._found.predictive.draws.sigma
+    if not family.dispersed:
+        return []
+    mean, (low, high) = (
+        (sigma := sigma ** (1 if family.gaussian else 2)).mean(),
+        np.quantile(sigma, [0.025, 0.975]),
+    )
+    noise = f"{mean:.4g} (95% interval {low:.4g} to {high:.4g})"
+    if not family.gaussian:
+        return [("Fit", f"dispersion {noise}")]
+    z, matrix = np.append(-post._found.coef_mean / problem.coef_unit, 1), problem.correlations
+    left = z @ matrix.whole @ z if matrix.rows is None else np.sum((z @ matrix.rows) ** 2)
+    explained = f"{1 - left:.3f}"
+    if problem.flat is not None:
+        explained = f"{1 - left / problem.flat.spread[-1] ** 2:.3f}, or {explained} after adjust"
+    return [("Fit", f"R^2 {explained}; sigma {noise}")]
+
+
+def _some(names: Sequence[str]) -> str:
+    rest = len(names) - _MOST_NAMES
+    return ", ".join(names[:_MOST_NAMES]) + f" and {rest:,} more" * (rest > 0)
+
+
+def _facts(post: Reported) -> list[tuple[str, str]]:
+    setup, design, run = post._setup, post._design, post.diagnostics
+    data = [counted(int(post._problem.data.num_rows), "row"), counted(len(design.terms), "term")]
+    data += [counted(len(design.columns), "column")] * (design.widths != (1,) * len(design.terms))
+    data += ["weighted"] * bool(design.weights) + ["with an offset"] * design.has_offset
+    columns = "standardised columns" if setup.standardize else "columns as given"
+    limits = [f"always {listed(setup.always)}"] * bool(setup.always) + ["heredity"] * setup.heredity
+    limits += [f"max_size {setup.max_size}"] * (setup.max_size is not None)
+    family, sizes = design.family, post.size_distribution
+    event = f"; the event is {(design.outcomes or [1])[-1]!r}" * (
+        family.binary and not design.has_extra
+    )
+    data += [f"{family.extra} given"] * design.has_extra
+    noise = "1/sigma^2" if post._problem.family == "gaussian" else "log dispersion ~ Normal(0, 5^2)"
+    noise = setup.noise_prior or noise
+    mean_size = f"mean size {sizes.to_numpy() @ sizes.index.to_numpy():.1f}"
+    method = f"{setup.method} ({setup.method_details}), {run.dtype}, seed {post._found.seed}"
+    training, prior = post._problem.training, _short(setup.prior, 160)
+    if training is not None:
+        prior += (
+            f": {counted(training.num_samples, 'sample')} of {training.positions.shape[1]:,} rows"
+        )
+    elif post._problem.zellner is None:
+        prior += f" on {columns}"
+    references = [f"{name} = {level}" for name, level in design.references.items()]
+    return [
+        ("Response", f"{design.response} ({family.description}{event}); {', '.join(data)}"),
+        *[("Adjusted", _some(design.adjusted.terms if design.adjusted else []))]
+        * bool(design.adjusted),
+        *[("Reference", _some(references))] * bool(references),
+        ("Prior", prior),
+        ("Model prior", "; ".join([_short(setup.model_prior, 160), *limits])),
+        *[("Noise prior", noise)] * (family.dispersed and training is None),
+        ("Method", method),
+        *(_of_chains if isinstance(post._found, Sampled) else _of_enumeration)(post, mean_size),
+        ("", f"Median model: {_some(post.median_model) or '(intercept only)'}"),
+        *_of_fit(post),
+        *(("Warning", text) for text in post.warnings),
+    ]
+
+
+def _of_chains(post: Reported, mean_size: str) -> list[tuple[str, str]]:
+    run, mass = post.diagnostics, post.unsampled_mass
+    return [
+        (
+            "Run",
+            f"{counted(run.num_chains, 'chain')} of {run.num_warmup:,} warm-up and "
+            f"{run.num_samples:,} sampling steps, {_STOPS[run.stopped_by]}",
+        ),
+        (
+            "Verdict",
+            f"{'converged' if post.converged else 'NOT CONVERGED'}: largest error "
+            f"{run.max_se:.4f}, nested R-hat {run.max_rhat:.3f}, least ESS {run.min_ess:,.0f}",
+        ),
+        (
+            "Models",
+            f"{mean_size}; {len(post._found.weighted()[0]):,} in the kept draws; "
+            f"unsampled mass {mass:.3f} (error {mass.se:.3f})",
+        ),
+    ]
+
+
+def _of_enumeration(post: Reported, mean_size: str) -> list[tuple[str, str]]:
+    run, evidence = post.diagnostics, post.log_evidence
+    reach = _STOPS[run.stopped_by] if run.cut_short or evidence is not None else "after screening"
+    exact = f"exact; only the intervals rest on draws ({run.num_draws:,})"
+    if run.max_se:
+        exact = f"converged: largest error {run.max_se:.4f}"
+    elif post._problem.training is not None:
+        exact = exact.replace("exact", "exact for these training samples")
+    return [
+        ("Run", f"{counted(run.num_models, 'model')}, {reach}"),
+        ("Verdict", exact if post.converged else "APPROXIMATE: see the warning"),
+        ("Models", mean_size + ("" if evidence is None else f"; log evidence {evidence:.4f}")),
+    ]
+
+
+def _short(text: str, width: int) -> str:
+    return textwrap.shorten(text, width, placeholder=" ...")

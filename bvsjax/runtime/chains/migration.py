@@ -1,0 +1,65 @@
+"""Chains from a checkpoint of any format.
+
+In format 1 no kernel was guided, and each chain had sums of its own.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from bvsjax.kernels._collapsed.walk import Walk
+from bvsjax.runtime.chains.programs import Like
+from bvsjax.runtime.chains.replicates import Replicates, Sums, is_total
+
+
+def layout_of(kernel: Any, saved: str | None) -> str:
+    """What tells the forms of a sampler apart. Format 1 went by the shapes of its arrays."""
+    if saved is not None and saved.startswith("["):
+        return str([leaf.shape for leaf in jax.tree.leaves(kernel) if hasattr(leaf, "shape")])
+    form = getattr(kernel, "form", "")
+    return form if isinstance(form, str) else ""
+
+
+def saved_chains(kernel: Any, like: Like, saved: dict[str, Any]) -> tuple[Any, Any, bool]:
+    """The states and the kept draws, and whether the kernel must `adopt` those states."""
+    leaves, kept, unguided = saved["state"], saved["kept"], "slots" not in saved
+    if "pooled" not in saved:
+        order = _order(like.replicates(saved["num_chains"]))
+        leaves, kept = [leaf[order] for leaf in leaves], {k: v[:, order] for k, v in kept.items()}
+    if not (unguided and isinstance(kernel, Walk)):
+        state = jax.tree.unflatten(jax.tree.structure(like.state), leaves)
+        return state, kept, unguided and hasattr(kernel, "adopt")
+    # Its sweeps were laid out in another way, and will be made again.
+    memory = None if like.state.memory is None else leaves[-1]
+    pending, age = leaves[-2:] if memory is None else leaves[-3:-1]
+    return like.state._make((leaves[0], None, pending, age, memory, None, None)), kept, True
+
+
+def saved_window(
+    window: dict[str, Any], saved: dict[str, Any], pooling: Replicates
+) -> dict[str, Any]:
+    """With its sums by replicate."""
+    if "pooled" in saved:
+        return window
+    order = _order(pooling)
+    starts = np.searchsorted(pooling.holding(np.arange(order.size)), np.arange(pooling.number))
+
+    def pooled(sums: Sums) -> Sums:
+        return {
+            k: np.add.reduceat(v[order], [0] if is_total(k) else starts) for k, v in sums.items()
+        }
+
+    return window | {
+        "batches": [*map(pooled, window["batches"])],
+        "partial": pooled(window["partial"]),
+    }
+
+
+def _order(pooling: Replicates) -> NDArray[np.intp]:
+    """Each chain's old number, such that those that shared a start still share a superchain."""
+    chains, order = np.arange(pooling.num_chains), np.empty(pooling.num_chains, np.intp)
+    old = chains % max(16, pooling.num_chains // 128)
+    order[np.argsort(pooling.superchains(chains), kind="stable")] = np.argsort(old, kind="stable")
+    return order

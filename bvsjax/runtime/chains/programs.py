@@ -1,0 +1,83 @@
+"""The programs that move one group of chains, lowered from shapes alone.
+
+So the same code serves a run, and a compiler for a device that is not here.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.stages import Lowered
+
+from bvsjax.kernels import Kernel
+from bvsjax.runtime.chains import block, memory
+from bvsjax.runtime.chains.replicates import Replicates
+
+_LEAST_DRAWS, _MOST_DRAWS, _MOST_DRAWN_BYTES = 2**10, 2**15, 2**24
+
+
+class Like(NamedTuple):
+    """The shapes of one chain's state, draw and sums."""
+
+    state: Any
+    draw: block.Arrays
+    sums: block.Arrays
+
+    @classmethod
+    def of(cls, kernel: Kernel) -> "Like":
+        return cls(*jax.eval_shape(block.describe, kernel, np.zeros(2, np.uint32)))
+
+    def replicates(self, num_chains: int) -> Replicates:
+        parts = (self.sums.get(name) for name in ("inclusion", "coef_mean"))
+        return Replicates.of(num_chains, sum(part.size for part in parts if part is not None))
+
+    def num_slots(self, num_chains: int, width: int) -> int:
+        """How many draws to keep of each chain, which is `width` chains side by side."""
+        capacity = _MOST_DRAWN_BYTES // max(map(memory.size, self.draw.values()))
+        return -(-max(min(capacity, _MOST_DRAWS // width), _LEAST_DRAWS) // num_chains) | 1
+
+
+class Programs:
+    """For a group of `count` of a run's chains, spread over a mesh."""
+
+    def __init__(
+        self, kernel: Kernel, like: Like, mesh: Mesh, on_cpu: bool, num_chains: int, count: int
+    ) -> None:
+        self._mesh, self._on_cpu, self._refreshes = mesh, on_cpu, hasattr(kernel, "refreshed")
+        self._kernel, self._key = self._shaped((kernel, np.zeros(2, np.uint32)), (), block.SHARED)
+        by_chain = np.uint32(0), like.state, like.sums
+        self._chain, self._state, self._sums = self._shaped(by_chain, (count,), block.BY_CHAIN)
+        slots = like.num_slots(num_chains, int(getattr(kernel, "width", 1)))
+        self._kept = self._shaped(like.draw, (slots, count), block.BY_SLOT)
+        span, most = like.replicates(num_chains).shape(count // mesh.size)
+        self._members = self._shaped(np.int32(0), (mesh.size * span, most), block.BY_CHAIN)
+
+    def start(self) -> Lowered:
+        return block.start.lower(self._kernel, self._key, self._chain, self._chain, mesh=self._mesh)
+
+    def advance(self) -> Lowered:
+        """A whole block on a CPU. On an accelerator, a run of `block.RUN` steps."""
+        length, sums = (block.LENGTH, None) if self._on_cpu else (block.RUN, self._sums)
+        schedule = self._shaped(block.Schedule(np.uint32(0), np.int32(0)), (length,), block.SHARED)
+        arguments = self._kernel, self._key, self._chain, self._state, self._kept, sums, schedule
+        return block.advance.lower(*arguments, mesh=self._mesh)
+
+    def others(self) -> dict[str, Lowered]:
+        """What an accelerator does between runs, and between blocks."""
+        if self._on_cpu:
+            return {}
+        found = {"pool": block.pool.lower(self._sums, self._members, mesh=self._mesh)}
+        if self._refreshes:
+            found["refresh"] = block.refresh.lower(self._kernel, self._state, mesh=self._mesh)
+        return found
+
+    def _shaped(self, tree: Any, lead: tuple[int, ...], spec: PartitionSpec) -> Any:
+        def shaped(leaf: Any) -> jax.ShapeDtypeStruct:
+            like, sharding = jax.typeof(leaf), NamedSharding(self._mesh, spec)
+            weak = like.weak_type and not lead
+            return jax.ShapeDtypeStruct(
+                lead + like.shape, like.dtype, sharding=sharding, weak_type=weak
+            )
+
+        return jax.tree.map(shaped, tree)

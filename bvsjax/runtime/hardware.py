@@ -1,0 +1,43 @@
+"""Where a method runs, and in what precision."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import DTypeLike
+
+from bvsjax.errors import InputError, check_choice
+from bvsjax.runtime.hosts import Devices, cores, resolve_devices
+
+
+@dataclasses.dataclass(frozen=True)
+class Hardware:
+    devices: list[Any]
+    dtype: np.dtype[Any]
+
+    @classmethod
+    def of(cls, devices: Devices, dtype: DTypeLike | None) -> "Hardware":
+        """From `fit`'s arguments."""
+        local = resolve_devices(devices)
+        on_tpu = local[0].platform == "tpu"
+        try:
+            name = np.dtype(("float32" if on_tpu else "float64") if dtype is None else dtype).name
+        except TypeError:
+            name = str(dtype)
+        check_choice("dtype", name, ("float64", "float32"))
+        if on_tpu and name == "float64":
+            raise InputError("A TPU has no float64. Use dtype='float32', or pass CPU devices.")
+        return cls(local, np.dtype(name))
+
+    @property
+    def cores(self) -> int:
+        """How many CPU cores it is worth. For an accelerator that is a guess."""
+        return cores() if self.devices[0].platform == "cpu" else 16 * len(self.devices)
+
+    def in_float64(self) -> "Hardware":
+        """The same devices, unless they have no float64."""
+        on_tpu = self.devices[0].platform == "tpu"
+        return Hardware(
+            jax.local_devices(backend="cpu") if on_tpu else self.devices, np.dtype(float)
+        )

@@ -1,0 +1,89 @@
+"""What tells one job from another, for a checkpoint or among processes."""
+
+import dataclasses
+import hashlib
+from typing import Any
+
+import jax
+import numpy as np
+
+from bvsjax.kernels._shared.contract import source_of
+from bvsjax.model.prior.custom import CustomPrior
+from bvsjax.model.problem import OPTIONAL
+
+Identity = dict[str, str]  # whatever decides a job's result, by the name that a user knows it by
+
+
+def of_kernel(kernel: Any) -> Identity:
+    """One of ours is known by its problem and the call that built it, never by what it holds."""
+    if (source := source_of(kernel)) is None:
+        return by_contents(kernel)
+    problem = source.problem
+    space = jax.tree.map(np.asarray, problem.space)
+    data, custom = (
+        problem.data,
+        space.custom and space.custom.fingerprint(space.required),
+    )
+    slab = (
+        problem.precision,
+        problem.fixed,
+        problem.spike,
+        problem.training,
+        problem.zellner_parameter,
+    )
+    parts = {
+        "kernel": source.call,
+        "family": problem.family,
+        "data": [data.bordered, data.rows, data.mean, data.scale, problem.observed, problem.widths],
+        "prior": [*slab, problem.zellner, type(problem.mixture).__name__, problem.mixture],
+        "model_prior": [space.log_odds, space.beta, space.size_weights, custom],
+        "max_size": space.max_size,
+        "heredity": space.needs,
+        "noise_prior": [problem.noise_shape, problem.noise_scale],
+    }
+    return {name: digest(part) for name, part in parts.items()}
+
+
+def by_contents(kernel: Any) -> Identity:
+    """For a user's kernel. Format 1 knew ours in this way too."""
+    return {"kernel": digest([_structure(kernel), kernel])}
+
+
+def differences(first: Identity, second: Identity) -> list[str]:
+    """The names on which two identities disagree."""
+    return [name for name in first | second if first.get(name) != second.get(name)]
+
+
+def _structure(tree: Any) -> list[Any]:
+    """What a pytree holds besides its leaves, in a form that is the same in every process."""
+
+    def describe(part: Any) -> Any:
+        if isinstance(part, CustomPrior):
+            return part.fingerprint()
+        if isinstance(part, tuple | list):
+            return [describe(item) for item in part]
+        # Any other object might print its address.
+        return repr(part) if isinstance(part, str | int | float | None) else type(part).__name__
+
+    def visit(node: Any) -> list[Any]:
+        kind, static = node.node_data() or (type(None), None)
+        children = node.children()
+        if dataclasses.is_dataclass(kind):
+            optional = sum(field.metadata == OPTIONAL for field in dataclasses.fields(kind))
+            while optional and not children[-1].num_leaves:
+                children, optional = children[:-1], optional - 1
+        return [kind.__name__, describe(static), *map(visit, children)]
+
+    return visit(jax.tree.structure(tree))
+
+
+def digest(tree: Any) -> str:
+    """A fingerprint of the arrays and text in a pytree."""
+    total = hashlib.sha256()
+    for leaf in jax.tree.leaves(tree):
+        array = np.atleast_1d(leaf)
+        total.update(f"{array.dtype.str}{array.shape}".encode())
+        length = max(2**22 * len(array) // max(array.size, 1), 1)
+        for start in range(0, len(array), length):
+            total.update(array[start : start + length].tobytes())
+    return total.hexdigest()

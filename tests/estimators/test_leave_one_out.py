@@ -1,0 +1,91 @@
+"""The leave-one-out score against refitting."""
+
+import numpy as np
+import pytest
+
+import bvsjax as bvs
+from bvsjax import priors
+from bvsjax.estimators import leave_one_out
+from bvsjax.methods import enumerating
+from tests.helpers import assert_within_error, factor_table, small_table
+from tests.reference.imaginary import Imaginary
+from tests.result import saved
+
+TABLE = factor_table(12).assign(w=np.linspace(0.5, 3, 12), o=np.sin(np.arange(12)))
+
+
+def refitted(table, rows, **options):
+    return [
+        bvs.fit("y ~ .", data=table.drop(index=row), **options).log_score(table.loc[[row]])
+        for row in rows
+    ]
+
+
+@pytest.mark.parametrize(
+    ("prior", "options"),
+    [
+        (priors.Normal(0.5), {"noise_prior": priors.InverseGamma(2, 1)}),
+        (priors.TwoNormal(0.5, 50), {"always": "z"}),
+        (priors.GPrior(), {"always": "z"}),
+        (priors.GPrior(5), {"noise_prior": priors.InverseGamma(2, 1)}),
+        (priors.ZellnerSiow(), {}),
+        (priors.HyperG(), {"max_size": 2}),
+        (priors.BIC(), {}),
+    ],
+    ids=str,
+)
+def test_conjugate_priors(prior, options):
+    options = options | {"prior": prior, "weights": "w", "offset": "o", "standardize": False}
+    result = bvs.fit("y ~ .", data=TABLE, **options).leave_one_out()
+    # A refit's own score merges the lightest values of g.
+    error = 1e-4 if isinstance(prior, priors.ZellnerSiow | priors.HyperG) else 1e-9
+    np.testing.assert_allclose(result.by_row, refitted(TABLE, range(12), **options), atol=error)
+    assert (result.score, result.score.se) == (pytest.approx(result.by_row.sum()), 0)
+    assert result.by_sample is None
+
+
+def test_models_that_the_row_alone_makes_possible_drop_out():
+    table = small_table(6)
+    options = {"prior": priors.GPrior()}
+    result = bvs.fit("y ~ .", data=table, **options).leave_one_out()
+    np.testing.assert_allclose(result.by_row, refitted(table, range(6), **options), atol=1e-9)
+
+
+def test_the_expected_posterior_prior():
+    table, samples = small_table(11), [[0, 1, 2, 3, 4, 5], [2, 3, 4, 5, 6, 7]]
+    options = {"prior": priors.ExpectedPosterior(samples), "model_prior": priors.Bernoulli()}
+    result = bvs.fit("y ~ .", data=table, **options).leave_one_out()
+    np.testing.assert_allclose(result.by_row[8:], refitted(table, [8, 9, 10], **options), atol=1e-7)
+
+    # A row that is left out stays in the training design.
+    X, y = table.to_numpy()[:, :4], table.y.to_numpy()
+    one = {"prior": priors.ExpectedPosterior(samples[:1]), "model_prior": priors.Bernoulli()}
+    alone = bvs.fit("y ~ .", data=table, **one).leave_one_out()
+    assert alone.score == pytest.approx(result.by_sample[0], abs=1e-7)
+    truth = Imaginary(X[1:], y[1:], [range(6)], training=X)
+    assert alone.by_row[0] == pytest.approx(np.log(truth.line(X[0], 1).pdf(y[0])), abs=1e-7)
+
+
+@pytest.mark.parametrize("method", ["exact", "informed"])
+def test_a_score_that_rests_on_draws_has_its_error(monkeypatch, method):
+    table = small_table()
+    exact = bvs.fit("y ~ .", data=table).leave_one_out().score
+    monkeypatch.setattr(enumerating, "_num_listed", lambda *_: 3)
+    monkeypatch.setattr(leave_one_out, "_CHUNK_ROWS", 16)
+    score = bvs.fit("y ~ .", data=table, method=method).leave_one_out().score
+    assert 0 < score.se < 0.1
+    assert_within_error(score, exact, score.se, freedom=15)
+
+
+def test_a_row_that_rests_on_a_few_draws_is_named(monkeypatch):
+    table = small_table().assign(d=np.arange(40) == 7, y=lambda t: t.y + 5.5 * (t.index == 7))
+    monkeypatch.setattr(enumerating, "_num_listed", lambda *_: 3)
+    monkeypatch.setattr(enumerating, "num_draws", lambda _: 4)
+    with pytest.warns(bvs.ConvergenceWarning, match="seldom drawn"):
+        bvs.fit("y ~ .", data=table, prior=priors.GPrior()).leave_one_out()
+
+
+def test_other_priors_are_refused():
+    post = bvs.load(saved.path_of("oda", 1))
+    with pytest.raises(bvs.InputError, match=r"conjugate prior.*log_score"):
+        post.leave_one_out()

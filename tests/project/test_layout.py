@@ -1,0 +1,78 @@
+"""Imports point one way, and nothing is public by accident."""
+
+import ast
+import graphlib
+import importlib
+
+import pytest
+
+from tests.helpers import ROOT
+
+LAYERS = """errors numerics model evidence priors kernels exact search runtime reading formula
+design datasets prediction estimators plots result methods checks fitting numpyro
+__init__ cli __main__"""
+LAYERS = LAYERS.split()
+PACKAGE = ROOT / "bvsjax"
+
+
+def imports_of(source):
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{'.' * node.level}{node.module}.{alias.name}" for alias in node.names)
+
+
+def faults(layer, source):
+    for name in imports_of(source):
+        package, target = [*name.split("."), ""][:2]
+        target = target if target in LAYERS else "__init__"
+        upward = package == "bvsjax" and LAYERS.index(target) > LAYERS.index(layer)
+        named = package in ("pandas", "formulaic") and LAYERS.index(layer) < LAYERS.index("reading")
+        if upward or named or not package or name.startswith("jax._src"):
+            yield name
+
+
+def test_each_layer_imports_only_from_those_before_it():
+    for file in (ROOT / "bvsjax").rglob("*.py"):
+        layer = file.relative_to(ROOT / "bvsjax").parts[0].removesuffix(".py")
+        assert not list(faults(layer, file.read_text(encoding="utf-8"))), file
+
+
+def test_no_imports_run_in_a_circle():
+    def name_of(file):
+        return ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+
+    sources = {name_of(file): file.read_text(encoding="utf-8") for file in PACKAGE.rglob("*.py")}
+    graph = {
+        module: {name if name in sources else name.rpartition(".")[0] for name in imports_of(text)}
+        for module, text in sources.items()
+    }
+    assert "bvsjax.errors" in graph["bvsjax.fitting.fit"]
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_every_folder_is_small_and_on_the_map():
+    text = (ROOT / "ARCHITECTURE.md").read_text(encoding="utf-8")
+    for folder in (file.parent for file in PACKAGE.rglob("__init__.py")):
+        assert len(list(folder.glob("*.py"))) <= 16, folder
+        assert f"{folder.name}/" in text
+
+
+def test_the_tests_mirror_the_package():
+    folders = {file.parent.name for file in (ROOT / "tests").rglob("test_*.py")}
+    assert folders - set(LAYERS) == {"project", "released"}
+
+
+def test_the_check_notices_each_kind_of_fault():
+    source = (
+        "import pandas\nfrom bvsjax import fit\nfrom bvsjax.runtime import run\nfrom .x import y"
+    )
+    assert len(list(faults("kernels", source))) == 4
+
+
+@pytest.mark.parametrize("name", ["bvsjax", "bvsjax.priors", "bvsjax.kernels", "bvsjax.numpyro"])
+def test_a_public_module_shows_only_what_it_lists(name):
+    module = importlib.import_module(name)
+    shown = {key for key in vars(module) if not key.startswith("_")}
+    assert shown - set(LAYERS) == set(module.__all__) - set(LAYERS)

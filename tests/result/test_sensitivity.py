@@ -1,0 +1,95 @@
+"""How far the answer rests on the prior."""
+
+import itertools
+
+import numpy as np
+import pytest
+from matplotlib import pyplot as plt
+from scipy import special
+
+import bvsjax as bvs
+from bvsjax import priors
+from bvsjax.model.prior.marginals import marginals
+from bvsjax.model.prior.space import resolve_space
+from tests.helpers import assert_within_error
+from tests.reference.integrated import simulate
+
+OPTIONS = {"always": "d", "adjust": "c", "max_size": 2, "noise_prior": priors.InverseGamma(2, 3)}
+
+
+@pytest.mark.parametrize("standardize", [True, False])
+def test_each_column_is_the_fit_under_that_prior_even_after_saving(table, tmp_path, standardize):
+    def fit(**options):
+        return bvs.fit("y ~ a * b + d", table, standardize=standardize, **OPTIONS, **options)
+
+    fit(prior=priors.HyperG()).save(tmp_path / "result")
+    slabs, sparse = (
+        [priors.Normal(3), priors.TwoNormal(1, 50), priors.GPrior()],
+        priors.Bernoulli(0.1),
+    )
+    found = bvs.load(tmp_path / "result").sensitivity([*slabs, sparse])
+    assert list(found.columns) == list(map(repr, [*slabs, sparse]))
+    truth = [fit(prior=slab) for slab in slabs] + [fit(prior=priors.HyperG(), model_prior=sparse)]
+    np.testing.assert_allclose(found.T, [post.inclusion for post in truth], atol=1e-9)
+
+
+def test_the_standard_few_start_with_the_fits_own_and_can_be_plotted(table):
+    post = bvs.fit("y ~ .", data=table, prior=priors.HyperG())
+    found = post.sensitivity()
+    assert found.shape == (4, 6)
+    assert found.iloc[:, 0].equals(post.inclusion)
+    ax = post.plot_sensitivity(max_terms=3)
+    names = [label.get_text() for label in ax.get_yticklabels()]
+    np.testing.assert_allclose([line.get_xdata() for line in ax.lines[:-1]], found.loc[names].T)
+    assert (ax.get_title("left"), ax.get_title("right")) == ("3 of 4 terms", "Exact")
+    plt.close("all")
+    assert list(post.sensitivity({"wide": priors.Normal(0.01)})) == ["wide"]
+    with pytest.raises(bvs.InputError, match="priors must hold"):
+        post.sensitivity(["GPrior"])
+
+
+@pytest.mark.long
+def test_another_family_is_sampled_again():
+    X, y, _ = simulate("poisson")
+    found = bvs.fit(X, y, family="poisson", adjust=2).sensitivity()
+    truth = bvs.fit(X, y, family="poisson", adjust=2, prior=priors.Normal(10), seed=1)
+    error = np.hypot(truth.inclusion_se, found.attrs["se"][name := repr(priors.Normal(10))])
+    assert_within_error(found[name], truth.inclusion, error)
+
+
+def test_a_bayes_factor_does_not_depend_on_the_terms_own_odds(table):
+    factors = [
+        bvs.fit("y ~ .", data=table, always="c", model_prior=priors.Bernoulli([0.5, chance, 0.5]))
+        for chance in (0.5, 0.01)
+    ]
+    assert factors[0].inclusion_bayes_factor["b"] == pytest.approx(
+        factors[1].inclusion_bayes_factor["b"]
+    )
+    odds = factors[0].inclusion / (1 - factors[0].inclusion)
+    np.testing.assert_allclose(factors[0].inclusion_bayes_factor, odds.mask(odds.index == "c"))
+
+
+PRIORS = [priors.BetaBinomial(2, 3), priors.Bernoulli([0.1, 0.4, 0.9, 0.5, 0.0, 0.3, 0.6])]
+PRIORS += [priors.Bernoulli(0.3), priors.Custom(lambda model: 1.0 * model[0] * model.sum())]
+
+
+@pytest.mark.parametrize("prior", PRIORS, ids=lambda prior: type(prior).__name__)
+@pytest.mark.parametrize("needs", [(), ((3, 0), (3, 1), (5, 0), (5, 1), (5, 3), (6, 2))])
+@pytest.mark.parametrize("max_size", [None, 3])
+def test_the_priors_margins_allow_for_every_restriction(prior, needs, max_size):
+    space = resolve_space(prior, np.arange(7) == 6, max_size, needs)
+    models = np.array(list(itertools.product([False, True], repeat=7)))
+    weights, found = special.softmax(space.log_prior(models)), marginals(space)
+    np.testing.assert_allclose(found.inclusion, weights @ models, atol=1e-12)
+    np.testing.assert_allclose(found.sizes, np.bincount(models.sum(axis=1), weights), atol=1e-12)
+
+
+def test_the_margins_of_many_main_effects_and_their_pairs_are_close():
+    pairs = list(itertools.combinations(range(20), 2))
+    needs = tuple((20 + place, parent) for place, pair in enumerate(pairs) for parent in pair)
+    space = resolve_space(priors.Bernoulli(0.05), np.zeros(210, bool), None, needs)
+    size, odds = np.arange(21), 1 / 19
+    weights = special.comb(20, size) * odds**size * (1 + odds) ** special.comb(size, 2)
+    assert marginals(space).inclusion[:20] == pytest.approx(
+        weights @ size / weights.sum() / 20, abs=0.01
+    )
