@@ -49,6 +49,15 @@ def test_flags_reach_fit_and_json_is_one_object(file, capsys):
     assert printed["converged"] is True
 
 
+def test_adjust_and_sensitivity_reach_fit(file, capsys):
+    flags = ["--formula", "y ~ a + b", "--adjust", "c", "d", "--sensitivity", "--json"]
+    assert main(["fit", file, *flags]) == 0
+    printed = json.loads(capsys.readouterr().out)
+    post = bvs.fit("y ~ a + b", data=file, adjust=["c", "d"])
+    assert list(printed["coef"]) == list(post.coef.index)
+    assert printed["sensitivity"] == post.sensitivity().to_dict()
+
+
 def test_an_enumeration_as_json(file, capsys):
     flags = "--formula y~a*b+c --prior hyper-g(4) --heredity --max-size 3 --method exact --json"
     assert main(["fit", file, *flags.split(), "--model-prior", "SizeWeights([1, 2, 2, 1])"]) == 0

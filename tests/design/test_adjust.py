@@ -142,7 +142,7 @@ OTHERS += [("exponential", "FixedNormal", "kuo_mallick"), ("gamma", "Cauchy", "j
 OTHERS += [("gaussian", "FixedNormal", "jump"), ("gaussian", "Cauchy", "auto")]
 
 
-@pytest.mark.parametrize(("family", "slab", "method"), tiered(OTHERS, slow=OTHERS[:1]))
+@pytest.mark.parametrize(("family", "slab", "method"), tiered(OTHERS))
 def test_every_family_against_integration(family, slab, method):
     X, y, extra = simulate(family, coef=(0.6, -0.3, 0.9))
     table = pd.DataFrame(X, columns=["a", "b", "z"]).assign(y=y, g=np.resize(list("uvw"), 60))

@@ -68,7 +68,7 @@ def test_a_sampler_predicts_from_one_model_exactly(post, table):
         np.testing.assert_allclose(post.predict(NEW, estimator, num_clusters=3), truth, rtol=1e-9)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_under_a_heavy_tailed_slab_each_centroid_is_sampled(table):
     post = bvs.fit("y ~ .", data=table, prior=priors.Cauchy())
     clusters, row, mean, density = post.clusters(2), NEW[:1], 0, 0

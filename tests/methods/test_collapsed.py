@@ -205,7 +205,7 @@ def test_the_active_set_grows_when_a_chain_needs_it(monkeypatch, method):
     monkeypatch.setattr(walk, "choose_capacity", lambda *_: 10)
     monkeypatch.setattr(interleaved, "_MOST_UNPADDED", 0)
     monkeypatch.setattr(interleaved, "_FIRST_SLOTS", 10)
-    monkeypatch.setattr(Scout, "slots", lambda _, usual: usual)
+    monkeypatch.setattr(Scout, "slots", lambda _, usual: [usual])
     prior = priors.ZellnerSiow() if method.name == "informed" else priors.Normal()
     post, exact = compare(method, "y ~ .", helpers.crime(), prior=prior)
     assert exact.size_distribution[11:].sum() > 0.25
@@ -299,7 +299,7 @@ def test_a_heavy_tailed_slab_converges_on_eyedata(prior):
     assert post.inclusion.idxmax() == "p25141"
 
 
-@slow
+@pytest.mark.long
 def test_interleaved_oda_on_eyedata_gives_the_values_of_long_runs():
     options = {"model_prior": priors.Bernoulli(5 / 200), "method": bvs.ODA(form="interleaved")}
     post = bvs.fit(helpers.shared_table("eyedata.csv"), "y", **options)

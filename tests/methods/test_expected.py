@@ -216,7 +216,7 @@ def test_mc3_agrees_with_brute_force(form):
     assert_within_error((score := post.leave_one_out().score), exact, score.se, freedom=15)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(("form", "dtype"), [("imaginary", "float64"), ("collapsed", "float32")])
 def test_mc3_on_prostate_from_a_cold_start(form, dtype):
     table = shared_table("prostate.csv")

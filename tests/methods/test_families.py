@@ -106,7 +106,7 @@ def test_intervals_for_observations(family):
         assert below - 0.012 < level < within + 0.012
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("estimator", ["top", "clusters"])
 def test_predictions_from_single_models(estimator):
     post, truth, (X, _, _) = case("poisson", "auto")
@@ -120,7 +120,7 @@ def test_predictions_from_single_models(estimator):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["jump", "geweke", "kuo_mallick"])
 def test_factors_restrictions_and_a_prior_mean(method):
     rng = np.random.default_rng(0)
@@ -154,7 +154,7 @@ def test_factors_restrictions_and_a_prior_mean(method):
     )
 
 
-@slow
+@pytest.mark.long
 def test_jumps_with_fewer_slots_than_columns(monkeypatch):
     monkeypatch.setattr(jump, "choose_capacity", lambda *_: 3)
     X, y, _ = simulate("poisson", coef=(0.3, 0, -0.3, 0.2, 0))
@@ -288,7 +288,7 @@ def test_separated_outcomes_give_a_finite_result_and_a_warning():
         assert_matches(post, Integrated("logistic", X, 1.0 * y))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_counts_of_a_million(dtype):
     X, y, _ = simulate("poisson", coef=(0.6, 3e-4, 0), level=14)
@@ -305,7 +305,7 @@ def test_counts_of_a_million(dtype):
     assert_within_error(post.inclusion, truth, post.inclusion_se, SLACK)
 
 
-@slow
+@pytest.mark.long
 def test_rare_events():
     X, _, _ = simulate("probit", rows=1000)
     y = np.random.default_rng(0).random(1000) < special.expit(0.7 * X[:, 0] - 4.9)

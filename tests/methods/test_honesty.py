@@ -178,7 +178,6 @@ def awkward_regression(seed):
                 for m in (bvs.ODA(form="collapsed"), bvs.ODA(form="uncollapsed"), "gibbs")
             ),
         ],
-        slow=[("informed", 60, 52)],
     ),
     ids=str,
 )

@@ -80,7 +80,7 @@ def test_nott_kohn(seed):
         assert_matches(fit_oda(X, y, model_prior=EVEN, method=method, tolerance=0.003), exact)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @both_forms
 def test_float32_agrees_with_float64_and_the_truth(method):
     table = helpers.crime()

@@ -92,7 +92,7 @@ def test_init_params_and_a_step_that_builds_nothing(make_key):
         kernel.init(keys, 10, {"sigam": given["sigma"]}, (X, Y), {})
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_parallel_chains():
     program = """
 import jax, numpy as np

@@ -66,7 +66,7 @@ def test_random_intercepts():
     assert extra["inclusion"]["beta"].mean(axis=1).var(axis=0).sum() < counted
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_two_blocks_with_a_latent_slab_probability_and_uneven_noise():
     spread, labels, groups = np.linspace(0.6, 1.6, 24), (Y > 0.3).astype(int), [0, 1, 1, 2]
 
@@ -98,7 +98,7 @@ def test_two_blocks_with_a_latent_slab_probability_and_uneven_noise():
     assert_mean(mcmc.get_samples(True)["second/level"], level)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_nothing_left_for_nuts_and_models_too_large_for_the_slots(monkeypatch):
     monkeypatch.setattr(within_gibbs, "_MOST_SLOTS", 2)
     wide, prob = np.column_stack([X, 0 * Y, X[:, 0]]), np.array([0.5, 0.6, 0.7, 0, 0.3, 0.5])

@@ -83,6 +83,7 @@ def test_more_chains_never_shorten_one(accelerator, monkeypatch):
     assert len({(plan._cap, plan.window.goal, plan._block_length) for plan in plans}) == 1
 
 
+@pytest.mark.slow
 def test_a_compiler_that_finds_no_room_is_given_smaller_groups(accelerator, monkeypatch):
     whole, texts = bvs.run_chains(KEY, Flip(0.1, 0.3), num_chains=64, **STEPS), []
     real = jax.stages.Lowered.compile

@@ -167,8 +167,8 @@ def test_a_damaged_file_is_refused_and_left(tmp_path):
         with pytest.raises(bvs.InputError, match="run is damaged"):
             jobs.run("toy", checkpoint=path)
         assert path.read_bytes() == bad
-    checkpoint.FORMAT._replace(version=3).write(path, {})
-    with pytest.raises(bvs.InputError, match="version 3, from a newer bvsjax"):
+    checkpoint.FORMAT._replace(version=4).write(path, {})
+    with pytest.raises(bvs.InputError, match="version 4, from a newer bvsjax"):
         jobs.run("toy", checkpoint=path)
 
 

@@ -42,7 +42,7 @@ OTHERS = [
 ]
 
 
-@pytest.mark.parametrize(("family", "prior"), tiered(OTHERS, slow=OTHERS[:1]), ids=str)
+@pytest.mark.parametrize(("family", "prior"), tiered(OTHERS), ids=str)
 def test_so_they_are_in_every_family(family, prior):
     post = bvs.fit(*masked(500, 80, 4, strength=2, family=family), family=family, prior=prior)
     assert post.converged
