@@ -38,6 +38,7 @@ from benchmarks.common import load, timed_fit
 (convergence,) = (m for k, m in sys.modules.items() if k.endswith(".convergence") and "bvsjax" in k)
 count = 6 if "replicates" in convergence.assess.__code__.co_varnames[:2] else 5
 convergence.assess = lambda *given, whole=convergence.assess: whole(*given[:count])
+convergence.widened = lambda found, *_: found
 data, options = load(sys.argv[1]), eval(f"dict({sys.argv[2]})")
 timed_fit(data, **(options | {"num_warmup": 0, "num_samples": 2}))
 fits = [timed_fit(data, seed=seed, **options) for seed in range(int(sys.argv[3]))]

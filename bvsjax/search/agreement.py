@@ -19,6 +19,7 @@ _UNSEEN = 10.0
 # By Markov's inequality, a sound run overrates anything this much at most once in so many runs.
 _GROSS = 1000.0
 _SCORED = 12
+_LEAST_DOUBT = 0.05  # of the tolerance, below which a shortfall is not worth scoring
 _LEAST_MISMATCH = 1.5
 _CHAINS_CHECKED, _MOST_DRIFT = 8, 0.01
 
@@ -106,8 +107,7 @@ def shortfalls(
         rough = score(other) - score(near)
         if rough < seen + _LEAST_MISMATCH:
             continue
-        if _misplaced(*shares, rough + 3) < tolerance:
-            yield Shortfall(other, np.flatnonzero(terms), _misplaced(*shares, rough), False)
+        if _misplaced(*shares, rough + 3) < tolerance * _LEAST_DOUBT:
             continue
         draws = sample.pick(_SCORED, here)
         with np.errstate(invalid="ignore"):
@@ -121,9 +121,14 @@ def shortfalls(
         shown = max(sample.bounds(here)[0], shares[0] / _GROSS)
         mass = _misplaced(*shares, typical)
         proven = bool(shown > allowed and mass > tolerance)
+        if proven:
+            yield Shortfall(other, np.flatnonzero(terms), mass, True, least)
         # Where both have many draws, the chains' own spread already shows the error.
-        if proven or (typical > seen + _LEAST_MISMATCH and min(shares) < tolerance):
-            yield Shortfall(other, np.flatnonzero(terms), mass, proven, least)
+        elif typical > seen + _LEAST_MISMATCH and min(shares) < tolerance:
+            # The first model was picked from the draws, and so may have far more than its share.
+            if shares[1] < shares[0]:
+                mass = min(shown * np.exp(min(typical, 600)), 1) - shares[1]
+            yield Shortfall(other, np.flatnonzero(terms), max(mass, 0), False, least)
 
 
 def outweighing(
