@@ -11,7 +11,7 @@ from benchmarks import hard
 from bvsjax import priors
 from bvsjax.model.bordered import Bordered
 from bvsjax.model.families import FAMILIES
-from bvsjax.search import dependence
+from bvsjax.search import agreement, dependence
 from bvsjax.search.agreement import Sample
 from bvsjax.search.climbing import Climber, HostPrior
 from bvsjax.search.landscape import Landscape
@@ -162,7 +162,8 @@ def test_a_mode_too_small_to_fail_a_run_still_widens_its_errors():
     scout.explore()
     objection, doubt = scout.follow(stuck_sample(scout._problem, 1), thorough=False)
     assert objection is None
-    np.testing.assert_allclose(doubt, [0.002] * 4 + [0] * 26, atol=1e-6)
+    least = 1 - agreement._UNSEEN / (64 * 128)  # that the model of every draw could hold
+    np.testing.assert_allclose(doubt, [0.002 * least] * 4 + [0] * 26, atol=1e-6)
 
 
 @pytest.mark.parametrize("prior", [hard.Prior(True, None), hard.Prior(False, 0.3)], ids=str)
