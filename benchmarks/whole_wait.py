@@ -4,7 +4,7 @@
 
 Ours is a fit with nothing cached, to the default tolerance. A peer's sampler has no rule for
 stopping, so its time is its start and burn-in, plus the sampling that the spread of short runs
-says it would need to bring its largest error down to ours.
+says it would need to bring its largest error down to that tolerance.
 """
 
 import functools
@@ -22,7 +22,7 @@ from benchmarks import peers
 from benchmarks.common import Data, describe_machine, load
 from benchmarks.families import pima
 
-SEEDS = range(1, 13)
+SEEDS, TOLERANCE = range(1, 13), 0.005
 PROGRAM = """
 import sys, bvsjax as bvs
 from bvsjax.priors import *
@@ -55,7 +55,7 @@ def compare(name: str, data: Data | None, options: str, run: Callable[..., peers
     theirs = time.perf_counter() - began
     if error:
         times, estimates = run(data, seeds=SEEDS)
-        theirs += np.median(times) * estimates.var(axis=0, ddof=1).max() / error**2 - sampled
+        theirs += np.median(times) * estimates.var(axis=0, ddof=1).max() / TOLERANCE**2 - sampled
     print(f"{name}: ours {seconds:.1f} s, error {error:.4f}; theirs {theirs:.1f} s", flush=True)
 
 
