@@ -70,14 +70,17 @@ def test_the_benchmark_for_devices_writes_its_files(as_a_user, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.timeout(600)
-def test_the_examples_in_the_manual_run(as_a_user):
+def test_the_examples_in_the_manual_run_and_print_what_it_shows(as_a_user, capsys):
     count = 0
     for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]:
         names = {"__name__": __name__}
-        for code in re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL):
+        example = r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?"
+        for code, shown in re.findall(example, page.read_text(encoding="utf-8"), re.DOTALL):
             exec(compile(code, page.name, "exec"), names)
-            count += 1
-    assert count >= 5
+            printed = capsys.readouterr().out
+            assert not shown or printed.split() == shown.split(), page.name
+            count += bool(shown)
+    assert count >= 12
 
 
 @pytest.mark.timeout(900)
