@@ -79,7 +79,7 @@ def report(results: pd.DataFrame) -> bool:
 def main(words: list[str] | None = None) -> bool:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("numbers", nargs="*", type=int, help="only these problems")
-    for name, default in (("seed", 3), ("count", 300), ("jobs", 2)):
+    for name, default in (("seed", 4), ("count", 300), ("jobs", 2)):
         parser.add_argument(f"--{name}", type=int, default=default)
     given, results = parser.parse_args(words), []
     describe_machine()
