@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import linalg, special
 
-from bvsjax.model.aliasing import independent
+from bvsjax.model.aliasing import LEAST_PIVOT, independent
 from bvsjax.model.bordered import Bordered
 from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem
@@ -15,7 +15,6 @@ from bvsjax.search import laplace
 from bvsjax.search.landscape import Landscape
 from bvsjax.search.quadratic import Quadratic
 
-_LEAST_PIVOT = 1e-10
 # A share of the sum of squares that is only rounding.
 PERFECT = 1e-12
 # Keeps the maximum finite where outcomes are separated.
@@ -46,7 +45,7 @@ class Likelihood(Landscape):
         self.matrix, self.known, freedom = matrix, known, problem.freedom
         self._most = freedom - 3 if problem.num_columns <= freedom - 3 else freedom // 2
         self._penalty, none = np.log(problem.data.num_rows) / 2, np.zeros(problem.num_columns)
-        least = _LEAST_PIVOT * float(matrix.diagonal[:-1].mean())
+        least = LEAST_PIVOT * float(matrix.diagonal[:-1].mean())
         self._quadratic = Quadratic(
             matrix, none, none - self._penalty, self._fit, least, self.widths
         )
@@ -81,7 +80,7 @@ class Likelihood(Landscape):
     def squares(self, model: Models) -> Squares:
         columns, coef = self._quadratic.columns(model), np.zeros(self.problem.num_columns)
         block = self.matrix.block(np.append(columns, self.matrix.size - 1))
-        kept, lower = independent(block[:-1, :-1], _LEAST_PIVOT * block.diagonal()[:-1])
+        kept, lower = independent(block[:-1, :-1], LEAST_PIVOT * block.diagonal()[:-1])
         if kept.any():
             coef[columns[kept]] = linalg.cho_solve((lower, True), block[-1, :-1][kept])
         return Squares(coef, block[-1, -1] - coef[columns] @ block[-1, :-1], int(kept.sum()))

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from bvsjax.evidence.g_mixtures import Splines
+from bvsjax.model.aliasing import LEAST_PIVOT
 from bvsjax.model.problem import Problem
 from bvsjax.numerics.arrays import log, namespace
 from bvsjax.numerics.elementary import divide, log1p
@@ -22,9 +23,6 @@ from bvsjax.numerics.elementary import divide, log1p
 # Added to the score of a rank-deficient model: unlike −inf, it tells why the model is impossible.
 SINGULAR = -1e30
 POSSIBLE = SINGULAR / 10  # every other finite score is above this
-
-# A column counts as dependent when others explain all but this share of it.
-_LEAST_PIVOT = 1e-10
 
 
 class Verdict(NamedTuple):
@@ -80,7 +78,7 @@ class Evidence:
     def least_pivot(self, dtype: Any) -> float:
         """The pivot below which a column counts as dependent on those before it."""
         limits = np.finfo(dtype)
-        return float(limits.tiny**0.5 if self.ridged else max(_LEAST_PIVOT, 200 * limits.eps))
+        return float(limits.tiny**0.5 if self.ridged else max(LEAST_PIVOT, 200 * limits.eps))
 
     def of_pivot(self, inverse: Any) -> Any:
         """What a pivot adds to the score."""

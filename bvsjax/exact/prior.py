@@ -3,7 +3,7 @@
 import numpy as np
 
 from bvsjax.model.bordered import Indices
-from bvsjax.model.prior.space import Models, ModelSpace
+from bvsjax.model.prior.space import Models, ModelSpace, every_model
 from bvsjax.model.sufficient import Floats
 
 
@@ -19,7 +19,7 @@ class SubtreePrior:
 
     def __init__(self, space: ModelSpace, tail: Indices) -> None:
         self._space, self._tail, self._required = space, tail, space.required
-        self.leaves: Models = (np.arange(2 ** len(tail))[:, None] >> np.arange(len(tail))) & 1 > 0
+        self.leaves: Models = every_model(len(tail))
         self.odds = np.where(space.free, space.log_odds, 0)
 
         holds = dict(zip(tail.tolist(), self.leaves.T, strict=True))

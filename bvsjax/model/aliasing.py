@@ -11,8 +11,8 @@ from bvsjax.model.sufficient import Floats
 
 Marks = NDArray[np.bool_]
 
-# As in a g-prior's evidence, which would rule the whole term out for such a column.
-_LEAST_SHARE = 1e-10
+# A column counts as dependent when others explain all but this share of it.
+LEAST_PIVOT = 1e-10
 
 
 def independent(gram: Floats, least: Floats) -> tuple[Marks, Floats]:
@@ -50,5 +50,5 @@ def aliased(
     for term, others in margins.items():
         if (own := columns[term]).size:
             gram = gram_of(np.concatenate([*(columns[other] for other in sorted(others)), own]))
-            marks[own] = ~independent(gram, _LEAST_SHARE * gram.diagonal())[0][-own.size :]
+            marks[own] = ~independent(gram, LEAST_PIVOT * gram.diagonal())[0][-own.size :]
     return marks

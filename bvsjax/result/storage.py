@@ -22,7 +22,7 @@ from bvsjax.formula import formulas, portable
 from bvsjax.formula.encoding import Encoding
 from bvsjax.model.prior.custom import CustomPrior
 from bvsjax.model.prior.marginals import Marginals
-from bvsjax.model.prior.space import Models, ModelSpace
+from bvsjax.model.prior.space import Models, ModelSpace, every_model
 from bvsjax.model.prior.training import Training
 from bvsjax.model.problem import Fixed, Flat, Problem, Rows
 from bvsjax.model.projection import Covariates, Projection
@@ -136,7 +136,7 @@ def _tabulate(findings: Findings) -> Tabulated:
     """Every model if they are few, and otherwise those that the result lists or has drawn."""
     space, count = findings.problem.space, findings.problem.num_terms
     if count <= _MOST_TABULATED_TERMS:
-        models = (np.arange(2**count)[:, None] >> np.arange(count)) & 1 > 0
+        models = every_model(count)
     else:
         models = np.vstack([findings.known_models(), findings.inclusion > 0.5])
     models = models[space.log_prior(models, custom=False) > -np.inf]

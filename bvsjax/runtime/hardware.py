@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from numpy.typing import DTypeLike
 
-from bvsjax.errors import InputError, check_choice
-from bvsjax.runtime.hosts import Devices, cores, resolve_devices
+from bvsjax.errors import check_choice
+from bvsjax.runtime.hosts import Devices, check_precision, cores, resolve_devices
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,8 +26,7 @@ class Hardware:
         except TypeError:
             name = str(dtype)
         check_choice("dtype", name, ("float64", "float32"))
-        if on_tpu and name == "float64":
-            raise InputError("A TPU has no float64. Use dtype='float32', or pass CPU devices.")
+        check_precision(local, name)
         return cls(local, np.dtype(name))
 
     @property

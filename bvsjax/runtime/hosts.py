@@ -108,8 +108,13 @@ def check_compiling(devices: list[Any], dtype: Any = None) -> None:
             "This process was forked after JAX had started, and JAX would hang in it. Start "
             "workers with multiprocessing.get_context('spawn'), or use joblib."
         )
-    if dtype is not None and devices[0].platform == "tpu" and np.dtype(dtype) == np.float64:
-        raise InputError("A TPU has no float64. Use float32, or pass CPU devices.")
+    if dtype is not None:
+        check_precision(devices, dtype)
+
+
+def check_precision(devices: list[Any], dtype: Any) -> None:
+    if devices[0].platform == "tpu" and np.dtype(dtype) == np.float64:
+        raise InputError("A TPU has no float64. Use dtype='float32', or pass CPU devices.")
 
 
 def _before_fork() -> None:

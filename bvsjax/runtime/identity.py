@@ -18,24 +18,16 @@ def of_kernel(kernel: Any) -> Identity:
     """One of ours is known by its problem and the call that built it, never by what it holds."""
     if (source := source_of(kernel)) is None:
         return by_contents(kernel)
-    problem = source.problem
+    problem, data = source.problem, source.problem.data
     space = jax.tree.map(np.asarray, problem.space)
-    data, custom = (
-        problem.data,
-        space.custom and space.custom.fingerprint(space.required),
-    )
-    slab = (
-        problem.precision,
-        problem.fixed,
-        problem.spike,
-        problem.training,
-        problem.zellner_parameter,
-    )
+    custom = space.custom and space.custom.fingerprint(space.required)
+    slab = problem.precision, problem.fixed, problem.spike, problem.training
+    g_prior = problem.zellner_parameter, problem.zellner
     parts = {
         "kernel": source.call,
         "family": problem.family,
         "data": [data.bordered, data.rows, data.mean, data.scale, problem.observed, problem.widths],
-        "prior": [*slab, problem.zellner, type(problem.mixture).__name__, problem.mixture],
+        "prior": [*slab, *g_prior, type(problem.mixture).__name__, problem.mixture],
         "model_prior": [space.log_odds, space.beta, space.size_weights, custom],
         "max_size": space.max_size,
         "heredity": space.needs,

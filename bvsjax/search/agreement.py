@@ -78,7 +78,7 @@ class Shortfall(NamedTuple):
     terms: Indices
     mass: float  # that is missing
     proven: bool  # whether that is more than chance and the tolerance allow
-    log_odds: float = 0.0  # the least that it has against the other pattern, where that is known
+    log_odds: float  # the least that it has against the other pattern
 
 
 def shortfalls(
@@ -105,9 +105,10 @@ def shortfalls(
             continue
         seen = np.log(shares[1] + 1e-12) - np.log(shares[0])
         rough = score(other) - score(near)
-        if rough < seen + _LEAST_MISMATCH:
-            continue
-        if _misplaced(*shares, rough + 3) < tolerance * _LEAST_DOUBT:
+        if (
+            rough < seen + _LEAST_MISMATCH
+            or _misplaced(*shares, rough + 3) < tolerance * _LEAST_DOUBT
+        ):
             continue
         draws = sample.pick(_SCORED, here)
         with np.errstate(invalid="ignore"):
@@ -120,8 +121,7 @@ def shortfalls(
         allowed = sample.bounds(there)[1] * np.exp(np.clip(-least, -600, 600))
         shown = max(sample.bounds(here)[0], shares[0] / _GROSS)
         mass = _misplaced(*shares, typical)
-        proven = bool(shown > allowed and mass > tolerance)
-        if proven:
+        if shown > allowed and mass > tolerance:
             yield Shortfall(other, np.flatnonzero(terms), mass, True, least)
         # Where both have many draws, the chains' own spread already shows the error.
         elif typical > seen + _LEAST_MISMATCH and min(shares) < tolerance:

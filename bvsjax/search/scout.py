@@ -98,9 +98,10 @@ class Scout:
         wanted = int(min(max(8 * np.ceil(wanted / 8), _LEAST_SLOTS), count, MOST_SLOTS))
         sparse = max(mode.chance[~mode.model].sum() for mode in rivals) < _MOST_DOUBT
         slots = wanted if sparse and usual > _LEAST_SLOTS else max(wanted, usual)
-        if not self._any_form or slots >= count or count > _MOST_TRIED_SWEPT:
-            return [slots if not self._any_form or is_active_quicker(count, slots) else count]
-        return [slots, count] if is_active_quicker(count, slots) else [count, slots]
+        if not self._any_form:
+            return [slots]
+        both = [slots, count] if is_active_quicker(count, slots) else [count, slots]
+        return both if slots < count <= _MOST_TRIED_SWEPT else both[:1]
 
     @_quietly
     def follow(self, sample: Sample, thorough: bool) -> Finding:
@@ -139,7 +140,7 @@ class Scout:
         return Finding(claim, doubt)
 
     @_quietly
-    def refuge(self, state: Any) -> tuple[list[Any], dict[str, Any]] | None:
+    def refuge(self, state: Any) -> tuple[Any, Models, dict[str, Any]] | None:
         """For chains that are stuck in a far worse mode: how to know them, and a better state.
 
         A sampler that proposes from one quadratic can refuse every move from where that fits badly.
@@ -153,7 +154,7 @@ class Scout:
         better = {"included": model, "coef": coef, "level": fit.coef[0]}
         better |= {"log_dispersion": fit.log_dispersion}
         better |= {} if state.mixing is None else {"mixing": mixing}
-        return [terms, model[terms]], better
+        return terms, model[terms], better
 
     @_quietly
     def check_rounding(self, state: Any) -> str | None:

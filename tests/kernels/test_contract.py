@@ -42,7 +42,7 @@ OTHERS = [
     (bvs.kernels.kuo_mallick, {"prior": priors.FixedNormal(covariance=np.eye(4))}),
     (bvs.kernels.mc3, {"prior": priors.ExpectedPosterior(3)}),
 ]
-GUIDED = [
+OPTIONAL = [
     (bvs.kernels.informed, {}),
     (bvs.kernels.oda, {"prior": priors.Cauchy(), "max_size": 2}),
     *OTHERS,
@@ -80,7 +80,7 @@ every_slab = pytest.mark.parametrize(
         *(pytest.param(b, o, id=f"{b.__name__}-{o.get('family')}", marks=slow) for b, o in OTHERS),
         *(
             pytest.param(guided(b), o, id=f"guided-{b.__name__}-{o.get('family')}", marks=mark)
-            for (b, o), mark in zip(GUIDED, itertools.chain([slow] * 2, [long] * 9), strict=False)
+            for (b, o), mark in zip(OPTIONAL, itertools.chain([slow] * 2, [long] * 9), strict=False)
         ),
     ],
 )

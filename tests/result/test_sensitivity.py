@@ -84,6 +84,19 @@ def test_the_priors_margins_allow_for_every_restriction(prior, needs, max_size):
     np.testing.assert_allclose(found.sizes, np.bincount(models.sum(axis=1), weights), atol=1e-12)
 
 
+def test_the_prior_on_size_respects_every_restriction(table):
+    def sizes(formula, **options):
+        return marginals(bvs.fit(formula, data=table, **options)._problem.space).sizes
+
+    uneven = priors.Bernoulli([0.2, 0.5, 0.0])
+    np.testing.assert_allclose(sizes("y ~ a + b + c", model_prior=uneven), [0.4, 0.5, 0.1, 0])
+    even = {"model_prior": priors.Bernoulli(0.5)}
+    np.testing.assert_allclose(sizes("y ~ a * b", heredity=True, **even), [0.2, 0.4, 0.2, 0.2])
+    np.testing.assert_allclose(
+        sizes("y ~ .", always="a", max_size=1, **even), [0, 0.25, 0.75, 0, 0]
+    )
+
+
 def test_the_margins_of_many_main_effects_and_their_pairs_are_close():
     pairs = list(itertools.combinations(range(20), 2))
     needs = tuple((20 + place, parent) for place, pair in enumerate(pairs) for parent in pair)

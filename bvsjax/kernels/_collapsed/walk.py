@@ -21,11 +21,11 @@ from bvsjax.evidence.bayes_factor import Evidence
 from bvsjax.evidence.conjugate import Conjugate
 from bvsjax.kernels._shared import hops as _hops
 from bvsjax.kernels._shared.contract import Info, check_problem, remembering
-from bvsjax.kernels._shared.guidance import GUIDED, Guidance, Heat
+from bvsjax.kernels._shared.guidance import Guidance, Heat
 from bvsjax.kernels._shared.hops import Hops, Trial
 from bvsjax.kernels._shared.model_prior import FlipPrior, untraceable
 from bvsjax.kernels._shared.sizing import choose_capacity, enlarge, flip_seconds
-from bvsjax.model.problem import Problem, to_device, to_host
+from bvsjax.model.problem import OPTIONAL, Problem, to_device, to_host
 from bvsjax.numerics import special
 from bvsjax.numerics.backlog import Backlog
 from bvsjax.numerics.compiling import streamlined
@@ -87,8 +87,8 @@ class Walk(abc.ABC):
     # JAX takes the structures of two dataclasses with the same fields for equal, and so could
     # hand one sampler another's compiled code.
     kind: str = dataclasses.field(metadata={"static": True})
-    hops: Hops | None = dataclasses.field(default=None, metadata=GUIDED)
-    heat: Heat | None = dataclasses.field(default=None, metadata=GUIDED)
+    hops: Hops | None = dataclasses.field(default=None, metadata=OPTIONAL)
+    heat: Heat | None = dataclasses.field(default=None, metadata=OPTIONAL)
 
     chains_last: ClassVar[bool] = False
     flips: ClassVar[int] = 1  # the most in a step

@@ -15,13 +15,13 @@ from bvsjax.kernels._collapsed.informed import pace
 from bvsjax.kernels._glm import surrogate as surrogates
 from bvsjax.kernels._glm.surrogate import Surrogate
 from bvsjax.kernels._shared.contract import Info, check_problem, remembering
-from bvsjax.kernels._shared.guidance import GUIDED, Guidance
+from bvsjax.kernels._shared.guidance import Guidance
 from bvsjax.kernels._shared.hops import Hops
 from bvsjax.kernels._shared.model_prior import FlipPrior, untraceable
 from bvsjax.model.families import FAMILIES
 from bvsjax.model.prior.slabs import bounded
 from bvsjax.model.prior.space import ModelSpace
-from bvsjax.model.problem import Problem, cast, to_device, to_host
+from bvsjax.model.problem import OPTIONAL, Problem, cast, to_device, to_host
 from bvsjax.numerics import special
 from bvsjax.numerics.compiling import streamlined
 from bvsjax.numerics.elementary import dot, log
@@ -55,9 +55,9 @@ class General(abc.ABC):
     capacity: int = dataclasses.field(metadata={"static": True})  # the most columns in a model
     kind: str = dataclasses.field(metadata={"static": True})  # as in `Walk`
     # (terms,): added to the surrogate for each term that is in, to make up for its error in a hop
-    tilt: Any = dataclasses.field(default=None, metadata=GUIDED)
-    widening: Any = dataclasses.field(default=None, metadata=GUIDED)
-    hops: Hops | None = dataclasses.field(default=None, metadata=GUIDED)
+    tilt: Any = dataclasses.field(default=None, metadata=OPTIONAL)
+    widening: Any = dataclasses.field(default=None, metadata=OPTIONAL)
+    hops: Hops | None = dataclasses.field(default=None, metadata=OPTIONAL)
 
     name: ClassVar[str]
     takes_covariance: ClassVar[bool] = False

@@ -21,11 +21,11 @@ from bvsjax.evidence.expected_posterior import Expected
 from bvsjax.kernels._mc3.imaginary import Samples, floored, update_responses, update_share
 from bvsjax.kernels._shared import hops as _hops
 from bvsjax.kernels._shared.contract import Info, check_problem, remembering
-from bvsjax.kernels._shared.guidance import GUIDED, Guidance
+from bvsjax.kernels._shared.guidance import Guidance
 from bvsjax.kernels._shared.hops import Hops, Trial
 from bvsjax.kernels._shared.model_prior import FlipPrior, untraceable
 from bvsjax.kernels._shared.sizing import flip_seconds
-from bvsjax.model.problem import Problem, to_device, to_host
+from bvsjax.model.problem import OPTIONAL, Problem, to_device, to_host
 from bvsjax.numerics.elementary import divide, log, log1p
 from bvsjax.numerics.special import sigmoid
 from bvsjax.numerics.sweep import Sweep, System
@@ -55,7 +55,7 @@ class MC3Kernel:
     prior: FlipPrior
     widths: tuple[int, ...] = dataclasses.field(metadata=_STATIC)
     form: Form = dataclasses.field(metadata=_STATIC)
-    hops: Hops | None = dataclasses.field(default=None, metadata=GUIDED)
+    hops: Hops | None = dataclasses.field(default=None, metadata=OPTIONAL)
 
     chains_last: ClassVar[bool] = False
 

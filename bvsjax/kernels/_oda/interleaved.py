@@ -19,12 +19,12 @@ from bvsjax.kernels._collapsed.given_scales import (
 )
 from bvsjax.kernels._collapsed.informed import pace
 from bvsjax.kernels._shared.contract import Info, Kernel
-from bvsjax.kernels._shared.guidance import GUIDED, Guidance
+from bvsjax.kernels._shared.guidance import Guidance
 from bvsjax.kernels._shared.hops import Hops
 from bvsjax.kernels._shared.model_prior import FlipPrior
 from bvsjax.kernels._shared.sizing import enlarge, flip_seconds
 from bvsjax.model.prior.slabs import bounded
-from bvsjax.model.problem import Problem, to_device, to_host
+from bvsjax.model.problem import OPTIONAL, Problem, to_device, to_host
 from bvsjax.numerics import special
 from bvsjax.numerics.batching import batch_last
 from bvsjax.numerics.cholesky import factorise, solve
@@ -66,10 +66,10 @@ class InterleavedKernel:
     inner: Kernel | None
     capacity: int = dataclasses.field(metadata={"static": True})
     # Without this the terms are independent given the state's shift.
-    prior: FlipPrior | None = dataclasses.field(default=None, metadata=GUIDED)
-    size: Any = dataclasses.field(default=None, metadata=GUIDED)  # of a typical model
-    widening: Any = dataclasses.field(default=None, metadata=GUIDED)
-    hops: Hops | None = dataclasses.field(default=None, metadata=GUIDED)
+    prior: FlipPrior | None = dataclasses.field(default=None, metadata=OPTIONAL)
+    size: Any = dataclasses.field(default=None, metadata=OPTIONAL)  # of a typical model
+    widening: Any = dataclasses.field(default=None, metadata=OPTIONAL)
+    hops: Hops | None = dataclasses.field(default=None, metadata=OPTIONAL)
 
     form: ClassVar[str] = "interleaved"
     chains_last: ClassVar[bool] = False

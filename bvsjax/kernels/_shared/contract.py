@@ -58,7 +58,7 @@ class Kernel(Protocol):
         """One transition that leaves the posterior invariant."""
 
 
-class Source(NamedTuple):
+class Construction(NamedTuple):
     """What one of our constructors was given."""
 
     problem: Problem
@@ -67,11 +67,11 @@ class Source(NamedTuple):
 
 def remembering(kernel: Built, problem: Problem, *call: str) -> Built:
     """Let `run_chains` find the problem to search and name. It is no part of the pytree."""
-    object.__setattr__(kernel, "_source", Source(problem, call))
+    object.__setattr__(kernel, "_source", Construction(problem, call))
     return kernel
 
 
-def source_of(kernel: Kernel) -> Source | None:
+def source_of(kernel: Kernel) -> Construction | None:
     """None unless the kernel comes straight from one of our constructors."""
     return getattr(kernel, "_source", None)
 

@@ -3,9 +3,6 @@
 from typing import Any, NamedTuple
 
 from bvsjax.kernels._shared.hops import Hops
-from bvsjax.model.problem import OPTIONAL
-
-GUIDED = OPTIONAL  # marks a field that the runner sets
 
 
 class Heat(NamedTuple):

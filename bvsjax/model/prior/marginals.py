@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from bvsjax.errors import InputError
-from bvsjax.model.prior.space import Models, ModelSpace
+from bvsjax.model.prior.space import Models, ModelSpace, every_model
 from bvsjax.model.sufficient import Floats
 
 _MOST_LISTED_TERMS, _MOST_MARKS, _MOST_TABULATED = 16, 2**23, 2**25
@@ -113,7 +113,7 @@ def _by_heads(
 def _subsets(count: int, width: int) -> tuple[Models, Floats, bool]:
     """All of them, or a sample of each size; with the log of the number that each stands for."""
     if count <= _MOST_LISTED_TERMS and 2**count * width <= 4 * _MOST_MARKS:
-        every = (np.arange(2**count)[:, None] >> np.arange(count)) & 1 > 0
+        every = every_model(count)
         return every, np.zeros(len(every)), True
     each = max(min(_SAMPLED_MODELS, _MOST_MARKS // width) // (count + 1), 1)
     sizes = np.repeat(np.arange(count + 1), each)[: max(_MOST_MARKS // width, 1)]

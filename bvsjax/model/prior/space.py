@@ -221,3 +221,8 @@ def per_term(prob: Any, forced: Models) -> NDArray[np.float64]:
         )
     result[~forced] = given
     return result
+
+
+def every_model(count: int) -> Models:
+    """On so many terms. Bit j of a row's number says whether it holds term j."""
+    return (np.arange(2**count)[:, None] >> np.arange(count)) & 1 > 0

@@ -304,7 +304,7 @@ class Runner:
         if self._scout is None or not self.disagreement():
             return False
         if (refuge := self._agree(self._scout.refuge(self.ensemble.like.state))) is not None:
-            self.ensemble.relocate(refuge[0][0], refuge[0][1], refuge[1])
+            self.ensemble.relocate(*refuge)
         return refuge is not None
 
     def _warm_up(self, longest: int = MOST_STEPS) -> None:
