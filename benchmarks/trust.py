@@ -2,6 +2,7 @@
 
     python -m benchmarks.trust [--seed N] [--count 1000] [--jobs 2] [--max-time 60] [NUMBER...]
         [--family F,...] [--kind K,...] [--method M,...] [--slab S,...] [--list] [--csv FILE]
+        [--keep FOLDER]
 
 A result is wrong if it is converged, and one of these is off by more than 0.02 and five errors:
 
@@ -26,6 +27,7 @@ import sys
 import time
 import traceback
 import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -158,13 +160,14 @@ def _parser() -> argparse.ArgumentParser:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("numbers", nargs="*", type=int, help="only these problems")
-    for name, default in (("seed", 6), ("count", 1000), ("jobs", 2)):
+    for name, default in (("seed", 7), ("count", 1000), ("jobs", 2)):
         parser.add_argument(f"--{name}", type=int, default=default)
     parser.add_argument("--max-time", type=float, default=60, help="of each fit, in seconds")
     for name in _FILTERS:
         parser.add_argument(f"--{name}", type=lambda text: text.split(","), help="only these")
     parser.add_argument("--list", action="store_true", help="name the problems, and fit none")
     parser.add_argument("--csv", help="write a row for each problem to this file")
+    parser.add_argument("--keep", type=Path, help="save each outcome here, and skip those it has")
     return parser
 
 
@@ -186,13 +189,19 @@ def main(words: list[str] | None = None) -> bool:
         return True
 
     describe_machine()
-    results, run = [], functools.partial(attempt, max_time=given.max_time)
+    run = functools.partial(attempt, max_time=given.max_time)
+    files = {entry: given.keep / f"{given.seed}-{entry.number}" for entry in entries if given.keep}
+    kept = {entry: pd.read_pickle(file) for entry, file in files.items() if file.exists()}
+    results, entries = list(kept.values()), [entry for entry in entries if entry not in kept]
     blank = {"seconds": np.nan, "truth seconds": np.nan, "gap": np.nan, "redrawn": 0, "z": None}
     for entry, found in workers.deal(run, batches(entries), given.jobs, 3 * given.max_time + 120):
         if isinstance(found, ChildProcessError):
             found = {"state": "crashed", "note": str(found)}
         results.append(_planned(entry) | blank | found)
         print(_outcome(results[-1]), flush=True)
+        if given.keep:
+            given.keep.mkdir(parents=True, exist_ok=True)
+            pd.to_pickle(results[-1], files[entry])
     if given.csv:
         pd.DataFrame(results).drop(columns="z").to_csv(given.csv, index=False)
     return report(results)
