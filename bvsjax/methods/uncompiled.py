@@ -18,8 +18,9 @@ FORMS = IndependentKernel.form, ColumnwiseKernel.form
 
 # The most seconds that a columnwise step may take, if the design is sparse and if it is not.
 _DEAREST_STEP, _DEAREST_DENSE_STEP = 1e-3, 3e-4
-# A form is given up after this many seconds of one core, and so many times its forecast.
-_LEAST_PATIENCE, _OVERRUN = 8.0, 3.0
+# A form is given up after this many seconds of one core, and so many times its forecast. For
+# independent draws the seconds are those of compiling, since a heavy weight only sets them back.
+_LEAST_PATIENCE, _COMPILING, _OVERRUN = 8.0, 20.0, 3.0
 _COLUMNWISE_STEPS = 1e5
 
 
@@ -76,5 +77,5 @@ def _independent(
     if kernel is None or None in plans:
         return None
     plan = Plan(*plans[0])
-    patience = _LEAST_PATIENCE + _OVERRUN * plan.run_seconds
+    patience = _COMPILING + _OVERRUN * plan.run_seconds
     return dataclasses.replace(kernel, plan=plan, patience=patience)

@@ -17,6 +17,8 @@ from bvsjax.kernels._jump.columnwise.kernel import ColumnwiseKernel
 from bvsjax.kernels._jump.independent import surrogate
 from bvsjax.kernels._jump.independent.kernel import IndependentKernel
 from bvsjax.kernels._jump.independent.models import Conditionals
+from bvsjax.kernels._jump.independent.stretch import Stretch
+from bvsjax.kernels._jump.tuning import fitting, squares
 from bvsjax.methods import choice, sampling, uncompiled
 from bvsjax.model.prior.space import ModelSpace
 from bvsjax.runtime import hosts
@@ -65,6 +67,8 @@ ORDINARY = [
     *[("independent", family, "fixed", "ordinary") for family in blocks.KINDS],
     ("independent", "logistic", "laplace", "rare carriers"),
     ("independent", "poisson", "horseshoe", "huge counts"),
+    ("independent", "logistic", "normal", "outliers"),
+    ("independent", "probit", "normal", "separation"),
 ]
 HARD = [
     ("columnwise", "gaussian", "fixed", "outliers"),
@@ -112,7 +116,7 @@ def test_a_wrong_density_of_the_proposals_would_be_noticed(only, monkeypatch, fo
 )
 def test_other_options_give_what_an_enumeration_does(only, form, options):
     only(form)
-    post, exact = pima(tolerance=0.01, **options), pima(method="exact", tolerance=0.001, **options)
+    post, exact = pima(tolerance=0.005, **options), pima(method="exact", tolerance=0.001, **options)
     assert KERNELS[form].details in str(post.summary())
     assert_within_error(post.inclusion, exact.inclusion, post.inclusion_se, slack=0.003)
     gaps = (post.coef["mean"] - exact.coef["mean"]) / exact.coef["sd"]
@@ -150,7 +154,7 @@ def test_a_form_that_runs_out_of_patience_hands_over_to_the_next(monkeypatch):
     monkeypatch.setattr(sampling, "run", spy)
     monkeypatch.setattr(uncompiled, "_DEAREST_DENSE_STEP", 1.0)
     monkeypatch.setattr(sampling.Jump, "_chosen", last_resort)
-    for name in ("_LEAST_PATIENCE", "_OVERRUN", "_COLUMNWISE_STEPS"):
+    for name in ("_LEAST_PATIENCE", "_COMPILING", "_OVERRUN", "_COLUMNWISE_STEPS"):
         monkeypatch.setattr(uncompiled, name, 1e-9)
     with pytest.raises(StopAsyncIteration):
         pima(tolerance=1e-5)
@@ -197,3 +201,29 @@ def test_a_probit_with_a_rare_column_is_not_left_to_oda():
     X[:, 2] = np.isin(np.arange(300), np.flatnonzero(~y)[:3])
     assert isinstance(choice._best_sampler(job_of(X, y, family="probit")), sampling.Jump)
     assert isinstance(choice._best_sampler(job_of(X[:, :2], y, family="probit")), sampling.ODA)
+
+
+@pytest.mark.parametrize(
+    ("family", "kind"), [("logistic", "rare carriers"), ("gamma", "ordinary"), ("cox", "ordinary")]
+)
+def test_either_approximation_can_say_how_likely_it_was_to_draw_a_point(family, kind):
+    given = case_of(family, "normal", kind, 200, factors=True).arguments
+    del given["method"]
+    host = job_of(**given, always=[1]).problem.unfolded()
+    setting, rng = fitting.Setting.on_host(host)[0], np.random.default_rng(0)
+    points, none = squares.find_mode(*setting[:2], setting.barred), np.zeros_like(setting.barred)
+    models = (rng.random((500, host.num_terms)) < 0.5) | host.space.required
+    for loose in (False, True):
+        quadratic = fitting.fit(setting, points, True, 1, loose)
+        assert quadratic.tabled.any() == (kind == "rare carriers")
+        one = surrogate.Surrogate(setting, quadratic, 0.2, none, none)
+        shape = len(models), one.num_variates
+        *drawn, stated = one.draw(models, rng.normal(size=shape), rng.random(shape))
+        np.testing.assert_allclose(one.log_density(models, *drawn), stated, atol=1e-6)
+
+
+def test_a_stretch_finds_the_line_on_which_the_weights_peak():
+    sizes = np.arange(5.0, 40)
+    found = Stretch.fit(sizes, lambda tried: -50 * (tried.logs(sizes) + 0.1 - 0.01 * sizes) ** 2)
+    np.testing.assert_allclose(found, [-0.1, 0.01, 100])
+    assert Stretch.fit(sizes, lambda _: np.nan * sizes) == Stretch()

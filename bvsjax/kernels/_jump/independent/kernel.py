@@ -22,7 +22,7 @@ _LEAST_STEPS, _MOST_CANDIDATES, _MOST_TESTS = 4096, 128, 32
 _AT_ONCE, _LARGEST_LOG = 2048, 200.0
 
 
-class Drawn(NamedTuple):
+class LastModel(NamedTuple):
     """A chain's last model, which its next step does not depend on."""
 
     included: Any
@@ -81,11 +81,11 @@ class IndependentKernel:
     def num_rows(self) -> int:
         return len(self.proposal.host.observed.y)
 
-    def init(self, uniform: Uniform) -> Drawn:
+    def init(self, uniform: Uniform) -> LastModel:
         """Return the chains' states, which no step reads."""
-        return Drawn(np.tile(self.proposal.host.space.required, (len(uniform()), 1)))
+        return LastModel(np.tile(self.proposal.host.space.required, (len(uniform()), 1)))
 
-    def advance(self, state: Drawn, streams: Streams, steps: Any) -> tuple[Drawn, Info]:
+    def advance(self, state: LastModel, streams: Streams, steps: Any) -> tuple[LastModel, Info]:
         """Take the steps with these numbers. What comes back has axes (step, chain)."""
         every = np.array([(chain, step) for step in steps for chain in streams.chains])
         count = -(-len(every) * self.plan.candidates // (_AT_ONCE * streams.threads))
@@ -96,7 +96,7 @@ class IndependentKernel:
             lambda *x: np.concatenate(x).reshape(len(steps), -1, *x[0].shape[1:]), *parts
         )
 
-    def _steps(self, streams: Sequence[np.random.Generator]) -> tuple[Drawn, Info]:
+    def _steps(self, streams: Sequence[np.random.Generator]) -> tuple[LastModel, Info]:
         found, usual = self.proposal.weigh(streams, *self.plan[:2]), self.weights
         rough, share, true = (
             np.exp(np.minimum(logs - usual.log_weight, _LARGEST_LOG)) / logs.shape[1]
@@ -121,7 +121,9 @@ class IndependentKernel:
             "level": found.coef[kept][:, -1] - coef[kept] @ self.origin,
             "variance": np.exp(found.log_dispersion[kept]),
         }
-        return Drawn(found.tested[kept]), Info(sums / weight[:, None], weight, mean, variance, draw)
+        return LastModel(found.tested[kept]), Info(
+            sums / weight[:, None], weight, mean, variance, draw
+        )
 
 
 def _weighted(weights: Floats, values: Any) -> Any:
@@ -133,7 +135,7 @@ def _plan(proposal: Proposal, weights: Weights, tolerance: float) -> Plan:
     host, (_, X, layout, _), chance = proposal.host, proposal.setting, weights.inclusion
     size = (chance * ~host.space.required) @ layout.widths + 2
     candidate = 1e-9 * (2000 + 90 * host.num_terms + 22 * size**2)
-    test = 2 * candidate + 1e-9 * len(host.observed.y) * FAMILIES[host.family].row_cost
+    test = 3 * candidate + 1e-9 * len(host.observed.y) * FAMILIES[host.family].row_cost
     test += 1e-9 * X.size * (0.12 if isinstance(X, np.ndarray) else 2.5)
 
     costs, variances = np.array([candidate, test]), np.array([weights.models, weights.tests + 0.05])

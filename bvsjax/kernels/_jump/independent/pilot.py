@@ -1,14 +1,17 @@
 """Fit the proposal in a few rounds of draws, and find whether it is good enough to go on with."""
 
 import dataclasses
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
+from bvsjax.kernels._jump.independent.blend import Blend
 from bvsjax.kernels._jump.independent.models import Conditionals
 from bvsjax.kernels._jump.independent.pool import Pool
+from bvsjax.kernels._jump.independent.stretch import Stretch
 from bvsjax.kernels._jump.independent.surrogate import Surrogate
 from bvsjax.kernels._jump.independent.weighing import Batch, Proposal
 from bvsjax.kernels._jump.tuning import fitting, rare
@@ -26,6 +29,8 @@ _EVEN, _FAIR, _MOST_UNEVEN = 1.6, 7.0, 12.0
 # Each term is flipped in this many models, to put its log odds right within this range.
 _FLIPPED, _OPEN = 6, 7.0
 _SEEDS, _SEEDS_WORTH, _STREAMS = 256, 0.02, 4
+# With more rows than this for each coefficient, a `Stretch` would change nothing.
+_AMPLE_ROWS = 50
 
 
 class Weights(NamedTuple):
@@ -69,6 +74,7 @@ class Pilot:
             Conditionals.fit(host.space, self._seeds, np.full(_SEEDS, 0.25)),
             Surrogate(setting, quadratic, self._spread, *np.zeros((2, host.num_columns), bool)),
             np.zeros(host.num_terms),
+            Stretch(),
         )
 
     @np.errstate(all="ignore")
@@ -85,16 +91,18 @@ class Pilot:
                 return None
             self._pool.add(self.proposal.conditionals, batch.candidates, batch.log_weight)
             if refitting:
-                self._refit(batch, calibrating=number > 0)
+                blend = self._refit(batch, calibrating=number > 0)
             self._fit_models()
             if number > 1 and (uneven < _EVEN or (number > 3 and max(uneven, before) < _FAIR)):
                 break
             before = uneven
+        if self.proposal.host.family != "gaussian":
+            self._change(surrogate=blend())
         found = Weights.of(self._batch(max(candidates, 4096), _LAST_TESTS))
         found = found._replace(models=max(found.models, np.sqrt(found.models * uneven)))
         # A rare column's posterior can have a tail that so few tests would not show.
         rare = self.proposal.surrogate.rare @ found.inclusion[self.proposal.setting.layout.owner]
-        return found if max(found.models, found.tests * (1 + rare / 2)) < _MOST_UNEVEN else None
+        return found if max(found.models, found.tests * (1 + rare / 4)) < _MOST_UNEVEN else None
 
     def _batch(self, candidates: int, tests: int) -> Batch:
         def weigh(stream: np.random.Generator) -> Batch:
@@ -109,11 +117,10 @@ class Pilot:
         counts = self._pool.counts()
         counts = np.append(counts, np.full(_SEEDS, _SEEDS_WORTH * counts.sum() / _SEEDS))
         models = np.vstack([self._pool.models, self._seeds])
-        fitted = Conditionals.fit(self.proposal.host.space, models, counts)
-        self.proposal = dataclasses.replace(self.proposal, conditionals=fitted)
+        self._change(conditionals=Conditionals.fit(self.proposal.host.space, models, counts))
 
-    def _refit(self, batch: Batch, calibrating: bool) -> None:
-        """Fit the approximation about the best of some tests."""
+    def _refit(self, batch: Batch, calibrating: bool) -> Callable[[], Blend]:
+        """Fit the approximation about the best of some tests. Returns how to add a loose one."""
         logs, setting = batch.log_share + batch.log_ratio, self.proposal.setting
         weights = np.exp(np.minimum(logs - np.sort(logs)[-_POINTS // 2], 0))
         some = self._picked(weights / weights.sum(), _POINTS)
@@ -126,12 +133,38 @@ class Pilot:
         skewed = rare.find_rare(problem, X, curvature, np.zeros_like(barred), ~barred)[0]
         marks = np.all(points.coef != 0, axis=0), np.isin(np.arange(barred.size), skewed)
         surrogate = Surrogate(setting, quadratic, self._spread, *marks)
-        none = np.zeros_like(self.proposal.tilt)
-        self.proposal = dataclasses.replace(self.proposal, surrogate=surrogate, tilt=none)
+        self._change(surrogate=surrogate, tilt=0 * self.proposal.tilt, stretch=Stretch())
         if calibrating:
-            tilt = self._tilt(batch.tested[self._rng.choice(some, _FLIPPED, replace=False)])
-            self.proposal = dataclasses.replace(self.proposal, tilt=tilt)
+            self._change(stretch=self._stretch(batch.tested))
+            flipped = batch.tested[self._rng.choice(some, _FLIPPED, replace=False)]
+            self._change(tilt=self._tilt(flipped))
         self._pool.retarget(self.proposal)
+
+        def loose() -> Blend:
+            quadratic = fitting.fit(setting, points, self._tables, 1, loose=True)
+            return Blend(surrogate, Surrogate(setting, quadratic, self._spread, *marks))
+
+        return loose
+
+    def _change(self, **parts: Any) -> None:
+        self.proposal = dataclasses.replace(self.proposal, **parts)
+
+    def _stretch(self, models: Models) -> Stretch:
+        proposal, sizes = self.proposal, self.proposal.sizes(models)
+        if (
+            proposal.host.family == "gaussian"
+            or proposal.setting.X.shape[0] > _AMPLE_ROWS * sizes.max()
+        ):
+            return Stretch()
+        normals = self._rng.standard_normal((len(models), proposal.surrogate.num_variates))
+        usual = np.full_like(normals, 0.75)
+
+        def height(stretch: Stretch) -> Floats:
+            # Noise and its opposite cancel most of the chance in a slope.
+            tried = dataclasses.replace(proposal, stretch=stretch)
+            return sum(tried.test(models, sign * normals, usual)[0] for sign in (1, -1)) / 2
+
+        return Stretch.fit(sizes, height)
 
     def _tilt(self, models: Models) -> Floats:
         """What each term's log odds lack, from flipping it in some models with the same noise."""

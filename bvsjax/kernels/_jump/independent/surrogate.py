@@ -1,7 +1,7 @@
 """Many models at once under the normal approximation: their evidence, and their coefficients."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -18,6 +18,14 @@ _STRIDE, _MOST_CELLS = 4, 2**17
 # Then comes its chance of being a Cauchy variate, which can reach as far as the slab does.
 _USUAL, _RARE, _CAUCHY_SCALE = (0.01, 0, 2.5, 0.001), (0.12, 0, 2.2, 0.04), 4.0
 _DISPERSION_WIDER, _DISPERSION_CAUTION, _FARTHEST_DISPERSION = 1.15, 0.05, 4.0
+
+
+class Draws(NamedTuple):
+    """The parameters of some models, and the log of the density that they were drawn from."""
+
+    coef: Floats  # with the intercept last
+    log_dispersion: Floats
+    log_density: Floats
 
 
 class Surrogate:
@@ -55,6 +63,9 @@ class Surrogate:
         own[:-1, :3] = np.where(of_terms[:, :1] > quadratic.caution, of_terms, own[:-1, :3])
         last = _DISPERSION_CAUTION, 0, max(_FARTHEST_DISPERSION / self._spread, _USUAL[2]), 0
         self._wildness = np.vstack([own[:-1], own[layout.held], last]).T
+        self._log_scale = np.linalg.slogdet(quadratic.spread)[1] + family.dispersed * np.log(
+            self._spread
+        )
         self.rare = rare | quadratic.tabled[:-1]
 
     @property
@@ -70,23 +81,17 @@ class Surrogate:
         values[~usual] += _log_fit(self._matrix, marks[~usual])
         return values
 
-    def draw(self, models: Models, normals: Floats, uniforms: Floats) -> tuple[Floats, ...]:
-        """Return coefficients with the intercept last, log dispersions, and their log densities."""
+    def draw(self, models: Models, normals: Floats, uniforms: Floats) -> Draws:
+        """Return parameters for some models, from variates by (model, `num_variates`)."""
         quadratic, held, marks = self._quadratic, self._layout.held, self._marks(models)
         (wild, mean, width, far), size = self._wildness, marks.shape[1]
         noise = np.where(uniforms < wild, mean + width * normals, normals)
         farthest = np.nonzero(uniforms > 1 - far)
         noise[farthest] = _CAUCHY_SCALE * np.tan(np.pi * (special.ndtr(normals[farthest]) - 0.5))
-        used = np.ones(noise.shape, bool)
-        used[:, :size], used[:, size:-1], used[:, -1] = marks, held >= 0, self._family.dispersed
-        which, places = np.nonzero(used)
-        logs = _log_mixture(noise[used], *self._wildness[:, places])
-        log_density = np.bincount(which, logs, len(models)).astype(float)
-
         shift = self._spread * noise[:, -1] * self._family.dispersed
-        if self._family.proportional:
-            noise *= np.exp(shift / 2)[:, None]
-            log_density -= used[:, :-1].sum(axis=1) * shift / 2
+        log_density = self._log_noise(marks, noise, shift)
+
+        noise *= self._unit(shift)
         padded = np.pad(noise[:, :size], ((0, 0), (0, _STRIDE)))
         for rows, columns, root in _roots(self._matrix, marks):
             spots = rows[:, None], columns
@@ -95,20 +100,55 @@ class Surrogate:
         coef = np.pad(padded[:, :size] * marks, ((0, 0), (0, 1)))
         given = quadratic.base - coef[:, :-1] @ quadratic.loading.T
         coef[:, held[held >= 0]] = (given + noise[:, size:-1] @ quadratic.spread.T)[:, held >= 0]
-        log_density -= self._untable(coef, np.pad(marks | ~self._free, ((0, 0), (0, 1))))
-        return coef, quadratic.log_dispersion + shift, log_density
+        log_density -= self._through_tables(coef, marks, backwards=False)
+        return Draws(coef, quadratic.log_dispersion + shift, log_density)
 
-    def _untable(self, coef: Floats, inside: Any) -> Floats:
-        """Turn deviates into their tables' coefficients. Returns the log of each row's Jacobian."""
-        quadratic, spacing = self._quadratic, KNOTS[1] - KNOTS[0]
+    def log_density(self, models: Models, coef: Floats, log_dispersion: Floats) -> Floats:
+        """Return what `draw` would have given with these parameters."""
+        quadratic, held, marks = self._quadratic, self._layout.held, self._marks(models)
+        coef, size = coef.copy(), marks.shape[1]
+        log_density = -self._through_tables(coef, marks, backwards=True)
+        padded = np.pad(free := coef[:, :-1] * marks, ((0, 0), (0, _STRIDE)))
+        for rows, columns, root in _roots(self._matrix, marks):
+            spots = rows[:, None], columns
+            padded[spots] = (padded[spots][:, None] @ root[:, :-1, :-1])[:, 0] - root[:, -1, :-1]
+            log_density[rows] += _log_determinant(root)
+        gaps = (coef[:, held] - quadratic.base + free @ quadratic.loading.T) * (held >= 0)
+        shift = (log_dispersion - quadratic.log_dispersion) * self._family.dispersed
+        noise = np.hstack([padded[:, :size], gaps @ quadratic.whitener.T]) / self._unit(shift)
+        noise = np.column_stack([noise, shift / self._spread])
+        return log_density + self._log_noise(marks, noise, shift)
+
+    def _unit(self, shift: Floats) -> Floats:
+        """Of the coefficients' noise, when the log of the dispersion is so far from the usual."""
+        return np.exp(shift * self._family.proportional / 2)[:, None]
+
+    def _log_noise(self, marks: Any, noise: Floats, shift: Floats) -> Floats:
+        """The density of the variates in use, after every scaling but the free columns' roots."""
+        used, size = np.ones(noise.shape, bool), marks.shape[1]
+        used[:, :size], used[:, size:-1] = marks, self._layout.held >= 0
+        used[:, -1] = self._family.dispersed
+        which, places = np.nonzero(used)
+        logs = np.bincount(which, _log_mixture(noise[used], *self._wildness[:, places]), len(used))
+        return logs - used[:, :-1].sum(axis=1) * np.log(self._unit(shift))[:, 0] - self._log_scale
+
+    def _through_tables(self, values: Floats, marks: Any, backwards: bool) -> Floats:
+        """Turn deviates into coefficients in place, or back. Returns the forward log Jacobian."""
+        quadratic, inside = self._quadratic, np.pad(marks | ~self._free, ((0, 0), (0, 1)))
         rows, columns = np.nonzero(inside & quadratic.tabled)
         if not rows.size:
-            return np.zeros(len(coef))
-        position = (coef[rows, columns] - KNOTS[0]) / spacing
-        piece = np.clip(np.floor(position), 0, KNOTS.size - 2).astype(int)
-        low, high = quadratic.quantiles[columns, piece], quadratic.quantiles[columns, piece + 1]
-        coef[rows, columns] = low + (position - piece) * (high - low)
-        return np.bincount(rows, np.log((high - low) / spacing), len(coef)).astype(float)
+            return np.zeros(len(values))
+        given, tables = values[rows, columns], quadratic.quantiles
+        knots = tables[columns, 1:-1] if backwards else KNOTS[1:-1]
+        piece = np.sum(knots <= given[:, None], axis=1)
+        low = tables[columns, piece]
+        slope = (tables[columns, piece + 1] - low) / (KNOTS[1] - KNOTS[0])
+        values[rows, columns] = (
+            KNOTS[piece] + (given - low) / slope
+            if backwards
+            else low + (given - KNOTS[piece]) * slope
+        )
+        return np.bincount(rows, np.log(slope), len(values))
 
     def _marks(self, models: Models) -> Any:
         return models[:, self._layout.owner] & self._free

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bvsjax.kernels._jump import target
+from bvsjax.kernels._jump.independent.blend import Blend
 from bvsjax.kernels._jump.independent.models import Conditionals
+from bvsjax.kernels._jump.independent.stretch import Stretch
 from bvsjax.kernels._jump.independent.surrogate import Surrogate
 from bvsjax.kernels._jump.tuning.fitting import Setting
 from bvsjax.kernels._jump.tuning.squares import predictor
@@ -41,19 +43,25 @@ class Proposal:
     host: Problem
     setting: Setting
     conditionals: Conditionals
-    surrogate: Surrogate
+    surrogate: Surrogate | Blend
     tilt: Floats  # (terms,): what the approximation's log odds were found to lack
+    stretch: Stretch
+
+    def sizes(self, models: Models) -> Floats:
+        """Return how many coefficients each of some models has, with the intercept."""
+        return models @ self.setting.layout.widths + 1.0
 
     def log_rough(self, models: Models) -> Floats:
         """Return some models' log posteriors under the approximation, up to a constant."""
         evidence = self.surrogate.log_evidence(models) + models @ self.tilt
-        return evidence + self.host.space.log_prior(models)
+        return evidence + self.stretch.gain(self.sizes(models)) + self.host.space.log_prior(models)
 
     @np.errstate(all="ignore")
     def test(self, models: Models, normals: Floats, uniforms: Floats) -> tuple[Floats, ...]:
         """Return the logs of unbiased estimates of their posteriors, and the draws behind them."""
         coef, log_dispersion, log_density = self.surrogate.draw(models, normals, uniforms)
-        logs = self._log_joint(models, coef, log_dispersion) - log_density
+        coef *= np.exp(stretch := self.stretch.logs(sizes := self.sizes(models)))[:, None]
+        logs = self._log_joint(models, coef, log_dispersion) - log_density + sizes * stretch
         logs += self.host.space.log_prior(models)
         return np.where(logs < np.inf, logs, -np.inf), coef, log_dispersion
 

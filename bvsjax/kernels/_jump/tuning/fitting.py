@@ -66,10 +66,13 @@ def first_fit(setting: Setting) -> tuple[Quadratic, float, Any]:
 
 
 @np.errstate(all="ignore")
-def fit(setting: Setting, points: Points, tables: bool | None, length: int) -> Quadratic:
+def fit(
+    setting: Setting, points: Points, tables: bool | None, length: int, loose: bool = False
+) -> Quadratic:
     """Return the approximation about some draws, for jumps of this length.
 
-    `tables` is whether a column may be given a table. With None it may, if any is rare.
+    `tables` is whether a column may be given a table. With None it may, if any is rare. A
+    `loose` approximation is `Squares.loosened`.
     """
     problem, X, layout, barred = setting
     intercept, dispersion = FAMILIES[problem.family].intercept, np.median(points.log_dispersion)
@@ -81,6 +84,7 @@ def fit(setting: Setting, points: Points, tables: bool | None, length: int) -> Q
     kept = fits >= max(np.sort(fits)[len(fits) // 8], fits.max() - _HOPELESS - 3 * widest)
     # Averaging the slope and the curvature is what a Gaussian variational fit would do.
     found = Squares(problem, X, _middle(eta[kept]), *(x[kept].mean(0) for x in (slope, curvature)))
+    found = found.loosened(eta[kept].var(axis=0)) if loose else found
     one_sided = rare.one_sided(problem, X)
     reach = _reach(found, points, fits, one_sided, intercept)
 

@@ -7,6 +7,7 @@ import numpy as np
 import scipy
 
 from bvsjax.evidence import laplace
+from bvsjax.kernels._jump.columns import entries
 from bvsjax.model import expansion
 from bvsjax.model.families import FAMILIES
 from bvsjax.model.problem import Problem
@@ -14,6 +15,7 @@ from bvsjax.model.sufficient import Floats
 
 _MOST_GRAM_COLUMNS, _MOST_SOLVED_COLUMNS = 2048, 512
 _MOST_ITERATIONS, _MOST_HALVINGS, _SETTLED = 30, 20, 0.1
+_LOOSENING, _COLUMNS_AT_ONCE = 0.7, 16
 
 
 class Points(NamedTuple):
@@ -31,6 +33,7 @@ class Squares:
         self, problem: Problem, X: Any, eta: Floats, slope: Floats, curvature: Floats
     ) -> None:
         slope, curvature = np.nan_to_num([slope, curvature], posinf=0, neginf=0)
+        self._given = problem, X, eta, slope
         curvature = np.maximum(curvature, 1e-6 * curvature.mean() + 1e-12)
         self.X, self.curvature = X, curvature * (problem.observed.weights > 0)
         self.total, working = self.curvature.sum(), slope + self.curvature * eta
@@ -51,6 +54,21 @@ class Squares:
             self.squares = np.maximum(self.curvature @ (X * X) - self.total * self.centre**2, 0)
         else:
             self.squares = np.maximum(self.gram.diagonal(), 0)
+
+    def loosened(self, variance: Floats) -> "Squares":
+        """Return the same with less curvature in the rows whose linear predictor is uncertain.
+
+        A row's likelihood is often flat on one side, and then binds less than its curvature says.
+        `variance` is each row's over some draws. A column that is out of those may yet move it.
+        """
+        size, ridge = self.X.shape[1], self._given[0].precision
+        leverage = np.zeros(self.X.shape[0])
+        for some in np.array_split(np.arange(size), -(-size // _COLUMNS_AT_ONCE)):
+            which, rows, values = entries(self.X, some)
+            others = np.maximum(self.squares[some][which] - self.curvature[rows] * values**2, 0)
+            np.maximum.at(leverage, rows, values**2 / (others + ridge[some][which]))
+        share = 1 / np.sqrt(1 + _LOOSENING * (variance + leverage))
+        return Squares(*self._given, self.curvature * share)
 
     def rows(self, columns: Any, among: Any = slice(None)) -> Floats:
         """Return some rows of the Gram matrix, at the columns `among`."""
