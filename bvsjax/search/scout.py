@@ -113,7 +113,8 @@ class Scout:
             # Terms that enter make room for others, and more slots later would cost a compilation.
             free = np.where(self._search.prior.required, 0, widths)
             outside = rivals[0].chance * ~rivals[0].model
-            most = max(mode.chance @ free for mode in rivals) + 10 * outside @ free + 16
+            further = min(10 * outside @ free, max(3 * outside @ free, _FEW_COLUMNS))
+            most = max(mode.chance @ free for mode in rivals) + further + 16
             return [min(max(16 * int(np.ceil(most / 16)), _FEW_COLUMNS), count)]
         if not rivals or (usual == count and not self._any_form):
             return [usual]

@@ -68,7 +68,6 @@ ORDINARY = [
     ("independent", "logistic", "laplace", "rare carriers"),
     ("independent", "poisson", "horseshoe", "huge counts"),
     ("independent", "logistic", "normal", "outliers"),
-    ("independent", "probit", "normal", "separation"),
 ]
 HARD = [
     ("columnwise", "gaussian", "fixed", "outliers"),

@@ -144,8 +144,9 @@ class _Draft:
         eta = _middle(eta - (self._coef * one_sided) @ X.T)
         sites = rare.integrate(problem, X, columns, eta, (usual * ~one_sided)[columns], dispersion)
 
-        # What the approximation makes of the same columns, given the others.
-        columns, slopes = sites.columns, self.cross - found.times(usual) + found.squares * usual
+        # What the approximation makes of the same columns, given the others. Where each draw has
+        # its own few terms of many, only the linear predictor shows what those explain.
+        columns, slopes = sites.columns, self.cross - found.explained() + found.squares * usual
         precision = (found.squares + self.ridge)[columns]
         mean, root = slopes[columns] / precision, np.sqrt(precision)
         self.bonus[columns] = sites.log_factor + np.log(root) - (root * mean) ** 2 / 2

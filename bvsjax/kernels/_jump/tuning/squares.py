@@ -70,6 +70,11 @@ class Squares:
         share = 1 / np.sqrt(1 + _LOOSENING * (variance + leverage))
         return Squares(*self._given, self.curvature * share)
 
+    def explained(self) -> Floats:
+        """Return the part of `cross` that the linear predictor of the fit accounts for."""
+        slope = self._given[-1]
+        return self.cross - slope @ self.X + slope.sum() * self.centre
+
     def rows(self, columns: Any, among: Any = slice(None)) -> Floats:
         """Return some rows of the Gram matrix, at the columns `among`."""
         if self.gram is not None:
