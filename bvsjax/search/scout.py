@@ -113,6 +113,7 @@ class Scout:
             # Terms that enter make room for others, and more slots later would cost a compilation.
             free = np.where(self._search.prior.required, 0, widths)
             outside = rivals[0].chance * ~rivals[0].model
+            # In a wide table very many might, but a model's size varies far less than that.
             further = min(10 * outside @ free, max(3 * outside @ free, _FEW_COLUMNS))
             most = max(mode.chance @ free for mode in rivals) + further + 16
             return [min(max(16 * int(np.ceil(most / 16)), _FEW_COLUMNS), count)]
@@ -121,7 +122,9 @@ class Scout:
         strained = max(mode.strain for mode in rivals) > _MOST_STRAIN and count <= _MOST_SWEPT
         if self._dense or (strained and (self._any_form or not self._problem.conjugate)):
             return [count]
-        wanted = max(1.25 * mode.chance @ widths for mode in rivals) + widths.max() + 10
+        # Large effects shrink σ, under which further terms come cheaply.
+        spare = 1.25 if self._widening() is None else 2.1
+        wanted = max(spare * mode.chance @ widths for mode in rivals) + widths.max() + 10
         wanted = int(min(max(8 * np.ceil(wanted / 8), _LEAST_SLOTS), count, MOST_SLOTS))
         sparse = max(mode.chance[~mode.model].sum() for mode in rivals) < _MOST_DOUBT
         slots = wanted if sparse and usual > _LEAST_SLOTS else max(wanted, usual)
