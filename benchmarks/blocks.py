@@ -41,7 +41,9 @@ class Shape(NamedTuple):
 
 def kinds(shape: Shape) -> list[str]:
     """Those that a shape can have, and that leave `auto` with its method."""
-    barred = ["huge counts"] * (shape.family == "logistic" and not shape.grouped)
+    barred = ["huge counts"] * (
+        shape.slab == "BAS" or (shape.family == "logistic" and not shape.grouped)
+    )
     barred += ["rare events", "complete separation"] * (shape.method == "oda")
     # With a flat intercept, that posterior is proper only if the slab has a mean. In a large
     # cohort it is too long a ridge for the quadrature.

@@ -8,22 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from benchmarks import blocks, hard, quadrature
+import bvsjax as bvs
+from benchmarks import blocks, hard, listed, quadrature
 from benchmarks.blocks import Shape
-from bvsjax import priors
-from tests.reference.brute import Brute
 
 _HEAVY = ("t", "laplace", "horseshoe")
 _SLABS = ("normal", "fixed", *_HEAVY)
 _OTHERS = tuple(family for family in blocks.KINDS if family != "gaussian")
-# These tie the blocks together, so their problems are small enough for brute force.
-_UNFACTORED = (
-    priors.GPrior(),
-    priors.ZellnerSiow(),
-    priors.HyperG(3),
-    priors.Robust(),
-    priors.TwoNormal(1, 400),
-)
 _HARD = Shape("informed", "gaussian", "hard", 0, 0)
 _GOLDEN, _MOST_DRAWS = (np.sqrt(5) - 1) / 2, 8
 
@@ -48,23 +39,24 @@ class Case(NamedTuple):
 @functools.cache
 def _shapes(seed: int) -> tuple[list[Shape], np.ndarray]:
     """Every shape, and the running share of the problems. The seed picks their lesser traits."""
-    rng, listed = np.random.default_rng([seed, 2**32]), [(_HARD, 150)]
+    rng, every = np.random.default_rng([seed, 2**32]), [(_HARD, 150)]
 
     def add(method: str, families: Iterable[str], slabs: Iterable[str], each: int) -> None:
         for family, slab in itertools.product(families, slabs):
-            weighable = family not in ("gaussian", "cox") and method != "oda"
+            small = method == "exact" or slab in listed.SLABS
+            weighable = family not in ("gaussian", "cox") and method != "oda" and slab != "BAS"
             grouped, factors, shared = (rng.random(3) < [0.5 * weighable, 0.4, 0.7]).tolist()
             # Beyond 22 terms these families are not enumerated, and beyond 32 a probit is not
             # given to ODA. The Gaussian family is enumerated up to about 32.
             wide = method == "informed" or (family, method, grouped) == ("probit", "jump", False)
-            rows, terms = (64, 6) if method == "exact" else (384, 48) if wide else (192, 24)
+            rows, terms = (64, 6) if small else (384, 48) if wide else (192, 24)
             # Nor is a probit, if a column rests on very few rows.
             rows = 960 if (family, method) == ("probit", "oda") else rows
             single = slab == "single" or (method != "jump" and rng.random() < 0.15)
             slab = str(rng.choice(_SLABS)) if slab == "single" else slab
             dtype = "float32" if single else "float64"
             shape = Shape(method, family, slab, rows, terms, dtype, grouped, factors, shared)
-            listed.append((shape, each))
+            every.append((shape, each))
 
     add("informed", ["gaussian"], ["normal"], 30)
     add("exact", ["gaussian"], ["normal", "unfactored", "unfactored"], 16)
@@ -74,7 +66,11 @@ def _shapes(seed: int) -> tuple[list[Shape], np.ndarray]:
     add("jump", ["gaussian"], ["fixed"], 16)
     add("jump", _OTHERS, [*_SLABS, "single"], 8)
     add("kuo_mallick", rng.choice(list(blocks.KINDS), 3, replace=False).tolist(), ["covarying"], 5)
-    shapes, counts = zip(*listed, strict=True)
+    add("exact", ["logistic", "poisson"], ["BAS"], 8)
+    add("jump", ["logistic", "poisson"], ["BAS"], 8)
+    add("exact", ["gaussian"], ["expected"], 6)
+    add("mc3", ["gaussian"], ["expected"], 10)
+    shapes, counts = zip(*every, strict=True)
     return list(shapes), np.cumsum(counts) / sum(counts)
 
 
@@ -116,12 +112,15 @@ def _drawn(rng: Any, shape: Shape, kind: str) -> Case:
     table, prob = blocks.draw_table(rng, shape, kind), None
     if not shape.shared:
         prob = float(rng.choice([0.1, 0.5]))
-    slab = blocks.draw_slab(rng, "normal" if shape.slab == "unfactored" else shape.slab)
+    slab = blocks.draw_slab(rng, "normal" if shape.slab in listed.SLABS else shape.slab)
     given = blocks.arguments(table, slab, prob) | {"dtype": shape.dtype}
-    if shape.slab == "unfactored":
-        given["prior"] = _UNFACTORED[rng.integers(len(_UNFACTORED))]
-        brute = Brute(table.X, table.y, given["prior"], log_prior(prob), table.terms)
-        return Case(given, brute.inclusion, Enumerated(brute))
+    if shape.slab in listed.SLABS:
+        given["prior"], truth = listed.SLABS[shape.slab](rng, table, log_prior(prob))
+        # These are too small for `auto` to sample, so the sampler that it would take is named.
+        given["method"] = {"jump": "jump", "mc3": bvs.MC3(form="collapsed")}.get(
+            shape.method, "auto"
+        )
+        return Case(given, truth.inclusion, truth)
     solved = quadrature.solve(table, slab, prob)
     return Case(given, solved.inclusion, solved, solved.error)
 
@@ -131,15 +130,3 @@ def log_prior(prob: float | None) -> Callable[[np.ndarray], float]:
     if prob is None:
         return lambda model: special.betaln(1 + model.sum(), 1 + (~model).sum())
     return lambda model: model.sum() * special.logit(prob)
-
-
-class Enumerated(NamedTuple):
-    """The tests' brute force, which answers as `quadrature.Truth` does."""
-
-    brute: Any
-
-    def any_included(self, terms: list[int]) -> float:
-        return self.brute.probability @ self.brute.models[:, terms].any(axis=1)
-
-    def limits(self, column: int, values: np.ndarray) -> np.ndarray:
-        return np.transpose(list(map(self.brute.coefficient(column + 1).limits, values)))

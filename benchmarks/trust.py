@@ -12,9 +12,10 @@ A result is wrong if it is converged, and one of these is off by more than 0.02 
   with the 2.5%, 25%, 75% or 97.5% that it should be. An end at 0 may count any part of the mass
   there. The error is that of a share of the effective draws, with that of the term's inclusion.
 
-Every error also holds the truth's own, which is at most 0.002. Intercepts are not checked, and the
-problems of `benchmarks.hard` have a truth for inclusion alone. A refusal, a crash or the want of a
-truth counts as not converged. The targets are that none is wrong, and that 98% converge.
+Every error also holds the truth's own, which is at most 0.002. Intercepts are not checked. The
+problems of `benchmarks.hard` have a truth for inclusion alone, and those with BAS's priors have
+none for the ends. A refusal, a crash or the want of a truth counts as not converged. The targets
+are that none is wrong, and that 98% converge.
 
 The first so many problems are a fair sample, and the filters choose among those. `--method` is the
 one that `auto` is expected to pick, while a line gives the one that ran. A fit's seed is its
@@ -59,7 +60,9 @@ def compare(post: bvs.Posterior, case: Case) -> pd.DataFrame:
             post.coef_interval(level).loc[columns.index, ["lower", "upper"]] for level in LEVELS
         ]
         for number, (name, values) in enumerate(zip(columns.index, np.hstack(ends), strict=True)):
-            true = np.clip(tails, *case.truth.limits(number, values))
+            if (limits := case.truth.limits(number, values)) is None:
+                break
+            true = np.clip(tails, *limits)
             draws = np.fmin(columns.ess[name], post.diagnostics.num_draws)
             se = np.sqrt(tails * (1 - tails) / max(draws, 1) + errors[name.split("[")[0]] ** 2)
             labels = [f"{name} below {value:.4g}" for value in values]
@@ -160,7 +163,7 @@ def _parser() -> argparse.ArgumentParser:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("numbers", nargs="*", type=int, help="only these problems")
-    for name, default in (("seed", 7), ("count", 1000), ("jobs", 2)):
+    for name, default in (("seed", 8), ("count", 1000), ("jobs", 2)):
         parser.add_argument(f"--{name}", type=int, default=default)
     parser.add_argument("--max-time", type=float, default=60, help="of each fit, in seconds")
     for name in _FILTERS:

@@ -9,7 +9,7 @@ import pytest
 from scipy import integrate, stats
 
 import bvsjax as bvs
-from benchmarks import blocks, catalogue, quadrature, trust, workers
+from benchmarks import blocks, catalogue, listed, quadrature, trust, workers
 from benchmarks.blocks import Shape
 from benchmarks.quadrature import Slab
 from tests.helpers import tiered
@@ -40,12 +40,12 @@ def test_the_quadrature_agrees_with_brute_force(prob):
     table = table_of("gaussian", 40, 5, "twins", factors=True)
     truth = quadrature.solve(table, Slab("normal", 2), prob)
     prior, on_models = bvs.priors.Normal(0.25), catalogue.log_prior(prob)
-    exact = catalogue.Enumerated(Brute(table.X, table.y, prior, on_models, table.terms))
+    exact = listed.Listed.of(brute := Brute(table.X, table.y, prior, on_models, table.terms))
     close = {"rtol": 0, "atol": quadrature.ACCURACY}
-    np.testing.assert_allclose(truth.inclusion, exact.brute.inclusion, **close)
+    np.testing.assert_allclose(truth.inclusion, exact.inclusion, **close)
     for terms in ([0, 1], [0, 2], [1, 2], [0, 3, 4]):
         np.testing.assert_allclose(truth.any_included(terms), exact.any_included(terms), **close)
-    for column, (mean, sd) in enumerate(np.transpose(exact.brute.coef())[1:]):
+    for column, (mean, sd) in enumerate(np.transpose(brute.coef())[1:]):
         values = np.append(0, mean + sd * np.arange(-2, 3))
         np.testing.assert_allclose(
             truth.limits(column, values), exact.limits(column, values), **close
@@ -110,7 +110,7 @@ def test_every_kind_of_number_is_found_wrong_under_another_prior():
 def test_the_first_problems_are_a_fair_sample():
     shapes = [catalogue.entry(0, number).shape for number in range(1000)]
     every, first = (collections.Counter(s.method for s in shapes[:n]) for n in (1000, 100))
-    assert set(every) == {"exact", "informed", "oda", "jump", "kuo_mallick"}
+    assert set(every) == {"exact", "informed", "oda", "jump", "kuo_mallick", "mc3"}
     assert all(abs(first[method] - count / 10) <= 3 for method, count in every.items())
     assert {shape.family for shape in shapes[:100]} == set(blocks.KINDS)
 

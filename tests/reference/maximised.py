@@ -12,9 +12,15 @@ def log_evidence(family, X, y, prior, flat=None, weights=1.0, offset=0.0):
     (n, k), weights = X.shape, weights * np.ones(len(y))
     first = np.ones((n, 1)) if flat is None else np.column_stack([np.ones(n), flat])
     Z, inverse = np.hstack([first, X]), special.expit if family == "logistic" else np.exp
-    coef = optimize.root(
-        lambda b: weights * (y - inverse(Z @ b + offset)) @ Z, 0 * Z[0], tol=1e-13
-    ).x
+
+    def score(coef):
+        return weights * (y - inverse(Z @ coef + offset)) @ Z
+
+    def loss(coef):
+        return -weights @ log_density(family, Z @ coef + offset, y, 1, 1)
+
+    start = optimize.minimize(loss, 0 * Z[0], jac=lambda coef: -score(coef)).x
+    coef = optimize.root(score, start, tol=1e-13).x
     mean, slopes = inverse(eta := Z @ coef + offset), coef[first.shape[1] :]
     best = weights @ log_density(family, eta, y, 1, 1)
     if isinstance(prior, priors.BIC | priors.AIC):
