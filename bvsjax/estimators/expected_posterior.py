@@ -21,6 +21,7 @@ from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem
 from bvsjax.model.sufficient import Floats
 from bvsjax.numerics.arrays import log_total
+from bvsjax.numerics.resampling import systematic
 from bvsjax.prediction.draws import Draws, Estimate, distinct, num_draws, pick
 from bvsjax.prediction.gaussian import Predictive
 from bvsjax.prediction.model_average import log_student
@@ -54,7 +55,7 @@ class ExpectedFindings(Findings):
     def given(self, models: Models, weights: Floats) -> Predictive:
         count, total = self.expected.num_samples, num_draws(self.problem)
         parts = Parts.exact(models, weights[:, None].repeat(count, axis=1) / count)
-        which = np.searchsorted(np.cumsum(parts.weights[0]), (np.arange(total) + 0.5) / total)
+        which = systematic(parts.weights[0], total)
         pairs = parts.models[which], parts.samples[which]
         draws = _draw(self.expected, self.conjugate, *pairs, self.seed)
         mean = np.zeros(self.problem.num_columns)

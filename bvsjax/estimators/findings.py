@@ -13,6 +13,7 @@ from bvsjax.model.prior.marginals import Marginals, marginals
 from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem
 from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.resampling import systematic
 from bvsjax.prediction.draws import Estimate, num_draws
 from bvsjax.prediction.gaussian import Predictive
 from bvsjax.prediction.model_average import ModelMixture, draw_given
@@ -111,7 +112,7 @@ class Findings(abc.ABC):
     def given(self, models: Models, weights: Floats) -> Predictive:
         """The average over these models alone."""
         count = num_draws(self.problem)
-        which = np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count)
+        which = systematic(weights, count)
         draws = draw_given(self.conjugate, models, which, self.seed)
         mixture = ModelMixture(self.conjugate, models, weights)
         return Predictive(self.problem.data, mixture.coef_mean, draws, mixture)

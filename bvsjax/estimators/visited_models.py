@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.resampling import systematic
 from bvsjax.prediction.draws import Estimate, distinct
 from bvsjax.runtime.chains.convergence import LEAST_REPLICATES, standard_error
 from bvsjax.runtime.chains.run import Run
@@ -23,10 +24,8 @@ class Visits:
 
     def __init__(self, run: Run) -> None:
         length, chains = run.draws["weight"].shape
-        # Systematic resampling along each chain, which keeps every draw if the weights are equal.
-        ends = np.cumsum(run.draws["weight"].T, dtype=float)
-        marks = (np.arange(ends.size) + 0.5) * (ends[-1] / ends.size)
-        self._chain, self._step = np.divmod(np.searchsorted(ends, marks), length)
+        kept = systematic(run.draws["weight"].T, length * chains)
+        self._chain, self._step = np.divmod(kept, length)
         stretches = min(-(-LEAST_REPLICATES // chains), length)
         self.replicate = self._step * stretches // length * chains + self._chain
 

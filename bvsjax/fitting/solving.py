@@ -10,9 +10,10 @@ from bvsjax.fitting.options import Options
 from bvsjax.fitting.refit import refit
 from bvsjax.fitting.specification import Specification
 from bvsjax.methods import choice
-from bvsjax.methods.method import Job
+from bvsjax.methods.method import Job, Method
 from bvsjax.model.problem import Problem
 from bvsjax.result.posterior import Posterior
+from bvsjax.runtime.checkpoint import stored_identity
 from bvsjax.runtime.hosts import resolve_hosts
 from bvsjax.runtime.watch import Watch
 
@@ -38,6 +39,8 @@ def solve(task: Task, options: Options, within: Watch | None = None, **changes: 
 
     # Choose a method, and say at once if there is no posterior or the model does not suit the data.
     chosen = choice.choose(options.asked, job)
+    if job.resumable and options.asked is None:
+        chosen = _as_begun(chosen, job, task, options)
     review = Review(job, cases) if reviewed else None
     notes = say(notes + (review.warnings if review else []))
 
@@ -60,3 +63,12 @@ def solve(task: Task, options: Options, within: Watch | None = None, **changes: 
     return Posterior(
         model.design, cases, setup, outcome.findings, outcome.diagnostics, notes, refit
     )
+
+
+def _as_begun(chosen: Method, job: Job, task: Task, options: Options) -> Method:
+    """The method that `auto` used to take, if the checkpoint holds that one's work."""
+    former = choice.choose(None, job, as_released=True)
+    if (type(former), repr(former)) == (type(chosen), repr(chosen)):
+        return chosen
+    stored = stored_identity(options.checkpoint, resolve_hosts(options.devices))
+    return former if stored == task.model.identity(job, former, task.cases) else chosen

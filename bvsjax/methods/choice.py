@@ -59,8 +59,11 @@ def resolve(method: object) -> Method | None:
     return None if method == "auto" else METHODS[method]()
 
 
-def choose(method: Method | None, job: Job) -> Method:
-    """The method asked for if it can do the job, or with None, the quickest that can."""
+def choose(method: Method | None, job: Job, as_released: bool = False) -> Method:
+    """Return the method asked for if it can do the job, or with None, the quickest that can.
+
+    `as_released` goes by the rule under which checkpoints up to format 3 were begun.
+    """
     if job.problem.holes is not None:
         reason = Imputing()._objection(job) if method is None else "it has a sampler of its own"
         if reason:
@@ -68,15 +71,15 @@ def choose(method: Method | None, job: Job) -> Method:
             raise InputError(f"missing='impute' cannot be used: {reason}. {remedy}.")
         return Imputing()
     if method is None:
-        return _quickest(job)
+        return _quickest(job, as_released)
     if reason := method._objection(job):
         raise InputError(f"method={method.name!r} cannot be used: {reason}. {_instead(job)}")
     return method
 
 
-def _quickest(job: Job) -> Method:
+def _quickest(job: Job, as_released: bool) -> Method:
     exact, settings = Exact(), job.settings
-    sampler = _best_sampler(job)
+    sampler = _best_sampler(job, as_released)
     against_exact = exact._objection(job, _MOST_UNASKED_HOURS)
     if against_sampler := sampler._objection(job):
         if against_exact:
@@ -91,9 +94,9 @@ def _quickest(job: Job) -> Method:
     sampling = 8 + (1 + job.problem.num_columns / 100) * (0.005 / settings.tolerance) ** 2
     if job.problem.family != "gaussian":
         sampling += 4 + job.problem.data.num_rows / 1000
-        # Most are sampled with nothing to compile. A checkpoint may hold an enumeration's work.
+        # Most are sampled with nothing to compile.
         quick = isinstance(sampler, Jump) and uncompiled.allowed(job.problem, job.hardware)
-        sampling -= 10 * (quick and not job.resumable)
+        sampling -= 10 * (quick and not as_released)
     if job.problem.training is not None:
         sampling = max(sampling, 60)  # every sample needs chains of its own
     patience = sampling if job.resumable else min(sampling, settings.max_time or sampling)
@@ -102,14 +105,13 @@ def _quickest(job: Job) -> Method:
     return exact if job.problem.family == "gaussian" else _Attempt(sampler)
 
 
-def _best_sampler(job: Job) -> Method:
+def _best_sampler(job: Job, as_released: bool = False) -> Method:
     problem = job.problem
     if problem.training is not None:
         return MC3(form="collapsed")
     if problem.observed is None:
         return Informed() if problem.conjugate else ODA(form="interleaved")
-    # A checkpoint may hold ODA's work, from before it was spared rare columns.
-    if problem.family == "probit" and _suits_oda(problem) and (job.resumable or _is_tame(problem)):
+    if problem.family == "probit" and _suits_oda(problem) and (as_released or _is_tame(problem)):
         return ODA()
     return KuoMallick() if problem.prior_covaries else Jump()
 

@@ -46,11 +46,9 @@ def _columnwise(problem: Problem, settings: Settings) -> ColumnwiseKernel | None
     if not ColumnwiseKernel.suits(problem):
         return None
     with sparing_threads(problem.num_columns):
-        if (kernel := ColumnwiseKernel.build(problem, _DEAREST_STEP)) is None:
+        if (kernel := ColumnwiseKernel.build(problem, _DEAREST_STEP, _DEAREST_DENSE_STEP)) is None:
             return None
     steps = _COLUMNWISE_STEPS * max((0.005 / settings.tolerance) ** 2, 1)
-    if not kernel.sparse and kernel.step_seconds > _DEAREST_DENSE_STEP:
-        return None
     steps *= _OVERRUN if kernel.sparse else 0.5
     return dataclasses.replace(kernel, patience=_LEAST_PATIENCE + steps * kernel.step_seconds)
 

@@ -8,6 +8,7 @@ from bvsjax.model.families import FAMILIES
 from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem
 from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.resampling import systematic
 from bvsjax.prediction.draws import Draws, Estimate, num_draws
 from bvsjax.runtime.weighing import Weighing, doubt_weights
 
@@ -52,8 +53,7 @@ def average(weighing: Weighing, problem: Problem, models: Models, mass: Floats) 
     mean = moments[0] if exact else weights @ values
     variance = moments[1] - mean**2 if exact else weights @ (values - mean) ** 2
     sd, count, unit = np.sqrt(np.maximum(variance, 0)), problem.num_columns, problem.coef_unit
-    marks = (np.arange(len(weights)) + 0.5) / len(weights)
-    kept = rng.permutation(np.searchsorted(np.cumsum(weights), marks))
+    kept = rng.permutation(systematic(weights, len(weights)))
     values, family = values[kept], FAMILIES[problem.family]
     draws = Draws(
         included=models[owner[kept]],

@@ -1,5 +1,6 @@
 """Keep a job's progress in a file, so that the same call can take it up again."""
 
+import contextlib
 import logging
 import time
 from collections.abc import Callable
@@ -19,6 +20,14 @@ FORMAT = archive.Format("checkpoint", 4, RECORDS)
 
 # Writes are this far apart, or further if they would take more than a share of the time.
 _LEAST_SECONDS, _MOST_SHARE = 1.0, 0.05
+
+
+def stored_identity(path: object, hosts: Hosts) -> Identity | None:
+    """Return that of the job in a file, or None if there is none. `Checkpoint` says why not."""
+    found, file = None, archive.as_path("checkpoint", path)
+    with contextlib.suppress(InputError), FORMAT.blaming(file):
+        found = FORMAT.read(file)["identity"] if hosts.index == 0 else None
+    return hosts.gather(found)[0]
 
 
 class Checkpoint:

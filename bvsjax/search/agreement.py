@@ -9,6 +9,7 @@ from scipy import special
 from bvsjax.model.bordered import Indices
 from bvsjax.model.prior.space import Models
 from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.resampling import systematic
 from bvsjax.search.climbing import Climber, HostPrior
 from bvsjax.search.landscape import Landscape
 from bvsjax.search.quadratic import Quadratic
@@ -57,9 +58,8 @@ class Sample:
 
     def pick(self, count: int, weights: Floats | None = None) -> Models:
         """Some draws, in proportion to their weights."""
-        ends = np.cumsum((self._weight if weights is None else weights).T)
-        marks = (np.arange(count) + self._rng.random()) * ends[-1] / count
-        chain, draw = np.divmod(np.searchsorted(ends, marks), len(self._weight))
+        weights = self._weight if weights is None else weights
+        chain, draw = np.divmod(systematic(weights.T, count, self._rng.random()), len(weights))
         return self._included[draw, chain]
 
     def unusual(self, count: int) -> Iterator[Models]:

@@ -112,9 +112,9 @@ class Scout:
         if rivals and self._jumps:
             # Terms that enter make room for others, and more slots later would cost a compilation.
             free = np.where(self._search.prior.required, 0, widths)
-            outside = rivals[0].chance * ~rivals[0].model
+            outside = float((rivals[0].chance * ~rivals[0].model) @ free)
             # In a wide table very many might, but a model's size varies far less than that.
-            further = min(10 * outside @ free, max(3 * outside @ free, _FEW_COLUMNS))
+            further = min(10 * outside, max(3 * outside, _FEW_COLUMNS))
             most = max(mode.chance @ free for mode in rivals) + further + 16
             return [min(max(16 * int(np.ceil(most / 16)), _FEW_COLUMNS), count)]
         if not rivals or (usual == count and not self._any_form):

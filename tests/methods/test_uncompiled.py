@@ -1,5 +1,6 @@
 """The jump sampler's two forms in NumPy: that each is right, and how one hands over to the next."""
 
+import functools
 import itertools
 
 import jax
@@ -193,11 +194,31 @@ def test_the_conditionals_draw_as_they_say_and_learn_that_two_terms_are_rivals()
     np.testing.assert_allclose(logs, fitted.log_chance(drawn))
 
 
-def test_a_probit_with_a_rare_column_is_not_left_to_oda():
+def rare_probit(columns=3):
     rng = np.random.default_rng(0)
-    X = rng.normal(size=(300, 3))
+    X = rng.normal(size=(300, columns))
     y = rng.random(300) < special.ndtr(X[:, 0])
     X[:, 2] = np.isin(np.arange(300), np.flatnonzero(~y)[:3])
+    return X, y
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bvsjax.ConvergenceWarning")
+def test_a_checkpoint_changes_the_method_only_if_another_began_it(monkeypatch, tmp_path):
+    fit = functools.partial(bvs.fit, *rare_probit(24), family="probit", tolerance=0.02)
+    with monkeypatch.context() as patch:
+        patch.setattr(choice, "_is_tame", lambda _: True)
+        patch.setattr(Watch, "halt", "max_time")
+        assert fit(checkpoint=tmp_path / "old").method == "oda"
+    assert [fit(checkpoint=tmp_path / name).method for name in ("old", "new", "new")] == [
+        "oda",
+        "jump",
+        "jump",
+    ]
+
+
+def test_a_probit_with_a_rare_column_is_not_left_to_oda():
+    X, y = rare_probit()
     assert isinstance(choice._best_sampler(job_of(X, y, family="probit")), sampling.Jump)
     assert isinstance(choice._best_sampler(job_of(X[:, :2], y, family="probit")), sampling.ODA)
 

@@ -9,7 +9,7 @@ from scipy import special
 
 from bvsjax.kernels._jump.columnwise.redrawing import Redrawing
 from bvsjax.kernels._jump.columnwise.state import Anchor, Chains
-from bvsjax.kernels._jump.columnwise.tiers import tiers_of
+from bvsjax.kernels._jump.columnwise.tiers import Tier, tiers_of
 from bvsjax.kernels._jump.columnwise.whole import WholeMoves
 from bvsjax.kernels._jump.tuning.fitting import Setting
 from bvsjax.kernels._shared.contract import Info
@@ -47,7 +47,7 @@ class ColumnwiseKernel:
 
     @classmethod
     @np.errstate(all="ignore")
-    def build(cls, host: Problem, most_seconds: float) -> Self | None:
+    def build(cls, host: Problem, most_seconds: float, most_if_dense: float) -> Self | None:
         """Return the kernel, or None if a chain's step would take longer than so many seconds."""
         # A column that is centred could not run along a level direction without the intercept.
         setting, origin = Setting.on_host(host, mostly=0.5)
@@ -55,7 +55,7 @@ class ColumnwiseKernel:
         tiers, family, setting = tiers_of(host, X), FAMILIES[host.family], setting._replace(X=X)
         rows = 9 * sum(tier.rows.size for tier in tiers) + (3 + 2 * family.dispersed) * len(X)
         seconds = 1.5e-9 * (rows * family.row_cost + 1000 * X.shape[1] + 8000 * (len(tiers) + 1))
-        if seconds > most_seconds:
+        if seconds > (most_seconds if _is_sparse(tiers) else most_if_dense):
             return None
         sides = np.zeros(X.shape[1])
         for tier in tiers:
@@ -72,8 +72,7 @@ class ColumnwiseKernel:
     @property
     def sparse(self) -> bool:
         """Whether the terms seldom share rows, so that each is nearly independent of the rest."""
-        units = sum(moves.tier.counts.shape[1] for moves in self.tiers)
-        return len(self.tiers) <= min(units / 3, _FEW_TIERS)
+        return _is_sparse([moves.tier for moves in self.tiers])
 
     def init(self, uniform: Uniform) -> Chains:
         """Start at models of any size, with the anchor's coefficients."""
@@ -109,3 +108,7 @@ class ColumnwiseKernel:
         return states, Info(
             inclusion, np.ones_like(states.level), states.coef, 0 * states.coef, draw
         )
+
+
+def _is_sparse(tiers: list[Tier]) -> bool:
+    return len(tiers) <= min(sum(tier.counts.shape[1] for tier in tiers) / 3, _FEW_TIERS)

@@ -20,6 +20,7 @@ from bvsjax.model import expansion
 from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem
 from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.resampling import systematic
 
 # The candidates in each round. After some of the rounds, the approximation is fitted again.
 _ROUNDS = (1024, 2048, 2048, 4096, 8192, 8192, *[16384] * 6)
@@ -66,7 +67,7 @@ class Pilot:
         setting, self.origin = fitting.Setting.on_host(host)
         quadratic, self._spread = fitting.first_fit(setting)[0], 3 / np.sqrt(host.data.num_rows)
         self._tables, self._pool = quadratic.quantiles is not None, Pool(host.num_terms, self._rng)
-        chances = chances[self._picked(special.softmax(masses / 2), _SEEDS)]
+        chances = chances[systematic(special.softmax(masses / 2), _SEEDS, self._rng.random())]
         self._seeds = self._rng.random(chances.shape) < chances
         self.proposal = Proposal(
             host,
@@ -123,7 +124,7 @@ class Pilot:
         """Fit the approximation about the best of some tests. Returns how to add a loose one."""
         logs, setting = batch.log_share + batch.log_ratio, self.proposal.setting
         weights = np.exp(np.minimum(logs - np.sort(logs)[-_POINTS // 2], 0))
-        some = self._picked(weights / weights.sum(), _POINTS)
+        some = systematic(weights, _POINTS, self._rng.random())
         points = Points(batch.coef[some, -1], batch.coef[some, :-1], batch.log_dispersion[some])
         quadratic = fitting.fit(setting, points, self._tables, 1)
         self._spread = max(points.log_dispersion.std(), self._spread / 3)
@@ -162,7 +163,7 @@ class Pilot:
         def height(stretch: Stretch) -> Floats:
             # Noise and its opposite cancel most of the chance in a slope.
             tried = dataclasses.replace(proposal, stretch=stretch)
-            return sum(tried.test(models, sign * normals, usual)[0] for sign in (1, -1)) / 2
+            return np.mean([tried.test(models, x, usual)[0] for x in (normals, -normals)], axis=0)
 
         return Stretch.fit(sizes, height)
 
@@ -182,10 +183,6 @@ class Pilot:
         gaps = (true - rough) * np.where(models[:, proposal.conditionals.order], -1, 1)
         mean, error = gaps.mean(axis=0), gaps.var(axis=0, ddof=1) / len(models)
         return mean * np.maximum(1 - 2 * error / (mean**2 + 1e-9), 0) @ flips[:-1]
-
-    def _picked(self, chances: Floats, count: int) -> np.ndarray:
-        marks = (self._rng.random() + np.arange(count)) / count
-        return np.searchsorted(np.cumsum(chances)[:-1], marks)
 
 
 def _relative(logs: Floats) -> Floats:

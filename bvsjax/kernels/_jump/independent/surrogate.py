@@ -148,7 +148,7 @@ class Surrogate:
             if backwards
             else low + (given - KNOTS[piece]) * slope
         )
-        return np.bincount(rows, np.log(slope), len(values))
+        return np.bincount(rows, np.log(slope), len(values)).astype(float)
 
     def _marks(self, models: Models) -> Any:
         return models[:, self._layout.owner] & self._free
