@@ -1,12 +1,13 @@
 """Whole default fits of real tables, and the samplers' efficiency, beside the first release.
 
-    python -m benchmarks.release [whole] [efficiency] [rate] [golub]
+    python -m benchmarks.release [whole] [efficiency] [rate] [golub] [spectra]
 
 Each side runs in processes of its own, and they take turns. The release is read from git.
 """
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -129,11 +130,27 @@ def golub(_: Path) -> list[bool]:
     return [met]
 
 
+def spectra(folder: Path) -> list[bool]:
+    """Heavy tails on 401 wavelengths. The table is `gasoline`, from R's package pls."""
+    file, imported = folder / "gasoline.csv", min(seconds(COMMANDS["import"][0]) for _ in range(5))
+    write = f"with(pls::gasoline, write.csv(cbind(y = octane, NIR), '{file}', row.names = FALSE))"
+    if not shutil.which("Rscript") or subprocess.run(["Rscript", "-e", write]).returncode:
+        print("skipped spectra: install R and its package pls")
+        return []
+    found = run(ROOT, WHOLE, file, "prior=Cauchy()")
+    met = found["converged"] and found["wall"] <= 40 * imported
+    print(
+        f"gasoline prior=Cauchy(): {described(found)}; {found['wall'] / imported:.0f} times the "
+        f"import ({imported:.2f} s), target 40 {verdict(met)}"
+    )
+    return [met]
+
+
 if __name__ == "__main__":
     describe_machine()
     if not table("ames").exists():
         sys.exit(print(f"skipped: the tables are not in {SHARED / 'data'}"))
-    parts = {part.__name__: part for part in (whole, efficiency, rate, golub)}
+    parts = {part.__name__: part for part in (whole, efficiency, rate, golub, spectra)}
     with tempfile.TemporaryDirectory() as folder:
         source = subprocess.check_output(["git", "archive", RELEASE, "bvsjax"], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=source, check=True)

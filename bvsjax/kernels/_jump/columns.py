@@ -22,7 +22,7 @@ _MOSTLY = 0.75
 # A cell costs about twenty times as much in a list as in a dense product.
 _MOST_FILLED, _LEAST_LISTED_COLUMNS = 0.04, 64
 # With this many columns for each one in use, it is quicker to fetch those than to multiply by all.
-_FETCHED = 12
+_FETCHED = 8
 
 
 class Columns(NamedTuple):
