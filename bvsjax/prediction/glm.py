@@ -7,11 +7,15 @@ import numpy as np
 from scipy import special
 
 from bvsjax.design.new_rows import NewRows
+from bvsjax.errors import ConvergenceWarning, listed, warn
 from bvsjax.model.families import FAMILIES, Family
 from bvsjax.model.problem import Problem
 from bvsjax.model.sufficient import Floats
 from bvsjax.prediction.draws import Draws
 from bvsjax.prediction.gaussian import CHUNK_PAIRS, Predictive
+
+# A mean that is worth fewer equal draws than this has an error of over a tenth.
+_LEAST_WORTH = 100
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -30,9 +34,21 @@ class FamilyPredictive(Predictive):
     def mean(self, rows: NewRows, link: bool) -> Floats:
         if link:
             return super().mean(rows, link) + rows.flat @ self._flat.mean(axis=0)
-        return np.concatenate(
-            [[], *(self.family.mean(eta).mean(axis=1) for _, eta in self._etas(rows))]
-        )
+        means, worth = np.empty((2, len(rows.X)))
+        for chunk, eta in self._etas(rows):
+            with np.errstate(all="ignore"):
+                means[chunk] = (values := self.family.mean(eta)).mean(axis=1)
+                shares = values / means[chunk, None] / len(self.draws)
+                worth[chunk] = np.where(means[chunk] == np.inf, 1, 1 / np.sum(shares**2, axis=1))
+        few = worth < min(_LEAST_WORTH, len(self.draws) / 10)
+        if few.any() and not self.family.binary:
+            message = (
+                f"The means of the rows {listed(rows.index[few].tolist())} rest on a few extreme "
+                "draws, so they are far above a typical value, and change with the seed. Use "
+                "scale='link', or the ends from predict_interval(kind='mean')."
+            )
+            warn([message], ConvergenceWarning, depth=3)
+        return means
 
     def quantiles(self, rows: NewRows, levels: list[float], noisy: bool, link: bool) -> Floats:
         result = np.full((len(rows.X), len(levels)), np.nan)

@@ -293,7 +293,7 @@ class Posterior:
         """
         self._design.require_rows("predict")
         rows = read_new(self._design, new, offset, unseen=unseen)
-        return self._predictions.by(estimator, num_clusters).mean(rows, is_link(scale))
+        return self._predictions.means(rows, estimator, num_clusters, is_link(scale))
 
     def predict_interval(
         self,

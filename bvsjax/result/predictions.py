@@ -84,6 +84,9 @@ class Predictions:
             self._given[key] = found.given(models, weights)
         return self._given[key]
 
+    def means(self, rows: NewRows, estimator: Predictor, num_clusters: int, link: bool) -> Floats:
+        return self.by(estimator, num_clusters).mean(rows, link)
+
     def intervals(
         self,
         rows: NewRows,

@@ -21,6 +21,8 @@ _MOST_EXPANSIONS = 3
 _MOST_GLANCED_COLUMNS = 128
 # Sets are tried from this many of the best modes, the best few that lose and interact enough.
 _BASES, _MOST_ROUNDS, _LEAPS, _MOST_LOSS, _LEAST_SYNERGY = 3, 24, 4, 8.0, 6.0
+# A slab is far from 0 beyond this square of its deviations.
+_FAR, _MOST_FAR = 4.0, 32
 
 
 class Mode(NamedTuple):
@@ -71,6 +73,7 @@ class Search:
                     peaks = np.flatnonzero((scores > padded[:-2]) & (scores >= padded[2:]))
                     for stage in stages[peaks[scores[peaks] > scores.max() - 4 * RIVAL][:3]]:
                         self._climb(stage)
+        self._climb_to_far_slabs()
         self._leap_from(least, _LEAPS // 2)
         self.extend(())
 
@@ -115,6 +118,23 @@ class Search:
         matrix = self.climber(self.prior.required).quadratic.matrix
         return matrix.blocks(self._dependence.sets.T % matrix.size).transpose(2, 0, 1)
 
+    def _climb_to_far_slabs(self) -> None:
+        """Fit the terms whose priors lie far from 0, which no quadratic about 0 can judge."""
+        problem = self.landscape.problem
+        if not (self.landscape.local and self.modes):
+            return
+        distance = np.bincount(problem.term_of_column, problem.precision * problem.prior_mean**2)
+        distance *= self.prior.movable & ~self.modes[0].model
+        far = np.argsort(-distance, kind="stable")[: min(np.sum(distance > _FAR), _MOST_FAR)]
+        for terms in [*far, *[far] * (far.size > 1)]:
+            start = self.modes[0].model.copy()
+            start[terms] = True
+            # The quadratic about such a model is as poor at 0, so a climb might undo it.
+            if (here := self.climber(start := self.prior.closed(start)).at(start)) is not None:
+                here.gains[terms] = -np.inf
+                self._record(here)
+            self._climb(start)
+
     def _leap_from(self, base: Models, count: int) -> None:
         climber = self.climber(base)
         if not len(self._dependence.sets) or (here := climber.at(base)) is None:
@@ -143,7 +163,10 @@ class Search:
             if np.array_equal(model, model := summit.swept.model):
                 break
         assert summit is not None
-        if not self._known(model):
+        return self._record(summit)
+
+    def _record(self, summit: Summit) -> Models | None:
+        if not self._known(model := summit.swept.model):
             if not np.isfinite(score := float(self.landscape.score(model[None])[0])):
                 return None
             mass = score + np.logaddexp(0, np.minimum(summit.gains, 0)).sum()

@@ -30,6 +30,7 @@ _MOST_CELLS, _CHUNK_CELLS = 2**20, 2**13
 # A likelihood has levelled off if it is within this much of its top at an end of the nodes.
 _LEVEL = 3.0
 _MOST_DIVERGENCE = 1.5
+_MOST_SHIFT = 60.0  # of a log hazard, beyond which nothing more changes
 _ALIKE, _MOST_PAIRS = 0.25, 64
 # This share of a table follows the slab, so that no coefficient is too far out to be left.
 _DEFENCE = 0.1
@@ -99,19 +100,44 @@ def overlapping(X: Any, columns: Any) -> Any:
 def integrate(
     problem: Problem, X: Any, columns: Any, eta: Floats, held: Floats, log_dispersion: float
 ) -> Sites:
-    """`eta` is the linear predictor, in which the columns have the coefficients `held`."""
+    """Return the sites of those columns that the nodes can resolve.
+
+    `eta` is the linear predictor, in which the columns have the coefficients `held`.
+    """
+    found = _on_nodes(problem, X, columns, eta, held, log_dispersion, about_slab=False)
+    # Far from 0 a slab falls between the nodes, and there the likelihood may have levelled off.
+    missed = ~np.isin(columns, found.columns) & (problem.prior_mean[columns] != 0)
+    if not missed.any():
+        return found
+    more = _on_nodes(
+        problem, X, columns[missed], eta, held[missed], log_dispersion, about_slab=True
+    )
+    return Sites(*map(np.concatenate, zip(found, more, strict=True)))
+
+
+def _on_nodes(
+    problem: Problem,
+    X: Any,
+    columns: Any,
+    eta: Floats,
+    held: Floats,
+    log_dispersion: float,
+    about_slab: bool,
+) -> Sites:
+    """The nodes are close together near 0 on the rows' scale, or else near the slab on its own."""
     which, rows, values = entries(X, columns)
     starts = np.searchsorted(which, np.arange(len(columns)))
     unit = np.maximum.reduceat(np.abs(values), starts) if len(columns) else np.ones(0)
-    coef = _NODES / unit[:, None]
-    base, values = eta[rows] - values * held[which], values / unit[which]
+    unit = np.sqrt(problem.precision[columns]) if about_slab else unit
+    centre = (problem.prior_mean[columns] * about_slab)[:, None]
+    coef, base = centre + _NODES / unit[:, None], eta[rows] - values * held[which]
     if problem.risk is None:
-        gains = _by_row(problem, which, rows, values, base, log_dispersion, coef.shape)
+        gains = _by_row(problem, which, rows, values, base, log_dispersion, coef)
     else:
-        gains = _by_risk_set(problem, eta, starts, rows, values, base, coef.shape)
+        gains = _by_risk_set(problem, eta, starts, rows, values, base, coef)
     gains = np.nan_to_num(gains, nan=-1e300, neginf=-1e300)
 
-    edges, widths = np.sinh(_EDGES) / unit[:, None], _WIDTHS / unit[:, None]
+    edges, widths = centre + np.sinh(_EDGES) / unit[:, None], _WIDTHS / unit[:, None]
     prior = log_slab(problem, columns[:, None], coef) + np.log(widths)
     # A narrow slab can fall between the nodes, and the usual approximation then does well.
     covered = np.abs(special.logsumexp(prior, axis=1)) < 0.2
@@ -138,15 +164,15 @@ def _by_row(
     values: Floats,
     base: Floats,
     log_dispersion: float,
-    shape: tuple[int, ...],
+    coef: Floats,
 ) -> Floats:
     """By (column, node), the gain in the log likelihood over a coefficient of 0."""
-    data, family, gains = problem.observed, FAMILIES[problem.family], np.zeros(shape)
-    nodes = np.append(_NODES, 0)[:, None]
+    data, family, gains = problem.observed, FAMILIES[problem.family], np.zeros(coef.shape)
+    nodes = np.pad(coef, ((0, 0), (0, 1))).T
     for start in range(0, len(rows), _CHUNK_CELLS):
         some = slice(start, start + _CHUNK_CELLS)
         own, firsts = rows[some], np.flatnonzero(np.diff(which[some], prepend=-1))
-        eta = base[some] + data.offset[own] + nodes * values[some]
+        eta = base[some] + data.offset[own] + nodes[:, which[some]] * values[some]
         logs = data.weights[own] * family.value(eta, data.y[own], data.extra[own], log_dispersion)
         gains[which[some][firsts]] += np.add.reduceat(logs[:-1] - logs[-1], firsts, axis=1).T
     return gains
@@ -159,13 +185,14 @@ def _by_risk_set(
     rows: Any,
     values: Floats,
     base: Floats,
-    shape: tuple[int, ...],
+    coef: Floats,
 ) -> Floats:
     """The same for Cox's likelihood, which needs every row. Further columns are left out."""
-    gains, ends = np.full(shape, np.nan), np.append(starts[1:], len(rows))
-    nodes = np.append(_NODES.clip(-60, 60), 0)[:, None]
+    gains, ends = np.full(coef.shape, np.nan), np.append(starts[1:], len(rows))
     for place in range(min(len(starts), _MOST_CELLS // 4 // len(eta))):
-        own, moved = slice(starts[place], ends[place]), np.tile(eta, (len(nodes), 1))
+        own, moved = slice(starts[place], ends[place]), np.tile(eta, (_NODES.size + 1, 1))
+        farthest = _MOST_SHIFT / np.abs(values[own]).max()
+        nodes = np.append(coef[place].clip(-farthest, farthest), 0)[:, None]
         moved[:, rows[own]] = base[own] + nodes * values[own]
         given = moved + problem.observed.offset, expansion.weights_of(problem)
         logs = problem.risk.log_likelihood(*given)  # type: ignore[union-attr]
