@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem
@@ -55,6 +56,14 @@ class Search:
         """The best few modes, as far as they could matter."""
         best = self.modes[:_MOST_RIVALS]
         return [mode for mode in best if mode.mass >= best[0].mass - RIVAL]
+
+    @functools.cached_property
+    def far(self) -> NDArray[np.intp]:
+        """The terms whose priors lie far from 0, so that no one quadratic can judge their flips."""
+        problem = self.landscape.problem
+        distance = np.bincount(problem.term_of_column, problem.precision * problem.prior_mean**2)
+        distance *= self.prior.movable & self.landscape.local
+        return np.argsort(-distance, kind="stable")[: min(np.sum(distance > _FAR), _MOST_FAR)]
 
     def explore(self) -> None:
         """From the least model and from the full one, and then by dependent sets."""
@@ -119,17 +128,12 @@ class Search:
         return matrix.blocks(self._dependence.sets.T % matrix.size).transpose(2, 0, 1)
 
     def _climb_to_far_slabs(self) -> None:
-        """Fit the terms whose priors lie far from 0, which no quadratic about 0 can judge."""
-        problem = self.landscape.problem
-        if not (self.landscape.local and self.modes):
-            return
-        distance = np.bincount(problem.term_of_column, problem.precision * problem.prior_mean**2)
-        distance *= self.prior.movable & ~self.modes[0].model
-        far = np.argsort(-distance, kind="stable")[: min(np.sum(distance > _FAR), _MOST_FAR)]
+        """Fit the best mode with each `far` term in, and with them all."""
+        far = self.far[~self.modes[0].model[self.far]] if self.modes else self.far[:0]
         for terms in [*far, *[far] * (far.size > 1)]:
             start = self.modes[0].model.copy()
             start[terms] = True
-            # The quadratic about such a model is as poor at 0, so a climb might undo it.
+            # It is kept as it is, since a climb would go by a quadratic and might undo it.
             if (here := self.climber(start := self.prior.closed(start)).at(start)) is not None:
                 here.gains[terms] = -np.inf
                 self._record(here)

@@ -2,10 +2,12 @@
 
 import copy
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
 import numpy as np
+from scipy import special
 
 from bvsjax.errors import listed
 from bvsjax.evidence import laplace
@@ -33,6 +35,8 @@ _LEAST_SLOTS, _MOST_DOUBT, _FEW_COLUMNS = 24, 8.0, 32
 _MOST_STRAIN, _MOST_SWEPT, _MOST_TRIED_SWEPT = 1e6, 256, 512
 # Chains are moved out of a mode that is worse than another by these log odds.
 _HOPELESS = 20.0
+# The modes' masses are rough, but not by this factor.
+_UNDERRATED = 10.0
 # Slow chains get hops even across a shallow valley, if this share of their draws would take one.
 _HEAVY_TRAFFIC = 0.1
 # With this many modes the chains are heated, until their log weights have about this deviation.
@@ -163,7 +167,7 @@ class Scout:
                 self._hopeless = short if short.log_odds > _HOPELESS else None
                 break
         found = found or agreement.outweighing(landscape, sample, *tops, self._tolerance)
-        if found is None:
+        if (found := found or self._unreached(sample)) is None:
             return Finding(None, doubt)
         model, terms = found
         sides = (("with", terms[model[terms]]), ("without", terms[~model[terms]]))
@@ -229,6 +233,17 @@ class Scout:
         ):
             widening = before.widening
         return self._shaped(Guidance(hops, size, widening, heat, dense), before, slow)
+
+    def _unreached(self, sample: Sample) -> tuple[Models, Any] | None:
+        """A mode on the side of a far slab that the draws all but lack, and that term."""
+        modes = self._search.modes
+        mass = special.softmax([mode.mass for mode in modes])
+        for term, side in itertools.product(self._search.far, (True, False)):
+            there = np.array([mode.model[term] == side for mode in modes])
+            drawn = sample.inclusion[term] if side else 1 - sample.inclusion[term]
+            if mass @ there > max(_UNDERRATED * drawn, 2 * self._tolerance):
+                return modes[there.argmax()].model, np.array([term])
+        return None
 
     def _shaped(self, guidance: Guidance, before: Guidance, slow: bool) -> Guidance:
         """A likelihood is far from normal where it says little about each coefficient."""

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -25,6 +26,7 @@ from bvsjax.model.prior.space import ModelSpace
 from bvsjax.runtime import hosts
 from bvsjax.runtime.chains import host_groups, runner
 from bvsjax.runtime.watch import Watch
+from bvsjax.search.scout import Scout
 from docs.generate import job_of
 from tests.helpers import assert_within_error, tiered
 
@@ -247,3 +249,42 @@ def test_a_stretch_finds_the_line_on_which_the_weights_peak():
     found = Stretch.fit(sizes, lambda tried: -50 * (tried.logs(sizes) + 0.1 - 0.01 * sizes) ** 2)
     np.testing.assert_allclose(found, [-0.1, 0.01, 100])
     assert Stretch.fit(sizes, lambda _: np.nan * sizes) == Stretch()
+
+
+# The family, the rows, the column's carriers and their events, and its prior mean and deviation.
+FAR = [
+    ("logistic", 60, 2, 0, -5, 0.3),
+    ("cox", 60, 5, 0, -3, 0.1),
+    ("poisson", 60, 20, 1, -3, 0.1),
+    ("poisson", 60, 20, 2, -5, 0.6),
+    ("probit", 300, 100, 2, -3, 0.1),
+]
+
+
+@pytest.mark.parametrize(
+    ("family", "rows", "carriers", "events", "mean", "scale"), tiered(FAR, FAR[:1], FAR[2:3])
+)
+def test_a_narrow_slab_far_from_0_is_reached(family, rows, carriers, events, mean, scale):
+    rng, places = np.random.default_rng(0), np.arange(rows)
+    X, spared = rng.normal(size=(rows, 4)), (places >= events) & (places < carriers)
+    X[:, 2] = places < carriers
+    prior = bvs.priors.FixedNormal([1, 1, scale, 1], mean=[0, 0, mean, 0])
+    options = {"family": family, "prior": prior}
+    if family == "cox":
+        y, options["censored"] = rng.exponential(np.exp(-X[:, 0])), spared
+    else:
+        y = rng.poisson(np.exp(1 + X[:, 0] / 2)) if family == "poisson" else rng.normal(X[:, 0]) > 0
+        y = np.where(places < carriers, ~spared, y)
+    post, exact = (bvs.fit(X, y, method=method, **options) for method in ("jump", "exact"))
+    assert exact.inclusion.iloc[2] > 0.3
+    assert_within_error(post.inclusion, exact.inclusion, post.inclusion_se, slack=0.005)
+
+
+def test_draws_that_lack_one_side_of_a_far_slab_are_contradicted():
+    places = np.arange(60)
+    X = np.column_stack([places < 2, np.sin(places)])
+    prior = bvs.priors.FixedNormal(0.3, mean=[-5, 0])
+    problem = job_of(X, places % 3 == 2, family="logistic", prior=prior).problem.unfolded()
+    (scout := Scout(problem, "ab", 0.005)).explore()
+    found = [scout._unreached(SimpleNamespace(inclusion=[share, 0.5])) for share in (0, 0.6, 1)]
+    assert [one and one[0][0] for one in found] == [True, None, False]
