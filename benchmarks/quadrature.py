@@ -291,7 +291,10 @@ class _Column:
         )
         inner = self._panels(marks, 1, order)
         log_weights = outer.log_weights[:, None] + inner.log_weights
-        logs = log_weights + self._log_joint(*self._probes[..., None], own, inner.nodes)
+        # A block with many events has a narrow ridge, which three probes would leave gaps in.
+        levels = grid.level[np.abs(grid.level - grid.centre[0]) <= 3 * grid.spread[0]]
+        probes = np.hstack([self._probes[..., 0], [levels, 0 * levels + grid.centre[1]]])
+        logs = log_weights + self._log_joint(*probes[..., None, None], own, inner.nodes)
         kept = np.any(logs > logs.max(axis=(1, 2), keepdims=True) - 13, axis=0)
         owner = np.nonzero(kept)[0]
         sums = sparse.csr_array(

@@ -82,7 +82,8 @@ def judge(case: Case, seed: int, max_time: float | None = None) -> dict[str, Any
         seconds, table = time.perf_counter() - began, compare(post, case)
     worst = table.loc[np.minimum(table.gap / MOST_GAP, table.z / MOST_ERRORS).idxmax()]
     note = f"{worst.check} {worst.of}: {worst.stated:.4f} ± {worst.se:.4f}, truly {worst.true:.4f}"
-    middling = table[np.abs(table.true - 0.5) < 0.49]
+    # What is computed without draws has no error to judge, and differs by rounding alone.
+    middling = table[(np.abs(table.true - 0.5) < 0.49) & (table.se > 0)]
     return {
         "state": "unconverged" if not post.converged else "WRONG" if worst.off else "converged",
         "note": "; ".join([note, *post.diagnostics.problems]),

@@ -82,6 +82,14 @@ def test_the_quadrature_agrees_with_importance_sampling(family, name):
         np.testing.assert_allclose(truth.limits(column, values)[0], below, **close)
 
 
+def test_the_quadrature_follows_a_narrow_ridge_as_the_intercept_moves():
+    shape = Shape("exact", "poisson", "normal", 64, 6)
+    case = catalogue.case(catalogue.Entry(7, 62, shape, "rare carriers"))
+    # From importance sampling of every model, with 40,000 draws each.
+    expected = [1, 0.5231, 0.5235, 0.3422, 0.4048, 0.3606]
+    np.testing.assert_allclose(case.inclusion, expected, rtol=0, atol=quadrature.ACCURACY)
+
+
 @pytest.mark.parametrize("coef", [1e-3, 0.5, 4, 100])
 def test_the_horseshoes_density_is_its_scale_mixture(coef):
     scales = np.exp(logs := np.linspace(-20, 20, 801))
