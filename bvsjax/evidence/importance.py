@@ -24,7 +24,9 @@ _CHUNK_ELEMENTS = 2**16
 # A proposal's degrees of freedom, and those of one that had to be fitted again.
 _FREEDOM, _WARY_FREEDOM = 16.0, 5.0
 # With so many pairs to draw, a model is first tried, and refitted if too few of its draws count.
-_LEAST_TUNED, _TRIAL, _TUNING, _TUNINGS, _GOOD = 64, 32, 384, 3, 0.7
+_LEAST_TUNED, _TRIAL, _TUNING, _TUNINGS, _GOOD = 64, 64, 384, 3, 0.7
+# The trial draws from further out, since a proposal's own draws seldom show a tail that it lacks.
+_TRIAL_FREEDOM, _TRIAL_SCALE = 3.0, 1.3
 _LOG_SIZES, _LOG_MIXING = np.arange(-16, 18, 0.02), np.arange(-60, 45, 0.05)
 
 
@@ -75,8 +77,8 @@ class Weigher:
             root[:, -1, -1] = np.fmax(fits.dispersion_bend, LOG_DISPERSION_SCALE**-2) ** -0.5
         draw = functools.partial(self._draw, columns, centre, root, freedom, rng)
         if (tried := np.flatnonzero((pairs >= _LEAST_TUNED) & sound)).size:
-            logs = draw(tried.repeat(_TRIAL))[1].reshape(tried.size, -1)
-            for model in tried[~(_efficiency(logs) > _GOOD)]:
+            efficiency = self._try(columns[tried], centre[tried], root[tried], rng)
+            for model in tried[~(efficiency > _GOOD)]:
                 freedom[model] = _WARY_FREEDOM
                 for _ in range(_TUNINGS):
                     centre[model], root[model] = _matched(
@@ -96,6 +98,21 @@ class Weigher:
             top + np.log(mean), variance, fits.log_evidence, *faults, points, ratios.ravel()
         )
 
+    def _try(
+        self, columns: Indices, centre: Floats, root: Floats, rng: np.random.Generator
+    ) -> Floats:
+        """The share of each model's draws that would count, under the usual proposal."""
+        (count, size), owner = centre.shape, np.arange(len(centre)).repeat(_TRIAL)
+        freedom = np.full(count, _TRIAL_FREEDOM)
+        points, logs = self._draw(columns, centre, _TRIAL_SCALE * root, freedom, rng, owner)
+        gaps = points.reshape(count, -1, size) - centre[:, None]
+        squares = np.sum((gaps @ np.linalg.pinv(root).transpose(0, 2, 1)) ** 2, axis=2)
+        usual = _log_student(squares, _FREEDOM, size)
+        usual -= _log_student(squares / _TRIAL_SCALE**2, _TRIAL_FREEDOM, size)
+        logs = logs.reshape(count, -1)
+        sums = [special.logsumexp(part, axis=1) for part in (logs, 2 * logs - usual, usual)]
+        return np.exp(2 * sums[0] - sums[1] - sums[2])
+
     def _draw(
         self,
         columns: Indices,
@@ -110,7 +127,7 @@ class Weigher:
         unit = rng.standard_normal((owner.size, size)) * np.sqrt(own / rng.chisquare(own))[:, None]
         scale = special.gammaln((freedom + size) / 2) - special.gammaln(freedom / 2)
         scale -= size / 2 * np.log(np.pi * freedom) + np.linalg.slogdet(root)[1]
-        density = scale[owner] - (own + size) / 2 * np.log1p(np.sum(unit**2, axis=1) / own)
+        density = scale[owner] + _log_student(np.sum(unit**2, axis=1), own, size)
         gap = (root[owner] @ unit[..., None])[..., 0]
         points = np.stack([centre[owner] + gap, centre[owner] - gap], axis=1).reshape(-1, size)
         owner = owner.repeat(2)
@@ -185,9 +202,9 @@ class Weigher:
         )
 
 
-def _efficiency(logs: Floats) -> Floats:
-    """The share of each row's draws that count."""
-    return 1 / np.sum(special.softmax(logs, axis=1) ** 2, axis=1) / logs.shape[1]
+def _log_student(squares: Floats, freedom: Floats | float, size: int) -> Floats:
+    """Up to a constant, at points with these squared lengths."""
+    return -(freedom + size) / 2 * np.log1p(squares / freedom)
 
 
 def _matched(points: Floats, logs: Floats, root: Floats) -> tuple[Floats, Floats]:

@@ -23,7 +23,7 @@ from bvsjax.search.threads import sparing_threads
 _BATCH_VALUES, _BATCH_ROWS, _BATCHES_A_BLOCK = 2**18, 2**21, 32
 # Pairs of draws: for every model, for each of the leading ones at least, and to share by mass.
 _LEAST_PAIRS, _LEADING, _LEADING_PAIRS, _FIRST_PAIRS, _MOST_PAIRS = 4, 16, 64, 2**12, 2**20
-_ROW_BUDGET = 2**26
+_ROW_BUDGET, _UNTRIED_MASS = 2**26, 3e-4
 # Weights fail if too few of them count, or if their tail is heavy and reaches far.
 _LEAST_EFFICIENCY, _MOST_SHAPE, _FAR = 0.1, 0.6, 30.0
 
@@ -175,6 +175,9 @@ def _allocate(found: Weights, log_prior: Floats, total: int) -> Indices:
     best = np.argmax(np.where(found.rough > -np.inf, found.log_evidence + log_prior, -np.inf))
     shift = found.log_evidence[best] - found.rough[best] if found.rough[best] > -np.inf else 0
     mass = special.softmax(np.maximum(found.log_evidence, found.rough + shift) + log_prior)
-    wanted, leading = np.ceil(total * mass).astype(np.intp), np.argsort(-mass)[:_LEADING]
+    wanted, order = np.ceil(total * mass).astype(np.intp), np.argsort(-mass)
+    # A few draws usually understate a skewed model, and many such models add up to a bias.
+    needed = 1 + np.searchsorted(np.cumsum(mass[order]), 1 - _UNTRIED_MASS)
+    leading = order[: max(min(needed, total // _LEADING_PAIRS), _LEADING)]
     wanted[leading] = np.maximum(wanted[leading], _LEADING_PAIRS * (mass[leading] > 1e-6))
     return wanted

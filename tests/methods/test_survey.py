@@ -115,6 +115,15 @@ def test_every_kind_of_number_is_found_wrong_under_another_prior():
     assert set(checks.check[checks.off]) == set(trust.CHECKS)
 
 
+def test_an_enumerations_errors_allow_for_skewed_models_of_little_mass():
+    shape = Shape("exact", "exponential", "normal", 64, 6, grouped=True, factors=True, shared=False)
+    case = catalogue.case(catalogue.Entry(7, 211, shape, "rare carriers"))
+    fits = [bvs.fit(**case.arguments, method="exact", seed=seed) for seed in range(4)]
+    gaps = np.mean([post.inclusion - case.inclusion for post in fits], axis=0)
+    errors = np.mean([post.inclusion_se for post in fits], axis=0) / np.sqrt(len(fits))
+    assert np.all(np.abs(gaps) < 4 * np.hypot(errors, case.error))
+
+
 def test_the_first_problems_are_a_fair_sample():
     shapes = [catalogue.entry(0, number).shape for number in range(1000)]
     every, first = (collections.Counter(s.method for s in shapes[:n]) for n in (1000, 100))
