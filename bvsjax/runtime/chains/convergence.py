@@ -92,7 +92,8 @@ def assess(
     size_distribution = average("size")
     parameters = [name for name in _PARAMETERS if all(name in batch for batch in batches)]
     sums, variance, unit = _monitored(batches, average, parameters)
-    mean = sums.sum(axis=(0, 1)) / weights.sum()
+    # Both are added up in the same order, so that a term in every draw gets exactly 1.
+    mean = sums.sum(axis=(0, 1)) / weights.cumsum()[-1]
     num_terms, num_chains = size_distribution.size - 1, replicates.num_chains
     floor = _VARIANCE_FLOOR * np.ones_like(variance)
     coefs = slice(num_terms + 1, variance.size - len(parameters))
