@@ -20,7 +20,7 @@ FORMS = IndependentKernel.form, ColumnwiseKernel.form
 _DEAREST_STEP, _DEAREST_DENSE_STEP = 1e-3, 3e-4
 # A form is given up after this many seconds of one core, and so many times its forecast. For
 # independent draws the seconds are those of compiling, since a heavy weight only sets them back.
-_LEAST_PATIENCE, _COMPILING, _OVERRUN = 8.0, 20.0, 3.0
+_LEAST_PATIENCE, _OVERRUN, _COMPILING, _SETBACK = 8.0, 3.0, 20.0, 8.0
 _COLUMNWISE_STEPS = 1e5
 
 
@@ -75,5 +75,5 @@ def _independent(
     if kernel is None or None in plans:
         return None
     plan = Plan(*plans[0])
-    patience = _COMPILING + _OVERRUN * plan.run_seconds
+    patience = _COMPILING + _SETBACK * plan.run_seconds
     return dataclasses.replace(kernel, plan=plan, patience=patience)

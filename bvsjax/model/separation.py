@@ -87,8 +87,9 @@ def rays(problem: Problem, model: Models, most: int) -> Floats:
             )
             ray[0] *= FAMILIES[family].intercept
     parts = [borders(family, rows, rows.X[:, some]) for some in column_chunks(rows.X)]
+    usable = ~problem.to_columns(problem.space.barred())  # as padding is level both ways
     for sign, low, high in zip((1, -1), *np.concatenate(parts, axis=-1), strict=True):
-        for column in np.flatnonzero(low >= high - TIED)[:most]:
+        for column in np.flatnonzero(usable & (low >= high - TIED))[:most]:
             found.append(ray := np.zeros(1 + low.size))
             ray[0], ray[1 + column] = -(low + high)[column] / 2, sign
     every = np.reshape(found, (len(found), 1 + problem.num_columns))

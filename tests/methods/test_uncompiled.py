@@ -86,7 +86,9 @@ HARD = [
 
 @pytest.mark.parametrize(
     ("form", "family", "slab", "kind"),
-    tiered([*ORDINARY, *HARD], quick=[ORDINARY[6], HARD[3]], slow=[ORDINARY[7], HARD[7]]),
+    tiered(
+        [*ORDINARY, *HARD], quick=[ORDINARY[6], ORDINARY[9], HARD[3]], slow=[ORDINARY[7], HARD[7]]
+    ),
 )
 def test_probabilities_sets_and_intervals_agree_with_quadrature(only, form, family, slab, kind):
     only(form)
@@ -156,7 +158,7 @@ def test_a_form_that_runs_out_of_patience_hands_over_to_the_next(monkeypatch):
     monkeypatch.setattr(sampling, "run", spy)
     monkeypatch.setattr(uncompiled, "_DEAREST_DENSE_STEP", 1.0)
     monkeypatch.setattr(sampling.Jump, "_chosen", last_resort)
-    for name in ("_LEAST_PATIENCE", "_COMPILING", "_OVERRUN", "_COLUMNWISE_STEPS"):
+    for name in ("_LEAST_PATIENCE", "_COMPILING", "_OVERRUN", "_SETBACK", "_COLUMNWISE_STEPS"):
         monkeypatch.setattr(uncompiled, name, 1e-9)
     with pytest.raises(StopAsyncIteration):
         pima(tolerance=1e-5)

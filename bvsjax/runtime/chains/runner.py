@@ -377,7 +377,9 @@ class Runner:
             return "step_cap"
         error, length = float(assessment.inclusion.se.max()), self.window.batch_length
         needed = self.used * (error / self._settings.tolerance) ** 2
-        if self._patience is not None and needed > _HOPELESS * self._limit:
+        # Where draws are independent one heavy weight can make the error, which then falls as 1/n.
+        least = needed if self._first_window else np.sqrt(needed * self.used)
+        if self._patience is not None and least > _HOPELESS * self._limit:
             return "step_cap"
         batches = max(np.ceil((needed - self.used) / length), 1)
         self._expected = int(min(self.used + batches * length, self._limit))

@@ -12,7 +12,7 @@ from bvsjax.model.prior.space import Models
 from bvsjax.model.sufficient import Floats
 
 # No model counts for more in a fit than the heaviest so many do.
-_HEAVIEST, _MOST_KEPT = 96, 4096
+_HEAVIEST, _MOST_KEPT = 96, 16384
 
 
 class Pool:

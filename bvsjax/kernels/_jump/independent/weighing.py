@@ -74,7 +74,9 @@ class Proposal:
             np.vstack([stream.random((candidates, width)) for stream in streams])
         )
         log_weight = ((rough := self.log_rough(models)) - log_chance).reshape(count, candidates)
-        which, chance = _picked(log_weight, np.array([s.random() for s in streams]), tests)
+        # The approximation is worst for the models that are stretched most, so they get more tests.
+        need = log_weight + self.stretch.gain(self.sizes(models)).reshape(count, candidates)
+        which, chance = _picked(need, np.array([s.random() for s in streams]), tests)
         true, *drawn = self.test(
             tested := models[which],
             np.vstack([stream.standard_normal(shape) for stream in streams]),
