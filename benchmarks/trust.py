@@ -164,7 +164,7 @@ def _parser() -> argparse.ArgumentParser:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("numbers", nargs="*", type=int, help="only these problems")
-    for name, default in (("seed", 9), ("count", 1000), ("jobs", 2)):
+    for name, default in (("seed", 10), ("count", 1000), ("jobs", 2)):
         parser.add_argument(f"--{name}", type=int, default=default)
     parser.add_argument("--max-time", type=float, default=60, help="of each fit, in seconds")
     for name in _FILTERS:

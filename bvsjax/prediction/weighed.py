@@ -14,6 +14,7 @@ from bvsjax.runtime.weighing import Weighing, doubt_weights
 
 _DRAWING, _ONE_MODEL = 2**20, 2**20 + 1  # stages that no enumeration reaches
 _PAIRS_FOR_ONE, _NEGLIGIBLE = 2**11, 1e-12
+_MOST_TIMES, _MOST_VALUES = 8, 2**24
 
 
 class Averaged(NamedTuple):
@@ -29,6 +30,34 @@ def average(weighing: Weighing, problem: Problem, models: Models, mass: Floats) 
     """Each model has draws in proportion to its mass, which are then resampled to equal weights."""
     rng, width = np.random.default_rng([weighing.seed, 2**32 + 6]), weighing.problem.num_columns
     total, exact = weighing.affordable(num_draws(problem) // 2), problem.zellner is not None
+    values, weights, included, moments = _weighted(weighing, models, mass, total, rng)
+    # Uneven weights would leave the ends of an interval to a few draws, so more are made.
+    times = int(np.clip(np.nan_to_num(len(weights) * weights @ weights), 1, _MOST_TIMES))
+    if (more := min(weighing.affordable(times * total), _MOST_VALUES // (2 * width))) > total:
+        values, weights, included, moments = _weighted(weighing, models, mass, more, rng)
+
+    mean = moments[0] if exact else weights @ values
+    variance = moments[1] - mean**2 if exact else weights @ (values - mean) ** 2
+    sd, count, unit = np.sqrt(np.maximum(variance, 0)), problem.num_columns, problem.coef_unit
+    kept = rng.permutation(systematic(weights, min(len(weights), 2 * total)))
+    values, family = values[kept], FAMILIES[problem.family]
+    draws = Draws(
+        included=included[kept],
+        coef=values[:, :count] * unit,
+        sigma=np.exp(values[:, -1] / 2),
+        columns=np.arange(count),
+        level=values[:, width] * family.intercept,
+        flat=values[:, count:width] if width > count else None,
+    )
+    se = sd * np.sqrt(weights @ weights) * (not exact)
+    return Averaged(mean[:count] * unit, sd[:count] * unit, se[:count] * unit, draws)
+
+
+def _weighted(
+    weighing: Weighing, models: Models, mass: Floats, total: int, rng: np.random.Generator
+) -> tuple[Floats, Floats, Models, Floats]:
+    """So many pairs of draws, their weights and models, and any moments that are known exactly."""
+    width, exact = weighing.problem.num_columns, weighing.problem.zellner is not None
     pairs = np.diff(np.floor(np.cumsum(mass) * total + rng.random()), prepend=0).astype(np.intp)
     used = (pairs > 0) | (exact & (mass > _NEGLIGIBLE))
     models, mass, pairs = models[used], mass[used], pairs[used]
@@ -48,23 +77,7 @@ def average(weighing: Weighing, problem: Problem, models: Models, mass: Floats) 
             mean, variance = found.moments
             for whole, part in zip(moments, (mean, variance + mean**2), strict=True):
                 whole += np.bincount(places.ravel(), (mass[rows, None] * part).ravel(), width + 2)
-
-    weights /= weights.sum()
-    mean = moments[0] if exact else weights @ values
-    variance = moments[1] - mean**2 if exact else weights @ (values - mean) ** 2
-    sd, count, unit = np.sqrt(np.maximum(variance, 0)), problem.num_columns, problem.coef_unit
-    kept = rng.permutation(systematic(weights, len(weights)))
-    values, family = values[kept], FAMILIES[problem.family]
-    draws = Draws(
-        included=models[owner[kept]],
-        coef=values[:, :count] * unit,
-        sigma=np.exp(values[:, -1] / 2),
-        columns=np.arange(count),
-        level=values[:, width] * family.intercept,
-        flat=values[:, count:width] if width > count else None,
-    )
-    se = sd * np.sqrt(weights @ weights) * (not exact)
-    return Averaged(mean[:count] * unit, sd[:count] * unit, se[:count] * unit, draws)
+    return values, weights / weights.sum(), models[owner], moments
 
 
 def log_evidence(weighing: Weighing, model: Models) -> tuple[Estimate, str | None]:

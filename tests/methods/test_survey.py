@@ -124,6 +124,14 @@ def test_an_enumerations_errors_allow_for_skewed_models_of_little_mass():
     assert np.all(np.abs(gaps) < 4 * np.hypot(errors, case.error))
 
 
+@pytest.mark.slow
+def test_an_enumerations_intervals_are_right_though_its_weights_are_uneven():
+    shape = Shape("exact", "probit", "fixed", 64, 6, "float32", factors=True)
+    case = catalogue.case(catalogue.Entry(9, 379, shape, "separation"))
+    found = trust.judge(case, 379)
+    assert (found["method"], found["state"]) == ("exact", "converged"), found["note"]
+
+
 def test_the_first_problems_are_a_fair_sample():
     shapes = [catalogue.entry(0, number).shape for number in range(1000)]
     every, first = (collections.Counter(s.method for s in shapes[:n]) for n in (1000, 100))
