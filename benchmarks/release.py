@@ -66,13 +66,17 @@ def table(name: str) -> Path:
     return SHARED / "data" / f"{name}.csv.gz"
 
 
+def import_seconds(folder: Path) -> float:
+    return min(seconds(COMMANDS["import"][0], str(folder)) for _ in range(5))
+
+
 def described(found: dict[str, Any]) -> str:
     state = "converged" if found["converged"] else f"not converged ({found['by']})"
     return f"{found['wall']:.1f} s and {found['cpu']:.0f} core-s, {state}"
 
 
 def whole(release: Path) -> list[bool]:
-    met, imported = [], min(seconds(COMMANDS["import"][0]) for _ in range(5))
+    met, imported = [], import_seconds(release)
     for name, options, measure, target in (
         ("ames", "", "wall", 10),
         ("tecator", "prior=GPrior()", "cpu", 5),
@@ -132,7 +136,7 @@ def golub(_: Path) -> list[bool]:
 
 def spectra(folder: Path) -> list[bool]:
     """Heavy tails on 401 wavelengths. The table is `gasoline`, from R's package pls."""
-    file, imported = folder / "gasoline.csv", min(seconds(COMMANDS["import"][0]) for _ in range(5))
+    file, imported = folder / "gasoline.csv", import_seconds(folder)
     write = f"with(pls::gasoline, write.csv(cbind(y = octane, NIR), '{file}', row.names = FALSE))"
     if not shutil.which("Rscript") or subprocess.run(["Rscript", "-e", write]).returncode:
         print("skipped spectra: install R and its package pls")
