@@ -1,17 +1,25 @@
-"""The few operations that differ between NumPy and JAX, for code that runs under either.
+"""The types of arrays, and the few operations that differ between NumPy and JAX.
 
 Compiling takes seconds, so small problems run the same arithmetic in NumPy.
 """
 
 import functools
 import operator
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from numpy.typing import NDArray
 
 from bvsjax.numerics import elementary, special
+
+Floats: TypeAlias = NDArray[np.float64]
+Indices: TypeAlias = NDArray[np.intp]
+Marks: TypeAlias = NDArray[np.bool_]
+Numeric: TypeAlias = np.ndarray | jax.Array  # for code that runs under NumPy or JAX
+SameArray = TypeVar("SameArray", np.ndarray, jax.Array)  # returned as the kind that was given
 
 
 def on_host(array: Any) -> bool:
