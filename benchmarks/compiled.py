@@ -124,7 +124,7 @@ def of_sampler(target: Target, name: str, chains: int, devices: int) -> Iterator
     method = choice.choose(choice.resolve(SAMPLERS[name].get("method", "auto")), job)
     kernel = method._build(job.problem.dense(), target.dtype)
     scout = Scout(job.problem, job.design.terms, job.settings.tolerance, method._any_form)
-    guidance, usual = scout.explore(), getattr(kernel, "slots", None)
+    guidance, usual = scout.explore(), kernel.abilities.slots
     kernel = ensemble.guided(kernel, guidance, usual and scout.slots(usual)[0])
     mesh = Mesh(np.array(target.devices[:devices]), (block.AXIS,))
     programs = Programs(kernel, Like.of(kernel), mesh, False, chains, chains)

@@ -23,8 +23,8 @@ from bvsjax.methods.method import Job, Outcome
 from bvsjax.model.expansion import weights_of
 from bvsjax.model.problem import Rows
 from bvsjax.model.sufficient import is_constant
+from bvsjax.numerics.workers import sparing_threads
 from bvsjax.search.modes import Search
-from bvsjax.search.threads import sparing_threads
 
 # A larger model would make the comparison cost more than a little.
 _MOST_COLUMNS = 1500

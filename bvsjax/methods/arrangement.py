@@ -16,7 +16,7 @@ from bvsjax.model.prior.slabs import Sparing
 from bvsjax.model.prior.space import ModelSpace
 from bvsjax.model.problem import Fixed, Problem
 from bvsjax.model.sufficient import Floats
-from bvsjax.numerics.shapes import rounded_up
+from bvsjax.numerics.compiling import rounded_up
 from bvsjax.runtime.chains.convergence import Estimates
 from bvsjax.runtime.chains.run import Run
 from bvsjax.search.dependence import Dependence

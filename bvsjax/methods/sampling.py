@@ -270,7 +270,7 @@ class Jump(_General):
         yield self._chosen(problem, hardware, settings, watch)
 
     def _describe(self, kernel: Any, state: Any) -> str:
-        return getattr(kernel, "details", self._details)
+        return uncompiled.DETAILS.get(kernel.abilities.form, self._details)
 
     @property
     def _any_form(self) -> bool:
@@ -312,7 +312,7 @@ class ODA(Drawing):
 
     def _forms(self, problem: Problem, dtype: np.dtype[Any]) -> Iterator[Form]:
         kernel: Any = self._build(problem, dtype)
-        yield Form(kernel, oda_forms.WORTH.get(getattr(kernel, "form", ""), 1))
+        yield Form(kernel, oda_forms.WORTH.get(kernel.form, 1))
         small = (
             problem.family == "gaussian" and problem.num_columns <= oda_forms.MOST_TRIED_COLLAPSED
         )

@@ -7,14 +7,18 @@ from bvsjax.kernels._jump.columnwise.kernel import ColumnwiseKernel
 from bvsjax.kernels._jump.independent.kernel import IndependentKernel, Plan
 from bvsjax.model.prior.slabs import ExponentialMixture
 from bvsjax.model.problem import Problem
+from bvsjax.numerics.workers import sparing_threads
 from bvsjax.runtime import hosts
 from bvsjax.runtime.hardware import Hardware
 from bvsjax.runtime.settings import Settings
 from bvsjax.runtime.watch import Watch
 from bvsjax.search.scout import Scout
-from bvsjax.search.threads import sparing_threads
 
-FORMS = IndependentKernel.form, ColumnwiseKernel.form
+DETAILS = {
+    IndependentKernel.form: "weighted independent draws from a Laplace approximation",
+    ColumnwiseKernel.form: "each term redrawn on its own rows",
+}
+FORMS = tuple(DETAILS)
 
 # The most seconds that a columnwise step may take, if the design is sparse and if it is not.
 _DEAREST_STEP, _DEAREST_DENSE_STEP = 1e-3, 3e-4
@@ -67,9 +71,8 @@ def _independent(
     level = guidance.skewed or (guidance.rays is not None and len(guidance.rays))
     if peaks[1].size and (not level or isinstance(mixture, ExponentialMixture)):
         watch.begin("Tuning", 1)
-        threads = 1 if settings.in_lane else hosts.cores()
         with sparing_threads(problem.num_columns):
-            kernel = IndependentKernel.build(problem, peaks, seed, settings.tolerance, threads)
+            kernel = IndependentKernel.build(problem, peaks, seed, settings.tolerance)
     # Each process has a pilot of its own, and they must keep in step.
     plans = watch.hosts.gather(kernel and tuple(kernel.plan))
     if kernel is None or None in plans:

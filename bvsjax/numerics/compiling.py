@@ -1,4 +1,4 @@
-"""How code is to be compiled: for an accelerator, in haste, or not at all."""
+"""How code is to be compiled: for an accelerator, in haste, for shared shapes, or not at all."""
 
 import contextlib
 import functools
@@ -64,3 +64,12 @@ def _hasty_options() -> dict[str, Any]:
 def unrolled(turns: int) -> bool:
     """Whether a loop should be written out, so that its turns can share launches."""
     return streamlined.value and turns <= _MOST_UNROLLED
+
+
+def rounded_up(count: int, least: int = 8) -> int:
+    """Round a size up to one of a few, so that like problems share their compiled code.
+
+    It becomes a multiple of an eighth of the power of 2 below it, or of `least` if that is greater.
+    """
+    step = max(least, 1 << max(count.bit_length() - 4, 0))
+    return -(-count // step) * step

@@ -11,8 +11,8 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from bvsjax.numerics.batching import batch_last, greatest
+from bvsjax.numerics.compiling import rounded_up
 from bvsjax.numerics.elementary import dot
-from bvsjax.numerics.shapes import rounded_up
 
 _PIECE, _PIECES_A_TURN = 8, 64
 

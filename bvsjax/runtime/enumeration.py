@@ -1,9 +1,9 @@
 """Run the blocks of an enumeration over the cores and devices."""
 
 import collections
-import contextlib
+import functools
 import itertools
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,9 +13,9 @@ from bvsjax.exact.engines import DeviceEngine, HostEngine
 from bvsjax.exact.expected import ExpectedPlan
 from bvsjax.exact.plan import Plan
 from bvsjax.exact.tally import Cutoffs, Part, Tally
+from bvsjax.numerics import workers
 from bvsjax.runtime import hosts
 from bvsjax.runtime.hardware import Hardware
-from bvsjax.runtime.hosts import cores
 from bvsjax.runtime.identity import digest
 from bvsjax.runtime.watch import Watch
 
@@ -69,17 +69,12 @@ def enumerate_models(
     def halted() -> bool:
         return bool(watch.halt) and tally.log_mass > -np.inf and done > before
 
-    with contextlib.ExitStack() as stack:
-        # A thread for each engine, as an engine reuses its buffers.
-        threads = [ThreadPoolExecutor(1) for _ in engines]
-        for thread in threads:
-            stack.callback(thread.shutdown, cancel_futures=True)
+    with workers.pool(engines) as start:  # an engine reuses its buffers, so no two blocks share one
         while not halted() and (turn := list(itertools.islice(blocks, watch.hosts.count))):
             number, future = turn[0][0] // watch.hosts.count, None
             cutoffs = queued.pop(0) if queued else tally.cutoffs(split.num_heads, skip)
             for block in turn[watch.hosts.index :][:1]:
-                lane = number % len(engines)
-                future = threads[lane].submit(work.run, block[0], block[1], cutoffs, engines[lane])
+                future = start(functools.partial(work.run, *block, cutoffs))
             pending.append(_Turn(cutoffs, future))
             collect(min(number, _QUEUED * len(engines)))
         collect(0)
@@ -104,13 +99,16 @@ def _compiles(plan: AnyPlan, skip: bool) -> bool:
 def _engines(plan: AnyPlan | DevicePlan, hardware: Hardware, skip: bool) -> list[Any]:
     devices, dtype = hardware.devices, hardware.dtype
     if not isinstance(plan, DevicePlan) and not _compiles(plan, skip):
-        return [HostEngine(plan.tail, dtype) for _ in range(min(cores(), _MOST_HOST_THREADS))]
+        return [
+            HostEngine(plan.tail, dtype)
+            for _ in range(min(workers.available(), _MOST_HOST_THREADS))
+        ]
     hosts.check_compiling(devices, dtype)
     # On an accelerator, one thread prepares a block while the other's runs.
     if isinstance(plan, DevicePlan):
         return [Reducer(plan.shared, dtype, device) for device in devices] * 2
     if hosts.is_cpu(devices[0]):
-        each, shape = max(cores() // len(devices), 1), (plan.groups, plan.width)
+        each, shape = max(workers.available() // len(devices), 1), (plan.groups, plan.width)
     else:
         each, shape = 2, (1, plan.groups * plan.width)
     return [DeviceEngine(plan.tail, dtype, device, *shape) for device in devices * each]

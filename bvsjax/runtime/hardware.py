@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from bvsjax.errors import check_choice
-from bvsjax.runtime.hosts import Devices, check_precision, cores, resolve_devices
+from bvsjax.numerics.workers import cores
+from bvsjax.runtime.hosts import Devices, check_precision, resolve_devices
 
 
 @dataclasses.dataclass(frozen=True)

@@ -128,12 +128,5 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(before=_before_fork)
 
 
-def cores() -> int:
-    """How many cores this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
 def _as_list(devices: Devices) -> list[Any]:
     return list(devices) if isinstance(devices, list | tuple) else [devices]

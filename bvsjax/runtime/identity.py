@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from bvsjax.kernels._shared.contract import source_of
+from bvsjax.kernels._shared.abilities import abilities_of
 from bvsjax.model.prior.custom import CustomPrior
 from bvsjax.model.problem import OPTIONAL
 from bvsjax.model.sparse import SparseColumns
@@ -19,7 +19,7 @@ Identity = dict[str, str]  # whatever decides a job's result, by the name that a
 
 def of_kernel(kernel: Any) -> Identity:
     """One of ours is known by its problem and the call that built it, never by what it holds."""
-    if (source := source_of(kernel)) is None:
+    if (source := abilities_of(kernel).source) is None:
         return by_contents(kernel)
     problem, data = source.problem, source.problem.data
     space = jax.tree.map(np.asarray, problem.space)

@@ -1,7 +1,7 @@
 """Run many small jobs side by side, on programs that are compiled once."""
 
+import functools
 import itertools
-import queue
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -10,11 +10,10 @@ from typing import Any, TypeVar
 
 import jax
 
-from bvsjax.numerics import compiling
+from bvsjax.numerics import compiling, workers
 from bvsjax.runtime import hosts
 from bvsjax.runtime.hardware import Hardware
 from bvsjax.runtime.watch import Watch
-from bvsjax.search.threads import sparing_threads
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -42,32 +41,26 @@ def in_lanes(
     hardware: Hardware,
     watch: Watch,
 ) -> Iterator[tuple[Item, Result]]:
-    """In the order that they finish. Each frees its lane for the next, unless the watch has halted.
+    """Yield each item with its result as it finishes. No more begin once the watch has halted.
 
     A CPU has a lane for each core. An accelerator has two, so that it works while the host judges.
     """
     devices, waiting = hardware.devices, iter(items)
-    count = max(hosts.cores(), len(devices)) if hosts.is_cpu(devices[0]) else 2 * len(devices)
-    free: queue.SimpleQueue[Hardware] = queue.SimpleQueue()
-    for device in itertools.islice(itertools.cycle(devices), count):
-        free.put(Hardware([device], hardware.dtype))
+    count = max(workers.cores(), len(devices)) if hosts.is_cpu(devices[0]) else 2 * len(devices)
+    lanes = [Hardware([devices[k % len(devices)]], hardware.dtype) for k in range(count)]
 
-    def run(item: Item) -> tuple[Item, Result]:
-        lane = free.get()
-        try:
-            return item, work(item, lane)
-        finally:
-            free.put(lane)
+    def run(item: Item, lane: Hardware) -> tuple[Item, Result]:
+        return item, work(item, lane)
 
     with (
         warnings.catch_warnings(),  # libraries that change the filters in threads can leave them so
         compiling.keeping(_Programs(compiling.present())),
-        sparing_threads(0),
-        futures.ThreadPoolExecutor(count) as pool,
+        workers.sparing_threads(0),
+        workers.pool(lanes) as start,
     ):
-        running = {pool.submit(run, item) for item in itertools.islice(waiting, count)}
+        running = {start(functools.partial(run, item)) for item in itertools.islice(waiting, count)}
         while running:
             done, running = futures.wait(running, return_when=futures.FIRST_COMPLETED)
             more = itertools.islice(waiting, 0 if watch.halt else len(done))
-            running |= {pool.submit(run, item) for item in more}
+            running |= {start(functools.partial(run, item)) for item in more}
             yield from (future.result() for future in done)

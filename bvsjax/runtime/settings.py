@@ -18,7 +18,7 @@ class Settings:
     tolerance: float = 0.005
     max_time: float | None = None
     progress: bool | None = None
-    in_lane: bool = False  # one of many jobs, with one core, and with shapes that the others share
+    in_lane: bool = False  # it is one of many jobs, which should be short and share their shapes
 
     def __post_init__(self) -> None:
         for name, least in (("num_chains", 1), ("num_warmup", 0), ("num_samples", 1)):

@@ -3,7 +3,6 @@
 import functools
 import itertools
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +13,8 @@ from bvsjax.model.bordered import Indices
 from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem
 from bvsjax.model.sufficient import Floats
-from bvsjax.numerics import pareto
-from bvsjax.runtime.hosts import cores
+from bvsjax.numerics import pareto, workers
 from bvsjax.runtime.watch import Watch
-from bvsjax.search.threads import sparing_threads
 
 # A batch holds about so many values of the design, and evaluates about so many rows' likelihoods.
 _BATCH_VALUES, _BATCH_ROWS, _BATCHES_A_BLOCK = 2**18, 2**21, 32
@@ -147,8 +144,8 @@ class Weighing:
             rng = np.random.default_rng([self.seed, 2**32 + 5, stage, rows[0]])
             return self._weigher(self._columns(models[rows]), pairs[rows], rng)
 
-        with sparing_threads(0), ThreadPoolExecutor(cores()) as pool:
-            return list(pool.map(weigh, block))
+        with workers.sparing_threads(0):
+            return workers.each(weigh, block)
 
 
 def errors(marks: Models, mass: Floats, variance: Floats) -> Floats:

@@ -20,11 +20,11 @@ from bvsjax.model import expansion, separation
 from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem
 from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.workers import sparing_threads
 from bvsjax.search import agreement, hopping
 from bvsjax.search.agreement import Finding, Sample
 from bvsjax.search.dependence import Dependence
 from bvsjax.search.modes import RIVAL, Mode, Search
-from bvsjax.search.threads import sparing_threads
 
 # An effect is large if it needs a precision below this.
 _WIDE = 0.03

@@ -7,10 +7,10 @@ import numpy as np
 from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem
 from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.workers import sparing_threads
 from bvsjax.search.dependence import Dependence
 from bvsjax.search.landscape import Landscape
 from bvsjax.search.modes import RIVAL, Search
-from bvsjax.search.threads import sparing_threads
 
 _LEAST_WIDTH = 12
 # The log odds against a flip: at every good mode to settle a term, and among the draws to keep it.

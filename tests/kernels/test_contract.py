@@ -170,13 +170,16 @@ def lowered_block(kernel, platform):
     """In an accelerator's layout."""
     mesh, key = Mesh(np.array(jax.devices()[:1]), (block.AXIS,)), np.zeros(2, np.uint32)
     chain = np.arange(8, dtype=np.uint32)
-    start = block.start.trace(kernel, key, chain, chain, mesh=mesh)
+    start = block.start.trace(
+        kernel, key, chain, chain, mesh=mesh, reseeds=kernel.abilities.reseeds
+    )
     state = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), start.out_info)
     _, draw, sums = jax.eval_shape(block.describe, kernel, key)
     kept = {name: np.zeros((3, 8, *like.shape), like.dtype) for name, like in draw.items()}
     sums = {name: np.zeros((8, *like.shape), like.dtype) for name, like in sums.items()}
     schedule = block.Schedule(np.zeros(block.RUN, np.uint32), np.zeros(block.RUN, np.int32))
-    advance = block.advance.trace(kernel, key, chain, state, kept, sums, schedule, mesh=mesh)
+    layout = {"mesh": mesh, "axis": -1 if kernel.abilities.chains_last else 0}
+    advance = block.advance.trace(kernel, key, chain, state, kept, sums, schedule, **layout)
     return "".join(
         part.lower(lowering_platforms=(platform,)).as_text() for part in (start, advance)
     )

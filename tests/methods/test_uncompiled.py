@@ -23,8 +23,8 @@ from bvsjax.kernels._jump.independent.stretch import Stretch
 from bvsjax.kernels._jump.tuning import fitting, squares
 from bvsjax.methods import choice, sampling, uncompiled
 from bvsjax.model.prior.space import ModelSpace
-from bvsjax.runtime import hosts
-from bvsjax.runtime.chains import host_groups, runner
+from bvsjax.numerics import workers
+from bvsjax.runtime.chains import runner
 from bvsjax.runtime.watch import Watch
 from bvsjax.search.scout import Scout
 from docs.generate import job_of
@@ -121,7 +121,7 @@ def test_a_wrong_density_of_the_proposals_would_be_noticed(only, monkeypatch, fo
 def test_other_options_give_what_an_enumeration_does(only, form, options):
     only(form)
     post, exact = pima(tolerance=0.005, **options), pima(method="exact", tolerance=0.001, **options)
-    assert KERNELS[form].details in str(post.summary())
+    assert uncompiled.DETAILS[form] in str(post.summary())
     assert_within_error(post.inclusion, exact.inclusion, post.inclusion_se, slack=0.003)
     gaps = (post.coef["mean"] - exact.coef["mean"]) / exact.coef["sd"]
     assert gaps.abs().max() < 0.1
@@ -132,8 +132,7 @@ def test_neither_threads_nor_a_checkpoint_change_a_result(only, monkeypatch, tmp
     only(form)
     monkeypatch.setattr(runner, "_BLOCK_SECONDS", 0.1)
     whole = pima(seed=3)
-    for module in (hosts, host_groups):
-        monkeypatch.setattr(module, "cores", lambda: 3)
+    monkeypatch.setattr(workers, "cores", lambda: 3)
     with monkeypatch.context() as patch:
         patch.setattr(Watch, "halt", "max_time")
         with pytest.warns(bvs.ConvergenceWarning):

@@ -14,7 +14,8 @@ import pandas as pd
 import pytest
 
 from bvsjax.fitting import many, mapping
-from bvsjax.kernels._shared.contract import remembering, source_of
+from bvsjax.kernels._shared.abilities import abilities_of
+from bvsjax.kernels._shared.contract import remembering
 from tests.helpers import assert_within_error, tiered
 from tests.released import jobs, later_jobs, test_release
 from tests.released.test_release import assert_carries_on, notes_of
@@ -50,7 +51,7 @@ def test_a_fit_goes_on_from_its_checkpoint(stored, tmp_path, name):
 def test_a_run_of_chains_goes_on_from_its_checkpoint(stored, tmp_path, x64, name):
     kernel = source(name).kernel_of(name)
     # This checkpoint names a problem by its very bits, which are one processor's.
-    if (built := source_of(kernel)) is not None:
+    if (built := abilities_of(kernel).source) is not None:
         with np.load(stored / f"{name}.npz") as arrays:
             leaves = [arrays[f"arr_{number}"] for number in range(len(arrays))]
         problem = jax.tree.unflatten(jax.tree.structure(built.problem), leaves)

@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import bvsjax as bvs
+from bvsjax.numerics import workers
 from bvsjax.runtime import watch
-from bvsjax.runtime.chains import block, ensemble, groups, runner
+from bvsjax.runtime.chains import block, ensemble, runner
 from bvsjax.runtime.settings import Settings
 from tests.helpers import FALSE_ALARM, assert_within_error
 from tests.runtime.toys import Flip, Lagging
@@ -66,7 +67,7 @@ def test_one_step_of_one_chain_has_no_nan():
 def test_one_seed_gives_one_result_whatever_the_layout(monkeypatch):
     first = run(QUICK, num_warmup=10, num_samples=700)
     assert np.any(run(QUICK, 1, num_warmup=10, num_samples=700).inclusion != first.inclusion)
-    monkeypatch.setattr(groups, "cores", lambda: 3)
+    monkeypatch.setattr(workers, "cores", lambda: 3)
     monkeypatch.setattr(runner, "_BLOCK_SECONDS", 0.01)
     second = run(QUICK, num_warmup=10, num_samples=700)
     np.testing.assert_array_equal(second.inclusion, first.inclusion)

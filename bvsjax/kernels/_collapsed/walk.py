@@ -20,6 +20,7 @@ from bvsjax.evidence import conjugate as conjugates
 from bvsjax.evidence.bayes_factor import Evidence
 from bvsjax.evidence.conjugate import Conjugate
 from bvsjax.kernels._shared import hops as _hops
+from bvsjax.kernels._shared.abilities import Abilities
 from bvsjax.kernels._shared.contract import Info, check_problem, remembering
 from bvsjax.kernels._shared.guidance import Guidance, Heat
 from bvsjax.kernels._shared.hops import Hops, Trial
@@ -90,7 +91,6 @@ class Walk(abc.ABC):
     hops: Hops | None = dataclasses.field(default=None, metadata=OPTIONAL)
     heat: Heat | None = dataclasses.field(default=None, metadata=OPTIONAL)
 
-    chains_last: ClassVar[bool] = False
     flips: ClassVar[int] = 1  # the most in a step
 
     @classmethod
@@ -127,9 +127,20 @@ class Walk(abc.ABC):
         return "swept" if self.system.capacity is None else "active"
 
     @property
-    def step_seconds(self) -> float:
+    def abilities(self) -> Abilities:
         system = self.system
-        return self.flips**1.5 * flip_seconds(system.widths, system.capacity, system.depth)
+        return Abilities(
+            step_seconds=self.flips**1.5
+            * flip_seconds(system.widths, system.capacity, system.depth),
+            chains_last=False,
+            slots=system.capacity or sum(system.widths),
+            form=self.form,
+            reseeds=True,
+            enlarges=True,
+            adopts=True,
+            refreshes=True,
+            guided=True,
+        )
 
     def init(self, key: Array) -> WalkState:
         """Start at a random admissible model, anywhere from the smallest to the largest."""
@@ -143,10 +154,6 @@ class Walk(abc.ABC):
         """Redraw all of a first state but its model, for chains that share their start."""
         return state._replace(memory=self.init(key).memory)
 
-    @property
-    def slots(self) -> int:
-        return self.system.capacity or sum(self.system.widths)
-
     def resized(self, slots: int) -> Self:
         """With this many slots, or in the swept form if that is one for every column."""
         system = dataclasses.replace(self.system, capacity=slots)
@@ -158,7 +165,8 @@ class Walk(abc.ABC):
 
     def enlarged(self) -> Self:
         """The same sampler with more slots."""
-        return self.resized(enlarge(self.slots, sum(self.system.widths)))
+        columns = sum(self.system.widths)
+        return self.resized(enlarge(self.system.capacity or columns, columns))
 
     def guided(self, guidance: Guidance) -> Self:
         """The same sampler with hops."""

@@ -14,6 +14,7 @@ from jax.typing import DTypeLike
 from bvsjax.kernels._collapsed.informed import pace
 from bvsjax.kernels._glm import surrogate as surrogates
 from bvsjax.kernels._glm.surrogate import Surrogate
+from bvsjax.kernels._shared.abilities import Abilities
 from bvsjax.kernels._shared.contract import Info, check_problem, remembering
 from bvsjax.kernels._shared.guidance import Guidance
 from bvsjax.kernels._shared.hops import Hops
@@ -66,7 +67,6 @@ class General(abc.ABC):
     name: ClassVar[str]
     takes_covariance: ClassVar[bool] = False
     needs_gram: ClassVar[bool] = True  # even of wide data
-    chains_last: ClassVar[bool] = False
 
     @classmethod
     def build(cls, host: Problem, dtype: DTypeLike) -> Self:
@@ -106,6 +106,16 @@ class General(abc.ABC):
     def num_rows(self) -> int:
         return self.problem.observed.y.shape[-1]
 
+    @property
+    def abilities(self) -> Abilities:
+        return Abilities(
+            step_seconds=self._step_seconds(),
+            chains_last=False,
+            num_rows=self.num_rows,
+            adapts=True,
+            guided=True,
+        )
+
     def init(self, key: Array) -> GeneralState:
         """Start at a random admissible model."""
         return _init(self, key_words(key))
@@ -121,9 +131,6 @@ class General(abc.ABC):
         tilt = None if hops is None else np.zeros(self.problem.num_terms)
         tilt, widening = to_device((tilt, guidance.widening), dtype)
         return dataclasses.replace(self, tilt=tilt, widening=widening, hops=hops)
-
-    def adopt(self, state: GeneralState) -> GeneralState:
-        return state
 
     def adapted(self, states: GeneralState) -> Self:
         """The same sampler, with its proposals fitted to where some chains are now."""
@@ -157,6 +164,10 @@ class General(abc.ABC):
     @classmethod
     def _capacity(cls, problem: Problem) -> int:
         return problem.num_columns
+
+    @abc.abstractmethod
+    def _step_seconds(self) -> float:
+        """Estimate the time of one step on one core."""
 
     @abc.abstractmethod
     def _move(self, source: Source, state: GeneralState) -> tuple[GeneralState, Array, Array]:
@@ -220,8 +231,8 @@ class Slotted(General):
     needs_gram: ClassVar[bool] = False
 
     @property
-    def slots(self) -> int:
-        return self.capacity
+    def abilities(self) -> Abilities:
+        return dataclasses.replace(super().abilities, slots=self.capacity, enlarges=True)
 
     def resized(self, slots: int) -> Self:
         return dataclasses.replace(self, capacity=slots)

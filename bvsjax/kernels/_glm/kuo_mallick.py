@@ -30,8 +30,7 @@ class Scanning(General):
             return "it takes only the priors Normal and FixedNormal"
         return super().objection(problem)
 
-    @property
-    def step_seconds(self) -> float:
+    def _step_seconds(self) -> float:
         problem = self.problem
         scan = problem.num_terms * (300 + self.num_rows * (10 + 2 * max(problem.widths)))
         own = 1e-9 * (scan + 50 * self.num_rows + 0.1 * problem.num_columns**3)

@@ -79,8 +79,7 @@ class MaximisedKernel(Slotted):
         kernel = dataclasses.replace(kernel, prior=prior)
         return kernel.resized(kernel.capacity)._sloped(host.data.num_rows / 4, 1)
 
-    @property
-    def step_seconds(self) -> float:
+    def _step_seconds(self) -> float:
         newton = (
             self.num_rows * (15 + self.capacity + 0.07 * self.capacity**2) + 0.3 * self.capacity**3
         )

@@ -1,7 +1,7 @@
 """Gibbs sampling of the missing cells, and of the model with its coefficients integrated out."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 
 from bvsjax.kernels._imputing.latent import draw_errors
 from bvsjax.kernels._imputing.predictors import Predictors
+from bvsjax.kernels._shared.abilities import Abilities
 from bvsjax.kernels._shared.contract import Info
 from bvsjax.kernels._shared.model_prior import FlipPrior, untraceable
 from bvsjax.model.expansion import weights_of
@@ -47,8 +48,6 @@ class ImputingKernel:
     columns: Any  # X', with stand-ins
     unit: Any  # the root of the weights' true mean
 
-    chains_last: ClassVar[bool] = False
-
     @staticmethod
     def objection(problem: Problem) -> str | None:
         rows = problem.observed
@@ -76,15 +75,13 @@ class ImputingKernel:
         return cls(cast(problem, dtype), *to_device(parts, dtype))
 
     @property
-    def num_rows(self) -> int:
-        """The runner budgets memory by this, and each chain has a design of its own."""
-        return (self.columns.size + 3 * self.predictors.absent.size) // 2
-
-    @property
-    def step_seconds(self) -> float:
+    def abilities(self) -> Abilities:
         (columns, rows), count = self.columns.shape, len(self.predictors.absent)
         by_row = 150 + 5 * columns + 0.05 * columns**2 + 60 * count + 3 * count**2
-        return 1e-9 * (5000 + rows * by_row + 100 * columns**2)
+        seconds = 1e-9 * (5000 + rows * by_row + 100 * columns**2)
+        # The runner budgets memory by the rows, and each chain has a design of its own.
+        held = (self.columns.size + 3 * self.predictors.absent.size) // 2
+        return Abilities(step_seconds=seconds, chains_last=False, num_rows=held)
 
     def init(self, key: Array) -> ImputingState:
         """Start at a random admissible model."""

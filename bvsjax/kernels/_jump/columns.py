@@ -13,8 +13,8 @@ import scipy
 from jax import Array
 
 from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.compiling import rounded_up
 from bvsjax.numerics.elementary import combine_rows, dot, pick_out
-from bvsjax.numerics.shapes import rounded_up
 from bvsjax.numerics.sparse_gram import SparseGram
 
 # A column is measured from its median if at least this share of the rows lie there.

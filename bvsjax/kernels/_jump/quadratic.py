@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bvsjax.model.problem import Problem
-from bvsjax.numerics.shapes import rounded_up
+from bvsjax.numerics.compiling import rounded_up
 
 # A table holds a coefficient's quantiles at these normal deviates.
 KNOTS = np.linspace(-4, 4, 33)

@@ -18,6 +18,7 @@ from bvsjax.kernels._jump.state import JumpState
 from bvsjax.kernels._jump.tuning import fitting
 from bvsjax.kernels._jump.tuning.fitting import Setting
 from bvsjax.kernels._jump.tuning.squares import Points
+from bvsjax.kernels._shared.abilities import Abilities
 from bvsjax.kernels._shared.contract import Info, check_problem, remembering
 from bvsjax.kernels._shared.guidance import MOST_RAYS, Guidance
 from bvsjax.kernels._shared.model_prior import FlipPrior, untraceable
@@ -25,7 +26,7 @@ from bvsjax.kernels._shared.sizing import choose_capacity, enlarge
 from bvsjax.model.families import FAMILIES
 from bvsjax.model.problem import Problem, check_range, to_device, to_host
 from bvsjax.numerics import special
-from bvsjax.numerics.shapes import rounded_up
+from bvsjax.numerics.compiling import rounded_up
 from bvsjax.numerics.variates import Source, key_words
 
 _MOST_TUNING_CHAINS, _MOST_TUNING_VALUES = 256, 2**21
@@ -38,8 +39,6 @@ class JumpKernel(Parts):
     """The sampler that `jump` builds."""
 
     name: ClassVar[str] = "jump"
-    chains_last: ClassVar[bool] = False
-    least_warmup: ClassVar[int] = 16
 
     @classmethod
     def build(cls, host: Problem, dtype: DTypeLike) -> Self:
@@ -80,16 +79,24 @@ class JumpKernel(Parts):
         return self.problem.observed.y.shape[-1]
 
     @property
-    def step_seconds(self) -> float:
-        """Fitted to timings on a CPU, to a factor of two."""
+    def abilities(self) -> Abilities:
         visit, test = self._seconds
         tests = self.num_visits / min(1 + test / visit, _LENGTHS[-1]) + step.SHIFTS
         tests += 4 * (self.pairs is not None) + 16 * (self.rays is not None)
-        return 1.3 * self.num_visits * visit + tests * test
+        return Abilities(
+            step_seconds=1.3 * self.num_visits * visit + tests * test,
+            chains_last=False,
+            num_rows=self.num_rows,
+            least_warmup=16,
+            slots=self.capacity,
+            adapts=True,
+            enlarges=True,
+            guided=True,
+        )
 
     @property
     def _seconds(self) -> tuple[float, float]:
-        """For a visit, and for a test."""
+        """The times of a visit and of a test, fitted to a CPU's to a factor of two."""
         columns, size = self.columns, self.layout.owner.size
         design = 0.1 * columns.whole.size + (
             0 if columns.cells is None else columns.cells.cells.size
@@ -98,10 +105,6 @@ class JumpKernel(Parts):
         pivot += 0.3 * self.capacity * size if self.quadratic.gram is not None else 3 * design
         test = design + self.num_rows * (10 if self.problem.risk is None else 40) + pivot
         return 1e-9 * (4000 + 20 * size + pivot * (2 if self.singles else 5)), 1e-9 * (2000 + test)
-
-    @property
-    def slots(self) -> int:
-        return self.capacity
 
     def init(self, key: Array) -> JumpState:
         """Start at a random admissible model."""
@@ -118,9 +121,6 @@ class JumpKernel(Parts):
     def enlarged(self) -> Self:
         """Return the same sampler with more slots."""
         return self.resized(enlarge(self.capacity, self.layout.owner.size))
-
-    def adopt(self, state: JumpState) -> JumpState:
-        return state
 
     def guided(self, guidance: Guidance) -> Self:
         """Return the same sampler with hops, and with moves along any rays."""

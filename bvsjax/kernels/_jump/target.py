@@ -14,8 +14,8 @@ from bvsjax.model.problem import Fixed, Problem, Rows
 from bvsjax.model.risk import Risk
 from bvsjax.model.sufficient import Sufficient
 from bvsjax.numerics import arrays, special
+from bvsjax.numerics.compiling import rounded_up
 from bvsjax.numerics.elementary import dot
-from bvsjax.numerics.shapes import rounded_up
 
 # The precision of the intercept, which no data can tell from 0.
 _FLAT = 1e-30

@@ -7,7 +7,7 @@ the data.
 
 import dataclasses
 import functools
-from typing import Any, ClassVar, Literal, NamedTuple, Self, get_args
+from typing import Any, Literal, NamedTuple, Self, get_args
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from bvsjax.errors import check_choice
 from bvsjax.evidence.expected_posterior import Expected
 from bvsjax.kernels._mc3.imaginary import Samples, floored, update_responses, update_share
 from bvsjax.kernels._shared import hops as _hops
+from bvsjax.kernels._shared.abilities import Abilities
 from bvsjax.kernels._shared.contract import Info, check_problem, remembering
 from bvsjax.kernels._shared.guidance import Guidance
 from bvsjax.kernels._shared.hops import Hops, Trial
@@ -57,8 +58,6 @@ class MC3Kernel:
     form: Form = dataclasses.field(metadata=_STATIC)
     hops: Hops | None = dataclasses.field(default=None, metadata=OPTIONAL)
 
-    chains_last: ClassVar[bool] = False
-
     @classmethod
     def build(cls, problem: Problem, form: Form, dtype: DTypeLike) -> Self:
         """From a problem on the host."""
@@ -85,13 +84,18 @@ class MC3Kernel:
         return self.samples.roots.shape[-1]
 
     @property
-    def least_warmup(self) -> int:
-        """The samples' average has so small an error that the slow tail of y* would show in it."""
-        return 512 if self.form == "imaginary" else 32
-
-    @property
-    def step_seconds(self) -> float:
-        return self.width * (4 + len(self.widths)) * flip_seconds(self.widths, None, None)
+    def abilities(self) -> Abilities:
+        return Abilities(
+            step_seconds=self.width
+            * (4 + len(self.widths))
+            * flip_seconds(self.widths, None, None),
+            chains_last=False,
+            width=self.width,
+            # The samples' average has so small an error that the slow tail of y* would show in it.
+            least_warmup=512 if self.form == "imaginary" else 32,
+            form=self.form,
+            guided=True,
+        )
 
     def init(self, key: Array) -> MC3State:
         """Start every sample at one random admissible model."""
@@ -105,9 +109,6 @@ class MC3Kernel:
         """The same sampler with a hop after each scan."""
         hops = guidance.hops and guidance.hops.on_device(self.growth.dtype, 1)
         return dataclasses.replace(self, hops=hops)
-
-    def adopt(self, state: MC3State) -> MC3State:
-        return state
 
 
 def mc3(problem: Problem, *, form: Form = "imaginary") -> MC3Kernel:

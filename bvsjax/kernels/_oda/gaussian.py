@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bvsjax.kernels._oda.augmentation import Augmentation
+from bvsjax.kernels._shared.abilities import Abilities
 from bvsjax.kernels._shared.contract import Info
 from bvsjax.model.prior.slabs import bounded
 from bvsjax.model.problem import Problem
@@ -42,8 +43,8 @@ class ODAKernel:
         return "collapsed" if self.ridge_coef is None else "uncollapsed"
 
     @property
-    def step_seconds(self) -> float:
-        return step_seconds(self.problem, self.form)
+    def abilities(self) -> Abilities:
+        return Abilities(step_seconds=step_seconds(self.problem, self.form), form=self.form)
 
     def init(self, key: Array) -> ODAState:
         """Start at a random model: empty or full a sixth of the time each, or of any size."""

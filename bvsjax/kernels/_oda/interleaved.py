@@ -18,7 +18,9 @@ from bvsjax.kernels._collapsed.given_scales import (
     inverse_of,
 )
 from bvsjax.kernels._collapsed.informed import pace
-from bvsjax.kernels._shared.contract import Info, Kernel
+from bvsjax.kernels._oda.gaussian import ODAKernel
+from bvsjax.kernels._shared.abilities import Abilities
+from bvsjax.kernels._shared.contract import Info
 from bvsjax.kernels._shared.guidance import Guidance
 from bvsjax.kernels._shared.hops import Hops
 from bvsjax.kernels._shared.model_prior import FlipPrior
@@ -63,7 +65,7 @@ class InterleavedKernel:
     """
 
     problem: Problem
-    inner: Kernel | None
+    inner: ODAKernel | None
     capacity: int = dataclasses.field(metadata={"static": True})
     # Without this the terms are independent given the state's shift.
     prior: FlipPrior | None = dataclasses.field(default=None, metadata=OPTIONAL)
@@ -72,24 +74,27 @@ class InterleavedKernel:
     hops: Hops | None = dataclasses.field(default=None, metadata=OPTIONAL)
 
     form: ClassVar[str] = "interleaved"
-    chains_last: ClassVar[bool] = False
 
     @classmethod
-    def around(cls, problem: Problem, inner: Kernel | None) -> Self:
+    def around(cls, problem: Problem, inner: ODAKernel | None) -> Self:
         p = problem.num_columns
         kernel = cls(problem, inner, p if p <= _MOST_UNPADDED else _FIRST_SLOTS)
         return kernel._with_prior() if inner is None else kernel
 
     @property
-    def step_seconds(self) -> float:
+    def abilities(self) -> Abilities:
         p, flips = self.problem.num_columns, min(1.5 * self.capacity, 1.5 * _MOST_FLIPS)
         flip = flip_seconds(self.problem.widths, self.capacity if self.capacity < p else None, None)
         flips *= 1 + (self.widening is not None) * 1.5
-        return getattr(self.inner, "step_seconds", 0) + (flips + self.capacity / 2) * flip
-
-    @property
-    def slots(self) -> int:
-        return self.capacity
+        inner = 0 if self.inner is None else self.inner.abilities.step_seconds
+        return Abilities(
+            step_seconds=inner + (flips + self.capacity / 2) * flip,
+            chains_last=False,
+            slots=self.capacity,
+            form=self.form,
+            enlarges=True,
+            guided=True,
+        )
 
     def init(self, key: Array) -> InterleavedState:
         """As ODA does, but with the model thinned to fit the slots."""
@@ -112,9 +117,6 @@ class InterleavedKernel:
         size, widening = to_device((guidance.size, guidance.widening), dtype)
         hops = hops and hops.on_device(dtype, hops.period / pace(guidance.size))
         return dataclasses.replace(self._with_prior(), size=size, widening=widening, hops=hops)
-
-    def adopt(self, state: InterleavedState) -> InterleavedState:
-        return state
 
     def _with_prior(self) -> Self:
         prior = FlipPrior.of(to_host(self.problem.space))
@@ -140,7 +142,7 @@ def _init(kernel: InterleavedKernel, key: Array) -> InterleavedState:
     state = kernel.inner.init(key)
     kept = (uniform[1:] < kernel.capacity / 3 / problem.num_columns) | (not padded)
     included = state.included & (kept | (problem.space.log_odds == jnp.inf))
-    return InterleavedState(included, *state[1:], jnp.array(False))  # type: ignore[call-arg]
+    return InterleavedState(included, *state[1:], jnp.array(False))
 
 
 @jax.jit
@@ -157,7 +159,7 @@ def _step(
         inner, info = kernel.inner.step(
             key, jax.eval_shape(kernel.inner.init, key)._make(state[:5])
         )
-        state = InterleavedState(*inner, state.overflowed)  # type: ignore[call-arg]
+        state = InterleavedState(*inner, state.overflowed)
         info = info._replace(inclusion=inclusion)
     return state, info._replace(weight=jnp.where(state.overflowed, jnp.nan, info.weight))
 

@@ -1,7 +1,7 @@
 """ODA for a binary response, through latent normals (Albert and Chib 1993)."""
 
 import dataclasses
-from typing import ClassVar, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from bvsjax.kernels._jump.sampler import JumpKernel
 from bvsjax.kernels._jump.state import JumpState
 from bvsjax.kernels._oda import gaussian
 from bvsjax.kernels._oda.augmentation import Augmentation
+from bvsjax.kernels._shared.abilities import Abilities
 from bvsjax.kernels._shared.contract import Info
 from bvsjax.kernels._shared.guidance import Guidance
 from bvsjax.model.problem import Problem, to_host
@@ -39,13 +40,11 @@ class ProbitKernel:
     form: str = dataclasses.field(metadata={"static": True})
 
     @property
-    def num_rows(self) -> int:
-        return self.problem.observed.y.shape[-1]
-
-    @property
-    def step_seconds(self) -> float:
-        latent = 1e-9 * self.num_rows * (60 + 0.15 * self.problem.num_columns)
-        return latent + gaussian.step_seconds(self.problem, self.form)
+    def abilities(self) -> Abilities:
+        rows = self.problem.observed.y.shape[-1]
+        seconds = 1e-9 * rows * (60 + 0.15 * self.problem.num_columns)
+        seconds += gaussian.step_seconds(self.problem, self.form)
+        return Abilities(step_seconds=seconds, num_rows=rows, form=self.form, guided=True)
 
     def init(self, key: Array) -> ProbitState:
         """Start at a random model, with its coefficients at 0."""
@@ -75,15 +74,13 @@ class HoppingProbit:
     inner: ProbitKernel
     jumps: JumpKernel
 
-    chains_last: ClassVar[bool] = False
-
     @property
-    def num_rows(self) -> int:
-        return self.inner.num_rows
-
-    @property
-    def step_seconds(self) -> float:
-        return self.inner.step_seconds + self.jumps.step_seconds
+    def abilities(self) -> Abilities:
+        inner = self.inner.abilities
+        seconds = inner.step_seconds + self.jumps.abilities.step_seconds
+        return Abilities(
+            step_seconds=seconds, chains_last=False, num_rows=inner.num_rows, adapts=True
+        )
 
     def init(self, key: Array) -> ProbitState:
         return self.inner.init(key)
@@ -99,9 +96,6 @@ class HoppingProbit:
 
     def adapted(self, states: ProbitState) -> Self:
         return dataclasses.replace(self, jumps=self.jumps.adapted(self._general(states)))
-
-    def adopt(self, state: ProbitState) -> ProbitState:
-        return state
 
     def _general(self, state: ProbitState) -> JumpState:
         """The age is any but 0, at which a jump would be accepted untested."""

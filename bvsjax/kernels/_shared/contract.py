@@ -1,11 +1,12 @@
 """What the runner needs from a sampler, and a sampler from its caller."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar, runtime_checkable
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 from jax import Array
 
 from bvsjax.errors import InputError
+from bvsjax.kernels._shared.abilities import Construction
 from bvsjax.kernels._shared.streams import Streams, Uniform
 from bvsjax.model.problem import Problem
 
@@ -48,8 +49,6 @@ class Kernel(Protocol):
     - `enlarged()`, for a kernel with more room, and that kernel's `adopt(state)`. They are called
       when a weight is NaN and a state's `overflowed` is true.
     - `refreshed(state)`, for rare work that its step leaves out on an accelerator.
-
-    Our own kernels are also `guided` by a search of their problem, and `resized` to suit it.
     """
 
     def init(self, key: Array) -> Any:
@@ -59,19 +58,11 @@ class Kernel(Protocol):
         """One transition that leaves the posterior invariant."""
 
 
-@runtime_checkable
 class HostKernel(Protocol):
     """A kernel in NumPy, which has nothing to compile and moves all of a process's chains at once.
 
-    It has no leaves as a pytree. It may have a `Kernel`'s `step_seconds`, `num_rows` and
-    `least_warmup`, which is 0 if its steps are independent.
+    It has no leaves as a pytree, and its `abilities` say that it is `on_host`.
     """
-
-    num_chains: ClassVar[int]  # that suits it
-
-    @property
-    def patience(self) -> float:
-        """The seconds of one core after which the runner stops, so that another can be tried."""
 
     def init(self, uniform: Uniform) -> Any:
         """The chains' starting states, along a leading axis."""
@@ -80,22 +71,10 @@ class HostKernel(Protocol):
         """The states and reports of the steps with these numbers, by (step, chain)."""
 
 
-class Construction(NamedTuple):
-    """What one of our constructors was given."""
-
-    problem: Problem
-    call: tuple[str, ...]  # its name and its options
-
-
 def remembering(kernel: Built, problem: Problem, *call: str) -> Built:
     """Let `run_chains` find the problem to search and name. It is no part of the pytree."""
     object.__setattr__(kernel, "_source", Construction(problem, call))
     return kernel
-
-
-def source_of(kernel: Kernel) -> Construction | None:
-    """None unless the kernel comes straight from one of our constructors."""
-    return getattr(kernel, "_source", None)
 
 
 def check_problem(name: str, problem: object, objection: Callable[[Problem], str | None]) -> None:

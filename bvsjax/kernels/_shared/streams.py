@@ -12,12 +12,11 @@ Uniform = Callable[..., Floats]
 
 
 class Streams(NamedTuple):
-    """For the `chains` with these numbers, of so many. A kernel may use this many threads."""
+    """The random numbers of the `chains` with these numbers, in a run of `num_chains`."""
 
     key: Any
     chains: Any
     num_chains: int
-    threads: int = 1
 
     def apart(self, chain: int, step: int) -> np.random.Generator:
         """Return one chain's generator for a step."""

@@ -41,15 +41,16 @@ class Schedule(NamedTuple):
     slot: Any  # (LENGTH,) int32
 
 
-@functools.partial(jax.jit, static_argnames="mesh")
-def start(kernel: Kernel, key: Array, superchain: Array, chain: Array, *, mesh: Mesh) -> Any:
+@functools.partial(jax.jit, static_argnames=("mesh", "reseeds"))
+def start(
+    kernel: Any, key: Array, superchain: Array, chain: Array, *, mesh: Mesh, reseeds: bool
+) -> Any:
     """The first state of each chain. The chains of a superchain start alike."""
 
-    def one(kernel: Kernel, key: Array, superchain: Array, chain: Array) -> Any:
+    def one(kernel: Any, key: Array, superchain: Array, chain: Array) -> Any:
         words = fold_in(key, superchain)
         state = kernel.init(_as_key(words))
-        reseed = getattr(kernel, "reseed", None)
-        return reseed(_as_key(fold_in(words, ~chain)), state) if reseed else state
+        return kernel.reseed(_as_key(fold_in(words, ~chain)), state) if reseeds else state
 
     specs = SHARED, SHARED, BY_CHAIN, BY_CHAIN
     return _sharded(jax.vmap(one, (None, None, 0, 0)), mesh, specs, BY_CHAIN)(
@@ -57,7 +58,7 @@ def start(kernel: Kernel, key: Array, superchain: Array, chain: Array, *, mesh: 
     )
 
 
-@functools.partial(jax.jit, static_argnames="mesh", donate_argnames=("kept", "sums"))
+@functools.partial(jax.jit, static_argnames=("mesh", "axis"), donate_argnames=("kept", "sums"))
 def advance(
     kernel: Kernel,
     key: Array,
@@ -68,13 +69,15 @@ def advance(
     schedule: Schedule,
     *,
     mesh: Mesh,
+    axis: int,
 ) -> tuple[Any, Arrays, Arrays]:
     """Take some steps. Returns the new state, the kept draws and each chain's weighted sums.
 
     Given `sums` to add to, it is laid out for an accelerator, and never makes the host wait.
+    Inside the loop the chains lie along `axis`. The last is the one that XLA vectorises.
     """
     inputs = SHARED, SHARED, BY_CHAIN, BY_CHAIN, BY_SLOT, BY_CHAIN, SHARED
-    steps = _sharded(_advance, mesh, inputs, (BY_CHAIN, BY_SLOT, BY_CHAIN))
+    steps = _sharded(functools.partial(_advance, axis), mesh, inputs, (BY_CHAIN, BY_SLOT, BY_CHAIN))
     with contextlib.nullcontext() if sums is None else streamlined(True):
         return steps(kernel, key, chain, state, kept, sums, schedule)
 
@@ -107,6 +110,7 @@ def describe(kernel: Kernel, key: Array) -> tuple[Any, Arrays, Arrays]:
 
 
 def _advance(
+    axis: int,
     kernel: Kernel,
     key: Array,
     chain: Array,
@@ -116,8 +120,7 @@ def _advance(
     schedule: Schedule,
 ) -> tuple[Any, Arrays, Arrays]:
     Carry = tuple[Any, Arrays, Arrays]
-    # Where the chains lie inside the loop. The last axis is the one that XLA vectorises.
-    fixed, axis = sums is not None, -1 if getattr(kernel, "chains_last", True) else 0
+    fixed = sums is not None
 
     def move(words: Array, state: Any, sums: Arrays, active: Array) -> Carry:
         after, info = kernel.step(_as_key(words), state)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bvsjax.kernels import Kernel
-from bvsjax.kernels._shared.contract import HostKernel
+from bvsjax.kernels._shared.abilities import abilities_of
 from bvsjax.kernels._shared.guidance import Guidance
 from bvsjax.numerics.variates import split_words
 from bvsjax.runtime import hosts
@@ -53,7 +53,6 @@ class Ensemble:
     ) -> None:
         self._watch, self._devices, self.on_cpu = watch, devices, hosts.is_cpu(devices[0])
         self._neighbours = watch.hosts.neighbours()
-        self.width = int(getattr(kernel, "width", 1))
         self.steps, self._unguided, self.guidance, self._slots = 0, kernel, guidance, slots
         self._enlargements = 0
         # The kernel's leaves that adaptation changed: by name, or from format 1 by number.
@@ -69,15 +68,14 @@ class Ensemble:
         num_chains = num_chains or (_IN_A_LANE[self.on_cpu] if in_lane else None)
         self.num_chains = min(watch.hosts.gather(num_chains or self._usual_chains()))
         self.replicates = self.like.replicates(self.num_chains)
-        self.num_slots = self.like.num_slots(self.num_chains, self.width)
+        self.num_slots = self.like.num_slots(self.num_chains, self.abilities.width)
         length = -(-self.num_chains // watch.hosts.count)
         self._chains = range(watch.hosts.index * length, (watch.hosts.index + 1) * length)
         self._groups: Groups | HostGroups = (
             HostGroups(self.num_chains, self._chains)
-            if isinstance(kernel, HostKernel)
+            if self.abilities.on_host
             else Groups(devices, self.on_cpu, self.num_chains, self._chains)
         )
-        self._groups.threads = 1 if in_lane else self._groups.threads
         start_key, self._key = self._groups.place(split_words(key))
         self.forget_draws()
         if saved is None:
@@ -110,19 +108,6 @@ class Ensemble:
         self.steps += steps
         return sums
 
-    @property
-    def step_seconds(self) -> float:
-        """The kernel's estimate of its own cost."""
-        return float(getattr(self._kernel, "step_seconds", 5e-6))
-
-    @property
-    def reads_rows(self) -> bool:
-        return hasattr(self._kernel, "num_rows")
-
-    @property
-    def adapts(self) -> bool:
-        return hasattr(self._kernel, "adapted")
-
     def adapt(self) -> None:
         """Let the kernel tune itself to the present states of some chains."""
         states = self._join([group.state for group in self._groups.all], every=self._stride)
@@ -132,7 +117,7 @@ class Ensemble:
         ):
             if new is not old:
                 self._tuned[jax.tree_util.keystr(path)] = np.asarray(new)
-        self._kernel = self._groups.place(after)
+        self._hold(after)
 
     def guide(self, guidance: Guidance) -> None:
         """Give the kernel new guidance. Only a change in its shape is compiled."""
@@ -140,7 +125,7 @@ class Ensemble:
             return
         self.guidance = guidance
         if _outline(kernel := self._built()) == _outline(self._kernel):
-            self._kernel = self._groups.place(kernel)
+            self._hold(kernel)
         else:
             self._change_to(kernel)
 
@@ -195,9 +180,13 @@ class Ensemble:
         )
         return jax.tree.unflatten(structure, tuned)
 
-    def _use(self, kernel: Kernel) -> None:
+    def _hold(self, kernel: Kernel) -> None:
         self._kernel = place(self._devices, kernel)
-        self.like = like_of(kernel) if isinstance(kernel, HostKernel) else Like.of(self._kernel)
+        self.abilities = abilities_of(self._kernel)
+
+    def _use(self, kernel: Kernel) -> None:
+        self._hold(kernel)
+        self.like = like_of(self._kernel) if self.abilities.on_host else Like.of(self._kernel)
         count = self._watch.hosts.count
         self._budget = memory.Budget(
             self._devices, count, self._kernel, self.like, self._neighbours
@@ -205,21 +194,23 @@ class Ensemble:
 
     def _usual_chains(self) -> int:
         """Fewer where each chain's numbers for its terms or rows would crowd the cache."""
-        if isinstance(self._kernel, HostKernel):
-            return self._kernel.num_chains
+        if self.abilities.num_chains is not None:
+            return self.abilities.num_chains
         usual, marks = USUAL_CHAINS[self.on_cpu], _MOST_MARKS[self.on_cpu]
         marks *= 1 if self.on_cpu else len(self._devices) * self._watch.hosts.count
-        each = self.num_terms, getattr(self._kernel, "num_rows", 0) // 8
+        each = self.num_terms, (self.abilities.num_rows or 0) // 8
         room = min(marks // max(each), usual)
         if self.on_cpu:  # where every chain's warm-up is paid for in full
-            room = min(room, int(_MOST_STEP_SECONDS / self.step_seconds))
-        return max(min(max(room // self.width // 32 * 32, 32), self._budget.most_chains), 1)
+            room = min(room, int(_MOST_STEP_SECONDS / self.abilities.step_seconds))
+        return max(
+            min(max(room // self.abilities.width // 32 * 32, 32), self._budget.most_chains), 1
+        )
 
     def _resuming(self, state: Any, kept: Any, adopt: bool) -> Source:
         def resume(numbers: Numbers) -> tuple[Any, Any]:
             rows = numbers % self.num_chains
             mine = jax.tree.map(lambda leaf: leaf[rows], state)
-            mine = block.adopt(self._kernel, mine) if adopt else mine
+            mine = block.adopt(self._kernel, mine) if adopt and self.abilities.adopts else mine
             return mine, {name: value[:, rows] for name, value in kept.items()}
 
         return resume
@@ -234,7 +225,7 @@ class Ensemble:
 
     def _enlarge(self, reached: Any) -> bool:
         """If the chains outgrew their kernel on the way to these states, make room to try again."""
-        if not hasattr(self._kernel, "enlarged"):
+        if not self.abilities.enlarges:
             return False
         if not self._join([state.overflowed for state in reached]).any():
             return False
@@ -278,9 +269,9 @@ class Ensemble:
 
 def guided(kernel: Any, guidance: Guidance | None, slots: int | None) -> Kernel:
     """The kernel as the search would have it."""
-    if guidance is not None and hasattr(kernel, "guided"):
+    if guidance is not None and abilities_of(kernel).guided:
         kernel = kernel.guided(guidance)
-    return kernel if slots is None or slots == kernel.slots else kernel.resized(slots)
+    return kernel if slots is None or slots == abilities_of(kernel).slots else kernel.resized(slots)
 
 
 def _outline(kernel: Kernel) -> tuple[Any, ...]:

@@ -16,7 +16,7 @@ from jax.scipy.special import log_ndtr
 from bvsjax.evidence import g_mixtures
 from bvsjax.kernels._glm.common_moves import General
 from bvsjax.kernels._jump.parts import Parts
-from bvsjax.kernels._shared.contract import source_of
+from bvsjax.kernels._shared.abilities import abilities_of
 from bvsjax.kernels._shared.sizing import choose_capacity
 from bvsjax.model.families import FAMILIES
 from bvsjax.model.prior.space import ModelSpace
@@ -61,7 +61,7 @@ class JumpKernel:
 
 def as_released(kernel: Any) -> Any:
     """A pytree with the structure and the leaves that this kernel would have had."""
-    if (source := source_of(kernel)) is not None and isinstance(kernel, General | Parts):
+    if (source := abilities_of(kernel).source) is not None and isinstance(kernel, General | Parts):
         return _general(kernel, to_host(source.problem).with_dense_rows(), source.problem.dtype)
 
     def is_table(part: Any) -> bool:

@@ -3,22 +3,22 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
+from jax.stages import Lowered
 from numpy.typing import NDArray
 
 from bvsjax.errors import InputError
 from bvsjax.kernels import Kernel
-from bvsjax.numerics import compiling
+from bvsjax.kernels._shared.abilities import abilities_of
+from bvsjax.numerics import compiling, workers
 from bvsjax.runtime.chains import block, replicates
 from bvsjax.runtime.chains.programs import Like, Programs
 from bvsjax.runtime.chains.replicates import Sums
-from bvsjax.runtime.hosts import cores
 
 Numbers = NDArray[np.uint32]
 # Some chains' states and kept draws, by their numbers.
@@ -43,7 +43,7 @@ class Groups:
         self._mesh, self._on_cpu = Mesh(np.array(devices), (block.AXIS,)), on_cpu
         self._num_chains, self._chains = num_chains, chains
         self._x64 = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
-        self.threads = max(cores() // len(devices), 1) if on_cpu else 1
+        self.threads = max(workers.available() // len(devices), 1) if on_cpu else 1
         self.all: list[Group] = []
 
     def place(self, tree: Any, spec: PartitionSpec = block.SHARED) -> Any:
@@ -53,7 +53,8 @@ class Groups:
         """Make groups as wide as the cache, or `spare` bytes, allow. `origin` may be a key."""
         self._like, self._replicates, self.all = like, like.replicates(self._num_chains), []
         count, length = self._mesh.size, len(self._chains)
-        seconds, width = getattr(kernel, "step_seconds", 5e-6), getattr(kernel, "width", 1)
+        abilities = abilities_of(kernel)
+        seconds, width = abilities.step_seconds, abilities.width
         widest = max((128 if seconds < 3e-6 else 64) // width, 1) if self._on_cpu else length
         # A quick step needs many chains to fill a thread's vectors.
         threads = min(self.threads, length // count // (32 if seconds < 3e-5 else 8))
@@ -98,8 +99,7 @@ class Groups:
                 return state, self._pooled(group, sums)
 
         # XLA finds little to parallelise in a small step, so each core takes its own group.
-        with ThreadPoolExecutor(self.threads) as pool:
-            states, parts = zip(*pool.map(run, self.all), strict=True)
+        states, parts = zip(*workers.each(run, self.all, self.threads), strict=True)
         first, last = self._replicates.holding(
             np.array([self._chains[0], self._chains[-1]])
         ).tolist()
@@ -116,8 +116,8 @@ class Groups:
 
         def make() -> dict[str, Any]:
             # Here, once, rather than in each thread that finds the cache empty.
-            with ThreadPoolExecutor(1) as pool:
-                stepping = pool.submit(programs.advance().compile)
+            with workers.pool([programs.advance()]) as start:
+                stepping = start(Lowered.compile)
                 made = {name: part.compile() for name, part in programs.others().items()}
                 first = (
                     {}
@@ -140,7 +140,7 @@ class Groups:
 
         def fresh(numbers: Numbers) -> tuple[Any, Any]:
             starts = self._replicates.superchains(numbers % self._num_chains).astype(np.uint32)
-            slots = self._like.num_slots(self._num_chains, int(getattr(kernel, "width", 1)))
+            slots = self._like.num_slots(self._num_chains, programs.abilities.width)
             likes = self._like.draw.items()
             kept = {k: np.zeros((slots, len(numbers), *x.shape), x.dtype) for k, x in likes}
             chains = self.place((starts, numbers), block.BY_CHAIN)

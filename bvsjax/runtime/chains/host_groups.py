@@ -7,12 +7,11 @@ import numpy as np
 
 from bvsjax.kernels._shared.contract import HostKernel, Info
 from bvsjax.kernels._shared.streams import Streams
+from bvsjax.numerics.workers import available, sparing_threads
 from bvsjax.runtime.chains import block, replicates
 from bvsjax.runtime.chains.groups import Group, Source
 from bvsjax.runtime.chains.programs import Like
 from bvsjax.runtime.chains.replicates import Sums
-from bvsjax.runtime.hosts import cores
-from bvsjax.search.threads import sparing_threads
 
 
 def like_of(kernel: HostKernel) -> Like:
@@ -28,7 +27,7 @@ class HostGroups:
     """What `Groups` is to a compiled kernel. All the chains are in one group."""
 
     def __init__(self, num_chains: int, chains: range) -> None:
-        self._num_chains, self._chains, self.threads = num_chains, chains, cores()
+        self._num_chains, self._chains, self.threads = num_chains, chains, available()
         self.all: list[Group] = []
 
     def place(self, tree: Any, spec: object = None) -> Any:
@@ -55,7 +54,7 @@ class HostGroups:
     ) -> tuple[Any, int, Sums]:
         """The group's next state, and the sums of the replicates from the number returned on."""
         (group,), taken = self.all, schedule.slot != block.SKIP
-        streams = Streams(key, group.numbers, self._num_chains, self.threads)
+        streams = Streams(key, group.numbers, self._num_chains)
         with sparing_threads(0):
             states, info = kernel.advance(group.state, streams, schedule.number[taken])
         for name, values in block.drawn(states, info).items():

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from bvsjax.kernels._collapsed.walk import Walk
 from bvsjax.kernels._glm.common_moves import General
 from bvsjax.kernels._jump.sampler import JumpKernel
+from bvsjax.kernels._shared.abilities import abilities_of
 from bvsjax.runtime.chains.first_release import as_released
 from bvsjax.runtime.chains.programs import Like
 from bvsjax.runtime.chains.replicates import Replicates, Sums, is_total
@@ -25,8 +26,7 @@ def layout_of(kernel: Any, saved: str | None) -> str:
             return saved
         leaves = jax.tree.leaves(as_released(kernel))
         return str([leaf.shape for leaf in leaves if hasattr(leaf, "shape")])
-    form = getattr(kernel, "form", "")
-    return form if isinstance(form, str) else ""
+    return abilities_of(kernel).form
 
 
 def is_outdated(kernel: Any, saved: dict[str, Any]) -> bool:
@@ -46,7 +46,7 @@ def saved_chains(kernel: Any, like: Like, saved: dict[str, Any]) -> tuple[Any, A
         leaves = [*leaves[:4], *leaves[-2:], np.full_like(leaves[2], 0.5)]
     if not (unguided and isinstance(kernel, Walk)):
         state = jax.tree.unflatten(jax.tree.structure(like.state), leaves)
-        return state, kept, unguided and hasattr(kernel, "adopt")
+        return state, kept, unguided
     # Its sweeps were laid out in another way, and will be made again.
     memory = None if like.state.memory is None else leaves[-1]
     pending, age = leaves[-2:] if memory is None else leaves[-3:-1]

@@ -11,6 +11,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jax.stages import Lowered
 
 from bvsjax.kernels import Kernel
+from bvsjax.kernels._shared.abilities import abilities_of
 from bvsjax.numerics.compiling import kept
 from bvsjax.runtime.chains import block, memory
 from bvsjax.runtime.chains.replicates import Replicates
@@ -49,32 +50,34 @@ class Programs:
     def __init__(
         self, kernel: Kernel, like: Like, mesh: Mesh, on_cpu: bool, num_chains: int, count: int
     ) -> None:
-        self._mesh, self._on_cpu, self._refreshes = mesh, on_cpu, hasattr(kernel, "refreshed")
+        self._mesh, self._on_cpu, self.abilities = mesh, on_cpu, abilities_of(kernel)
         self.about = kernel, int(on_cpu), num_chains, count
         self._kernel, self._key = self._shaped((kernel, np.zeros(2, np.uint32)), (), block.SHARED)
         by_chain = np.uint32(0), like.state, like.sums
         self._chain, self._state, self._sums = self._shaped(by_chain, (count,), block.BY_CHAIN)
-        slots = like.num_slots(num_chains, int(getattr(kernel, "width", 1)))
+        slots = like.num_slots(num_chains, self.abilities.width)
         self._kept = self._shaped(like.draw, (slots, count), block.BY_SLOT)
         span, most = like.replicates(num_chains).shape(count // mesh.size)
         self._members = self._shaped(np.int32(0), (mesh.size * span, most), block.BY_CHAIN)
 
     def start(self) -> Lowered:
-        return block.start.lower(self._kernel, self._key, self._chain, self._chain, mesh=self._mesh)
+        arguments = self._kernel, self._key, self._chain, self._chain
+        return block.start.lower(*arguments, mesh=self._mesh, reseeds=self.abilities.reseeds)
 
     def advance(self) -> Lowered:
         """A whole block on a CPU. On an accelerator, a run of `block.RUN` steps."""
         length, sums = (block.LENGTH, None) if self._on_cpu else (block.RUN, self._sums)
         schedule = self._shaped(block.Schedule(np.uint32(0), np.int32(0)), (length,), block.SHARED)
         arguments = self._kernel, self._key, self._chain, self._state, self._kept, sums, schedule
-        return block.advance.lower(*arguments, mesh=self._mesh)
+        axis = -1 if self.abilities.chains_last else 0
+        return block.advance.lower(*arguments, mesh=self._mesh, axis=axis)
 
     def others(self) -> dict[str, Lowered]:
         """What an accelerator does between runs, and between blocks."""
         if self._on_cpu:
             return {}
         found = {"pool": block.pool.lower(self._sums, self._members, mesh=self._mesh)}
-        if self._refreshes:
+        if self.abilities.refreshes:
             found["refresh"] = block.refresh.lower(self._kernel, self._state, mesh=self._mesh)
         return found
 

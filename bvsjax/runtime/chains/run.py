@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from bvsjax.errors import InputError, InputWarning, warn
 from bvsjax.kernels import Kernel
-from bvsjax.kernels._shared.contract import source_of
+from bvsjax.kernels._shared.abilities import abilities_of
 from bvsjax.model.problem import to_host
 from bvsjax.numerics.variates import split_words
 from bvsjax.runtime.archive import PathLike
@@ -110,8 +110,9 @@ def run_chains(
     (True, 'x1')
     """
     settings = Settings(num_chains, num_warmup, num_samples, tolerance, max_time, progress)
-    if not hasattr(key, "dtype") or not hasattr(kernel, "step"):
+    if not hasattr(key, "dtype"):
         raise InputError("run_chains takes a key, such as jax.random.key(0), and then a kernel.")
+    source, scout = abilities_of(kernel).source, None
 
     def identify(describe: Callable[[Any], Identity] = of_kernel) -> Identity:
         return describe(kernel) | {"key": digest(split_words(key))} | settings.identity
@@ -122,7 +123,6 @@ def run_chains(
         check_compiling(local, dtype)
     earlier = functools.partial(identify, lambda kernel: by_contents(as_released(kernel)))
     with Watch(max_time, progress, hosts, checkpoint, identify, earlier) as watch:
-        source, scout = source_of(kernel), None
         if source is not None:
             scout = Scout(to_host(source.problem), range(source.problem.num_terms), tolerance)
         result = run(key, kernel, settings, local, watch, scout)

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from bvsjax.kernels import Kernel
+from bvsjax.kernels._shared.abilities import abilities_of
 from bvsjax.runtime import hosts
 from bvsjax.runtime.chains import block, convergence
 from bvsjax.runtime.chains.convergence import Assessment
@@ -83,7 +84,7 @@ class Runner:
             scout.restore(self._modes)
         elif scout is not None:
             watch.begin("Searching", 1)
-            guidance, usual = scout.explore(), getattr(kernel, "slots", None)
+            guidance, usual = scout.explore(), abilities_of(kernel).slots
             watch.begin("Compiling", 1)
             choices = scout.slots(usual, settings.in_lane) if usual else [None]
             if len(choices) > 1 and not hosts.is_cpu(devices[0]):
@@ -102,8 +103,12 @@ class Runner:
             settings.in_lane,
         )
         self._least_batches = convergence.least_batches(ensemble.num_chains)
-        self._first_window = getattr(kernel, "least_warmup", _FIRST_WINDOW)
-        self._patience = getattr(kernel, "patience", None)  # if another kernel stands ready
+        self._first_window = (
+            0 if ensemble.abilities.independent else ensemble.abilities.least_warmup
+        )
+        self._patience = (
+            ensemble.abilities.patience.seconds if ensemble.abilities.patience else None
+        )
         # Only a CPU's own choice of chains is budgeted as it is, so that asking for more chains or
         # devices never shortens a chain.
         own_choice = ensemble.on_cpu and settings.num_chains is None
@@ -136,7 +141,7 @@ class Runner:
                 window.discarded,
                 self.used,
                 tolerance,
-                self.ensemble.width,
+                self.ensemble.abilities.width,
                 uncertain,
             ),
         )
@@ -169,7 +174,7 @@ class Runner:
     @property
     def _seconds(self) -> float:
         """What a step counts for. It rises if the kernel is enlarged."""
-        return self.ensemble.step_seconds * self._load
+        return self.ensemble.abilities.step_seconds * self._load
 
     @property
     def _usual_cap(self) -> int:
@@ -201,7 +206,7 @@ class Runner:
     def _block_length(self) -> int:
         # An accelerator takes its chains side by side.
         chains = max(self.ensemble.num_chains, 32) if self.ensemble.on_cpu else _ACCELERATED_LOAD
-        least = 4 if (seconds := self.ensemble.step_seconds * chains) < 2 else 1
+        least = 4 if (seconds := self.ensemble.abilities.step_seconds * chains) < 2 else 1
         return int(np.clip(self._block_seconds / seconds, least, block.LENGTH))
 
     def _agree(self, value: Any) -> Any:
@@ -290,7 +295,9 @@ class Runner:
         if found.unmixed != (convergence.SHORT,) or not self._overdue:
             return found.unmixed
         least = min(part.ess.min() for part in (found.inclusion, found.coef) if part is not None)
-        times = ensemble.steps * least / (self.used * ensemble.num_chains * ensemble.width)
+        times = (
+            ensemble.steps * least / (self.used * ensemble.num_chains * ensemble.abilities.width)
+        )
         return found.unmixed if times < _LEAST_WARMUP_TIMES else ()
 
     def _began_too_soon(self) -> bool:
@@ -304,7 +311,7 @@ class Runner:
         return not (found.unmixed or found.imprecise) and bool(self.disagreement())
 
     def _adapt(self) -> None:
-        if self.ensemble.adapts:
+        if self.ensemble.abilities.adapts:
             self.ensemble.adapt()
 
     def _reguide(self, slow: bool, early: bool = False) -> None:
@@ -326,7 +333,7 @@ class Runner:
     def _warm_up(self, longest: int = MOST_STEPS) -> None:
         asked, steps = self._settings.num_warmup, self.ensemble.steps
         tuning = min(self._first_window, self._usual_cap // 4) if asked is None else asked // 2
-        if self.ensemble.adapts and max(2 * steps, 2) <= min(tuning, _FIRST_WINDOW):
+        if self.ensemble.abilities.adapts and max(2 * steps, 2) <= min(tuning, _FIRST_WINDOW):
             self._open("Tuning", max(steps, 2))
         elif asked == 0 or not self._first_window:
             self._sample()
@@ -339,11 +346,11 @@ class Runner:
     @property
     def _first_sample(self) -> int:
         # Even if inclusion is settled at once, intervals need the sample of draws filled.
-        first = max(self.ensemble.num_slots, 2 * _FIRST_WINDOW // self.ensemble.width)
+        first = max(self.ensemble.num_slots, 2 * _FIRST_WINDOW // self.ensemble.abilities.width)
         cap = self._usual_cap
         if self._settings.in_lane:
             first = min(first, max(_DRAWS_IN_A_LANE // self.ensemble.num_chains, 2 * _FIRST_WINDOW))
-        if self.ensemble.reads_rows:  # which can make a full sample the longest part of a run
+        if self.ensemble.abilities.num_rows is not None:
             # Where nothing was compiled, the same time would be most of the wait.
             filling = _FILLING_SECONDS / self._seconds / (1 if self._patience is None else 5)
             first = min(first, max(int(filling), 2 * _FIRST_WINDOW))

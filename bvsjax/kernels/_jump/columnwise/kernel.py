@@ -12,6 +12,7 @@ from bvsjax.kernels._jump.columnwise.state import Anchor, Chains
 from bvsjax.kernels._jump.columnwise.tiers import Tier, tiers_of
 from bvsjax.kernels._jump.columnwise.whole import WholeMoves
 from bvsjax.kernels._jump.tuning.fitting import Setting
+from bvsjax.kernels._shared.abilities import Abilities, Patience
 from bvsjax.kernels._shared.contract import Info
 from bvsjax.kernels._shared.streams import Streams, Uniform
 from bvsjax.model.families import FAMILIES
@@ -27,9 +28,6 @@ class ColumnwiseKernel:
     """A `HostKernel`, which is quick where the rows are few or the columns seldom share them."""
 
     form: ClassVar[str] = "columnwise"
-    details: ClassVar[str] = "each term redrawn on its own rows"
-    least_warmup: ClassVar[int] = 32
-    num_chains: ClassVar[int] = 64
 
     host: Problem
     anchor: Anchor
@@ -66,8 +64,16 @@ class ColumnwiseKernel:
         return cls(host, anchor, moves, WholeMoves(host, setting, tiers, anchor), origin, seconds)
 
     @property
-    def num_rows(self) -> int:
-        return len(self.host.observed.y)
+    def abilities(self) -> Abilities:
+        return Abilities(
+            step_seconds=self.step_seconds,
+            num_rows=len(self.host.observed.y),
+            least_warmup=32,
+            form=self.form,
+            num_chains=64,
+            patience=Patience(self.patience),
+            on_host=True,
+        )
 
     @property
     def sparse(self) -> bool:

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -10,11 +9,13 @@ import numpy as np
 
 from bvsjax.kernels._jump.independent.pilot import Pilot, Weights
 from bvsjax.kernels._jump.independent.weighing import Proposal
+from bvsjax.kernels._shared.abilities import Abilities, Patience
 from bvsjax.kernels._shared.contract import Info
 from bvsjax.kernels._shared.streams import Streams, Uniform
 from bvsjax.model.families import FAMILIES
 from bvsjax.model.problem import Problem
 from bvsjax.model.sufficient import Floats
+from bvsjax.numerics import workers
 
 _MOST_FREE_TERMS, _MOST_COLUMNS = 200, 1024
 # A run has at least about this many steps in all its chains, whatever its tolerance.
@@ -43,9 +44,6 @@ class IndependentKernel:
     """A `HostKernel`. The runner gives up on it after `patience` seconds of one core."""
 
     form: ClassVar[str] = "independent"
-    details: ClassVar[str] = "weighted independent draws from a Laplace approximation"
-    least_warmup: ClassVar[int] = 0
-    num_chains: ClassVar[int] = 32
 
     proposal: Proposal
     weights: Weights
@@ -62,11 +60,11 @@ class IndependentKernel:
 
     @classmethod
     def build(
-        cls, host: Problem, peaks: tuple[Floats, Floats], seed: int, tolerance: float, threads: int
+        cls, host: Problem, peaks: tuple[Floats, Floats], seed: int, tolerance: float
     ) -> Self | None:
         """Return the kernel, or None if its weights would be too uneven. See `Pilot`."""
         try:
-            weights = (pilot := Pilot(host, peaks, seed, threads)).run()
+            weights = (pilot := Pilot(host, peaks, seed)).run()
         except np.linalg.LinAlgError:  # the columns are too collinear for so wide a slab
             return None
         if weights is None:
@@ -74,12 +72,16 @@ class IndependentKernel:
         return cls(pilot.proposal, weights, pilot.origin, _plan(pilot.proposal, weights, tolerance))
 
     @property
-    def step_seconds(self) -> float:
-        return self.plan.step_seconds
-
-    @property
-    def num_rows(self) -> int:
-        return len(self.proposal.host.observed.y)
+    def abilities(self) -> Abilities:
+        return Abilities(
+            step_seconds=self.plan.step_seconds,
+            num_rows=len(self.proposal.host.observed.y),
+            independent=True,
+            form=self.form,
+            num_chains=32,
+            patience=Patience(self.patience, uneven=True),
+            on_host=True,
+        )
 
     def init(self, uniform: Uniform) -> LastModel:
         """Return the chains' states, which no step reads."""
@@ -88,10 +90,10 @@ class IndependentKernel:
     def advance(self, state: LastModel, streams: Streams, steps: Any) -> tuple[LastModel, Info]:
         """Take the steps with these numbers. What comes back has axes (step, chain)."""
         every = np.array([(chain, step) for step in steps for chain in streams.chains])
-        count = -(-len(every) * self.plan.candidates // (_AT_ONCE * streams.threads))
-        batches = np.array_split(every, min(count * streams.threads, len(every)))
-        with ThreadPoolExecutor(streams.threads) as pool:
-            parts = pool.map(lambda some: self._steps([streams.apart(*x) for x in some]), batches)
+        threads = workers.available()
+        count = -(-len(every) * self.plan.candidates // (_AT_ONCE * threads))
+        batches = np.array_split(every, min(count * threads, len(every)))
+        parts = workers.each(lambda some: self._steps([streams.apart(*x) for x in some]), batches)
         return jax.tree.map(
             lambda *x: np.concatenate(x).reshape(len(steps), -1, *x[0].shape[1:]), *parts
         )

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +19,7 @@ from bvsjax.model import expansion
 from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem
 from bvsjax.model.sufficient import Floats
+from bvsjax.numerics import workers
 from bvsjax.numerics.resampling import systematic
 
 # The candidates in each round. After some of the rounds, the approximation is fitted again.
@@ -60,10 +60,8 @@ class Weights(NamedTuple):
 class Pilot:
     """`peaks` holds each term's chance of inclusion at some modes, and the modes' log masses."""
 
-    def __init__(
-        self, host: Problem, peaks: tuple[Floats, Floats], seed: int, threads: int
-    ) -> None:
-        self._rng, self._threads, (chances, masses) = np.random.default_rng(seed), threads, peaks
+    def __init__(self, host: Problem, peaks: tuple[Floats, Floats], seed: int) -> None:
+        self._rng, (chances, masses) = np.random.default_rng(seed), peaks
         setting, self.origin = fitting.Setting.on_host(host)
         quadratic, self._spread = fitting.first_fit(setting)[0], 3 / np.sqrt(host.data.num_rows)
         self._tables, self._pool = quadratic.quantiles is not None, Pool(host.num_terms, self._rng)
@@ -109,8 +107,7 @@ class Pilot:
         def weigh(stream: np.random.Generator) -> Batch:
             return self.proposal.weigh([stream], candidates // _STREAMS, -(-tests // _STREAMS))
 
-        with ThreadPoolExecutor(self._threads) as pool:
-            parts = zip(*pool.map(weigh, self._rng.spawn(_STREAMS)), strict=True)
+        parts = zip(*workers.each(weigh, self._rng.spawn(_STREAMS)), strict=True)
         return Batch(*(np.concatenate(part, axis=1)[0] for part in parts))
 
     def _fit_models(self) -> None:
