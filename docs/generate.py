@@ -13,7 +13,7 @@ import bvsjax as bvs
 import bvsjax.numpyro
 from bvsjax import priors
 from bvsjax.methods import choice
-from bvsjax.model.families import FAMILIES
+from bvsjax.model.families.table import FAMILIES
 from bvsjax.result.spread import Spread
 
 HERE = Path(__file__).parent

@@ -131,14 +131,14 @@ class Comparison:
 
     def _diagnosis(self, conflict: _Conflict) -> str:
         problem, design, fit = self._problem, self._design, self._likelihood.squares(conflict.model)
-        squares = fit.coef**2 / (1 if problem.fixed else self._likelihood.variance(fit))
+        squares = fit.coef**2 / (self._likelihood.variance(fit) if problem.slab.scaled else 1)
         strain = np.bincount(problem.term_of_column, problem.precision * squares).astype(float)
         # A term gains what it takes off the others' strain, however many columns share that.
         if conflict.underrated:
             strain /= problem.widths
         far = [j for j in _first(strain > _FAR_OUTSIDE, -strain) if j < len(design.terms)]
         far = [j for j in far if conflict.underrated or j != conflict.term]
-        if problem.zellner or problem.training:
+        if problem.slab.by_design:
             far = np.flatnonzero(problem.space.log_odds == np.inf).tolist()
         forced = [design.terms[j] for j in far if problem.space.log_odds[j] == np.inf]
         remedy = self._better_prior(squares, conflict.model)
@@ -155,7 +155,7 @@ class Comparison:
                 f"The prior shrinks the large effects of {listed(forced)}, which distorts the "
                 f"others. Use adjust={forced!r} in place of always, which does not shrink them."
             )
-        if problem.zellner or problem.training:
+        if problem.slab.by_design:
             return f"Its width does not suit the size of the effects. Use {remedy}."
         if far or not conflict.underrated:
             some = listed(design.terms[term] for term in far) or "the model"
@@ -166,9 +166,8 @@ class Comparison:
 
     def _better_prior(self, squares: Floats, model: Models) -> str:
         problem, flat = self._problem, self._findings.problem.flat
-        if problem.family == "gaussian":
-            adaptive = problem.zellner not in (None, "fixed", "bic", "aic")
-            return "prior=BIC()" if adaptive else "prior=ZellnerSiow()"
+        if problem.law.linear:
+            return "prior=BIC()" if problem.slab.adaptive else "prior=ZellnerSiow()"
         count = len(self._design.columns)
         squares = squares[:count] * (1 if flat is None else flat.spread[:-1] ** 2)
         width = max(squares[problem.to_columns(model)[:count]].mean(), 1e-12)

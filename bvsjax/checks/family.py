@@ -7,7 +7,7 @@ from bvsjax.checks.likelihood import PERFECT, Likelihood
 from bvsjax.design.design import Design
 from bvsjax.errors import listed
 from bvsjax.model.bordered import Indices
-from bvsjax.model.problem import Rows
+from bvsjax.model.rows import Rows
 from bvsjax.model.sufficient import Floats
 from bvsjax.search.modes import Search
 
@@ -22,7 +22,7 @@ def binary_response(design: Design, y: Floats) -> list[str]:
     return [
         f"The response {design.response!r} is only ever {low:g} or {high:g}, but is fitted as "
         f"Gaussian. For a binary response, use family='logistic'{recoded}."
-    ] * bool(two and design.family.gaussian)
+    ] * bool(two and design.family.linear)
 
 
 def exact_columns(search: Search) -> Indices | None:

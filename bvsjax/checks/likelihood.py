@@ -54,7 +54,7 @@ class Likelihood(Landscape):
     @classmethod
     def linear(cls, problem: Problem) -> Self:
         """Of the response itself on the columns, whatever the family."""
-        if problem.family == "gaussian":
+        if problem.law.linear:
             return cls(problem, problem.correlations, known=False)
         X, y = problem.observed[:2]
         if isinstance(X, SparseColumns):
@@ -120,8 +120,6 @@ class Likelihood(Landscape):
 
     def _greatest(self, model: Models) -> float:
         weak = np.full(self.problem.num_columns, _WEAK_PRECISION)
-        problem = dataclasses.replace(
-            self.problem, precision=weak, mixture=None, fixed=None, zellner=None
-        )
+        problem = dataclasses.replace(self.problem, slab=self.problem.slab.normal(weak))
         found = laplace.fit_models(problem, self._quadratic.columns(model)[None])
         return found.log_likelihood[0] if found.log_evidence[0] > -np.inf else np.nan

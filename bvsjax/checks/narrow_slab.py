@@ -3,7 +3,6 @@
 import numpy as np
 from scipy import linalg, special
 
-from bvsjax.model.prior import stated as priors
 from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem
 
@@ -12,33 +11,39 @@ _MOST_INFLATION = 1.5
 _MOST_LEAST_SQUARES_COLUMNS = 1000
 
 
-def narrow_slab(
-    problem: Problem, prior: object, median_model: Models, standardize: bool
-) -> list[str]:
-    """A warning, if so.
+def narrow_slab(problem: Problem, prior: str, median_model: Models, standardize: bool) -> list[str]:
+    """Warn if the slab, which `prior` names, is far too narrow.
 
     The slab scales with σ, so coefficients far outside it are explained by inflating σ. That is
     measured against least squares, on the median model and, in case the slab has hidden the
     effects altogether, on every column.
     """
-    if problem.family != "gaussian" or not isinstance(prior, priors.Normal | priors.Laplace):
+    slab = problem.slab
+    if slab.by_design or not (
+        problem.law.linear and slab.scaled and slab.point_mass and slab.light_tailed
+    ):
         return []
     for terms in (median_model, problem.space.log_odds > -np.inf):
-        inflation, width = _inflation(problem, prior, problem.to_columns(terms))
+        inflation, width = _inflation(problem, problem.to_columns(terms))
         if inflation > _MOST_INFLATION:
-            wider = (prior.precision if isinstance(prior, priors.Normal) else 1) / width**2
+            wider = (
+                np.median(
+                    slab.precision / (1 if problem.flat is None else problem.flat.spread[:-1] ** 2)
+                )
+                / width**2
+            )
             advice = f"prior=Cauchy(), which adapts, or prior=Normal({wider:.1g})"
             if not standardize:
                 advice = "standardize=True with prior=Cauchy()"
             return [
-                f"The prior {prior!r} is far too narrow for these data: it inflates the noise "
+                f"The prior {prior} is far too narrow for these data: it inflates the noise "
                 f"deviation about {inflation:,.1f} times over least squares, which widens "
                 f"intervals and blurs the selection. Use {advice}."
             ]
     return []
 
 
-def _inflation(problem: Problem, prior: object, mask: Models) -> tuple[float, float]:
+def _inflation(problem: Problem, mask: Models) -> tuple[float, float]:
     """On some columns: σ under the slab, and the effects' size in slab widths, over least squares.
 
     Both are 1 where there is no evidence either way.
@@ -52,7 +57,7 @@ def _inflation(problem: Problem, prior: object, mask: Models) -> tuple[float, fl
     coef, _, rank, _ = linalg.lstsq(gram, cross, cond=1e-12)
     freedom = spare - rank
     squares = max(total - cross @ coef, np.finfo(float).eps * total)
-    if isinstance(prior, priors.Normal):
+    if not problem.slab.heavy:
         ridge = np.diag(np.maximum(precision, 1e-12 * num_rows))
         inflated = (total - cross @ np.linalg.solve(gram + ridge, cross)) / spare
     else:

@@ -14,10 +14,9 @@ from bvsjax.design.design import Design
 from bvsjax.errors import InputError, counted, listed
 from bvsjax.model import cones, separation
 from bvsjax.model.bordered import Indices
-from bvsjax.model.expansion import weights_of
-from bvsjax.model.prior.slabs import ExponentialMixture, GammaMixture, HalfCauchyMixture
 from bvsjax.model.prior.space import Models
-from bvsjax.model.problem import Problem, Rows
+from bvsjax.model.problem import Problem
+from bvsjax.model.rows import Rows
 from bvsjax.model.separation import TIED
 from bvsjax.model.sufficient import Floats
 
@@ -26,19 +25,12 @@ _MOST_COLUMNS, _MOST_VALUES, _MOST_SINGLES = 256, 2**20, 16
 _ROUNDING = 64 * np.finfo(float).eps
 
 
-def tail_index(problem: Problem) -> float:
-    """Return the ν for which the slab's density falls as |β|^−(1+ν), or else infinity."""
-    if isinstance(problem.mixture, GammaMixture):
-        return float(problem.mixture.df)
-    return 1.0 if isinstance(problem.mixture, HalfCauchyMixture) else np.inf
-
-
 def check(columns: Columns) -> None:
     """Make the checks that need no posterior, apart from that of an exact fit."""
     problem = columns.problem
     if problem.observed is None:
         return
-    if problem.family == "gaussian":
+    if problem.law.linear:
         _check_interpolation(problem)
         return
     _check_dispersion(columns.design, problem)
@@ -52,15 +44,15 @@ def check(columns: Columns) -> None:
 def check_model(columns: Columns, model: Models) -> None:
     """Look among a model's columns for a direction in which the slab's tail is too heavy."""
     design, problem, _ = columns
-    if problem.family == "gaussian" or problem.mixture is None or problem.holes is not None:
+    if problem.law.linear or not problem.slab.heavy or problem.holes is not None:
         return
     rows, used, tail = (
         problem.observed,
         np.flatnonzero(problem.to_columns(model)),
-        tail_index(problem),
+        problem.slab.tail,
     )
     free = design.family.intercept + (0 if problem.flat is None else problem.flat.basis.shape[1])
-    instant = separation.has_instant_events(problem.family, rows)
+    instant = problem.law.unbounded(rows.y, rows.extra)
     if not used.size or not (instant or tail <= free):
         return
     X = (
@@ -68,7 +60,7 @@ def check_model(columns: Columns, model: Models) -> None:
         if problem.flat is None
         else np.hstack([problem.flat.basis, rows.X[:, used]])
     )
-    points = separation.as_points(problem.family, rows, X)[:, 1 - design.family.intercept :]
+    points = separation.as_points(problem.law, rows, X)[:, 1 - design.family.intercept :]
     if instant:
         costs = np.append(np.zeros(free), np.sqrt(problem.precision[used]))
         found = cones.cheapest(points, np.arange(len(points)) == len(points) - 1, costs)
@@ -90,16 +82,13 @@ def check_exact_fit(design: Design, problem: Problem, rows: Rows, used: Indices)
 
     The posterior then piles up at σ = 0, unless the prior makes large β/σ unlikely enough.
     """
-    if problem.family != "gaussian" or problem.noise_shape > 0 or not _possible(problem, used):
+    if not problem.law.linear or problem.noise_shape > 0 or not _possible(problem, used):
         return
-    if problem.zellner is not None or problem.training is not None:
-        improper = problem.freedom - _least_model(problem, used) @ problem.widths >= _tail_of_g(
-            problem
-        )
+    if problem.slab.by_design:
+        spare = problem.freedom - _least_model(problem, used) @ problem.widths
+        improper = spare >= problem.slab.tail_of_g
     else:
-        improper = (
-            problem.fixed is not None or used.size * (1 + tail_index(problem)) <= problem.freedom
-        )
+        improper = not problem.slab.scaled or used.size * (1 + problem.slab.tail) <= problem.freedom
     if improper and used.size and _is_exact(rows, used):
         names = listed(design.columns[column] for column in used)
         raise InputError(
@@ -108,13 +97,6 @@ def check_exact_fit(design: Design, problem: Problem, rows: Rows, used: Indices)
             "improper. If they are parts of the response, leave them out. If the fit really is "
             "exact, use prior=Normal()."
         )
-
-
-def _tail_of_g(problem: Problem) -> float:
-    """Return the least residual freedom at which an exact fit's evidence is infinite."""
-    own = np.ravel(problem.zellner_parameter)[0]
-    tails = {"fixed": np.inf, "hyper": own - 2, "hyper_n": own - 2, "cch": own}
-    return tails.get(problem.zellner or "", 1)
 
 
 def _is_exact(rows: Rows, used: Indices) -> bool:
@@ -130,7 +112,7 @@ def _is_exact(rows: Rows, used: Indices) -> bool:
 
 def _check_interpolation(problem: Problem) -> None:
     """Under `FixedNormal`, a model that can fit any response keeps its evidence as σ goes to 0."""
-    if problem.fixed is None or problem.noise_shape > 0 or problem.num_columns < problem.freedom:
+    if problem.slab.scaled or problem.noise_shape > 0 or problem.num_columns < problem.freedom:
         return
     space, X, model = problem.space, problem.observed.X, problem.space.required.copy()
     room = np.flatnonzero(space.by_size() > -np.inf).max() - np.sum(model & space.free)
@@ -156,7 +138,7 @@ def _check_dispersion(design: Design, problem: Problem) -> None:
     if not (design.family.dispersed and problem.noise_shape > 0):
         return
     flat = problem.data.num_rows - problem.freedom
-    count = weights_of(problem) @ (problem.observed.y > 0)
+    count = problem.observed.row_weights @ (problem.observed.y > 0)
     if count + problem.noise_shape <= flat:
         raise InputError(
             f"The posterior of the dispersion is improper: the responses above 0 have a weight of "
@@ -168,12 +150,12 @@ def _check_dispersion(design: Design, problem: Problem) -> None:
 def _check_each_column(columns: Columns) -> None:
     design, problem, _ = columns
     rows, flat = problem.observed, int(problem.data.num_rows - problem.freedom)
-    instant = problem.mixture is not None and separation.has_instant_events(problem.family, rows)
-    if not (instant or (design.family.binary and tail_index(problem) <= flat)):
+    instant = problem.slab.heavy and problem.law.unbounded(rows.y, rows.extra)
+    if not (instant or (design.family.binary and problem.slab.tail <= flat)):
         return
-    events = weights_of(problem) * (rows.extra == 0)
+    events = problem.observed.row_weights * (rows.extra == 0)
     for some in separation.column_chunks(rows.X):
-        low, high = separation.borders(problem.family, rows, X := columns.take(some))
+        low, high = separation.borders(problem.law, rows, X := columns.take(some))
         if instant:
             high = np.outer([1, -1], events @ X / events.sum())
         gaps = np.max(low - high, axis=0)
@@ -188,10 +170,8 @@ def _check_each_column(columns: Columns) -> None:
 def _check_growth(columns: Columns, used: Indices, rate: float) -> None:
     """Refuse a likelihood that outgrows the slab. Its log gains `rate` an event, each width."""
     design, problem, _ = columns
-    rate *= weights_of(problem) @ (problem.observed.extra == 0)
-    if (rate > 1 or not isinstance(problem.mixture, ExponentialMixture)) and _possible(
-        problem, used
-    ):
+    rate *= problem.observed.row_weights @ (problem.observed.extra == 0)
+    if (rate > 1 or not problem.slab.light_tailed) and _possible(problem, used):
         raise InputError(
             f"The posterior is improper: {listed(design.columns[column] for column in used)} can "
             "single out events at a time of exactly 0, whose likelihood grows faster than this "
@@ -215,7 +195,7 @@ def _refuse_separation(columns: Columns, used: Indices, free: int) -> None:
         return
     flat = int(problem.data.num_rows - problem.freedom) - (not design.family.intercept)
     beside = " beside adjust" * (free > design.family.intercept)
-    fault = "order the events" if problem.risk is not None else "separate the outcomes"
+    fault = "order the events" if not problem.law.separable else "separate the outcomes"
     raise InputError(
         f"The posterior is improper: {listed(design.columns[column] for column in used)}{beside} "
         f"can {fault} without error, and this slab's tail is too heavy to make up for the flat "

@@ -24,7 +24,7 @@ def swayed_factors(
 ) -> list[str]:
     """A warning, if there are any. Each factor is judged beside the terms of `model`."""
     problem, found = findings.problem, []
-    if problem.zellner or problem.training or problem.spike is not None:
+    if problem.slab.by_design or not problem.slab.point_mass:
         return []
     shares = problem.data.mean
     if design.adjusted is not None:
@@ -40,7 +40,7 @@ def swayed_factors(
                 f"{design.terms[term]!r} (from {chances.min():.2f} to {chances.max():.2f})"
             )
     remedy = "Use prior=GPrior(), which does not depend on it"
-    if problem.family != "gaussian":
+    if not problem.law.linear:
         remedy = "Merge rare levels, or make a common one the reference with C(g, Treatment(level))"
     more = f" and {len(found) - _MOST_NAMED} more" * (len(found) > _MOST_NAMED)
     return [
@@ -67,7 +67,7 @@ def _changes(
     others = np.setdiff1d(np.flatnonzero(problem.to_columns(model)), columns)
     block = likelihood.matrix.block(np.concatenate([others, columns, [likelihood.matrix.size - 1]]))
     ridge = problem.precision / (1 if likelihood.known else problem.data.num_rows)
-    if problem.fixed is not None:
+    if not problem.slab.scaled:
         ridge = ridge * likelihood.variance(likelihood.squares(model))
     ridge, count = np.maximum(ridge, 1e-12 * likelihood.matrix.diagonal[:-1]), others.size
     if count:

@@ -20,8 +20,7 @@ from bvsjax.design.design import Cases
 from bvsjax.estimators.findings import Findings
 from bvsjax.evidence import laplace
 from bvsjax.methods.method import Job, Outcome
-from bvsjax.model.expansion import weights_of
-from bvsjax.model.problem import Rows
+from bvsjax.model.rows import Rows
 from bvsjax.model.sufficient import is_constant
 from bvsjax.numerics.workers import sparing_threads
 from bvsjax.search.modes import Search
@@ -54,9 +53,9 @@ class Review:
     def _exact_sums(self, rows: Rows) -> list[str]:
         design, problem = self._design, self._problem
         # One time for every row is how matched sets are given, and no predictor explains it.
-        tried = [(problem, False)] * bool(design.family.gaussian or np.ptp(rows.y) > 0)
-        if problem.family == "gamma":
-            if is_constant(logs := np.log(rows.y) - rows.offset):
+        tried = [(problem, False)] * bool(design.family.linear or np.ptp(rows.y) > 0)
+        if problem.law.proportional and not problem.law.linear:
+            if is_constant(logs := problem.law.link(rows.y) - rows.offset):
                 return [family.exact_sum(design, np.arange(0), True)]
             observed = problem.observed._replace(y=logs)
             tried.append((dataclasses.replace(problem, observed=observed), True))
@@ -92,10 +91,10 @@ class Review:
             return found
         size = float(inclusion @ problem.widths) + problem.data.num_rows - problem.freedom
         with sparing_threads(problem.num_columns):
-            on_slab = narrow_slab.narrow_slab(problem, prior, inclusion > 0.5, standardize)
-            if not design.family.gaussian:
+            on_slab = narrow_slab.narrow_slab(problem, repr(prior), inclusion > 0.5, standardize)
+            if not design.family.linear:
                 rows, fit = self._problem.observed, _mean_fit(findings)
-                weights = weights_of(self._problem)
+                weights = self._problem.observed.row_weights
                 eta = fit.coef[0] + rows.X @ fit.coef[1:] + rows.offset
                 found += family.overdispersion(design, rows._replace(weights=weights), eta, size)
                 self._search = Search(

@@ -10,7 +10,6 @@ import numpy as np
 
 from bvsjax.estimators.findings import Findings
 from bvsjax.evidence import laplace
-from bvsjax.model.families import FAMILIES
 from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem
 
@@ -22,8 +21,8 @@ _LEAST_MASS, _MARGIN, _MOST_WORK = 0.01, 0.3, 2**27
 @np.errstate(all="ignore")
 def missed(problem: Problem, findings: Findings) -> str | None:
     """Say what is wrong, if so. `problem` is unfolded, and `findings` lack its further terms."""
-    plain = problem.observed is not None and problem.zellner is None and not problem.prior_covaries
-    if not (plain and FAMILIES[problem.family].dispersed):
+    plain = problem.observed is not None and not (problem.slab.by_design or problem.slab.covaries)
+    if not (plain and problem.law.dispersed):
         return None
     extra = 0, problem.num_terms - findings.inclusion.size
     chance = np.pad(findings.inclusion, extra, constant_values=1).clip(1e-3, 1 - 1e-3)
@@ -33,7 +32,7 @@ def missed(problem: Problem, findings: Findings) -> str | None:
         return None
     free, strong = _unshrunk(problem, whole), np.zeros(problem.num_columns)
     (columns,) = free.columns
-    gaps = np.abs(free.coef[0, 1:] - problem.prior_mean[columns])
+    gaps = np.abs(free.coef[0, 1:] - problem.slab.mean[columns])
     if not np.any(gaps * np.sqrt(problem.precision[columns]) > _CONFLICT):
         return None
     errors = np.linalg.norm(laplace.inverses(free.lower)[0], axis=0)
@@ -64,5 +63,5 @@ def missed(problem: Problem, findings: Findings) -> str | None:
 
 
 def _unshrunk(problem: Problem, model: Models) -> laplace.Fits:
-    wide = dataclasses.replace(problem, precision=problem.precision * _WIDENING, mixture=None)
+    wide = dataclasses.replace(problem, slab=problem.slab.normal(problem.precision * _WIDENING))
     return laplace.fit_models(wide, np.flatnonzero(problem.to_columns(model))[None])

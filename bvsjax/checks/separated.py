@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bvsjax.checks.columns import Columns, upper_level
-from bvsjax.checks.propriety import tail_index
 from bvsjax.errors import counted, listed
 from bvsjax.model import cones, separation
 from bvsjax.model.bordered import Indices
@@ -31,7 +30,7 @@ def warnings(columns: Columns, inclusion: Floats) -> list[str]:
     """Warn of each column that separates by itself, and of any that do so in the median model."""
     design, problem, _ = columns
     # A level with no counts matters as much where the prior rules its term out for that.
-    if not (design.family.binary or (problem.zellner and not design.family.gaussian)):
+    if not (design.family.binary or (problem.evidence == "maximised")):
         return []
     lone = sorted(
         _lone(columns), key=lambda one: (-inclusion[one.term], -one.events.size - one.others.size)
@@ -45,12 +44,12 @@ def warnings(columns: Columns, inclusion: Floats) -> list[str]:
     if not (parts := parts + _together(columns, inclusion > 0.5, settled)):
         return []
     said = f"The outcomes are separated by {', and by '.join(parts)}"
-    if problem.zellner is not None:
+    if problem.slab.by_design:
         return [f"{said}. This prior therefore rules out those terms. prior=Normal() weighs them."]
     remedy = " Merge rare levels to have the data decide." * any(
         design.widths[one.term] > 1 for one in lone[:_MOST_NAMED]
     )
-    if tail_index(problem) <= 1:
+    if problem.slab.tail <= 1:
         remedy = (
             " Under so heavy a tail they have no mean. Rely on the probabilities, or use "
             "prior=StudentT(4)."
@@ -64,7 +63,7 @@ def _lone(columns: Columns) -> Iterator[_Lone]:
     possible = ~problem.space.barred()
 
     def among(X: Floats) -> Iterator[tuple[int, int, Indices, Indices]]:
-        low, high = separation.borders(problem.family, rows, X)
+        low, high = separation.borders(problem.law, rows, X)
         for side, place in zip(*np.nonzero(low >= high - TIED), strict=True):
             values = (sign := 1 - 2 * side) * X[:, place]
             events = np.flatnonzero(values > high[side, place] + TIED)
@@ -118,8 +117,8 @@ def _together(columns: Columns, model: Models, settled: Models) -> list[str]:
     if used.size + flat.shape[1] < 2 or not used.size:
         return []
     X = np.hstack([flat, rows.X[:, used]])
-    rest = rows._replace(y=rows.y[~settled], extra=rows.extra[~settled])
-    points = separation.as_points(problem.family, rest, X[~settled])
+    rest = rows._replace(X=None).take(~settled)
+    points = separation.as_points(problem.law, rest, X[~settled])
     if not (along := cones.cleared(points)).any():
         return []
     if not (needed := used[cones.fewest(points, along, 1 + flat.shape[1])]).size:

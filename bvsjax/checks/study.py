@@ -28,7 +28,7 @@ def warnings(columns: Columns) -> list[str]:
 
 def _sampling_weights(columns: Columns) -> list[str]:
     design, problem, _ = columns
-    if design.family.gaussian or (weights := problem.observed.weights) is None:
+    if design.family.linear or (weights := problem.observed.weights) is None:
         return []
     counts = weights * (problem.observed.extra if design.family.binary else 1)
     # An estimate's true variance is about this many times its posterior one (Kish 1965).

@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 from bvsjax import __version__, datasets, priors
 from bvsjax.errors import InputError, unknown
 from bvsjax.methods.choice import METHODS
-from bvsjax.model.families import FAMILIES
+from bvsjax.model.families.table import FAMILIES
 from bvsjax.model.prior.stated import CoefficientPrior, ModelPrior
 
 READING = ("encoding", "separator", "decimal", "header_row", "footer_rows", "na", "sheet")

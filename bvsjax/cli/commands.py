@@ -114,7 +114,7 @@ def _read(options: dict[str, Any]) -> pd.DataFrame:
 def _write_plots(post: bvs.Posterior, folder: Path, names: tuple[str, ...]) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     plots = {name: getattr(post, f"plot_{name}") for name in names}
-    if post._problem.training is not None:
+    if post._problem.evidence == "expected":
         spread = post.spread()
         plots |= {"spread_inclusion": spread.plot_inclusion, "spread_models": spread.plot_models}
     output.write_plots({folder / f"{name}.png": plot for name, plot in plots.items()})

@@ -13,10 +13,10 @@ from bvsjax.errors import InputError, counted, listed
 from bvsjax.formula import formulas
 from bvsjax.formula.encoding import Encoding
 from bvsjax.formula.formulas import Term
-from bvsjax.model import cones, separation, sufficient
-from bvsjax.model.families import FAMILIES
-from bvsjax.model.problem import Rows
+from bvsjax.model import cones, sufficient
+from bvsjax.model.families.table import FAMILIES
 from bvsjax.model.projection import Covariates, Projection, flat_columns, project
+from bvsjax.model.rows import Rows
 from bvsjax.model.sufficient import Floats
 from bvsjax.reading import dates, tables
 
@@ -102,7 +102,7 @@ def remove(
 ) -> Removal:
     """Project the flat terms out of some rows. `encoded` marks their columns of the encoding."""
     law, factors = FAMILIES[family], list(groupings.values())
-    values = np.column_stack([rows.X, (rows.y - rows.offset) * law.gaussian])
+    values = np.column_stack([rows.X, (rows.y - rows.offset) * law.linear])
     # In units that keep squares finite.
     span = np.where((span := np.ptp(values, axis=0)) > 0, span, 1)
     values /= span
@@ -125,9 +125,9 @@ def remove(
     columns, owners = ([pair[side] for pair in itertools.compress(named, kept)] for side in (0, 1))
     adjusted = Adjusted(list(map(formulas.name_of, flat)), columns, owners, factors, encoded, fit)
     _check_rows(adjusted, rows, family)
-    if law.gaussian and absorbed[-1] and before[-1] > 0:
+    if law.linear and absorbed[-1] and before[-1] > 0:
         raise InputError(f"adjust ({listed(adjusted.terms)}) leaves nothing of the response.")
-    offset = rows.y - values[:, -1] if law.gaussian else rows.offset
+    offset = rows.y - values[:, -1] if law.linear else rows.offset
     return Removal(
         adjusted, given, rows._replace(X=values[:, :-1], offset=offset), absorbed[:-1], notes
     )
@@ -144,7 +144,7 @@ def check_proper(
 ) -> None:
     """Outside the Gaussian family, a flat prior needs a likelihood that falls every way."""
     law, remedy = FAMILIES[family], ""
-    if law.gaussian or not law.informative(rows.y, rows.extra):
+    if law.linear or not law.informative(rows.y, rows.extra):
         return
     floored, capped = law.limits(rows.y, rows.extra)
     for factor, codes in zip(adjusted.factors, given.codes.T, strict=True):
@@ -172,7 +172,7 @@ def _level_direction(
     adjusted: Adjusted, given: Covariates, rows: Rows, family: str, labels: Any
 ) -> str | None:
     """Name the fewest flat terms along which the likelihood never falls, if there are any."""
-    conditions = separation.conditions(family, rows)
+    conditions = (law := FAMILIES[family]).likelihood(rows).conditions()
     X, owners = flat_columns(given, adjusted.projection), np.array(adjusted.owners)
     plain = np.isin(owners, [factor.term for factor in adjusted.factors])
 
@@ -181,7 +181,7 @@ def _level_direction(
         # Powers of a variable far from 0 are nearly collinear, which a linear program cannot bear.
         values = X[:, chosen & ~plain].toarray()
         values = np.linalg.qr(values - values.mean(axis=0))[0] * np.sqrt(len(values))
-        values = np.insert(values, [0] * FAMILIES[family].intercept, 1, axis=1)
+        values = np.insert(values, [0] * law.intercept, 1, axis=1)
         dummies = conditions @ X[:, chosen & plain]
         if dummies.shape[1] <= _MOST_DENSE_DUMMIES:
             return np.hstack([conditions @ values, dummies.toarray()])
@@ -200,12 +200,12 @@ def _level_direction(
             terms = fewer
     named = listed(terms) if len(terms) == 1 else f"a combination of {listed(terms)}"
     if unseen(points := points_of(terms)):
-        if family == "cox":
+        if not law.separable:
             return f"part of {named} is constant within every stratum's rows that are at risk"
         return f"the times above 0 say nothing of part of {named}"
-    if family == "cox":
+    if not law.separable:
         return f"{named} can rank every event first among the rows at risk, ties allowed"
-    if (along := cones.cleared(points))[-1] and separation.has_instant_events(family, rows):
+    if (along := cones.cleared(points))[-1] and law.unbounded(rows.y, rows.extra):
         return f"{named} can single out events at a time of exactly 0"
     fitted = np.unique(conditions[along].indices)
     return f"{named} can fit the rows {listed(labels[fitted].tolist())} without error"
@@ -218,7 +218,7 @@ def _check_rows(adjusted: Adjusted, rows: Rows, family: str) -> None:
             f"Too few rows: adjust has {counted(count, 'column')} with a flat prior, and the data "
             f"have {counted(len(rows.y), 'usable row')}. Put some terms in always instead."
         )
-    if not law.gaussian:
+    if not law.linear:
         sufficient.check_size(len(rows.y), count + rows.X.shape[1])
         if count + rows.X.shape[1] > sufficient.MOST_GRAM_COLUMNS:
             raise InputError(

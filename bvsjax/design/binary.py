@@ -7,7 +7,7 @@ import pandas as pd
 from pandas.api import types
 
 from bvsjax.errors import InputError, listed
-from bvsjax.model.families import Family
+from bvsjax.model.families.family import Family
 
 
 def encode(

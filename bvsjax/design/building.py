@@ -22,7 +22,7 @@ from bvsjax.formula.freezing import Kinds
 from bvsjax.model import sufficient
 from bvsjax.model.aliasing import aliased
 from bvsjax.model.bordered import Indices
-from bvsjax.model.families import FAMILIES
+from bvsjax.model.families.table import FAMILIES
 from bvsjax.model.sparse import only_columns
 from bvsjax.model.sufficient import Floats
 from bvsjax.reading import dates, tables
@@ -103,7 +103,7 @@ def build(
         kept, notes = ~absorbed, notes + found + _absorbed(names, absorbed)
     if outcome.strata is not None:
         between_only = sparse.between_only if request.sparse else strata.between_only
-        between = kept & between_only(only_columns(matrix, varying), rows.extra)
+        between = kept & between_only(only_columns(matrix, varying), rows.stratum)
         kept, notes = kept & ~between, notes + _absorbed(names, between, "strata")
     if full_rank:
         plain = [] if adjusted else [j for j, t in enumerate(terms) if not t[0].is_code]

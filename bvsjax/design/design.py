@@ -12,9 +12,10 @@ from bvsjax.design.incomplete import Incomplete
 from bvsjax.design.strata import Strata
 from bvsjax.errors import InputError
 from bvsjax.formula.encoding import Encoding
-from bvsjax.model.families import FAMILIES, Family
-from bvsjax.model.problem import Rows
+from bvsjax.model.families.family import Family
+from bvsjax.model.families.table import FAMILIES
 from bvsjax.model.projection import Covariates
+from bvsjax.model.rows import Rows
 from bvsjax.model.sparse import SparseColumns
 from bvsjax.reading.tables import column_labels
 
@@ -89,7 +90,7 @@ class Design:
     @property
     def labels(self) -> list[str]:
         """How errors refer to the columns, and then the response."""
-        less = " less its offset" * (self.has_offset and self.family.gaussian)
+        less = " less its offset" * (self.has_offset and self.family.linear)
         return [*column_labels(self.columns), f"The response {self.response!r}{less}"]
 
     @property
@@ -125,5 +126,5 @@ class Cases(NamedTuple):
         if count * columns > MOST_KEPT_VALUES:
             count = min(count, _KEPT_ROWS, max(MOST_KEPT_VALUES // 4 // columns, 64))
         some = np.linspace(0, len(self.positions) - 1, count).round().astype(np.intp)
-        rows, flat = Rows(*(part[some] for part in self.rows)), self.covariates
+        rows, flat = self.rows.take(some), self.covariates
         return Cases(rows, self.positions[some], self.labels[some], flat and flat.take(some))

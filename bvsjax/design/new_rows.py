@@ -16,9 +16,8 @@ from bvsjax.design.strata import column_names
 from bvsjax.errors import InputError, InputWarning, UnseenLevel, check_choice, counted, listed
 from bvsjax.formula import formulas
 from bvsjax.formula.encoding import Encoding
-from bvsjax.model.families import check_responses
+from bvsjax.model.families.table import check_responses
 from bvsjax.model.projection import Covariates
-from bvsjax.model.risk import join_strata
 from bvsjax.model.sparse import SparseColumns, only_columns, rows_with_nan
 from bvsjax.model.sufficient import Floats, as_matrix, check_finite, is_sparse
 from bvsjax.reading import dates, tables
@@ -39,6 +38,7 @@ class NewRows(NamedTuple):
     noise_share: Floats  # 1 / weight, or 0 where only the mean is wanted
     extra: Floats  # trials, or 1 where a time is censored
     flat: Floats  # as `flat_part` gives it
+    strata: Floats
 
     def only_complete(self) -> "NewRows":
         parts: list[Any] = [part[self.complete] for part in self]
@@ -50,7 +50,7 @@ def flat_part(design: Design, given: Covariates | None, count: int) -> Floats:
     if design.adjusted is None or given is None:
         return np.zeros((count, 0))
     fit, total = design.adjusted.projection, design.adjusted.projection.totals.sum()
-    if design.family.gaussian:
+    if design.family.linear:
         return fit.leverage(given)[:, None] - 1 / total
     return fit.basis(given) * np.sqrt(total)
 
@@ -89,7 +89,7 @@ def read_new(
         extras = _with_derived(design, family.extra, extra, design.extra, table, family.binary)
     if noisy:
         # Outside the Gaussian family a weight is no part of an observation's distribution.
-        source = design.weights if family.gaussian else False
+        source = design.weights if family.linear else False
         precision = _by_row("weights", weights, source, table, 1.0)
         if np.any(precision <= 0):
             row = table.index[int(np.argmax(precision <= 0))]
@@ -125,9 +125,7 @@ def read_new(
         if marks.any():
             rows = f"{counted(int(marks.sum()), 'new row')}: {listed(table.index[marks].tolist())}"
             warnings.warn(f"{fault} {rows}. {outcome}.", InputWarning, stacklevel=3)
-    return NewRows(
-        table.index, complete, X, response, offsets, noise_share, join_strata(extras, codes), flat
-    )
+    return NewRows(table.index, complete, X, response, offsets, noise_share, extras, flat, codes)
 
 
 def _as_table(design: Design, new: Any) -> pd.DataFrame:

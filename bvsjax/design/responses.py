@@ -15,9 +15,9 @@ from bvsjax.errors import InputError, counted, listed
 from bvsjax.formula import formulas
 from bvsjax.formula.encoding import Encoding
 from bvsjax.model import sufficient
-from bvsjax.model.families import Family, check_responses
-from bvsjax.model.problem import Rows
-from bvsjax.model.risk import join_strata
+from bvsjax.model.families.family import Family
+from bvsjax.model.families.table import check_responses
+from bvsjax.model.rows import Rows
 from bvsjax.reading import tables
 
 _MOST_NAMED = 8
@@ -99,9 +99,9 @@ def read_responses(
     if stated is not None:
         present, codes = np.unique(vectors["strata"].astype(np.intp), return_inverse=True)
         strata = Strata([name for name in names if name in table], found[present].tolist())
-        rows = rows._replace(extra=join_strata(extra, codes))
+        rows = rows._replace(strata=codes.astype(float))
     if counts:
-        used[used], rows = extra > 0, Rows(*(part[extra > 0] for part in rows))
+        used[used], rows = extra > 0, rows.take(extra > 0)
         sufficient.check_trials(rows.extra)
     return Responses(name, own, encoding, labels, derived, used, rows, notes, strata)
 

@@ -8,9 +8,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bvsjax.model.bordered import Indices
-from bvsjax.model.risk import split_strata
 from bvsjax.model.sparse import SparseColumns, only_columns
-from bvsjax.model.sufficient import Floats, as_matrix
+from bvsjax.model.sufficient import as_matrix
 from bvsjax.reading import tables
 
 _LEAST_WITHIN = 1e-12
@@ -53,9 +52,9 @@ class SparseTable(NamedTuple):
         return {self.names[column]: own for column, own in zip(columns, rows, strict=True)}
 
 
-def between_only(X: SparseColumns, extra: Floats) -> NDArray[np.bool_]:
+def between_only(X: SparseColumns, strata: Indices) -> NDArray[np.bool_]:
     """Mark the columns that are constant within every stratum."""
-    strata, X = split_strata(extra)[1], X.about_medians()
+    X = X.about_medians()
     X, order = X / (X.max(axis=0) - X.min(axis=0)), np.argsort(strata, kind="stable")
     alike = np.diff(strata[order]) == 0
     steps = X.by_row[order[1:][alike]] - X.by_row[order[:-1][alike]]

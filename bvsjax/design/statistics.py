@@ -13,7 +13,7 @@ from bvsjax.formula import formulas
 from bvsjax.formula.encoding import Encoding
 from bvsjax.model import sufficient
 from bvsjax.model.bordered import aligned_square
-from bvsjax.model.problem import Rows
+from bvsjax.model.rows import Rows
 from bvsjax.model.sufficient import Floats
 from bvsjax.reading import tables
 

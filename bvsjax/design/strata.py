@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bvsjax.errors import InputError, counted, listed
-from bvsjax.model.risk import split_strata
+from bvsjax.model.bordered import Indices
 from bvsjax.model.separation import column_chunks
 from bvsjax.model.sufficient import Floats
 from bvsjax.reading import tables
@@ -53,16 +53,16 @@ def read_labels(given: Any, table: pd.DataFrame) -> pd.Series:
     return sum((", " + text for text in texts[1:]), texts[0])
 
 
-def between_only(X: Floats, extra: Floats) -> Any:
+def between_only(X: Floats, strata: Indices) -> Any:
     """Marks the columns that are constant within every stratum."""
     parts = (X[:, some] for some in column_chunks(X))
     return np.concatenate(
-        [np.mean(_within(x, extra) ** 2, axis=0) <= _LEAST_WITHIN * x.var(axis=0) for x in parts]
+        [np.mean(_within(x, strata) ** 2, axis=0) <= _LEAST_WITHIN * x.var(axis=0) for x in parts]
     )
 
 
-def _within(X: Floats, extra: Floats) -> Floats:
-    return X - pd.DataFrame(X).groupby(split_strata(extra)[1]).transform("mean").to_numpy()
+def _within(X: Floats, strata: Indices) -> Floats:
+    return X - pd.DataFrame(X).groupby(strata).transform("mean").to_numpy()
 
 
 def _text(label: object) -> str:

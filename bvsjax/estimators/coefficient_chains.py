@@ -11,7 +11,6 @@ import numpy as np
 from bvsjax.errors import ConvergenceWarning
 from bvsjax.estimators import rounding
 from bvsjax.estimators.chains import Sampled
-from bvsjax.model.families import FAMILIES
 from bvsjax.model.prior.space import Models, ModelSpace
 from bvsjax.model.problem import Problem
 from bvsjax.model.sufficient import Floats
@@ -29,8 +28,8 @@ class Drawn(Sampled):
     ) -> None:
         super().__init__(problem, run, seed)
         kept, self._rerun = functools.partial(self.visits.kept, run), rerun
-        family = FAMILIES[problem.family]
-        level = None if family.gaussian else kept("level").astype(float) * family.intercept
+        family = problem.law
+        level = None if family.linear else kept("level").astype(float) * family.intercept
         if "shift" in run.draws:
             level = kept("shift").astype(float) * problem.data.scale[-1]
         self._draws = Draws(
@@ -59,7 +58,7 @@ class Drawn(Sampled):
         return self._predictive(weights @ [part.coef_mean for part in parts], draws)
 
     def _predictive(self, coef_mean: Floats, draws: Draws) -> Predictive:
-        if self.problem.family == "gaussian":
+        if self.problem.law.linear:
             return Predictive(self.problem.data, coef_mean, draws)
         return FamilyPredictive.of(self.problem, coef_mean, draws)
 

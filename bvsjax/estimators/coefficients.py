@@ -4,7 +4,6 @@ import numpy as np
 
 from bvsjax.estimators.findings import Findings
 from bvsjax.model.bordered import Indices
-from bvsjax.model.families import FAMILIES
 from bvsjax.model.projection import Projection
 from bvsjax.model.sufficient import Floats
 from bvsjax.prediction.draws import pick
@@ -18,7 +17,7 @@ class Coefficients:
     def __init__(self, findings: Findings, projection: Projection | None) -> None:
         self._findings, self._projection = findings, projection
         self._count = findings.problem.num_columns
-        self._first = int(not FAMILIES[findings.problem.family].intercept)
+        self._first = int(not findings.problem.law.intercept)
 
     def means(self) -> Floats:
         found, fit = self._findings, self._projection

@@ -94,7 +94,7 @@ class Findings(abc.ABC):
 
     def log_bayes_factor(self, model: Models) -> Estimate:
         """Against the intercept alone."""
-        if self.problem.family != "gaussian":
+        if not self.problem.law.linear:
             weighing = Weighing(self.problem, self.seed)
             (own, fault), (null, other) = (evidence_of(weighing, m) for m in (model, model & False))
             if fault or other:

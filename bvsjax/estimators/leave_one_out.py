@@ -18,7 +18,8 @@ from bvsjax.estimators.model_lists import BATCHES, Parts
 from bvsjax.evidence.bayes_factor import Evidence
 from bvsjax.evidence.conjugate import Conjugate, Fits
 from bvsjax.model.bordered import Indices
-from bvsjax.model.problem import Rows
+from bvsjax.model.prior.zellner import zellner_of
+from bvsjax.model.rows import Rows
 from bvsjax.model.sufficient import Floats
 from bvsjax.numerics.arrays import log_total
 from bvsjax.prediction.draws import Estimate, distinct
@@ -42,10 +43,10 @@ class Scores(NamedTuple):
     shaky: Indices  # rows whose reweighting rests on one batch of draws, or on models not drawn
 
 
-def score(findings: Findings, rows: Rows, floors: Floats, g_is_n: bool) -> Scores:
+def score(findings: Findings, rows: Rows, floors: Floats) -> Scores:
     """Each row's log predictive density given the others.
 
-    `floors` are the leverages of the flat columns alone, and `g_is_n` is whether g counts the rows.
+    `floors` are the leverages of the flat columns alone.
     """
     conjugate, data = findings.conjugate, findings.problem.data
     nodes, count = (1 if conjugate.evidence.splines is None else _NODES_OF_G), 1
@@ -68,7 +69,7 @@ def score(findings: Findings, rows: Rows, floors: Floats, g_is_n: bool) -> Score
         if isinstance(findings, ExpectedFindings):
             changes = _of_expected(findings, parts, x, y, weights, floor)
         else:
-            changes = _of_conjugate(conjugate, parts, x, y, weights, floor, g_is_n)
+            changes = _of_conjugate(conjugate, parts, x, y, weights, floor)
         sums = np.full((2, gather.shape[0], len(y)), -np.inf)
         for pairs, change, density in changes:
             for total, logs in zip(sums, (change + density, change), strict=True):
@@ -78,7 +79,7 @@ def score(findings: Findings, rows: Rows, floors: Floats, g_is_n: bool) -> Score
         sums = np.moveaxis(sums.reshape(2, *shape, -1), 1, 0)
         missed = np.full(len(y), -np.inf)
         if len(rivals.models):
-            for pairs, change, _ in _of_conjugate(conjugate, rivals, x, y, weights, floor, g_is_n):
+            for pairs, change, _ in _of_conjugate(conjugate, rivals, x, y, weights, floor):
                 missed = np.logaddexp(missed, log_total(change + log_chances[pairs, None]))
         with np.errstate(invalid="ignore"):  # a sample that no part holds
             each = np.subtract(*log_total(sums))
@@ -154,14 +155,14 @@ def _of_conjugate(
     y: Floats,
     weights: Floats,
     floor: Floats,
-    g_is_n: bool,
 ) -> _Changes:
     problem, (onto, shared) = conjugate.problem, conjugate.project(x)
     fewer = conjugate.evidence
     if not fewer.ridged:
         data = problem.data._replace(num_rows=problem.data.num_rows - 1)
-        g = problem.zellner_parameter - g_is_n
-        fewer = Evidence.of(dataclasses.replace(problem, data=data, zellner_parameter=g))
+        slab = zellner_of(problem.slab)
+        slab = dataclasses.replace(slab, parameter=slab.parameter - slab.counts_rows)
+        fewer = Evidence.of(dataclasses.replace(problem, data=data, slab=slab))
     for pairs, fits in conjugate.fit_models(parts.models):
         fitted, leverage = (part.T for part in fitted_values(fits, onto, shared))
         if fewer.ridged:

@@ -25,10 +25,7 @@ def lost_precision(problem: Problem, draws: Draws, dtype: np.dtype[Any]) -> str 
     """A reason to distrust the run, if rounding in `dtype` can have changed the posterior."""
     name, least = dtype.name, _LEAST_ROUNDINGS * float(np.finfo(dtype).eps)
     remedy = "dtype='float64'" if name == "float32" else "an InverseGamma noise_prior"
-    if (
-        problem.family == "gaussian"
-        and np.median(draws.sigma / problem.data.scale[-1]) ** 2 < least
-    ):
+    if problem.law.linear and np.median(draws.sigma / problem.data.scale[-1]) ** 2 < least:
         return f"the fit is so close that the noise is lost in {name} rounding (use {remedy})"
     floor = least * problem.data.num_rows
     used = problem.to_columns(draws.included.any(axis=0))
@@ -54,7 +51,7 @@ def rounded_scores(
     """
     evidence, from_fit, from_pivots = conjugate.evidence, 0.0, 0.0
     # Under TwoNormal, errors in the reduced matrix are relative to its own diagonal.
-    scale = conjugate.matrix.diagonal ** (conjugate.problem.spike is not None)
+    scale = conjugate.matrix.diagonal ** (conjugate.spike is not None)
     for rows, fits in conjugate.fit_models(models):
         verdict = conjugate.judge(fits)
         rate = verdict.noise * (evidence.freedom - evidence.spent * fits.size)

@@ -17,6 +17,7 @@ from jax import Array
 from bvsjax.evidence.g_mixtures import Maximised, Splines
 from bvsjax.evidence.laws_of_g import Law
 from bvsjax.model.aliasing import LEAST_PIVOT
+from bvsjax.model.prior.zellner import zellner_of
 from bvsjax.model.problem import Problem
 from bvsjax.numerics.arrays import log, namespace
 from bvsjax.numerics.elementary import divide, log1p
@@ -53,21 +54,19 @@ class Evidence:
     @classmethod
     def of(cls, problem: Problem) -> "Evidence":
         """A saturated model is impossible without a ridge. Call `covering` before use."""
-        rows, g = problem.data.num_rows, problem.zellner_parameter
-        power = problem.freedom / 2 + problem.noise_shape
-        ridged = problem.zellner is None
+        power, ridged = problem.freedom / 2 + problem.noise_shape, not problem.slab.by_design
+        ridged |= problem.evidence == "expected"
         most = np.inf if ridged else min(problem.num_columns, problem.freedom - 1)
         plain = cls(power, 0.0, 0.0, float(most), 2 * power - 2, 0.0, None, ridged)
-        changes: dict[str, Any] = {}
-        if problem.zellner == "fixed":
-            changes = {"complement": 1 / (1 + g), "penalty": np.log1p(g) / 2}
-        elif problem.zellner in ("bic", "aic"):
-            penalty = np.log(rows) / 2 if problem.zellner == "bic" else 1.0
-            changes = {"power": rows / 2, "penalty": penalty}
-            changes |= {"freedom": problem.freedom, "spent": 1.0}  # as in least squares
-        elif problem.zellner == "empirical":
+        if ridged:
+            return plain
+        slab, rows = zellner_of(problem.slab), problem.data.num_rows
+        changes: dict[str, Any] = {"complement": slab.complement, "penalty": slab.penalty(rows)}
+        if slab.criterion:  # whose noise is as in least squares
+            changes |= {"power": rows / 2, "freedom": problem.freedom, "spent": 1.0}
+        elif slab.law == "empirical":
             changes = {"splines": Maximised(2 * power)}
-        elif not ridged:
+        elif slab.adaptive:
             changes = {"splines": Splines.of(Law.of(problem), float(power), 0)}
         return dataclasses.replace(plain, **changes)
 

@@ -16,6 +16,7 @@ from bvsjax.errors import InputError, counted
 from bvsjax.evidence.base import ROUNDING, Base, WideBase
 from bvsjax.evidence.bayes_factor import POSSIBLE, Evidence, Verdict
 from bvsjax.model.bordered import Bordered, Indices, SplitBordered
+from bvsjax.model.prior.slabs import spike_of
 from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem
 from bvsjax.model.sparse import SparseSquares
@@ -62,11 +63,13 @@ class Conjugate:
         self.noise_unit = np.sqrt(total) * data.scale[-1]
 
         forced, precision = problem.to_columns(self.required), problem.precision / data.num_rows
-        ridged, matrix = problem.zellner is None, _normalise(problem, self.scale)
-        if problem.spike is None:
+        ridged, matrix = self.evidence.ridged, _normalise(problem, self.scale)
+        spike = spike_of(problem.slab)
+        self.spike = spike = None if spike is None else spike / data.num_rows
+        if spike is None:
             self.base = Base(matrix, np.flatnonzero(forced), precision[forced] if ridged else None)
         else:
-            spike, kind = problem.spike / data.num_rows, Base if data.rows is None else WideBase
+            kind = Base if data.rows is None else WideBase
             self.base = kind(matrix, np.arange(forced.size), np.where(forced, precision, spike))
             precision = precision / (1 - precision / spike)
         self.matrix = self.base.reduced
@@ -74,7 +77,7 @@ class Conjugate:
         # What each column adds to its pivot, and to the score.
         self.ridge = self.bonus = np.zeros(forced.size)
         if ridged:
-            scale = 1 if problem.spike is None else self.matrix.diagonal[:-1]
+            scale = 1 if spike is None else self.matrix.diagonal[:-1]
             self.ridge, self.bonus = np.maximum(precision, ROUNDING * scale), np.log(precision) / 2
         dependent = self.base.least_pivot < self.evidence.least_pivot(float)
         if dependent or self.log_bayes_factor(problem.space.required[None]) == -np.inf:
@@ -168,10 +171,10 @@ def objection(problem: Problem) -> str | None:
     """Why a method that needs a conjugate prior cannot be used, if so."""
     if problem.conjugate:
         return None
-    if problem.training is not None:
+    if problem.evidence == "expected":
         return "it does not take the prior ExpectedPosterior"
-    cause = "a heavy-tailed slab" if problem.fixed is None else "FixedNormal"
-    cause = cause if problem.family == "gaussian" else f"the {problem.family} family"
+    cause = "a heavy-tailed slab" if problem.slab.heavy else "FixedNormal"
+    cause = cause if problem.law.linear else f"the {problem.family} family"
     return f"it needs each model's evidence, which {cause} has in no closed form"
 
 

@@ -16,6 +16,7 @@ from scipy import special
 
 from bvsjax.model.bordered import Indices
 from bvsjax.model.prior.space import Models
+from bvsjax.model.prior.training import training_of
 from bvsjax.model.problem import Problem
 from bvsjax.model.sufficient import Floats
 from bvsjax.numerics.arrays import log_total
@@ -58,11 +59,11 @@ class Expected:
     """One problem's prior. With `draws`, evidence comes from the paper's estimator (12)."""
 
     def __init__(self, problem: Problem, draws: int | None = None, seed: int = 0) -> None:
-        assert problem.training is not None
+        training = training_of(problem.slab)
         self.problem, self.draws, self._seed = problem, draws, seed
         self.matrix = problem.data.bordered / problem.data.num_rows
-        self.grams = problem.training.rows.transpose(0, 2, 1) @ problem.training.rows
-        self.num_samples, self._length = problem.training.roots.shape
+        self.grams = training.rows.transpose(0, 2, 1) @ training.rows
+        self.num_samples, self._length = training.roots.shape
         self.power = problem.freedom / 2
 
     @functools.cached_property

@@ -13,10 +13,8 @@ from scipy import special
 
 from bvsjax.evidence import laplace
 from bvsjax.evidence.wald import Shrunk, Wald
-from bvsjax.model import expansion
 from bvsjax.model.bordered import Indices
-from bvsjax.model.families import FAMILIES, LOG_DISPERSION_SCALE
-from bvsjax.model.problem import Problem
+from bvsjax.model.problem import LOG_DISPERSION_SCALE, Problem
 from bvsjax.model.sufficient import Floats
 from bvsjax.numerics.arrays import log_total
 
@@ -47,12 +45,12 @@ class Weigher:
     """For one problem, whose flat columns have been unfolded."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self._dispersed = problem, FAMILIES[problem.family].dispersed
+        self.problem, self._dispersed = problem, problem.law.dispersed
         self._walds: dict[int, Wald] = {}
 
     def columns_of(self, models: np.ndarray) -> Indices:
         """For models with the same number of columns: theirs, with the flat ones first."""
-        order = np.argsort(~self.problem.is_flat, kind="stable")
+        order = np.argsort(~self.problem.slab.is_flat, kind="stable")
         marks = self.problem.to_columns(models.T)[order].T
         return order[np.nonzero(marks)[1]].reshape(len(models), -1)
 
@@ -66,7 +64,7 @@ class Weigher:
         sound = fits.log_evidence > -np.inf
         lower = np.where(sound[:, None, None], fits.lower, np.eye(columns.shape[1] + 1))
         root = laplace.inverses(fits.lower if sound.all() else lower).transpose(0, 2, 1)
-        if self.problem.zellner is not None:
+        if self.problem.slab.by_design:
             return self._by_definition(fits._replace(lower=lower), root, owner.repeat(2), rng)
         centre, freedom = np.nan_to_num(fits.coef), np.full(len(pairs), _FREEDOM)
         if self._dispersed:
@@ -146,21 +144,21 @@ class Weigher:
             coef[:, 0] = points[some, 0]
             np.put_along_axis(coef, place[some], points[some, 1 : 1 + size], axis=1)
             log_dispersion = points[some, -1].clip(-40, 40) if self._dispersed else 0.0
-            result[some] = expansion.log_likelihood(self.problem, coef @ held, log_dispersion)
+            result[some] = self.problem.likelihood.value(coef @ held, log_dispersion)
         return result
 
     def _log_prior(self, columns: Indices, owner: Indices, points: Floats) -> Floats:
         problem, size = self.problem, columns.shape[1]
-        gap = points[:, 1 : 1 + size] - problem.prior_mean[columns[owner]]
-        total = expansion.dispersion_prior(problem, points[:, -1]) if self._dispersed else 0.0
-        if problem.mixture is not None:
+        gap = points[:, 1 : 1 + size] - problem.slab.mean[columns[owner]]
+        total = problem.dispersion_prior(points[:, -1]) if self._dispersed else 0.0
+        if problem.slab.heavy:
             unit = np.log(problem.precision[columns[owner]]) / 2
             each = unit + np.interp(
                 np.log(np.abs(gap)) + unit, _LOG_SIZES, self._slab, right=-np.inf
             )
-            return total + np.sum(each, axis=1, where=~problem.is_flat[columns[owner]])
+            return total + np.sum(each, axis=1, where=~problem.slab.is_flat[columns[owner]])
         precision = laplace.prior_precision(problem, columns)[:, 1:, 1:]
-        if problem.prior_covaries:
+        if problem.slab.covaries:
             pull = (precision[owner] @ gap[..., None])[..., 0]
         else:
             pull = problem.precision[columns[owner]] * gap
@@ -170,8 +168,7 @@ class Weigher:
     @functools.cached_property
     def _slab(self) -> Floats:
         """A heavy-tailed slab's log density at `_LOG_SIZES`."""
-        assert self.problem.mixture is not None
-        mass = special.log_softmax(self.problem.mixture.log_density(_LOG_MIXING))
+        mass = special.log_softmax(self.problem.slab.log_mixing_density(_LOG_MIXING))
         mass, mixing = mass + (_LOG_MIXING - np.log(2 * np.pi)) / 2, np.exp(_LOG_MIXING)
         return log_total(mass[:, None] - mixing[:, None] * np.exp(2 * _LOG_SIZES) / 2)
 
@@ -179,7 +176,7 @@ class Weigher:
         self, fits: laplace.Fits, root: Floats, owner: Indices, rng: np.random.Generator
     ) -> Weighed:
         """Whitened, the flat coefficients come first, and only the others shrink."""
-        sound, flat = fits.log_evidence > -np.inf, 1 + int(self.problem.is_flat.sum())
+        sound, flat = fits.log_evidence > -np.inf, 1 + int(self.problem.slab.is_flat.sum())
         white = (np.where(sound[:, None], fits.coef, 0)[:, None] @ fits.lower)[:, 0]
         size, slopes = white.shape[1] - flat, np.arange(white.shape[1]) >= flat
         if (room := 8 * -(-size // 8)) not in self._walds:

@@ -11,10 +11,9 @@ import numpy as np
 from scipy import linalg
 
 from bvsjax.evidence import wald
-from bvsjax.model import expansion
 from bvsjax.model.aliasing import LEAST_PIVOT
 from bvsjax.model.bordered import Bordered, Indices
-from bvsjax.model.families import FAMILIES
+from bvsjax.model.prior.zellner import ZellnerSlab
 from bvsjax.model.problem import Problem
 from bvsjax.model.sparse import SparseColumns
 from bvsjax.model.sufficient import Floats
@@ -72,10 +71,10 @@ def working_rows(problem: Problem, found: Fit) -> Any:
     """Rows for `Bordered.of_rows`, whose least squares match the likelihood near a fit."""
     eta = linear_predictor(problem, found)
     with np.errstate(all="ignore"):
-        parts = expansion.expand(problem, eta, found.log_dispersion)[1:]
+        parts = problem.likelihood.expand(eta, found.log_dispersion)[1:]
     slope, curvature = np.nan_to_num(parts, posinf=0)
     curvature = np.maximum(curvature, 1e-4 * curvature.mean() + 1e-12)
-    return expansion.linearise(problem, eta, slope, curvature).rows
+    return problem.likelihood.linearise(problem.observed.X, eta, slope, curvature).rows
 
 
 def linear_predictor(problem: Problem, found: Fit) -> Floats:
@@ -108,16 +107,16 @@ def fit_models(problem: Problem, columns: Indices, start: Fits | None = None) ->
 
     Under a g-prior it finds the likelihood's own maximum, and `log_evidence` is only roughly BIC's.
     """
-    rows, family, (count, size) = problem.observed, FAMILIES[problem.family], columns.shape
+    rows, family, (count, size) = problem.observed, problem.law, columns.shape
     used, place = np.unique(columns, return_inverse=True)
     X = np.vstack([np.ones(len(rows.y)), rows.X[:, used].T])
-    X, bare = X[np.pad(1 + place.reshape(count, size), ((0, 0), (1, 0)))], bool(problem.zellner)
+    X, bare = X[np.pad(1 + place.reshape(count, size), ((0, 0), (1, 0)))], problem.slab.by_design
     now = Fits(
         np.full(count, -np.inf),
         columns,
         np.pad(np.full((count, 1), family.first_level(rows)), ((0, 0), (0, size))),
         np.zeros(count),
-        np.full(columns.shape, 1.0 if problem.mixture is None else 1e-3),
+        np.full(columns.shape, 1.0 if not problem.slab.heavy else 1e-3),
         np.zeros(count),
         np.zeros((count, size + 1, size + 1)),
         np.ones(count),
@@ -127,10 +126,10 @@ def fit_models(problem: Problem, columns: Indices, start: Fits | None = None) ->
         now = now._replace(coef=start.coef, log_dispersion=start.log_dispersion)
     result, live = Fits._make(map(np.copy, now)), np.arange(count)
     eta, prior = _times(now.coef, X), prior_precision(problem, columns, now.mixing)
-    like, slope, curvature = expansion.expand(problem, eta, now.log_dispersion)
+    like, slope, curvature = problem.likelihood.expand(eta, now.log_dispersion)
     for turn in range(wald.MOST_STEPS):
-        matrix = expansion.information(problem, eta, curvature, X) + prior
-        lower, mean = _factors(matrix), np.pad(problem.prior_mean[now.columns], ((0, 0), (1, 0)))
+        matrix = problem.likelihood.information(eta, curvature, X) + prior
+        lower, mean = _factors(matrix), np.pad(problem.slab.mean[now.columns], ((0, 0), (1, 0)))
         root, pull = inverses(lower), _times(now.coef - mean, prior)
         gradient = (X @ slope[..., None])[..., 0] - pull
         step = _times((root @ gradient[..., None])[..., 0], root)
@@ -138,16 +137,16 @@ def fit_models(problem: Problem, columns: Indices, start: Fits | None = None) ->
         here, pivots = like - np.sum(pull * (now.coef - mean), axis=1) / 2, _diagonal(lower)
         value, mixing = here - np.log(pivots).sum(axis=1), now.mixing
         value += 0 if bare else np.linalg.slogdet(prior[:, 1:, 1:])[1] / 2
-        if problem.mixture is not None:
+        if problem.slab.heavy:
             unit, variance = problem.precision[now.columns], np.sum(root**2, axis=1)[:, 1:]
             parts = (now.coef + step)[:, 1:] * np.sqrt(unit), unit * variance, mixing
             mixing, correction = _match(problem, *parts)
             value += correction.sum(axis=1)
         if family.dispersed:
-            value += expansion.dispersion_prior(problem, now.log_dispersion)
+            value += problem.dispersion_prior(now.log_dispersion)
 
         done = gain < _SETTLED
-        if family.dispersed or problem.mixture is not None:
+        if family.dispersed or problem.slab.heavy:
             done &= np.abs(value - now.log_evidence) < 10 * _SETTLED
         if bare:
             reach, least = np.abs(change).max(axis=1), LEAST_PIVOT * _diagonal(matrix)
@@ -171,7 +170,7 @@ def fit_models(problem: Problem, columns: Indices, start: Fits | None = None) ->
         length = np.ones((len(live), 1))
         for halving in range(_MOST_HALVINGS + 1):
             coef, moved = now.coef + length * step, eta + length * change
-            like, slope, curvature = expansion.expand(problem, moved, now.log_dispersion)
+            like, slope, curvature = problem.likelihood.expand(moved, now.log_dispersion)
             there = like - np.sum(_times(coef - mean, prior) * (coef - mean), axis=1) / 2
             if not np.any(worse := ~(there >= here - 1e-12 * np.abs(here))):
                 break
@@ -180,8 +179,8 @@ def fit_models(problem: Problem, columns: Indices, start: Fits | None = None) ->
         if family.dispersed:
             log_dispersion, bend = move_dispersion(problem, eta, now.log_dispersion, size + 1)
             now = now._replace(log_dispersion=log_dispersion, dispersion_bend=bend)
-            like, slope, curvature = expansion.expand(problem, eta, log_dispersion)
-        if problem.mixture is not None:
+            like, slope, curvature = problem.likelihood.expand(eta, log_dispersion)
+        if problem.slab.heavy:
             prior = prior_precision(problem, now.columns, mixing)
     return result._replace(
         log_evidence=np.nan_to_num(result.log_evidence, nan=-np.inf, neginf=-np.inf)
@@ -191,23 +190,15 @@ def fit_models(problem: Problem, columns: Indices, start: Fits | None = None) ->
 def has_maximum(problem: Problem, terms: Any) -> bool:
     """Whether Newton's method finds one for a model's likelihood, which is a quick proof."""
     columns = np.flatnonzero(problem.to_columns(terms))
-    if FAMILIES[problem.family].dispersed or columns.size >= problem.data.num_rows:
+    if problem.law.dispersed or columns.size >= problem.data.num_rows:
         return False
-    bare = dataclasses.replace(problem, mixture=None, fixed=None, zellner="bic")
+    bare = dataclasses.replace(problem, slab=ZellnerSlab(problem.precision, 0.0, "bic"))
     return bool(fit_models(bare, columns[None]).log_evidence[0] > -np.inf)
 
 
 def prior_precision(problem: Problem, columns: Indices, mixing: Any = 1.0) -> Floats:
-    """By model, over the intercept and the columns."""
-    count, size = columns.shape
-    matrix = np.zeros((count, size + 1, size + 1))
-    if problem.prior_covaries:
-        blocks = problem.prior_covariance[columns[:, :, None], columns[:, None]]
-        matrix[:, 1:, 1:] = np.linalg.inv(blocks)
-    elif problem.zellner is None:
-        along = np.arange(1, size + 1)
-        matrix[:, along, along] = problem.precision[columns] * mixing
-    return matrix
+    """Return the prior precision by model, over the intercept and the columns."""
+    return np.pad(problem.slab.precision_of(columns, mixing), ((0, 0), (1, 0), (1, 0)))
 
 
 def inverses(lower: Floats) -> Floats:
@@ -239,11 +230,9 @@ def move_dispersion(
     problem: Problem, eta: Floats, value: Floats, fitted: int
 ) -> tuple[Floats, Floats]:
     """A Newton step of bounded length, which allows for the degrees of freedom that were fitted."""
-    spent = FAMILIES[problem.family].proportional * min(fitted, eta.shape[-1] - 1) / 2
+    spent = problem.law.proportional * min(fitted, eta.shape[-1] - 1) / 2
     low, here, high = (
-        expansion.log_likelihood(problem, eta, at)
-        + expansion.dispersion_prior(problem, at)
-        + spent * at
+        problem.likelihood.value(eta, at) + problem.dispersion_prior(at) + spent * at
         for at in (value - 0.05, value, value + 0.05)
     )
     slope, bend = (high - low) / 0.1, (2 * here - low - high) / 0.05**2
@@ -258,9 +247,8 @@ def _match(
 
     `coef` and `variance` are posterior moments under the precisions `mixing`, in the slab's units.
     """
-    assert problem.mixture is not None
     nodes = _LOG_MIXING.reshape(-1, *[1] * coef.ndim)
-    grid, log_weight = np.exp(nodes), problem.mixture.log_density(nodes)
+    grid, log_weight = np.exp(nodes), problem.slab.log_mixing_density(nodes)
     # What the data and the other columns say of each coefficient, without its own prior.
     information, score = np.maximum(1 / variance - mixing, 1e-6 * mixing), coef / variance
 

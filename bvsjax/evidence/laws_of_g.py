@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from scipy import special
 
+from bvsjax.model.prior.zellner import zellner_of
 from bvsjax.model.problem import Problem
 from bvsjax.model.sufficient import Floats
 
@@ -55,9 +56,8 @@ class Law:
 
     @classmethod
     def of(cls, problem: Problem) -> "Law":
-        assert problem.zellner is not None
-        rows = problem.data.num_rows
-        return cls(problem.zellner_parameter, rows, rows - problem.freedom, problem.zellner)
+        slab, rows = zellner_of(problem.slab), problem.data.num_rows
+        return cls(slab.parameter, rows, rows - problem.freedom, slab.law)
 
     @property
     def shared(self) -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 
 from bvsjax.evidence.g_mixtures import KNOWN_NOISE, Splines
 from bvsjax.evidence.laws_of_g import Law
+from bvsjax.model.prior.zellner import zellner_of
 from bvsjax.model.problem import Problem
 from bvsjax.numerics.arrays import namespace
 
@@ -49,14 +50,12 @@ class Wald:
     @classmethod
     def of(cls, problem: Problem, columns: int) -> "Wald":
         """For models of up to so many columns besides the flat ones, which have been unfolded."""
-        g, flat = problem.zellner_parameter, 1.0 + problem.is_flat.sum()
+        slab, flat = zellner_of(problem.slab), 1.0 + problem.slab.is_flat.sum()
         law = dataclasses.replace(Law.of(problem), flat=flat)
         most = max(problem.data.num_rows - flat, 1.0)
-        if problem.zellner == "fixed":
-            return cls(1 / (1 + g), np.log1p(g) / 2, 1.0, most, None)
-        if problem.zellner in ("bic", "aic"):
-            penalty = np.log(problem.data.num_rows) / 2 if problem.zellner == "bic" else 1.0
-            return cls(0.0, penalty, 0.0, most, None)
+        if not slab.adaptive:
+            penalty = slab.penalty(problem.data.num_rows)
+            return cls(slab.complement, penalty, float(not slab.criterion), most, None)
         return cls(0.0, 0.0, 1.0, most, Splines.of(law, KNOWN_NOISE, int(min(columns, most))))
 
     def judge(self, statistic: Any, columns: Any, log_information: Any) -> Shrunk:

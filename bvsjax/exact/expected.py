@@ -18,6 +18,7 @@ from bvsjax.exact.tally import Cutoffs, Keyed, Part, Sums, Tally, highest
 from bvsjax.exact.tree import Moments, Roots, Tail, descend
 from bvsjax.model.bordered import Indices
 from bvsjax.model.prior.space import Models
+from bvsjax.model.prior.training import training_of
 from bvsjax.model.problem import Problem
 from bvsjax.model.sufficient import Floats
 from bvsjax.numerics.arrays import log_total
@@ -29,8 +30,7 @@ _MOST_ENTRIES, _MOST_GROUPS = 2**19, 32  # the host holds several arrays over a 
 
 def split_expected(problem: Problem, without: Models | bool = False) -> Split:
     """The quickest split, with the time of both passes."""
-    assert problem.training is not None
-    copies = int(problem.training.num_samples * _USUAL_NODES * _PASSES)
+    copies = int(training_of(problem.slab).num_samples * _USUAL_NODES * _PASSES)
     return choose_split(problem, without, copies=copies)
 
 

@@ -8,7 +8,6 @@ from bvsjax.design.request import Terms
 from bvsjax.fitting.options import Options
 from bvsjax.fitting.solving import Task, solve
 from bvsjax.methods.method import Method
-from bvsjax.model.families import FamilyName
 from bvsjax.model.prior import stated as priors
 from bvsjax.model.problem import DEFAULT_PRIOR
 from bvsjax.result.posterior import Posterior
@@ -21,7 +20,7 @@ def fit(
     y: Any = None,
     *,
     data: Any = None,
-    family: FamilyName = "gaussian",
+    family: str = "gaussian",
     prior: priors.CoefficientPrior = DEFAULT_PRIOR,
     model_prior: priors.ModelPrior | None = None,
     noise_prior: priors.InverseGamma | None = None,

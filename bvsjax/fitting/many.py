@@ -13,6 +13,7 @@ from bvsjax.fitting.load import rebuild
 from bvsjax.fitting.options import Options
 from bvsjax.fitting.responses import Responses
 from bvsjax.fitting.solving import Task, solve
+from bvsjax.model.stored import StoredRows
 from bvsjax.result import storage
 from bvsjax.result.posterior import Posterior
 from bvsjax.runtime.hardware import Hardware
@@ -178,5 +179,11 @@ def _name(task: Task) -> str:
     space, design = task.problem.space, task.model.design
     custom = space.custom and space.custom.fingerprint(space.required)
     return digest(
-        [task.cases.rows, np.array(design.widths), task.cases.covariates, custom, design.response]
+        [
+            StoredRows.of(task.cases.rows),
+            np.array(design.widths),
+            task.cases.covariates,
+            custom,
+            design.response,
+        ]
     )

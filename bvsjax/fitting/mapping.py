@@ -122,7 +122,7 @@ class Mapped(NamedTuple):
 def _padding(task: Task) -> int:
     """Up to a power of 2, or one and a half times one, so that few sizes are compiled for."""
     problem, count = task.problem, task.problem.num_columns
-    if not (problem.conjugate and problem.spike is None and _LEAST_PADDED < count < _MOST_PADDED):
+    if not (problem.conjugate and problem.slab.point_mass and _LEAST_PADDED < count < _MOST_PADDED):
         return 0
     power = 1 << (count - 1).bit_length()
     return (3 * power // 4 if 4 * count <= 3 * power else power) - count

@@ -10,7 +10,7 @@ from bvsjax.errors import check_count, unknown
 from bvsjax.fitting.specification import Specification
 from bvsjax.methods import choice
 from bvsjax.model.assembly import needs_full_rank
-from bvsjax.model.families import resolve_family
+from bvsjax.model.families.table import resolve_family
 from bvsjax.model.problem import DEFAULT_PRIOR
 from bvsjax.runtime.hardware import Hardware
 from bvsjax.runtime.settings import Settings

@@ -13,7 +13,6 @@ from bvsjax.methods import choice
 from bvsjax.methods.method import Job
 from bvsjax.model.aliasing import aliased
 from bvsjax.model.assembly import Origin, assemble, needs_full_rank
-from bvsjax.model.expansion import weights_of
 from bvsjax.model.prior import stated as priors
 from bvsjax.model.prior.space import resolve_space
 from bvsjax.model.problem import Problem
@@ -60,9 +59,9 @@ def _on_coefficients(post: Posterior, prior: Any) -> Problem:
     if problem.holes is not None:
         if needs_full_rank(prior):
             raise InputError(f"{prior!r} depends on the missing cells, which this fit imputes.")
-    elif problem.family != "gaussian":
+    elif not problem.law.linear:
         rows = problem.observed._replace(X=problem.observed.X * data.scale[:-1] + data.mean[:-1])
-        rows = rows._replace(weights=weights_of(problem))
+        rows = rows._replace(weights=problem.observed.row_weights)
     elif len(rows.y) < data.num_rows and isinstance(
         prior, priors.FixedNormal | priors.ExpectedPosterior
     ):

@@ -12,6 +12,7 @@ from bvsjax.model.assembly import Origin, assemble
 from bvsjax.model.prior import stated as priors
 from bvsjax.model.prior.space import default_model_prior, resolve_space
 from bvsjax.model.problem import Problem
+from bvsjax.model.stored import StoredRows
 from bvsjax.model.sufficient import Sufficient
 from bvsjax.result.setup import Setup
 from bvsjax.runtime.identity import Identity, digest
@@ -60,7 +61,7 @@ class Specification:
         stated |= {"seed": job.seed, "dtype": job.hardware.dtype.name}
         identity = {name: digest(repr(value)) for name, value in stated.items()}
         given = None if self.design.has_rows else [job.problem.split, job.problem.data]
-        data = [cases.rows, self.design.widths, cases.covariates, given]
+        data = [StoredRows.of(cases.rows), self.design.widths, cases.covariates, given]
         identity["data"] = digest(data, as_dense=True)
         if space.custom is not None:
             identity["model_prior"] = digest(space.custom.fingerprint(space.required))

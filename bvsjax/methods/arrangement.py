@@ -12,9 +12,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from bvsjax.model.prior.slabs import Sparing
 from bvsjax.model.prior.space import ModelSpace
-from bvsjax.model.problem import Fixed, Problem
+from bvsjax.model.problem import Problem
 from bvsjax.model.sufficient import Floats
 from bvsjax.numerics.compiling import rounded_up
 from bvsjax.runtime.chains.convergence import Estimates
@@ -26,10 +25,10 @@ _MOST_COPIED = 2**25
 
 def can_arrange(problem: Problem) -> bool:
     """Say whether a problem's terms can be moved about, and its data copied cheaply."""
-    tied = problem.space.needs or problem.space.custom or problem.prior_covaries
+    tied = problem.space.needs or problem.space.custom or problem.slab.covaries
     parts = problem.data.bordered, problem.data.rows, problem.observed and problem.observed.X
     small = all(x is None or (isinstance(x, np.ndarray) and x.size <= _MOST_COPIED) for x in parts)
-    return small and not tied and problem.split is None and problem.spike is None
+    return small and not tied and problem.split is None and problem.slab.point_mass
 
 
 class Arrangement:
@@ -51,12 +50,7 @@ class Arrangement:
     def problem(self) -> Problem:
         """The arranged problem, whose posterior is the original's given the settled terms."""
         problem, columns, spare = self._original, self._columns, self._spare
-        data, observed, fixed, mixture = (
-            problem.data,
-            problem.observed,
-            problem.fixed,
-            problem.mixture,
-        )
+        data, observed = problem.data, problem.observed
 
         def moved(values: Floats, filler: Any, axis: int = 0) -> Floats:
             """Whatever follows the columns, such as the response, stays last."""
@@ -72,17 +66,13 @@ class Arrangement:
         else:
             rows = moved(data.rows, 0)
             rows = np.pad(rows, ((0, 0), (0, rounded_up(rows.shape[1]) - rows.shape[1])))
-        if isinstance(mixture, Sparing):
-            mixture = mixture._replace(flat=moved(mixture.flat, False))
         return dataclasses.replace(
             problem,
             data=data._replace(
                 bordered=bordered, rows=rows, mean=moved(data.mean, 0), scale=moved(data.scale, 1)
             ),
             observed=observed and observed._replace(X=moved(observed.X, 0, 1)),
-            precision=moved(problem.precision, problem.precision[0]),
-            fixed=fixed and Fixed(moved(fixed.mean + 0 * problem.precision, 0), None),
-            mixture=mixture,
+            slab=problem.slab.moved(moved),
             flat=problem.flat and problem.flat._replace(spread=moved(problem.flat.spread, 1)),
             space=self._space().forcing(spare, -np.inf),
             widths=(*self._widths.tolist(), *[1] * spare),

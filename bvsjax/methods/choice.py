@@ -92,28 +92,28 @@ def _quickest(job: Job, as_released: bool) -> Method:
         return sampler
     # In seconds of one core: the sampler compiles, and then works until it meets the tolerance.
     sampling = 8 + (1 + job.problem.num_columns / 100) * (0.005 / settings.tolerance) ** 2
-    if job.problem.family != "gaussian":
+    if not job.problem.law.linear:
         sampling += 4 + job.problem.data.num_rows / 1000
         # Most are sampled with nothing to compile.
         quick = isinstance(sampler, Jump) and uncompiled.allowed(job.problem, job.hardware)
         sampling -= 10 * (quick and not as_released)
-    if job.problem.training is not None:
+    if job.problem.evidence == "expected":
         sampling = max(sampling, 60)  # every sample needs chains of its own
     patience = sampling if job.resumable else min(sampling, settings.max_time or sampling)
     if exact._seconds(job) > patience:
         return sampler
-    return exact if job.problem.family == "gaussian" else _Attempt(sampler)
+    return exact if job.problem.law.linear else _Attempt(sampler)
 
 
 def _best_sampler(job: Job, as_released: bool = False) -> Method:
     problem = job.problem
-    if problem.training is not None:
+    if problem.evidence == "expected":
         return MC3(form="collapsed")
     if problem.observed is None:
         return Informed() if problem.conjugate else ODA(form="interleaved")
-    if problem.family == "probit" and _suits_oda(problem) and (as_released or _is_tame(problem)):
+    if problem.law.latent_normal and _suits_oda(problem) and (as_released or _is_tame(problem)):
         return ODA()
-    return KuoMallick() if problem.prior_covaries else Jump()
+    return KuoMallick() if problem.slab.covaries else Jump()
 
 
 def _suits_oda(problem: Problem) -> bool:

@@ -23,6 +23,7 @@ from bvsjax.exact.split import Split, choose_split
 from bvsjax.methods import weighing
 from bvsjax.methods.method import Job, Method, Outcome
 from bvsjax.model.prior.space import Models
+from bvsjax.model.prior.training import training_of
 from bvsjax.model.problem import Problem, check_range
 from bvsjax.model.sufficient import Floats
 from bvsjax.prediction.draws import num_draws
@@ -38,9 +39,9 @@ class _Enumerating(Method):
     def _findings(
         self, problem: Problem, seed: int, dtype: np.dtype[Any], record: dict[str, Any]
     ) -> Findings:
-        if problem.family != "gaussian":
+        if not problem.law.linear:
             return Listed(problem, seed, **record)
-        if problem.training is None:
+        if problem.evidence != "expected":
             return Enumerated(Conjugate(problem.dense()), seed, dtype, **record)
         draws = getattr(self, "imaginary_draws", None)
         return ExpectedEnumerated(Expected(problem, draws, seed), seed, **record)
@@ -63,10 +64,10 @@ class Exact(_Enumerating):
             check_count("imaginary_draws", self.imaginary_draws, 2, 2**22)
 
     def _objection(self, job: Job, most_hours: float = _MOST_HOURS) -> str | None:
-        training = job.problem.training
+        training = training_of(job.problem.slab) if job.problem.evidence == "expected" else None
         if training is None and self.imaginary_draws:
             return "imaginary_draws is only for the prior ExpectedPosterior"
-        gaussian = job.problem.family == "gaussian"
+        gaussian = job.problem.law.linear
         if training is None and gaussian and (reason := _objection(job)):
             return reason
         split, draws = (
@@ -89,12 +90,12 @@ class Exact(_Enumerating):
 
     def _seconds(self, job: Job) -> float:
         """Roughly, for one core."""
-        return job.split.seconds if job.problem.family == "gaussian" else weighing.seconds(job)
+        return job.split.seconds if job.problem.law.linear else weighing.seconds(job)
 
     def _run(self, job: Job, watch: Watch) -> Outcome:
-        if job.problem.family != "gaussian":
+        if not job.problem.law.linear:
             return _weigh(job, watch)
-        if job.problem.training is not None:
+        if job.problem.evidence == "expected":
             return _enumerate_expected(job, self.imaginary_draws, watch)
         check_range(job.problem, job.hardware.dtype)
         return _enumerate(
@@ -240,7 +241,7 @@ def _weigh(job: Job, watch: Watch) -> Outcome:
     """On the host, and so in float64."""
     found = weighing.weigh(job, watch)
     details = "enumeration of Laplace approximations"
-    details += "" if job.problem.zellner else ", corrected by importance sampling"
+    details += "" if job.problem.slab.by_design else ", corrected by importance sampling"
     halted = watch.halt if found.findings.log_evidence is None else None
     job = dataclasses.replace(job, hardware=job.hardware.in_float64())
     parts = found.findings, found.num_models, halted, found.problems, details

@@ -44,7 +44,7 @@ class Job:
     @functools.cached_property
     def split(self) -> Split:
         """How every model would be enumerated."""
-        if self.problem.training is None:
+        if self.problem.evidence != "expected":
             return choose_split(self.problem)
         return split_expected(self.problem)
 

@@ -252,7 +252,7 @@ class Jump(_General):
         return kind_for(job.problem).objection(job.problem)
 
     def _arranges(self, problem: Problem) -> bool:
-        return problem.zellner is None
+        return not problem.slab.by_design
 
     def _kernels(
         self,
@@ -313,9 +313,7 @@ class ODA(Drawing):
     def _forms(self, problem: Problem, dtype: np.dtype[Any]) -> Iterator[Form]:
         kernel: Any = self._build(problem, dtype)
         yield Form(kernel, oda_forms.WORTH.get(kernel.form, 1))
-        small = (
-            problem.family == "gaussian" and problem.num_columns <= oda_forms.MOST_TRIED_COLLAPSED
-        )
+        small = problem.law.linear and problem.num_columns <= oda_forms.MOST_TRIED_COLLAPSED
         if self.form == "auto" and problem.space.independent and small:
             (other,) = oda_forms.WORTH.keys() - {kernel.form}
             options = dataclasses.replace(self, form=other)  # type: ignore[arg-type]

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 
 from bvsjax.kernels._jump.columnwise.kernel import ColumnwiseKernel
 from bvsjax.kernels._jump.independent.kernel import IndependentKernel, Plan
-from bvsjax.model.prior.slabs import ExponentialMixture
 from bvsjax.model.problem import Problem
 from bvsjax.numerics.workers import sparing_threads
 from bvsjax.runtime import hosts
@@ -30,7 +29,7 @@ _COLUMNWISE_STEPS = 1e5
 
 def allowed(problem: Problem, hardware: Hardware) -> bool:
     """Say whether these forms are tried, in a run whose chains and steps are left to us."""
-    return problem.zellner is None and hosts.is_cpu(hardware.devices[0])
+    return not problem.slab.by_design and hosts.is_cpu(hardware.devices[0])
 
 
 def kernels(
@@ -67,9 +66,8 @@ def _independent(
     scout = scout or Scout(problem, range(problem.num_terms), settings.tolerance)
     guidance, peaks, kernel = scout.anew().explore(), scout.peaks(), None
     # Where the likelihood levels off, the posterior has the slab's tails, which draws do not reach.
-    mixture = getattr(problem.mixture, "mixture", problem.mixture)
     level = guidance.skewed or (guidance.rays is not None and len(guidance.rays))
-    if peaks[1].size and (not level or isinstance(mixture, ExponentialMixture)):
+    if peaks[1].size and (not level or problem.slab.light_tailed):
         watch.begin("Tuning", 1)
         with sparing_threads(problem.num_columns):
             kernel = IndependentKernel.build(problem, peaks, seed, settings.tolerance)

@@ -11,7 +11,6 @@ from bvsjax.estimators.weighed import Listed, Listing
 from bvsjax.evidence import laplace
 from bvsjax.exact.split import admissible
 from bvsjax.methods.method import Job
-from bvsjax.model.prior.slabs import ExponentialMixture
 from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem
 from bvsjax.model.separation import runs_away
@@ -20,8 +19,6 @@ from bvsjax.runtime.watch import Watch
 from bvsjax.runtime.weighing import Weighing, Weights
 
 _MOST_MODELS, _MOST_MARKS = 2**22, 2**29
-# How many times a logistic model's time a fit takes.
-_EFFORT = {"probit": 2.5, "negative_binomial": 4.0, "gamma": 3.0, "cox": 3.0}
 
 
 def most_models(problem: Problem) -> int:
@@ -35,8 +32,8 @@ def seconds(job: Job) -> float:
     widths, rows = np.array(problem.widths), problem.data.num_rows
     size = min(subsets.most, order.size / 2) * widths[order].sum() / max(order.size, 1)
     size += widths @ problem.space.required + rows - problem.freedom
-    each = rows * (250 + 20 * size + 0.4 * size**2) * _EFFORT.get(problem.family, 1) + 600 * size**2
-    each = each if problem.mixture is None else 2 * each + 2e4 * size
+    each = rows * (250 + 20 * size + 0.4 * size**2) * problem.law.fit_cost + 600 * size**2
+    each = each if not problem.slab.heavy else 2 * each + 2e4 * size
     return 1e-9 * (each + 1e4) * min(job.split.num_models, 10**200)
 
 
@@ -88,7 +85,7 @@ def _every_model(problem: Problem) -> Models:
 def _endless_tail(job: Job, findings: Listed) -> str | None:
     """Where the likelihood levels off, the posterior has the slab's tail, unseen by draws."""
     problem = job.unfolded
-    if job.problem.mixture is None or isinstance(job.problem.mixture, ExponentialMixture):
+    if problem.slab.light_tailed:
         return None
     terms = np.pad(
         findings.inclusion > 0.005,
@@ -96,9 +93,7 @@ def _endless_tail(job: Job, findings: Listed) -> str | None:
         constant_values=True,
     )
     rows, columns = problem.observed, problem.to_columns(terms)
-    if laplace.has_maximum(problem, terms) or not runs_away(
-        problem.family, rows, rows.X[:, columns]
-    ):
+    if laplace.has_maximum(problem, terms) or not runs_away(problem.law, rows, rows.X[:, columns]):
         return None
     return "the likelihood has no maximum, and importance sampling cannot reach so heavy a tail"
 

@@ -1,5 +1,6 @@
 """Join data, a family and priors into a `Problem`."""
 
+import functools
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -7,19 +8,18 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bvsjax.errors import InputError, check_count, check_flag, counted
+from bvsjax.errors import InputError, check_count, check_flag
 from bvsjax.model import sufficient
 from bvsjax.model.bordered import Indices
-from bvsjax.model.families import FAMILIES, FamilyName, check_responses, resolve_family
+from bvsjax.model.families.family import Family
+from bvsjax.model.families.table import FAMILIES, check_responses, resolve_family
 from bvsjax.model.holes import as_observed, find_holes
 from bvsjax.model.prior import stated as priors
 from bvsjax.model.prior.space import ModelSpace, close_needs, default_model_prior, resolve_space
-from bvsjax.model.prior.stated import resolve_slab
-from bvsjax.model.prior.training import Training, check_size, choose_training, without_flat
-from bvsjax.model.prior.zellner import AIC, BIC
-from bvsjax.model.problem import DEFAULT_PRIOR, Fixed, Flat, Problem, Rows, cast
+from bvsjax.model.prior.training import Samples, Training, check_size, choose_training, without_flat
+from bvsjax.model.problem import DEFAULT_PRIOR, Flat, Problem, cast
 from bvsjax.model.projection import Covariates, Projection
-from bvsjax.model.risk import Risk, join_strata
+from bvsjax.model.rows import Rows
 from bvsjax.model.sparse import SparseColumns
 from bvsjax.model.sufficient import Floats, Sufficient
 
@@ -40,7 +40,7 @@ def prepare(
     X: ArrayLike,
     y: ArrayLike,
     *,
-    family: FamilyName = "gaussian",
+    family: str = "gaussian",
     prior: priors.CoefficientPrior = DEFAULT_PRIOR,
     model_prior: priors.ModelPrior | None = None,
     noise_prior: priors.InverseGamma | None = None,
@@ -102,9 +102,9 @@ def prepare(
     check_responses(law, rows.y, rows.extra, "y")
     if strata is not None:
         codes = vector("strata", np.unique(strata, return_inverse=True)[1], 0.0)
-        rows = rows._replace(extra=join_strata(rows.extra, codes))
+        rows = rows._replace(strata=codes)
     if not np.all(used := (rows.weights > 0) & ((rows.extra > 0) | (not law.binary))):
-        rows = Rows(*(part[used] for part in rows))
+        rows = rows.take(used)
 
     widths = widths_of(groups, num_columns)
     forced = np.zeros(len(widths), dtype=bool)
@@ -129,69 +129,64 @@ def assemble(
     data: Sufficient | None = None,
 ) -> Problem:
     """A problem of float64 NumPy arrays, from checked rows, and their `data` if that is known."""
-    slab = resolve_slab(prior, family, data.num_rows if data else len(rows.y), sum(widths))
-    gaussian, expected = family == "gaussian", isinstance(prior, priors.ExpectedPosterior)
-    holes = None
-    if expected:
+    law, holes = FAMILIES[family], None
+    prior = priors.check_prior(prior, law)
+    if prior._dense and prior._needs_rows:
         rows = rows._replace(X=sufficient.as_floats("X", rows.X, 2))
     if origin.factors is not None:
-        if expected:
+        if prior._dense and prior._needs_rows:
             raise InputError("ExpectedPosterior depends on the missing cells. Pass missing='drop'.")
         holes, X = find_holes(rows.X, origin.factors)
         rows = rows._replace(X=X)
-        data = as_observed(_summarise(rows, origin.labels, family), X, rows.weights, holes)
-    data, training = data or _summarise(rows, origin.labels, family), None
-    if expected or slab.spike is not None:  # these tie every column to every other
-        data = data.filled()
-    if isinstance(prior, priors.ExpectedPosterior):
-        training = _training(prior, rows, data, origin)
-    flat = _flat(data, origin, gaussian)
-    standardize = check_flag("standardize", standardize) or slab.zellner is not None or expected
+        data = as_observed(_summarise(rows, origin.labels, law), X, rows.weights, holes)
+    data = data or _summarise(rows, origin.labels, law)
+    data = data.filled() if prior._dense else data
+    flat = _flat(data, origin, law.linear)
+    standardize = check_flag("standardize", standardize) or prior._by_design
     # The slab is for the columns as they were, and not for their residuals.
     unit = np.ones(sum(widths)) if flat is None else flat.spread[:-1]
-    unit = unit if standardize else 1 / data.scale[:-1]
-    precision, fixed = slab.precision * unit * unit, None
-    if isinstance(prior, priors.FixedNormal):
-        # The scales hold the weights' units, which only a prior in units of σ cancels.
-        weight = rows.weights.mean() if gaussian and standardize else 1
-        precision, fixed = _fix(prior, unit * data.scale[-1] / np.sqrt(weight))
-    shape, scale = _noise(noise_prior, family, prior)
-    observed = None
-    if fixed is not None or holes is not None or not gaussian:
-        given: Any = rows.X.about_medians() if isinstance(rows.X, SparseColumns) else rows.X
-        X, weights = (given - data.mean[:-1]) / data.scale[:-1], rows.weights
-        observed = rows._replace(X=X, weights=None if np.all(weights == 1) else weights)
-        if gaussian:
-            y = (rows.y - rows.offset - data.mean[-1]) / data.scale[-1]
-            observed = observed._replace(y=y, offset=0 * y)
+    # The scales hold the weights' units, which only a prior in units of σ cancels.
+    weight = data.total_weight / data.num_rows if law.linear and standardize else 1
+    slab = prior._slab(
+        priors.Units(
+            unit if standardize else 1 / data.scale[:-1],
+            data.scale[-1] / np.sqrt(weight),
+            data.num_rows,
+            functools.partial(_training, rows, data, origin),
+        )
+    )
+    shape, scale = _noise(noise_prior, law, prior)
+    by_rows = not (slab.scaled and law.linear) or holes is not None
     return Problem(
         data=data,
-        observed=observed,
-        precision=precision,
-        fixed=fixed,
-        mixture=slab.mixture,
-        training=training,
-        spike=None if slab.spike is None else slab.spike * unit * unit,
-        zellner_parameter=slab.zellner_parameter,
+        observed=_standardised(rows, data, law) if by_rows else None,
+        slab=slab,
         space=space,
         noise_shape=shape,
         noise_scale=scale / data.scale[-1] / data.scale[-1],
         widths=widths,
-        zellner=slab.zellner,
         family=family,
         flat=flat,
-        risk=Risk.of(rows.y, rows.extra, rows.weights) if family == "cox" else None,
         holes=holes,
     )
 
 
+def _standardised(rows: Rows, data: Sufficient, law: Family) -> Rows:
+    given = rows.X.about_medians() if isinstance(rows.X, SparseColumns) else rows.X
+    X, weights = (given - data.mean[:-1]) / data.scale[:-1], rows.weights
+    rows = rows._replace(X=X, weights=None if np.all(weights == 1) else weights)
+    if law.linear:
+        y = (rows.y - rows.offset - data.mean[-1]) / data.scale[-1]
+        rows = rows._replace(y=y, offset=0 * y)
+    return law.prepared(rows)
+
+
 def needs_full_rank(prior: object) -> bool:
     """Whether a prior rules out every model whose columns are dependent."""
-    zellner = isinstance(prior, priors.CoefficientPrior) and prior._slab(1).zellner is not None
-    return zellner or isinstance(prior, priors.ExpectedPosterior)
+    return isinstance(prior, priors.CoefficientPrior) and prior._by_design
 
 
-def _flat(data: Sufficient, origin: Origin, gaussian: bool) -> Flat | None:
+def _flat(data: Sufficient, origin: Origin, linear: bool) -> Flat | None:
     if (fit := origin.projection) is None or origin.covariates is None:
         return None
     share, unit = (
@@ -200,72 +195,50 @@ def _flat(data: Sufficient, origin: Origin, gaussian: bool) -> Flat | None:
     )
     explained = share @ ((fit.means - share @ fit.means) / unit) ** 2
     explained += np.sum((fit.loadings / unit) ** 2, axis=0) / fit.totals.sum()
-    basis = None if gaussian else fit.basis(origin.covariates) * np.sqrt(fit.totals.sum())
+    basis = None if linear else fit.basis(origin.covariates) * np.sqrt(fit.totals.sum())
     return Flat(float(fit.width), np.sqrt(1 + explained), basis)
 
 
-def _training(
-    prior: priors.ExpectedPosterior, rows: Rows, data: Sufficient, origin: Origin
-) -> Training:
+def _training(rows: Rows, data: Sufficient, origin: Origin, asked: Samples) -> Training:
     labels, positions, seed, covariates, fit, _ = origin
-    check_size(prior, len(rows.y), rows.X.shape[1] + (fit.width if fit else 0))
+    check_size(asked, len(rows.y), rows.X.shape[1] + (fit.width if fit else 0))
     if fit is None or covariates is None:
-        return choose_training(prior, rows.X, rows.weights, data, labels, positions, seed)
+        return choose_training(asked, rows.X, rows.weights, data, labels, positions, seed)
     X = np.hstack([rows.X, fit.basis(covariates)])
     labels = [*labels[:-1], *["A column of adjust"] * fit.width, labels[-1]]
     data = sufficient.summarise(X, rows.y - rows.offset, rows.weights, labels)
-    whole = choose_training(prior, X, rows.weights, data, labels, positions, seed)
+    whole = choose_training(asked, X, rows.weights, data, labels, positions, seed)
     return without_flat(whole, fit.width)
 
 
-def _summarise(rows: Rows, labels: Sequence[str], family: str) -> Sufficient:
-    if FAMILIES[family].binary and np.any(rows.extra > 1):
+def _summarise(rows: Rows, labels: Sequence[str], law: Family) -> Sufficient:
+    if law.binary and np.any(rows.extra > 1):
         sufficient.check_trials(rows.extra)
     else:
         sufficient.check_rows(len(rows.y))
-    if family == "gaussian":
+    if law.linear:
         return sufficient.summarise(rows.X, rows.y - rows.offset, rows.weights, labels)
-    if not FAMILIES[family].informative(rows.y, rows.extra):
-        fault = "has no events: it is" if family == "cox" else "is constant or"
+    if not law.informative(rows.y, rows.extra):
+        fault = "is constant or" if law.separable else "has no events: it is"
         raise InputError(f"{labels[-1]} {fault} wholly censored, so there is nothing to explain.")
     # A weight or a number of trials counts as that many rows. The response keeps its own scale,
     # so any one that varies can stand in for it, given a seed that no simulated column would share.
-    counts = rows.weights * (rows.extra if FAMILIES[family].binary else 1)
+    counts = rows.weights * (rows.extra if law.binary else 1)
     stand_in = np.random.default_rng([0, 2**32 + 3]).normal(size=len(counts))
     data = sufficient.summarise(rows.X, stand_in, counts / counts.mean(), labels)
     data.mean[-1], data.scale[-1] = 0, 1
     return data
 
 
-def _fix(prior: priors.FixedNormal, unit: Floats) -> tuple[Floats, Fixed]:
-    """The prior's precisions and its other parts, for coefficients in units of `unit`."""
-    for name in ("scale", "mean", "covariance"):
-        if np.ndim(value := getattr(prior, name)) and len(value) != unit.size:
-            raise InputError(
-                f"FixedNormal's {name} has length {len(value)}, but the design has "
-                f"{counted(unit.size, 'column')}. A factor has one for each level but its first."
-            )
-    mean = np.asarray(prior.mean) / unit
-    if prior.covariance is None:
-        return (unit / np.asarray(prior.scale)) ** 2, Fixed(mean, None)
-    precision = np.linalg.inv(prior.covariance) * unit * unit[:, None]
-    return unit**2 / np.diagonal(prior.covariance), Fixed(mean, (precision + precision.T) / 2)
-
-
-def _noise(noise_prior: object, family: str, prior: object) -> tuple[float, float]:
+def _noise(noise_prior: object, law: Family, prior: priors.CoefficientPrior) -> tuple[float, float]:
     if noise_prior is None:
         return 0.0, 0.0
-    if isinstance(prior, BIC | AIC):
-        name = type(prior).__name__
+    if prior._on_noise:
         raise InputError(
-            f"{name} has no prior on the noise. Leave out noise_prior, or use GPrior()."
+            f"{type(prior).__name__} {prior._on_noise}. Leave out noise_prior, or use Normal()."
         )
-    if isinstance(prior, priors.ExpectedPosterior):
-        raise InputError(
-            "ExpectedPosterior is a prior on the noise too. Leave out noise_prior, or use GPrior()."
-        )
-    if not FAMILIES[family].dispersed:
-        raise InputError(f"The {family} family has no dispersion. Leave out noise_prior.")
+    if not law.dispersed:
+        raise InputError(f"The {law.name} family has no dispersion. Leave out noise_prior.")
     if not isinstance(noise_prior, priors.InverseGamma):
         raise InputError(
             "noise_prior must be bvsjax.priors.InverseGamma(shape, scale), or None for the "

@@ -1,7 +1,6 @@
 """`Problem`: data and priors as one pytree of arrays, which is all that a kernel sees."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -10,19 +9,19 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 from numpy.typing import NDArray
-from scipy import linalg
 
 from bvsjax.errors import InputError
 from bvsjax.model import sufficient
 from bvsjax.model.bordered import Bordered, SparseBordered, Split, SplitBordered, aligned_square
+from bvsjax.model.families.family import Family
+from bvsjax.model.families.likelihood import Likelihood
+from bvsjax.model.families.table import FAMILIES
 from bvsjax.model.holes import Holes
 from bvsjax.model.prior import stated as priors
-from bvsjax.model.prior.slabs import Mixture, Sparing, Zellner
+from bvsjax.model.prior.slabs import EvidenceKind, Slab
 from bvsjax.model.prior.space import ModelSpace
-from bvsjax.model.prior.training import Training
-from bvsjax.model.risk import Risk
 from bvsjax.model.sparse import SparseColumns, SparseSquares
-from bvsjax.model.sufficient import Sufficient
+from bvsjax.model.sufficient import Floats, Sufficient
 from bvsjax.numerics.elementary import dot
 from bvsjax.numerics.sparse_gram import SparseGram
 
@@ -31,27 +30,9 @@ DEFAULT_PRIOR = priors.Normal(1.0)
 # Marks a field that an earlier release lacked. Such fields come last, and a checkpoint's identity
 # ignores empty ones.
 OPTIONAL = {"optional": True}
-# Where flat coefficients are sampled, they have this precision, which no data can tell from 0.
-_FLAT_PRECISION = 1e-12
-
+# The default prior of log φ is normal about 0, with this deviation.
+LOG_DISPERSION_SCALE = 5.0
 Tree = TypeVar("Tree")
-
-
-class Rows(NamedTuple):
-    """Complete, finite rows of a regression."""
-
-    X: Any  # an array, or `SparseColumns`
-    y: Any
-    offset: Any
-    weights: Any  # in a `Problem`, None if they are all 1
-    extra: Any  # trials, or 1 where a time is censored, to which `join_strata` may add
-
-
-class Fixed(NamedTuple):
-    """The parts of a `FixedNormal` prior besides each column's precision."""
-
-    mean: Any
-    precision: Any  # (columns, columns); None if the coefficients are independent
 
 
 class Flat(NamedTuple):
@@ -74,23 +55,30 @@ class Problem:
 
     data: Sufficient
     observed: Any  # `Rows`, if the likelihood or the prior needs more than `data`
-    precision: Any  # (columns,): the diagonal of Λ, before the mixture multiplies it
-    fixed: Fixed | None  # if the prior does not scale with σ, and may have a mean
-    mixture: Mixture | None
-    training: Training | None  # under an expected-posterior prior, in place of Λ
-    spike: Any  # (columns,): the precision of an excluded coefficient; None if it is zero
-    zellner_parameter: Any
+    slab: Slab
     space: ModelSpace
     noise_shape: Any
     noise_scale: Any
     widths: tuple[int, ...] = dataclasses.field(metadata={"static": True})  # columns of each term
-    zellner: Zellner | None = dataclasses.field(metadata={"static": True})  # in place of Λ
     family: str = dataclasses.field(metadata={"static": True})
-    flat: Flat | None = dataclasses.field(default=None, metadata=OPTIONAL)
-    risk: Risk | None = dataclasses.field(default=None, metadata=OPTIONAL)  # in the Cox family
-    # In place of `data`'s matrix.
-    split: Split | None = dataclasses.field(default=None, metadata=OPTIONAL)
-    holes: Holes | None = dataclasses.field(default=None, metadata=OPTIONAL)
+    flat: Flat | None = None
+    split: Split | None = None  # in place of `data`'s matrix
+    holes: Holes | None = None
+
+    @property
+    def law(self) -> Family:
+        """The family that `family` names."""
+        return FAMILIES[self.family]
+
+    @property
+    def likelihood(self) -> Likelihood:
+        """The likelihood of the rows, for a problem that holds them."""
+        return self.law.likelihood(self.observed)
+
+    @property
+    def evidence(self) -> EvidenceKind:
+        """How one model's evidence is found."""
+        return self.slab.evidence(self.observed is None)
 
     @property
     def freedom(self) -> Any:
@@ -100,31 +88,15 @@ class Problem:
     @property
     def conjugate(self) -> bool:
         """Whether each model's evidence has a closed form."""
-        return self.observed is None and self.mixture is None and self.training is None
+        return self.evidence == "conjugate"
 
     @property
-    def prior_covaries(self) -> bool:
-        """Whether the prior ties one column's coefficient to another's."""
-        return self.fixed is not None and self.fixed.precision is not None
-
-    @functools.cached_property
-    def prior_covariance(self) -> NDArray[np.float64]:
-        """On the host, if `prior_covaries`."""
-        assert self.fixed is not None
-        return np.linalg.inv(self.fixed.precision)
-
-    @property
-    def prior_mean(self) -> Any:
-        return 0 * self.precision if self.fixed is None else self.fixed.mean
+    def precision(self) -> Any:
+        return self.slab.precision
 
     @property
     def num_columns(self) -> int:
         return sum(self.widths)
-
-    @property
-    def is_flat(self) -> Any:
-        """By column, whether `unfolded` added it."""
-        return abs(self.precision - _FLAT_PRECISION) < 1e-6 * _FLAT_PRECISION
 
     @property
     def num_terms(self) -> int:
@@ -172,14 +144,24 @@ class Problem:
 
     def same_as(self, other: "Problem") -> bool:
         """Whether two problems on the host are one posterior, as far as can be seen."""
-        mine, theirs = (
-            (p.widths, p.zellner, p.family, type(p.mixture), p.space.needs, p.space.max_size)
-            for p in (self, other)
-        )
+        mine, theirs = (p._outline for p in (self, other))
         leaves, others = (jax.tree.leaves(p._as_stated()) for p in (self, other))
         if mine != theirs or [np.shape(a) for a in leaves] != [np.shape(b) for b in others]:
             return False
         return all(np.allclose(a, b, rtol=1e-9) for a, b in zip(leaves, others, strict=True))
+
+    def dispersion_prior(self, value: Floats) -> Floats:
+        """Return the log density of log φ on the host, up to a constant."""
+        if not (self.law.linear or self.noise_shape > 0):
+            return -((value / LOG_DISPERSION_SCALE) ** 2) / 2
+        # Least squares' rows need not number what they stand for.
+        shape = self.noise_shape + self.law.linear * (self.freedom + 1 - len(self.observed.y)) / 2
+        return -shape * value - self.noise_scale * np.exp(-value)
+
+    @property
+    def _outline(self) -> tuple[object, ...]:
+        slab = type(self.slab), jax.tree.structure(self.slab)
+        return self.widths, slab, self.family, self.space.needs, self.space.max_size
 
     def _as_stated(self) -> "Problem":
         """Without what a run has added."""
@@ -225,21 +207,11 @@ class Problem:
             np.insert(data.mean, size, [0] * count),
             np.insert(data.scale, size, [1] * count),
         )
-        fixed, flat = self.fixed, np.full(count, _FLAT_PRECISION)
-        if fixed is not None:
-            whole = (
-                linalg.block_diag(fixed.precision, np.diag(flat)) if self.prior_covaries else None
-            )
-            fixed = Fixed(np.pad(fixed.mean + 0 * self.precision, (0, count)), whole)
         return dataclasses.replace(
             self,
             data=data._replace(bordered=bordered, mean=mean, scale=scale),
             observed=self.observed._replace(X=np.hstack([self.observed.X, self.flat.basis])),
-            precision=np.append(self.precision, flat),
-            fixed=fixed,
-            mixture=None
-            if self.mixture is None
-            else Sparing(self.mixture, np.arange(size + count) >= size),
+            slab=self.slab.with_flat(count),
             space=self.space.forcing(count),
             widths=self.widths + (1,) * count,
             flat=None,
@@ -256,7 +228,7 @@ class Problem:
             self,
             data=self.data._replace(mean=mean, scale=scale),
             split=Split(gram, np.insert(self.split.border, places, 0)),
-            precision=np.pad(self.precision, (0, count), "edge"),
+            slab=self.slab.moved(lambda values, new: np.append(values, [new] * count)),
             space=self.space.forcing(count, -np.inf),
             widths=self.widths + (1,) * count,
         )
@@ -277,8 +249,8 @@ class Problem:
 def check_range(problem: Problem, dtype: DTypeLike) -> None:
     """Refuse priors whose products with the data would overflow."""
     limit = float(jnp.finfo(dtype).max) ** 0.6
-    largest = problem.precision if problem.spike is None else problem.spike
-    if max(largest.max(), problem.noise_scale) > limit or problem.precision.min() < 1 / limit:
+    largest = max(problem.slab.greatest_precision, problem.noise_scale)
+    if largest > limit or problem.precision.min() < 1 / limit:
         raise InputError(
             f"The priors and the data differ too much in scale for {np.dtype(dtype)}. "
             "Rescale the data, use standardize=True, or give less extreme priors."

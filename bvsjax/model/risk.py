@@ -17,16 +17,6 @@ from bvsjax.numerics.arrays import exp, log, namespace, on_host
 _WIDEST, _NOTHING = 600.0, -1e30
 
 
-def join_strata(censored: Floats, strata: Any) -> Floats:
-    """A row's `extra` in this family."""
-    return censored + 2.0 * strata
-
-
-def split_strata(extra: Floats) -> tuple[NDArray[np.bool_], NDArray[np.intp]]:
-    """Whether each row is an event, and its stratum."""
-    return extra % 2 == 0, (extra // 2).astype(np.intp)
-
-
 class Risk(NamedTuple):
     """Places in the running totals count from 1, and place 0 holds nothing."""
 
@@ -39,8 +29,11 @@ class Risk(NamedTuple):
     events: Any  # the row's own weight, or likewise 0
 
     @classmethod
-    def of(cls, times: Floats, extra: Floats, weights: Floats) -> "Risk":
-        (event, strata), count = split_strata(extra), len(times)
+    def of(
+        cls, times: Floats, event: NDArray[np.bool_], strata: NDArray[np.intp], weights: Floats
+    ) -> "Risk":
+        """Arrange some rows into their risk sets."""
+        count = len(times)
         order = np.lexsort((event, -times, strata))
         stratum = np.unique(strata[order], return_inverse=True)[1]
         lengths = np.bincount(stratum)

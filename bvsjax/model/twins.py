@@ -30,7 +30,7 @@ def find_twins(problem: Problem) -> Twins:
     """Single columns that are equal but for their sign, and that have the same priors."""
     widths, matrix, space = np.array(problem.widths), problem.correlations, problem.space
     found = Twins(np.arange(widths.sum()), np.ones(widths.sum()), np.cumsum(widths) - widths)
-    if space.custom is not None or problem.prior_covaries or np.any(problem.prior_mean):
+    if space.custom is not None or problem.slab.covaries or np.any(problem.slab.mean):
         return found
     plain = widths == 1
     plain[np.ravel(space.needs).astype(int)] = False

@@ -14,7 +14,7 @@ from numpyro import distributions as dist
 from bvsjax.errors import InputError, check_choice
 from bvsjax.kernels._oda.within_gibbs import Given
 from bvsjax.model.assembly import widths_of
-from bvsjax.model.families import FAMILIES, check_responses
+from bvsjax.model.families.table import FAMILIES, check_responses
 from bvsjax.model.sufficient import check_finite
 from bvsjax.numerics import special
 from bvsjax.numerics.elementary import dot

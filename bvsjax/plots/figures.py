@@ -14,7 +14,6 @@ from bvsjax.estimators.chains import Sampled
 from bvsjax.estimators.diagnostics import Diagnostics
 from bvsjax.estimators.findings import Findings
 from bvsjax.model.bordered import Indices
-from bvsjax.model.problem import Rows
 from bvsjax.model.sparse import rows_with_nan
 from bvsjax.model.sufficient import as_floats
 from bvsjax.plots import drawing, quantities
@@ -70,7 +69,7 @@ class Figures:
         drawn, values = np.isin(places, draws.columns), np.zeros((len(draws), len(places)))
         values[:, drawn] = draws.coef[:, np.searchsorted(draws.columns, places[drawn])]
         values *= unit if check_flag("standardize", standardize) else 1
-        at_zero = (1 - chance[places]) * (problem.spike is None)
+        at_zero = (1 - chance[places]) * problem.slab.point_mass
         label = "Effect of one standard deviation" if standardize else "Coefficient"
         table = pd.DataFrame(values, columns=[names[place] for place in places])
         shown = _share(
@@ -106,11 +105,11 @@ class Figures:
 
     def residuals(self, ax: Axes | None) -> Axes:
         labels, cases = ("Linear predictor", "Quantile residual"), self._cases
-        if self._design.family.gaussian:
+        if self._design.family.linear:
             labels = "Fitted value", "Weighted residual" if self._design.weights else "Residual"
         flat = flat_part(self._design, cases.covariates, len(cases.labels))
         whole = ~rows_with_nan(cases.rows.X)
-        rows = Rows(*(part[whole] for part in cases.rows))
+        rows = cases.rows.take(whole)
         fitted, residuals = quantities.residuals(self._found, rows, flat[whole])
         ax = drawing.residuals(fitted, pd.Series(residuals, cases.labels[whole]), labels, ax)
         return self._stamped(ax, _share(len(fitted), int(self._problem.data.num_rows), "rows"))

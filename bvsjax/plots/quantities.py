@@ -8,8 +8,7 @@ from scipy import special
 from bvsjax.errors import InputError
 from bvsjax.estimators.findings import Findings
 from bvsjax.model.prior.space import Models
-from bvsjax.model.problem import Rows
-from bvsjax.model.risk import Risk, split_strata
+from bvsjax.model.rows import Rows
 from bvsjax.model.sufficient import Floats
 from bvsjax.prediction.glm import FamilyPredictive
 from bvsjax.prediction.model_average import ModelMixture
@@ -81,9 +80,9 @@ def residuals(findings: Findings, rows: Rows, flat: Floats | None = None) -> tup
         law, *arguments = family.distribution(fitted, rows.extra, dispersion)
         low, high = law.cdf(rows.y - family.discrete, *arguments), law.cdf(rows.y, *arguments)
     else:
-        hazard = Risk.of(rows.y, rows.extra, rows.weights).expected(fitted, rows.weights)
+        hazard = rows.risk_sets().expected(fitted, rows.weights)
         low = high = -np.expm1(-hazard / rows.weights)
-    high = np.where(split_strata(rows.extra)[0], high, 1) if family.extra == "censored" else high
+    high = np.where(rows.extra == 0, high, 1) if family.extra == "censored" else high
     level = low + (high - low) * np.random.default_rng(0).random(len(low))
     return fitted, special.ndtri(np.clip(level, 1e-15, 1 - 1e-15))
 

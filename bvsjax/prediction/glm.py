@@ -8,7 +8,7 @@ from scipy import special
 
 from bvsjax.design.new_rows import NewRows
 from bvsjax.errors import ConvergenceWarning, listed, warn
-from bvsjax.model.families import FAMILIES, Family
+from bvsjax.model.families.family import Family
 from bvsjax.model.problem import Problem
 from bvsjax.model.sufficient import Floats
 from bvsjax.prediction.draws import Draws
@@ -26,7 +26,7 @@ class FamilyPredictive(Predictive):
 
     @classmethod
     def of(cls, problem: Problem, coef_mean: Floats, draws: Draws) -> "FamilyPredictive":
-        return cls(problem.data, coef_mean, draws, family=FAMILIES[problem.family])
+        return cls(problem.data, coef_mean, draws, family=problem.law)
 
     def intercepts(self) -> Floats:
         return self._level - self.draws.coef @ self.data.mean[self.draws.columns]

@@ -10,11 +10,9 @@ import numpy as np
 from scipy import special
 
 from bvsjax.errors import InputError
-from bvsjax.model.expansion import weights_of
-from bvsjax.model.families import FAMILIES
 from bvsjax.model.prior.space import Models
-from bvsjax.model.problem import Problem, Rows
-from bvsjax.model.risk import split_strata
+from bvsjax.model.problem import Problem
+from bvsjax.model.rows import Rows
 from bvsjax.model.sufficient import Floats
 from bvsjax.numerics import pareto
 from bvsjax.prediction import reach
@@ -35,15 +33,17 @@ class Smoothed(NamedTuple):
 
 def score(problem: Problem, draws: Draws, rows: Rows, flat: Floats, model: Models) -> Smoothed:
     """Score each row. `flat` is the rows' `flat_part`, and `model` is a probable one."""
-    pairs = len(rows.y) * (1 if problem.risk is None else np.sum(problem.risk.events > 0))
-    if problem.risk is not None and pairs > _MOST_PAIRS:
+    pairs = len(rows.y) * (1 if problem.law.separable else np.sum(rows.extra == 0))
+    if not problem.law.separable and pairs > _MOST_PAIRS:
         raise InputError(
             f"In the Cox family leave_one_out takes at most {_MOST_PAIRS:,} rows times events. "
             "Hold some rows out of the fit, and use log_score."
         )
     draws = draws.thinned(int(np.clip(_BUDGET // pairs, _LEAST_DRAWS, _MOST_DRAWS)))
     by_row, shapes, influence = [], [], np.zeros(len(draws))
-    chunks = _of_cox(problem, draws) if problem.risk else _of_rows(problem, draws, rows, flat)
+    chunks = (
+        _of_rows(problem, draws, rows, flat) if problem.law.separable else _of_cox(problem, draws)
+    )
     for logs, power in chunks:
         smoothed, shape = pareto.smooth(-power[:, None] * logs)
         smoothed = special.log_softmax(smoothed, axis=1)
@@ -63,11 +63,11 @@ def _of_rows(
     problem: Problem, draws: Draws, rows: Rows, flat: Floats
 ) -> Iterator[tuple[Floats, Floats]]:
     """Log densities by (row, draw), and the power of each in the likelihood."""
-    family, data, length = FAMILIES[problem.family], problem.data, max(_CHUNK // len(draws), 1)
+    family, data, length = problem.law, problem.data, max(_CHUNK // len(draws), 1)
     for some in (slice(start, start + length) for start in range(0, len(rows.y), length)):
-        X, y, offset, weights, extra = (part[some] for part in rows)
+        X, y, offset, weights, extra = rows.take(some)[:5]
         eta = (X - data.mean[:-1])[:, draws.columns] @ draws.coef.T + offset[:, None]
-        if family.gaussian:  # whose flat coefficients are integrated out, given the other rows
+        if family.linear:  # whose flat coefficients are integrated out, given the other rows
             spare = (1 - weights * (flat[some].sum(axis=1) + 1 / data.total_weight))[:, None]
             gap, variance = y[:, None] - data.mean[-1] - eta, draws.sigma**2 / weights[:, None]
             yield (
@@ -83,9 +83,8 @@ def _of_rows(
 
 def _of_cox(problem: Problem, draws: Draws) -> Iterator[tuple[Floats, Floats]]:
     """What the partial likelihood loses with each row (Verweij and van Houwelingen 1993)."""
-    risk, rows, weights = problem.risk, problem.observed, weights_of(problem)
-    assert risk is not None
-    eta, (event, strata) = np.vstack(list(fitted_etas(problem, draws))), split_strata(rows.extra)
+    risk, rows, weights = problem.observed.risk, problem.observed, problem.observed.row_weights
+    eta, event, strata = np.vstack(list(fitted_etas(problem, draws))), rows.extra == 0, rows.stratum
     eta -= eta.max(axis=1, keepdims=True)
     scores = weights * np.exp(eta)
     sums, totals = risk.at_risk(scores).T.copy(), risk.totals(scores)

@@ -12,10 +12,10 @@ import numpy as np
 from scipy import linalg, special
 
 from bvsjax.evidence.laplace import prior_precision
-from bvsjax.model import expansion
 from bvsjax.model.bordered import Indices
 from bvsjax.model.prior.space import Models
-from bvsjax.model.problem import Problem, Rows
+from bvsjax.model.problem import Problem
+from bvsjax.model.rows import Rows
 from bvsjax.model.sufficient import Floats
 from bvsjax.prediction.draws import Draws
 
@@ -41,7 +41,7 @@ def missed(problem: Problem, draws: Draws, rows: Rows, flat: Floats, model: Mode
     `flat` is the rows' `flat_part`, and `model` is a probable one.
     """
     X = (rows.X - problem.data.mean[:-1]) / problem.data.scale[:-1]
-    gaussian = problem.family == "gaussian"
+    gaussian = problem.law.linear
     work, used = _working(problem, draws, rows, X, flat), np.flatnonzero(problem.to_columns(model))
     fixed = np.insert(flat[:, : 0 if gaussian else None], 0, 1, axis=1)
     base = np.hstack([fixed, X[:, used]]) * work.root[:, None]
@@ -49,7 +49,7 @@ def missed(problem: Problem, draws: Draws, rows: Rows, flat: Floats, model: Mode
     centred = gram[free:, free:] - np.outer(gram[0, free:], gram[0, free:]) / gram[0, 0]
     gram[free:, free:] += _precision(problem, draws, used, centred, work.variance)
     basis = _whitened(base, gram)[0]
-    shift = work.root * (X[:, used] @ problem.prior_mean[used])
+    shift = work.root * (X[:, used] @ problem.slab.mean[used])
     residual = (gap := work.response - shift) - basis @ (gap @ basis)
     spare = np.maximum(1 - work.floor - np.sum(basis**2, axis=1), 1e-12)
     total, here = _beyond(work, residual, spare), problem.space.log_prior(model[None])[0]
@@ -75,7 +75,7 @@ def missed(problem: Problem, draws: Draws, rows: Rows, flat: Floats, model: Mode
 
 def _working(problem: Problem, draws: Draws, rows: Rows, X: Floats, flat: Floats) -> _Working:
     """Match the likelihood's slope and curvature, as averaged over the draws."""
-    data, gaussian = problem.data, problem.family == "gaussian"
+    data, gaussian = problem.data, problem.law.linear
     used, unit = X[:, draws.columns], problem.coef_unit[draws.columns]
 
     def etas(some: Draws) -> Floats:
@@ -93,16 +93,16 @@ def _working(problem: Problem, draws: Draws, rows: Rows, X: Floats, flat: Floats
     else:
         for some in few.split(length):
             with np.errstate(all="ignore"):
-                parts = expansion.expand(problem, eta := etas(some), 2 * np.log(some.sigma))[1:]
+                parts = problem.likelihood.expand(eta := etas(some), 2 * np.log(some.sigma))[1:]
             sums += np.nan_to_num([eta, *parts], posinf=0, neginf=0).sum(axis=1) / len(few)
         curvature = np.maximum(sums[2], 1e-8 * sums[2].mean())
         response = sums[0] + sums[1] / curvature
 
     # Draws have no intercept in these two families, so the range must make room for one.
-    levelled, share = gaussian or problem.risk is not None, curvature / curvature.sum()
+    levelled, share = gaussian or not problem.law.separable, curvature / curvature.sum()
     low, high, root = np.full(len(X), np.inf), np.full(len(X), -np.inf), np.sqrt(curvature)
     for eta in map(etas, draws.split(length)):
-        if problem.risk is not None:
+        if not problem.law.separable:
             eta -= ((eta - sums[0]) @ share)[:, None]
         low, high = np.minimum(low, eta.min(axis=0)), np.maximum(high, eta.max(axis=0))
     room = _SPREAD * np.sqrt(floor + share) * levelled
@@ -113,11 +113,12 @@ def _precision(
     problem: Problem, draws: Draws, columns: Indices, information: Floats, variance: float
 ) -> Floats:
     """Return that of a normal prior which shrinks some columns about as much as the fit's own."""
-    if problem.zellner is not None:
-        g = problem.zellner_parameter if problem.zellner == "fixed" else problem.data.num_rows
-        return information / g + 1e-12 * np.eye(columns.size)
-    variance, mixing = variance if problem.fixed is None else 1, np.ones(columns.size)
-    if problem.mixture is not None:
+    if problem.slab.by_design:
+        return information / problem.slab.typical_g(problem.data.num_rows) + 1e-12 * np.eye(
+            columns.size
+        )
+    variance, mixing = variance if problem.slab.scaled else 1, np.ones(columns.size)
+    if problem.slab.heavy:
         drawn = np.isin(draws.columns, columns)
         sizes = np.mean((draws.coef[:, drawn] / problem.coef_unit[draws.columns[drawn]]) ** 2, 0)
         mixing[np.isin(columns, draws.columns)] /= (

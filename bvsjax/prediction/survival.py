@@ -13,9 +13,8 @@ import numpy as np
 from scipy import special
 
 from bvsjax.design.new_rows import NewRows
-from bvsjax.model.expansion import weights_of
 from bvsjax.model.problem import Problem
-from bvsjax.model.risk import Risk, split_strata
+from bvsjax.model.risk import Risk
 from bvsjax.model.sufficient import Floats
 from bvsjax.prediction.draws import Draws
 
@@ -26,11 +25,10 @@ def curves(
     problem: Problem, draws: Draws, new: NewRows, times: Floats, levels: list[float]
 ) -> Floats:
     """By (row, time): the mean chance of surviving past it, and the two ends of its interval."""
-    risk, rows, rng = problem.risk, problem.observed, np.random.default_rng(0)
-    assert risk is not None
+    risk, rows, rng = problem.observed.risk, problem.observed, np.random.default_rng(0)
     draws = draws.thinned(int(np.clip(_BUDGET // len(rows.y), _LEAST_DRAWS, _MOST_DRAWS)))
-    wanted, which = np.unique(split_strata(np.nan_to_num(new.extra))[1], return_inverse=True)
-    order, strata = np.argsort(risk.place), split_strata(rows.extra)[1]
+    wanted, which = np.unique(np.nan_to_num(new.strata), return_inverse=True)
+    order, strata = np.argsort(risk.place), rows.stratum
     # The places of the latest row that is not after each time, and the earliest not before it.
     places, watched = np.zeros((2, wanted.size, times.size), np.intp)
     for number, stratum in enumerate(wanted):
@@ -42,7 +40,7 @@ def curves(
     baseline = []
     for eta in fitted_etas(problem, draws):
         top = eta.max(axis=1, keepdims=True)
-        scores = weights_of(problem) * np.exp(eta - top)
+        scores = problem.observed.row_weights * np.exp(eta - top)
         jumps = rng.gamma(risk.weight + 0 * eta) / risk.at_risk(scores)
         hazard = risk.totals(jumps, backward=True)[:, places]
         with np.errstate(divide="ignore", over="ignore"):
@@ -61,7 +59,8 @@ def curves(
 def log_partial(problem: Problem, draws: Draws, new: NewRows) -> float:
     """The log of the posterior mean of the new rows' own partial likelihood."""
     weights, draws = 1 / new.noise_share, draws.thinned(_MOST_DRAWS)
-    risk, length = Risk.of(new.y, new.extra, weights), max(_CHUNK // len(weights), 1)
+    risk = Risk.of(new.y, new.extra == 0, new.strata.astype(np.intp), weights)
+    length = max(_CHUNK // len(weights), 1)
     logs = [
         risk.log_likelihood(_etas(problem, some, new.X, new.flat) + new.offset, weights)
         for some in draws.split(length)

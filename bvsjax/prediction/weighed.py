@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bvsjax.model.families import FAMILIES
 from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem
 from bvsjax.model.sufficient import Floats
@@ -29,7 +28,7 @@ class Averaged(NamedTuple):
 def average(weighing: Weighing, problem: Problem, models: Models, mass: Floats) -> Averaged:
     """Each model has draws in proportion to its mass, which are then resampled to equal weights."""
     rng, width = np.random.default_rng([weighing.seed, 2**32 + 6]), weighing.problem.num_columns
-    total, exact = weighing.affordable(num_draws(problem) // 2), problem.zellner is not None
+    total, exact = weighing.affordable(num_draws(problem) // 2), problem.slab.by_design
     values, weights, included, moments = _weighted(weighing, models, mass, total, rng)
     # Uneven weights would leave the ends of an interval to a few draws, so more are made.
     times = int(np.clip(np.nan_to_num(len(weights) * weights @ weights), 1, _MOST_TIMES))
@@ -40,7 +39,7 @@ def average(weighing: Weighing, problem: Problem, models: Models, mass: Floats) 
     variance = moments[1] - mean**2 if exact else weights @ (values - mean) ** 2
     sd, count, unit = np.sqrt(np.maximum(variance, 0)), problem.num_columns, problem.coef_unit
     kept = rng.permutation(systematic(weights, min(len(weights), 2 * total)))
-    values, family = values[kept], FAMILIES[problem.family]
+    values, family = values[kept], problem.law
     draws = Draws(
         included=included[kept],
         coef=values[:, :count] * unit,
@@ -57,7 +56,7 @@ def _weighted(
     weighing: Weighing, models: Models, mass: Floats, total: int, rng: np.random.Generator
 ) -> tuple[Floats, Floats, Models, Floats]:
     """So many pairs of draws, their weights and models, and any moments that are known exactly."""
-    width, exact = weighing.problem.num_columns, weighing.problem.zellner is not None
+    width, exact = weighing.problem.num_columns, weighing.problem.slab.by_design
     pairs = np.diff(np.floor(np.cumsum(mass) * total + rng.random()), prepend=0).astype(np.intp)
     used = (pairs > 0) | (exact & (mass > _NEGLIGIBLE))
     models, mass, pairs = models[used], mass[used], pairs[used]
@@ -82,7 +81,7 @@ def _weighted(
 
 def log_evidence(weighing: Weighing, model: Models) -> tuple[Estimate, str | None]:
     """Of one model, up to a constant that all share; and why its weights fail, if they do."""
-    pairs = 0 if weighing.problem.zellner else weighing.affordable(_PAIRS_FOR_ONE)
+    pairs = 0 if weighing.problem.slab.by_design else weighing.affordable(_PAIRS_FOR_ONE)
     ((_, _, found),) = weighing.batches(
         model[None], np.array([pairs]), _ONE_MODEL + int(model.any())
     )

@@ -17,9 +17,9 @@ from bvsjax.estimators.coefficients import Coefficients
 from bvsjax.estimators.diagnostics import Diagnostics
 from bvsjax.estimators.expected_posterior import ExpectedFindings
 from bvsjax.estimators.findings import Estimator, Findings, check_estimator
-from bvsjax.model.families import resolve_family
+from bvsjax.model.families.table import resolve_family
 from bvsjax.model.prior.space import Models
-from bvsjax.model.prior.zellner import GPrior
+from bvsjax.model.prior.training import training_of
 from bvsjax.model.sufficient import Floats
 from bvsjax.prediction.draws import Estimate, pick
 from bvsjax.result import export, storage
@@ -235,9 +235,9 @@ class Posterior:
 
     def spread(self, k: int = 5) -> Spread:
         """Under `ExpectedPosterior`: how the terms and the `k` best models vary by sample."""
-        found, training = self._found, self._problem.training
-        if training is None or not isinstance(found, ExpectedFindings):
+        if not isinstance(found := self._found, ExpectedFindings):
             raise InputError("Only the prior ExpectedPosterior has training samples to compare.")
+        training = training_of(self._problem.slab)
         models, _ = found.top(check_count("k", k, 1), "rao_blackwell")
         labels = [" + ".join(self._names(model)) or "(intercept only)" for model in models]
         index = pd.RangeIndex(training.num_samples, name="sample")
@@ -318,8 +318,8 @@ class Posterior:
         self._design.require_rows("predict_interval")
         check_choice("kind", kind, ("observation", "mean"))
         _, extra = resolve_family(self._problem.family, trials=trials)
-        link = is_link(scale) and self._problem.family != "gaussian"
-        noisy = kind == "observation" and not link and self._problem.risk is None
+        link = is_link(scale) and not self._problem.law.linear
+        noisy = kind == "observation" and not link and self._problem.law.separable
         rows = read_new(self._design, new, offset, weights, extra=extra, noisy=noisy, unseen=unseen)
         return self._predictions.intervals(rows, level, estimator, num_clusters, noisy, link)
 
@@ -389,10 +389,7 @@ class Posterior:
         Otherwise it comes from Pareto-smoothed importance sampling, and has a `pareto_k` by row.
         """
         self._design.require_rows("leave_one_out")
-        problem = self._problem
-        wide = problem.num_columns**2 >= problem.data.num_rows
-        counting = GPrior(), *[GPrior("benchmark")] * (not wide)
-        return self._predictions.left_out(self._cases, self._setup.prior in map(repr, counting))
+        return self._predictions.left_out(self._cases)
 
     def sensitivity(self, priors: Any = None) -> pd.DataFrame:
         """Inclusion probabilities under other priors, with a row for each term.
@@ -501,7 +498,7 @@ class Posterior:
         return Figures(self._design, self._cases, self._found, self.diagnostics)
 
     def _require_cox(self, name: str) -> None:
-        if self._problem.risk is None:
+        if self._problem.law.separable:
             raise InputError(f"{name} is for family='cox', not {self._problem.family!r}.")
 
     def _by_term(self, values: Floats, name: str) -> pd.Series:

@@ -101,7 +101,7 @@ class Predictions:
         values = np.column_stack([mean, predictive.quantiles(rows, tails(level), noisy, link)])
         return pd.DataFrame(values, rows.index, ["mean", "lower", "upper"])
 
-    def left_out(self, cases: Cases, g_is_n: bool) -> LeftOut:
+    def left_out(self, cases: Cases) -> LeftOut:
         problem = self._found.problem
         if problem.holes is not None:
             raise InputError(
@@ -113,15 +113,15 @@ class Predictions:
                 f"{MOST_KEPT_VALUES:,} values in all. Hold some rows out, and use log_score."
             )
         flat = flat_part(self._design, cases.covariates, len(cases.labels))
-        floor = (flat.sum(axis=1) + 1 / problem.data.total_weight) * (problem.family == "gaussian")
+        floor = (flat.sum(axis=1) + 1 / problem.data.total_weight) * (problem.law.linear)
         if (alone := cases.rows.weights * floor > 1 - 1e-9).any() and problem.flat:
             raise InputError(
                 f"The rows {listed(cases.labels[alone].tolist())} each have a coefficient of "
                 "adjust to themselves, so the others cannot predict them. Leave them out."
             )
-        if not problem.conjugate and problem.training is None:
+        if problem.evidence not in ("conjugate", "expected"):
             return self._smoothed(cases, flat)
-        scores = leave_one_out.score(self._found, cases.rows, floor, g_is_n)
+        scores = leave_one_out.score(self._found, cases.rows, floor)
         if scores.shaky.size:
             message = (
                 f"Leaving out the rows {listed(cases.labels[scores.shaky].tolist())} favours "
@@ -130,7 +130,7 @@ class Predictions:
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         by_sample = pd.Series(scores.by_sample, name="log_score").rename_axis("sample")
         by_row = pd.Series(scores.by_row, cases.labels, name="log_score")
-        return LeftOut(scores.total, by_row, None if problem.training is None else by_sample)
+        return LeftOut(scores.total, by_row, None if problem.conjugate else by_sample)
 
     def survival(
         self, rows: NewRows, times: Any, level: float, predictive: Predictive

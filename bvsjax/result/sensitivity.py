@@ -65,7 +65,7 @@ class Sensitivity:
         if repr(on_models) == self._setup.model_prior:
             wide = on_models != priors.BetaBinomial(1, 1)
             on_models = priors.BetaBinomial(expected_size=1) if wide else priors.Bernoulli(0.5)
-        for prior in (*(_GAUSSIAN if problem.family == "gaussian" else _OTHERS), on_models):
+        for prior in (*(_GAUSSIAN if problem.law.linear else _OTHERS), on_models):
             try:
                 columns[repr(prior)] = self._under(prior, refit)
             except InputError:  # such as a g-prior, where the terms in `always` are dependent

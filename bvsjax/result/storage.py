@@ -32,10 +32,11 @@ from bvsjax.model.prior.custom import CustomPrior
 from bvsjax.model.prior.marginals import Marginals
 from bvsjax.model.prior.space import Models, ModelSpace, every_model
 from bvsjax.model.prior.training import Training
-from bvsjax.model.problem import Fixed, Flat, Problem, Rows
+from bvsjax.model.problem import Flat, Problem
 from bvsjax.model.projection import Covariates, Projection
 from bvsjax.model.risk import Risk
 from bvsjax.model.sparse import SparseColumns, SparseSquares
+from bvsjax.model.stored import STORED_NAMES, StoredProblem, StoredRows
 from bvsjax.model.sufficient import Floats, Sufficient
 from bvsjax.result.setup import Setup
 from bvsjax.runtime import packing
@@ -96,7 +97,15 @@ class Saved(NamedTuple):
         problem = findings.problem
         if custom := problem.space.custom is not None:
             problem = _with_custom(problem, _tabulate(findings))
-        parts = cases._replace(labels=labels), setup, _plain(diagnostics), warnings, problem
+        rows: Any = StoredRows.of(cases.rows)
+        stored: Any = StoredProblem.of(problem)
+        parts = (
+            cases._replace(labels=labels, rows=rows),
+            setup,
+            _plain(diagnostics),
+            warnings,
+            stored,
+        )
         return cls(
             design, *parts, findings.seed, findings.record(), findings.marginals if custom else None
         )
@@ -105,7 +114,8 @@ class Saved(NamedTuple):
         """The reverse of `of`, for what has been read from a file."""
         if part := _foreign_part(self.design):
             raise ValueError(f"its formula holds {part!r}, which is not run")
-        problem = self.problem
+        stored: Any = self.problem, self.cases.rows
+        problem, rows = stored[0].restored(self.setup.prior), stored[1].restored(stored[0].family)
         held = self.cases.rows, problem.observed, problem.data.rows
         for part in jax.tree.leaves(held, is_leaf=lambda part: isinstance(part, SparseColumns)):
             if isinstance(part, SparseColumns):  # SciPy's products take its places on trust
@@ -113,7 +123,7 @@ class Saved(NamedTuple):
         if isinstance(custom := problem.space.custom, Tabulated):
             problem = _with_custom(problem, custom.as_prior())
         return self._replace(
-            cases=self.cases._replace(labels=pd.Index(self.cases.labels)),
+            cases=self.cases._replace(labels=pd.Index(self.cases.labels), rows=rows),
             diagnostics=_labelled(self.diagnostics, self.design),
             problem=problem,
         )
@@ -158,13 +168,13 @@ _KINDS = (
         Setup,
         Diagnostics,
     ),
-    *(Problem, Sufficient, Rows, Fixed, Training, ModelSpace, Tabulated),
+    *(*STORED_NAMES, Sufficient, Training, ModelSpace, Tabulated),
     *filter(None, (getattr(getattr(priors, name), "_mixture", None) for name in priors.__all__)),
     *(Run, Assessment, Estimates),
     *(SparseColumns, SparseSquares),
     *(Adjusted, Grouping, Projection, Covariates, Flat, Marginals, Risk, Strata, *weighed.RECORDS),
 )
-FORMAT = Format("result", 3, {kind.__name__: kind for kind in _KINDS} | tally.RECORDS)
+FORMAT = Format("result", 3, {STORED_NAMES.get(k, k.__name__): k for k in _KINDS} | tally.RECORDS)
 
 
 def _plain(run: Diagnostics) -> Diagnostics:

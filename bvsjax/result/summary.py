@@ -9,6 +9,7 @@ import pandas as pd
 from bvsjax.errors import counted, listed
 from bvsjax.estimators.chains import Sampled
 from bvsjax.estimators.expected_posterior import ExpectedFindings
+from bvsjax.model.prior.training import training_of
 from bvsjax.result.rendering import Summary, Table
 from bvsjax.result.reported import Reported
 
@@ -159,11 +160,11 @@ def _of_fit(post: Reported) -> list[tuple[str, str]]:
     if not family.dispersed:
         return []
     mean, (low, high) = (
-        (sigma := sigma ** (1 if family.gaussian else 2)).mean(),
+        (sigma := sigma ** (1 if family.linear else 2)).mean(),
         np.quantile(sigma, [0.025, 0.975]),
     )
     noise = f"{mean:.4g} (95% interval {low:.4g} to {high:.4g})"
-    if not family.gaussian:
+    if not family.linear:
         return [("Fit", f"dispersion {noise}")]
     coef = (
         post._found.coef_mean / problem.coef_unit * (problem.holes.spread if problem.holes else 1)
@@ -193,22 +194,23 @@ def _facts(post: Reported) -> list[tuple[str, str]]:
     event = f"; the event is {(design.outcomes or [1])[-1]!r}" * (
         family.binary and not design.has_extra
     )
-    if (risk := post._problem.risk) is not None:
-        data[1:1] = [counted(int(np.sum(risk.events > 0)), "event")]
-    data += [f"{family.extra} given"] * (design.has_extra and risk is None)
+    if not family.separable:
+        data[1:1] = [counted(int(np.sum(post._problem.observed.extra == 0)), "event")]
+    data += [f"{family.extra} given"] * (design.has_extra and family.separable)
     data += [f"{len(design.strata.levels):,} strata"] if design.strata else []
-    noise = "1/sigma^2" if post._problem.family == "gaussian" else "log dispersion ~ Normal(0, 5^2)"
+    noise = "1/sigma^2" if post._problem.law.linear else "log dispersion ~ Normal(0, 5^2)"
     noise = setup.noise_prior or noise
     mean_size = f"mean size {sizes.to_numpy() @ sizes.index.to_numpy():.1f}"
     method = f"{setup.method} ({setup.method_details}), {run.dtype}, seed {post._found.seed}"
-    training, prior = post._problem.training, _short(setup.prior, 160)
-    if training is not None:
+    expected, prior = post._problem.evidence == "expected", _short(setup.prior, 160)
+    if expected:
+        training = training_of(post._problem.slab)
         prior += (
             f": {counted(training.num_samples, 'sample')} of {training.positions.shape[1]:,} rows"
         )
-    elif post._problem.zellner is None:
+    elif not post._problem.slab.by_design:
         prior += f" on {columns}"
-    elif not family.gaussian:
+    elif not family.linear:
         prior += "; each model's evidence is an approximation, about its maximum likelihood"
     references = [f"{name} = {level}" for name, level in design.references.items()]
     return [
@@ -219,7 +221,7 @@ def _facts(post: Reported) -> list[tuple[str, str]]:
         *_of_missing(post),
         ("Prior", prior),
         ("Model prior", "; ".join([_short(setup.model_prior, 160), *limits])),
-        *[("Noise prior", noise)] * (family.dispersed and training is None),
+        *[("Noise prior", noise)] * (family.dispersed and not expected),
         ("Method", method),
         *(_of_chains if isinstance(post._found, Sampled) else _of_enumeration)(post, mean_size),
         ("", f"Median model: {_some(post.median_model) or '(intercept only)'}"),
@@ -268,9 +270,9 @@ def _of_enumeration(post: Reported, mean_size: str) -> list[tuple[str, str]]:
     exact = f"exact; only the intervals rest on draws ({run.num_draws:,})"
     if run.max_se:
         exact = f"converged: largest error {run.max_se:.4f}"
-    elif post._problem.family != "gaussian":
+    elif not post._problem.law.linear:
         exact = exact.replace("exact", "exact for that approximation")
-    elif post._problem.training is not None:
+    elif post._problem.evidence == "expected":
         exact = exact.replace("exact", "exact for these training samples")
     stated = "" if evidence is None else f"; log evidence {evidence:.4f}"
     stated += f" (error {error:.4f})" if (error := getattr(evidence, "se", 0)) else ""

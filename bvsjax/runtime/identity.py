@@ -12,6 +12,7 @@ from bvsjax.kernels._shared.abilities import abilities_of
 from bvsjax.model.prior.custom import CustomPrior
 from bvsjax.model.problem import OPTIONAL
 from bvsjax.model.sparse import SparseColumns
+from bvsjax.model.stored import STORED_NAMES, StoredProblem, as_stored
 from bvsjax.model.sufficient import MOST_VALUES
 
 Identity = dict[str, str]  # whatever decides a job's result, by the name that a user knows it by
@@ -21,7 +22,7 @@ def of_kernel(kernel: Any) -> Identity:
     """One of ours is known by its problem and the call that built it, never by what it holds."""
     if (source := abilities_of(kernel).source) is None:
         return by_contents(kernel)
-    problem, data = source.problem, source.problem.data
+    problem, data = StoredProblem.of(source.problem), source.problem.data
     space = jax.tree.map(np.asarray, problem.space)
     custom = space.custom and space.custom.fingerprint(space.required)
     slab = problem.precision, problem.fixed, problem.spike, problem.training
@@ -41,7 +42,7 @@ def of_kernel(kernel: Any) -> Identity:
 
 def by_contents(kernel: Any) -> Identity:
     """For a user's kernel. Format 1 knew ours in this way too."""
-    return {"kernel": digest([structure(kernel), kernel])}
+    return {"kernel": digest([structure(stored := as_stored(kernel)), stored])}
 
 
 def differences(first: Identity, second: Identity) -> list[str]:
@@ -67,7 +68,7 @@ def structure(tree: Any) -> list[Any]:
             optional = sum(field.metadata == OPTIONAL for field in dataclasses.fields(kind))
             while optional and not children[-1].num_leaves:
                 children, optional = children[:-1], optional - 1
-        return [kind.__name__, describe(static), *map(visit, children)]
+        return [STORED_NAMES.get(kind, kind.__name__), describe(static), *map(visit, children)]
 
     return visit(jax.tree.structure(tree))
 

@@ -66,7 +66,7 @@ class Weighing:
 
         Also returns how many models were reached, and why the weights fail if they do.
         """
-        count, exact = len(models), self.problem.zellner is not None
+        count, exact = len(models), self.problem.slab.by_design
         pairs = np.full(count, 0 if exact else _LEAST_PAIRS)
         done, values = watch.resume("weighing") or (0, np.zeros((len(Weights._fields), count)))
         found, blocks = Weights(*values), self._blocks(models, pairs)

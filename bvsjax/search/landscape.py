@@ -12,7 +12,8 @@ from bvsjax.evidence.expected_posterior import Expected
 from bvsjax.evidence.importance import Weigher
 from bvsjax.model.bordered import Bordered
 from bvsjax.model.prior.space import Models
-from bvsjax.model.prior.training import Training
+from bvsjax.model.prior.training import ExpectedSlab, Training, training_of
+from bvsjax.model.prior.zellner import zellner_of
 from bvsjax.model.problem import Problem
 from bvsjax.model.sufficient import Floats
 from bvsjax.search.quadratic import Quadratic
@@ -35,9 +36,9 @@ class Landscape(abc.ABC):
     def of(problem: Problem) -> "Landscape":
         if problem.conjugate:
             return _Conjugate(problem)
-        if problem.training is not None:
+        if problem.evidence == "expected":
             return _Expected(problem)
-        return _Fitted(problem) if problem.zellner is None else _Maximised(problem)
+        return _Fitted(problem) if problem.evidence == "fitted" else _Maximised(problem)
 
     @functools.cached_property
     def design(self) -> Bordered:
@@ -54,7 +55,7 @@ class Landscape(abc.ABC):
     def margin(self, flips: float, size: float) -> float:
         """How wrong the log odds could be of two models of a size, which differ in some terms."""
         # Under heavy tails a fit settles on one of the many ways to share out the large effects.
-        return 0.05 if self.exact else 2.5 + (flips + size * (self.problem.mixture is not None)) / 4
+        return 0.05 if self.exact else 2.5 + (flips + size * (self.problem.slab.heavy)) / 4
 
     def mixing(self, model: Models) -> Floats:
         """A typical λ for each of a model's columns, which is 1 but for a heavy-tailed slab."""
@@ -121,14 +122,14 @@ class _Expected(Landscape):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        assert problem.training is not None
-        few = Training(*(part[:_MOST_SAMPLES] for part in problem.training))
-        self._expected = Expected(dataclasses.replace(problem, training=few))
+        few = Training(*(part[:_MOST_SAMPLES] for part in training_of(problem.slab)))
+        slab = ExpectedSlab(problem.precision, few)
+        self._expected = Expected(dataclasses.replace(problem, slab=slab))
 
     def near(self, model: Models) -> Quadratic:
         # The prior is like a g-prior whose g is about 2n over the length of a sample.
-        assert self.problem.training is not None
-        penalty = np.log1p(2 * self.problem.data.num_rows / self.problem.training.length) / 2
+        length = training_of(self.problem.slab).length
+        penalty = np.log1p(2 * self.problem.data.num_rows / length) / 2
         plain = self._least_squares
         return dataclasses.replace(plain, bonus=np.full_like(plain.bonus, -penalty))
 
@@ -147,10 +148,10 @@ class _Fitted(Landscape):
         problem = self.problem
         if not self.local:
             return self._least_squares
-        flat = problem.mixture is not None
+        flat = problem.slab.heavy
         ridge = 0 * problem.precision if flat else problem.precision
         matrix = Bordered.of_rows(laplace.working_rows(problem, self.fit(model)))
-        if np.any(mean := problem.prior_mean):
+        if np.any(mean := problem.slab.mean):
             matrix = matrix.with_border(matrix.last_row + np.append(ridge * mean, 0))
         squares = matrix.diagonal[:-1]
         bonus = (np.log(problem.precision) - problem.precision * mean**2) / 2
@@ -176,9 +177,7 @@ class _Maximised(_Fitted):
     def near(self, model: Models) -> Quadratic:
         problem = self.problem
         matrix = Bordered.of_rows(laplace.working_rows(problem, self.fit(model)))
-        penalty = np.log(problem.data.num_rows) / 2
-        if problem.zellner in ("fixed", "aic"):
-            penalty = np.log1p(problem.zellner_parameter) / 2 or 1
+        penalty = zellner_of(problem.slab).penalty(problem.data.num_rows)
         none, least = 0 * problem.precision, _LEAST_PIVOT * matrix.diagonal[:-1].mean()
         return Quadratic(
             matrix, none, none - penalty, lambda left, _: -left / 2, least, self.widths

@@ -61,7 +61,7 @@ class Search:
     def far(self) -> NDArray[np.intp]:
         """The terms whose priors lie far from 0, so that no one quadratic can judge their flips."""
         problem = self.landscape.problem
-        distance = np.bincount(problem.term_of_column, problem.precision * problem.prior_mean**2)
+        distance = np.bincount(problem.term_of_column, problem.precision * problem.slab.mean**2)
         distance *= self.prior.movable & self.landscape.local
         return np.argsort(-distance, kind="stable")[: min(np.sum(distance > _FAR), _MOST_FAR)]
 

@@ -16,7 +16,7 @@ from bvsjax.kernels._glm.common_moves import GeneralState
 from bvsjax.kernels._jump.state import JumpState
 from bvsjax.kernels._shared.guidance import MOST_RAYS, Guidance, Heat
 from bvsjax.kernels._shared.sizing import MOST_SLOTS, is_active_quicker
-from bvsjax.model import expansion, separation
+from bvsjax.model import separation
 from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem
 from bvsjax.model.sufficient import Floats
@@ -73,7 +73,7 @@ class Scout:
     ) -> None:
         self._problem, self._names, self._search = problem, names, Search(problem, dependence)
         self._tolerance, self._any_form = tolerance, any_form
-        self._jumps = problem.observed is not None and problem.zellner is None
+        self._jumps = problem.observed is not None and not problem.slab.by_design
         self.uncertain = self._search.prior.movable
         self._sample: Sample | None = None  # the draws last followed
         self._held: list[Models] = []  # the summits above them
@@ -248,11 +248,11 @@ class Scout:
     def _shaped(self, guidance: Guidance, before: Guidance, slow: bool) -> Guidance:
         """A likelihood is far from normal where it says little about each coefficient."""
         problem, best = self._problem, self._search.modes[0].model
-        if problem.family == "gaussian" or problem.mixture is None:
+        if problem.law.linear or not problem.slab.heavy:
             return guidance
         fit, first = self._search.landscape.fit(best), self._sample is None
         eta = laplace.linear_predictor(problem, fit)
-        information = expansion.expand(problem, eta, fit.log_dispersion)[2].sum()
+        information = problem.likelihood.expand(eta, fit.log_dispersion)[2].sum()
         sizes = guidance.size, 0 if self._sample is None else self._sample.inclusion.sum()
         each = information / (1 + max(sizes) * np.mean(problem.widths))
         skewed = before.skewed or ((first or slow) and each < _SKEWED)
@@ -297,7 +297,7 @@ class Scout:
     def _widening(self) -> Floats | None:
         """Each column's least λ at any good mode, and for the others a typical one of those."""
         problem, search = self._problem, self._search
-        if problem.mixture is None:
+        if not problem.slab.heavy:
             return None
         least = np.full(problem.num_columns, np.inf)
         for mode in search.rivals:

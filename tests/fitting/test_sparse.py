@@ -216,7 +216,7 @@ def prepared(X, y, **options):
 def test_wide_models_have_their_dense_evidence(options):
     X, eta = wide()
     dense, problem = map(to_host, prepared(X, response("gaussian", eta), **options))
-    assert isinstance(problem.data.rows, SparseSquares) == (problem.spike is None)
+    assert isinstance(problem.data.rows, SparseSquares) == problem.slab.point_mass
     models = np.random.default_rng(0).random((50, 300)) < 0.03
     assert_allclose(*(Conjugate(p).log_bayes_factor(models) for p in (problem, dense)), rtol=1e-8)
     assert_allclose(problem.dense().gram, dense.dense().gram, atol=1e-9)

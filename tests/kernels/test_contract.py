@@ -55,7 +55,7 @@ def guided(build):
     """With every move that the search can ask for."""
     every = guidance(3, widening=np.full(4, 0.01), heat=Heat(0.2, 0.1, 0.0), skewed=True)
     return lambda problem: build(problem).guided(
-        every._replace(rays=None if problem.mixture is None else np.ones((1, 5)))
+        every._replace(rays=np.ones((1, 5)) if problem.slab.heavy else None)
     )
 
 

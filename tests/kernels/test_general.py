@@ -25,7 +25,8 @@ def advance(kernel, keys, state):
 
 
 def narrower(kernel):
-    problem = dataclasses.replace(kernel.problem, precision=1.5 * kernel.problem.precision)
+    slab = dataclasses.replace(kernel.problem.slab, precision=1.5 * kernel.problem.precision)
+    problem = dataclasses.replace(kernel.problem, slab=slab)
     return dataclasses.replace(kernel, problem=problem)
 
 

@@ -15,7 +15,7 @@ from scipy import stats
 
 import bvsjax as bvs
 from bvsjax import priors
-from bvsjax.model.prior.stated import resolve_slab
+from bvsjax.model.prior.mixtures import GammaMixture
 from tests.helpers import FALSE_ALARM, tiered
 from tests.reference.rejection import posterior_draws
 
@@ -160,12 +160,8 @@ def one_row_too_many(kernel):
 
 
 def wrong_tails(kernel):
-    return with_problem(
-        kernel,
-        mixture=jax.tree.map(
-            np.float64, resolve_slab(priors.StudentT(1.2), "gaussian", 10, 4).mixture
-        ),
-    )
+    mixture = GammaMixture(np.float64(1.2))
+    return with_problem(kernel, slab=dataclasses.replace(kernel.problem.slab, mixture=mixture))
 
 
 def wrong_model_prior(kernel):

@@ -15,9 +15,10 @@ from scipy import special, stats
 
 import bvsjax as bvs
 from bvsjax import priors
-from bvsjax.kernels._jump import columns, quadratic, tables, target
+from bvsjax.kernels._jump import columns, quadratic, tables
 from bvsjax.kernels._jump.factor import System
 from bvsjax.kernels._jump.tuning import squares
+from bvsjax.model.prior.mixtures import IntegratedMixture
 from bvsjax.model.problem import to_host
 from bvsjax.numerics.elementary import log1p_of_fraction, running_total
 from tests.helpers import assert_within_error, tiered
@@ -105,9 +106,9 @@ def test_columns_that_enter_and_leave_give_the_normal_of_the_model_that_is_left(
 def test_a_heavy_slab_has_its_own_density_in_closed_form_and_by_quadrature(prior, density):
     X, coef = np.eye(6)[:, :1], np.array([0.01, 0.3, 1.9, 2.1, 12.0])
     problem = to_host(bvs.prepare(X, [0, 1, 0, 1, 1, 0], family="logistic", prior=prior))
-    found = target.log_slab(target.stripped(problem), np.zeros(5, int), coef)
+    found = problem.slab.log_density(np.zeros(5, int), coef)
     np.testing.assert_allclose(found, np.log(density(coef)), atol=1e-7)
-    general = target._Integrated(problem.mixture)
+    general = IntegratedMixture(problem.slab.mixture)
     by_quadrature = general.log_marginal(coef**2) + general.log_marginal_constant()
     np.testing.assert_allclose(by_quadrature, found, atol=1e-4)
 

@@ -21,7 +21,7 @@ from scipy import special, stats
 import bvsjax as bvs
 from bvsjax import priors
 from bvsjax.methods import choice
-from bvsjax.model.families import FAMILIES
+from bvsjax.model.families.table import FAMILIES
 from docs.generate import SLABS, job_of
 from tests.helpers import FALSE_ALARM, assert_within_error, tiered
 from tests.reference.brute import Brute

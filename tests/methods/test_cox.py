@@ -11,8 +11,7 @@ import pytest
 import bvsjax as bvs
 from bvsjax import priors
 from bvsjax.cli import main
-from bvsjax.model import expansion
-from bvsjax.model.risk import Risk, join_strata
+from bvsjax.model.risk import Risk
 from docs.generate import job_of
 from tests import helpers
 from tests.helpers import assert_within_error, tiered
@@ -49,8 +48,8 @@ def test_the_likelihood_is_that_of_coxph_on_pbc(x64, coarse, stratified, value):
     table = helpers.shared_table("pbc.csv")
     times = np.ceil(table.time / 200) if coarse else table.time
     weights = 1 + stratified * (np.arange(1, 277) % 3) / 2
-    extra = join_strata(table.status != 2, stratified * table.stage).to_numpy()
-    risk = Risk.of(times.to_numpy(float), extra, weights)
+    event, strata = (table.status == 2).to_numpy(), (stratified * table.stage).to_numpy()
+    risk = Risk.of(times.to_numpy(float), event, strata, weights)
     eta = table[["age", "bili", "albumin"]].to_numpy() @ [0.03, 0.1, -1]
     assert risk.log_likelihood(eta, weights) == pytest.approx(value, abs=1e-8)
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
@@ -76,7 +75,7 @@ def test_a_wide_prior_on_pbc_gives_the_estimates_and_the_curve_of_coxph():
 
 def test_the_likelihood_holds_where_the_hazards_are_too_far_apart_for_a_float(x64):
     times, weights = np.array([1.0, 2, 2, 3, 1, 2]), np.ones(6)
-    risk = Risk.of(times, join_strata(np.zeros(6), np.array([0, 0, 0, 0, 1, 1])), weights)
+    risk = Risk.of(times, np.ones(6, bool), np.array([0, 0, 0, 0, 1, 1]), weights)
     eta = np.array([[5000, 0, 0, -5000, 1, 0], [0.3, 0, 0, -0.2, 1, 0]])
     # Only the tied pair and the second stratum are in doubt.
     far = -np.log(2) - np.log1p(np.exp(-1))
@@ -94,11 +93,10 @@ def test_the_working_regression_has_the_likelihoods_slope_and_curvature():
     X, coef = problem.observed.X, np.array([0.4, -0.3, 0.2, 0.1])
 
     def slope_at(coef):
-        return expansion.expand(problem, X @ coef, 0.0)[1] @ X
+        return problem.likelihood.expand(X @ coef, 0.0)[1] @ X
 
-    rows = expansion.linearise(
-        problem, X @ coef, *expansion.expand(problem, X @ coef, 0.0)[1:]
-    ).rows
+    likelihood = problem.likelihood
+    rows = likelihood.linearise(X, X @ coef, *likelihood.expand(X @ coef, 0.0)[1:]).rows
     bend = [(slope_at(coef - step) - slope_at(coef + step)) / 2e-5 for step in 1e-5 * np.eye(4)]
     np.testing.assert_allclose(rows[:-1] @ rows[:-1].T, bend, atol=1e-6)
     np.testing.assert_allclose(rows[:-1] @ (rows[-1] - coef @ rows[:-1]), slope_at(coef), atol=1e-9)

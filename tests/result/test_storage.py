@@ -13,7 +13,7 @@ import bvsjax as bvs
 from bvsjax import priors
 from bvsjax.formula.formulas import Factor
 from bvsjax.formula.portable import foreign_part
-from bvsjax.model.prior import slabs
+from bvsjax.model.prior import mixtures
 from bvsjax.result import storage
 from tests.helpers import small_table
 from tests.result import saved
@@ -46,12 +46,14 @@ def test_what_is_loaded_answers_as_what_was_saved(tmp_path, name):
     assert os.listdir(tmp_path) == ["result"]
 
 
-@pytest.mark.parametrize("slab", [slabs.ExponentialMixture(), slabs.HalfCauchyMixture()], ids=repr)
+@pytest.mark.parametrize(
+    "slab", [mixtures.ExponentialMixture(), mixtures.HalfCauchyMixture()], ids=repr
+)
 def test_a_slab_with_no_parameter_can_be_saved(tmp_path, slab):
     content = storage.FORMAT.read(saved.path_of("oda", 1))
     problem = dataclasses.replace(content.problem, mixture=slab)
     storage.FORMAT.write(tmp_path / "result", content._replace(problem=problem))
-    assert type(bvs.load(tmp_path / "result")._problem.mixture) is type(slab)
+    assert type(bvs.load(tmp_path / "result")._problem.slab.mixture) is type(slab)
 
 
 def test_a_custom_prior_on_many_terms_keeps_the_models_that_were_listed(tmp_path):

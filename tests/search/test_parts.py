@@ -10,7 +10,7 @@ import bvsjax as bvs
 from benchmarks import hard
 from bvsjax import priors
 from bvsjax.model.bordered import Bordered
-from bvsjax.model.families import FAMILIES
+from bvsjax.model.families.table import FAMILIES
 from bvsjax.search import agreement, dependence
 from bvsjax.search.agreement import Sample
 from bvsjax.search.climbing import Climber, HostPrior

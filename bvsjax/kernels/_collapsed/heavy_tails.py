@@ -14,7 +14,8 @@ from jax import Array, lax
 
 from bvsjax.kernels._collapsed.given_scales import Loss
 from bvsjax.kernels._collapsed.informed import race, stationary_clocks
-from bvsjax.model.prior.slabs import Mixture, bounded
+from bvsjax.model.prior.mixtures import bounded
+from bvsjax.model.prior.slabs import Slab
 from bvsjax.numerics import special
 from bvsjax.numerics.backlog import Backlog
 from bvsjax.numerics.batching import greatest
@@ -45,13 +46,11 @@ class Widened(NamedTuple):
         return jnp.where(inside, self.mixing, bounded(self.mixing / self.factor))
 
 
-def widen(
-    mixture: Mixture, widening: Array, source: Source, mixing: Array, inside: Array
-) -> Widened:
+def widen(slab: Slab, widening: Array, source: Source, mixing: Array, inside: Array) -> Widened:
     """Half of the time, offer each excluded column a precision on the scale of `widening`."""
     factor = jnp.where(source.uniform(1)[0, 0] < 0.5, widening, 1)
     mixing = jnp.where(inside, mixing, mixing * factor)
-    log_odds = mixture.log_density(log(mixing)) - mixture.log_density(log(mixing / factor))
+    log_odds = slab.log_mixing_density(log(mixing)) - slab.log_mixing_density(log(mixing / factor))
     return Widened(mixing, log_odds, factor)
 
 
@@ -76,7 +75,7 @@ class _Race(NamedTuple):
 
 
 def exchange(
-    mixture: Mixture,
+    slab: Slab,
     widening: Array,
     source: Source,
     given: Given,
@@ -92,13 +91,13 @@ def exchange(
     def once(number: Array, carry: tuple[Given, Array]) -> tuple[Given, Array]:
         power = jnp.asarray(_POWERS, mixing.dtype)[number]
         parts = *carry, precision, inside, loss, power
-        return _exchange(mixture, centre, source.numbered(number), *parts)
+        return _exchange(slab, centre, source.numbered(number), *parts)
 
     return lax.fori_loop(jnp.int32(0), rounds.astype(jnp.int32), once, (given, mixing))[1]
 
 
 def _exchange(
-    mixture: Mixture,
+    slab: Slab,
     centre: Array,
     source: Source,
     given: Given,
@@ -116,7 +115,9 @@ def _exchange(
     `power`, which lowers the valleys, and a Metropolis–Hastings test makes up the difference.
     """
     for_labels, for_clocks, for_flips, for_test = source.split(4)
-    log_share = mixture.log_density(centre) - mixture.log_density(0 * centre + _USUAL_CENTRE)
+    log_share = slab.log_mixing_density(centre) - slab.log_mixing_density(
+        0 * centre + _USUAL_CENTRE
+    )
 
     def stand_in(at: Array) -> tuple[Array, Array]:
         large = log_share + _log_logistic(at, centre, _LARGE_SCALE)
@@ -128,7 +129,9 @@ def _exchange(
     part, whole = stand_in(here)
     large, logit = log(choice) < part - whole, log(place / (1 - place))
     spare = jnp.where(large, _USUAL_CENTRE + _USUAL_SCALE * logit, centre + _LARGE_SCALE * logit)
-    odds = mixture.log_density(spare) - stand_in(spare)[1] - mixture.log_density(here) + whole
+    odds = (
+        slab.log_mixing_density(spare) - stand_in(spare)[1] - slab.log_mixing_density(here) + whole
+    )
     odds += jnp.where(large, -log_share, log_share) + (spare - here) / 2
     other = special.exp(spare)
     free, first, change = inside & (other == bounded(other)), large, precision * (other - mixing)

@@ -116,7 +116,7 @@ class Walk(abc.ABC):
             evidence=evidence,
             bonus=np.bincount(problem.term_of_column, conjugate.bonus),
             prior=FlipPrior.of(problem.space),
-            spike=None if problem.spike is None else problem.spike / problem.data.num_rows,
+            spike=conjugate.spike,
             coef_unit=conjugate.scale,
             kind=cls.__name__,
         )

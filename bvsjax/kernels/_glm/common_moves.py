@@ -20,9 +20,6 @@ from bvsjax.kernels._shared.guidance import Guidance
 from bvsjax.kernels._shared.hops import Hops
 from bvsjax.kernels._shared.model_prior import FlipPrior, untraceable
 from bvsjax.kernels._shared.sizing import choose_capacity, enlarge
-from bvsjax.model.expansion import weights_of
-from bvsjax.model.families import FAMILIES
-from bvsjax.model.prior.slabs import bounded
 from bvsjax.model.prior.space import ModelSpace
 from bvsjax.model.problem import OPTIONAL, Problem, cast, to_device, to_host
 from bvsjax.numerics import special
@@ -74,7 +71,7 @@ class General(abc.ABC):
         host = host.with_dense_rows()
         rows, data = host.observed, host.data._replace(bordered=None, rows=None)
         # One structure, and so one compilation, with or without weights and for each model prior.
-        bare = rows._replace(X=None, weights=weights_of(host))
+        bare = rows._replace(X=None, weights=host.observed.row_weights)
         problem = dataclasses.replace(host, data=data, observed=bare, space=ModelSpace(None))
         parts = FlipPrior.of(host.space), surrogates.at_mode(host, cls._dense(host))
         prior, surrogate, step, columns = to_device(
@@ -92,9 +89,9 @@ class General(abc.ABC):
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
         """Why this sampler cannot be used, if so."""
-        if problem.prior_covaries and not cls.takes_covariance:
+        if problem.slab.covaries and not cls.takes_covariance:
             return "it takes no prior covariance"
-        if problem.zellner is not None and problem.family != "gaussian" and cls.name != "jump":
+        if problem.evidence == "maximised" and cls.name != "jump":
             return "it does not take the g-priors, BIC or AIC"
         if problem.observed is None:
             return "in the Gaussian family it takes only the prior FixedNormal"
@@ -135,7 +132,7 @@ class General(abc.ABC):
     def adapted(self, states: GeneralState) -> Self:
         """The same sampler, with its proposals fitted to where some chains are now."""
         count = min(_MOST_TUNING_CHAINS, max(_MOST_TUNING_VALUES // self.num_rows, 16))
-        if self.problem.family == "gaussian":
+        if self.problem.law.linear:
             return self
         draws = jax.tree.map(lambda x: np.asarray(x)[:count] if np.ndim(x) else x, states)
         coef = draws.coef * self.problem.to_columns(draws.included.T).T
@@ -299,13 +296,13 @@ def _slice_at_once(
 
 def _update_dispersion(kernel: General, source: Source, state: GeneralState, eta: Array) -> Array:
     problem, now = kernel.problem, state.log_dispersion
-    if problem.family == "gaussian":
+    if problem.law.linear:
         rate = problem.noise_scale - surrogates.log_likelihood(problem, eta, 0 * now)
         log_gamma, valid = source.log_gamma(
             ((problem.freedom + 1) / 2 + problem.noise_shape)[None], attempts=2
         )
         return jnp.where(valid[0], log(rate) - log_gamma[0], now)
-    if not FAMILIES[problem.family].dispersed:
+    if not problem.law.dispersed:
         return now
     # A random walk, half of whose steps are long enough to cross from a poor start.
     for_steps, for_tests = source.split(2)
@@ -330,7 +327,7 @@ def _init(kernel: General, words: Array) -> GeneralState:
     with jax.numpy_rank_promotion("allow"):
         uniform = Source(words[:, None], problem.dtype).uniform(problem.num_terms + 1)[:, 0]
         included = kernel.prior.disperse(uniform, problem.widths, room)
-    mixing = None if problem.mixture is None else jnp.ones_like(problem.precision)
+    mixing = problem.slab.first_mixing()
     start = 0 * problem.precision, kernel.surrogate.level, zero, mixing
     return GeneralState(included, *start, jnp.int32(0), jnp.array(False))
 
@@ -342,10 +339,8 @@ def _step(kernel: General, words: Array, state: GeneralState) -> tuple[GeneralSt
         for_move, for_dispersion, for_mixing = Source(words[:, None], problem.dtype).split(3)
         state, eta, inclusion = kernel._move(for_move, state)
         inside = problem.to_columns(state.included)
-        coef, mixing = jnp.where(inside, state.coef, 0), state.mixing
-        if problem.mixture is not None and mixing is not None:
-            given = (part[:, None] for part in (mixing, inside, problem.precision * coef**2))
-            mixing = bounded(problem.mixture.update(for_mixing, *given)[:, 0])
+        coef = jnp.where(inside, state.coef, 0)
+        mixing = problem.slab.redrawn(for_mixing, state.mixing, inside, coef**2)
         log_dispersion = _update_dispersion(kernel, for_dispersion, state, eta)
         state = state._replace(log_dispersion=log_dispersion, mixing=mixing, age=state.age + 1)
         inclusion, weight = prior.weigh(state.included, inclusion)

@@ -54,7 +54,7 @@ def jump_seconds(kernel: General) -> float:
     slots = kernel.capacity if kernel.capacity < problem.num_columns else None
     wide = rows if kernel.surrogate.gram is None else None
     flips = (2 * kernel.capacity + 8) * flip_seconds(problem.widths, slots, wide)
-    each = (8 if problem.risk is None else 25) + (0.08 if slots is None else 0.4) * kernel.capacity
+    each = (8 if problem.law.separable else 25) + (0.08 if slots is None else 0.4) * kernel.capacity
     return flips + 8e-9 * (rows * each + 0.2 * kernel.surrogate.root.size)
 
 
@@ -65,12 +65,12 @@ def jump_between_models(
     problem, surrogate, variance = kernel.problem, kernel.surrogate, kernel._variance(state)
     for_noise, for_jumps, for_widening = source.split(3)
     mixing, odds, widened = state.mixing, 0 * problem.precision, None
-    if kernel.widening is not None and problem.mixture is not None and mixing is not None:
+    if kernel.widening is not None and mixing is not None:
         inside = problem.to_columns(state.included)
-        widened = heavy_tails.widen(problem.mixture, kernel.widening, for_widening, mixing, inside)
+        widened = heavy_tails.widen(problem.slab, kernel.widening, for_widening, mixing, inside)
         mixing, odds = widened.mixing, widened.log_odds
     precision = problem.precision * (1 if mixing is None else mixing)
-    ridge, centre, root = precision * variance, problem.prior_mean, surrogate.root
+    ridge, centre, root = precision * variance, problem.slab.mean, surrogate.root
     parts = surrogate.cross + ridge * centre, ridge, problem.widths, kernel.capacity
     system = conditional_system(surrogate.gram, *parts, root)
     bonus = problem.to_terms(odds + (log(ridge) - precision * centre**2) / 2)
@@ -92,9 +92,9 @@ def jump_between_models(
         value = kernel._excess(state, level, active, eta)
         if kernel.tilt is not None:
             value -= jnp.sum(jnp.where(included, kernel.tilt, 0))
-        if problem.fixed is not None and problem.fixed.precision is not None:
+        if problem.slab.covaries:
             gap = coef - centre  # the proposal leaves out the prior's correlations
-            value += dot(gap, precision * gap - dot(problem.fixed.precision, gap)) / 2
+            value += dot(gap, precision * gap - dot(problem.slab.joint_precision, gap)) / 2
         return _Place(included, sweep, noise, coef, level, eta, value)
 
     def coefficients(included: Array, sweep: Sweep, noise: Array) -> tuple[Array, Array]:
@@ -157,7 +157,7 @@ def jump_between_models(
             )
             return moved[0]._replace(sweep=here.sweep)
 
-        kinds = 1 if problem.family == "gaussian" else 2
+        kinds = 1 if problem.law.linear else 2
         here = lax.fori_loop(0, kinds, shift, here, unroll=unrolled(kinds))
         return here, total, overflowed | sweep.overflowed
 

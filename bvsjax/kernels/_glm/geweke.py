@@ -52,7 +52,7 @@ class GewekeKernel(Scanning):
             fresh = (state.age < _FIRST_STEPS) & (proposal[2] > -jnp.inf)
             accepted = fresh | (safe_log(test) < proposal[2] - excess)
             after = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), proposal, carry)
-            exact = problem.family == "gaussian"
+            exact = problem.law.linear
             return after, chance if exact else after[0].included[term].astype(chance.dtype)
 
         terms = jnp.arange(problem.num_terms, dtype=jnp.int32)
@@ -65,7 +65,7 @@ class GewekeKernel(Scanning):
     ) -> tuple[Array, Array]:
         """Under the surrogate, a term's log Bayes factor, and a draw of its coefficients."""
         problem, surrogate, variance = self.problem, self.surrogate, self._variance(state)
-        precision, centre = problem.precision[columns], problem.prior_mean[columns]
+        precision, centre = problem.precision[columns], problem.slab.mean[columns]
         rows = surrogate.gram[columns]
         cross = surrogate.cross[columns] - dot(rows, state.coef.at[columns].set(0))
         cross = cross / variance + precision * centre

@@ -26,7 +26,7 @@ class Scanning(General):
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
-        if problem.mixture is not None:
+        if problem.slab.heavy:
             return "it takes only the priors Normal and FixedNormal"
         return super().objection(problem)
 
@@ -67,12 +67,10 @@ class KuoMallickKernel(Scanning):
     def _scan(self, source: Source, state: GeneralState) -> tuple[GeneralState, Array, Array]:
         problem, surrogate = self.problem, self.surrogate
         for_coef, for_slide, for_scan = source.split(3)
-        prior = jnp.diag(problem.precision)
-        if problem.fixed is not None and problem.fixed.precision is not None:
-            prior = problem.fixed.precision
+        prior = problem.slab.joint_precision
         inside, variance = problem.to_columns(state.included), self._variance(state)
         precision = prior + jnp.where(inside[:, None] & inside, surrogate.gram, 0) / variance
-        cross = dot(prior, problem.prior_mean) + jnp.where(inside, surrogate.cross, 0) / variance
+        cross = dot(prior, problem.slab.mean) + jnp.where(inside, surrogate.cross, 0) / variance
         mean, noise = _normal(precision, cross, for_coef.normal_pair(len(cross))[0][:, 0])
         state, eta = self._slide(for_slide, state, mean, noise)
         Carry = tuple[Array, Array, Array, Array]

@@ -23,7 +23,6 @@ from bvsjax.kernels._glm import surrogate as surrogates
 from bvsjax.kernels._glm.common_moves import GeneralState, Slotted
 from bvsjax.kernels._glm.far_moves import DURATION, jump_seconds
 from bvsjax.model.aliasing import LEAST_PIVOT
-from bvsjax.model.families import FAMILIES
 from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem, to_device, to_host
 from bvsjax.numerics import special
@@ -72,7 +71,7 @@ class MaximisedKernel(Slotted):
 
     @classmethod
     def build(cls, host: Problem, dtype: DTypeLike) -> Self:
-        kernel = dataclasses.replace(super().build(host, dtype), flat=int(host.is_flat.sum()))
+        kernel = dataclasses.replace(super().build(host, dtype), flat=int(host.slab.is_flat.sum()))
         # Every proposal would be drawn to such a term, and then refused.
         log_odds = np.where(_impossible(host), -np.inf, kernel.prior.log_odds)
         prior = dataclasses.replace(kernel.prior, log_odds=to_device(log_odds, dtype))
@@ -181,9 +180,7 @@ class MaximisedKernel(Slotted):
         def improve(now: _Search) -> _Search:
             eta = dot(now.coef, X)
             height = surrogates.log_likelihood(problem, eta, zero)
-            slope, weight = FAMILIES[problem.family].derivatives(
-                eta + rows.offset, rows.y, rows.extra, zero
-            )
+            slope, weight = problem.law.derivatives(eta + rows.offset, rows.y, rows.extra, zero)
             matrix, gradient = dot(X * (rows.weights * weight), X.T), dot(X, rows.weights * slope)
             factor, step = _newton(matrix, gradient, used)
             reach, gain = jnp.abs(dot(step, X)).max(), dot(step, gradient)

@@ -11,9 +11,7 @@ import numpy as np
 from jax import Array
 from scipy import linalg
 
-from bvsjax.model import expansion
-from bvsjax.model.families import FAMILIES, LOG_DISPERSION_SCALE
-from bvsjax.model.problem import Problem
+from bvsjax.model.problem import LOG_DISPERSION_SCALE, Problem
 from bvsjax.model.sufficient import Floats
 from bvsjax.numerics import special
 from bvsjax.numerics.elementary import divide, dot
@@ -43,18 +41,13 @@ class Surrogate(NamedTuple):
 
 def log_likelihood(problem: Problem, eta: Array, log_dispersion: Array) -> Array:
     """The weighted sum over rows, without the parts that are free of η."""
-    rows, family = problem.observed, FAMILIES[problem.family]
-    if problem.risk is not None:
-        level = dot(eta, rows.weights) / rows.weights.sum()
-        return problem.risk.log_likelihood(eta + rows.offset, rows.weights) - level**2 / 2
-    values = family.log_likelihood(eta + rows.offset, rows.y, rows.extra, log_dispersion)
-    # A product, since on a CPU a sum takes the likelihood into a slower loop of its own.
-    return dot(values, rows.weights)
+    value, weights = problem.likelihood.traced(eta, log_dispersion), problem.observed.weights
+    return value if problem.law.intercept else value - (dot(eta, weights) / weights.sum()) ** 2 / 2
 
 
 def dispersion_density(problem: Problem, eta: Array, log_dispersion: Array) -> Array:
     """The log density of log φ given η, outside the Gaussian family."""
-    rows, family = problem.observed, FAMILIES[problem.family]
+    rows, family = problem.observed, problem.law
     given = -problem.noise_shape * log_dispersion - problem.noise_scale * special.exp(
         -log_dispersion
     )
@@ -66,14 +59,14 @@ def dispersion_density(problem: Problem, eta: Array, log_dispersion: Array) -> A
 
 def variance(problem: Problem, log_dispersion: Array) -> Array:
     """What the surrogate is divided by."""
-    return special.exp(log_dispersion * float(FAMILIES[problem.family].proportional))
+    return special.exp(log_dispersion * float(problem.law.proportional))
 
 
 def excess(
     problem: Problem, surrogate: Surrogate, level: Array, coef: Array, eta: Array, dispersion: Array
 ) -> Array:
     """The log likelihood less its surrogate, up to a constant. `dispersion` is log φ."""
-    if problem.family == "gaussian":
+    if problem.law.linear:
         return jnp.zeros_like(dispersion)
     gap, shift = dot(coef, surrogate.root) - surrogate.target, level - surrogate.level
     loss = (
@@ -94,9 +87,9 @@ def about(
     Also returns each draw's `excess`. If `dense`, even wide data get a Gram matrix.
     """
     eta = level[:, None] + coef @ problem.observed.X.T
-    scale = np.exp(log_dispersion * FAMILIES[problem.family].proportional)
-    fit, slope, curvature = expansion.expand(problem, eta, log_dispersion)
-    at_one = expansion.log_likelihood(problem, eta, np.median(log_dispersion) + 0 * level)
+    scale = np.exp(log_dispersion * problem.law.proportional)
+    fit, slope, curvature = problem.likelihood.expand(eta, log_dispersion)
+    at_one = problem.likelihood.value(eta, np.median(log_dispersion) + 0 * level)
     # The worst fits are left out, as one stray chain could swamp the average.
     at_one = np.where(np.isfinite(at_one + slope.sum(axis=1)), at_one, -np.inf)
     kept = at_one >= np.sort(at_one)[len(fit) // 8]
@@ -124,18 +117,18 @@ def at_mode(problem: Problem, dense: bool) -> Surrogate:
     """With every term in and φ = 1. Many columns are held more tightly, as few will stay."""
     X, rows = problem.observed.X, problem.observed
     ridge = problem.precision * max(1, 10 * X.shape[1] / len(X))
-    level, coef = FAMILIES[problem.family].first_level(rows), np.zeros(X.shape[1])
+    level, coef = problem.law.first_level(rows), np.zeros(X.shape[1])
 
     def height(level: float, coef: Floats) -> Any:
-        penalty = ridge @ (coef - problem.prior_mean) ** 2 / 2
-        return expansion.log_likelihood(problem, level + X @ coef) - penalty
+        penalty = ridge @ (coef - problem.slab.mean) ** 2 / 2
+        return problem.likelihood.value(level + X @ coef) - penalty
 
     for _ in range(_MOST_ITERATIONS):
         eta, here = level + X @ coef, height(level, coef)
-        found = _fitted(problem, eta, *expansion.expand(problem, eta, 0.0)[1:], dense)
-        if problem.family == "gaussian":
+        found = _fitted(problem, eta, *problem.likelihood.expand(eta, 0.0)[1:], dense)
+        if problem.law.linear:
             return found._replace(reach=_MOST_REACH)
-        step = _ridge_solution(found, ridge, problem.prior_mean) - coef
+        step = _ridge_solution(found, ridge, problem.slab.mean) - coef
         shift = found.level - found.centre @ (coef + step) - level
         for _ in range(_MOST_HALVINGS):
             if (gain := height(level + shift, coef + step) - here) >= 0:
@@ -152,7 +145,7 @@ def _fitted(
 ) -> Surrogate:
     slope, curvature = np.nan_to_num([slope, curvature], posinf=0, neginf=0)
     curvature = np.maximum(curvature, 1e-6 * curvature.mean() + 1e-12)
-    rows, *intercept = expansion.linearise(problem, eta, slope, curvature)
+    rows, *intercept = problem.likelihood.linearise(problem.observed.X, eta, slope, curvature)
     root, target, gram = rows[:-1], rows[-1], None
     # The third derivative is at most the curvature times the cube of the centred column.
     squares, leverage = np.einsum("cr,cr->c", root, root), curvature**-0.5

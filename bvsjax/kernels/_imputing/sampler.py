@@ -14,8 +14,6 @@ from bvsjax.kernels._imputing.predictors import Predictors
 from bvsjax.kernels._shared.abilities import Abilities
 from bvsjax.kernels._shared.contract import Info
 from bvsjax.kernels._shared.model_prior import FlipPrior, untraceable
-from bvsjax.model.expansion import weights_of
-from bvsjax.model.prior.slabs import bounded
 from bvsjax.model.prior.space import ModelSpace
 from bvsjax.model.problem import Problem, cast, to_device
 from bvsjax.numerics import special
@@ -53,11 +51,11 @@ class ImputingKernel:
         rows = problem.observed
         if problem.family not in ("gaussian", "logistic", "probit"):
             return "it takes the Gaussian, logistic and probit families"
-        if problem.zellner is not None:
+        if problem.slab.by_design:
             return "this prior depends on the missing cells (use Normal or Cauchy, say)"
-        if problem.spike is not None or problem.prior_covaries:
+        if not problem.slab.point_mass or problem.slab.covaries:
             return "it takes neither TwoNormal nor a prior covariance"
-        if problem.family != "gaussian" and (rows.weights is not None or np.any(rows.extra != 1)):
+        if not problem.law.linear and (rows.weights is not None or np.any(rows.extra != 1)):
             return "in a binary family it takes neither weights nor trials"
         if problem.num_columns > _MOST_COLUMNS or rows.X.size > _MOST_VALUES:
             return f"it takes at most {_MOST_COLUMNS:,} columns, and {_MOST_VALUES:,} cells"
@@ -66,7 +64,7 @@ class ImputingKernel:
     @classmethod
     def build(cls, host: Problem, dtype: DTypeLike) -> Self:
         rows, data = host.observed, host.data._replace(bordered=None, rows=None)
-        weights = weights_of(host)
+        weights = host.observed.row_weights
         X = rows.X * (unit := np.sqrt(weights.mean()))
         bare = rows._replace(X=None, y=rows.y * unit, weights=weights / unit**2)
         changes: dict[str, Any] = {"space": ModelSpace(None), "holes": None}
@@ -90,7 +88,7 @@ class ImputingKernel:
             source = Source(key_words(key)[:, None], problem.dtype)
             uniform = source.uniform(problem.num_terms + 1)[:, 0]
             included = self.prior.disperse(uniform, problem.widths, zero + np.inf)
-        mixing = None if problem.mixture is None else jnp.ones_like(problem.precision)
+        mixing = problem.slab.first_mixing()
         start = 0 * problem.precision, zero, zero + 1, mixing, self.predictors.start
         return ImputingState(included, *start)
 
@@ -109,7 +107,7 @@ class ImputingKernel:
         for_errors, for_cells, for_scan, for_coef, for_scales = source.split(5)
         fitted = state.level + dot(state.coef, self.completed(state.variables))
         errors, weights = rows.y - fitted, rows.weights
-        if problem.family != "gaussian":
+        if not problem.law.linear:
             errors, weights = draw_errors(for_errors, problem.family, rows.y, fitted + rows.offset)
         given = state.variables, state.coef, errors, weights / state.variance
         variables = self.predictors.redraw(for_cells, *given)
@@ -119,8 +117,8 @@ class ImputingKernel:
         centre, middle, roots = dot(X, weights) / total, dot(y, weights) / total, jnp.sqrt(weights)
         X, y = (X - centre[:, None]) * roots, (y - middle) * roots
         ridge = problem.precision * (1 if state.mixing is None else state.mixing)
-        ridge *= 1 if problem.fixed is None else state.variance
-        gram, cross = dot(X, X.T), dot(X, y) + ridge * problem.prior_mean
+        ridge *= 1 if problem.slab.scaled else state.variance
+        gram, cross = dot(X, X.T), dot(X, y) + ridge * problem.slab.mean
         zero = 0 * total
         system = System(
             gram, None, jnp.diagonal(gram), ridge, cross, zero, zero, problem.widths, None
@@ -140,9 +138,7 @@ class ImputingKernel:
         state = self._rescaled(for_scales, state, squares)
 
         draw = {"coef": coef, "variance": state.variance}
-        draw |= (
-            {"shift": shift / self.unit} if problem.family == "gaussian" else {"level": state.level}
-        )
+        draw |= {"shift": shift / self.unit} if problem.law.linear else {"level": state.level}
         return state, Info(*self.prior.weigh(included, inclusion), coef, 0 * coef, draw)
 
     def _scan(
@@ -151,7 +147,7 @@ class ImputingKernel:
         """Each term in turn. Nothing changes until one flips, so a turn goes straight to that."""
         problem, count = self.problem, self.problem.num_terms
         uniform, terms = source.uniform(count)[:, 0], jnp.arange(count, dtype=jnp.int32)
-        cost = log(system.ridge) - system.ridge * problem.prior_mean**2 / state.variance
+        cost = log(system.ridge) - system.ridge * problem.slab.mean**2 / state.variance
         cost = problem.to_terms(cost)
 
         def turn(carry: Any) -> Any:
@@ -178,9 +174,9 @@ class ImputingKernel:
         problem, (for_variance, for_mixing) = self.problem, source.split(2)
         inside, variance, mixing = problem.to_columns(state.included), state.variance, state.mixing
         own = problem.precision * state.coef**2
-        if problem.family == "gaussian":
+        if problem.law.linear:
             count = problem.data.num_rows
-            if problem.fixed is None:
+            if problem.slab.scaled:
                 count += jnp.sum(inside, dtype=own.dtype)
                 squares += jnp.sum(own if mixing is None else own * mixing)
             logs, valid = for_variance.log_gamma(
@@ -188,7 +184,5 @@ class ImputingKernel:
             )
             drawn = (squares / 2 + problem.noise_scale) * special.exp(-logs[0])
             variance = jnp.where(valid[0], drawn, variance)
-        if problem.mixture is not None and mixing is not None:
-            given = (part[:, None] for part in (mixing, inside, own / variance))
-            mixing = bounded(problem.mixture.update(for_mixing, *given)[:, 0])
+        mixing = problem.slab.redrawn(for_mixing, mixing, inside, state.coef**2 / variance)
         return state._replace(variance=variance, mixing=mixing)

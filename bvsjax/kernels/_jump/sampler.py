@@ -23,7 +23,6 @@ from bvsjax.kernels._shared.contract import Info, check_problem, remembering
 from bvsjax.kernels._shared.guidance import MOST_RAYS, Guidance
 from bvsjax.kernels._shared.model_prior import FlipPrior, untraceable
 from bvsjax.kernels._shared.sizing import choose_capacity, enlarge
-from bvsjax.model.families import FAMILIES
 from bvsjax.model.problem import Problem, check_range, to_device, to_host
 from bvsjax.numerics import special
 from bvsjax.numerics.compiling import rounded_up
@@ -44,7 +43,7 @@ class JumpKernel(Parts):
     def build(cls, host: Problem, dtype: DTypeLike) -> Self:
         """Return the sampler for a problem on the host."""
         check_range(host, dtype)
-        problem, family, layout = target.stripped(host), FAMILIES[host.family], Layout.of(host)
+        problem, family, layout = target.stripped(host), host.law, Layout.of(host)
         columns = Columns.of(host.observed.X, len(problem.observed.y), family.intercept)
         setting = Setting(problem, columns.on_host(), layout, host.to_columns(host.space.barred()))
         quadratic, level, pairs = fitting.first_fit(setting)
@@ -68,7 +67,7 @@ class JumpKernel(Parts):
     @staticmethod
     def objection(problem: Problem) -> str | None:
         """Say why this sampler cannot be used, if so."""
-        if problem.prior_covaries:
+        if problem.slab.covaries:
             return "it takes no prior covariance"
         if problem.observed is None:
             return "in the Gaussian family it takes only the prior FixedNormal"
@@ -103,7 +102,7 @@ class JumpKernel(Parts):
         )
         pivot = 1.5 * self.capacity**2 + 5 * size
         pivot += 0.3 * self.capacity * size if self.quadratic.gram is not None else 3 * design
-        test = design + self.num_rows * (10 if self.problem.risk is None else 40) + pivot
+        test = design + self.num_rows * (10 if self.problem.law.separable else 40) + pivot
         return 1e-9 * (4000 + 20 * size + pivot * (2 if self.singles else 5)), 1e-9 * (2000 + test)
 
     def init(self, key: Array) -> JumpState:
@@ -134,9 +133,8 @@ class JumpKernel(Parts):
 
     def given(self, mixing: Array) -> Self:
         """Return the sampler for a heavy-tailed slab whose precisions are held at these values."""
-        precision = self.problem.precision.at[:-1].multiply(mixing)
-        problem = dataclasses.replace(self.problem, precision=precision, mixture=None)
-        return dataclasses.replace(self, problem=problem)
+        slab = self.problem.slab.normal(self.problem.precision.at[:-1].multiply(mixing))
+        return dataclasses.replace(self, problem=dataclasses.replace(self.problem, slab=slab))
 
     def adapted(self, states: JumpState) -> Self:
         """Return the same sampler, with its proposals fitted to where some chains are now."""
@@ -198,7 +196,8 @@ def _step(kernel: JumpKernel, words: Array, state: JumpState) -> tuple[JumpState
 
 def kind_for(problem: object) -> type[JumpKernel] | type[MaximisedKernel]:
     """Return the class of the kernel that `jump` builds for a problem."""
-    return JumpKernel if getattr(problem, "zellner", None) is None else MaximisedKernel
+    maximised = isinstance(problem, Problem) and problem.evidence == "maximised"
+    return MaximisedKernel if maximised else JumpKernel
 
 
 def jump(problem: Problem) -> JumpKernel | MaximisedKernel:

@@ -9,7 +9,6 @@ from jax import Array, lax
 from bvsjax.kernels._jump import tables, target
 from bvsjax.kernels._jump.factor import EMPTY, Factor, System, whitened
 from bvsjax.kernels._jump.parts import Parts
-from bvsjax.model.families import FAMILIES
 from bvsjax.numerics import special
 from bvsjax.numerics.batching import greatest
 from bvsjax.numerics.elementary import dot, pick_out, running_total, total
@@ -47,12 +46,12 @@ class Plan(NamedTuple):
 
 def shift_of_level(kernel: Parts, coef: Array) -> Array | float:
     """How much greater the intercept is for the shifted columns than for the centred ones."""
-    return dot(coef, kernel.columns.origin[:-1]) if kernel.problem.risk is None else 0.0
+    return dot(coef, kernel.columns.origin[:-1]) if kernel.problem.law.separable else 0.0
 
 
 def log_deviation(kernel: Parts, log_dispersion: Array) -> Array:
     """The log of what the noise is multiplied by."""
-    if FAMILIES[kernel.problem.family].proportional:
+    if kernel.problem.law.proportional:
         return (log_dispersion - kernel.quadratic.log_dispersion) / 2
     return jnp.zeros_like(log_dispersion)
 
@@ -108,7 +107,7 @@ def judged(kernel: Parts, place: Place) -> Place:
     coef = quadratic.stored(jnp.where(inside, coef, 0))
     eta = kernel.columns.combined(coef, jnp.concatenate([factor.slots, layout.held]))
     value = target.log_likelihood(kernel.problem, kernel.responses, eta, place.log_dispersion)
-    each = target.log_slab(kernel.problem, slice(None), coef) + log_slopes + log_scale
+    each = kernel.problem.slab.log_density(slice(None), coef) + log_slopes + log_scale
     value += factor.log_volume + total(jnp.where(inside, each, 0))
     return place._replace(
         coef=coef, height=quadratic.stored(jnp.where(jnp.isnan(value), -jnp.inf, value))

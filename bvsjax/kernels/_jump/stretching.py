@@ -66,7 +66,7 @@ def stretch(kernel: Parts, source: Source, state: JumpState) -> JumpState:
         values = jnp.append(moved, lifted + shift_of_level(kernel, moved))
         eta = kernel.columns.combined(values, used)
         after = target.log_likelihood(problem, kernel.responses, eta, state.log_dispersion)
-        after += total(jnp.where(inside, target.log_slab(problem, slice(None), values), 0))
+        after += total(jnp.where(inside, problem.slab.log_density(slice(None), values), 0))
         log_ratio = after - height + way.dimensions * log_factor
         if kernel.rays is not None:
             odds = _largeness(kernel, moved) / _largeness(kernel, coef)
@@ -94,7 +94,7 @@ def _of_tails(kernel: Parts, inside: Array, coef: Array, level: Array, uniform: 
     """One of the kernel's rays, or the chain's large coefficients, or all of them."""
     (kind, which), rays = uniform[:2], kernel.rays
     centre = kernel.quadratic.centre + kernel.columns.origin[:-1]
-    free = inside[:-1] & (kernel.problem.mixture.normal[:-1] == 0)  # type: ignore[union-attr]
+    free = inside[:-1] & (kernel.problem.slab.flat[:-1] == 0)
     labelled = (which < 0.6) & free & (uniform[2:] < _largeness(kernel, coef))
     change = jnp.where(moving := jnp.where(which < 0.6, labelled, free), coef, 0)
     # Either the intercept grows too, or it keeps η as it was where the information is.

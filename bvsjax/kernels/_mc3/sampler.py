@@ -26,6 +26,7 @@ from bvsjax.kernels._shared.guidance import Guidance
 from bvsjax.kernels._shared.hops import Hops, Trial
 from bvsjax.kernels._shared.model_prior import FlipPrior, untraceable
 from bvsjax.kernels._shared.sizing import flip_seconds
+from bvsjax.model.prior.training import training_of
 from bvsjax.model.problem import OPTIONAL, Problem, to_device, to_host
 from bvsjax.numerics.elementary import divide, log, log1p
 from bvsjax.numerics.special import sigmoid
@@ -61,8 +62,7 @@ class MC3Kernel:
     @classmethod
     def build(cls, problem: Problem, form: Form, dtype: DTypeLike) -> Self:
         """From a problem on the host."""
-        expected, training = Expected(problem), problem.training
-        assert training is not None
+        expected, training = Expected(problem), training_of(problem.slab)
         a = (training.length - 1 - np.arange(problem.num_columns + 1)) / 2
         growth = -special.betaln(a, a)
         if form == "imaginary":
@@ -144,7 +144,7 @@ def check_form(form: object) -> None:
 
 def objection(problem: Problem) -> str | None:
     """Why this sampler cannot be used, if so."""
-    if problem.training is None:
+    if problem.evidence != "expected":
         return "it takes only the prior ExpectedPosterior"
     if FlipPrior.of(to_host(problem).space).bridged:
         return "it cannot pass through a size that the model prior rules out"

@@ -70,7 +70,7 @@ def _build(
         return InterleavedKernel.around(problem, None)
     collapsed = problem.num_columns <= _MOST_COLLAPSED if form == "auto" else form == "collapsed"
     augmentation = _augment(problem.data.bordered, per_column=diagonal == "tuned")
-    if problem.family == "probit":
+    if problem.law.latent_normal:
         return ProbitKernel(problem, augmentation, "collapsed" if collapsed else "uncollapsed")
     ridge_coef = None if collapsed else _ridge_coef(problem.data.bordered, problem.precision)
     kernel = ODAKernel(problem, augmentation, ridge_coef)
@@ -79,17 +79,16 @@ def _build(
 
 def objection(problem: Problem, form: Form) -> str | None:
     """Why the terms would not be independent given the augmented data, if they would not."""
-    if problem.family not in ("gaussian", "probit"):
+    if not (problem.law.linear or problem.law.latent_normal):
         return "it takes only the Gaussian and probit families"
-    if problem.family == "probit" and (
+    if problem.law.latent_normal and (
         form == "interleaved" or problem.observed.weights is not None
     ):
         return "in the probit family it takes no weights, and is not interleaved"
-    others = problem.zellner, problem.spike, problem.fixed, problem.training
-    if any(part is not None for part in others):
+    if problem.slab.by_design or not (problem.slab.point_mass and problem.slab.scaled):
         return "it takes only the priors Normal, StudentT, Cauchy, Laplace and Horseshoe"
-    interleaves = problem.family == "gaussian" and form in ("auto", "interleaved")
-    if not (problem.space.independent or (interleaves and problem.mixture is not None)):
+    interleaves = problem.law.linear and form in ("auto", "interleaved")
+    if not (problem.space.independent or (interleaves and problem.slab.heavy)):
         return "it takes only Bernoulli and BetaBinomial, without heredity or max_size"
     return untraceable(problem.space) or problem.too_wide_for_gram
 

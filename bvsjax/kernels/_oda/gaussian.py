@@ -10,7 +10,6 @@ from jax import Array
 from bvsjax.kernels._oda.augmentation import Augmentation
 from bvsjax.kernels._shared.abilities import Abilities
 from bvsjax.kernels._shared.contract import Info
-from bvsjax.model.prior.slabs import bounded
 from bvsjax.model.problem import Problem
 from bvsjax.numerics import special
 from bvsjax.numerics.batching import apply, batch_last
@@ -58,7 +57,7 @@ class ODAKernel:
 def step_seconds(problem: Problem, form: str) -> float:
     """Fitted to timings on a CPU, and good to a factor of two."""
     p = problem.num_columns
-    nanoseconds = 400 + (45 if problem.mixture is None else 80) * p + 0.2 * p**2
+    nanoseconds = 400 + (45 if not problem.slab.heavy else 80) * p + 0.2 * p**2
     return 1e-9 * (nanoseconds + (form == "collapsed") * 0.09 * p**2 * min(p, 400))
 
 
@@ -70,7 +69,7 @@ def _init(kernel: ODAKernel, words: Array) -> ODAState:
     chosen = uniform[1:] < 1.5 * uniform[0] - 0.25
     included = jnp.where(jnp.isfinite(prior_odds), chosen, prior_odds > 0)
     one = jnp.ones_like(uniform[0])
-    mixing = None if problem.mixture is None else jnp.ones_like(problem.precision)
+    mixing = problem.slab.first_mixing()
     coef = None
     if kernel.ridge_coef is not None:
         coef = jnp.where(problem.to_columns(included), kernel.ridge_coef, 0)
@@ -103,7 +102,8 @@ def redraw_model(
     (diagonal, completion, root), (coef_normal, row_normal) = augmentation, normals
     (for_mixing, for_shift, for_model), variance, coef = sources, state.variance, state.coef
     assert coef is not None
-    mixing = _draw_mixing(problem, for_mixing, coef**2 / variance, state)
+    inside = problem.to_columns(state.included)
+    mixing = problem.slab.redrawn(for_mixing, state.mixing, inside, coef**2 / variance)
     shift = problem.space.update_shift(for_shift, state.shift, state.included)
 
     # The augmented responses matter only through t = X_c'Y_c.
@@ -162,10 +162,3 @@ def _draw_variance(
     log_gamma, valid = source.log_gamma(shape, attempts=2)
     variance = (squares / 2 + problem.noise_scale) * special.exp(-log_gamma)
     return jnp.where(valid, variance, state.variance)
-
-
-def _draw_mixing(problem: Problem, source: Source, square: Array, state: ODAState) -> Array | None:
-    if problem.mixture is None or state.mixing is None:
-        return None
-    mask = problem.to_columns(state.included)
-    return bounded(problem.mixture.update(source, state.mixing, mask, problem.precision * square))

@@ -25,7 +25,6 @@ from bvsjax.kernels._shared.guidance import Guidance
 from bvsjax.kernels._shared.hops import Hops
 from bvsjax.kernels._shared.model_prior import FlipPrior
 from bvsjax.kernels._shared.sizing import enlarge, flip_seconds
-from bvsjax.model.prior.slabs import bounded
 from bvsjax.model.problem import OPTIONAL, Problem, to_device, to_host
 from bvsjax.numerics import special
 from bvsjax.numerics.batching import batch_last
@@ -132,13 +131,9 @@ def _init(kernel: InterleavedKernel, key: Array) -> InterleavedState:
     if kernel.inner is None:
         assert kernel.prior is not None
         one, room = jnp.ones_like(uniform[0]), 0.75 * kernel.capacity if padded else np.inf
-        included, mixing = (
-            kernel.prior.disperse(uniform, problem.widths, room * one),
-            problem.precision,
-        )
-        return InterleavedState(
-            included, one, 0 * one, 0 * mixing + 1, 0 * mixing, jnp.array(False)
-        )
+        included = kernel.prior.disperse(uniform, problem.widths, room * one)
+        start = one, 0 * one, problem.slab.first_mixing(), 0 * problem.precision
+        return InterleavedState(included, *start, jnp.array(False))
     state = kernel.inner.init(key)
     kept = (uniform[1:] < kernel.capacity / 3 / problem.num_columns) | (not padded)
     included = state.included & (kept | (problem.space.log_odds == jnp.inf))
@@ -184,9 +179,9 @@ def _move(
         return power * log1p(divide(added, 2 * rate(remainder)))
 
     widened = None
-    if kernel.widening is not None and problem.mixture is not None and mixing is not None:
+    if kernel.widening is not None and mixing is not None:
         inside = problem.to_columns(included)
-        widened = heavy_tails.widen(problem.mixture, kernel.widening, for_widening, mixing, inside)
+        widened = heavy_tails.widen(problem.slab, kernel.widening, for_widening, mixing, inside)
         mixing, odds = widened.mixing, widened.log_odds
     system = _system(kernel, mixing)
     bonus = problem.to_terms(odds + log(system.ridge) / 2)
@@ -242,12 +237,11 @@ def _exchange(
     loss: Loss,
 ) -> Array:
     problem, (held, used) = kernel.problem, _held(sweep, inside)
-    assert problem.mixture is not None
     inverse = inverse_of(sweep, inside)
     given = heavy_tails.Given(inverse, jnp.diagonal(inverse), sweep.cross[held], sweep.remainder)
     parts = given, mixing[held], problem.precision[held], used, loss
     rounds = jnp.minimum(1 + kernel.size // _TERMS_A_ROUND, heavy_tails.MOST_ROUNDS)
-    after = heavy_tails.exchange(problem.mixture, kernel.widening, source, *parts, rounds)
+    after = heavy_tails.exchange(problem.slab, kernel.widening, source, *parts, rounds)
     return from_slots(sweep, after, mixing)
 
 
@@ -282,14 +276,9 @@ def _finish_alone(
 ) -> tuple[InterleavedState, Info]:
     problem, coef = kernel.problem, state.coef
     assert kernel.prior is not None
-    assert problem.mixture is not None
     assert coef is not None
-    square, inside = (
-        problem.precision * coef**2 / state.variance,
-        problem.to_columns(state.included),
-    )
-    given = (part[:, None] for part in (state.mixing, inside, square))  # type: ignore[index]
-    state = state._replace(mixing=bounded(problem.mixture.update(source, *given)[:, 0]))
+    inside, square = problem.to_columns(state.included), coef**2 / state.variance
+    state = state._replace(mixing=problem.slab.redrawn(source, state.mixing, inside, square))
     inclusion, weight = kernel.prior.weigh(state.included, inclusion)
     return state, Info(
         inclusion, weight, coef, 0 * coef, {"coef": coef, "variance": state.variance}

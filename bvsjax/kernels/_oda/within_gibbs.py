@@ -15,6 +15,7 @@ from jax import Array
 from bvsjax.kernels._collapsed.given_scales import conditional_system, move_model
 from bvsjax.kernels._oda.augmentation import Augmentation, augment
 from bvsjax.kernels._oda.gaussian import ODAState, redraw_model
+from bvsjax.model.prior.slabs import Slab
 from bvsjax.model.prior.space import ModelSpace
 from bvsjax.model.problem import Problem
 from bvsjax.numerics.batching import batch_last
@@ -114,7 +115,7 @@ def _common_noise(source: Source, given: Given, coef: Array) -> tuple[Array, Arr
 def _problem(precision: Array, log_odds: Array, widths: tuple[int, ...]) -> Problem:
     """The parts of a problem that a redraw of the model reads."""
     parts: dict[str, Any] = dict.fromkeys(Problem.__dataclass_fields__)
-    parts.update(precision=precision, space=ModelSpace(log_odds), widths=widths)
+    parts.update(slab=Slab(precision), space=ModelSpace(log_odds), widths=widths)
     return Problem(**parts)
 
 

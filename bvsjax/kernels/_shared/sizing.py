@@ -16,7 +16,7 @@ def choose_capacity(problem: Problem, form: str) -> int | None:
     # Where the prior expects many terms, the data seldom agree, and the slots can still grow.
     terms = np.clip(2 * min(space.mean_size(), 25) + 12, least + 1, most)
     wanted = widths[space.required].sum() + max(terms * widths.mean(), widths.max())
-    if problem.zellner is not None:
+    if problem.slab.by_design:
         wanted = min(wanted, problem.data.num_rows)
     capacity = int(min(8 * np.ceil(wanted / 8), problem.num_columns))
     if form == "auto":

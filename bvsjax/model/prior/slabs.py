@@ -1,139 +1,255 @@
-"""Heavy-tailed slabs as scale mixtures: β ~ N(0, σ²/λ), with a prior on each column's λ.
+"""The prior on coefficients as a `Problem` holds it: one small pytree for each kind.
 
-A slab's `update` leaves p(λ | β, σ², included) invariant. `square` is β²/σ² in the slab's
-units, and is zero for an excluded column, whose λ is drawn from the prior. Arrays have a
-trailing batch axis. `log_density` is that of log λ, up to a constant, in NumPy or JAX.
-`log_marginal` is that of the standardised β with λ integrated out, less `log_marginal_constant`.
-A slab need not have those two, but the jump sampler is then slower.
+The rest of the package uses the traits and methods of `Slab`. Only a kind's own evidence reads its
+other fields. Coefficients are in the problem's scaled units.
 """
 
+import dataclasses
+import functools
 import math
-from typing import Any, Literal, NamedTuple, Protocol
+from collections.abc import Callable
+from typing import Any, ClassVar, Literal, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import special
+from numpy.typing import NDArray
+from scipy import linalg
 
+from bvsjax.model.bordered import Indices
+from bvsjax.model.prior.mixtures import IntegratedMixture, MixingLaw, bounded
+from bvsjax.model.sufficient import Floats
 from bvsjax.numerics import arrays
-from bvsjax.numerics.arrays import any_exp
-from bvsjax.numerics.elementary import cos_turns, log
-from bvsjax.numerics.variates import Source, box_muller
+from bvsjax.numerics.variates import Source
 
-# With these the horseshoe's density is good to eight digits.
-_SERIES_END, _SERIES_TERMS, _FRACTION_TERMS = 2.0, 16, 15
-
-
-class Mixture(Protocol):
-    """A NamedTuple of a mixture's parameters."""
-
-    def update(self, source: Source, mixing: Array, included: Array, square: Array) -> Array: ...
-    def log_density(self, log_mixing: Any) -> Any: ...
+# How one model's evidence is found: in closed form, by one integral for each training sample, from
+# the maximum of its likelihood, or about the mode of its posterior.
+EvidenceKind = Literal["conjugate", "expected", "maximised", "fitted"]
+# Takes a value for each column and one for any new column, and returns them in another order.
+Mover = Callable[[Floats, float], Floats]
+# Where flat coefficients are sampled, they have this precision, which no data can tell from 0.
+_FLAT_PRECISION = 1e-12
 
 
-class GammaMixture(NamedTuple):
-    """λ ~ Gamma(df/2, df/2) gives Student's t (Ghosh and Clyde 2011, §5.1)."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Slab:
+    """Included coefficients are independent and normal about 0, in units of σ."""
 
-    df: Array | float
+    precision: Any  # (columns,): the diagonal of Λ
+    # (columns,): 1 for those that stand for a flat prior, if there are any
+    flat: Any = dataclasses.field(default=None, kw_only=True)
 
-    def update(self, source: Source, mixing: Array, included: Array, square: Array) -> Array:
-        shape = (self.df + included.astype(square.dtype)) / 2
-        log_gamma, valid = source.log_gamma(shape, attempts=1)
-        return jnp.where(valid, 2 * any_exp(log_gamma) / (self.df + square), mixing)
+    heavy: ClassVar[bool] = False  # whether each precision is multiplied by a random λ
+    scaled: ClassVar[bool] = True  # whether it is in units of σ, in a linear family
+    by_design: ClassVar[bool] = False  # whether its covariance comes from X, and not from Λ
+    point_mass: ClassVar[bool] = True  # whether an excluded coefficient is exactly 0
 
-    def log_density(self, log_mixing: Any) -> Any:
-        return self.df / 2 * (log_mixing - any_exp(log_mixing))
+    def evidence(self, least_squares: bool) -> EvidenceKind:
+        """Say how a model's evidence is found, if the likelihood is one of `least_squares`."""
+        return "conjugate" if least_squares else "fitted"
 
-    def log_marginal(self, square: Any) -> Any:
-        return -(self.df + 1) / 2 * arrays.log1p(square / self.df)
+    @property
+    def mean(self) -> Any:
+        return 0 * self.precision
 
-    def log_marginal_constant(self) -> float:
-        return -special.betaln(self.df / 2, 0.5) - math.log(self.df) / 2
+    @property
+    def covaries(self) -> bool:
+        """Whether it ties one column's coefficient to another's, by a matrix of its own."""
+        return False
+
+    @property
+    def joint_precision(self) -> Array:
+        """The precision of all the coefficients together, in JAX."""
+        return jnp.diag(self.precision)
+
+    @property
+    def is_flat(self) -> NDArray[np.bool_]:
+        """Whether each column was added by `with_flat`."""
+        return np.zeros(len(self.precision), bool) if self.flat is None else self.flat > 0
+
+    @property
+    def tail(self) -> float:
+        """The ν for which the density falls as |β|^−(1+ν), or else infinity."""
+        return np.inf
+
+    @property
+    def light_tailed(self) -> bool:
+        """Whether the density is known to fall at least exponentially."""
+        return True
+
+    @property
+    def adaptive(self) -> bool:
+        """Whether the data choose its width."""
+        return False
+
+    @property
+    def tail_of_g(self) -> float:
+        """If it is `by_design`, the least residual freedom at which an exact fit is improper."""
+        return 1.0
+
+    @property
+    def greatest_precision(self) -> float:
+        return self.precision.max()
+
+    def typical_g(self, num_rows: float) -> float:
+        """Return about how many times wider than the estimates' a `by_design` covariance is."""
+        return num_rows
+
+    def precision_of(self, columns: Indices, mixing: Floats | float = 1.0) -> Floats:
+        """Return the precision matrix of each row of `columns`, which is 0 if `by_design`."""
+        own = self.precision[columns] * mixing * (not self.by_design)
+        return own[..., None] * np.eye(columns.shape[-1])
+
+    def log_density(self, columns: Any, coef: Any) -> Any:
+        """Return the log density of each of some independent coefficients, in NumPy or JAX."""
+        precision = self.precision[columns]
+        square = precision * (coef - self.mean[columns]) ** 2
+        return self._log_standard(columns, square) + arrays.log(precision) / 2
+
+    def first_mixing(self) -> Array | None:
+        """Return the λ that a chain starts with, or None if the slab is not `heavy`."""
+        return None
+
+    def redrawn(self, source: Source, mixing: Any, inside: Array, square: Array) -> Array | None:
+        """Return the next λ, given which columns are `inside` the model and each β²/σ²."""
+        return None
+
+    def log_mixing_density(self, log_mixing: Any) -> Any:
+        """Return the log density of log λ up to a constant, for a slab that is `heavy`."""
+        raise TypeError("A normal slab has no mixing distribution.")
+
+    def normal(self, precision: Any) -> "Slab":
+        """Return an independent normal slab with the same mean and these precisions."""
+        return FixedSlab(precision, self.mean, flat=self.flat)
+
+    def moved(self, move: Mover) -> Self:
+        """Return the slab for columns in another order, with any new ones like the first."""
+        flat = None if self.flat is None else move(self.flat, 0)
+        return dataclasses.replace(
+            self, precision=move(self.precision, self.precision[0]), flat=flat
+        )
+
+    def with_flat(self, count: int, precision: float = _FLAT_PRECISION) -> Self:
+        """Return the slab with more columns at the end, whose prior stands for a flat one."""
+        flat = np.append(self.is_flat, np.ones(count))
+        return dataclasses.replace(
+            self, precision=np.append(self.precision, [precision] * count), flat=flat
+        )
+
+    def _log_standard(self, columns: Any, square: Any) -> Any:
+        return -(square + math.log(2 * math.pi)) / 2
 
 
-class ExponentialMixture(NamedTuple):
-    """1/λ ~ Exponential(rate 1/2) gives the Laplace distribution."""
-
-    def update(self, source: Source, mixing: Array, included: Array, square: Array) -> Array:
-        radius, angle, choice = source.uniform(3, len(square))
-        # λ is inverse Gaussian with mean 1/size. These are the two roots of Michael, Schucany
-        # and Haas (1976), written for 1/λ so that nothing cancels as size goes to 0.
-        size = jnp.sqrt(square)
-        half = box_muller(radius, angle)[0] ** 2 / 2
-        root = size + half + jnp.sqrt(half * (half + 2 * size))
-        given_coef = jnp.where(choice * (root + size) <= root, 1 / root, root / square)
-        return jnp.where(included, given_coef, -0.5 / log(choice))
-
-    def log_density(self, log_mixing: Any) -> Any:
-        return -log_mixing - any_exp(-log_mixing) / 2
-
-    def log_marginal(self, square: Any) -> Any:
-        return -arrays.namespace(square).sqrt(square)
-
-    def log_marginal_constant(self) -> float:
-        return -math.log(2)
-
-
-class HalfCauchyMixture(NamedTuple):
-    """A half-Cauchy 1/√λ gives the horseshoe."""
-
-    def update(self, source: Source, mixing: Array, included: Array, square: Array) -> Array:
-        first, second = source.uniform(2, len(square))
-        # p(λ | β) ∝ exp(−λ·square/2) / (1 + λ), and an exponential latent rate removes the divisor.
-        rate = -log(first) / (1 + mixing) + square / 2
-        from_prior = (cos_turns(first / 4) / cos_turns(first / 4 - 0.25)) ** 2
-        return jnp.where(included, -log(second) / rate, from_prior)
-
-    def log_density(self, log_mixing: Any) -> Any:
-        return -abs(log_mixing) / 2 - arrays.log(1 + arrays.exp(-abs(log_mixing)))
-
-    def log_marginal(self, square: Any) -> Any:
-        """The log of eˣ E₁(x) at half the square: by its series, or else its continued fraction."""
-        xp, half = arrays.namespace(square), square / 2
-        near, far = xp.clip(half, 1e-30, _SERIES_END), xp.maximum(half, _SERIES_END)
-        series, fraction = 0 * near, far + 2 * _FRACTION_TERMS + 1
-        for k in range(_SERIES_TERMS, 0, -1):
-            series = near * (1 / (k * math.factorial(k)) - series)
-        for k in range(_FRACTION_TERMS, 0, -1):
-            fraction = far + (2 * k - 1) - k * k / fraction
-        series = near + arrays.log(series - np.euler_gamma - arrays.log(near))
-        return xp.where(half < _SERIES_END, series, -arrays.log(fraction))
-
-    def log_marginal_constant(self) -> float:
-        return -math.log(2 * math.pi**3) / 2
-
-
-class Sparing(NamedTuple):
-    """A mixture that leaves λ at 1 for the columns with a flat prior."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class HeavySlab(Slab):
+    """Each precision is multiplied by a λ of its own, which follows the `mixture`."""
 
     mixture: Any
-    flat: Any  # (columns,)
+    log_constant: Any  # of the mixture's `log_marginal`
 
-    def update(self, source: Source, mixing: Array, included: Array, square: Array) -> Array:
-        flat = self.flat.reshape(len(mixing), -1) > 0
-        return jnp.where(flat, 1, self.mixture.update(source, mixing, included, square))
+    heavy: ClassVar[bool] = True
 
-    def log_density(self, log_mixing: Any) -> Any:
+    @classmethod
+    def of(cls, precision: Floats, mixture: MixingLaw) -> Self:
+        return cls(precision, mixture, _marginal(mixture).log_marginal_constant())
+
+    def evidence(self, least_squares: bool) -> EvidenceKind:
+        return "fitted"
+
+    @property
+    def tail(self) -> float:
+        return getattr(self.mixture, "tail", np.inf)
+
+    @property
+    def light_tailed(self) -> bool:
+        return getattr(self.mixture, "light_tailed", False)
+
+    def first_mixing(self) -> Array:
+        return jnp.ones_like(self.precision)
+
+    def redrawn(self, source: Source, mixing: Any, inside: Array, square: Array) -> Array:
+        given = (part.reshape(len(part), -1) for part in (mixing, inside, self.precision * square))
+        after = self.mixture.update(source, *given)
+        after = bounded(after if square.ndim > 1 else after[:, 0])
+        return after if self.flat is None else jnp.where(self.flat > 0, 1, after)
+
+    def log_mixing_density(self, log_mixing: Any) -> Any:
         return self.mixture.log_density(log_mixing)
 
-
-Zellner = Literal[
-    "fixed", "bic", "aic", "empirical", "siow", "hyper", "hyper_n", "robust", "intrinsic", "power",
-    "cch",
-]  # fmt: skip
-
-
-def bounded(mixing: Array) -> Array:
-    """The far tails of λ would overflow the products that it enters."""
-    limit = float(jnp.finfo(mixing.dtype).max) ** 0.35
-    return jnp.clip(mixing, 1 / limit, limit)
+    def _log_standard(self, columns: Any, square: Any) -> Any:
+        heavy = _marginal(self.mixture).log_marginal(square) + self.log_constant
+        if self.flat is None:
+            return heavy
+        normal = Slab._log_standard(self, columns, square)
+        return arrays.namespace(normal).where(self.flat[columns] > 0, normal, heavy)
 
 
-class Slab(NamedTuple):
-    """A prior on coefficients, in the parts that a `Problem` holds."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class FixedSlab(Slab):
+    """A normal that does not scale with σ, and that may have a mean and correlations."""
 
-    precision: float = 1.0
-    mixture: Mixture | None = None  # multiplies the precision
-    spike: float | None = None  # the precision of an excluded coefficient, if it is not zero
-    zellner: Zellner | None = None  # replaces the precision
-    zellner_parameter: Any = 0.0  # g, or the parameters of its prior
+    centre: Any  # (columns,)
+    joint: Any = None  # (columns, columns): the precision, unless the coefficients are independent
+
+    scaled: ClassVar[bool] = False
+
+    def evidence(self, least_squares: bool) -> EvidenceKind:
+        return "fitted"
+
+    @property
+    def mean(self) -> Any:
+        return self.centre
+
+    @property
+    def covaries(self) -> bool:
+        return self.joint is not None
+
+    @property
+    def joint_precision(self) -> Array:
+        return self.joint if self.covaries else jnp.diag(self.precision)
+
+    def precision_of(self, columns: Indices, mixing: Floats | float = 1.0) -> Floats:
+        if not self.covaries:
+            return Slab.precision_of(self, columns, mixing)
+        return np.linalg.inv(self._covariance[columns[..., None], columns[..., None, :]]).astype(
+            float
+        )
+
+    def moved(self, move: Mover) -> Self:
+        return dataclasses.replace(Slab.moved(self, move), centre=move(self.centre, 0))
+
+    def with_flat(self, count: int, precision: float = _FLAT_PRECISION) -> Self:
+        joint = linalg.block_diag(self.joint, precision * np.eye(count)) if self.covaries else None
+        longer = Slab.with_flat(self, count, precision)
+        return dataclasses.replace(longer, centre=np.pad(self.centre, (0, count)), joint=joint)
+
+    @functools.cached_property
+    def _covariance(self) -> Floats:
+        return np.linalg.inv(self.joint).astype(float)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class TwoNormalSlab(Slab):
+    """An excluded coefficient is normal too, with the greater precision `spike`."""
+
+    spike: Any  # (columns,)
+
+    point_mass: ClassVar[bool] = False
+
+    @property
+    def greatest_precision(self) -> float:
+        return self.spike.max()
+
+
+def spike_of(slab: Slab) -> Floats | None:
+    """Return the precisions of the excluded coefficients, or None if they are exactly 0."""
+    return slab.spike if isinstance(slab, TwoNormalSlab) else None
+
+
+def _marginal(mixture: Any) -> Any:
+    return mixture if hasattr(mixture, "log_marginal") else IntegratedMixture(mixture)

@@ -2,13 +2,31 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from bvsjax.errors import InputError, check_count, check_positive
-from bvsjax.model.prior.slabs import ExponentialMixture, GammaMixture, HalfCauchyMixture, Slab
+from bvsjax.errors import InputError, check_count, check_positive, counted
+from bvsjax.model.families.family import Family
+from bvsjax.model.families.table import FAMILIES
+from bvsjax.model.prior.mixtures import (
+    ExponentialMixture,
+    GammaMixture,
+    HalfCauchyMixture,
+    MixingLaw,
+)
+from bvsjax.model.prior.slabs import FixedSlab, HeavySlab, Slab, TwoNormalSlab
+from bvsjax.model.prior.training import ExpectedSlab, Training
+
+
+class Units(NamedTuple):
+    """What a prior on coefficients needs to know of a design, to become a `Slab`."""
+
+    columns: NDArray[np.float64]  # the size that each is taken to have, in the problem's units
+    response: float  # the problem's unit of the response, for a prior that is not in units of σ
+    num_rows: float
+    training: Callable[[Any], Training]  # draws or checks some training samples
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -32,15 +50,38 @@ class CoefficientPrior(_Prior):
     """The slab: the prior of an included coefficient β, in units of the noise deviation σ."""
 
     _mixture: ClassVar[type | None] = None  # the kind that its slab holds, for saved results
-    _families: ClassVar[tuple[str, ...] | None] = None  # those that it is for, if not all
+    _needs_rows: ClassVar[bool] = False  # whether cross-products cannot stand for the rows
+    _by_design: ClassVar[bool] = False  # whether it depends on X, and so needs models of full rank
+    _dense: ClassVar[bool] = False  # whether it ties every column to every other
+    _on_noise: ClassVar[str] = ""  # why it takes no `noise_prior`, if it takes none
 
-    def _for_columns(self, num_rows: float, num_columns: int) -> "CoefficientPrior":
-        """With whatever it leaves to the design's shape filled in."""
-        return self
+    def _suits(self, family: Family) -> bool:
+        """Say whether it is defined in a family."""
+        return True
 
-    def _slab(self, num_rows: float) -> Slab:
-        """Its parts, as a `Problem` holds them."""
-        return Slab()
+    def _slab(self, units: Units) -> Slab:
+        """Return it as a `Problem` holds it."""
+        raise NotImplementedError
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class HeavyTailed(CoefficientPrior):
+    """A scale mixture of normals, whose subclasses have a field `scale` that widens it."""
+
+    def __post_init__(self) -> None:
+        self._require_positive(*vars(self))
+
+    def _arguments(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if (name, value) != ("scale", 1)}
+
+    def _slab(self, units: Units) -> Slab:
+        own = dict(vars(self))
+        width = units.columns / own.pop("scale", 1)
+        return HeavySlab.of(width * width, self._mixing(*own.values()))
+
+    def _mixing(self, *parameters: float) -> MixingLaw:
+        assert self._mixture is not None
+        return self._mixture(*parameters)
 
 
 class ModelPrior(_Prior):
@@ -60,53 +101,52 @@ class Normal(CoefficientPrior):
     def __post_init__(self) -> None:
         self._require_positive("precision")
 
-    def _slab(self, num_rows: float) -> Slab:
-        return Slab(self.precision)
+    def _slab(self, units: Units) -> Slab:
+        return Slab(self.precision * units.columns * units.columns)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class StudentT(CoefficientPrior):
-    """β / σ has Student's t distribution with `df` degrees of freedom (Ghosh and Clyde 2011)."""
+class StudentT(HeavyTailed):
+    """β / (σ · scale) has Student's t distribution on `df` degrees (Ghosh and Clyde 2011).
+
+    >>> StudentT(4, scale=2.5)
+    StudentT(df=4.0, scale=2.5)
+    """
 
     df: float
-
-    def __post_init__(self) -> None:
-        self._require_positive("df")
+    scale: float = 1
 
     _mixture = GammaMixture
 
-    def _slab(self, num_rows: float) -> Slab:
-        return Slab(mixture=GammaMixture(self.df))
-
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Cauchy(CoefficientPrior):
-    """β / σ is standard Cauchy, the same as `StudentT(1)`."""
+class Cauchy(HeavyTailed):
+    """β / (σ · scale) is standard Cauchy, the same as `StudentT(1, scale)`."""
+
+    scale: float = 1
 
     _mixture = GammaMixture
 
-    def _slab(self, num_rows: float) -> Slab:
-        return Slab(mixture=GammaMixture(1.0))
+    def _mixing(self, *parameters: float) -> MixingLaw:
+        return GammaMixture(1.0)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Laplace(CoefficientPrior):
-    """β / σ has density exp(−|x|) / 2."""
+class Laplace(HeavyTailed):
+    """β / (σ · scale) has density exp(−|x|) / 2."""
+
+    scale: float = 1
 
     _mixture = ExponentialMixture
 
-    def _slab(self, num_rows: float) -> Slab:
-        return Slab(mixture=ExponentialMixture())
-
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Horseshoe(CoefficientPrior):
-    """β ~ N(0, σ²τ²), with a standard half-Cauchy τ for each column (Carvalho et al. 2010)."""
+class Horseshoe(HeavyTailed):
+    """β ~ N(0, σ²τ² scale²), with a half-Cauchy τ for each column (Carvalho et al. 2010)."""
+
+    scale: float = 1
 
     _mixture = HalfCauchyMixture
-
-    def _slab(self, num_rows: float) -> Slab:
-        return Slab(mixture=HalfCauchyMixture())
 
 
 @dataclasses.dataclass(frozen=True, repr=False, init=False)
@@ -125,6 +165,8 @@ class FixedNormal(CoefficientPrior):
     scale: float | tuple[float, ...] | None = None
     mean: float | tuple[float, ...] = 0.0
     covariance: tuple[tuple[float, ...], ...] | None = None
+
+    _needs_rows = True
 
     def __init__(
         self,
@@ -146,6 +188,21 @@ class FixedNormal(CoefficientPrior):
         if covariance is not None:
             self._set("covariance", _covariance(covariance))
 
+    def _slab(self, units: Units) -> Slab:
+        unit = units.columns * units.response
+        for name in ("scale", "mean", "covariance"):
+            if np.ndim(value := getattr(self, name)) and len(value) != unit.size:
+                raise InputError(
+                    f"FixedNormal's {name} has length {len(value)}, but the design has "
+                    f"{counted(unit.size, 'column')}. A factor has one for each level but its "
+                    "first."
+                )
+        mean = np.asarray(self.mean) / unit
+        if self.covariance is None:
+            return FixedSlab((unit / np.asarray(self.scale)) ** 2, mean)
+        joint = np.linalg.inv(self.covariance) * unit * unit[:, None]
+        return FixedSlab(unit**2 / np.diagonal(self.covariance), mean, (joint + joint.T) / 2)
+
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class TwoNormal(CoefficientPrior):
@@ -157,7 +214,8 @@ class TwoNormal(CoefficientPrior):
 
     slab_precision: float
     spike_precision: float
-    _families = ("gaussian",)
+
+    _dense = True
 
     def __post_init__(self) -> None:
         self._require_positive("slab_precision", "spike_precision")
@@ -167,8 +225,12 @@ class TwoNormal(CoefficientPrior):
                 f"slab_precision ({self.slab_precision:g}), as the spike is the narrower."
             )
 
-    def _slab(self, num_rows: float) -> Slab:
-        return Slab(self.slab_precision, spike=self.spike_precision)
+    def _suits(self, family: Family) -> bool:
+        return family.linear
+
+    def _slab(self, units: Units) -> Slab:
+        unit = units.columns
+        return TwoNormalSlab(self.slab_precision * unit * unit, self.spike_precision * unit * unit)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, init=False)
@@ -187,13 +249,20 @@ class ExpectedPosterior(CoefficientPrior):
     """
 
     training_samples: int | tuple[tuple[int, ...], ...]
-    _families = ("gaussian",)
+    _needs_rows = _by_design = _dense = True
+    _on_noise = "is a prior on the noise too"
 
     def __init__(self, training_samples: ArrayLike = 100) -> None:
         if np.isscalar(training_samples) or training_samples is None:
             self._set("training_samples", check_count("training_samples", training_samples, 1))
         else:
             self._set("training_samples", _row_numbers(training_samples))
+
+    def _suits(self, family: Family) -> bool:
+        return family.linear
+
+    def _slab(self, units: Units) -> Slab:
+        return ExpectedSlab(units.columns * units.columns, units.training(self.training_samples))
 
 
 @dataclasses.dataclass(frozen=True, repr=False, init=False)
@@ -311,20 +380,21 @@ class InverseGamma(_Prior):
         self._require_positive("shape", "scale")
 
 
-def resolve_slab(prior: object, family: str, num_rows: float, num_columns: int) -> Slab:
-    """Take a prior on coefficients apart."""
+def check_prior(prior: object, family: Family) -> CoefficientPrior:
+    """Require a prior on coefficients that is defined in a family."""
     if not isinstance(prior, CoefficientPrior):
         raise InputError(
             f"prior must be a prior on coefficients, not {prior!r}. Use one from bvsjax.priors, "
-            "such as Normal(precision), Cauchy() or GPrior()."
+            "such as Normal(precision) or Cauchy()."
         )
-    if prior._families is not None and family not in prior._families:
-        own = "family" if len(prior._families) == 1 else "family, the logistic and the Poisson"
+    if not prior._suits(family):
+        own = [one.description.partition(",")[0] for one in FAMILIES.values() if prior._suits(one)]
+        others = f", the {' and the '.join(own[1:])}" * (len(own) > 1)
         raise InputError(
-            f"The prior {prior!r} is for the Gaussian {own}. Use Normal, FixedNormal or a "
-            "heavy-tailed slab."
+            f"The prior {prior!r} is for the {own[0]} family{others}. Use Normal, FixedNormal or "
+            "a heavy-tailed slab."
         )
-    return prior._for_columns(num_rows, num_columns)._slab(num_rows)
+    return prior
 
 
 def _numbers(name: str, values: Any, wanted: str) -> NDArray[np.float64]:

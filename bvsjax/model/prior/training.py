@@ -1,20 +1,23 @@
 """The training samples of an expected-posterior prior: a few rows of the design each."""
 
+import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
+import jax
 import numpy as np
 from scipy import linalg
 
 from bvsjax.errors import InputError, counted, listed
 from bvsjax.model.bordered import Indices
-from bvsjax.model.prior.stated import ExpectedPosterior
+from bvsjax.model.prior.slabs import EvidenceKind, Slab
 from bvsjax.model.sufficient import Floats, Sufficient
 
 _INSTEAD = "Normal() works on any design, as do GPrior(), ZellnerSiow() and HyperG()"
 # A column depends on others, or a row does, when they explain all but this share of it.
 _LEAST_COLUMN, _LEAST_ROW = 1e-10, 1e-9
 _MOST_VALUES, _ATTEMPTS = 2**25, 8
+Samples = int | tuple[tuple[int, ...], ...]  # how many to draw, or the rows of each
 
 
 class Training(NamedTuple):
@@ -34,8 +37,27 @@ class Training(NamedTuple):
         return self.roots.shape[1]
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class ExpectedSlab(Slab):
+    """The expected-posterior prior, whose training samples take the place of the precisions."""
+
+    training: Training
+
+    by_design: ClassVar[bool] = True
+
+    def evidence(self, least_squares: bool) -> EvidenceKind:
+        return "expected"
+
+
+def training_of(slab: Slab) -> Training:
+    """Return the training samples of a slab whose evidence is `"expected"`."""
+    assert isinstance(slab, ExpectedSlab)
+    return slab.training
+
+
 def choose_training(
-    prior: ExpectedPosterior,
+    asked: Samples,
     X: Floats,
     weights: Floats,
     data: Sufficient,
@@ -44,7 +66,6 @@ def choose_training(
     seed: int,
 ) -> Training:
     """Check or draw the samples. `positions` numbers X's rows as the user does."""
-    asked = prior.training_samples
     spread = data.scale[:-1] / np.sqrt(weights.mean())
     rank = _Rank(X, data.mean[:-1], _whitening(data, labels) / spread[:, None])
     if isinstance(asked, int):
@@ -73,9 +94,8 @@ def without_flat(training: Training, count: int) -> Training:
     return Training(centred @ root, roots.repeat(length - count, axis=1), shift, training.positions)
 
 
-def check_size(prior: ExpectedPosterior, num_rows: int, num_columns: int) -> None:
+def check_size(asked: Samples, num_rows: int, num_columns: int) -> None:
     """Refuse samples that the data cannot supply, or that are too large to hold."""
-    asked = prior.training_samples
     if num_rows < num_columns + 2:
         raise InputError(
             f"ExpectedPosterior needs training samples of p + 2 = {num_columns + 2:,} rows for "

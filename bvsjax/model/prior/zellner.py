@@ -1,17 +1,88 @@
 """The g-priors as users state them, and the criteria that stand in for one."""
 
 import dataclasses
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
+import jax
 import numpy as np
 
 from bvsjax.errors import InputError, check_choice
-from bvsjax.model.prior.slabs import Slab
-from bvsjax.model.prior.stated import CoefficientPrior
+from bvsjax.model.families.family import Family
+from bvsjax.model.prior.slabs import EvidenceKind, Slab
+from bvsjax.model.prior.stated import CoefficientPrior, Units
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class ZellnerSlab(Slab):
+    """A model's covariance is g times that of its estimates. `law` names the prior on g."""
+
+    parameter: Any  # g, or the parameters of its prior
+    law: str = dataclasses.field(metadata={"static": True})
+    # Whether g is the number of rows, and so falls when one is left out.
+    counts_rows: bool = dataclasses.field(default=False, metadata={"static": True})
+
+    by_design: ClassVar[bool] = True
+
+    def evidence(self, least_squares: bool) -> EvidenceKind:
+        return "conjugate" if least_squares else "maximised"
+
+    @property
+    def criterion(self) -> bool:
+        """Whether models are weighed by their greatest likelihood, and nothing is shrunk."""
+        return self.law in ("bic", "aic")
+
+    @property
+    def adaptive(self) -> bool:
+        return not (self.criterion or self.law == "fixed")
+
+    @property
+    def tail_of_g(self) -> float:
+        own = np.ravel(self.parameter)[0]
+        return {"fixed": np.inf, "hyper": own - 2, "hyper_n": own - 2, "cch": own}.get(self.law, 1)
+
+    @property
+    def complement(self) -> float:
+        """The share of an estimate that a g which is not `adaptive` shrinks away."""
+        return 1 / (1 + self.parameter) if self.law == "fixed" else 0.0
+
+    def typical_g(self, num_rows: float) -> float:
+        return self.parameter if self.law == "fixed" else num_rows
+
+    def penalty(self, num_rows: float) -> float:
+        """Return what a column costs in the log evidence, or BIC's cost if g is `adaptive`."""
+        if self.law == "fixed":
+            return np.log1p(self.parameter) / 2
+        return 1.0 if self.law == "aic" else np.log(num_rows) / 2
+
+
+def zellner_of(slab: Slab) -> ZellnerSlab:
+    """Return a slab that is known to be a g-prior, as one."""
+    assert isinstance(slab, ZellnerSlab)
+    return slab
 
 
 class _OnG(CoefficientPrior):
-    _families: ClassVar[tuple[str, ...] | None] = ("gaussian", "logistic", "poisson")
+    _law: ClassVar[str]
+    _by_design = True
+
+    def _suits(self, family: Family) -> bool:
+        return family.takes_g
+
+    def _slab(self, units: Units) -> Slab:
+        return ZellnerSlab(units.columns * units.columns, self._parameter(units), self._law)
+
+    def _parameter(self, units: Units) -> Any:
+        return 0.0
+
+
+class _OnGaussianG(_OnG):
+    def _suits(self, family: Family) -> bool:
+        return family.linear
+
+
+class _Criterion(_OnG):
+    _on_noise = "has no prior on the noise"
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -30,19 +101,19 @@ class GPrior(_OnG):
         elif self.g is not None:
             self._require_positive("g")
 
-    def _for_columns(self, num_rows: float, num_columns: int) -> "GPrior":
-        return GPrior(max(num_rows, num_columns**2)) if self.g == "benchmark" else self
-
-    def _slab(self, num_rows: float) -> Slab:
-        return Slab(zellner="fixed", zellner_parameter=self.g or num_rows)
+    def _slab(self, units: Units) -> Slab:
+        g = max(units.num_rows, (self.g == "benchmark") * units.columns.size**2)
+        stated = isinstance(self.g, float)
+        counts_rows = not stated and (self.g is None or units.columns.size**2 < units.num_rows)
+        precision = units.columns * units.columns
+        return ZellnerSlab(precision, self.g if stated else float(g), "fixed", bool(counts_rows))
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class ZellnerSiow(_OnG):
     """`GPrior` with g ~ InverseGamma(1/2, n/2), which makes the coefficients jointly Cauchy."""
 
-    def _slab(self, num_rows: float) -> Slab:
-        return Slab(zellner="siow")
+    _law = "siow"
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -51,30 +122,30 @@ class HyperG(_OnG):
 
     a: float = 3.0
 
+    _law = "hyper"
+
     def __post_init__(self) -> None:
         self._require_positive("a")
         if self.a <= 2:
             name = type(self).__name__
             raise InputError(f"{name}'s a must be above 2 for a proper prior, not {self.a:g}.")
 
-    def _slab(self, num_rows: float) -> Slab:
-        return Slab(zellner="hyper", zellner_parameter=self.a)
+    def _parameter(self, units: Units) -> Any:
+        return self.a
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class BIC(_OnG):
+class BIC(_Criterion):
     """Weigh each model by exp(−BIC/2), with its maximum-likelihood coefficients (Raftery 1995)."""
 
-    def _slab(self, num_rows: float) -> Slab:
-        return Slab(zellner="bic")
+    _law = "bic"
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class HyperGN(HyperG):
     """`GPrior` with a density for g proportional to (1 + g/n)^(−a/2) (Liang et al. 2008)."""
 
-    def _slab(self, num_rows: float) -> Slab:
-        return Slab(zellner="hyper_n", zellner_parameter=self.a)
+    _law = "hyper_n"
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -91,14 +162,16 @@ class CCH(_OnG):
     b: float | None = None
     s: float = 0
 
+    _law = "cch"
+
     def __post_init__(self) -> None:
         self._require_positive("a", *["b"] * (self.b is not None))
         if self.s != 0:
             self._require_positive("s")
         self._set("s", float(self.s))
 
-    def _slab(self, num_rows: float) -> Slab:
-        return Slab(zellner="cch", zellner_parameter=np.array([self.a, self.b or num_rows, self.s]))
+    def _parameter(self, units: Units) -> Any:
+        return np.array([self.a, self.b or units.num_rows, self.s])
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -108,46 +181,35 @@ class Robust(_OnG):
     This is BayesVarSel's default (Bayarri, Berger, Forte and García-Donato 2012).
     """
 
-    def _slab(self, num_rows: float) -> Slab:
-        return Slab(zellner="robust")
+    _law = "robust"
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Intrinsic(_OnG):
+class Intrinsic(_OnGaussianG):
     """`GPrior` with g = n / ((k + 2) t), and t ~ Beta(1/2, 1/2) (Moreno, Girón and Casella)."""
 
-    _families = ("gaussian",)
-
-    def _slab(self, num_rows: float) -> Slab:
-        return Slab(zellner="intrinsic")
+    _law = "intrinsic"
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class PowerExpectedPosterior(_OnG):
+class PowerExpectedPosterior(_OnGaussianG):
     """`GPrior` with g = n / t, where t ~ Beta(h, h) and h = (n − k − 1) / 2.
 
     This is PEPBVS's default (Fouskakis, Ntzoufras and Draper 2015).
     """
 
-    _families = ("gaussian",)
-
-    def _slab(self, num_rows: float) -> Slab:
-        return Slab(zellner="power")
+    _law = "power"
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class EmpiricalBayes(_OnG):
+class EmpiricalBayes(_OnGaussianG):
     """`GPrior` with the g that suits each model best: its F statistic less 1, or else 0."""
 
-    _families = ("gaussian",)
-
-    def _slab(self, num_rows: float) -> Slab:
-        return Slab(zellner="empirical")
+    _law = "empirical"
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class AIC(_OnG):
+class AIC(_Criterion):
     """Weigh each model by exp(−AIC/2), with its maximum-likelihood coefficients."""
 
-    def _slab(self, num_rows: float) -> Slab:
-        return Slab(zellner="aic")
+    _law = "aic"

@@ -18,7 +18,7 @@ from bvsjax.kernels._glm.common_moves import General
 from bvsjax.kernels._jump.parts import Parts
 from bvsjax.kernels._shared.abilities import abilities_of
 from bvsjax.kernels._shared.sizing import choose_capacity
-from bvsjax.model.families import FAMILIES
+from bvsjax.model.families.table import FAMILIES
 from bvsjax.model.prior.space import ModelSpace
 from bvsjax.model.problem import Problem, cast, to_device, to_host
 from bvsjax.numerics.compiling import compile_hastily
@@ -77,7 +77,7 @@ def as_released(kernel: Any) -> Any:
 
 def _general(kernel: General | Parts, host: Problem, dtype: Any) -> Any:
     rows = host.observed
-    if host.risk is not None or host.zellner is not None:
+    if not host.law.separable or host.slab.by_design:
         return kernel
     if rows.weights is None:
         rows = rows._replace(weights=np.ones(len(rows.y)))
@@ -167,7 +167,7 @@ def _find_mode(problem: Problem, level: Array) -> tuple[Array, Array]:
 
     def loss(position: Array) -> Array:
         level, coef = place(position)
-        penalty = jnp.sum(problem.precision * (coef - problem.prior_mean) ** 2) / 2
+        penalty = jnp.sum(problem.precision * (coef - problem.slab.mean) ** 2) / 2
         return penalty - log_likelihood(problem, level + dot(X, coef), zero)
 
     import optax  # here, as it is slow to import

@@ -14,6 +14,7 @@ from bvsjax.kernels._collapsed.walk import Walk
 from bvsjax.kernels._glm.common_moves import General
 from bvsjax.kernels._jump.sampler import JumpKernel
 from bvsjax.kernels._shared.abilities import abilities_of
+from bvsjax.model.stored import as_stored
 from bvsjax.runtime.chains.first_release import as_released
 from bvsjax.runtime.chains.programs import Like
 from bvsjax.runtime.chains.replicates import Replicates, Sums, is_total
@@ -24,7 +25,7 @@ def layout_of(kernel: Any, saved: str | None) -> str:
     if saved is not None and saved.startswith("["):
         if isinstance(kernel, General | JumpKernel):  # which had only one form
             return saved
-        leaves = jax.tree.leaves(as_released(kernel))
+        leaves = jax.tree.leaves(as_stored(as_released(kernel)))
         return str([leaf.shape for leaf in leaves if hasattr(leaf, "shape")])
     return abilities_of(kernel).form
 

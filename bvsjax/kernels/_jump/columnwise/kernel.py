@@ -15,7 +15,6 @@ from bvsjax.kernels._jump.tuning.fitting import Setting
 from bvsjax.kernels._shared.abilities import Abilities, Patience
 from bvsjax.kernels._shared.contract import Info
 from bvsjax.kernels._shared.streams import Streams, Uniform
-from bvsjax.model.families import FAMILIES
 from bvsjax.model.problem import Problem
 from bvsjax.model.sufficient import Floats
 
@@ -50,7 +49,7 @@ class ColumnwiseKernel:
         # A column that is centred could not run along a level direction without the intercept.
         setting, origin = Setting.on_host(host, mostly=0.5)
         X = setting.X if isinstance(setting.X, np.ndarray) else setting.X.toarray()
-        tiers, family, setting = tiers_of(host, X), FAMILIES[host.family], setting._replace(X=X)
+        tiers, family, setting = tiers_of(host, X), host.law, setting._replace(X=X)
         rows = 9 * sum(tier.rows.size for tier in tiers) + (3 + 2 * family.dispersed) * len(X)
         seconds = 1.5e-9 * (rows * family.row_cost + 1000 * X.shape[1] + 8000 * (len(tiers) + 1))
         if seconds > (most_seconds if _is_sparse(tiers) else most_if_dense):
@@ -82,7 +81,7 @@ class ColumnwiseKernel:
 
     def init(self, uniform: Uniform) -> Chains:
         """Start at models of any size, with the anchor's coefficients."""
-        space, anchor, family = self.host.space, self.anchor, FAMILIES[self.host.family]
+        space, anchor, family = self.host.space, self.anchor, self.host.law
         rate, dispersion = uniform(2).T
         included = (uniform(space.free.size) < 1.5 * rate[:, None] - 0.25) & ~space.barred()
         included |= space.required

@@ -12,9 +12,7 @@ from scipy import special
 
 from bvsjax.kernels._jump.columnwise.state import Anchor, Chains
 from bvsjax.kernels._jump.columnwise.tiers import Tier
-from bvsjax.kernels._jump.target import log_slab
 from bvsjax.kernels._shared.streams import Uniform
-from bvsjax.model.families import FAMILIES
 from bvsjax.model.problem import Problem
 from bvsjax.model.sufficient import Floats
 
@@ -43,7 +41,7 @@ class Redrawing:
         self._y, self._offset, self._weights, self._extra = (
             part[tier.rows] for part in (data.y, data.offset, data.weights, data.extra)
         )
-        self._X, self._family = tier.X, FAMILIES[problem.family]
+        self._X, self._family = tier.X, problem.law
         self._paired = tier.partner != np.arange(columns.size)
         self._products = np.vstack([self._X**2, self._X * self._X[tier.partner]]).T
         self._of_columns = (tier.units[:, None] == units).astype(float)
@@ -56,7 +54,7 @@ class Redrawing:
                 for a in anchors
             ]
         ).transpose(1, 0, 2)
-        self._centre, self._width = problem.prior_mean[columns], problem.precision[columns] ** -0.5
+        self._centre, self._width = problem.slab.mean[columns], problem.precision[columns] ** -0.5
         self._reach = _LONGEST_STEP / (np.abs(self._X).max(axis=1, initial=0) + 1e-9)
         # What a partner gives up to keep most rows as they are, for each unit that a column gains.
         ratios = [
@@ -76,7 +74,7 @@ class Redrawing:
         number = ((inside * tier.code) @ self._of_columns).astype(int)
         given = base, dispersion, present, number[:, tier.units], uniform
         coef, log_density, masks = self._candidates(*given)
-        slabs = log_slab(self._problem, tier.columns, coef) * masks
+        slabs = self._problem.slab.log_density(tier.columns, coef) * masks
         heights = self._log_likelihood(base, coef, dispersion) + slabs @ self._of_columns
         logs = heights - log_density @ self._of_columns
         # The fifth candidate may take the present one's place, by a Metropolis test.
@@ -97,9 +95,9 @@ class Redrawing:
         present = np.take_along_axis(coef, by_column := chosen[..., tier.units], axis=0)[0]
         inside = tier.masks[by_column[0], np.arange(tier.columns.size)]
         height = np.take_along_axis(heights, chosen, axis=0)[0]
-        for _ in range(1 + (self._problem.mixture is not None)):
+        for _ in range(1 + (self._problem.slab.heavy)):
             moved, log_jacobian = self._stretched(present, inside, uniform)
-            slabs = log_slab(self._problem, tier.columns, moved) * inside
+            slabs = self._problem.slab.log_density(tier.columns, moved) * inside
             after = self._log_likelihood(base, moved, dispersion) + slabs @ self._of_columns
             accepted = np.log(uniform(after.shape[-1])) < after - height + log_jacobian
             height = np.where(accepted, after, height)

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 from bvsjax.kernels._jump.tuning import rare
 from bvsjax.kernels._jump.tuning.squares import Squares, find_mode, predictor
-from bvsjax.model import expansion
 from bvsjax.model.problem import Problem
 from bvsjax.model.sufficient import Floats
 
@@ -35,7 +34,7 @@ class Anchor(NamedTuple):
         """Return it for a problem as `target.stripped` gives it, and the shifted columns."""
         (level,), (coef,), (dispersion,) = find_mode(problem, X, barred, sparing=False)
         ridge, eta = problem.precision[:-1], predictor(problem, X, level, coef)
-        ridge = ridge if problem.mixture is None else ridge / (1 + ridge * coef**2)
-        found = Squares(problem, X, eta, *expansion.expand(problem, eta, dispersion)[1:])
+        ridge = ridge if not problem.slab.heavy else ridge / (1 + ridge * coef**2)
+        found = Squares(problem, X, eta, *problem.likelihood.expand(eta, dispersion)[1:])
         one_sided = rare.one_sided(problem, X)
         return cls(coef, level, dispersion, ridge, one_sided, found.curvature, found.gram)

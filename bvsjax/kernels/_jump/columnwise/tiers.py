@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bvsjax.model.problem import Problem
-from bvsjax.model.risk import Risk, split_strata
+from bvsjax.model.risk import Risk
 from bvsjax.model.sufficient import Floats
 
 _ALIKE, _MOST_UNITS = 0.1, 64
@@ -55,7 +55,7 @@ def units_of(host: Problem, X: Floats) -> list[Any]:
 
 def tiers_of(host: Problem, X: Floats) -> list[Tier]:
     """Return the tiers, each unit in the first that has room for it."""
-    clique = np.arange(len(X)) if host.risk is None else split_strata(host.observed.extra)[1]
+    clique = np.arange(len(X)) if host.law.separable else host.observed.stratum
     units, tiers = units_of(host, X), list[tuple[list[Any], Any]]()
     touched = [np.isin(clique, clique[X[:, unit].any(axis=1)]) for unit in units]
     for number in np.argsort([-rows.sum() for rows in touched], kind="stable"):
@@ -89,10 +89,7 @@ def _tier(host: Problem, X: Floats, members: list[Any], unit_of_row: Any) -> Tie
     log_prior[1:] -= np.log(3) * (by_unit(first) == 0)
     log_prior[by_unit(~masks & space.required[terms]) > 0] = _SHUT
     rows = np.argsort(unit_of_row, kind="stable")[np.sum(unit_of_row < 0) :]
-    data, risk = host.observed, None
-    if host.risk is not None:
-        weights = np.ones(rows.size) if data.weights is None else data.weights[rows]
-        risk = Risk.of(data.y[rows], data.extra[rows], weights)
+    risk = None if host.law.separable else host.observed._replace(X=None).take(rows).risk_sets()
     partner = np.arange(columns.size) + first - second
     about = columns, terms, units, partner, 1 * opens + 2 * second, rows, unit_of_row[rows]
     return Tier(*about, X[rows].T.copy(), risk, masks, by_unit(free), log_prior)

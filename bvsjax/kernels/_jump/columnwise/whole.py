@@ -7,12 +7,9 @@ from scipy import special
 
 from bvsjax.kernels._jump.columnwise.state import Anchor, Chains
 from bvsjax.kernels._jump.columnwise.tiers import Tier
-from bvsjax.kernels._jump.target import log_slab
 from bvsjax.kernels._jump.tuning.fitting import Setting
 from bvsjax.kernels._jump.tuning.squares import predictor
 from bvsjax.kernels._shared.streams import Uniform
-from bvsjax.model import expansion
-from bvsjax.model.families import FAMILIES
 from bvsjax.model.problem import Problem
 from bvsjax.model.sufficient import Floats
 
@@ -24,7 +21,7 @@ class WholeMoves:
     """When the intercept moves, the columns that are in take up what they can of the change."""
 
     def __init__(self, host: Problem, setting: Setting, tiers: list[Tier], anchor: Anchor) -> None:
-        self._host, self._setting, self._family = host, setting, FAMILIES[host.family]
+        self._host, self._setting, self._family = host, setting, host.law
         X, self._partner = setting.X, np.arange(host.num_columns)
         for tier in tiers:
             self._partner[tier.columns] = tier.columns[tier.partner]
@@ -54,7 +51,7 @@ class WholeMoves:
         moves += [self._of_dispersion] * 2 * self._family.dispersed
 
         def slab(coef: Floats) -> Floats:
-            return np.sum(log_slab(self._setting.problem, slice(-1), coef) * inside, axis=1)
+            return np.sum(self._setting.problem.slab.log_density(slice(-1), coef) * inside, axis=1)
 
         parts = np.array([self._fit(chains), slab(chains.coef)]) if moves else np.zeros(0)
         for propose in moves:
@@ -96,7 +93,7 @@ class WholeMoves:
         """The log likelihood, with the prior of any dispersion."""
         (problem, X, *_), dispersion = self._setting, chains.log_dispersion
         eta = predictor(problem, X, chains.level[:, None], chains.coef)
-        value = expansion.log_likelihood(self._host, eta, dispersion)
+        value = self._host.likelihood.value(eta, dispersion)
         if self._family.dispersed:
-            value += expansion.dispersion_prior(self._host, dispersion)
+            value += self._host.dispersion_prior(dispersion)
         return np.fmax(value, -1e300)

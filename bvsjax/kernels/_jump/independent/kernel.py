@@ -12,7 +12,6 @@ from bvsjax.kernels._jump.independent.weighing import Proposal
 from bvsjax.kernels._shared.abilities import Abilities, Patience
 from bvsjax.kernels._shared.contract import Info
 from bvsjax.kernels._shared.streams import Streams, Uniform
-from bvsjax.model.families import FAMILIES
 from bvsjax.model.problem import Problem
 from bvsjax.model.sufficient import Floats
 from bvsjax.numerics import workers
@@ -137,7 +136,7 @@ def _plan(proposal: Proposal, weights: Weights, tolerance: float) -> Plan:
     host, (_, X, layout, _), chance = proposal.host, proposal.setting, weights.inclusion
     size = (chance * ~host.space.required) @ layout.widths + 2
     candidate = 1e-9 * (2000 + 90 * host.num_terms + 22 * size**2)
-    test = 3 * candidate + 1e-9 * len(host.observed.y) * FAMILIES[host.family].row_cost
+    test = 3 * candidate + 1e-9 * len(host.observed.y) * host.law.row_cost
     test += 1e-9 * X.size * (0.12 if isinstance(X, np.ndarray) else 2.5)
 
     costs, variances = np.array([candidate, test]), np.array([weights.models, weights.tests + 0.05])

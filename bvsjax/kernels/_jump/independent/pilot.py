@@ -15,7 +15,6 @@ from bvsjax.kernels._jump.independent.surrogate import Surrogate
 from bvsjax.kernels._jump.independent.weighing import Batch, Proposal
 from bvsjax.kernels._jump.tuning import fitting, rare
 from bvsjax.kernels._jump.tuning.squares import Points, predictor
-from bvsjax.model import expansion
 from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem
 from bvsjax.model.sufficient import Floats
@@ -95,7 +94,7 @@ class Pilot:
             if number > 1 and (uneven < _EVEN or (number > 3 and max(uneven, before) < _FAIR)):
                 break
             before = uneven
-        if self.proposal.host.family != "gaussian":
+        if not self.proposal.host.law.linear:
             self._change(surrogate=blend())
         found = Weights.of(self._batch(max(candidates, 4096), _LAST_TESTS))
         found = found._replace(models=max(found.models, np.sqrt(found.models * uneven)))
@@ -127,7 +126,7 @@ class Pilot:
         self._spread = max(points.log_dispersion.std(), self._spread / 3)
         problem, X, _, barred = setting
         eta = predictor(problem, X, points.level.mean(), points.coef.mean(axis=0))
-        curvature = expansion.expand(problem, eta, quadratic.log_dispersion)[2]
+        curvature = problem.likelihood.expand(eta, quadratic.log_dispersion)[2]
         skewed = rare.find_rare(problem, X, curvature, np.zeros_like(barred), ~barred)[0]
         marks = np.all(points.coef != 0, axis=0), np.isin(np.arange(barred.size), skewed)
         surrogate = Surrogate(setting, quadratic, self._spread, *marks)
@@ -149,10 +148,7 @@ class Pilot:
 
     def _stretch(self, models: Models) -> Stretch:
         proposal, sizes = self.proposal, self.proposal.sizes(models)
-        if (
-            proposal.host.family == "gaussian"
-            or proposal.setting.X.shape[0] > _AMPLE_ROWS * sizes.max()
-        ):
+        if proposal.host.law.linear or proposal.setting.X.shape[0] > _AMPLE_ROWS * sizes.max():
             return Stretch()
         normals = self._rng.standard_normal((len(models), proposal.surrogate.num_variates))
         usual = np.full_like(normals, 0.75)

@@ -8,7 +8,6 @@ from scipy import special
 
 from bvsjax.kernels._jump.quadratic import KNOTS, Quadratic
 from bvsjax.kernels._jump.tuning.fitting import Setting
-from bvsjax.model.families import FAMILIES
 from bvsjax.model.prior.space import Models
 from bvsjax.model.sufficient import Floats
 
@@ -38,7 +37,7 @@ class Surrogate:
     def __init__(
         self, setting: Setting, quadratic: Quadratic, spread: float, core: Any, rare: Any
     ) -> None:
-        layout, family = setting.layout, FAMILIES[setting.problem.family]
+        layout, family = setting.layout, setting.problem.law
         self._quadratic, self._layout, self._family = quadratic, layout, family
         size, self._spread = quadratic.cross.size, _DISPERSION_WIDER * spread
         # Idle columns follow the real ones. With the response last, a root holds the fit too.

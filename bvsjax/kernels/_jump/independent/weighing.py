@@ -6,15 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bvsjax.kernels._jump import target
 from bvsjax.kernels._jump.independent.blend import Blend
 from bvsjax.kernels._jump.independent.models import Conditionals
 from bvsjax.kernels._jump.independent.stretch import Stretch
 from bvsjax.kernels._jump.independent.surrogate import Surrogate
 from bvsjax.kernels._jump.tuning.fitting import Setting
 from bvsjax.kernels._jump.tuning.squares import predictor
-from bvsjax.model import expansion
-from bvsjax.model.families import FAMILIES
 from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem
 from bvsjax.model.sufficient import Floats
@@ -100,9 +97,9 @@ class Proposal:
         (problem, X, layout, _), host = self.setting, self.host
         rows, columns = np.nonzero(models[:, layout.owner])
         values: Any = np.bincount(
-            rows, target.log_slab(problem, columns, coef[rows, columns]), len(coef)
+            rows, problem.slab.log_density(columns, coef[rows, columns]), len(coef)
         )
-        if problem.risk is not None:  # whose stand-in for an intercept is a standard normal
+        if not problem.law.separable:  # whose stand-in for an intercept is a standard normal
             values = values - coef[:, -1] ** 2 / 2
         # A product needs many draws to be quick, and a likelihood needs few.
         few = max(_MOST_CELLS // X.shape[0], 1)
@@ -112,11 +109,11 @@ class Proposal:
             some, dispersion = coef[start:][:many], log_dispersion[start:][:many]
             eta = predictor(problem, X, some[:, -1:], some[:, :-1])
             parts += [
-                expansion.log_likelihood(host, eta[first:][:few], dispersion[first:][:few])
+                host.likelihood.value(eta[first:][:few], dispersion[first:][:few])
                 for first in range(0, len(eta), few)
             ]
-        if FAMILIES[host.family].dispersed:
-            values = values + expansion.dispersion_prior(host, log_dispersion)
+        if host.law.dispersed:
+            values = values + host.dispersion_prior(log_dispersion)
         return values + np.concatenate(parts)
 
 

@@ -6,12 +6,10 @@ import numpy as np
 
 from bvsjax.kernels._jump.columns import Columns
 from bvsjax.kernels._jump.quadratic import KNOTS, Layout, Quadratic
-from bvsjax.kernels._jump.target import log_slab, stripped
+from bvsjax.kernels._jump.target import stripped
 from bvsjax.kernels._jump.tuning import rare
 from bvsjax.kernels._jump.tuning.held import Reduced
 from bvsjax.kernels._jump.tuning.squares import Points, Squares, find_mode, predictor
-from bvsjax.model import expansion
-from bvsjax.model.families import FAMILIES
 from bvsjax.model.problem import Problem
 from bvsjax.model.sufficient import Floats
 
@@ -40,7 +38,7 @@ class Setting(NamedTuple):
 
         The options are those of `Columns.of`.
         """
-        intercept, barred = FAMILIES[host.family].intercept, host.to_columns(host.space.barred())
+        intercept, barred = host.law.intercept, host.to_columns(host.space.barred())
         columns = Columns.of(host.observed.X, len(host.observed.y), intercept, **options)
         setting = cls(stripped(host, padded=False), columns.on_host(), Layout.of(host), barred)
         return setting, columns.origin[:-1] * intercept
@@ -54,8 +52,8 @@ def first_fit(setting: Setting) -> tuple[Quadratic, float, Any]:
     """
     problem, X, layout, barred = setting
     null = find_mode(problem, X, np.ones_like(barred))
-    curvature = expansion.expand(
-        problem, null.level + 0 * problem.observed.y, null.log_dispersion[0]
+    curvature = problem.likelihood.expand(
+        null.level + 0 * problem.observed.y, null.log_dispersion[0]
     )[2]
     columns, sparse = rare.find_rare(problem, X, curvature, rare.one_sided(problem, X), ~barred)
     # Rare columns start out of the fit, as together they could run far along a level direction.
@@ -75,9 +73,9 @@ def fit(
     `loose` approximation is `Squares.loosened`.
     """
     problem, X, layout, barred = setting
-    intercept, dispersion = FAMILIES[problem.family].intercept, np.median(points.log_dispersion)
+    intercept, dispersion = problem.law.intercept, np.median(points.log_dispersion)
     eta = predictor(problem, X, points.level[:, None], points.coef)
-    fits, slope, curvature = expansion.expand(problem, eta, dispersion)
+    fits, slope, curvature = problem.likelihood.expand(eta, dispersion)
     # The worst fits are left out, as one stray chain could swamp the average.
     fits = np.where(np.isfinite(fits + slope.sum(axis=1)), fits, -np.inf)
     widest = np.count_nonzero(points.coef, axis=1).max()
@@ -118,7 +116,7 @@ class _Draft:
     def __init__(self, setting: Setting, found: Squares, coef: Floats, caution: float) -> None:
         self._setting, self._found, self._coef, self._caution = setting, found, coef, caution
         ridge, self.bonus = _ridges(setting.problem, coef)
-        self.cross = found.cross + ridge * setting.problem.prior_mean[:-1]
+        self.cross = found.cross + ridge * setting.problem.slab.mean[:-1]
         self.ridge, widths = np.maximum(ridge, 1e-14 * found.squares), setting.layout.widths
         self.quantiles, self.tabled = (
             np.tile(KNOTS, (ridge.size + 1, 1)),
@@ -183,14 +181,14 @@ def _middle(values: Floats) -> Floats:
 
 def _ridges(problem: Problem, coef: Floats) -> tuple[Floats, Floats]:
     """The precisions of the normal priors that stand for the slab, and the log of their heights."""
-    precision, mean = problem.precision[:-1], problem.prior_mean[:-1]
-    if problem.mixture is None:
+    precision, mean = problem.precision[:-1], problem.slab.mean[:-1]
+    if not problem.slab.heavy:
         return precision.copy(), (np.log(precision) - precision * mean**2) / 2
     count = np.count_nonzero(coef, axis=0)
     typical = np.exp(np.sum(np.log(np.where(coef == 0, 1, coef**2)), axis=0) / np.maximum(count, 1))
     typical = np.maximum(np.where(count, typical, 0), 0.04 / precision)
     ridge = precision / (1 + precision * typical)
-    height = log_slab(problem, np.arange(len(ridge)), np.sqrt(typical))
+    height = problem.slab.log_density(np.arange(len(ridge)), np.sqrt(typical))
     return ridge, height + (ridge * typical + np.log(2 * np.pi)) / 2
 
 

@@ -13,9 +13,6 @@ from scipy import special
 
 from bvsjax.kernels._jump.columns import entries
 from bvsjax.kernels._jump.quadratic import KNOTS
-from bvsjax.kernels._jump.target import log_slab
-from bvsjax.model import expansion
-from bvsjax.model.families import FAMILIES
 from bvsjax.model.problem import Problem
 from bvsjax.model.sufficient import Floats
 
@@ -59,8 +56,7 @@ def one_sided(problem: Problem, X: Any) -> Any:
     """Mark the columns that can move one way at no cost to any row, as when they have no events."""
     rows = problem.observed
     floored, capped = (
-        1.0 * (marks & (rows.weights > 0))
-        for marks in FAMILIES[problem.family].limits(rows.y, rows.extra)
+        1.0 * (marks & (rows.weights > 0)) for marks in problem.law.limits(rows.y, rows.extra)
     )
     above, below = X > 0, X < 0
     return (floored @ above + capped @ below == 0) | (capped @ above + floored @ below == 0)
@@ -73,7 +69,7 @@ def find_rare(
 
     Also marks every column that is one-sided or mostly zero, and so can do without correlations.
     """
-    if problem.family == "gaussian":
+    if problem.law.linear:
         return np.zeros(0, int), known
     sizes, curvature = abs(X), np.minimum(curvature, curvature.mean())
     squares = sizes * sizes
@@ -106,7 +102,7 @@ def integrate(
     """
     found = _on_nodes(problem, X, columns, eta, held, log_dispersion, about_slab=False)
     # Far from 0 a slab falls between the nodes, and there the likelihood may have levelled off.
-    missed = ~np.isin(columns, found.columns) & (problem.prior_mean[columns] != 0)
+    missed = ~np.isin(columns, found.columns) & (problem.slab.mean[columns] != 0)
     if not missed.any():
         return found
     more = _on_nodes(
@@ -129,16 +125,16 @@ def _on_nodes(
     starts = np.searchsorted(which, np.arange(len(columns)))
     unit = np.maximum.reduceat(np.abs(values), starts) if len(columns) else np.ones(0)
     unit = np.sqrt(problem.precision[columns]) if about_slab else unit
-    centre = (problem.prior_mean[columns] * about_slab)[:, None]
+    centre = (problem.slab.mean[columns] * about_slab)[:, None]
     coef, base = centre + _NODES / unit[:, None], eta[rows] - values * held[which]
-    if problem.risk is None:
+    if problem.law.separable:
         gains = _by_row(problem, which, rows, values, base, log_dispersion, coef)
     else:
         gains = _by_risk_set(problem, eta, starts, rows, values, base, coef)
     gains = np.nan_to_num(gains, nan=-1e300, neginf=-1e300)
 
     edges, widths = centre + np.sinh(_EDGES) / unit[:, None], _WIDTHS / unit[:, None]
-    prior = log_slab(problem, columns[:, None], coef) + np.log(widths)
+    prior = problem.slab.log_density(columns[:, None], coef) + np.log(widths)
     # A narrow slab can fall between the nodes, and the usual approximation then does well.
     covered = np.abs(special.logsumexp(prior, axis=1)) < 0.2
     mass, factor = special.softmax(prior + gains, axis=1), special.logsumexp(prior + gains, axis=1)
@@ -167,7 +163,7 @@ def _by_row(
     coef: Floats,
 ) -> Floats:
     """By (column, node), the gain in the log likelihood over a coefficient of 0."""
-    data, family, gains = problem.observed, FAMILIES[problem.family], np.zeros(coef.shape)
+    data, family, gains = problem.observed, problem.law, np.zeros(coef.shape)
     nodes = np.pad(coef, ((0, 0), (0, 1))).T
     for start in range(0, len(rows), _CHUNK_CELLS):
         some = slice(start, start + _CHUNK_CELLS)
@@ -189,12 +185,12 @@ def _by_risk_set(
 ) -> Floats:
     """The same for Cox's likelihood, which needs every row. Further columns are left out."""
     gains, ends = np.full(coef.shape, np.nan), np.append(starts[1:], len(rows))
+    data = problem.observed
     for place in range(min(len(starts), _MOST_CELLS // 4 // len(eta))):
         own, moved = slice(starts[place], ends[place]), np.tile(eta, (_NODES.size + 1, 1))
         farthest = _MOST_SHIFT / np.abs(values[own]).max()
         nodes = np.append(coef[place].clip(-farthest, farthest), 0)[:, None]
         moved[:, rows[own]] = base[own] + nodes * values[own]
-        given = moved + problem.observed.offset, expansion.weights_of(problem)
-        logs = problem.risk.log_likelihood(*given)  # type: ignore[union-attr]
+        logs = data.risk.log_likelihood(moved + data.offset, data.row_weights)
         gains[place] = logs[:-1] - logs[-1]
     return gains

@@ -1,6 +1,5 @@
 """The least squares that match a likelihood near some linear predictor, and its mode by them."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,8 +7,6 @@ import scipy
 
 from bvsjax.evidence import laplace
 from bvsjax.kernels._jump.columns import entries
-from bvsjax.model import expansion
-from bvsjax.model.families import FAMILIES
 from bvsjax.model.problem import Problem
 from bvsjax.model.sufficient import Floats
 
@@ -41,11 +38,10 @@ class Squares:
         self.cross, self.gram = (working - self.level * self.curvature) @ X, None
         dense, narrow = isinstance(X, np.ndarray), X.shape[1] <= _MOST_GRAM_COLUMNS
         if dense and narrow:
-            if problem.risk is None:
+            if problem.law.separable:
                 rows = (X.T - self.centre[:, None]) * np.sqrt(self.curvature)
             else:
-                whole = dataclasses.replace(problem, observed=problem.observed._replace(X=X))
-                rows = expansion.linearise(whole, eta, slope, self.curvature).rows
+                rows = problem.likelihood.linearise(X, eta, slope, self.curvature).rows
                 rows, self.cross = rows[:-1], rows[:-1] @ rows[-1]
             self.gram = rows @ rows.T
         elif narrow:
@@ -96,21 +92,18 @@ def find_mode(problem: Problem, X: Any, barred: Any, sparing: bool = True) -> Po
 
     If `sparing`, many columns are held more tightly, as few will stay.
     """
-    family, mean = FAMILIES[problem.family], problem.prior_mean[:-1]
+    family, mean = problem.law, problem.slab.mean[:-1]
     ridge = problem.precision[:-1] * max(1, 10 * sparing * X.shape[1] / X.shape[0])
     ridge = np.where(barred, 1e30, ridge)
     level, coef, dispersion = family.first_level(problem.observed), 0 * mean, np.zeros(1)
 
     def height(level: float, coef: Floats) -> Any:
         penalty = ridge @ (coef - mean * ~barred) ** 2 / 2
-        return (
-            expansion.log_likelihood(problem, predictor(problem, X, level, coef), dispersion[0])
-            - penalty
-        )
+        return problem.likelihood.value(predictor(problem, X, level, coef), dispersion[0]) - penalty
 
     for _ in range(_MOST_ITERATIONS):
         eta, here, before = predictor(problem, X, level, coef), height(level, coef), dispersion
-        found = Squares(problem, X, eta, *expansion.expand(problem, eta, dispersion[0])[1:])
+        found = Squares(problem, X, eta, *problem.likelihood.expand(eta, dispersion[0])[1:])
         step = _ridge_solution(found, ridge, mean * ~barred, coef) - coef
         shift = found.level - found.centre @ (coef + step) - level
         for _ in range(_MOST_HALVINGS):
@@ -129,7 +122,7 @@ def find_mode(problem: Problem, X: Any, barred: Any, sparing: bool = True) -> Po
 def predictor(problem: Problem, X: Any, level: Any, coef: Floats) -> Floats:
     """Return the linear predictor. Cox's has no intercept, and so is centred."""
     eta, weights = coef @ X.T, problem.observed.weights
-    return eta + (level if problem.risk is None else -(eta @ weights / weights.sum())[..., None])
+    return eta + (level if problem.law.separable else -(eta @ weights / weights.sum())[..., None])
 
 
 def _ridge_solution(found: Squares, ridge: Floats, mean: Floats, guess: Floats) -> Floats:
