@@ -31,7 +31,7 @@ from bvsjax import priors
 from bvsjax.evidence.conjugate import Conjugate
 from bvsjax.exact.device_plan import DevicePlan
 from bvsjax.exact.engines import cast
-from bvsjax.exact.plan import Plan
+from bvsjax.exact.plan import HostPlan
 from bvsjax.exact.reduction import reduce_block
 from bvsjax.methods import choice
 from bvsjax.numpyro import ODAGibbs, regression
@@ -137,7 +137,7 @@ def of_enumeration(target: Target, name: str) -> tuple[list[tuple[str, Any]], fl
     """The program of a block, and the models in each of its groups."""
     job = job_for(method="exact", **ENUMERATIONS[name])
     conjugate, draws = Conjugate(job.problem.dense()), num_draws(job.problem)
-    plan = DevicePlan(Plan(conjugate, num_top=4096, num_draws=draws))
+    plan = DevicePlan(HostPlan(conjugate, num_top=4096, num_draws=draws))
     heads = plan.prepare(next(plan.blocks()), -np.inf)[1]
     shared, cutoff = cast((plan.shared, 0.0), target.dtype)
     arguments = target.shaped((shared, heads, np.int32(0), cutoff, np.zeros(2, np.uint32)))

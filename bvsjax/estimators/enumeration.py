@@ -9,7 +9,7 @@ from bvsjax.errors import InputError
 from bvsjax.estimators.findings import Estimator, Findings
 from bvsjax.estimators.model_lists import Parts
 from bvsjax.evidence.conjugate import Conjugate
-from bvsjax.exact.plan import Plan
+from bvsjax.exact.plan import HostPlan
 from bvsjax.exact.tally import Keyed, Tally
 from bvsjax.model.prior.space import Models
 from bvsjax.model.sufficient import Floats
@@ -132,7 +132,7 @@ class Enumerated(Findings):
         return most // samples // (1 if fits else 2)
 
     def _plan(self, without: Models, num_top: int) -> AnyPlan:
-        return Plan(self.conjugate, without, num_top=num_top)
+        return HostPlan(self.conjugate, without, num_top=num_top)
 
     def _again(self, without: Models, num_top: int = 0) -> Tally:
         plan = self._plan(without, num_top)

@@ -8,9 +8,9 @@ import numpy as np
 
 from bvsjax.evidence.bayes_factor import POSSIBLE
 from bvsjax.exact.engines import cast
-from bvsjax.exact.plan import Plan, arrivals
+from bvsjax.exact.plan import HostPlan, arrivals
 from bvsjax.exact.ranges import Range, Ranges, unrank
-from bvsjax.exact.reduction import Listed, Reduced, Shared, reduce_block
+from bvsjax.exact.reduction import BlockSummary, ListedHeads, Shared, reduce_block
 from bvsjax.exact.tally import Cutoffs, Keyed, Part, Sums, Tally
 from bvsjax.exact.tree import RUN, Moments, values_a_head
 from bvsjax.model.bordered import Indices
@@ -35,7 +35,7 @@ class Reducer:
         with jax.enable_x64(dtype == np.float64):
             self._shared = jax.device_put(cast(shared, dtype), device)
 
-    def __call__(self, heads: Any, count: int, cutoff: float, seed: Any) -> Reduced:
+    def __call__(self, heads: Any, count: int, cutoff: float, seed: Any) -> BlockSummary:
         with jax.enable_x64(self._dtype == np.float64):  # the setting belongs to a thread
             heads, cutoff = cast((heads, cutoff), self._dtype)
             arguments = self._shared, heads, np.int32(count), cutoff, seed
@@ -56,12 +56,12 @@ class Reducer:
 
 
 class DevicePlan:
-    """The models of a `Plan`, with its heads and tail.
+    """The models of a `HostPlan`, with its heads and tail.
 
     A block is a `Range`, unless heredity or a custom prior makes the host list its heads.
     """
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: HostPlan) -> None:
         self._plan, self.split, conjugate, prior = plan, plan.split, plan.conjugate, plan.prior
         problem, head, tail = conjugate.problem, plan.split.head, plan.tail
         self._places = places = min(plan.split.heads.most, len(head))
@@ -161,7 +161,7 @@ class DevicePlan:
             part.skipped_below, num_models = negligible, 0
         return part, self._ranges.table(block), part.num_heads * bool(num_models)
 
-    def _list(self, batches: list[Indices], negligible: float) -> tuple[Part, Listed, int]:
+    def _list(self, batches: list[Indices], negligible: float) -> tuple[Part, ListedHeads, int]:
         part, count, head = Part(0, 0, -np.inf), 0, self.split.head
         position = np.zeros(self._plan.conjugate.problem.num_terms, np.int32)
         position[head] = np.arange(len(head))
@@ -178,7 +178,7 @@ class DevicePlan:
         shape = self._longest // self.shared.width, self.shared.width
         return (
             part,
-            Listed(*(a.reshape(len(a), *shape).swapaxes(0, 1) for a in (items, prior))),
+            ListedHeads(*(a.reshape(len(a), *shape).swapaxes(0, 1) for a in (items, prior))),
             count,
         )
 
@@ -205,7 +205,7 @@ class DevicePlan:
 
     def _models(self, heads: Any, places: Indices) -> Models:
         ranks, leaves = places
-        if isinstance(heads, Listed):
+        if isinstance(heads, ListedHeads):
             items = heads.items[ranks // self.shared.width, :, ranks % self.shared.width]
         else:
             items = unrank(heads, ranks).T

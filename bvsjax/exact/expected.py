@@ -13,7 +13,7 @@ from bvsjax.evidence.conjugate import Conjugate
 from bvsjax.evidence.expected_posterior import Expected
 from bvsjax.exact.plan import Engine, shape_blocks
 from bvsjax.exact.prior import SubtreePrior
-from bvsjax.exact.split import Split, choose_split
+from bvsjax.exact.split import TermSplit, choose_split
 from bvsjax.exact.tally import Cutoffs, Keyed, Part, Sums, Tally, highest
 from bvsjax.exact.tree import Moments, Roots, Tail, descend
 from bvsjax.model.bordered import Indices
@@ -28,7 +28,7 @@ _USUAL_NODES, _PASSES = 32, 1.5
 _MOST_ENTRIES, _MOST_GROUPS = 2**19, 32  # the host holds several arrays over a call's leaves
 
 
-def split_expected(problem: Problem, without: Models | bool = False) -> Split:
+def split_expected(problem: Problem, without: Models | bool = False) -> TermSplit:
     """The quickest split, with the time of both passes."""
     copies = int(training_of(problem.slab).num_samples * _USUAL_NODES * _PASSES)
     return choose_split(problem, without, copies=copies)

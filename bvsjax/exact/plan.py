@@ -27,7 +27,7 @@ _MOST_HEAD_VALUES = 2**18
 _HEADS_TRIED, _MOST_FORECAST = 256, 2**20
 
 
-class Plan:
+class HostPlan:
     """The models that lack the terms in `without`, ready to enumerate.
 
     With no draws wanted, the coefficients' moments are left out too.

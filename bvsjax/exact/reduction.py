@@ -48,7 +48,7 @@ class Shared:
     num_draws: int = dataclasses.field(metadata=_STATIC)
 
 
-class Listed(NamedTuple):
+class ListedHeads(NamedTuple):
     """Heads that the host has listed, with a leading axis of groups."""
 
     items: Any  # (groups, places, heads)
@@ -65,7 +65,7 @@ class Totals(NamedTuple):
     variances: Any
 
 
-class Reduced(NamedTuple):
+class BlockSummary(NamedTuple):
     """What a block comes to. Models are columns of (rank, leaf)."""
 
     unit: Any
@@ -77,11 +77,13 @@ class Reduced(NamedTuple):
 
 
 @jax.jit
-def reduce_block(shared: Shared, heads: Any, count: Array, cutoff: Array, seed: Array) -> Reduced:
-    """`heads` is `Listed`, or a table for `unrank`. No model below `cutoff` need be listed."""
+def reduce_block(
+    shared: Shared, heads: Any, count: Array, cutoff: Array, seed: Array
+) -> BlockSummary:
+    """`heads` is `ListedHeads`, or a table for `unrank`. No model below `cutoff` need be listed."""
     key, width = jax.random.wrap_key_data(seed, impl="threefry2x32"), shared.width
 
-    def add_group(group: Array, before: Reduced) -> Reduced:
+    def add_group(group: Array, before: BlockSummary) -> BlockSummary:
         def models(places: Array) -> Array:
             return jnp.stack([group * width + places % width, places // width]).astype(jnp.int32)
 
@@ -106,25 +108,27 @@ def reduce_block(shared: Shared, heads: Any, count: Array, cutoff: Array, seed: 
             uniform = jax.random.uniform(for_share, (shared.num_draws,), unit.dtype)
             moved = uniform * totals.by_size.sum() < new * found.by_size.sum()
             draws = jnp.where(moved, models(_draw(for_places, weights, shared.num_draws)), draws)
-        return Reduced(unit, totals, singular, *best, draws)
+        return BlockSummary(unit, totals, singular, *best, draws)
 
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         return lax.fori_loop(jnp.int32(0), (count - 1) // width + 1, add_group, _nothing(shared))
 
 
-def _nothing(shared: Shared) -> Reduced:
+def _nothing(shared: Shared) -> BlockSummary:
     zeros, terms = functools.partial(jnp.zeros, dtype=shared.matrix.dtype), len(shared.tail.widths)
     side, sizes = len(shared.matrix) * shared.tail.with_moments, shared.by_kind.shape[1] + terms
     totals = Totals(*map(zeros, (len(shared.odds), terms, sizes, (side, side + 1), 2)))
     top, draws = (jnp.zeros((2, n), jnp.int32) for n in (shared.num_top, shared.num_draws))
     none = jnp.full(2, -1, jnp.int32)
-    return Reduced(zeros(()) + POSSIBLE, totals, none, zeros(shared.num_top) - jnp.inf, top, draws)
+    return BlockSummary(
+        zeros(()) + POSSIBLE, totals, none, zeros(shared.num_top) - jnp.inf, top, draws
+    )
 
 
 def _heads_of(shared: Shared, heads: Any, group: Array, count: Array) -> tuple[Array, Array]:
     """A group's items by (place, head), and its log prior by (kind, head)."""
     ranks = group * shared.width + jnp.arange(shared.width, dtype=jnp.int32)
-    if isinstance(heads, Listed):
+    if isinstance(heads, ListedHeads):
         items, prior = (take(part, group, 0) for part in heads)
     else:
         items = unrank(heads, jnp.minimum(ranks, count - 1))

@@ -19,7 +19,7 @@ _MOST_PASSES = 4
 _CHUNK = 256
 
 
-class Window(NamedTuple):
+class ScreeningState(NamedTuple):
     """The state of a screening after one more window."""
 
     number: int  # of the pass
@@ -30,7 +30,7 @@ class Window(NamedTuple):
 
 def screen(
     conjugate: Conjugate, size: int, keep: int, inclusion_among: Callable[[Models], Floats]
-) -> Iterator[Window]:
+) -> Iterator[ScreeningState]:
     """Enumerate windows of `size` terms: the `keep` leaders, and the next in line."""
     space = conjugate.problem.space
     candidates = ~(conjugate.required | space.barred())
@@ -64,7 +64,9 @@ def screen(
             # Probable terms are all kept, as far as leaves room to make progress.
             room = np.clip(np.sum(probability[window] > 0.5), keep, size - 1 - (size - keep) // 4)
             leaders = best(window, int(room))
-            yield Window(number, len(order) - len(queue), best(candidates, size), probability)
+            yield ScreeningState(
+                number, len(order) - len(queue), best(candidates, size), probability
+            )
         if np.all(leaders == before):
             return
 

@@ -26,7 +26,7 @@ _COPIED_LEAF, _MOST_COPIED = 15e-9, 10
 
 
 @dataclasses.dataclass(frozen=True)
-class Split:
+class TermSplit:
     """One way to run an enumeration."""
 
     head: Indices  # terms
@@ -50,7 +50,7 @@ def choose_split(
     rank: Indices | None = None,
     repeats: int = 1,
     copies: int = 1,
-) -> Split:
+) -> TermSplit:
     """The quickest split of the models that lack the terms in `without`.
 
     `rank` orders the terms from the strongest. `repeats` like enumerations share one compilation.
@@ -60,7 +60,7 @@ def choose_split(
     order, models = admissible(problem, without, rank)
     num_models, counted = models.total()
 
-    def option(length: int) -> Split:
+    def option(length: int) -> TermSplit:
         head, tail = np.split(order, [len(order) - length])
         heads = models.first(len(head))
         num_heads = heads.total()[0] if length and num_models < 1e20 else num_models
@@ -77,7 +77,7 @@ def choose_split(
         device = times * (shared + values * _DEVICE_VALUE) + _COMPILE / repeats
         saved = times * values * (_HOST_VALUE / _HOST_SPEEDUP - _DEVICE_VALUE)
         costs = device < host, min(host, device), saved * repeats / _COMPILE
-        return Split(head, tail, heads, num_heads, num_models, counted, *costs)
+        return TermSplit(head, tail, heads, num_heads, num_models, counted, *costs)
 
     longest = 0
     while longest < len(order) and _fits(widths[order[-longest - 1 :]]):

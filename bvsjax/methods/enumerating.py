@@ -17,9 +17,9 @@ from bvsjax.estimators.weighed import Listed
 from bvsjax.evidence.conjugate import Conjugate, objection
 from bvsjax.evidence.expected_posterior import Expected
 from bvsjax.exact.expected import ExpectedPlan
-from bvsjax.exact.plan import Plan
+from bvsjax.exact.plan import HostPlan
 from bvsjax.exact.screening import screen
-from bvsjax.exact.split import Split, choose_split
+from bvsjax.exact.split import TermSplit, choose_split
 from bvsjax.methods import weighing
 from bvsjax.methods.method import Job, Method, Outcome
 from bvsjax.model.prior.space import Models
@@ -145,7 +145,9 @@ class Screen(_Enumerating):
             return inclusion
 
         def enumerate_window(window: Models) -> Floats:
-            plan = Plan(conjugate, candidates & ~window, repeats=2 * count // (self.window - keep))
+            plan = HostPlan(
+                conjugate, candidates & ~window, repeats=2 * count // (self.window - keep)
+            )
             tally, _ = enumerate_models(plan, job.hardware)
             return tally.inclusion / max(tally.by_size.sum(), np.finfo(float).tiny)
 
@@ -176,7 +178,7 @@ def _enumerate(
         None if screened is None else watch.halt,
     )
     num_top = _num_listed(choose_split(job.problem, without) if without.any() else job.split, count)
-    plan = Plan(conjugate, without, num_top=num_top, num_draws=count, seed=job.seed)
+    plan = HostPlan(conjugate, without, num_top=num_top, num_draws=count, seed=job.seed)
     # A screening that was halted still needs its last window, to have a result.
     tally, finished = enumerate_models(plan, job.hardware, None if halted else watch)
     halted = halted or (None if finished else watch.halt)
@@ -248,7 +250,7 @@ def _weigh(job: Job, watch: Watch) -> Outcome:
     return _outcome(job, watch, *parts)._replace(notes=tuple(found.notes))
 
 
-def _num_listed(split: Split, count: int) -> int:
+def _num_listed(split: TermSplit, count: int) -> int:
     """A list of every model answers any question. Short of that, a long list is only slow."""
     return count if split.num_models <= count else min(count, _MODELS_LISTED)
 
@@ -288,7 +290,7 @@ def _outcome(
     )
 
 
-def _number(split: Split) -> str:
+def _number(split: TermSplit) -> str:
     exponent = math.log10(split.num_models)
     rounded = f"about {10 ** (exponent % 1):.2f}e{int(exponent)}"
     return "at least " * (not split.counted) + (

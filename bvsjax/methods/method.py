@@ -11,7 +11,7 @@ from bvsjax.design.design import Design
 from bvsjax.estimators.diagnostics import Diagnostics
 from bvsjax.estimators.findings import Findings
 from bvsjax.exact.expected import split_expected
-from bvsjax.exact.split import Split, choose_split
+from bvsjax.exact.split import TermSplit, choose_split
 from bvsjax.model.problem import Problem
 from bvsjax.runtime.hardware import Hardware
 from bvsjax.runtime.settings import Settings
@@ -42,7 +42,7 @@ class Job:
         return self.known_dependence or Dependence(self.unfolded)
 
     @functools.cached_property
-    def split(self) -> Split:
+    def split(self) -> TermSplit:
         """How every model would be enumerated."""
         if self.problem.evidence != "expected":
             return choose_split(self.problem)

@@ -33,7 +33,7 @@ _put = functools.partial(lax.dynamic_update_slice, allow_negative_indices=False)
 _Carry = tuple[Array, Array, Array]
 
 
-class Factor(NamedTuple):
+class CholeskyFactor(NamedTuple):
     """The factorisation of one masked system."""
 
     upper: Array  # (p, at least p): U above the diagonal, arbitrary elsewhere
@@ -42,7 +42,9 @@ class Factor(NamedTuple):
     remainder: Array  # (): c − b'A⁻¹b
 
 
-def factorise(bordered: Array, mask: Array, ridge: Array, most_plain: int = _MOST_PLAIN) -> Factor:
+def factorise(
+    bordered: Array, mask: Array, ridge: Array, most_plain: int = _MOST_PLAIN
+) -> CholeskyFactor:
     """Factorise A. Shapes: `bordered` (p + 1, p + 1); `mask` and `ridge` (p,)."""
     size = len(mask)
     batch = max(x.shape[-1] for x in (bordered, mask, ridge))
@@ -53,16 +55,16 @@ def factorise(bordered: Array, mask: Array, ridge: Array, most_plain: int = _MOS
     if size <= most_plain:
         return (_factorise_panels if streamlined.value else _factorise_plain)(bordered, ridge)
 
-    def one(i: Array) -> Factor:
+    def one(i: Array) -> CholeskyFactor:
         return _factorise_library(bordered[..., i if bordered.shape[-1] > 1 else 0], ridge[:, i])
 
     factors = lax.platform_dependent(
         jnp.arange(batch), cpu=functools.partial(lax.map, one), default=jax.vmap(one)
     )
-    return Factor(*(jnp.moveaxis(part, 0, -1) for part in factors))
+    return CholeskyFactor(*(jnp.moveaxis(part, 0, -1) for part in factors))
 
 
-def solve(factor: Factor, noise: Array) -> Array:
+def solve(factor: CholeskyFactor, noise: Array) -> Array:
     """A⁻¹b plus a term of covariance A⁻¹ if `noise` is standard normal. Zero outside the mask."""
     size = len(noise)
     rows = jnp.arange(size)[:, None]
@@ -79,7 +81,7 @@ def solve(factor: Factor, noise: Array) -> Array:
     return divide(lax.fori_loop(0, size, eliminate, target), factor.pivot)
 
 
-def _factorise_panels(bordered: Array, ridge: Array) -> Factor:
+def _factorise_panels(bordered: Array, ridge: Array) -> CholeskyFactor:
     """A few rows at a time with no loop, as on an accelerator each turn of one is a launch."""
     (size, batch), panels = ridge.shape, list[tuple[int, Array, list[Array]]]()
     pivots: list[Array] = []
@@ -99,10 +101,10 @@ def _factorise_panels(bordered: Array, ridge: Array) -> Factor:
     upper = jnp.concatenate(
         [jnp.pad(rows, ((0, 0), (first, 0), (0, 0))) for first, rows, _ in panels]
     )
-    return Factor(upper[:size], jnp.stack(pivots), upper[:size, size], upper[size, size])
+    return CholeskyFactor(upper[:size], jnp.stack(pivots), upper[:size, size], upper[size, size])
 
 
-def _solve_panels(factor: Factor, rest: Array) -> Array:
+def _solve_panels(factor: CholeskyFactor, rest: Array) -> Array:
     inverses, solved = divide(1, factor.pivot), list[Array]()
     for start in reversed(range(0, len(rest), _PANEL)):
         columns, found = range(start, len(rest)), dict[int, Array]()
@@ -115,7 +117,7 @@ def _solve_panels(factor: Factor, rest: Array) -> Array:
     return jnp.concatenate(solved)
 
 
-def _factorise_plain(bordered: Array, ridge: Array) -> Factor:
+def _factorise_plain(bordered: Array, ridge: Array) -> CholeskyFactor:
     size, batch = ridge.shape
 
     def advance(start: int, stop: int, j: Array, carry: _Carry) -> _Carry:
@@ -140,10 +142,10 @@ def _factorise_plain(bordered: Array, ridge: Array) -> Factor:
         carry = (upper, pivot, row[start - size - 1 :])
         body = functools.partial(advance, start, stop)
         upper, pivot, row = lax.fori_loop(start, stop, body, carry)
-    return Factor(upper, pivot, upper[:, size], row[-1])
+    return CholeskyFactor(upper, pivot, upper[:, size], row[-1])
 
 
-def _factorise_library(bordered: Array, ridge: Array) -> Factor:
+def _factorise_library(bordered: Array, ridge: Array) -> CholeskyFactor:
     inside = ridge < jnp.inf
     gram = jnp.where(inside[:, None] & inside[None, :], bordered[:-1, :-1], 0)
     rounding = len(ridge) * jnp.finfo(gram.dtype).eps * jnp.diagonal(gram)
@@ -161,7 +163,7 @@ def _factorise_library(bordered: Array, ridge: Array) -> Factor:
     lower = lax.while_loop(failed, attempt, (jnp.zeros((), gram.dtype), jnp.zeros_like(gram)))[1]
     whitened = solve_triangular(lower, jnp.where(inside, bordered[-1, :-1], 0), lower=True)
     root = jnp.diagonal(lower)
-    return Factor(
+    return CholeskyFactor(
         upper=root[:, None] * lower.T,
         pivot=jnp.where(inside, root**2, jnp.inf),
         reduced=root * whitened,

@@ -70,7 +70,7 @@ def eliminate_blocks(groups: list[Blocks], least: Array) -> Changes:
     return total
 
 
-class Group(NamedTuple):
+class WidthGroup(NamedTuple):
     """Terms of several columns, and of like width."""
 
     terms: NDArray[np.int32]
@@ -78,7 +78,7 @@ class Group(NamedTuple):
     real: NDArray[np.bool_]
 
 
-def group_by_width(widths: NDArray[np.intp]) -> list[Group]:
+def group_by_width(widths: NDArray[np.intp]) -> list[WidthGroup]:
     """The widest first. Few groups are quick to compile, and padding at most doubles a width."""
     starts, kinds = np.cumsum(widths) - widths, np.frexp(np.maximum(widths, 4) - 1)[1]
     groups = []
@@ -87,24 +87,24 @@ def group_by_width(widths: NDArray[np.intp]) -> list[Group]:
         offsets = np.arange(widths[terms].max())
         real = offsets < widths[terms, None]
         columns = starts[terms, None] + real * offsets
-        groups.append(Group(terms.astype(np.int32), columns.astype(np.int32), real))
+        groups.append(WidthGroup(terms.astype(np.int32), columns.astype(np.int32), real))
     return groups
 
 
-class Layout(NamedTuple):
+class TermLayout(NamedTuple):
     starts: NDArray[np.int32]  # each term's first column
     owner: NDArray[np.int32]  # each column's term
     singles: NDArray[np.int32]  # the columns that are terms of their own
     order: NDArray[np.int32]  # takes the singles, then each group in turn, to the terms' order
-    wide: list[Group]
+    wide: list[WidthGroup]
 
 
 @functools.lru_cache(maxsize=8)
-def layout_of(widths: tuple[int, ...]) -> Layout:
+def layout_of(widths: tuple[int, ...]) -> TermLayout:
     sizes = np.array(widths)
     starts, wide = np.cumsum(sizes) - sizes, group_by_width(sizes)
     order = np.argsort(np.concatenate([np.flatnonzero(sizes == 1), *(g.terms for g in wide)]))
-    return Layout(
+    return TermLayout(
         starts=starts.astype(np.int32),
         owner=np.repeat(np.arange(sizes.size, dtype=np.int32), sizes),
         singles=starts[sizes == 1].astype(np.int32),

@@ -18,7 +18,7 @@ from numpyro.util import is_prng_key
 
 from bvsjax.errors import InputError, unknown
 from bvsjax.kernels._oda.within_gibbs import Design, build_design, update
-from bvsjax.numpyro._inspect import Sites, check_model, find_blocks, latent_values
+from bvsjax.numpyro._inspect import BlockSites, check_model, find_blocks, latent_values
 from bvsjax.numpyro._regression import Block, Family
 from bvsjax.runtime.hosts import check_compiling
 
@@ -256,7 +256,7 @@ def _holding(model: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     return handlers.condition(model, kwargs.pop(_HELD))(*args, **kwargs)
 
 
-def _first_values(sites: Sites, key: Array, latents: Values, asked: Values) -> Values:
+def _first_values(sites: BlockSites, key: Array, latents: Values, asked: Values) -> Values:
     """A model from the prior, with its coefficients at zero, unless others were asked for."""
     marks = asked.get(sites.included, jax.random.bernoulli(key, sites.block.given.prob))
     if sites.coef in asked and sites.included not in asked:

@@ -16,7 +16,7 @@ Trace = dict[str, dict[str, Any]]
 _OTHERWISE = "Write the sites yourself, and sample them with DiscreteHMCGibbs."
 
 
-class Sites(NamedTuple):
+class BlockSites(NamedTuple):
     """A block, and the names that its sites have in a trace."""
 
     block: Block
@@ -25,7 +25,7 @@ class Sites(NamedTuple):
     obs: str
 
 
-def find_blocks(trace: Trace) -> dict[str, Sites]:
+def find_blocks(trace: Trace) -> dict[str, BlockSites]:
     """By name, with any prefix that a scope has added."""
     roles: dict[Block, dict[str, str]] = {}
     for name, site in trace.items():
@@ -35,7 +35,7 @@ def find_blocks(trace: Trace) -> dict[str, Sites]:
     for names in roles.values():
         if len(names) < 3:
             raise _refusal(next(iter(names.values())), "a handler has hidden or replaced a site")
-    return {n["coef"].removesuffix("_coef"): Sites(block, **n) for block, n in roles.items()}
+    return {n["coef"].removesuffix("_coef"): BlockSites(block, **n) for block, n in roles.items()}
 
 
 def latent_values(trace: Trace) -> dict[str, Any]:
@@ -82,7 +82,7 @@ def check_model(model: Callable[[], Any], trace: Trace) -> None:
                 raise _refusal(name, f"its {argument} depends on {listed(sorted(used))}")
 
 
-def _check_sites(name: str, sites: Sites, trace: Trace, latents: dict[str, Any]) -> None:
+def _check_sites(name: str, sites: BlockSites, trace: Trace, latents: dict[str, Any]) -> None:
     if sites.block.given.y is None:
         raise InputError(f"The block {name!r} has no y. Give it one, or use Predictive.")
     if trace[sites.obs]["value"] is not sites.block.given.y:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bvsjax.errors import InputError, filtered
 from bvsjax.reading.cells import Reading, is_number, number_pattern
-from bvsjax.reading.layout import Layout, even_separator, find_layout, with_tabs
+from bvsjax.reading.layout import Dialect, even_separator, find_layout, with_tabs
 
 _TOTALS = re.compile(r"(grand )?totals?:?|sum|summe|gesamt|mean|average", re.IGNORECASE)
 _AMBIGUOUS = r"[+\-−]?[1-9]\d{0,2}%s\d{3}"
@@ -34,7 +34,7 @@ def parse(text: str, reading: Reading) -> pd.DataFrame:
     return _without_footer(_named(table, layout.names, reading), reading)
 
 
-def _read(body: str, layout: Layout, decimal: str, reading: Reading) -> pd.DataFrame:
+def _read(body: str, layout: Dialect, decimal: str, reading: Reading) -> pd.DataFrame:
     options: dict[str, Any] = {
         "sep": r"\s+" if layout.separator == " " else layout.separator,
         "decimal": decimal,
@@ -97,7 +97,7 @@ def _decimal(body: str, separator: str, reading: Reading) -> str:
 
 
 def _check_marks(
-    table: pd.DataFrame, loose: list[int], layout: Layout, decimal: str, reading: Reading
+    table: pd.DataFrame, loose: list[int], layout: Dialect, decimal: str, reading: Reading
 ) -> None:
     """A column of numbers under the other mark must not pass for labels."""
     other = "." if decimal == "," else ","

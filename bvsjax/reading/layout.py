@@ -21,14 +21,14 @@ class Row(NamedTuple):
     cells: list[str]
 
 
-class Layout(NamedTuple):
+class Dialect(NamedTuple):
     separator: str  # a space for any run of blanks
     names: list[str]  # of every field, and empty for those that the header does not name
     start: int  # the place in the text where the data begin
     line: int  # the lines before that
 
 
-def find_layout(text: str, reading: Reading) -> Layout:
+def find_layout(text: str, reading: Reading) -> Dialect:
     """Titles and notes above the header are passed over."""
     stated = re.match(r'"?sep=([\t !#-/:-@|~])"?\s*\n', text)
     separator = reading.separator or (stated[1] if stated else _separator(text, reading))
@@ -37,7 +37,7 @@ def find_layout(text: str, reading: Reading) -> Layout:
         raise InputError(f"{reading.name} is empty.")
     if reading.header_row == 0:
         width = max(len(row.cells) for row in rows)
-        return Layout(separator, [f"x{j}" for j in range(width)], 0, 0)
+        return Dialect(separator, [f"x{j}" for j in range(width)], 0, 0)
     asked = (row for row in rows if row.line == reading.header_row)
     header = _header(rows, reading) if reading.header_row is None else next(asked, None)
     if header is None:
@@ -52,7 +52,7 @@ def find_layout(text: str, reading: Reading) -> Layout:
         )
     # Empty fields beyond the header are common, and harmless.
     names += [""] * (max(map(len, below), default=0) - len(names))
-    return Layout(separator, names, header.end, text.count("\n", 0, header.end))
+    return Dialect(separator, names, header.end, text.count("\n", 0, header.end))
 
 
 def _rows(text: str, separator: str, reading: Reading) -> list[Row]:

@@ -11,7 +11,7 @@ import numpy as np
 from bvsjax.exact.device_plan import MOST_TOP, DevicePlan, Reducer
 from bvsjax.exact.engines import DeviceEngine, HostEngine
 from bvsjax.exact.expected import ExpectedPlan
-from bvsjax.exact.plan import Plan
+from bvsjax.exact.plan import HostPlan
 from bvsjax.exact.tally import Cutoffs, Part, Tally
 from bvsjax.numerics import workers
 from bvsjax.runtime import hosts
@@ -19,7 +19,7 @@ from bvsjax.runtime.hardware import Hardware
 from bvsjax.runtime.identity import digest
 from bvsjax.runtime.watch import Watch
 
-AnyPlan = Plan | ExpectedPlan
+AnyPlan = HostPlan | ExpectedPlan
 
 _LONG_SECONDS = 20.0  # on one core: worth compiling for an accelerator, if not for a CPU
 _QUEUED = 3  # blocks for each thread
@@ -85,7 +85,7 @@ def enumerate_models(
 def _laid_out(plan: AnyPlan, hardware: Hardware, resumed: str | None) -> AnyPlan | DevicePlan:
     """In the blocks that suit the devices, or in those that a checkpoint was begun with."""
     large = plan.split.compiled or plan.split.seconds > _LONG_SECONDS
-    if not (isinstance(plan, Plan) and large and plan.num_top <= MOST_TOP):
+    if not (isinstance(plan, HostPlan) and large and plan.num_top <= MOST_TOP):
         return plan
     short = resumed == digest(plan.layout) if resumed else hosts.is_cpu(hardware.devices[0])
     return plan if short else DevicePlan(plan)

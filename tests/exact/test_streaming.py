@@ -107,7 +107,7 @@ def test_the_host_gives_what_the_tree_does_over_several_groups(monkeypatch, prio
     monkeypatch.setattr(split, "_TAIL_LENGTHS", (3,))
     monkeypatch.setattr(engines, "_HOST_LEAVES", 16)
     conjugate = Conjugate(bvs.fit(*regression(0.2, 8), prior=prior, method="exact")._problem)
-    work = plan.Plan(conjugate, num_draws=1)
+    work = plan.HostPlan(conjugate, num_draws=1)
     heads = max(work.blocks(), key=len)[:7]
     fits = conjugate.fit(conjugate.columns_of(heads), work.columns)
     roots = tree.Roots(fits.matrix, fits.score, fits.size, work.prior.table(heads))

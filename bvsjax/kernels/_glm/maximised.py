@@ -27,7 +27,7 @@ from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem, to_device, to_host
 from bvsjax.numerics import special
 from bvsjax.numerics.batching import batch_last, greatest
-from bvsjax.numerics.cholesky import Factor, factorise, solve
+from bvsjax.numerics.cholesky import CholeskyFactor, factorise, solve
 from bvsjax.numerics.elementary import dot, safe_log
 from bvsjax.numerics.variates import Source
 
@@ -42,7 +42,7 @@ class _Search(NamedTuple):
     coef: Array
     last: Array  # the best point so far, and its log likelihood
     height: Array
-    factor: Factor
+    factor: CholeskyFactor
 
 
 class MaximisedState(NamedTuple):
@@ -203,7 +203,7 @@ class MaximisedKernel(Slotted):
         coef = jnp.where(used, jnp.append(surrogate.level, guess[slots]), 0)
         plain = jnp.zeros_like(coef).at[0].set(surrogate.level)
         like = jax.eval_shape(_newton, jnp.diag(coef), coef, used)[0]
-        empty = Factor(*(jnp.ones(part.shape, part.dtype) for part in like))
+        empty = CholeskyFactor(*(jnp.ones(part.shape, part.dtype) for part in like))
         height = surrogates.log_likelihood(problem, surrogate.level + 0 * rows.y, zero)
         begun = _Search(
             jnp.int32(0), jnp.array(True), jnp.array(False), coef, plain, height - 1, empty
@@ -253,14 +253,14 @@ def _impossible(problem: Problem) -> Models:
     return marks
 
 
-def _reduce(factor: Factor, coef: Array) -> Array:
+def _reduce(factor: CholeskyFactor, coef: Array) -> Array:
     """What `reduced` would be, for a system that these coefficients solve."""
     above = jnp.triu(factor.upper[:, : len(coef)], 1)
     return jnp.where(factor.pivot < jnp.inf, factor.pivot * coef + jnp.sum(above * coef, axis=1), 0)
 
 
 @batch_last
-def _newton(matrix: Array, gradient: Array, used: Array) -> tuple[Factor, Array]:
+def _newton(matrix: Array, gradient: Array, used: Array) -> tuple[CholeskyFactor, Array]:
     batch = max(part.shape[-1] for part in (matrix, gradient, used))
     bordered = jnp.zeros((len(gradient) + 1, len(gradient) + 1, batch), gradient.dtype)
     bordered = bordered.at[:-1, :-1].set(matrix).at[-1, :-1].set(gradient).at[:-1, -1].set(gradient)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bvsjax.numerics import special
-from bvsjax.numerics.cholesky import Factor, factorise, solve
+from bvsjax.numerics.cholesky import CholeskyFactor, factorise, solve
 from bvsjax.numerics.elementary import divide, log, log1p
 from bvsjax.numerics.variates import Source
 
@@ -136,12 +136,12 @@ def _apart(samples: Samples, compute: Callable[[], Any]) -> Any:
     return lax.cond(samples.num_data > 0, once, lambda: zeros)
 
 
-def _factorise_pairs(matrices: Array, mask: Array) -> Factor:
+def _factorise_pairs(matrices: Array, mask: Array) -> CholeskyFactor:
     """Matrices by (row, column, present or proposed, sample), in one compiled loop."""
     mask = jnp.concatenate([mask, mask], axis=1)
     ridge = jnp.zeros(mask.shape, matrices.dtype)
     factor = factorise(matrices.reshape(*matrices.shape[:2], -1), mask, ridge)
-    return Factor(*(part.reshape(*part.shape[:-1], 2, -1) for part in factor))
+    return CholeskyFactor(*(part.reshape(*part.shape[:-1], 2, -1) for part in factor))
 
 
 def floored(remainder: Array) -> Array:
