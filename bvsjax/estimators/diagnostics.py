@@ -6,7 +6,7 @@ from typing import Any, Literal
 import pandas as pd
 
 from bvsjax.design.design import Design
-from bvsjax.runtime.chains.runner import StopReason
+from bvsjax.runtime.chains.policy import StopReason
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -52,6 +52,14 @@ def test_the_attributes_of_a_users_kernel_are_its_declaration():
     )
 
 
+def test_a_fault_in_a_declaration_is_not_hidden():
+    class Faulty(Flip):
+        abilities = property(lambda self: self.misspelt)
+
+    with pytest.raises(AttributeError, match="misspelt"):
+        abilities_of(Faulty(0.1, 0.3))
+
+
 def test_a_users_attribute_may_be_a_leaf_of_the_kernel():
     class Timed(NamedTuple):
         flip: Flip

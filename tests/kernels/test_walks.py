@@ -15,7 +15,7 @@ from scipy import special, stats
 
 import bvsjax as bvs
 from bvsjax import priors
-from bvsjax.kernels._collapsed import walk
+from bvsjax.kernels._collapsed import upkeep
 from tests.helpers import FALSE_ALARM, crime, masked, split
 from tests.reference.brute import Brute
 
@@ -198,8 +198,8 @@ def test_no_drift_after_a_million_updates(form, dtype, bound):
 
 @pytest.mark.slow
 def test_without_fresh_sweeps_there_would_be_drift(monkeypatch):
-    monkeypatch.setattr(walk, "_REFRESH", {"float32": 2**30})
-    monkeypatch.setattr(walk, "_INSPECT", 2**30)
+    monkeypatch.setattr(upkeep, "_REFRESH", {"float32": 2**30})
+    monkeypatch.setattr(upkeep, "_INSPECT", 2**30)
     jax.clear_caches()
     try:
         assert worst_drift("swept", np.float32, 1_000_000) > ROUNDING

@@ -11,8 +11,8 @@ import pytest
 import bvsjax as bvs
 from bvsjax import kernels, priors
 from bvsjax.exact import split
+from bvsjax.kernels._shared.abilities import FIRST_WINDOW
 from bvsjax.runtime import checkpoint, identity, watch
-from bvsjax.runtime.chains import runner
 from tests.helpers import ROOT, assert_within_error
 from tests.runtime import jobs
 
@@ -140,7 +140,7 @@ def test_kernels_with_the_same_arrays_are_told_apart_by_their_priors():
 def test_one_of_our_kernels_is_known_by_its_call_and_not_by_what_it_holds():
     kernel = kernels.gibbs(problem := bvs.prepare(*jobs.data()))
     before = identity.of_kernel(kernel)
-    object.__setattr__(kernel, "system", None)
+    object.__setattr__(kernel, "evidence", None)
     assert identity.of_kernel(kernel) == before
     for other in (kernels.metropolis(problem), kernels.gibbs(problem, form="active")):
         assert identity.differences(identity.of_kernel(other), before) == ["kernel"]
@@ -190,11 +190,7 @@ def test_a_full_disk_loses_neither_the_checkpoint_nor_the_run(monkeypatch, tmp_p
         with pytest.warns(bvs.InputWarning, match="No space left.*intact"):
             assert jobs.run("toy", checkpoint=path) == whole
     assert os.listdir(tmp_path) == ["run"]
-    assert (
-        0
-        < checkpoint.FORMAT.read(path)["stages"]["chains"][1][0]["counts"][0]
-        < runner._FIRST_WINDOW
-    )
+    assert 0 < checkpoint.FORMAT.read(path)["stages"]["chains"][1][0]["counts"][0] < FIRST_WINDOW
     assert jobs.run("toy", checkpoint=path) == whole
 
 

@@ -13,7 +13,7 @@ from scipy import stats
 import bvsjax as bvs
 from bvsjax.numerics import workers
 from bvsjax.runtime import watch
-from bvsjax.runtime.chains import block, ensemble, runner
+from bvsjax.runtime.chains import block, ensemble, policy, runner
 from bvsjax.runtime.settings import Settings
 from tests.helpers import FALSE_ALARM, assert_within_error
 from tests.runtime.toys import Flip, Lagging
@@ -121,14 +121,14 @@ def test_stationary_runs_are_rarely_failed():
 
 
 def test_stuck_chains_end_at_the_step_cap(monkeypatch):
-    monkeypatch.setattr(runner, "_CAP_SECONDS", 2.0)
+    monkeypatch.setattr(policy, "_CAP_SECONDS", 2.0)
     result = run(Flip(0.0, 0.0), num_chains=128)
     assert (result.converged, result.stopped_by) == (False, "step_cap")
     assert result.inclusion_se.min() > 0.08  # from 16 starts, not 128 chains
 
 
 def test_a_run_left_to_itself_has_no_step_cap(monkeypatch, clock):
-    monkeypatch.setattr(runner, "_CAP_SECONDS", 1e-3)
+    monkeypatch.setattr(policy, "_CAP_SECONDS", 1e-3)
     clock(5)
     assert run(Flip(0.0, 0.0)).stopped_by == "max_time"
 
@@ -251,7 +251,7 @@ def test_a_dear_step_lowers_the_least_cap_of_one_job_among_many(monkeypatch):
     result = run(Dear(0.0, 0.0))
     steps = result.num_warmup + result.num_samples
     assert result.stopped_by == "step_cap"
-    assert steps * result.num_chains * Dear.step_seconds < 2.1 * runner._CAP_SECONDS
+    assert steps * result.num_chains * Dear.step_seconds < 2.1 * policy._CAP_SECONDS
 
 
 @pytest.mark.parametrize(("name", "word"), [("level", "intercept"), ("variance", "dispersion")])

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bvsjax.kernels._collapsed.informed import race, stationary_clocks
-from bvsjax.kernels._collapsed.walk import flip_term
+from bvsjax.kernels._collapsed.upkeep import flip_term
 from bvsjax.kernels._shared import hops as _hops
 from bvsjax.kernels._shared.hops import Hops, Trial
 from bvsjax.numerics.batching import batch_last, greatest

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bvsjax.kernels._collapsed.walk import Choice, Form, Walk, WalkState, flip_term, from_problem
+from bvsjax.kernels._collapsed.upkeep import flip_term
+from bvsjax.kernels._collapsed.walk import Choice, Form, Walk, WalkState, from_problem
 from bvsjax.model.problem import Problem
 from bvsjax.numerics import special
 from bvsjax.numerics.elementary import safe_log

@@ -12,13 +12,14 @@ from typing import Any, ClassVar, Literal, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import DTypeLike
 
 from bvsjax.errors import check_choice
 from bvsjax.evidence import conjugate as conjugates
 from bvsjax.evidence.bayes_factor import Evidence
 from bvsjax.evidence.conjugate import Conjugate
+from bvsjax.kernels._collapsed import upkeep
 from bvsjax.kernels._shared import hops as _hops
 from bvsjax.kernels._shared.abilities import Abilities
 from bvsjax.kernels._shared.contract import Info, check_problem, remembering
@@ -36,16 +37,9 @@ from bvsjax.numerics.variates import Source, key_words
 
 Form = Literal["auto", "swept", "active"]
 
-# Steps between sweeps from the data, and between looks at whether one is needed sooner.
-_REFRESH = {"float64": 1024, "float32": 256}
-_INSPECT = 16
 _WAITING = 1 / 16
 # Only a model far better than any that was known could have more, and a new warm-up would follow.
 _MOST_LOG_WEIGHT = 40.0
-_MOST_ERROR = {
-    "float64": {"swept": 1e-4, "active": 1e-8},
-    "float32": {"swept": 1e-3, "active": 1e-3},
-}
 _MOST_SWEPT_COLUMNS = 2048
 
 
@@ -177,7 +171,7 @@ class Walk(abc.ABC):
 
     def adopt(self, state: WalkState) -> WalkState:
         """Take over a state from the same sampler with other slots or hops."""
-        included = functools.reduce(_flipped, state.pending, state.included)
+        included = functools.reduce(upkeep.flipped, state.pending, state.included)
         trial = self.hops and _hops.waiting(self.hops)
         if jax.tree.map(jnp.shape, trial) == jax.tree.map(jnp.shape, state.trial):
             trial = state.trial
@@ -190,20 +184,15 @@ class Walk(abc.ABC):
         return WalkState(*afresh, state.memory, trial, self._backlog())
 
     def refreshed(self, state: WalkState) -> WalkState:
-        """What a streamlined step leaves out, to be done at least every `_INSPECT` steps."""
-        sweep, name = state.sweep, self.bonus.dtype.name
+        """Mend the sweep, which on an accelerator is left to be done between runs of steps."""
         with jax.numpy_rank_promotion("allow"):
             if state.backlog is not None:
-                sweep = sweep._replace(matrix=state.backlog.applied(sweep.matrix))
-            worn = sweep.wear * jnp.finfo(name).eps > _MOST_ERROR[name][self.form]
-            due = worn | (state.age % _REFRESH[name] < _INSPECT)
-            required = self.prior.log_odds == jnp.inf
-            included, sweep = sweep_afresh(self.system, state.included, required, due, sweep)
+                sweep = state.sweep._replace(matrix=state.backlog.applied(state.sweep.matrix))
+                state = state._replace(sweep=sweep)
+            mended = self._mended(state, upkeep.has_fallen_due(state.sweep, state.age, self.form))
         # A dependent term that was dropped cannot be flipped out.
-        pending = jnp.where(jnp.any(included != state.included), -1, state.pending)
-        return state._replace(
-            included=included, sweep=sweep, pending=pending, backlog=self._backlog()
-        )
+        pending = jnp.where(jnp.any(mended.included != state.included), -1, state.pending)
+        return mended._replace(pending=pending, backlog=self._backlog())
 
     def log_ratios(self, included: Array, sweep: Sweep) -> Array:
         """The log posterior odds of flipping each term, which are −inf where that is barred."""
@@ -223,16 +212,66 @@ class Walk(abc.ABC):
             gain = jnp.where(changes.regular, fit, -jnp.inf)
         return gain + self.prior.changes(included), fit
 
-    def _heated(
-        self, heat: Heat, included: Array, sweep: Sweep, odds: Array, fit: Array
-    ) -> tuple[Array, Array]:
-        """The log ratios that the chain moves by, and what its weight is multiplied by."""
+    def _moved(self, state: WalkState) -> WalkState:
+        """Make the flips that the last step chose."""
+        system, included, sweep, backlog = self.system, state.included, state.sweep, state.backlog
+        for term in state.pending:
+            if backlog is None or streamlined.value:
+                included, sweep = upkeep.flip_term(system, included, sweep, term)
+            else:
+                sweep, backlog = system.flip_lazily(
+                    sweep, backlog, term, ~included[term], state.age
+                )
+                included = upkeep.flipped(included, term)
+        return state._replace(included=included, sweep=sweep, backlog=backlog)
+
+    def _mended(self, state: WalkState, due: Array) -> WalkState:
+        """Make the sweep again from the data, if that is `due`."""
+        required = self.prior.log_odds == jnp.inf
+        included, sweep = upkeep.sweep_afresh(
+            self.system, state.included, required, due, state.sweep
+        )
+        return state._replace(included=included, sweep=sweep)
+
+    def _choose_heated(
+        self, heat: Heat, words: Array, state: WalkState, odds: Array, fit: Array
+    ) -> tuple[Choice, Trial | None]:
+        """Choose under the tempered posterior, and weight the draw back to the true one."""
+        included, sweep = state.included, state.sweep
         change = heat.share * fit - jnp.where(included, -heat.slope, heat.slope)
         score = self.evidence.judge(sweep.remainder, self.system.size(sweep, included)).score
         log_weight = heat.share * jnp.maximum(score, -1e30) - heat.offset
         log_weight -= heat.slope * jnp.sum(included, dtype=score.dtype)
         factor = special.exp(jnp.minimum(log_weight, _MOST_LOG_WEIGHT))
-        return jnp.where(jnp.isfinite(odds), odds - change, odds), factor
+        tempered = jnp.where(jnp.isfinite(odds), odds - change, odds)
+        choice, trial = self._choose_or_hop(words, state, tempered)
+        return choice._replace(weight=factor * choice.weight, chance=special.sigmoid(odds)), trial
+
+    def _choose_or_hop(
+        self, words: Array, state: WalkState, odds: Array
+    ) -> tuple[Choice, Trial | None]:
+        """Take the sampler's own choice, or the next flip of a hop, which has no weight."""
+        limit = np.inf if state.trial is None else state.trial.wait
+        choice = self._choose(Source(words[:, None], odds.dtype), state, odds, limit)
+        if self.hops is None or state.trial is None:
+            return choice, state.trial
+        source = Source(words[:, None], odds.dtype, stream=2)
+        hopping, term, trial = _hops.advance(
+            self.hops, state.trial, source, state.included, odds, choice.weight
+        )
+        pending = jnp.where(np.arange(self.flips) == 0, term, -1)
+        hop = Choice(pending, jnp.zeros_like(choice.weight), choice.chance, state.memory)
+        return jax.tree.map(functools.partial(jnp.where, hopping), hop, choice), trial
+
+    def _report(self, included: Array, sweep: Sweep, choice: Choice) -> Info:
+        """Report the present model's weight, and each term's inclusion given the others."""
+        # The chances are those of the prior that the chain moves under.
+        chance = 0 * choice.chance if self.prior.bridged else choice.chance
+        weight = jnp.where(self.prior.allows(included), choice.weight, 0)
+        inclusion = jnp.where(included, 1 - chance, chance)
+        # No sum of weights may be 0, as the runner divides by them.
+        weight = jnp.where(sweep.overflowed, jnp.nan, jnp.maximum(weight, 1e-30))
+        return Info(inclusion, weight, *self._coef_moments(included, sweep, inclusion))
 
     def _backlog(self) -> Backlog | None:
         return self.system.backlog() if self.flips == 1 else None
@@ -299,24 +338,6 @@ def objection(problem: Problem, form: Form) -> str | None:
     return None
 
 
-def sweep_afresh(
-    system: System, included: Array, required: Array, due: Array, old: Sweep
-) -> tuple[Array, Sweep]:
-    """If `due`, sweep the model again from the data, without any term that proves dependent."""
-    Carry = tuple[Array, Array, Sweep]
-
-    # A loop, as under `vmap` a branch would cost every step a copy of the matrix.
-    def again(carry: Carry) -> Carry:
-        _, included, _ = carry
-        sweep = system.swept(included, required)
-        held = included & (system.holds(sweep) | sweep.overflowed)
-        sweep = sweep._replace(wear=0 * sweep.wear, overflowed=sweep.overflowed | old.overflowed)
-        # A wide term may have left some of its columns behind.
-        return jnp.any(held != included) & (max(system.widths) > 1), held, sweep
-
-    return lax.while_loop(lambda carry: carry[0], again, (due, included, old))[1:]
-
-
 def sometimes_wait(uniform: Array, choice: Choice, memory: Any) -> Choice:
     """Now and then, put a choice off for a step of no weight.
 
@@ -326,15 +347,6 @@ def sometimes_wait(uniform: Array, choice: Choice, memory: Any) -> Choice:
     waits = uniform < _WAITING
     pending, weight = jnp.where(waits, -1, choice.pending), jnp.where(waits, 0, choice.weight)
     return Choice(pending, weight, choice.chance, jnp.where(waits, memory, choice.memory))
-
-
-def flip_term(system: System, included: Array, sweep: Sweep, term: Array) -> tuple[Array, Sweep]:
-    """Flip a term in both the model and its sweep. A negative term changes nothing."""
-    return _flipped(included, term), system.flip(sweep, term, ~included[term])
-
-
-def _flipped(included: Array, term: Array) -> Array:
-    return included ^ (jnp.arange(included.size, dtype=term.dtype) == term)
 
 
 @jax.jit
@@ -354,49 +366,16 @@ def _init(kernel: Walk, words: Array) -> WalkState:
 
 @jax.jit
 def _step(kernel: Walk, words: Array, state: WalkState) -> tuple[WalkState, Info]:
-    system, dtype, included, sweep = kernel.system, kernel.bonus.dtype, state.included, state.sweep
+    """Move, find the odds of every neighbouring model, choose the next move, and report."""
     with jax.numpy_rank_promotion("allow"):
-        for term in state.pending:
-            if state.backlog is None or streamlined.value:
-                included, sweep = flip_term(system, included, sweep, term)
-                continue
-            sweep, backlog = system.flip_lazily(
-                sweep, state.backlog, term, ~included[term], state.age
-            )
-            included, state = _flipped(included, term), state._replace(backlog=backlog)
+        state = kernel._moved(state)
         if not streamlined.value:
-            # Less wear will do at a rounder age, so that the chains of a batch are swept together.
-            roundness = (state.age & -state.age).astype(dtype) / _INSPECT
-            most = _MOST_ERROR[dtype.name][kernel.form]
-            worn = roundness * sweep.wear * jnp.finfo(dtype).eps > most
-            due = state.age % jnp.where(worn, _INSPECT, _REFRESH[dtype.name]).astype(jnp.int32) == 0
-            required = kernel.prior.log_odds == jnp.inf
-            included, sweep = sweep_afresh(system, included, required, due, sweep)
-        state = state._replace(included=included, sweep=sweep, age=state.age + 1)
-        (odds, fit), trial = kernel._odds(included, sweep), state.trial
-        log_ratios = odds
-        if kernel.heat is not None:
-            log_ratios, factor = kernel._heated(kernel.heat, included, sweep, odds, fit)
-        limit = np.inf if trial is None else trial.wait
-        choice = kernel._choose(Source(words[:, None], dtype), state, log_ratios, limit)
-        if kernel.hops is not None and trial is not None:
-            source = Source(words[:, None], dtype, stream=2)
-            hopping, term, trial = _hops.advance(
-                kernel.hops, trial, source, included, log_ratios, choice.weight
-            )
-            pending = jnp.where(np.arange(kernel.flips) == 0, term, -1)
-            hop = Choice(pending, jnp.zeros_like(choice.weight), choice.chance, state.memory)
-            choice = jax.tree.map(functools.partial(jnp.where, hopping), hop, choice)
-        if kernel.heat is not None:
-            choice = choice._replace(weight=factor * choice.weight, chance=special.sigmoid(odds))
-        # The chances are those of the prior that the chain moves under.
-        chance = 0 * choice.chance if kernel.prior.bridged else choice.chance
-        weight = jnp.where(kernel.prior.allows(included), choice.weight, 0)
-        inclusion = jnp.where(included, 1 - chance, chance)
-        info = Info(
-            inclusion,
-            # No sum of weights may be 0, as the runner divides by them.
-            jnp.where(sweep.overflowed, jnp.nan, jnp.maximum(weight, 1e-30)),
-            *kernel._coef_moments(included, sweep, inclusion),
-        )
+            state = kernel._mended(state, upkeep.is_due(state.sweep, state.age, kernel.form))
+        state = state._replace(age=state.age + 1)
+        odds, fit = kernel._odds(state.included, state.sweep)
+        if kernel.heat is None:
+            choice, trial = kernel._choose_or_hop(words, state, odds)
+        else:
+            choice, trial = kernel._choose_heated(kernel.heat, words, state, odds, fit)
+        info = kernel._report(state.included, state.sweep, choice)
     return state._replace(pending=choice.pending, memory=choice.memory, trial=trial), info

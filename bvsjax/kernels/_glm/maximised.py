@@ -18,7 +18,7 @@ from bvsjax.evidence import laplace
 from bvsjax.evidence import wald as walds
 from bvsjax.evidence.wald import Wald
 from bvsjax.kernels._collapsed.given_scales import conditional_system, flip_for
-from bvsjax.kernels._collapsed.walk import sweep_afresh
+from bvsjax.kernels._collapsed.upkeep import sweep_afresh
 from bvsjax.kernels._glm import surrogate as surrogates
 from bvsjax.kernels._glm.common_moves import GeneralState, Slotted
 from bvsjax.kernels._glm.far_moves import DURATION, jump_seconds

@@ -1,7 +1,8 @@
 """What a kernel tells the runner about its cost, and about the optional methods that it has."""
 
 import dataclasses
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 from bvsjax.errors import InputError
 from bvsjax.model.problem import Problem
@@ -24,7 +25,7 @@ class Patience(NamedTuple):
 
     def is_hopeless(self, needed: float, used: int, limit: int) -> bool:
         """Say whether to give up early, if an error that falls as 1/√n calls for `needed` steps."""
-        return ((needed * used) ** 0.5 if self.uneven else needed) > 2 * limit
+        return (math.sqrt(needed * used) if self.uneven else needed) > 2 * limit
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -51,12 +52,13 @@ class Abilities:
     source: Construction | None = None  # `abilities_of` fills this in
 
 
-def abilities_of(kernel: object) -> Abilities:
+def abilities_of(kernel: Any) -> Abilities:
     """Return what one of our kernels declares, or read it from the attributes of a user's.
 
     Call this outside `jit`, since a user's attributes may be leaves of the pytree.
     """
-    if isinstance(declared := getattr(kernel, "abilities", None), Abilities):
+    # The class is asked, so that a fault inside the property is not taken for its absence.
+    if hasattr(type(kernel), "abilities") and isinstance(declared := kernel.abilities, Abilities):
         return dataclasses.replace(declared, source=getattr(kernel, "_source", None))
     if not hasattr(kernel, "step"):
         raise InputError("run_chains takes a key, such as jax.random.key(0), and then a kernel.")

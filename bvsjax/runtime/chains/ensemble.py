@@ -15,9 +15,11 @@ from bvsjax.runtime.chains import block, memory, replicates
 from bvsjax.runtime.chains.groups import Groups, Numbers, Source, place
 from bvsjax.runtime.chains.host_groups import HostGroups, like_of
 from bvsjax.runtime.chains.migration import is_outdated, saved_chains
+from bvsjax.runtime.chains.policy import Facts
 from bvsjax.runtime.chains.programs import Like
 from bvsjax.runtime.chains.replicates import Sums
 from bvsjax.runtime.identity import digest
+from bvsjax.runtime.settings import Settings
 from bvsjax.runtime.watch import Watch
 
 USUAL_CHAINS = {True: 128, False: 4096}  # on a CPU, and on accelerators
@@ -43,29 +45,28 @@ class Ensemble:
         self,
         key: jax.Array,
         kernel: Kernel,
-        num_chains: int | None,
+        settings: Settings,
         devices: list[Any],
         watch: Watch,
         saved: dict[str, Any] | None = None,
         guidance: Guidance | None = None,
         slots: int | None = None,
-        in_lane: bool = False,
     ) -> None:
         self._watch, self._devices, self.on_cpu = watch, devices, hosts.is_cpu(devices[0])
-        self._neighbours = watch.hosts.neighbours()
+        self._settings, self._neighbours = settings, watch.hosts.neighbours()
         self.steps, self._unguided, self.guidance, self._slots = 0, kernel, guidance, slots
-        self._enlargements = 0
+        num_chains, self._enlargements = settings.num_chains, 0
         # The kernel's leaves that adaptation changed: by name, or from format 1 by number.
         self._tuned: dict[str | int, NDArray[Any]] = {}
         if saved is not None:
-            num_chains, self._tuned = saved["num_chains"], saved["tuned"]
-            self._tuned = {} if is_outdated(kernel, saved) else self._tuned
+            num_chains = saved["num_chains"]
+            self._tuned = {} if is_outdated(kernel, saved) else saved["tuned"]
             self.guidance = saved.get("guidance", guidance)
             self._slots, self._enlargements = saved.get("slots"), saved["enlargements"]
         self._use(self._built())
         self.num_terms = self.like.state.included.size
 
-        num_chains = num_chains or (_IN_A_LANE[self.on_cpu] if in_lane else None)
+        num_chains = num_chains or (_IN_A_LANE[self.on_cpu] if settings.in_lane else None)
         self.num_chains = min(watch.hosts.gather(num_chains or self._usual_chains()))
         self.replicates = self.like.replicates(self.num_chains)
         self.num_slots = self.like.num_slots(self.num_chains, self.abilities.width)
@@ -85,6 +86,22 @@ class Ensemble:
         self._arrange(self._resuming(*saved_chains(self._kernel, self.like, saved)))
         if is_outdated(kernel, saved):
             self.adapt()
+
+    @property
+    def hops(self) -> bool:
+        return self.guidance is not None and self.guidance.hops is not None
+
+    def facts(self, used: int) -> Facts:
+        """Return what the policy needs to know, when the present window holds so many steps."""
+        layout = self.num_chains, self.num_slots, self.on_cpu
+        return Facts(self._settings, self.abilities, *layout, self.steps, used)
+
+    def block_length(self, seconds: float) -> int:
+        """Return how many steps take about so long, and outlast the copying of their sums."""
+        seconds = max(seconds, self.on_cpu * 1.5e-6 * self.num_terms * self.num_chains)
+        # An accelerator takes its chains side by side, in the time that a core takes for a few.
+        step = self.abilities.step_seconds * (max(self.num_chains, 32) if self.on_cpu else 8)
+        return int(np.clip(seconds / step, 4 if step < 2 else 1, block.LENGTH))
 
     def forget_draws(self) -> None:
         """Start the sample of kept draws afresh."""
@@ -109,7 +126,9 @@ class Ensemble:
         return sums
 
     def adapt(self) -> None:
-        """Let the kernel tune itself to the present states of some chains."""
+        """Let the kernel tune itself to the present states of some chains, if it can."""
+        if not self.abilities.adapts:
+            return
         states = self._join([group.state for group in self._groups.all], every=self._stride)
         before, after = self._kernel, self._kernel.adapted(states)
         for (path, old), new in zip(

@@ -18,7 +18,8 @@ from bvsjax.runtime.archive import PathLike
 from bvsjax.runtime.chains import convergence
 from bvsjax.runtime.chains.convergence import Assessment
 from bvsjax.runtime.chains.first_release import as_released
-from bvsjax.runtime.chains.runner import Runner, StopReason
+from bvsjax.runtime.chains.policy import StopReason
+from bvsjax.runtime.chains.runner import Runner
 from bvsjax.runtime.hosts import Devices, check_compiling, resolve_devices, resolve_hosts
 from bvsjax.runtime.identity import Identity, by_contents, digest, of_kernel
 from bvsjax.runtime.settings import Settings
