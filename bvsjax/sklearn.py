@@ -1,91 +1,132 @@
 """Estimators for scikit-learn, under the extra `sklearn`.
 
 Their options are those of `bvsjax.fit`, with `random_state` as its `seed`. `missing` is `"raise"`
-or `"impute"`. After a fit, `posterior_` is the whole result, and `inclusion_` has each feature's
-probability.
+or `"impute"`. A `sample_weight` counts its row that many times. After a fit, `posterior_` is the
+whole result, and `inclusion_` has each feature's probability.
 """
 
 import dataclasses
-from typing import Any, Self
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import sparse
 
-from bvsjax.errors import InputError, InputWarning, check_choice, check_positive, warn
-from bvsjax.fitting.fit import fit
+from bvsjax.design.request import Terms
+from bvsjax.errors import InputError, InputWarning, check_choice, check_positive, listed, warn
+from bvsjax.fitting.counted import counted_task
+from bvsjax.fitting.options import Options
+from bvsjax.fitting.solving import solve
+from bvsjax.methods.method import Method
+from bvsjax.model.prior import stated as priors
 from bvsjax.model.problem import DEFAULT_PRIOR
+from bvsjax.numerics.arrays import Floats, Marks
+from bvsjax.reading.tables import numbered
+from bvsjax.result.posterior import Posterior
+from bvsjax.runtime.archive import PathLike, as_path
 
 try:
-    from sklearn import base, feature_selection
+    from sklearn import base, feature_selection, utils
     from sklearn.utils import multiclass, validation
 except ImportError as error:
     raise ImportError("These need scikit-learn: pip install 'bvsjax[sklearn]'.") from error
 
 __all__ = ["BVSClassifier", "BVSRegressor", "BVSSelector"]
 
-_BLUR = 1e-4
-_parameters: Any = {"kw_only": True, "repr": False, "eq": False}
+# Whole numbers with at most this many values are read as classes.
+_MOST_CLASSES = 10
+# Whole weights are met by repeating the rows, if that leaves at most this many cells.
+_MOST_REPEATED_CELLS = 2**22
+_Features: TypeAlias = pd.DataFrame | sparse.csr_array
+_parameters: dict[str, Any] = {"kw_only": True, "repr": False, "eq": False}
 
 
-def _unlike_any(X: Any, y: Any) -> Any:
-    """`fit` refuses a copy of the response as a leak, and scikit-learn expects a fit to one."""
-    with np.errstate(all="ignore"):
-        centred, response = X - X.mean(axis=0), y - y.mean()
-        likeness = response @ centred / np.linalg.norm(centred, axis=0) / np.linalg.norm(response)
-    if not np.any(np.abs(likeness) > 1 - _BLUR**2 / 100):
-        return y
-    warn(
-        ["A feature is a copy of the response, which was blurred a little to fit."], InputWarning, 3
-    )
-    return y + _BLUR * y.std() * np.random.default_rng(0).normal(size=len(y))
+class _Training(NamedTuple):
+    """The checked rows of a fit, without any whose weight is zero."""
+
+    X: _Features
+    y: np.ndarray
+    counts: Floats | None
 
 
 @dataclasses.dataclass(**_parameters)
 class _Estimator(base.BaseEstimator):
-    prior: Any = None
-    model_prior: Any = None
-    method: Any = "auto"
-    always: Any = ()
+    prior: priors.CoefficientPrior | None = None
+    model_prior: priors.ModelPrior | None = None
+    noise_prior: priors.InverseGamma | None = None
+    method: str | Method = "auto"
+    always: Terms = ()
     max_size: int | None = None
     standardize: bool = True
     missing: str = "raise"
     tolerance: float = 0.005
     max_time: float | None = None
-    random_state: Any = 0
+    checkpoint: PathLike | None = None
+    random_state: int | np.random.RandomState | None = 0
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> utils.Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan, tags.target_tags.required = self.missing == "impute", True
+        tags.input_tags.sparse = True
         return tags
 
-    def _checked(self, X: Any, *y: Any, **options: Any) -> Any:
+    def _checked(self, X: ArrayLike, *y: ArrayLike, **options: object) -> Any:
+        """Return X, or X and y, as scikit-learn's own checks leave them."""
         check_choice("missing", self.missing, ("raise", "impute"))
         options |= {"ensure_all_finite": "allow-nan" if self.missing == "impute" else True}
         options |= {"ensure_min_samples": 3} if y else {"reset": False}
-        return validation.validate_data(self, X, *y, dtype=np.float64, **options)
+        return validation.validate_data(self, X, *y, dtype=float, accept_sparse="csr", **options)
 
-    def _fit(self, X: Any, y: Any, family: Any) -> Self:
-        shared = (field.name for field in dataclasses.fields(_Estimator))
-        options = {name: getattr(self, name) for name in shared}
+    def _training(
+        self, X: ArrayLike, y: ArrayLike, weights: ArrayLike | None, numeric: bool = False
+    ) -> _Training:
+        matrix, response = self._checked(X, y, y_numeric=numeric)
+        if weights is None:
+            return _Training(self._named(matrix), response, None)
+        counts = _counts(weights, len(response))
+        whole = np.all(counts % 1 == 0) and counts.sum() * matrix.shape[1] <= _MOST_REPEATED_CELLS
+        rows = np.repeat(np.arange(counts.size), counts.astype(int) if whole else counts > 0)
+        return _Training(self._named(matrix[rows]), response[rows], None if whole else counts[rows])
+
+    def _solve(self, rows: _Training, family: str, **changes: object) -> Posterior:
+        options = {
+            field.name: getattr(self, field.name) for field in dataclasses.fields(_Estimator)
+        }
         if not isinstance(seed := options.pop("random_state"), int | np.integer):
             seed = validation.check_random_state(seed).randint(2**31 - 1)
-        options |= {"prior": self.prior or DEFAULT_PRIOR, "seed": seed}
-        table, y = self._named(X), _unlike_any(X, y) if family == "gaussian" else y
-        self.posterior_ = post = fit(table, y, family=family, progress=False, **options)
-        # A column that was left out, as a constant one is, counts for nothing.
-        self.inclusion_ = post.inclusion.reindex(table.columns, fill_value=0.0).to_numpy()
-        means = post.coef["mean"]
-        self.coef_ = means.reindex(table.columns, fill_value=0.0).to_numpy()
-        self.intercept_: Any = float(means.get("Intercept", 0.0))
+        options |= {"prior": self.prior or DEFAULT_PRIOR, "seed": seed, "weights": rows.counts}
+        chosen = Options.of(options | {"family": family, "progress": False} | changes)
+        return solve(counted_task(rows.X, rows.y, chosen), chosen)
+
+    def _keep(self, post: Posterior) -> Self:
+        self.posterior_ = post
+        self.inclusion_, self.coef_, self.intercept_ = self._by_feature(post)
         return self
 
-    def _named(self, X: Any) -> pd.DataFrame:
-        numbered = [f"x{j}" for j in range(X.shape[1])]
-        return pd.DataFrame(X, columns=getattr(self, "feature_names_in_", numbered), copy=False)
+    def _by_feature(self, post: Posterior) -> tuple[Floats, Floats, Any]:
+        """Return the probabilities, coefficients and intercept, with 0 for a feature left out."""
+        means = post.coef["mean"]
+        inclusion, coef = (
+            values.reindex(self._names, fill_value=0.0).to_numpy()
+            for values in (post.inclusion, means)
+        )
+        return inclusion, coef, float(means.get("Intercept", 0.0))
 
-    def _new(self, X: Any) -> pd.DataFrame:
+    @property
+    def _names(self) -> list[str]:
+        return list(getattr(self, "feature_names_in_", numbered(self.n_features_in_)))
+
+    def _named(self, X: Floats | sparse.csr_array) -> _Features:
+        """Label the columns. A sparse matrix stays as it is, unless the features have names."""
+        if sparse.issparse(X) and not hasattr(self, "feature_names_in_"):
+            return X
+        dense = X if isinstance(X, np.ndarray) else X.toarray()
+        return pd.DataFrame(dense, columns=self._names, copy=False)
+
+    def _mean(self, X: ArrayLike) -> Floats:
         validation.check_is_fitted(self, "posterior_")
-        return self._named(self._checked(X))
+        return self.posterior_.predict(self._named(self._checked(X)))
 
 
 @dataclasses.dataclass(**_parameters)
@@ -94,15 +135,14 @@ class BVSRegressor(base.RegressorMixin, _Estimator):
 
     family: str = "gaussian"
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Sets `coef_`, `intercept_`, `inclusion_` and `posterior_`."""
-        X, y = self._checked(X, y, y_numeric=True)
-        return self._fit(X, y, self.family)
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Set `coef_`, `intercept_`, `inclusion_` and `posterior_`, and return the estimator."""
+        rows = self._training(X, y, sample_weight, numeric=True)
+        return self._keep(self._solve(rows, self.family))
 
-    def predict(self, X: Any) -> Any:
-        """The posterior mean."""
-        new = self._new(X)
-        return self.posterior_.predict(new)
+    def predict(self, X: ArrayLike) -> Floats:
+        """Return the posterior mean of each row's response."""
+        return self._mean(X)
 
 
 @dataclasses.dataclass(**_parameters)
@@ -111,34 +151,35 @@ class BVSClassifier(base.ClassifierMixin, _Estimator):
 
     family: str = "logistic"
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> utils.Tags:
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_class = False
         return tags
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Sets `classes_`, `coef_`, `intercept_`, `inclusion_` and `posterior_`."""
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Set `classes_` and the attributes that `BVSRegressor` has, and return the estimator."""
         check_choice("family", self.family, ("logistic", "probit"))
-        X, y = self._checked(X, y)
-        multiclass.check_classification_targets(y)
-        self.classes_, codes = np.unique(y, return_inverse=True)
-        if len(self.classes_) != 2:
+        rows = self._training(X, y, sample_weight)
+        multiclass.check_classification_targets(rows.y)
+        self.classes_, codes = np.unique(rows.y, return_inverse=True)
+        if (count := len(self.classes_)) != 2:
             raise InputError(
-                f"Only binary classification is supported. y has {len(self.classes_)} class(es). "
-                "For more than two, use OneVsRestClassifier."
+                f"Only binary classification is supported. y has {count} class(es): "
+                f"{listed(self.classes_.tolist())}."
+                + " For more than two, use OneVsRestClassifier(BVSClassifier())."
+                * (count > 2)
             )
-        self._fit(X, codes, self.family)
+        self._keep(self._solve(rows._replace(y=codes), self.family))
         self.coef_, self.intercept_ = self.coef_[None], np.array([self.intercept_])
         return self
 
-    def predict_proba(self, X: Any) -> Any:
-        """The posterior probability of each of `classes_`."""
-        new = self._new(X)
-        chance = self.posterior_.predict(new)
+    def predict_proba(self, X: ArrayLike) -> Floats:
+        """Return each row's posterior probability of each of `classes_`."""
+        chance = self._mean(X)
         return np.column_stack([1 - chance, chance])
 
-    def predict(self, X: Any) -> Any:
-        """The more probable class."""
+    def predict(self, X: ArrayLike) -> np.ndarray:
+        """Return the more probable class of each row."""
         places = np.argmax(self.predict_proba(X), axis=1)
         return self.classes_[places]
 
@@ -147,21 +188,60 @@ class BVSClassifier(base.ClassifierMixin, _Estimator):
 class BVSSelector(feature_selection.SelectorMixin, _Estimator):
     """Keeps the features whose inclusion probability is above `threshold`.
 
-    The family `"auto"` is logistic for a response with two values, and otherwise Gaussian.
+    The family `"auto"` is logistic for labels, for two values, and for whole numbers with at most
+    ten values. Otherwise it is Gaussian. With three or more classes each is fitted against the
+    rest, a feature gets its largest probability, and `posterior_` is a dict by class.
     """
 
     family: str = "auto"
     threshold: float = 0.5
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Sets `inclusion_` and `posterior_`."""
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Set `coef_`, `intercept_`, `inclusion_` and `posterior_`, and return the estimator."""
         check_positive("threshold", self.threshold, below=1)
-        X, y = self._checked(X, y)
-        values, codes = np.unique(y, return_inverse=True)
-        if self.family != "auto":
-            return self._fit(X, y, self.family)
-        return self._fit(X, codes, "logistic") if len(values) == 2 else self._fit(X, y, "gaussian")
+        rows, auto = self._training(X, y, sample_weight), self.family == "auto"
+        values, codes = np.unique(rows.y, return_inverse=True)
+        labels = pd.Series(values).infer_objects().dtype.kind not in "biuf"
+        if auto and len(values) == 2:
+            return self._keep(self._solve(rows._replace(y=codes), "logistic"))
+        if len(values) > 2 and labels and self.family in ("auto", "logistic", "probit"):
+            return self._fit_each_class(rows, values.tolist())
+        if auto and 2 < len(values) <= _MOST_CLASSES and np.all(values % 1 == 0):
+            message = (
+                f"The values of y ({listed(values.tolist(), _MOST_CLASSES)}) were read as classes, "
+                "and each was fitted against the rest. If they are quantities, pass "
+                "family='gaussian', or a family for counts."
+            )
+            warn([message], InputWarning)
+            return self._fit_each_class(rows, values.tolist())
+        return self._keep(self._solve(rows, "gaussian" if auto else self.family))
 
-    def _get_support_mask(self) -> Any:
+    def _fit_each_class(self, rows: _Training, classes: list[object]) -> Self:
+        family, posts = "logistic" if self.family == "auto" else self.family, {}
+        for number, label in enumerate(classes):
+            path = self.checkpoint and f"{as_path('checkpoint', self.checkpoint)}.{number}"
+            marks = pd.Series(rows.y == label, name=f"y == {label}", dtype=float)
+            posts[label] = self._solve(rows._replace(y=marks), family, checkpoint=path)
+        by_class = zip(*map(self._by_feature, posts.values()), strict=True)
+        inclusion, self.coef_, self.intercept_ = map(np.array, by_class)
+        self.posterior_, self.inclusion_ = posts, inclusion.max(axis=0)  # type: ignore[assignment]
+        return self
+
+    def _get_support_mask(self) -> Marks:
         validation.check_is_fitted(self, "posterior_")
         return self.inclusion_ > self.threshold
+
+
+def _counts(weights: ArrayLike, num_rows: int) -> Floats:
+    """Check `sample_weight`, which may be one number for every row."""
+    given = np.full(num_rows, weights) if np.isscalar(weights) else np.asarray(weights)
+    counts = validation.check_array(given, ensure_2d=False, dtype=float, input_name="sample_weight")
+    if counts.shape != (num_rows,):
+        raise InputError(
+            f"sample_weight has the shape {counts.shape}, and X has {num_rows:,} rows."
+        )
+    if counts.min() < 0 or not counts.any():
+        raise InputError(
+            "sample_weight counts rows, so no weight may be negative, nor all be zero."
+        )
+    return counts

@@ -45,7 +45,9 @@ class Comparison:
         self._design, self._findings, self._search = design, findings, search
         self._likelihood, self._problem = search.landscape, search.landscape.problem
         self._standardize, self._padding = standardize, self._problem.num_terms - len(design.terms)
-        self._inclusion = np.pad(findings.inclusion, (0, self._padding), constant_values=1)
+        # Any further terms are flat, and so in every model, or are idle, and so in none.
+        further = self._problem.space.required[len(design.terms) :]
+        self._inclusion: Floats = np.append(findings.inclusion, further)
         self.median = search.prior.closed(self._inclusion > 0.5)
         self._landscape: Landscape | None = None
 
@@ -150,7 +152,7 @@ class Comparison:
                 f"and need coefficients far outside the slab. Write {centred} in its place, "
                 f"or use {remedy}."
             )
-        if forced:
+        if forced and design.has_rows:
             return (
                 f"The prior shrinks the large effects of {listed(forced)}, which distorts the "
                 f"others. Use adjust={forced!r} in place of always, which does not shrink them."

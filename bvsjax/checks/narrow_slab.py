@@ -54,7 +54,7 @@ def _inflation(problem: Problem, mask: Models) -> tuple[float, float]:
     block = num_rows * problem.correlations.block(np.flatnonzero([*mask, True]))
     gram, cross, total = block[:-1, :-1], block[-1, :-1], block[-1, -1]
     precision = problem.precision[mask]
-    coef, _, rank, _ = linalg.lstsq(gram, cross, cond=1e-12)
+    coef, _, rank, _ = linalg.lstsq(gram, cross, cond=1e-12, lapack_driver="gelsy")
     freedom = spare - rank
     squares = max(total - cross @ coef, np.finfo(float).eps * total)
     if not problem.slab.heavy:

@@ -40,6 +40,7 @@ class Review:
         space = dataclasses.replace(job.unfolded.space, custom=None)
         self._design, self._problem = design, dataclasses.replace(job.unfolded, space=space)
         self._exact: list[str] = []
+        self.skipped: dict[str, str] = {}
         self.warnings = study.warnings(self._columns)
         if problem.holes is not None:
             return
@@ -110,6 +111,10 @@ class Review:
                 assert isinstance(likelihood, Likelihood)
                 found += reference_level.swayed_factors(
                     design, findings, likelihood, median, standardize
+                )
+            else:
+                self.skipped["checks"] = (
+                    "the median model is too large to compare with the likelihood"
                 )
         return on_slab + found
 

@@ -47,7 +47,8 @@ def fit(options: dict[str, Any]) -> bool:
 
 def predict(options: dict[str, Any]) -> bool:
     as_json, table = _outputs(options, "csv")
-    post = bvs.load(options.pop("saved"))
+    if not isinstance(post := bvs.load(options.pop("saved")), bvs.Posterior):
+        raise InputError("That file holds the results of fit_many. Save one of them by itself.")
     with output.collecting() as notes:
         predictions = _predictions(post, _read(options), options)
     if as_json:

@@ -1,4 +1,4 @@
-"""`bvsjax finemap`."""
+"""The command `bvsjax finemap`, which maps one region or a list of them."""
 
 from pathlib import Path
 from typing import Any
@@ -7,13 +7,14 @@ import pandas as pd
 
 from bvsjax.cli import output
 from bvsjax.errors import InputError, check_positive, counted, listed
-from bvsjax.fitting.mapping import Mapped, Mapper
+from bvsjax.fitting.mapping import Mapped, MappingOptions, RegionBatch, RegionEntry
+from bvsjax.fitting.solving import solve
 from bvsjax.reading.regions import Region, read_regions
 from bvsjax.runtime import archive
 
 
 def finemap(options: dict[str, Any]) -> bool:
-    """Returns whether Ctrl-C cut it short."""
+    """Run the command, and return whether Ctrl-C cut it short."""
     names = "summary", "ld", "variants", "regions", "save", "plot"
     summary, ld, variants, listing, saved, plot = (
         archive.as_path(f"--{name}", options.pop(name))
@@ -38,20 +39,23 @@ def finemap(options: dict[str, Any]) -> bool:
             raise InputError(f"{path} would be overwritten, and this command uses it already.")
         archive.check_writable(path)
         taken.add(path.resolve())
-    sets: dict[str, Any] = {
+    sets: dict[str, float] = {
         name: options.pop(name) for name in ("level", "purity") if name in options
     }
     check_positive("level", sets.get("level", 0.5), below=1)
     check_positive("purity", sets.get("purity") or 0.5, below=1 + 1e-9)
-    mapper = Mapper(options, sets, options.pop("in_sample", None))
+    asked = MappingOptions(options, sets, options.pop("in_sample", None))
     if listing:
-        return _many(mapper, regions, tables)
-    return _one(mapper, regions[0], tables, saved, plot)
+        return _many(RegionBatch(regions, asked), tables)
+    return _one(regions[0], asked, tables, saved, plot)
 
 
-def _one(mapper: Mapper, region: Region, tables: list[Path], saved: Any, plot: Any) -> bool:
+def _one(
+    region: Region, asked: MappingOptions, tables: list[Path], saved: Path | None, plot: Path | None
+) -> bool:
     with output.collecting():
-        post, found = mapper.one(region)
+        entry = RegionEntry(region, asked)
+        found = entry.tables(post := solve(entry.task, entry.options))
     try:
         output.show(post.summary())
     finally:
@@ -62,27 +66,29 @@ def _one(mapper: Mapper, region: Region, tables: list[Path], saved: Any, plot: A
         if plot:
             places = found.variants["position"][found.variants["probability"].notna()]
             positions = None if places.isna().any() else places.to_numpy(float)
-            output.write_plots({plot: lambda: post.plot_sets(positions=positions, **mapper.sets)})
+            output.write_plots({plot: lambda: post.plot_sets(positions=positions, **asked.sets)})
     return post.diagnostics.stopped_by == "interrupt"
 
 
-def _many(mapper: Mapper, regions: list[Region], tables: list[Path]) -> bool:
-    done: dict[str, Mapped] = {}
+def _many(batch: RegionBatch, tables: list[Path]) -> bool:
+    done: dict[int, Mapped] = {}
     try:
-        for region, found in mapper.many(regions):
-            if isinstance(found, str):
-                output.warn([f"{region.name} has no result. {found}"])
-                continue
-            done[region.name], verdict = found, "converged" if found.converged else "NOT CONVERGED"
-            output.warn([f"{region.name}: {note}" for note in found.notes])
-            output.show(f"{region.name}: {counted(len(found.sets), 'set')}, {verdict}")
+        for place, content in batch.run():
+            done[place] = found = Mapped.unpacked(content)
+            verdict = "converged" if found.converged else "NOT CONVERGED"
+            facts = [counted(len(found.sets), "set"), verdict]
+            facts += (f"{name} skipped ({why})" for name, why in (found.skipped or {}).items())
+            output.show(f"{batch.names[place]}: {', '.join(facts)}")
     finally:
+        with output.collecting() as notes:
+            batch.report([])
+        output.warn(notes)
         if done:
-            _write({r.name: done[r.name] for r in regions if r.name in done}, tables)
-    if (left := [r.name for r in regions if r.name not in done]) and not mapper.interrupted:
+            _write({str(batch.names[place]): done[place] for place in sorted(done)}, tables)
+    if batch.failed and not batch.interrupted:
         written = " The others were written." * bool(done)
-        raise InputError(f"There is no result for {listed(left)}.{written}")
-    return mapper.interrupted
+        raise InputError(f"There is no result for {listed(batch.failed)}.{written}")
+    return batch.interrupted
 
 
 def _write(done: dict[str, Mapped], paths: list[Path]) -> None:

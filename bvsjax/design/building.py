@@ -3,6 +3,7 @@
 import collections
 import itertools
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -41,19 +42,20 @@ def build(
     always: Terms | None = None,
     adjust: Terms | None = None,
     full_rank: bool = False,
+    others: Iterable[str] = (),
     **by_row: Any,
 ) -> tuple[Design, Cases, list[str]]:
     """The design, its rows, and warnings about whatever was left out.
 
     `by_row` may have `weights`, `offset` and the family's extra. With `full_rank`, each term
-    loses the columns that repeat its own or its margins'.
+    loses the columns that repeat its own or its margins'. `.` leaves out the columns in `others`.
     """
     check_choice("missing", missing, ("drop", "raise", "impute"))
     law, (X, y, data) = FAMILIES[family], map(tables.from_foreign, (X, y, data))
     keywords = "weights", "offset", law.extra or "extra", "strata"
     by_row = {name: by_row.get(name) for name in keywords}
     reserved = [name for name in by_row.values() if isinstance(name, str)]
-    reserved += strata.column_names(by_row["strata"])
+    reserved += [*strata.column_names(by_row["strata"]), *others]
     # Residuals from `adjust` have no zeros, and imputation redraws whole columns.
     if sufficient.is_sparse(X) and not as_list(adjust) and missing != "impute":
         X = sparse.SparseTable.of("X", X)
@@ -108,7 +110,7 @@ def build(
     if full_rank:
         plain = [] if adjusted else [j for j, t in enumerate(terms) if not t[0].is_code]
         repeats = _repeats(rows.X, np.flatnonzero(kept), owner[varying], terms, plain)
-        kept, notes = kept & ~repeats, notes + _repeated(names[repeats])
+        kept, notes = kept & ~repeats, notes + aliased_warning(names[repeats])
     if not kept.all():
         rows, varying[varying] = rows._replace(X=only_columns(rows.X, kept)), kept
         if adjusted:
@@ -201,7 +203,7 @@ def _repeats(
     return marks
 
 
-def _repeated(names: Any) -> list[str]:
+def aliased_warning(names: Any) -> list[str]:
     return [
         f"Left out {counted(len(names), 'aliased column')}, as least squares would: "
         f"{listed(names)}. Each repeats others of its term or of the term's margins, as when a "

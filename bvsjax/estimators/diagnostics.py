@@ -25,6 +25,7 @@ class Diagnostics:
         seconds: Time in the method, with compilation.
         by_term: `se`, `ess` and `rhat` of each inclusion probability.
         by_column: The same for each coefficient's mean, without the intercept.
+        skipped: For each guarantee that could not apply, such as `"checks"`, the reason.
     """
 
     problems: tuple[str, ...]
@@ -42,6 +43,7 @@ class Diagnostics:
     seconds: float
     by_term: pd.DataFrame = dataclasses.field(repr=False)
     by_column: pd.DataFrame = dataclasses.field(repr=False)
+    skipped: dict[str, str] = dataclasses.field(default_factory=dict)
 
     @property
     def _verdict(self) -> str:

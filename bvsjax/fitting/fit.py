@@ -1,12 +1,13 @@
 """`fit`: from a table to a posterior."""
 
-from typing import Any, Literal
+from typing import Literal
 
 from numpy.typing import DTypeLike
 
 from bvsjax.design.request import Terms
-from bvsjax.fitting.options import Options
-from bvsjax.fitting.solving import Task, solve
+from bvsjax.fitting.options import ByRow, Options
+from bvsjax.fitting.solving import solve
+from bvsjax.fitting.task import Task
 from bvsjax.methods.method import Method
 from bvsjax.model.prior import stated as priors
 from bvsjax.model.problem import DEFAULT_PRIOR
@@ -16,10 +17,10 @@ from bvsjax.runtime.hosts import Devices
 
 
 def fit(
-    X: Any,
-    y: Any = None,
+    X: object,
+    y: object = None,
     *,
-    data: Any = None,
+    data: object = None,
     family: str = "gaussian",
     prior: priors.CoefficientPrior = DEFAULT_PRIOR,
     model_prior: priors.ModelPrior | None = None,
@@ -29,11 +30,11 @@ def fit(
     adjust: Terms = (),
     heredity: bool = False,
     max_size: int | None = None,
-    weights: Any = None,
-    offset: Any = None,
-    trials: Any = None,
-    censored: Any = None,
-    strata: Any = None,
+    weights: ByRow = None,
+    offset: ByRow = None,
+    trials: ByRow = None,
+    censored: ByRow = None,
+    strata: ByRow = None,
     standardize: bool = True,
     missing: Literal["drop", "raise", "impute"] = "drop",
     num_chains: int | None = None,
@@ -46,7 +47,7 @@ def fit(
     devices: Devices = None,
     progress: bool | None = None,
     checkpoint: PathLike | None = None,
-    **misspelt: Any,
+    **misspelt: object,
 ) -> Posterior:
     """Find which terms matter in a regression, averaging over all their subsets.
 
@@ -86,6 +87,9 @@ def fit(
         seed: One seed gives one result.
         dtype: `"float64"`, the default except on a TPU, or `"float32"`.
 
+    Returns:
+        The `Posterior`, labelled by term and on the data's scale.
+
     Raises:
         InputError: The data or an argument cannot be used.
 
@@ -96,11 +100,11 @@ def fit(
     """
     # Check the options, turn the table into named columns, and join them with the priors.
     given = {k: v for k, v in locals().items() if k not in ("X", "y", "data", "misspelt")}
-    options = Options.of(given | misspelt)
+    options = Options.of(given | misspelt, also=["data"])
     return solve(_task(X, y, data, options), options)
 
 
-def _task(X: Any, y: Any, data: Any, options: Options) -> Task:
+def _task(X: object, y: object, data: object, options: Options) -> Task:
     design, cases, notes = options.build(X, y, data)
     model = options.specify(design)
     return Task(model, cases, model.problem(cases, options.seed), notes)

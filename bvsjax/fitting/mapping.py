@@ -1,86 +1,64 @@
-"""Fine-map regions from their files, side by side."""
+"""Fine-map regions from their files, alone or as a batch."""
 
-import dataclasses
 import json
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import pandas as pd
 
 from bvsjax import priors
-from bvsjax.errors import InputError
-from bvsjax.fitting.many import batch_identity, solve_in_lane
+from bvsjax.fitting.batch import Batch, Entry, Verdict
 from bvsjax.fitting.options import Options
-from bvsjax.fitting.solving import Task, solve
 from bvsjax.fitting.statistics import summary_task
-from bvsjax.reading.regions import Matched, Region, match
+from bvsjax.model.problem import Problem
+from bvsjax.reading.regions import Region, match
 from bvsjax.result.posterior import Posterior
-from bvsjax.runtime.hardware import Hardware
 from bvsjax.runtime.identity import digest
-from bvsjax.runtime.lanes import in_lanes
 from bvsjax.runtime.shelf import Shelf
-from bvsjax.runtime.watch import Watch
 
 _LEAST_PADDED, _MOST_PADDED = 32, 4096
 _SHOWN = ["variant", "chromosome", "position", "allele", "z"]
 
 
-@dataclasses.dataclass
-class Mapper:
-    """`options` are those of `fit_summary`, and `sets` those of `credible_sets`."""
+class MappingOptions(NamedTuple):
+    """The options that every region is mapped with."""
 
-    options: dict[str, Any]
-    sets: dict[str, Any]
-    in_sample: bool | None = None
-    interrupted: bool = False
+    fitting: dict[str, Any]  # the keywords of `fit_summary`
+    sets: dict[str, Any]  # the keywords of `credible_sets`
+    in_sample: bool | None
 
-    def one(self, region: Region) -> tuple[Posterior, "Mapped"]:
-        matched, task, options = self._prepared(region)
-        post = solve(task, options)
-        return post, self._tables(matched, post)
 
-    def many(self, regions: list[Region]) -> Iterator[tuple[Region, "Mapped | str"]]:
-        """Each as it finishes, or the reason that it cannot be done."""
-        shared = Options.of(self.options)
-        identity = batch_identity(shared) | {"sets": digest(repr((self.sets, self.in_sample)))}
-        kept = None if shared.checkpoint is None else Shelf(shared.checkpoint, identity)
+class Mapped(NamedTuple):
+    """The tables that are written of a region, and what is said of its fit."""
 
-        def work(region: Region, lane: Hardware) -> Mapped | str:
-            try:
-                matched, task, options = self._prepared(region)
-                name = (
-                    digest([task.problem.split, matched.table.to_csv(), matched.n]) if kept else ""
-                )
-                if kept and (content := kept.get(name)):
-                    return Mapped.unpacked(content)
-                post = solve_in_lane(task, options, watch, lane, padding=_padding(task))
-            except (InputError, FloatingPointError) as error:
-                return str(error)
-            if post.diagnostics.stopped_by == "interrupt":
-                return "It was cut short by Ctrl-C."
-            found = self._tables(matched, post)
-            if kept:
-                kept.put(name, found.packed())
-                found.notes.extend(filter(None, [kept.failure]))
-            return found
+    variants: pd.DataFrame
+    sets: pd.DataFrame
+    converged: bool
+    notes: list[str]
+    skipped: dict[str, str] | None = None  # A checkpoint of version 1 lacks this.
 
-        with Watch(shared.max_time, shared.progress) as watch:
-            watch.begin("Fitting", len(regions), "regions")
-            for pair in in_lanes(regions, work, shared.hardware, watch):
-                watch.advance(1)
-                yield pair
-        self.interrupted = watch.halt == "interrupt"
+    @classmethod
+    def unpacked(cls, content: bytes) -> Self:
+        """Read what `RegionEntry.pack` wrote."""
+        variants, sets, *rest = json.loads(content)
+        return cls(pd.DataFrame(variants, dtype=object), pd.DataFrame(sets, dtype=object), *rest)
 
-    def _prepared(self, region: Region) -> tuple[Matched, Task, Options]:
-        matched, given = match(region), dict(self.options)
+
+class RegionEntry(Entry):
+    """A region whose files have been read, and its task."""
+
+    def __init__(self, region: Region, asked: MappingOptions) -> None:
+        matched, given = match(region), dict(asked.fitting)
         chances = matched.table["prior"][matched.table["dropped"] == ""]
         if chances.notna().any() and "model_prior" not in given:
             given["model_prior"] = priors.Bernoulli(chances.to_numpy())
-        task, options = summary_task(matched.z, matched.ld, matched.n, self.in_sample, given)
-        return matched._replace(ld=None), task._replace(notes=matched.notes + task.notes), options
+        task, self.options = summary_task(matched.z, matched.ld, matched.n, asked.in_sample, given)
+        self.task = task._replace(notes=matched.notes + task.notes)
+        self._table, self._people, self._sets = matched.table, matched.n, asked.sets
+        self.source = "" if self.options.checkpoint is None else matched.table.to_csv()
 
-    def _tables(self, matched: Matched, post: Posterior) -> "Mapped":
-        sets, table = post.credible_sets(**self.sets), matched.table
+    def tables(self, post: Posterior) -> Mapped:
+        """Lay out a result as a row for each variant, and a row for each credible set."""
+        sets, table = post.credible_sets(**self._sets), self._table
         member = {name: number for number, names in enumerate(sets["terms"], 1) for name in names}
         names = table["variant"].where(table["dropped"] == "")
         variants = table[_SHOWN].assign(
@@ -95,33 +73,38 @@ class Mapper:
         sets = sets.assign(size=sets["terms"].map(len), variants=sets["terms"].map(" ".join))
         sets = sets.drop(columns="terms").set_axis(sets.index + 1).reset_index()
         variants, sets = (t.astype(object).where(t.notna(), None) for t in (variants, sets))
-        return Mapped(variants, sets, post.converged, list(post.warnings))
+        return Mapped(variants, sets, post.converged, post.warnings, post.diagnostics.skipped)
+
+    def pack(self, post: Posterior) -> bytes:
+        variants, sets, *rest = self.tables(post)
+        return json.dumps([variants.to_dict("list"), sets.to_dict("list"), *rest]).encode()
+
+    def from_version_1(self, kept: Shelf) -> bytes | None:
+        return kept.get(digest([self.task.problem.split, self.source, self._people]))
 
 
-class Mapped(NamedTuple):
-    """What is written of a region."""
+class RegionBatch(Batch):
+    """Regions that are mapped side by side, padded so that they share compiled code."""
 
-    variants: pd.DataFrame
-    sets: pd.DataFrame
-    converged: bool
-    notes: list[str]
+    unit = "regions"
 
-    def packed(self) -> bytes:
-        return json.dumps(
-            [self.variants.to_dict("list"), self.sets.to_dict("list"), *self[2:]]
-        ).encode()
+    def __init__(self, regions: list[Region], asked: MappingOptions) -> None:
+        own = {"sets": digest(repr((asked.sets, asked.in_sample)))}
+        super().__init__([region.name for region in regions], Options.of(asked.fitting), own)
+        self._regions, self._asked = regions, asked
 
-    @classmethod
-    def unpacked(cls, content: bytes) -> "Mapped":
-        variants, sets, converged, notes = json.loads(content)
-        return cls(
-            pd.DataFrame(variants, dtype=object), pd.DataFrame(sets, dtype=object), converged, notes
-        )
+    def entry(self, place: int) -> Entry:
+        entry = RegionEntry(self._regions[place], self._asked)
+        entry.task = entry.task._replace(padding=_padding(entry.task.problem))
+        return entry
+
+    def verdict(self, content: bytes) -> Verdict:
+        return Verdict(*json.loads(content)[2:4])
 
 
-def _padding(task: Task) -> int:
-    """Up to a power of 2, or one and a half times one, so that few sizes are compiled for."""
-    problem, count = task.problem, task.problem.num_columns
+def _padding(problem: Problem) -> int:
+    """Count the columns that bring a problem to a power of 2, or one and a half times one."""
+    count = problem.num_columns
     if not (problem.conjugate and problem.slab.point_mass and _LEAST_PADDED < count < _MOST_PADDED):
         return 0
     power = 1 << (count - 1).bit_length()

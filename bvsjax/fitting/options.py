@@ -1,39 +1,51 @@
 """The keywords that every way of fitting shares. `fit` documents them."""
 
 import dataclasses
-from typing import Any, Self
+from collections.abc import Collection, Sequence
+from typing import Any, Self, TypeAlias
+
+from numpy.typing import ArrayLike, DTypeLike
 
 from bvsjax.design.building import build
 from bvsjax.design.design import Cases, Design
-from bvsjax.design.request import as_list
+from bvsjax.design.request import Terms, as_list
 from bvsjax.errors import check_count, unknown
 from bvsjax.fitting.specification import Specification
 from bvsjax.methods import choice
+from bvsjax.methods.method import Method
 from bvsjax.model.assembly import needs_full_rank
 from bvsjax.model.families.table import resolve_family
+from bvsjax.model.prior import stated as priors
 from bvsjax.model.problem import DEFAULT_PRIOR
+from bvsjax.runtime.archive import PathLike
 from bvsjax.runtime.hardware import Hardware
+from bvsjax.runtime.hosts import Devices
+from bvsjax.runtime.identity import Identity, digest
 from bvsjax.runtime.settings import Settings
+
+ByRow: TypeAlias = ArrayLike | str | None  # a value for each row, one for all, or a column's name
+
+_STATED = "family", "prior", "model_prior", "noise_prior", "always", "adjust", "heredity"
 
 
 @dataclasses.dataclass
 class Options:
-    """Checked as far as they can be without the data."""
+    """The keywords of a call, which are checked as far as they can be without the data."""
 
-    family: Any = "gaussian"
-    prior: Any = DEFAULT_PRIOR
-    model_prior: Any = None
-    noise_prior: Any = None
-    method: Any = "auto"
-    always: Any = ()
-    adjust: Any = ()
+    family: str = "gaussian"
+    prior: priors.CoefficientPrior = DEFAULT_PRIOR
+    model_prior: priors.ModelPrior | None = None
+    noise_prior: priors.InverseGamma | None = None
+    method: str | Method = "auto"
+    always: Terms = ()
+    adjust: Terms = ()
     heredity: bool = False
     max_size: int | None = None
-    weights: Any = None
-    offset: Any = None
-    trials: Any = None
-    censored: Any = None
-    strata: Any = None
+    weights: ByRow = None
+    offset: ByRow = None
+    trials: ByRow = None
+    censored: ByRow = None
+    strata: ByRow = None
     standardize: bool = True
     missing: str = "drop"
     num_chains: int | None = None
@@ -42,16 +54,19 @@ class Options:
     tolerance: float = 0.005
     max_time: float | None = None
     seed: int = 0
-    dtype: Any = None
-    devices: Any = None
+    dtype: DTypeLike | None = None
+    devices: Devices = None
     progress: bool | None = None
-    checkpoint: Any = None
+    checkpoint: PathLike | None = None
 
     @classmethod
-    def of(cls, given: dict[str, Any]) -> Self:
-        known = [field.name for field in dataclasses.fields(cls)]
+    def of(
+        cls, given: dict[str, Any], also: Sequence[str] = (), refused: Collection[str] = ()
+    ) -> Self:
+        """Check the keywords. The call `also` takes some of its own, and has `refused` others."""
+        known = [field.name for field in dataclasses.fields(cls) if field.name not in refused]
         for name in (name for name in given if name not in known):
-            raise unknown("option", name, ["data", *known])
+            raise unknown("option", name, [*also, *known])
         return cls(**given)
 
     def __post_init__(self) -> None:
@@ -71,23 +86,24 @@ class Options:
         self.hardware = Hardware.of(self.devices, self.dtype)
         self.always, self.adjust = as_list(self.always), as_list(self.adjust)
 
-    def build(self, X: Any, y: Any, data: Any = None) -> tuple[Design, Cases, list[str]]:
-        """Turn a table into named columns."""
-        own: dict[str, Any] = {
-            "always": self.always,
-            "adjust": self.adjust,
-            "full_rank": needs_full_rank(self.prior),
-        }
-        return build(X, y, data, self.family, self.missing, **own, **self.by_row)
+    @property
+    def identity(self) -> Identity:
+        """What every entry of a batch has in common, which its checkpoint is first judged by."""
+        stated = *_STATED, "max_size", "standardize", "missing", "seed"
+        identity = {name: digest(repr(getattr(self, name))) for name in stated}
+        identity |= {"method": digest(repr(self.asked)), "dtype": self.hardware.dtype.name}
+        return identity | self.settings.identity
+
+    def build(
+        self, X: object, y: object, data: object = None, others: Sequence[str] = ()
+    ) -> tuple[Design, Cases, list[str]]:
+        """Turn a table into named columns, of which the responses in `others` are none."""
+        own: dict[str, Any] = {"always": self.always, "adjust": self.adjust, "others": others}
+        own |= {"full_rank": needs_full_rank(self.prior)} | self.by_row
+        return build(X, y, data, self.family, self.missing, **own)
 
     def specify(self, design: Design) -> Specification:
-        priors = self.prior, self.model_prior, self.noise_prior
-        return Specification(
-            design,
-            self.family,
-            *priors,
-            self.always,
-            self.heredity,
-            self.max_size,
-            self.standardize,
-        )
+        """Return the model that these options ask for on a design."""
+        stated = self.prior, self.model_prior, self.noise_prior
+        limits = as_list(self.always), self.heredity, self.max_size
+        return Specification(design, self.family, *stated, *limits, self.standardize)

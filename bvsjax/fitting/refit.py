@@ -1,50 +1,65 @@
-"""The data of a result under another prior, for `Posterior.sensitivity`."""
+"""Make the task of fitting a result's data under another prior, for `Posterior.sensitivity`."""
 
 import dataclasses
-from typing import Any
+import itertools
 
 import numpy as np
 
-from bvsjax.checks import propriety
-from bvsjax.checks.columns import Columns
 from bvsjax.design import terms
+from bvsjax.design.building import aliased_warning
+from bvsjax.design.design import Design
 from bvsjax.errors import InputError
-from bvsjax.methods import choice
-from bvsjax.methods.method import Job
+from bvsjax.fitting.specification import Recorded, Specification
+from bvsjax.fitting.task import Task
 from bvsjax.model.aliasing import aliased
 from bvsjax.model.assembly import Origin, assemble, needs_full_rank
 from bvsjax.model.prior import stated as priors
 from bvsjax.model.prior.space import resolve_space
 from bvsjax.model.problem import Problem
 from bvsjax.model.sparse import only_columns
+from bvsjax.numerics.arrays import Marks
 from bvsjax.result.posterior import Posterior
-from bvsjax.result.sensitivity import Refit
-from bvsjax.runtime.hardware import Hardware
-from bvsjax.runtime.hosts import resolve_devices
-from bvsjax.runtime.settings import Settings
-from bvsjax.runtime.watch import Watch
+from bvsjax.result.sensitivity import Prior
 
 
-def refit(post: Posterior, prior: Any) -> Refit:
-    """Under a prior on coefficients or on models, with all else as it was, by `method="auto"`."""
-    on_models, design = isinstance(prior, priors.ModelPrior), post._design
-    problem = _on_models(post, prior) if on_models else _on_coefficients(post, prior)
-    if problem.widths != design.widths:
-        design = dataclasses.replace(design, columns=design.columns[: problem.num_columns])
-    if problem.holes is None:
-        propriety.check(Columns(design, problem, None))
-    hardware = Hardware(resolve_devices(None), np.dtype(post.diagnostics.dtype))
-    settings = Settings(tolerance=post.diagnostics.tolerance)
-    job = Job(design, problem, settings, post._found.seed, hardware)
-    with Watch() as watch:
-        outcome = choice.choose(None, job)._run(job, watch)
-    if outcome.diagnostics.stopped_by == "interrupt":
-        raise KeyboardInterrupt
-    found = outcome.findings
-    return Refit(found.inclusion, found.inclusion_se, outcome.diagnostics.problems)
+def task_under(post: Posterior, prior: Prior) -> Task:
+    """Replace the prior on coefficients or on models, and leave all else as it was."""
+    design, cases, setup, notes = post._design, post._cases, post._setup, []
+    stated: tuple[priors.CoefficientPrior | Recorded, priors.ModelPrior | Recorded]
+    if isinstance(prior, priors.ModelPrior):
+        stated, problem = (Recorded(setup.prior), prior), _on_models(post, prior)
+    else:
+        stated, (problem, kept) = (prior, Recorded(setup.model_prior)), _on_slab(post, prior)
+        if not kept.all():
+            notes = aliased_warning(list(itertools.compress(design.columns, ~kept)))
+            design = _narrowed(design, kept, problem.widths)
+            cases = cases._replace(rows=cases.rows._replace(X=only_columns(cases.rows.X, kept)))
+    if not design.family.linear and len(cases.positions) < problem.data.num_rows:
+        # A large result holds only a few of its rows, and the checks need every response.
+        rows = cases.rows._replace(y=problem.observed.y, offset=problem.observed.offset)
+        cases = cases._replace(rows=rows, covariates=None)
+    noise = None if setup.noise_prior is None else Recorded(setup.noise_prior)
+    limits = list[str | int](setup.always), setup.heredity, setup.max_size
+    model = Specification(
+        design, design.family_name, stated[0], stated[1], noise, *limits, setup.standardize
+    )
+    # Whatever kept the checks from a fit without rows is a fact about its statistics.
+    reason = None if design.has_rows else post.diagnostics.skipped.get("checks")
+    return Task(model, cases, problem, notes, {"checks": reason} if reason else {})
 
 
-def _on_models(post: Posterior, prior: Any) -> Problem:
+def _narrowed(design: Design, kept: Marks, widths: tuple[int, ...]) -> Design:
+    """Return the design with only some of its columns."""
+    varying, flat = design.varying.copy(), design.adjusted
+    varying[design.varying] = kept
+    flat = flat and flat._replace(projection=flat.projection.take([*kept, True]))
+    columns = list(itertools.compress(design.columns, kept))
+    return dataclasses.replace(
+        design, columns=columns, widths=widths, varying=varying, adjusted=flat
+    )
+
+
+def _on_models(post: Posterior, prior: priors.ModelPrior) -> Problem:
     design, space = post._design, post._problem.space
     stated = terms.stated_mask(design, post._setup.always)
     aligned, forced = terms.align_prior(design, prior, stated), stated[terms.in_design(design)]
@@ -52,7 +67,8 @@ def _on_models(post: Posterior, prior: Any) -> Problem:
     return dataclasses.replace(post._problem, space=space)
 
 
-def _on_coefficients(post: Posterior, prior: Any) -> Problem:
+def _on_slab(post: Posterior, prior: priors.CoefficientPrior) -> tuple[Problem, Marks]:
+    """Return the problem, and which of the result's columns it keeps."""
     problem, design, cases = post._problem, post._design, post._cases
     problem = problem if problem.split is None else problem.dense()
     rows, data, fit = cases.rows, problem.data, design.adjusted and design.adjusted.projection
@@ -62,11 +78,11 @@ def _on_coefficients(post: Posterior, prior: Any) -> Problem:
     elif not problem.law.linear:
         rows = problem.observed._replace(X=problem.observed.X * data.scale[:-1] + data.mean[:-1])
         rows = rows._replace(weights=problem.observed.row_weights)
-    elif len(rows.y) < data.num_rows and isinstance(
+    elif len(rows.y) != data.num_rows and isinstance(
         prior, priors.FixedNormal | priors.ExpectedPosterior
     ):
-        raise InputError(f"{prior!r} needs the rows, and this result is too large to hold them.")
-    widths = problem.widths
+        raise InputError(f"{prior!r} needs every row of the data, which this result does not hold.")
+    widths, kept = problem.widths, np.ones(problem.num_columns, bool)
     if needs_full_rank(prior):
         repeats = aliased(problem.correlations.block, widths, design.nested)
         # A term that would lose every column keeps them, and is ruled out beside its margins.
@@ -85,4 +101,4 @@ def _on_coefficients(post: Posterior, prior: Any) -> Problem:
     )
     parts = problem.family, widths, prior, problem.space, noise, post._setup.standardize, data
     result = assemble(rows, origin, *parts)
-    return result if widths != problem.widths else dataclasses.replace(result, flat=problem.flat)
+    return dataclasses.replace(result, flat=problem.flat) if kept.all() else result, kept

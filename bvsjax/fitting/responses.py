@@ -1,6 +1,9 @@
 """The problems of many responses on one design, which share all that the responses leave alone."""
 
 import dataclasses
+import os
+import re
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -9,7 +12,7 @@ import pandas as pd
 from bvsjax import priors
 from bvsjax.errors import InputError, listed
 from bvsjax.fitting.options import Options
-from bvsjax.fitting.solving import Task
+from bvsjax.fitting.task import Task
 from bvsjax.model import sufficient
 from bvsjax.model.bordered import Split, aligned_square
 from bvsjax.model.problem import Problem
@@ -21,62 +24,65 @@ _MOST_SHARED_COLUMNS = 4096
 
 
 class Responses:
-    """`notes` are the warnings about the design."""
+    """This makes a task for each of `names`. `notes` are the warnings from reading the tables."""
 
-    def __init__(self, X: Any, Y: Any, options: Options) -> None:
-        Y = tables.from_foreign(Y)
-        self._X, self._options = tables.from_foreign(X), options
-        self.table, self.notes = tables.as_table(
-            Y.to_frame() if isinstance(Y, pd.Series) else Y, "Y"
-        )
-        self._labelled = tables.is_table(Y) or isinstance(Y, pd.Series)
-        count = self.table.shape[1]
-        self.names: list[Any] = list(
-            getattr(Y, "columns", self.table.columns) if self._labelled else range(count)
+    def __init__(self, X: object, Y: object, data: object, options: Options) -> None:
+        self._options, self._formula = options, _right_side(X, data)
+        self._X, self.notes = _predictors(X, "X") if data is None else _predictors(data, "data")
+        columns = list(getattr(self._X, "columns", []))
+        if named := _column_names(Y := tables.from_foreign(Y), columns):
+            Y = tables.select(self._X, named)
+        given: Any = Y.to_frame() if isinstance(Y, pd.Series) else Y
+        self._Y, found = tables.as_table(given, "Y")
+        self._labelled, self.notes, count = tables.is_table(Y), found + self.notes, self._Y.shape[1]
+        self.names: list[Hashable] = list(
+            getattr(given, "columns", self._Y.columns) if self._labelled else range(count)
         )
         if not count or len(set(self.names)) < count:
             raise InputError(
                 f"Y needs one or more columns with different names, not {listed(self.names)}."
             )
-        if sufficient.is_sparse(self._X):
-            self._X = sufficient.as_matrix("X", self._X)
-        elif not isinstance(self._X, np.ndarray) and tables.is_table(self._X):
-            self._X, found = tables.as_table(self._X, "X")
-            self.notes = self.notes + found
-        if len(self._X) != len(self.table):
-            raise InputError(
-                f"Y has {len(self.table):,} rows, and X has {len(self._X):,}. They must match."
-            )
+        if len(self._X) != len(self._Y):
+            rows = f"{'data' if self._formula else 'X'} has {len(self._X):,}"
+            raise InputError(f"Y has {len(self._Y):,} rows, and {rows}. They must match.")
+        if self._labelled and columns:  # This refuses the same rows in another order.
+            tables.row_values("Y", pd.Series(0.0, self._Y.index), self._X)
+        # A column of the predictors' table that is one of the responses is not swept up by `.`.
+        self._others = list(self._Y.columns) if self._labelled and (named or self._formula) else []
         self._first: Task | None = None
-        self.dependence: Dependence | None = None
         by_rows = isinstance(options.prior, priors.FixedNormal | priors.ExpectedPosterior)
         by_rows |= options.missing == "impute"
         if options.family == "gaussian" and not (options.adjust or by_rows):
             # A response that no column could share stands in, to show what all have in common.
-            stand_in = np.random.default_rng([0, 2**32 + 3]).normal(size=len(self.table))
-            self._first = self._built(pd.Series(stand_in, self.table.index))
-            self.dependence = Dependence(self._first.problem)
+            stand_in = np.random.default_rng([0, 2**32 + 3]).normal(size=len(self._Y))
+            first = self._built(pd.Series(stand_in, name=self._unused("y")))
+            self._first = first._replace(dependence=Dependence(first.problem))
 
-    def task(self, place: int) -> tuple[Task, Dependence | None]:
-        """With the design's dependent sets, if its rows are the usual ones."""
-        column = self.table.iloc[:, place].rename(
-            self.names[place] if self._labelled else f"y{place}"
-        )
+    def task(self, place: int) -> Task:
+        """Return a response's task. With the usual rows it shares the design's arithmetic."""
+        name = self.names[place] if self._labelled else self._unused(f"y{place}")
+        column = self._Y.iloc[:, place].rename(name)
         task = self._like_first(column) if column.dtype.kind in "iuf" else None
-        return (task, self.dependence) if task else (self._built(column), None)
+        return task or self._built(column)
+
+    def _unused(self, name: str) -> str:
+        """Make up a name for a response, which no column of a formula's table has."""
+        return self._unused(f"{name}_") if self._formula and name in self._X else name
 
     def _built(self, y: pd.Series) -> Task:
-        aligned = self._labelled and isinstance(self._X, pd.DataFrame)
-        index = y.index if aligned else getattr(self._X, "index", pd.RangeIndex(len(y)))
-        design, cases, notes = self._options.build(self._X, y.set_axis(index))
+        y = y.set_axis(getattr(self._X, "index", pd.RangeIndex(len(y))))
+        given = self._X, y, None
+        if self._formula:
+            given = f"`{y.name}` ~ {self._formula}", None, self._X.assign(**{str(y.name): y})
+        design, cases, notes = self._options.build(*given, others=self._others)
         model = self._options.specify(design)
         return Task(model, cases, _with_gram(model.problem(cases, self._options.seed)), notes)
 
     def _like_first(self, column: pd.Series) -> Task | None:
-        """None for a response with any fault, so that the usual way can name it."""
+        """Put a response in the stand-in's place. For any fault, return None to have it named."""
         if self._first is None or (split := self._first.problem.split) is None:
             return None
-        model, cases, problem, notes, _ = self._first
+        model, cases, problem, *_ = self._first
         y, rows, data = (
             column.to_numpy(float, na_value=np.nan)[cases.positions],
             cases.rows,
@@ -93,18 +99,54 @@ class Responses:
         data = data._replace(
             mean=np.append(data.mean[:-1], mean), scale=np.append(data.scale[:-1], spread * unit)
         )
-        model = self._options.specify(dataclasses.replace(model.design, response=str(column.name)))
-        cases = cases._replace(rows=rows._replace(y=y))
-        problem = model.problem(cases, self._options.seed, data)
-        return Task(
-            model,
-            cases,
-            dataclasses.replace(problem, split=Split(split.gram, np.append(border, 1))),
-            notes,
+        design = dataclasses.replace(
+            model.design, response=str(column.name), response_variables=[], response_encoding=None
         )
+        model, cases = self._options.specify(design), cases._replace(rows=rows._replace(y=y))
+        problem = model.problem(cases, self._options.seed, data)
+        problem = dataclasses.replace(problem, split=Split(split.gram, np.append(border, 1)))
+        return self._first._replace(model=model, cases=cases, problem=problem)
+
+
+def _right_side(X: object, data: object) -> str | None:
+    """Return the terms of a formula, or None if X is the predictors themselves."""
+    if data is None and not (
+        isinstance(X, str) and "~" in X and not os.path.isfile(os.path.expanduser(X))
+    ):
+        return None
+    if not (isinstance(X, str) and X.strip("~ ") and tables.is_table(data)):
+        raise InputError("Call fit_many(X, Y), or fit_many('~ a + b', Y, data=frame_or_path).")
+    # A ~ between backticks is part of a column's name.
+    sides = re.fullmatch(r"((?:`[^`]*`|[^`~])*)~(.*)", X, re.DOTALL)
+    left, right = sides.groups() if sides else ("", X)
+    if left.strip():
+        raise InputError(
+            f"The responses of fit_many are in Y, so its formula has no left side. Write "
+            f"{'~' + right!r}, and give {left.strip()!r} in Y."
+        )
+    return right.strip()
+
+
+def _predictors(given: object, name: str) -> tuple[Any, list[str]]:
+    """Return a frame, an array or sparse columns, and any warnings from reading a file."""
+    given = tables.from_foreign(given)
+    if (not isinstance(given, np.ndarray) and tables.is_table(given)) or name == "data":
+        return tables.as_table(given, name)
+    return given if isinstance(given, np.ndarray) else sufficient.as_matrix(name, given), []
+
+
+def _column_names(Y: object, columns: list[str]) -> list[str]:
+    """Return the names that Y lists, or none if it holds the responses or is a file's path."""
+    if isinstance(Y, str):
+        return (
+            [Y] if columns and (Y in columns or not os.path.exists(os.path.expanduser(Y))) else []
+        )
+    listing = list(Y) if columns and isinstance(Y, list | tuple | pd.Index) else []
+    return listing if all(isinstance(name, str) for name in listing) else []
 
 
 def _with_gram(problem: Problem) -> Problem:
+    """Hold the columns' correlations apart from the response's, so that others can share them."""
     if not problem.conjugate or problem.num_columns > _MOST_SHARED_COLUMNS:
         return problem
     whole, gram = problem.dense().correlations.whole, aligned_square(problem.num_columns)

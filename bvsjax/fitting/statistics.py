@@ -5,13 +5,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bvsjax import priors
 from bvsjax.checks import linkage
+from bvsjax.design.request import as_list
 from bvsjax.design.statistics import Statistics, read_statistics
 from bvsjax.errors import InputError, check_flag, check_positive
 from bvsjax.fitting.options import Options
-from bvsjax.fitting.solving import Task, solve
+from bvsjax.fitting.solving import solve
+from bvsjax.fitting.task import Task
 from bvsjax.model import sufficient
 from bvsjax.model.bordered import Split
 from bvsjax.model.sufficient import Floats, Sufficient
@@ -22,9 +25,12 @@ _LEAST_SQUARE, _MEAN_SIZE = 25.0, 2
 # A prior on σ² that is worth this many times the sample holds it still.
 _HOLDING = 50
 _BY_ROW = "data", "weights", "offset", "trials", "censored", "strata", "adjust"
+_NO_LIKELIHOOD = (
+    "ld is not exactly that of the sample, so the posterior cannot be compared with the likelihood"
+)
 
 
-def fit_gram(xtx: Any, xty: Any, yty: float, n: float, **options: Any) -> Posterior:
+def fit_gram(xtx: ArrayLike, xty: ArrayLike, yty: float, n: float, **options: Any) -> Posterior:
     """Fit a Gaussian regression from its cross-products, as `fit` would from its rows.
 
     Args:
@@ -32,6 +38,9 @@ def fit_gram(xtx: Any, xty: Any, yty: float, n: float, **options: Any) -> Poster
             frame gives the terms their names.
         n: The number of rows.
         options: Those of `fit`, but for any that need the rows.
+
+    Returns:
+        A `Posterior`, which refuses whatever needs rows, such as `predict`.
 
     >>> import bvsjax as bvs
     >>> table = bvs.datasets.load("hald")
@@ -53,7 +62,7 @@ def fit_gram(xtx: Any, xty: Any, yty: float, n: float, **options: Any) -> Poster
 
 
 def fit_summary(
-    z: Any, ld: Any, n: float, *, in_sample: bool | None = None, **options: Any
+    z: ArrayLike, ld: ArrayLike, n: float, *, in_sample: bool | None = None, **options: Any
 ) -> Posterior:
     """Fine-map a region from its z-scores and the correlations of its variants.
 
@@ -69,6 +78,10 @@ def fit_summary(
             as wide as a z-score of 5 or as the largest one; and the prior on models is
             `BetaBinomial(expected_size=2)`. `Bernoulli` takes a probability for each variant.
 
+    Returns:
+        A `Posterior`. It is compared with the likelihood only if `ld` is from the sample itself;
+        otherwise `diagnostics.skipped` says so.
+
     >>> ld = [[1, 0.99, 0], [0.99, 1, 0], [0, 0, 1]]
     >>> fit_summary([8.0, 7.9, 0.3], ld, 5000).credible_sets()["terms"][0]
     ('x0', 'x1')
@@ -76,7 +89,7 @@ def fit_summary(
     return solve(*summary_task(z, ld, n, in_sample, options))
 
 
-def check_ld(z: Any, ld: Any, n: float) -> pd.DataFrame:
+def check_ld(z: ArrayLike, ld: ArrayLike, n: float) -> pd.DataFrame:
     """Compare each z-score with what the others predict of it through `ld`.
 
     Returns a row for each variant: the `expected` score; its `residual`, in deviations; the
@@ -97,14 +110,14 @@ def check_ld(z: Any, ld: Any, n: float) -> pd.DataFrame:
 
 
 def summary_task(
-    z: Any, ld: Any, n: float, in_sample: bool | None, given: dict[str, Any]
+    z: ArrayLike, ld: ArrayLike, n: float, in_sample: bool | None, given: dict[str, Any]
 ) -> tuple[Task, Options]:
-    """`fit_summary`, up to where a method is chosen."""
-    chosen, n = _options(given), _rows(n)
+    """Return the task of `fit_summary`, and its options with the default priors filled in."""
+    chosen, n = _options(given, "in_sample"), _rows(n)
     found = _read_summary(z, ld, chosen.missing)
     border, matrix = _correlation(found.vector, n), found.correlations
     linked = linkage.compare(np.sqrt(n - 1) * border, matrix, n, found.names)
-    if in_sample and not linked.indefinite:  # whatever seems amiss is then the effects' doing
+    if in_sample and not linked.indefinite:  # Whatever seems amiss is then due to the effects.
         linked = linked._replace(
             shrinkage=0.0, notes=linked.notes[: len(linked.notes) - bool(linked.mismatch)]
         )
@@ -115,7 +128,7 @@ def summary_task(
     if "prior" not in given:
         square = max(_LEAST_SQUARE, (n - 1) * np.max(border**2))
         chosen.prior = priors.Normal(float(f"{max(n / square, 1):.3g}"))
-    free = len(found.names) - len(chosen.always)
+    free = len(found.names) - len(as_list(chosen.always))
     if chosen.model_prior is None and free > 2 * _MEAN_SIZE:
         chosen.model_prior = priors.BetaBinomial(expected_size=_MEAN_SIZE)
     in_sample = linked.possible if in_sample is None else check_flag("in_sample", in_sample)
@@ -127,10 +140,12 @@ def summary_task(
         chosen.noise_prior = priors.InverseGamma(_HOLDING * n, _HOLDING * n)
     found = found._replace(notes=found.notes + linked.notes)
     task = _task(found, border, np.full(border.size + 1, np.sqrt(n - 1)), n, chosen)
-    return task._replace(reviewed=False), chosen
+    unchecked = linked.shrinkage or not in_sample
+    return task._replace(skipped={"checks": _NO_LIKELIHOOD} if unchecked else {}), chosen
 
 
-def _options(given: dict[str, Any]) -> Options:
+def _options(given: dict[str, Any], *also: str) -> Options:
+    """Check the keywords, and refuse by name any that needs the rows."""
     needing = [
         f"{name}=" for name in _BY_ROW if np.size(given.get(name, ())) and given[name] is not None
     ]
@@ -142,10 +157,10 @@ def _options(given: dict[str, Any]) -> Options:
         needing.append(type(prior).__name__)
     if needing:
         raise InputError(f"{needing[0]} needs the rows, which summary statistics lack. Use fit.")
-    return Options.of({name: value for name, value in given.items() if name not in _BY_ROW})
+    return Options.of({k: v for k, v in given.items() if k not in _BY_ROW}, also, _BY_ROW)
 
 
-def _read_summary(z: Any, ld: Any, missing: str) -> Statistics:
+def _read_summary(z: ArrayLike, ld: ArrayLike, missing: str) -> Statistics:
     found = read_statistics(z, ld, ("z", "ld"), missing)
     if np.any(off := np.abs(found.roots**2 - 1) > 0.02):
         raise InputError(
@@ -156,7 +171,7 @@ def _read_summary(z: Any, ld: Any, missing: str) -> Statistics:
     return found
 
 
-def _rows(n: Any) -> float:
+def _rows(n: float) -> float:
     if (count := check_positive("n", n)) < sufficient.LEAST_ROWS:
         raise InputError(f"n is the number of rows, and must be at least {sufficient.LEAST_ROWS}.")
     return count
@@ -167,7 +182,7 @@ def _correlation(z: Floats, n: float) -> Floats:
 
 
 def _is_possible(correlations: Floats, border: Floats) -> bool:
-    """Judged on the columns that are most like the response."""
+    """Tell whether any rows could give these, judging by the columns most like the response."""
     some = np.sort(np.argsort(-np.abs(border))[:2000])
     whole = np.block([[correlations[np.ix_(some, some)], border[some, None]], [border[some], 1]])
     try:

@@ -205,8 +205,13 @@ def is_wide(X: Any) -> bool:
     return num_columns > most
 
 
-def summarise(X: Any, y: Floats, weights: Floats, labels: Sequence[str]) -> Sufficient:
-    """Reduce finite data with positive weights. `labels` names X's columns, then y."""
+def summarise(
+    X: Any, y: Floats, weights: Floats, labels: Sequence[str], copies: bool = False
+) -> Sufficient:
+    """Reduce finite data with positive weights. `labels` names X's columns, then y.
+
+    A column that is a copy of the response is refused, unless `copies` are allowed.
+    """
     num_rows, num_columns = X.shape
     check_columns(num_columns)
     if is_constant(y):
@@ -220,7 +225,9 @@ def summarise(X: Any, y: Floats, weights: Floats, labels: Sequence[str]) -> Suff
     bordered, factor, mean, deviation, with_y = reduce(X, y, share, span)
     spread = deviation * span
 
-    for column in np.flatnonzero((np.abs(with_y[:-1]) > 1 - 1e-9) & (num_rows > 2)).tolist():
+    for column in np.flatnonzero(
+        (np.abs(with_y[:-1]) > 1 - 1e-9) & (num_rows > 2 and not copies)
+    ).tolist():
         # The correlation is too coarse to tell a copy from a very good predictor.
         signed = np.sign(with_y[column]) * (X[:, column] - mean[column]) / spread[column]
         if share @ (signed - (y - mean[-1]) / spread[-1]) ** 2 < 1e-14:

@@ -1,5 +1,6 @@
 """`Posterior`: the result of a fit."""
 
+import functools
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -37,7 +38,7 @@ from bvsjax.result.predictions import (
     tails,
 )
 from bvsjax.result.rendering import Summary
-from bvsjax.result.sensitivity import Refit, Sensitivity
+from bvsjax.result.sensitivity import Priors, Refit, Sensitivity
 from bvsjax.result.setup import Setup
 from bvsjax.result.spread import Spread
 from bvsjax.result.summary import summarise
@@ -68,14 +69,14 @@ class Posterior:
         findings: Findings,
         diagnostics: Diagnostics,
         notes: list[str],
-        refit: Callable[[Any, Any], Refit],
+        refit: Callable[..., Refit],
     ) -> None:
         self.method, self.diagnostics, self.warnings = setup.method, diagnostics, notes
         self._design, self._cases, self._setup, self._found = design, cases, setup, findings
         self._problem = findings.problem
         self._predictions = Predictions(design, findings)
         self._coefficients = Coefficients(findings, design.adjusted and design.adjusted.projection)
-        own = Refit(findings.inclusion, findings.inclusion_se, diagnostics.problems)
+        own = Refit(findings.inclusion, findings.inclusion_se, diagnostics, [])
         self._sensitivity, self._refit = Sensitivity(findings.problem, setup, own), refit
 
     def __repr__(self) -> str:
@@ -391,15 +392,27 @@ class Posterior:
         self._design.require_rows("leave_one_out")
         return self._predictions.left_out(self._cases)
 
-    def sensitivity(self, priors: Any = None) -> pd.DataFrame:
+    def sensitivity(
+        self,
+        priors: Priors | None = None,
+        *,
+        max_time: float | None = None,
+        checkpoint: archive.PathLike | None = None,
+    ) -> pd.DataFrame:
         """Inclusion probabilities under other priors, with a row for each term.
 
         Args:
             priors: A list of priors on coefficients or on models, or a dict of them by name. Each
                 takes the place of the fit's own of its kind. By default, a standard few.
+            max_time: The seconds that each refit may take. By default, as many as the fit might.
+            checkpoint: A folder that keeps the progress of each refit.
+
+        Returns:
+            A column for each prior. Its `attrs` give each column's largest `se`, whether it
+            `converged`, the `warnings` that it issued, and any guarantees that it `skipped`.
         """
-        terms = pd.Index(self._design.terms, name="term")
-        return self._sensitivity.table(priors, terms, lambda prior: self._refit(self, prior))
+        refit = functools.partial(self._refit, self)
+        return self._sensitivity.table(priors, refit, max_time, checkpoint)
 
     def plot_inclusion(self, ax: "Axes | None" = None, *, max_terms: int = 30) -> "Axes":
         """Inclusion probabilities, with two Monte Carlo errors either side."""
@@ -484,8 +497,7 @@ class Posterior:
             InputError: The formula holds more than a file may, or `path` cannot be written.
         """
         archive.check_writable(file := archive.as_path("path", path))
-        parts = self._design, self._cases, self._setup, self.diagnostics, self.warnings
-        storage.FORMAT.write(file, storage.Saved.of(*parts, self._found))
+        storage.FORMAT.write(file, self._saved())
 
     def to_arviz(self) -> Any:
         """The kept draws of `included`, `size`, `coef` and `sigma`, for ArviZ 0.23 or 1.x."""
@@ -496,6 +508,10 @@ class Posterior:
         from bvsjax.plots.figures import Figures  # which loads Matplotlib
 
         return Figures(self._design, self._cases, self._found, self.diagnostics)
+
+    def _saved(self) -> storage.Saved:
+        parts = self._design, self._cases, self._setup, self.diagnostics, self.warnings
+        return storage.Saved.of(*parts, self._found)
 
     def _require_cox(self, name: str) -> None:
         if self._problem.law.separable:

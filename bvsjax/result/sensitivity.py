@@ -1,65 +1,96 @@
 """Inclusion probabilities under several priors, side by side."""
 
-import warnings
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+import contextlib
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from pathlib import Path
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from bvsjax.errors import ConvergenceWarning, InputError
+from bvsjax.errors import ConvergenceWarning, InputError, InputWarning, check_positive, warn
+from bvsjax.estimators.diagnostics import Diagnostics
 from bvsjax.model.prior import stated as priors
 from bvsjax.model.prior.space import default_model_prior
 from bvsjax.model.prior.zellner import GPrior, ZellnerSiow
 from bvsjax.model.problem import Problem
 from bvsjax.model.sufficient import Floats
 from bvsjax.result.setup import Setup
+from bvsjax.runtime import archive
+from bvsjax.runtime.checkpoint import CheckpointError
+from bvsjax.runtime.identity import digest
+
+Prior: TypeAlias = priors.CoefficientPrior | priors.ModelPrior
+Priors: TypeAlias = Prior | Iterable[Prior] | Mapping[str, Prior]
 
 _GAUSSIAN = priors.Normal(1), priors.Normal(0.01), GPrior(), ZellnerSiow()
 _OTHERS = priors.Normal(10), priors.Normal(1), priors.Normal(0.1)
 
 
 class Refit(NamedTuple):
+    """What the table needs of the fit under one prior."""
+
     inclusion: Floats
     se: Floats
-    problems: tuple[str, ...]
+    diagnostics: Diagnostics
+    warnings: list[str]  # those about the input that the result's own fit did not give
 
 
-Refitter = Callable[[Any], Refit]
+# This takes a prior, a time limit and a checkpoint's path.
+Refitter: TypeAlias = Callable[[Prior, float | None, Path | None], Refit]
 
 
 class Sensitivity:
-    """Keeps each refit, so that the table and its plot share them."""
+    """This keeps each refit, so that the table and its plot share them."""
 
     def __init__(self, problem: Problem, setup: Setup, own: Refit) -> None:
         self._problem, self._setup, self._own = problem, setup, own
-        self._known: dict[Any, Refit] = {}
+        self._known: dict[Prior, Refit] = {}
 
-    def table(self, given: Any, terms: pd.Index, refit: Refitter) -> pd.DataFrame:
-        """`attrs` has each column's largest `se`, and whether it `converged`."""
-        if given is None:
-            columns = {self._setup.prior: self._own} | self._standard(refit)
+    def table(
+        self,
+        given: Priors | None,
+        refit: Refitter,
+        max_time: float | None,
+        checkpoint: archive.PathLike | None,
+    ) -> pd.DataFrame:
+        """Return the table that `Posterior.sensitivity` describes, and issue its warnings."""
+        limit = None if max_time is None else check_positive("max_time", max_time)
+        named = None if given is None else _named(given)
+        folder = None if checkpoint is None else _made_folder(checkpoint)
+
+        def under(name: Hashable, prior: Prior) -> Refit:
+            stated = self._setup.prior, self._setup.model_prior
+            if repr(prior) in stated and not isinstance(prior, priors.Custom):
+                return self._own
+            known = self._known.get(prior)
+            if known is None or (known.diagnostics.cut_short and (limit or folder)):
+                file = folder and folder / digest(repr((name, prior)))[:16]
+                self._known[prior] = refit(prior, limit, file)
+            return self._known[prior]
+
+        if named is None:
+            columns = {self._setup.prior: self._own} | self._standard(under)
         else:
-            columns = {name: self._under(prior, refit) for name, prior in _named(given).items()}
+            columns = {name: under(name, prior) for name, prior in named.items()}
+        said = {}
         for name, found in columns.items():
-            if found.problems and found is not self._own:
-                message = f"The fit under {name} has not converged: {'; '.join(found.problems)}."
-                warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            said[name] = warn([f"Under {name}: {note}" for note in found.warnings], InputWarning, 2)
+            if (problems := found.diagnostics.problems) and found is not self._own:
+                message = f"The fit under {name} has not converged: {'; '.join(problems)}."
+                said[name] += warn([message], ConvergenceWarning, 2)
+        terms = self._own.diagnostics.by_term.index
         table = pd.DataFrame({name: found.inclusion for name, found in columns.items()}, terms)
-        table.attrs["se"] = {name: float(found.se.max()) for name, found in columns.items()}
-        table.attrs["converged"] = {name: not found.problems for name, found in columns.items()}
+        table.attrs = {
+            "se": {name: float(found.se.max()) for name, found in columns.items()},
+            "converged": {name: not found.diagnostics.problems for name, found in columns.items()},
+            "warnings": said,
+            "skipped": {name: found.diagnostics.skipped for name, found in columns.items()},
+        }
         return table.rename_axis(columns="prior")
 
-    def _under(self, prior: Any, refit: Refitter) -> Refit:
-        stated = self._setup.prior, self._setup.model_prior
-        if repr(prior) in stated and not isinstance(prior, priors.Custom):
-            return self._own
-        if prior not in self._known:
-            self._known[prior] = refit(prior)
-        return self._known[prior]
-
-    def _standard(self, refit: Refitter) -> dict[str, Refit]:
-        """Slabs of other widths and kinds, and one other prior on models."""
+    def _standard(self, under: Callable[[str, Prior], Refit]) -> dict[str, Refit]:
+        """Fit under slabs of other widths and kinds, and under one other prior on models."""
         problem, columns = self._problem, {}
         on_models = default_model_prior(problem.space.log_odds == np.inf, problem.freedom + 1)
         if repr(on_models) == self._setup.model_prior:
@@ -67,21 +98,30 @@ class Sensitivity:
             on_models = priors.BetaBinomial(expected_size=1) if wide else priors.Bernoulli(0.5)
         for prior in (*(_GAUSSIAN if problem.law.linear else _OTHERS), on_models):
             try:
-                columns[repr(prior)] = self._under(prior, refit)
-            except InputError:  # such as a g-prior, where the terms in `always` are dependent
+                columns[repr(prior)] = under(repr(prior), prior)
+            except CheckpointError:
+                raise
+            except InputError:  # A g-prior, for one, is refused if `always` has dependent terms.
                 continue
         return columns
 
 
-def _named(given: Any) -> dict[Any, Any]:
+def _made_folder(path: archive.PathLike) -> Path:
+    with contextlib.suppress(OSError):
+        (folder := archive.as_path("checkpoint", path)).mkdir(exist_ok=True)
+    if not folder.is_dir():
+        raise InputError(f"checkpoint must be a folder for the refits, and {folder} cannot be one.")
+    return folder
+
+
+def _named(given: Priors) -> dict[str, Prior]:
+    """Give each prior the name of its column."""
     if not isinstance(given, Mapping):
-        several = isinstance(given, Iterable) and not isinstance(given, str)
-        given = list(given) if several else [given]
-        names = [repr(prior) for prior in given]
+        several = list(given) if isinstance(given, Iterable) else [given]
+        names = [repr(prior) for prior in several]
         numbered = (f"{n} #{j + 1}" if names.count(n) > 1 else n for j, n in enumerate(names))
-        given = dict(zip(numbered, given, strict=True))
-    kinds = priors.CoefficientPrior | priors.ModelPrior
-    if not given or not all(isinstance(prior, kinds) for prior in given.values()):
+        given = dict(zip(numbered, several, strict=True))
+    if not given or not all(isinstance(prior, Prior) for prior in given.values()):
         raise InputError(
             "priors must hold priors on coefficients or on models, from bvsjax.priors, as in "
             "[Normal(0.1), GPrior(), Bernoulli(0.2)]."

@@ -6,7 +6,7 @@ from typing import Any
 
 @dataclasses.dataclass(frozen=True)
 class Setup:
-    """What was asked for, with the defaults filled in."""
+    """This is what was asked for, with the defaults filled in and each prior as its text."""
 
     prior: str
     model_prior: str
@@ -18,3 +18,4 @@ class Setup:
     method: str
     method_options: dict[str, Any]
     method_details: str
+    max_time: float | None = None

@@ -8,6 +8,7 @@ fields that have defaults.
 import dataclasses
 import io
 import itertools
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -128,6 +129,37 @@ class Saved(NamedTuple):
             problem=problem,
         )
 
+    def folded(self) -> "Saved":
+        """Pack the record as one array, so that a batch's file lists few for each response."""
+        packing.write(stream := io.BytesIO(), {}, self.record, FORMAT.records)
+        return self._replace(record={"packed": np.frombuffer(stream.getvalue(), np.uint8)})
+
+    def unfolded(self) -> "Saved":
+        """Undo `folded`."""
+        reader = packing.Reader(io.BytesIO(self.record["packed"]))
+        return self._replace(record=reader.content(FORMAT.records))
+
+
+class Contents(NamedTuple):
+    """The responses of a saved batch. The file has a part for each in `converged`, in order."""
+
+    converged: dict[Hashable, bool]
+    failed: dict[Hashable, str]
+
+    @classmethod
+    def of(cls, converged: dict[Hashable, bool], failed: dict[Hashable, str]) -> "Contents":
+        """Turn into text any name that a file cannot hold as it is."""
+
+        def plain(name: Hashable) -> Hashable:
+            if isinstance(name, tuple):
+                return tuple(map(plain, name))
+            return name if isinstance(name, int | float | str | np.number) else str(name)
+
+        return cls(
+            {plain(name): verdict for name, verdict in converged.items()},
+            {plain(name): reason for name, reason in failed.items()},
+        )
+
 
 class Finished(NamedTuple):
     """What one response of a batch adds to the design and the problem, which can be made again."""
@@ -158,6 +190,7 @@ _KINDS = (
     *(
         Saved,
         Finished,
+        Contents,
         Split,
         Holes,
         Incomplete,

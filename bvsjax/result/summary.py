@@ -226,6 +226,7 @@ def _facts(post: Reported) -> list[tuple[str, str]]:
         *(_of_chains if isinstance(post._found, Sampled) else _of_enumeration)(post, mean_size),
         ("", f"Median model: {_some(post.median_model) or '(intercept only)'}"),
         *_of_fit(post),
+        *(("Skipped", f"{name}: {reason}") for name, reason in run.skipped.items()),
         *(("Warning", text) for text in post.warnings),
     ]
 

@@ -4,7 +4,7 @@ import contextlib
 import glob
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -21,10 +21,10 @@ class Format(NamedTuple):
     version: int
     records: packing.Records
 
-    def write(self, path: Path, value: Any) -> None:
+    def write(self, path: Path, value: Any, parts: Iterable[Any] = ()) -> None:
         with replacing(path) as stream:
             header = {"format": f"bvsjax {self.name}", "version": self.version}
-            packing.write(stream, header, value, self.records)
+            packing.write(stream, header, value, self.records, parts)
 
     def read(self, path: Path) -> Any:
         with self.blaming(path), path.open("rb") as stream:

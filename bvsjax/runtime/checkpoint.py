@@ -12,7 +12,7 @@ from bvsjax.kernels._shared.guidance import Guidance, Heat
 from bvsjax.kernels._shared.hops import Hops
 from bvsjax.runtime import archive
 from bvsjax.runtime.hosts import Hosts
-from bvsjax.runtime.identity import Identity, differences
+from bvsjax.runtime.identity import Identity
 
 RECORDS = tally.RECORDS | {"Guidance": Guidance, "Heat": Heat, "Hops": Hops}
 FORMAT = archive.Format("checkpoint", 4, RECORDS)
@@ -22,8 +22,17 @@ FORMAT = archive.Format("checkpoint", 4, RECORDS)
 _LEAST_SECONDS, _MOST_SHARE = 1.0, 0.05
 
 
+class CheckpointError(InputError):
+    """A checkpoint cannot be used, though nothing need be wrong with the job."""
+
+
+def conflicts(stored: Identity, current: Identity) -> list[str]:
+    """Name what sets a job apart from a checkpoint's, passing over what an older one lacks."""
+    return [name for name in stored if stored[name] != current.get(name)]
+
+
 def stored_identity(path: object, hosts: Hosts) -> Identity | None:
-    """Return that of the job in a file, or None if there is none. `Checkpoint` says why not."""
+    """Return the identity of the job in a file, or None if the file cannot be read."""
     found, file = None, archive.as_path("checkpoint", path)
     with contextlib.suppress(InputError), FORMAT.blaming(file):
         found = FORMAT.read(file)["identity"] if hosts.index == 0 else None
@@ -31,7 +40,7 @@ def stored_identity(path: object, hosts: Hosts) -> Identity | None:
 
 
 class Checkpoint:
-    """The state of each stage of a job. The first process alone reads and writes the file."""
+    """This keeps the state of each stage of a job. Only the first process uses the file."""
 
     def __init__(
         self, path: object, identity: Identity, hosts: Hosts, earlier: Callable[[], Identity] = dict
@@ -42,7 +51,10 @@ class Checkpoint:
         self._writes, self._next_write = hosts.index == 0, 0.0
         self._layouts: dict[str, str] = {}
         self.failure: str | None = None
-        stages = hosts.together(lambda: self._read() if self._writes else {})
+        try:
+            stages = hosts.together(lambda: self._read() if self._writes else {})
+        except InputError as error:
+            raise CheckpointError(*error.args) from error.__cause__
         self._stages: dict[str, Any] = hosts.gather(stages, RECORDS)[0]
 
     @property
@@ -50,18 +62,18 @@ class Checkpoint:
         return self._writes and time.monotonic() >= self._next_write
 
     def layout(self, stage: str) -> str | None:
-        """The one that a stage was saved with, if it had begun."""
+        """Return the layout that a stage was saved with, or None if it had not begun."""
         return self._stages[stage][0] if stage in self._stages else None
 
     def resume(self, stage: str, layout: str) -> Any:
-        """The stage's last state, or None if it had not begun.
+        """Return the stage's last state, or None if it had not begun.
 
         `layout` stands for how the work is divided, without which that state means nothing.
         """
         self._layouts[stage] = layout
         stored, state = self._stages.get(stage, (layout, None))
         if stored != layout:
-            raise InputError(
+            raise CheckpointError(
                 f"The checkpoint {self._path} divides the work in another way than this run would. "
                 "It has been left as it is. Resume it where it was made, or delete it."
             )
@@ -72,7 +84,7 @@ class Checkpoint:
         self._stages.pop(stage, None)
 
     def write(self, stage: str, state: Any) -> None:
-        """A write that fails leaves the last one in place, and the job goes on."""
+        """Save a stage. If that fails, the last save stays in place and the job goes on."""
         if not self._writes:
             return
         self._stages[stage], began = (self._layouts[stage], state), time.monotonic()
@@ -84,7 +96,7 @@ class Checkpoint:
                 f"The checkpoint {self._path} could not always be written: "
                 f"{error.strerror or error}. The run went on, and any earlier checkpoint is intact."
             )
-            if first:  # now, since the run may have hours to go
+            if first:  # Say so now, since the run may have hours to go.
                 logging.getLogger("bvsjax").warning("Cannot write %s: %s", self._path, error)
         now = time.monotonic()
         self._next_write = now + max(_LEAST_SECONDS, (now - began) / _MOST_SHARE)
@@ -97,7 +109,7 @@ class Checkpoint:
             with FORMAT.blaming(self._path):
                 stages, stored = dict(content["stages"]), content["identity"]
                 former = self._earlier() if stored.keys() != self._identity.keys() else {}
-                changed = differences(stored, former or self._identity)
+                changed = conflicts(stored, former or self._identity)
             if changed:
                 raise InputError(
                     f"The checkpoint {self._path} is from another run, which differs in "

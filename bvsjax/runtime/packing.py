@@ -4,11 +4,14 @@ Unpacking builds only the record types that the caller lists, so a file cannot n
 """
 
 import dataclasses
+import hashlib
 import io
+import itertools
 import json
 import math
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
@@ -19,29 +22,54 @@ Records = Mapping[str, Any]  # NamedTuples and dataclasses, by the names that fi
 MANIFEST = "manifest.json"
 
 
-def write(stream: IO[bytes], header: dict[str, Any], value: Any, records: Records) -> None:
-    """A zip archive of a manifest, which holds `header` and the structure, and of NPY files."""
-    arrays: list[np.ndarray] = []
+def write(
+    stream: IO[bytes],
+    header: Mapping[str, object],
+    value: object,
+    records: Records,
+    parts: Iterable[object] = (),
+) -> None:
+    """Write a zip archive of NPY files and a manifest, which holds `header` and the structure.
+
+    Each of `parts` is a further value, which can be read alone. They are written one at a time,
+    and an array that several of them hold is stored once.
+    """
     names = {kind: name for name, kind in records.items()}
-    manifest = json.dumps(header | {"content": _pack(value, arrays, names)}, allow_nan=False)
-    with zipfile.ZipFile(stream, "w") as archive:
-        archive.writestr(zipfile.ZipInfo(MANIFEST), manifest)
-        for number, array in enumerate(arrays):
-            with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
+    numbers, stored = itertools.count(), set[int | str]()
+
+    def store(array: np.ndarray, name: int | str) -> int | str:
+        if name not in stored:
+            stored.add(name)
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 npy.write_array(member, array, allow_pickle=False)
+        return name
+
+    with zipfile.ZipFile(stream, "w") as archive:
+        content = _pack(value, lambda array: store(array, next(numbers)), names)
+        manifest = json.dumps({**header, "content": content}, allow_nan=False)
+        archive.writestr(zipfile.ZipInfo(MANIFEST), manifest)
+        for number, part in enumerate(parts):
+            content = _pack(part, lambda array: store(array, _fingerprint(array)), names)
+            text = json.dumps(content, allow_nan=False)
+            archive.writestr(zipfile.ZipInfo(f"{number}.json"), text)
 
 
 class Reader:
     """An archive whose header can be judged before its content is built."""
 
-    def __init__(self, stream: IO[bytes]) -> None:
-        self._archive = zipfile.ZipFile(stream)
+    def __init__(self, source: IO[bytes] | Path) -> None:
+        self._archive = zipfile.ZipFile(source)
         if any(member.compress_type != zipfile.ZIP_STORED for member in self._archive.infolist()):
-            raise ValueError("it is compressed")  # and so could unfold to any size
+            raise ValueError("it is compressed")  # It could then unfold to any size.
         self.header = json.loads(self._archive.read(MANIFEST))
 
     def content(self, records: Records) -> Any:
+        """Build the value that was written."""
         return self._unpack(self.header["content"], records)
+
+    def part(self, number: int, records: Records) -> Any:
+        """Build one of the further values."""
+        return self._unpack(json.loads(self._archive.read(f"{number}.json")), records)
 
     def _unpack(self, value: Any, records: Records) -> Any:
         if isinstance(value, list):
@@ -66,9 +94,17 @@ class Reader:
         return records[tag](**{name: self._unpack(item, records) for name, item in inner.items()})
 
 
-def _pack(value: Any, arrays: list[np.ndarray], names: dict[type, str]) -> Any:
-    def pack(item: Any) -> Any:
-        return _pack(item, arrays, names)
+def _fingerprint(array: np.ndarray) -> str:
+    total = hashlib.sha256(f"{array.dtype.str}{array.shape}".encode())
+    total.update(np.ascontiguousarray(array).data)
+    return total.hexdigest()[:32]
+
+
+def _pack(value: Any, store: Callable[[np.ndarray], int | str], names: dict[type, str]) -> object:
+    """Turn a value into JSON, in which each array has the name that `store` gives it."""
+
+    def pack(item: object) -> object:
+        return _pack(item, store, names)
 
     if type(value) in names:
         named = getattr(value, "_fields", None)
@@ -83,8 +119,7 @@ def _pack(value: Any, arrays: list[np.ndarray], names: dict[type, str]) -> Any:
     if isinstance(value, np.ndarray) and value.dtype == bool:
         return {"bits": [pack(np.packbits(value)), list(value.shape)]}
     if isinstance(value, np.ndarray):
-        arrays.append(value)
-        return {"array": len(arrays) - 1}
+        return {"array": store(value)}
     if isinstance(value, list):
         return [pack(item) for item in value]
     if isinstance(value, tuple):

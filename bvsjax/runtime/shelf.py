@@ -11,15 +11,15 @@ from bvsjax.errors import InputError, listed
 from bvsjax.runtime import archive
 from bvsjax.runtime.identity import Identity, differences
 
-_KIND, _VERSION = "batch checkpoint", 1
+_KIND, _VERSION = "batch checkpoint", 2
 _ABOUT = "about"
 
 
 class Shelf:
-    """Bytes by name, in an SQLite file: a temporary one, or with a path, one that is kept."""
+    """This holds bytes by name in an SQLite file, which is temporary unless it has a path."""
 
     def __init__(self, path: object = None, identity: Identity | None = None) -> None:
-        self._turn, self.failure = threading.Lock(), ""
+        self._turn, self.failure, self.version = threading.Lock(), "", _VERSION
         self._path = None if path is None else archive.as_path("checkpoint", path)
         if self._path is not None:
             archive.check_writable(self._path)
@@ -40,6 +40,7 @@ class Shelf:
                 self._check(json.loads(self.get(_ABOUT) or b""), identity or {})
 
     def get(self, name: str) -> bytes | None:
+        """Return what was put under a name, if anything was."""
         with self._turn:
             row = self._file.execute(
                 "SELECT content FROM results WHERE name = ?", [name]
@@ -47,7 +48,7 @@ class Shelf:
         return row and zlib.decompress(row[0])
 
     def put(self, name: str, content: bytes) -> None:
-        """For a checkpoint, a write that fails leaves what it held, and the job goes on."""
+        """Keep some bytes. If a checkpoint cannot take them, `failure` says so."""
         try:
             with self._turn, self._file:
                 self._file.execute(
@@ -59,7 +60,8 @@ class Shelf:
             self.failure = f"The checkpoint {self._path} could not always be written: {error}."
 
     def _check(self, about: dict, identity: Identity) -> None:
-        if about["version"] > _VERSION:
+        self.version = about["version"]
+        if self.version > _VERSION:
             raise InputError(f"{self._path} is a {_KIND} from a newer bvsjax: upgrade it.")
         if changed := differences(about["identity"], identity):
             raise InputError(

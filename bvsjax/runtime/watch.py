@@ -88,9 +88,9 @@ class Watch:
         self._bar.close()
         self._stack.close()
 
-    def part(self) -> "Watch":
-        """For one job of a batch, in another thread. It is silent, and heeds this one's Ctrl-C."""
-        part = Watch(progress=False)
+    def part(self, max_time: float | None = None) -> "Watch":
+        """Return a silent watch for a job of a batch, with its own clock and our Ctrl-C."""
+        part = Watch(max_time, progress=False)
         part._whole = self
         return part
 
@@ -100,24 +100,24 @@ class Watch:
 
     @property
     def halt(self) -> Literal["interrupt", "max_time"] | None:
-        """Why the run must stop now, if it must."""
+        """The reason why the run must stop now, or None if it may go on."""
         if self._status.interrupted:
             return "interrupt"
         return "max_time" if self._status.time_used >= 1 else None
 
     @property
     def notes(self) -> list[str]:
-        """What the user should be warned of afterwards."""
+        """The warnings that the user should be given after the run."""
         return list(filter(None, self.hosts.gather(self._file and self._file.failure)))
 
     def exchange(self, value: Any) -> list[Any]:
-        """Every process's value, in order. All of them must call this together."""
+        """Return every process's value, in order. All of them must call this together."""
         statuses, values = zip(*self.hosts.gather((self._own_status, value), RECORDS), strict=True)
         self._agreed = _Status(*map(max, zip(*statuses, strict=True)))
         return list(values)
 
     def resume(self, stage: str | None, layout: str = "") -> Any:
-        """What `save` last had of a stage, in an earlier run, or None. See `Checkpoint.resume`."""
+        """Return the state in which an earlier run saved a stage, or None if none did."""
         return self._file and stage and self._file.resume(stage, layout)
 
     def forget(self, stage: str) -> None:
@@ -126,7 +126,7 @@ class Watch:
             self._file.forget(stage)
 
     def layout(self, stage: str | None) -> str | None:
-        """How an earlier run divided the work of a stage, if there was one."""
+        """Say how an earlier run divided the work of a stage, if there was one."""
         return self._file.layout(stage) if self._file and stage else None
 
     def save(self, stage: str | None, state: Callable[[], Any], last: bool = False) -> None:
@@ -157,10 +157,12 @@ class Watch:
             logging.getLogger("bvsjax").log(level, "bvsjax expects this run to take %s.", text)
 
     def limit(self, seconds: float) -> None:
-        """As if `max_time` had been given."""
-        self._max_time = seconds
+        """Act as if `max_time` had been given. One job of a batch keeps the limit that it has."""
+        if self._whole is None:
+            self._max_time = seconds
 
     def advance(self, steps: float) -> None:
+        """Move the bar on."""
         self._bar.update(steps)
 
     def _show(self, **notes: str) -> None:

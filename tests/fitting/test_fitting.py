@@ -136,3 +136,11 @@ bvs.fit("y ~ .", data=bvs.datasets.load("hald"), method="oda")
 print([name for name in before if jax.config.values[name] != before[name]], jax.numpy.ones(1).dtype)
 """
     assert run_python("-c", program).strip() == "[] float32"
+
+
+def test_a_checkpoint_knows_the_names_that_a_prior_goes_by(table, tmp_path):
+    prior = bvs.priors.Bernoulli({"a": 0.5, "b": 0.9, "c": 0.1, "d": 0.5})
+    options = {"model_prior": prior, "checkpoint": tmp_path / "kept"}
+    bvs.fit("y ~ .", data=table, **options)
+    with pytest.raises(bvs.InputError, match="differs in 'names'"):
+        bvs.fit("y ~ .", data=table.rename(columns={"b": "c", "c": "b"}), **options)

@@ -1,5 +1,6 @@
 import dataclasses
 import inspect
+import re
 
 import numpy as np
 import pandas as pd
@@ -61,6 +62,15 @@ def test_what_needs_the_rows_is_refused_by_name():
             bvs.fit_summary([4.0, 1], np.eye(2), 100, **options)
     with pytest.raises(bvs.InputError, match="No rows have these"):
         bvs.fit_gram(np.eye(2), [0.9, 0.9], 1, 100)
+
+
+def test_an_unknown_option_is_pointed_only_to_those_that_the_call_takes():
+    with pytest.raises(bvs.InputError, match="Did you mean 'in_sample'"):
+        bvs.fit_summary([4.0, 1], np.eye(2), 100, insample=True)
+    for name in ("dat", "weight"):
+        with pytest.raises(bvs.InputError, match="Unknown option") as caught:
+            bvs.fit_gram(np.eye(2), [0.1, 0.1], 1, 100, **{name: 1})
+        assert not re.search("'data'|'weights'", str(caught.value))
 
 
 def test_a_flipped_allele_is_found_and_warned_of():

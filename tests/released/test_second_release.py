@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from bvsjax.fitting import many, mapping
+from bvsjax.fitting import batch
 from bvsjax.kernels._shared.abilities import abilities_of
 from bvsjax.kernels._shared.contract import remembering
 from tests.helpers import assert_within_error, tiered
@@ -63,7 +63,7 @@ def test_a_run_of_chains_goes_on_from_its_checkpoint(stored, tmp_path, x64, name
 def test_a_batch_keeps_the_responses_that_it_had_finished(stored, tmp_path):
     for method in ("exact", "informed"):
         shutil.copy(stored / f"many.{method}", tmp_path)
-    with mock.patch.object(many, "solve_in_lane", wraps=many.solve_in_lane) as solve:
+    with mock.patch.object(batch, "solve", wraps=batch.solve) as solve:
         exact, sampled = later_jobs.fit_many(3, checkpoint=tmp_path / "many")
     assert [call.args[0].model.design.response for call in solve.call_args_list] == ["w", "w"]
     truth = np.array(notes_of(stored, "many")[0])
@@ -74,7 +74,7 @@ def test_a_batch_keeps_the_responses_that_it_had_finished(stored, tmp_path):
 
 def test_fine_mapping_keeps_the_regions_that_it_had_finished(stored, tmp_path):
     path = shutil.copy(stored / "finemap.batch", tmp_path)
-    with mock.patch.object(mapping, "solve_in_lane", wraps=mapping.solve_in_lane) as solve:
+    with mock.patch.object(batch, "solve", wraps=batch.solve) as solve:
         found = later_jobs.finemap(tmp_path, 2, "--checkpoint", path)
     assert solve.call_count == 1
     whole = pd.read_json(stored / "finemap.json")

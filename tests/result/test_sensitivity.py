@@ -1,6 +1,8 @@
 """How far the answer rests on the prior."""
 
 import itertools
+import warnings
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -9,6 +11,8 @@ from scipy import special
 
 import bvsjax as bvs
 from bvsjax import priors
+from bvsjax.design import design
+from bvsjax.fitting import solving
 from bvsjax.model.prior.marginals import marginals
 from bvsjax.model.prior.space import resolve_space
 from tests.helpers import assert_within_error
@@ -46,6 +50,61 @@ def test_the_standard_few_start_with_the_fits_own_and_can_be_plotted(table):
     assert list(post.sensitivity({"wide": priors.Normal(0.01)})) == ["wide"]
     with pytest.raises(bvs.InputError, match="priors must hold"):
         post.sensitivity(["GPrior"])
+
+
+def test_a_refit_warns_of_what_is_new_and_names_its_prior():
+    rng, arm = np.random.default_rng(0), np.repeat(["a", "b", "c"], 60)
+    table = {"arm": arm, "x": rng.normal(size=180), "y": rng.poisson(np.repeat([0, 2, 3], 60))}
+    with pytest.warns(bvs.InputWarning, match="constant"):
+        post = bvs.fit("y ~ .", data=table | {"flat": np.ones(180)}, family="poisson")
+    with pytest.warns(bvs.InputWarning, match=r"^Under BIC\(\): ") as caught:
+        said = post.sensitivity([priors.Normal(1), priors.BIC()]).attrs["warnings"]
+    assert said == {repr(priors.Normal(1)): [], "BIC()": [str(w.message) for w in caught]}
+    assert "no maximum" in said["BIC()"][0]
+    assert "constant" not in str(said)
+
+
+def test_a_refit_leaves_out_aliased_columns_as_the_fit_would(table):
+    table = table.assign(g=np.resize(list("pqr"), 40), h=np.resize(list("uuvv"), 40))
+    table = table[(table.g != "p") | (table.h == "u")]
+    with warnings.catch_warnings(action="ignore"):
+        post = bvs.fit("y ~ g * h + b + a", data=table, adjust="c")
+        truth = bvs.fit("y ~ g * h + b + a", data=table, adjust="c", prior=priors.GPrior())
+        found = post.sensitivity(priors.GPrior())
+    np.testing.assert_allclose(found["GPrior()"], truth.inclusion, atol=1e-9)
+    assert f"Under GPrior(): {truth.warnings[0]}" in found.attrs["warnings"]["GPrior()"]
+
+
+def test_a_result_that_holds_few_of_its_rows_is_refitted_on_all(monkeypatch):
+    X, y, _ = simulate("gamma")
+    whole = bvs.fit(X, y, family="gamma", adjust=2, prior=priors.Normal(2))
+    monkeypatch.setattr(design, "MOST_KEPT_VALUES", 8)
+    monkeypatch.setattr(design, "_KEPT_ROWS", 8)
+    post = bvs.fit(X, y, family="gamma", adjust=2)
+    found = post.sensitivity({"other": priors.Normal(2)})
+    error = np.hypot(whole.inclusion_se, found.attrs["se"]["other"])
+    assert_within_error(found["other"], whole.inclusion, error)
+
+
+def test_refits_inherit_the_limits_of_a_saved_fit(table, tmp_path):
+    options = {"max_time": 77, "tolerance": 0.01, "dtype": "float32", "seed": 5}
+    bvs.fit("y ~ .", data=table, **options).save(tmp_path / "result")
+    post = bvs.load(tmp_path / "result")
+    with mock.patch.object(solving, "solve", wraps=solving.solve) as solve:
+        post.sensitivity(priors.GPrior())
+        post.sensitivity(priors.BIC(), max_time=88)
+    first, second = (call.args[1] for call in solve.call_args_list)
+    assert {name: getattr(first, name) for name in options} == options
+    assert second.max_time == 88
+
+
+def test_a_checkpoint_that_cannot_be_used_drops_no_column(table, tmp_path):
+    bvs.fit("y ~ .", data=table).sensitivity(checkpoint=tmp_path / "kept")
+    other = bvs.fit("y ~ a + b", data=table)
+    with pytest.raises(bvs.InputError, match="from another run"):
+        other.sensitivity(checkpoint=tmp_path / "kept")
+    with pytest.raises(bvs.InputError, match="must be a folder"):
+        other.sensitivity(checkpoint=next((tmp_path / "kept").iterdir()))
 
 
 @pytest.mark.long

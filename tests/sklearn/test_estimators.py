@@ -1,13 +1,14 @@
 import jax
 import numpy as np
 import pytest
+from scipy import sparse
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.utils import estimator_checks
 
 import bvsjax as bvs
 from bvsjax.sklearn import BVSClassifier, BVSRegressor, BVSSelector
-from tests.helpers import crime, tiered
+from tests.helpers import crime, small_table, split, tiered
 
 KINDS = {kind.__name__: kind for kind in (BVSRegressor, BVSClassifier, BVSSelector)}
 pytestmark = pytest.mark.filterwarnings("ignore::bvsjax.InputWarning")
@@ -37,6 +38,68 @@ def test_a_classifier_keeps_its_labels():
         found.predict_proba(X)[:, 1], bvs.fit(X, y, family="logistic").predict(X)
     )
     assert np.mean(found.predict(X) == y) > 0.75
+
+
+def test_a_copy_of_the_response_is_fitted_as_it_is():
+    X, y = split(small_table())
+    with pytest.warns(bvs.InputWarning, match="exact weighted sum of 'x4'"):
+        found = BVSRegressor().fit(np.column_stack([X, 2 * y]), y)
+    np.testing.assert_array_equal(found.posterior_._cases.rows.y, y)
+    assert found.inclusion_[4] > 0.999
+
+
+@pytest.mark.parametrize("prior", [bvs.priors.Normal(), bvs.priors.GPrior(), bvs.priors.BIC()])
+@pytest.mark.parametrize("repeated", [True, False])
+def test_a_weight_counts_its_row(prior, repeated):
+    (X, y), counts = split(small_table()), np.arange(40) % 4
+    truth = bvs.fit(X.repeat(counts, axis=0), y.repeat(counts), prior=prior)
+    if repeated:
+        found = BVSRegressor(prior=prior).fit(X, y, counts)
+    else:  # Each row comes twice, and its weight is shared unequally.
+        shares = np.append(0.3 * counts, 0.7 * counts)
+        found = BVSRegressor(prior=prior).fit(np.vstack([X, X]), np.tile(y, 2), shares)
+    np.testing.assert_allclose(found.inclusion_, truth.inclusion, atol=1e-9)
+    np.testing.assert_allclose(found.predict(X), truth.predict(X))
+    np.testing.assert_allclose(found.posterior_.coef["sd"], truth.coef["sd"])
+
+
+@pytest.mark.parametrize(
+    ("weights", "options", "message"),
+    [
+        (1 / 40, {}, "sums to 1,"),
+        (-1, {}, "negative"),
+        ([1, 2], {}, "40 rows"),
+        (1.5, {"prior": bvs.priors.FixedNormal(1)}, "FixedNormal needs a row for each"),
+    ],
+)
+def test_weights_that_cannot_be_counts_are_refused(weights, options, message):
+    with pytest.raises(bvs.InputError, match=message):
+        BVSRegressor(**options).fit(*split(small_table()), weights)
+
+
+def test_sparse_features_stay_sparse_and_give_the_dense_answer():
+    X, y = split(small_table())
+    X[::2] = 0
+    found, dense = (BVSRegressor().fit(given, y) for given in (sparse.coo_array(X), X))
+    assert not isinstance(found.posterior_._cases.rows.X, np.ndarray)
+    np.testing.assert_allclose(found.predict(sparse.csc_array(X)), dense.predict(X))
+
+
+def test_three_classes_are_each_set_against_the_rest_or_refused(tmp_path):
+    codes, X = np.repeat([0, 1, 2], 50), np.random.default_rng(0).normal(size=(150, 3))
+    X[:, 0] += 2 * (codes == 1)
+    labels = np.array(["mild", "moderate", "severe"])[codes]
+    truth = [bvs.fit(X, codes == code, family="logistic").inclusion for code in range(3)]
+    with pytest.warns(bvs.InputWarning, match=r"\(0, 1, 2\) were read as classes"):
+        numbered = BVSSelector().fit(X, codes)
+    named = BVSSelector(checkpoint=tmp_path / "kept").fit(X, labels)
+    for found in (numbered, named):
+        np.testing.assert_allclose(found.inclusion_, np.max(truth, axis=0))
+    assert list(named.posterior_) == ["mild", "moderate", "severe"]
+    assert named.get_support()[0]
+    assert not BVSSelector(family="gaussian").fit(X, codes).get_support()[0]
+    with pytest.raises(bvs.InputError, match=r"3 class.*'mild', 'moderate', 'severe'"):
+        BVSClassifier().fit(X, labels)
 
 
 @pytest.mark.long
