@@ -19,6 +19,7 @@ from bvsjax.evidence.g_mixtures import Splines
 from bvsjax.exact.host_tree import HostTree
 from bvsjax.exact.tree import RUN, Leaves, Roots, Tail, grow
 from bvsjax.model.sufficient import Floats
+from bvsjax.numerics import jax_internals
 from bvsjax.numerics.compiling import kept
 from bvsjax.numerics.elementary import exp
 
@@ -128,11 +129,7 @@ grow_groups = jax.jit(_grow_groups, donate_argnums=0)
 # On a CPU, XLA drops barriers before it fuses, and then repeats each level for the next: ten
 # times the work. It also shares each level among cores that already have blocks of their own.
 # Neither pass changes a result.
-_on_cpu = jax.jit(
-    _grow_groups,
-    donate_argnums=0,
-    compiler_options={"xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner"},
-)
+_on_cpu = jax.jit(_grow_groups, donate_argnums=0, compiler_options=jax_internals.LITERAL)
 
 
 def cast(tree: Any, dtype: np.dtype[Any]) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bvsjax.errors import InputError, UnseenLevel, filtered
-from bvsjax.formula import freezing, r_habits
+from bvsjax.formula import freezing, internals, r_habits
 from bvsjax.formula.formulas import Factor, Term, first_line, name_of, unalias
 from bvsjax.formula.freezing import Kinds
 from bvsjax.model.sufficient import Floats, check_size
@@ -48,9 +48,8 @@ class Encoding:
         for term in terms:
             if term in draft._delegated:
                 places = matrix.model_spec.term_indices[draft._delegated[term]]
-                names.append(
-                    [draft._shown(term, matrix.model_spec.column_names[p]) for p in places]
-                )
+                theirs = matrix.model_spec.column_names
+                names.append([draft._shown(term, theirs[place]) for place in places])
             elif (name := term[0].text) in levels:
                 names.append([f"{name}[T.{level}]" for level in levels[name][1:]])
             else:
@@ -59,10 +58,9 @@ class Encoding:
             draft, columns=[name for part in names for name in part], widths=list(map(len, names))
         )
         if matrix is not None:
-            learned.state.update(matrix.model_spec.transform_state)
-            for text, (_, state) in matrix.model_spec.encoder_state.items():
-                if "categories" in state:
-                    learned.categories[text] = list(state["categories"])
+            state, categories = internals.learned_by(matrix.model_spec)
+            learned.state.update(state)
+            learned.categories.update(categories)
         return learned, learned._assemble(table, matrix)
 
     def apply(self, table: pd.DataFrame) -> Floats:
@@ -108,35 +106,19 @@ class Encoding:
                 self.rewritten[factor.text] = code
 
     @functools.cached_property
-    def _delegated(self) -> dict[Term, Any]:
-        """In formulaic's form: expressions, interactions, and terms that decide their coding."""
+    def _delegated(self) -> dict[Term, object]:
+        """Map expressions, interactions and the terms that decide their coding to formulaic's."""
         tangled = {f for term in self.terms for f in term if len(term) > 1 or f.is_code}
-        if not tangled:
-            return {}
-        from formulaic.parser import types
-
-        def convert(factor: Factor) -> Any:
-            method = "python" if factor.is_code else "lookup"
-            return types.Factor(self.evaluated(factor).code, eval_method=method)
-
-        return {t: types.Term([*map(convert, t)]) for t in self.terms if tangled.intersection(t)}
+        coded = {f: (self.evaluated(f).code, "python" if f.is_code else "lookup") for f in tangled}
+        terms = (term for term in self.terms if tangled.intersection(term))
+        return {term: internals.term_of(coded[f] for f in term) for term in terms}
 
     def _delegate(self, table: pd.DataFrame) -> Any:
         if not self._delegated:
             return None
-        from formulaic import ModelSpec, SimpleFormula
         from formulaic.errors import DataMismatchWarning, FormulaicError
-        from formulaic.parser import types
 
-        intercept = types.Term([types.Factor("1", eval_method="literal")])
-        kind = types.Factor.Kind.CATEGORICAL
-        spec = ModelSpec(
-            SimpleFormula([intercept, *self._delegated.values()], _ordering="none"),
-            output="numpy",
-            na_action="ignore",
-            transform_state=dict(self.state),
-            encoder_state={text: (kind, {"categories": c}) for text, c in self.categories.items()},
-        )
+        spec = internals.specification(self._delegated.values(), self.state, self.categories)
         factors = {self.evaluated(factor) for term in self._delegated for factor in term}
         table = freezing.columns_for(factors, table)
         try:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Container, Iterable, Sequence
 from typing import NamedTuple
 
 from bvsjax.errors import InputError
-from bvsjax.formula import operators, r_habits
+from bvsjax.formula import internals, operators, r_habits
 from bvsjax.model.sufficient import MOST_COLUMNS
 
 # formulaic's parser takes a column named "1" for the intercept, so it sees another name.
@@ -174,10 +174,9 @@ def _without_offsets(terms: list[Term]) -> tuple[list[Term], list[Term]]:
 def _respelt(formula: str) -> str:
     """Before formulaic rewrites the expressions, which would lose the brackets of (a + b)^2."""
     from formulaic.errors import FormulaicError
-    from formulaic.parser.algos import tokenize
 
     with contextlib.suppress(FormulaicError):  # which the parser will raise again
-        for text in [token.token for token in tokenize(formula) if token.kind is token.Kind.PYTHON]:
+        for text in [token.text for token in internals.tokens(formula) if token.kind == "python"]:
             formula = formula.replace(text, r_habits.respell(text, Factor(text, True).code.strip()))
     return formula
 
@@ -188,13 +187,10 @@ def _for_formulaic(names: Iterable[str]) -> list[str]:
 
 def _check_response(formula: str) -> None:
     """Outside I(), an operator would drop all of it but one column."""
-    from formulaic.parser.algos import tokenize
-
-    tokens = list(tokenize(formula))
-    signs = [token for token in tokens if token.kind is token.Kind.OPERATOR]
-    end = next((token.source_start for token in signs if "~" in token.token), 0)
+    signs = [token for token in internals.tokens(formula) if token.kind == "operator"]
+    end = next((token.start for token in signs if "~" in token.text), 0)
     signs = signs[1:] if formula.lstrip().startswith("+") else signs
-    if any(token.source_start < end and token.token != ":" for token in signs):
+    if any(token.start < end and token.text != ":" for token in signs):
         raise InputError(
             f"The formula {formula!r} must have one response. For arithmetic on it, write "
             f"I({formula[:end].strip().replace('^', '**')}) ~ ..."
@@ -202,29 +198,24 @@ def _check_response(formula: str) -> None:
 
 
 def _sides(formula: str, available: Sequence[str]) -> tuple[Term, list[Term]]:
-    from formulaic import Formula, SimpleFormula
     from formulaic.errors import FormulaicError
 
     try:
         _check_response(formula)
-        context = {"__formulaic_variables_available__": _for_formulaic(available)}
-        parsed = Formula(formula.replace("`1`", f"`{_ONE}`"), _context=context)
+        parsed = internals.sides(formula.replace("`1`", f"`{_ONE}`"), _for_formulaic(available))
     except AttributeError:  # which is how its parser meets "[)"
         raise InputError(f"The formula {formula!r} cannot be read: check its brackets.") from None
     except (FormulaicError, SyntaxError, RecursionError, StopIteration, TypeError) as error:
         cause = f"{first_line(error).rstrip('.')}.{r_habits.pointer(formula)}"
         raise InputError(f"The formula {formula!r} cannot be read: {cause}") from None
-    left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
-    if not (isinstance(left, SimpleFormula) and isinstance(right, SimpleFormula)) or len(left) != 1:
+    if parsed is None or len(parsed[0]) != 1:
         raise InputError(
             f"The formula {formula!r} must have one response, a ~ and the terms, as in 'y ~ .'."
             + r_habits.pointer(formula)
         )
     response, *terms = (
-        tuple(
-            Factor(f.expr.replace(_ONE, "1"), f.eval_method.value != "lookup") for f in term.factors
-        )
-        for term in [left[0], *right]
+        tuple(Factor(text.replace(_ONE, "1"), kind != "lookup") for text, kind in factors)
+        for factors in map(internals.factors_of, itertools.chain(*parsed))
     )
     if (intercept := (Factor("1", True),)) not in terms:
         raise InputError(

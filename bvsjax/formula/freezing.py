@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from bvsjax.errors import InputError, filtered, unknown
-from bvsjax.formula import portable, r_habits
+from bvsjax.formula import internals, portable, r_habits
 from bvsjax.formula.formulas import Factor, alias, unalias
 from bvsjax.reading import dates
 
@@ -160,16 +160,12 @@ def _is_row_wise(code: str, table: pd.DataFrame) -> bool:
 
 
 def _evaluate(code: str, table: pd.DataFrame, state: dict[str, Any]) -> Any:
-    from formulaic.transforms import TRANSFORMS
-    from formulaic.utils.stateful_transforms import stateful_eval
-
     columns = dict(columns_for([Factor(code, True)], table).items())
-    return stateful_eval(code, TRANSFORMS | r_habits.functions() | columns, None, state, None)
+    return internals.evaluate(code, r_habits.functions() | columns, state)
 
 
 def _values(code: str, table: pd.DataFrame, state: dict[str, Any]) -> Any:
     value = _evaluate(code, table, state)
-    value = getattr(value, "__wrapped__", value)
     return np.column_stack(list(value.values())) if isinstance(value, dict) else np.asarray(value)
 
 

@@ -7,7 +7,8 @@ from typing import Any
 
 import jax
 
-_HASTY: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+from bvsjax.numerics import jax_internals
+
 _MOST_UNROLLED = 16
 
 # True while the runner traces a step for an accelerator, where each branch and each loop of unknown
@@ -54,7 +55,7 @@ def compile_hastily(lowered: Any, on_cpu: bool) -> Any:
 def _hasty_options() -> dict[str, Any]:
     """Those that this XLA knows, found by compiling a program with nothing in it."""
     known, empty = {}, jax.jit(lambda: None).lower()
-    for name, value in _HASTY.items():
+    for name, value in jax_internals.HASTY.items():
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             empty.compile({name: value})
             known[name] = value

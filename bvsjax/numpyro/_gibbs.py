@@ -11,14 +11,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from numpyro import handlers
-from numpyro.infer import HMC, init_to_sample, init_to_value
-from numpyro.infer.mcmc import MCMCKernel
+from numpyro.infer import HMC, init_to_sample
 from numpyro.infer.util import constrain_fn
-from numpyro.util import is_prng_key
 
 from bvsjax.errors import InputError, unknown
 from bvsjax.kernels._oda.within_gibbs import Design, build_design, update
 from bvsjax.numpyro._inspect import BlockSites, check_model, find_blocks, latent_values
+from bvsjax.numpyro._internals import ResumableKernel, initial_values, set_initial_values
 from bvsjax.numpyro._regression import Block, Family
 from bvsjax.runtime.hosts import check_compiling
 
@@ -47,7 +46,7 @@ class ODAGibbsState(NamedTuple):
 _BY_CHAIN = ODAGibbsState(0, 0, 0, 0, 0, None)  # type: ignore[arg-type]
 
 
-class ODAGibbs(MCMCKernel):
+class ODAGibbs(ResumableKernel):
     """A kernel for `MCMC`, in which ODA moves each `regression` block and NUTS everything else.
 
     `mcmc.get_extra_fields()` has `"diverging"`, and `"inclusion"`: by block, each draw's
@@ -70,13 +69,7 @@ class ODAGibbs(MCMCKernel):
         self._inner = inner_kernel.wrap_model(lambda model: functools.partial(_holding, model))
         self._known_X: dict[str, Any] = {}
         self._held: Values = {}
-        strategy = getattr(inner_kernel, "_init_strategy", None)
-        given = getattr(strategy, "func", None) is init_to_value
-        self._first = dict(getattr(strategy, "keywords", {}).get("values", {})) if given else {}
-        self._sample_fn: Any = None  # MCMC reads this to tell whether `init` has run
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_sample_fn": None}
+        self._first = initial_values(inner_kernel)
 
     @property
     def model(self) -> Callable[..., Any]:
@@ -112,14 +105,14 @@ class ODAGibbs(MCMCKernel):
             raise unknown("site in init_params", name, latents)
         self._own = [name for sites in blocks.values() for name in (sites.included, sites.coef)]
         self._known_X = {name: sites.block.known_X for name, sites in blocks.items()}
-        self._sample_fn = self._step
+        self._mark_ready()
         for sites in blocks.values():
             check_compiling(jax.local_devices(), sites.block.given.X.dtype)
         designs = {name: build_design(sites.block.given.X) for name, sites in blocks.items()}
         first = {name: self._first[name] for name in self._first.keys() & latents.keys()}
         if first:  # as arrays of the sites' types, which Python's numbers are not
             free = {k: jnp.asarray(v, float) for k, v in first.items() if k not in self._own}
-            self._inner._init_strategy = init_to_value(values=free)
+            set_initial_values(self._inner, free)
 
         def start(key: Array, asked: Values) -> ODAGibbsState:
             key, for_nuts, *keys = jax.random.split(key, 2 + len(blocks))
@@ -140,12 +133,12 @@ class ODAGibbs(MCMCKernel):
             z = held | (hmc_state.z if hmc_state else {})
             return ODAGibbsState(z, inclusion, jnp.array(False), hmc_state, key, designs)
 
-        batched = start if is_prng_key(rng_key) else jax.vmap(start, out_axes=_BY_CHAIN)
+        batched = start if _is_one_key(rng_key) else jax.vmap(start, out_axes=_BY_CHAIN)
         return batched(rng_key, init_params or {})
 
     def sample(self, state: ODAGibbsState, model_args: Any, model_kwargs: Any) -> ODAGibbsState:
         step = functools.partial(self._step, args=model_args, kwargs=model_kwargs or {})
-        if is_prng_key(state.rng_key):
+        if _is_one_key(state.rng_key):
             return step(state)
         return jax.vmap(step, (_BY_CHAIN,), _BY_CHAIN)(state)
 
@@ -250,6 +243,10 @@ def gibbs_fn(
         }
 
     return draw
+
+
+def _is_one_key(key: Array) -> bool:
+    return jax.random.key_data(key).ndim == 1
 
 
 def _holding(model: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax
 from numpyro import distributions as dist
 from numpyro import handlers
-from numpyro.ops.provenance import eval_provenance
 
 from bvsjax.errors import InputError, listed
+from bvsjax.numpyro._internals import dependencies
 from bvsjax.numpyro._regression import MARK, Block
 
 Trace = dict[str, dict[str, Any]]
@@ -72,7 +72,7 @@ def check_model(model: Callable[[], Any], trace: Trace) -> None:
             name: sites.block.given._asdict() for name, sites in find_blocks(again).items()
         }
 
-    others, inputs = eval_provenance(parts, **latents)
+    others, inputs = dependencies(parts, latents)
     for name, sources in others.items():
         if used := _union(sources) & own:
             raise _refusal(name, f"its density uses {listed(sorted(used))}")

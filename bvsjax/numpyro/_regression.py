@@ -16,7 +16,7 @@ from bvsjax.kernels._oda.within_gibbs import Given
 from bvsjax.model.assembly import widths_of
 from bvsjax.model.families.table import FAMILIES, check_responses
 from bvsjax.model.sufficient import check_finite
-from bvsjax.numerics import special
+from bvsjax.numerics import jax_internals, special
 from bvsjax.numerics.elementary import dot
 
 Family = Literal["gaussian", "probit"]
@@ -159,12 +159,7 @@ def regression(
 
 
 def _known(value: Any) -> Any:
-    return (
-        None
-        if value is None
-        or any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
-        else np.asarray(value)
-    )
+    return None if value is None or jax_internals.is_traced(value) else np.asarray(value)
 
 
 def _check_values(X: Any, y: Any, family: str, prob: Any, scales: dict[str, Any]) -> None:

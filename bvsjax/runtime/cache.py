@@ -24,7 +24,7 @@ import platformdirs
 from jax.experimental import serialize_executable
 
 from bvsjax.errors import InputError, InputWarning, warn
-from bvsjax.numerics import compiling
+from bvsjax.numerics import compiling, jax_internals
 from bvsjax.runtime import archive
 from bvsjax.runtime.identity import structure
 from bvsjax.runtime.trial import on_trial
@@ -127,12 +127,7 @@ class Cache:
         with contextlib.suppress(OSError):
             _touch(path)
         programs, rest = pickle.loads(content)
-        load = functools.partial(
-            serialize_executable.deserialize_and_load, backend=devices[0].client
-        )
-        return {
-            name: load(*part, execution_devices=devices) for name, part in programs.items()
-        } | rest
+        return {name: jax_internals.load(part, devices) for name, part in programs.items()} | rest
 
     def _write(self, path: Path, made: dict[str, Any]) -> None:
         if self.objection() or path.is_symlink():
@@ -161,7 +156,7 @@ def _touch(path: Path) -> None:
 
 def _jax_has_its_own() -> bool:
     """What JAX loads from a cache of its own cannot be written out again."""
-    settings = jax.config.values
+    settings = jax_internals.settings()
     return bool(settings["jax_compilation_cache_dir"] and settings["jax_enable_compilation_cache"])
 
 
@@ -173,9 +168,9 @@ def _is_ours(node: Any) -> bool:
             return all(map(plain, part))
         return isinstance(part, str | int | float | None)
 
-    kind, static = node.node_data() or (type(None), None)
+    kind, static, children = jax_internals.node_parts(node)
     known = kind.__module__.partition(".")[0] in ("bvsjax", "builtins")
-    return known and plain(static) and all(map(_is_ours, node.children()))
+    return known and plain(static) and all(map(_is_ours, children))
 
 
 def _is_private(status: os.stat_result) -> bool:
@@ -194,9 +189,9 @@ def _key(about: Any, devices: list[Any]) -> str:
         repr(leaf) if isinstance(leaf, str | int) else str(jax.typeof(leaf))
         for leaf in jax.tree.leaves(about)
     ]
-    hardware = [(d.id, d.device_kind, d.client.platform_version) for d in devices]
-    settings = sorted((k, str(v)) for k, v in jax.config.values.items()), os.getenv("XLA_FLAGS")
-    parts = _installation(), structure(about), leaves, hardware, settings, jax.enable_x64.value
+    hardware = [(d.id, d.device_kind, jax_internals.backend_version(d)) for d in devices]
+    settings = sorted((k, str(v)) for k, v in jax_internals.settings().items())
+    parts = _installation(), structure(about), leaves, hardware, settings, os.getenv("XLA_FLAGS")
     return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 

@@ -1,24 +1,28 @@
 """Which devices and processes share a job, and the one way that the processes talk."""
 
+import contextlib
 import dataclasses
 import io
 import os
 import socket
-import sys
+import time
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
 from bvsjax.errors import InputError, check_count
+from bvsjax.numerics import jax_internals
 from bvsjax.runtime import packing
 
 Devices = int | Sequence[Any] | None
 
 GATHERED_BYTES = 2**27  # the most that a gather puts on a device
 
-_started_in: list[int] = []  # the process in which JAX started its threads
+_started_in: list[int] = []  # the first process in which we found JAX running
+_FORKED_WITHOUT_EXEC = 0x40  # Linux's PF_FORKNOEXEC, among a process's flags
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,7 +107,7 @@ def is_cpu(device: Any) -> bool:
 
 def check_compiling(devices: list[Any], dtype: Any = None) -> None:
     """Refuse compiled work that would hang, or that the devices have no arithmetic for."""
-    if _started_in and _started_in[0] != os.getpid():
+    if _started_in not in ([], [os.getpid()]) or _has_lost_threads():
         raise InputError(
             "This process was forked after JAX had started, and JAX would hang in it. Start "
             "workers with multiprocessing.get_context('spawn'), or use joblib."
@@ -117,15 +121,21 @@ def check_precision(devices: list[Any], dtype: Any) -> None:
         raise InputError("A TPU has no float64. Use dtype='float32', or pass CPU devices.")
 
 
-def _before_fork() -> None:
-    """An application may have started JAX without us."""
-    bridge = sys.modules.get("jax._src.xla_bridge")
-    if not _started_in and getattr(bridge, "backends_are_initialized", bool)():
-        _started_in.append(os.getpid())
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(before=_before_fork)
+def _has_lost_threads() -> bool:
+    """Return whether Linux shows that a fork has left JAX's CPU backend without its threads."""
+    try:
+        flags = int(Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[6])
+        if not flags & _FORKED_WITHOUT_EXEC or not jax.local_devices(backend="cpu"):
+            return False
+    except (OSError, RuntimeError):  # this is not Linux, or JAX was told to leave out the CPU
+        return False
+    for _ in range(200):  # a new thread takes its name only once it has had a turn on a core
+        for thread in Path("/proc/self/task").iterdir():
+            with contextlib.suppress(OSError):  # a thread may end at any time
+                if jax_internals.THREAD_MARK in (thread / "comm").read_bytes():
+                    return False
+        time.sleep(0.01)
+    return True
 
 
 def _as_list(devices: Devices) -> list[Any]:

@@ -14,6 +14,7 @@ from bvsjax.model.problem import OPTIONAL
 from bvsjax.model.sparse import SparseColumns
 from bvsjax.model.stored import STORED_NAMES, StoredProblem, as_stored
 from bvsjax.model.sufficient import MOST_VALUES
+from bvsjax.numerics import jax_internals
 
 Identity = dict[str, str]  # whatever decides a job's result, by the name that a user knows it by
 
@@ -62,8 +63,7 @@ def structure(tree: Any) -> list[Any]:
         return repr(part) if isinstance(part, str | int | float | None) else type(part).__name__
 
     def visit(node: Any) -> list[Any]:
-        kind, static = node.node_data() or (type(None), None)
-        children = node.children()
+        kind, static, children = jax_internals.node_parts(node)
         if dataclasses.is_dataclass(kind):
             optional = sum(field.metadata == OPTIONAL for field in dataclasses.fields(kind))
             while optional and not children[-1].num_leaves:

@@ -28,7 +28,9 @@ class _Programs:
     def __call__(self, about: Any, devices: list[Any], make: Callable[[], Any]) -> Any:
         leaves, structure = jax.tree.flatten(about)
         types = (leaf if isinstance(leaf, str | int) else jax.typeof(leaf) for leaf in leaves)
-        if (key := (structure, *types, *devices, jax.enable_x64.value)) not in self._made:
+        if (
+            key := (structure, *types, *devices, jax.dtypes.canonicalize_dtype(float))
+        ) not in self._made:
             with self._turn:
                 if key not in self._made:
                     self._made[key] = self._behind(about, devices, make)

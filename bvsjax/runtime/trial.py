@@ -6,6 +6,8 @@ from typing import Any
 
 import jax
 
+from bvsjax.numerics import jax_internals
+
 
 def on_trial(loaded: dict[str, Any], afresh: Callable[[], dict[str, Any]]) -> dict[str, Any]:
     """The same programs, each of which gives way to its namesake from `afresh` if it fails."""
@@ -34,11 +36,12 @@ class _Trial:
     def _spared(self, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
         """The arguments, with copies of those that a call uses up even when it fails."""
 
-        def spare(about: Any, leaf: Any) -> Any:
-            if about.donated and isinstance(leaf, jax.Array):
+        def spare(donated: bool, leaf: Any) -> Any:
+            if donated and isinstance(leaf, jax.Array):
                 return jax.device_put(leaf, leaf.sharding, may_alias=False)
             return leaf
 
-        about = jax.tree.leaves(self._program.args_info)
         leaves, structure = jax.tree.flatten(arguments)
-        return jax.tree.unflatten(structure, map(spare, about, leaves))
+        return jax.tree.unflatten(
+            structure, map(spare, jax_internals.donated(self._program), leaves)
+        )

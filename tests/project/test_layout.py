@@ -3,6 +3,7 @@
 import ast
 import graphlib
 import importlib
+import re
 
 import pytest
 
@@ -76,3 +77,29 @@ def test_a_public_module_shows_only_what_it_lists(name):
     module = importlib.import_module(name)
     shown = {key for key in vars(module) if not key.startswith("_")}
     assert shown - set(LAYERS) == set(module.__all__) - set(LAYERS)
+
+
+# What each adapter alone may use, as patterns of dotted names and of text in the code.
+UNDOCUMENTED = {
+    "numerics/jax_internals.py": r"jax\.(_src|core|extend|interpreters|lib\b|const|config\.values)"
+    r"|enable_x64\.value|\.(node_data|args_info|client)\b|^xla_[a-z]",
+    "numpyro/_internals.py": r"numpyro\.(ops|util)|\b_(init_strategy|sample_fn)\b",
+    "formula/internals.py": r"formulaic\.(parser|utils|materializers)|__formulaic|__wrapped__"
+    r"|\.(eval_method|encoder_state|transform_state)\b",
+}
+
+
+def adapters_needed(source):
+    names = list(imports_of(source))
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Attribute):
+            names.append(ast.unparse(node))
+        elif isinstance(node, ast.Constant) and isinstance(node.value, str):
+            names.append(node.value)
+    return {file for file, used in UNDOCUMENTED.items() if any(map(re.compile(used).search, names))}
+
+
+def test_only_a_librarys_adapter_uses_its_undocumented_parts():
+    for file in PACKAGE.rglob("*.py"):
+        own = {file.relative_to(PACKAGE).as_posix()} & UNDOCUMENTED.keys()
+        assert adapters_needed(file.read_text(encoding="utf-8")) == own, file

@@ -17,10 +17,9 @@ from bvsjax.kernels._collapsed.informed import race, stationary_clocks
 from bvsjax.model.prior.mixtures import bounded
 from bvsjax.model.prior.slabs import Slab
 from bvsjax.numerics import special
-from bvsjax.numerics.backlog import Backlog
 from bvsjax.numerics.batching import greatest
 from bvsjax.numerics.elementary import divide, log
-from bvsjax.numerics.sweep import PIVOTS_A_PASS
+from bvsjax.numerics.sweep import PIVOTS_A_PASS, Backlog
 from bvsjax.numerics.variates import Source
 
 # The centre and scale of a logistic law of log λ for usual effects, and the scale for large ones.

@@ -29,10 +29,9 @@ from bvsjax.kernels._shared.model_prior import FlipPrior, untraceable
 from bvsjax.kernels._shared.sizing import choose_capacity, enlarge, flip_seconds
 from bvsjax.model.problem import OPTIONAL, Problem, to_device, to_host
 from bvsjax.numerics import special
-from bvsjax.numerics.backlog import Backlog
 from bvsjax.numerics.compiling import streamlined
 from bvsjax.numerics.elementary import divide
-from bvsjax.numerics.sweep import Sweep, System
+from bvsjax.numerics.sweep import Backlog, Sweep, System
 from bvsjax.numerics.variates import Source, key_words
 
 Form = Literal["auto", "swept", "active"]

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bvsjax.errors import InputError
+from bvsjax.numerics import jax_internals
 
 # Every call is padded to this many marks, so that it is compiled once.
 _CHUNK_ELEMENTS = 2**18
@@ -36,7 +37,8 @@ class CustomPrior:
             text = ""
         self.traceable = bool(text)
         # JAX can be set to leave large constants out of a program, which then proves nothing.
-        self._program = object() if "jax.const" in text else hashlib.sha256(text.encode()).digest()
+        hidden = jax_internals.hides_constants(text)
+        self._program = object() if hidden else hashlib.sha256(text.encode()).digest()
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, CustomPrior):

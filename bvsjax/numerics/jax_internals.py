@@ -1,0 +1,50 @@
+"""Every use of a part of JAX or XLA that is not documented. A test fails if one of them changes."""
+
+from typing import Any
+
+import jax
+from jax.experimental.serialize_executable import deserialize_and_load
+from jax.stages import Compiled
+from jax.tree_util import PyTreeDef
+
+# These make a CPU compile quickly. A release of XLA may know only some of them.
+HASTY: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+# These stop a CPU from dropping barriers before it fuses, and from sharing a loop among its cores.
+LITERAL = {"xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner"}
+THREAD_MARK = b"XLA"  # Linux shows this in the names of the CPU backend's threads
+
+
+def is_traced(tree: object) -> bool:
+    """Return whether any array in a pytree is being traced, and so has no value yet."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def settings() -> dict[str, object]:
+    """Return all of JAX's settings by name, as this thread sees them."""
+    return jax.config.values
+
+
+def node_parts(node: PyTreeDef) -> tuple[type, object, list[PyTreeDef]]:
+    """Return the type of a pytree's root (NoneType for a leaf), its static data and children."""
+    kind, static = node.node_data() or (type(None), None)
+    return kind, static, node.children()
+
+
+def hides_constants(lowered_text: str) -> bool:
+    """Return whether JAX has left large constants out of a program's text, as it can be set to."""
+    return "jax.const" in lowered_text
+
+
+def donated(program: Compiled) -> list[bool]:
+    """Return whether a call uses up each leaf of its arguments."""
+    return [about.donated for about in jax.tree.leaves(program.args_info)]
+
+
+def backend_version(device: jax.Device) -> str:
+    """Return the version of the compiler and the driver behind a device."""
+    return device.client.platform_version
+
+
+def load(parts: tuple[bytes, PyTreeDef, PyTreeDef], devices: list[jax.Device]) -> Compiled:
+    """Turn what `serialize_executable.serialize` returned into a program for these devices."""
+    return deserialize_and_load(*parts, backend=devices[0].client, execution_devices=devices)
