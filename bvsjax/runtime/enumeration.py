@@ -38,7 +38,7 @@ def enumerate_models(
     skip: bool = True,
     stage: str | None = "enumeration",
 ) -> tuple[Tally, bool]:
-    """The sums, and whether they cover every model, which they do unless `watch` calls a halt.
+    """Return the sums, and whether they cover every model, as they do unless `watch` halts.
 
     Blocks are added in order, and each has its own random numbers, so the number of threads,
     devices and processes changes only rounding. In a turn, each process takes one block. Without
@@ -83,7 +83,7 @@ def enumerate_models(
 
 
 def _laid_out(plan: AnyPlan, hardware: Hardware, resumed: str | None) -> AnyPlan | DevicePlan:
-    """In the blocks that suit the devices, or in those that a checkpoint was begun with."""
+    """Return the plan in the blocks that suit the devices, or that a checkpoint was begun with."""
     large = plan.split.compiled or plan.split.seconds > _LONG_SECONDS
     if not (isinstance(plan, HostPlan) and large and plan.num_top <= MOST_TOP):
         return plan
@@ -92,7 +92,7 @@ def _laid_out(plan: AnyPlan, hardware: Hardware, resumed: str | None) -> AnyPlan
 
 
 def _compiles(plan: AnyPlan, skip: bool) -> bool:
-    """By the problem alone, and not by what is compiled already, so that a fit repeats exactly."""
+    """Say whether to compile. What is compiled already is ignored, so that a fit repeats."""
     return plan.split.compiled and (isinstance(plan, ExpectedPlan) or plan.repays_compiling(skip))
 
 

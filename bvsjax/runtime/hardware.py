@@ -14,12 +14,12 @@ from bvsjax.runtime.hosts import Devices, check_precision, resolve_devices
 
 @dataclasses.dataclass(frozen=True)
 class Hardware:
-    devices: list[Any]
+    devices: list[jax.Device]
     dtype: np.dtype[Any]
 
     @classmethod
     def of(cls, devices: Devices, dtype: DTypeLike | None) -> "Hardware":
-        """From `fit`'s arguments."""
+        """Check `fit`'s arguments, and fill in their defaults."""
         local = resolve_devices(devices)
         on_tpu = local[0].platform == "tpu"
         try:
@@ -32,12 +32,11 @@ class Hardware:
 
     @property
     def cores(self) -> int:
-        """How many CPU cores it is worth. For an accelerator that is a guess."""
+        """The number of CPU cores that it is worth. For an accelerator that is a guess."""
         return cores() if self.devices[0].platform == "cpu" else 16 * len(self.devices)
 
     def in_float64(self) -> "Hardware":
-        """The same devices, unless they have no float64."""
+        """Return the same devices in float64, or the CPU if they have none."""
         on_tpu = self.devices[0].platform == "tpu"
-        return Hardware(
-            jax.local_devices(backend="cpu") if on_tpu else self.devices, np.dtype(float)
-        )
+        devices = jax.local_devices(backend="cpu") if on_tpu else self.devices
+        return Hardware(devices, np.dtype(float))

@@ -6,7 +6,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent import futures
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 
@@ -23,9 +23,9 @@ class _Programs:
     """A `compiling.Store` in memory. A lane that needs what another is compiling waits for it."""
 
     def __init__(self, behind: compiling.Store) -> None:
-        self._behind, self._made, self._turn = behind, dict[Any, Any](), threading.Lock()
+        self._behind, self._made, self._turn = behind, dict[tuple, dict](), threading.Lock()
 
-    def __call__(self, about: Any, devices: list[Any], make: Callable[[], Any]) -> Any:
+    def __call__(self, about: object, devices: list[jax.Device], make: Callable[[], dict]) -> dict:
         leaves, structure = jax.tree.flatten(about)
         types = (leaf if isinstance(leaf, str | int) else jax.typeof(leaf) for leaf in leaves)
         if (

@@ -36,7 +36,7 @@ class Settings:
 
     @property
     def identity(self) -> Identity:
-        """A run may be resumed with another `max_time`, or without its bar."""
+        """What a resumed run must share, which leaves out `max_time` and the progress bar."""
         counts = {name: getattr(self, name) for name in ("num_chains", "num_warmup", "num_samples")}
         return {
             name: str(value) for name, value in (counts | {"tolerance": self.tolerance}).items()

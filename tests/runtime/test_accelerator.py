@@ -80,7 +80,8 @@ def test_more_chains_never_shorten_one(accelerator, monkeypatch):
         runner.Runner(KEY, Flip(0.1, 0.3), Settings(chains), jax.devices(), Watch())
         for chains in (32, 4096, 65536)
     ]
-    assert len({(plan._cap, plan.window.goal, plan._block_length) for plan in plans}) == 1
+    lengths = {(p._facts.cap, p.window.goal, p.ensemble.block_length(0.5)) for p in plans}
+    assert len(lengths) == 1
 
 
 @pytest.mark.slow

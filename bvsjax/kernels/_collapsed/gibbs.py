@@ -2,20 +2,13 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bvsjax.kernels._collapsed.walk import (
-    Choice,
-    Form,
-    Walk,
-    WalkState,
-    from_problem,
-    sometimes_wait,
-)
+from bvsjax.kernels._collapsed import walk
+from bvsjax.kernels._collapsed.walk import Choice, Form, Limit, Walk, WalkState
 from bvsjax.model.problem import Problem
 from bvsjax.numerics.special import sigmoid
 from bvsjax.numerics.variates import Source
@@ -29,7 +22,7 @@ class GibbsKernel(Walk):
     def _remember(self, source: Source) -> Array:
         return (source.uniform(1)[0, 0] * len(self.system.widths)).astype(jnp.int32)
 
-    def _choose(self, source: Source, state: WalkState, log_ratios: Array, limit: Any) -> Choice:
+    def _choose(self, source: Source, state: WalkState, log_ratios: Array, limit: Limit) -> Choice:
         count, chance = log_ratios.size, sigmoid(log_ratios)
         ahead = jnp.arange(count, dtype=jnp.int32) - state.memory
         ahead = jnp.where(ahead < 0, ahead + count, ahead)
@@ -42,7 +35,7 @@ class GibbsKernel(Walk):
             visited < most, visited.astype(chance.dtype) / count, jnp.minimum(limit, 1)
         )
         choice = Choice(term[None], weight, chance, (state.memory + visited) % count)
-        return sometimes_wait(uniform[0], choice, state.memory)
+        return walk.sometimes_wait(uniform[0], choice, state.memory)
 
     def _period(self, steps: float, size: float) -> float:
         return float(math.ceil(steps / (1 + size / 2)))
@@ -64,4 +57,4 @@ def gibbs(problem: Problem, *, form: Form = "auto") -> GibbsKernel:
 
     Reference: George and McCulloch (1997), Statistica Sinica 7, 339-373.
     """
-    return from_problem("gibbs", GibbsKernel, problem, form)
+    return walk.from_problem("gibbs", GibbsKernel, problem, form)

@@ -21,16 +21,16 @@ Loss = Callable[[Array, Array], Array]
 
 
 def known_variance(variance: Array) -> Loss:
-    """The loss when σ² is given."""
+    """Return the loss when σ² is given."""
     return lambda _, added: divide(added, 2 * variance)
 
 
 def conditional_system(
     gram: Any, cross: Array, ridge: Array, widths: tuple[int, ...], capacity: int, rows: Any = None
 ) -> System:
-    """A system whose remainder matters only through its changes. It is swept if all columns fit.
+    """Build a system whose remainder matters only through its changes.
 
-    Without `gram`, that is `rows` times its transpose.
+    It has the swept form if all columns fit. A missing `gram` is `rows` times its transpose.
     """
     slots, zero = capacity if capacity < len(cross) else None, jnp.zeros_like(cross[0])
     gram = dot(rows, rows.T) if gram is None and slots is None else gram
@@ -127,7 +127,7 @@ def flip_for(
 def coef_given_model(
     system: System, included: Array, sweep: Sweep, source: Source
 ) -> tuple[Array, Array]:
-    """The coefficients' mean, and a draw about it for a noise variance of 1."""
+    """Return the coefficients' mean, and a draw about it for a noise variance of 1."""
     inside, normal = system.to_columns(included), source.normal_pair(len(sweep.matrix))[0][:, 0]
     mean = jnp.where(inside, sweep.cross, 0)
     noise = _correlate(inverse_of(sweep, inside), normal)
@@ -135,7 +135,7 @@ def coef_given_model(
 
 
 def inverse_of(sweep: Sweep, inside: Array) -> Array:
-    """(G + Λ)⁻¹ on the model, over the slots if there are any, and 0 elsewhere."""
+    """Return (G + Λ)⁻¹ on the model, over the slots if there are any, and 0 elsewhere."""
     if sweep.slots is not None:
         return sweep.matrix
     swept = jnp.where(jnp.eye(len(inside), dtype=bool), sweep.diagonal, sweep.matrix)
@@ -143,7 +143,7 @@ def inverse_of(sweep: Sweep, inside: Array) -> Array:
 
 
 def from_slots(sweep: Sweep, values: Array, others: Array) -> Array:
-    """Values in the order of `inverse_of`, put in their columns' places among `others`."""
+    """Put values that are in the order of `inverse_of` in their columns' places among `others`."""
     if sweep.slots is None:
         return values
     return others.at[sweep.slots].set(values, mode="drop", wrap_negative_indices=False)
@@ -151,7 +151,7 @@ def from_slots(sweep: Sweep, values: Array, others: Array) -> Array:
 
 @batch_last
 def _correlate(covariance: Array, normal: Array) -> Array:
-    """A draw with a covariance that may have empty rows, each of which conditions the rest."""
+    """Turn standard normals into a draw with this covariance, which may have empty rows."""
 
     def column_of(covariance: Array, row: Array | int) -> Array:
         pivot = covariance[row, row]
@@ -164,10 +164,5 @@ def _correlate(covariance: Array, normal: Array) -> Array:
         return covariance, column_of(covariance, row + 1), noise + normal[row] * column
 
     first = column_of(covariance, 0)
-    return lax.fori_loop(
-        0,
-        len(normal),
-        draw,
-        (covariance, first, 0 * (normal * first)),
-        unroll=unrolled(len(normal)),
-    )[2]
+    start = covariance, first, 0 * (normal * first)
+    return lax.fori_loop(0, len(normal), draw, start, unroll=unrolled(len(normal)))[2]

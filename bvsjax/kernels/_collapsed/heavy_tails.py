@@ -6,7 +6,7 @@ for an effect of a hundred σ. Where the search has found such effects, these mo
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,7 +41,7 @@ class Widened(NamedTuple):
     factor: Array
 
     def restored(self, inside: Array) -> Array:
-        """After the flips, precisions that for an excluded column follow the true prior again."""
+        """Return the precisions after the flips, with an excluded column's true prior again."""
         return jnp.where(inside, self.mixing, bounded(self.mixing / self.factor))
 
 
@@ -84,7 +84,7 @@ def exchange(
     loss: Loss,
     rounds: Array,
 ) -> Array:
-    """New precisions for a model's columns, which decide which of them have the large effects."""
+    """Redraw the precisions of a model's columns, which decide which have the large effects."""
     centre = _CENTRE_SHARE * log(jnp.min(widening))
 
     def once(number: Array, carry: tuple[Given, Array]) -> tuple[Given, Array]:
@@ -106,7 +106,7 @@ def _exchange(
     loss: Loss,
     power: Array,
 ) -> tuple[Given, Array]:
-    """One round.
+    """Run one round of `exchange`.
 
     Each column is labelled usual or large, by a mixture that stands in for the prior of log λ, and
     draws a spare λ for the other label. The informed sampler then flips labels with β integrated
@@ -136,7 +136,7 @@ def _exchange(
     free, first, change = inside & (other == bounded(other)), large, precision * (other - mixing)
     limit, places = jnp.finfo(mixing.dtype).eps ** 0.7, jnp.arange(PIVOTS_A_PASS, dtype=jnp.int32)
 
-    def flip(inverse: Array, carry: tuple[_Race, Backlog], place: Array) -> tuple[Any, None]:
+    def flip(inverse: Array, carry: tuple[_Race, Backlog], place: Array) -> tuple[tuple, None]:
         (number, large, diagonal, mean, remainder, clocks, left, gain), backlog = carry
         sign = jnp.where(large == first, 1, -1).astype(mean.dtype)
         stretch = 1 + sign * change * diagonal
@@ -146,16 +146,9 @@ def _exchange(
         pull = jnp.where(sound, divide(sign * change, stretch), 0)
         log_ratios = sign * odds - log(stretch) / 2 - loss(remainder, pull * mean**2)
         winding = for_flips.numbered(number).uniform(1)[0, 0]
-        (column,), time, _, clocks = race(
-            winding,
-            large,
-            clocks,
-            jnp.where(sound, power * log_ratios, -jnp.inf),
-            left,
-            (1,),
-            _GIBBS,
-            _EXPLORING,
-        )
+        tempered = jnp.where(sound, power * log_ratios, -jnp.inf)
+        choice = race(winding, large, clocks, tempered, left, gibbs=_GIBBS, exploring=_EXPLORING)
+        (column,), time, _, clocks = choice
         row, moved = backlog.row(inverse[column], column), mean[column]
         pull, moving = jnp.where(column >= 0, pull[column], 0), column >= 0
         # The column's own entries shrink by `stretch`, which as a difference would be lost.
@@ -178,10 +171,8 @@ def _exchange(
         state, backlog = lax.scan(functools.partial(flip, carry[0]), start, places)[0]
         return backlog.applied(carry[0]), state
 
-    clocks, left = (
-        stationary_clocks(for_clocks, mixing.size),
-        jnp.full_like(given.remainder, _DURATION),
-    )
+    clocks = stationary_clocks(for_clocks, mixing.size)
+    left = jnp.full_like(given.remainder, _DURATION)
     start = _Race(jnp.uint32(0), large, *given[1:], clocks, left, 0 * left)
     inverse, end = lax.while_loop(
         lambda c: greatest(c[1].left > 0), advance, (given.inverse, start)

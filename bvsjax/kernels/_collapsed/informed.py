@@ -8,14 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bvsjax.kernels._collapsed.walk import (
-    Choice,
-    Form,
-    Walk,
-    WalkState,
-    from_problem,
-    sometimes_wait,
-)
+from bvsjax.kernels._collapsed import walk
+from bvsjax.kernels._collapsed.walk import Choice, Form, Limit, Walk, WalkState
 from bvsjax.kernels._shared.guidance import Guidance
 from bvsjax.model.problem import Problem, to_device
 from bvsjax.numerics.elementary import exp
@@ -37,19 +31,19 @@ class InformedKernel(Walk):
     """The sampler that `informed` builds. Its memory is each term's clock."""
 
     def guided(self, guidance: Guidance) -> Self:
-        """The same sampler with hops and heat."""
+        """Return the same sampler with hops and heat."""
         heat = to_device(guidance.heat, self.bonus.dtype)
         return dataclasses.replace(Walk.guided(self, guidance), heat=heat)
 
     def _remember(self, source: Source) -> Array:
         return stationary_clocks(source, len(self.system.widths))
 
-    def _choose(self, source: Source, state: WalkState, log_ratios: Array, limit: Any) -> Choice:
+    def _choose(self, source: Source, state: WalkState, log_ratios: Array, limit: Limit) -> Choice:
         winding, waiting = source.uniform(2)[:, 0]
         limit, widths = jnp.minimum(limit, _LONGEST_STAY), self.system.widths
         gibbs = _GIBBS if self.heat is None else _HEATED_GIBBS
         choice = race(winding, state.included, state.memory, log_ratios, limit, widths, gibbs)
-        return sometimes_wait(waiting, choice, state.memory)
+        return walk.sometimes_wait(waiting, choice, state.memory)
 
     def _period(self, steps: float, size: float) -> float:
         return steps / pace(size)
@@ -83,17 +77,17 @@ def informed(problem: Problem, *, form: Form = "auto") -> InformedKernel:
 
     Reference: Zanella and Roberts (2019), Journal of the Royal Statistical Society B 81, 489-517.
     """
-    return from_problem("informed", InformedKernel, problem, form)
+    return walk.from_problem("informed", InformedKernel, problem, form)
 
 
 def stationary_clocks(source: Source, count: int) -> Array:
-    """What is left on each clock at a moment chosen without looking at them."""
+    """Draw what is left on each clock at a moment chosen without looking at them."""
     length, part = source.uniform(2, count)[..., 0]
     return part * jnp.sqrt((1 - _JITTER) ** 2 + 4 * _JITTER * length)
 
 
 def pace(size: Any) -> Any:
-    """About how many flips `race` makes in one unit of time, among models of this size."""
+    """Estimate how many flips `race` makes in one unit of time, among models of this size."""
     return 3 * size + 2
 
 
@@ -102,7 +96,7 @@ def race(
     included: Array,
     clocks: Array,
     log_ratios: Array,
-    limit: Array | float,
+    limit: Limit,
     widths: tuple[int, ...] = (1,),
     gibbs: float = _GIBBS,
     exploring: float = 1.0,

@@ -2,14 +2,14 @@
 
 import dataclasses
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from bvsjax.kernels._collapsed.upkeep import flip_term
-from bvsjax.kernels._collapsed.walk import Choice, Form, Walk, WalkState, from_problem
+from bvsjax.kernels._collapsed.walk import Choice, Form, Limit, Walk, WalkState, from_problem
 from bvsjax.model.problem import Problem
 from bvsjax.numerics import special
 from bvsjax.numerics.elementary import safe_log
@@ -23,7 +23,7 @@ class MetropolisKernel(Walk):
 
     flips: ClassVar[int] = 2
 
-    def _choose(self, source: Source, state: WalkState, log_ratios: Array, limit: Any) -> Choice:
+    def _choose(self, source: Source, state: WalkState, log_ratios: Array, limit: Limit) -> Choice:
         move, for_leaving, for_entering, accept = source.uniform(4)[:, 0]
         free = jnp.isfinite(self.prior.log_odds)
         leaving, num_in = _pick(free & state.included, for_leaving)
@@ -34,9 +34,8 @@ class MetropolisKernel(Walk):
 
         # A swap is scored as a deletion and then an addition.
         between = self.log_ratios(*flip_term(self.system, state.included, state.sweep, leaving))
-        log_ratio = jnp.where(deletes, log_ratios[leaving], 0) + jnp.where(
-            adds, between[entering], 0
-        )
+        log_ratio = jnp.where(deletes, log_ratios[leaving], 0)
+        log_ratio += jnp.where(adds, between[entering], 0)
         back = jnp.where(adds, num_out / (num_in + 1), num_in / (num_out + 1))
         accepted = possible & (safe_log(accept / jnp.where(adds & deletes, 1, back)) < log_ratio)
         pending = jnp.where(accepted, jnp.stack([leaving, entering]), -1)
@@ -65,7 +64,7 @@ def metropolis(problem: Problem, *, form: Form = "auto") -> MetropolisKernel:
 
 
 def _pick(marked: Array, uniform: Array) -> tuple[Array, Array]:
-    """One of the marked terms at random, or −1 if there is none, and their number."""
+    """Return a marked term at random, or −1 if there is none, and how many are marked."""
     running = jnp.cumsum(marked, dtype=uniform.dtype)
     term = jnp.sum(running < uniform * running[-1], dtype=jnp.int32)
     return jnp.where(running[-1] > 0, term, -1), running[-1]

@@ -7,7 +7,7 @@ model, reports the present model, and chooses again. Only that choice differs be
 import abc
 import dataclasses
 import functools
-from typing import Any, ClassVar, Literal, NamedTuple, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -29,12 +29,17 @@ from bvsjax.kernels._shared.model_prior import FlipPrior, untraceable
 from bvsjax.kernels._shared.sizing import choose_capacity, enlarge, flip_seconds
 from bvsjax.model.problem import OPTIONAL, Problem, to_device, to_host
 from bvsjax.numerics import special
+from bvsjax.numerics.arrays import Numeric
 from bvsjax.numerics.compiling import streamlined
 from bvsjax.numerics.elementary import divide
 from bvsjax.numerics.sweep import Backlog, Sweep, System
 from bvsjax.numerics.variates import Source, key_words
 
 Form = Literal["auto", "swept", "active"]
+Memory: TypeAlias = Any  # an array that a sampler keeps between steps, such as its clocks, or None
+Limit = Array | float  # the most weight that a model may have, before a hop is due
+
+Built = TypeVar("Built", bound="Walk")
 
 _WAITING = 1 / 16
 # Only a model far better than any that was known could have more, and a new warm-up would follow.
@@ -49,7 +54,7 @@ class WalkState(NamedTuple):
     sweep: Sweep
     pending: Array  # the terms that the next step will flip; −1 for none
     age: Array  # steps so far. At 0, `sweep` has yet to be made
-    memory: Any  # the sampler's own
+    memory: Memory
     trial: Trial | None = None
     backlog: Backlog | None = None
 
@@ -64,20 +69,20 @@ class Choice(NamedTuple):
     pending: Array
     weight: Array  # how long the chain stays
     chance: Array  # (terms,): of the other state of each term, given the rest
-    memory: Any
+    memory: Memory
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Walk(abc.ABC):
-    """A collapsed sampler, but for its `_choose`."""
+    """The base of the collapsed samplers, each of which supplies `_choose`."""
 
     system: System
     evidence: Evidence
-    bonus: Any  # (terms,): what a term adds to the log Bayes factor, besides its pivots
+    bonus: Numeric  # (terms,): what a term adds to the log Bayes factor, besides its pivots
     prior: FlipPrior
-    spike: Any  # (columns,): under `TwoNormal`
-    coef_unit: Any  # from the system's units to the problem's
+    spike: Numeric | None  # (columns,): under `TwoNormal`
+    coef_unit: Numeric  # from the system's units to the problem's
     # JAX takes the structures of two dataclasses with the same fields for equal, and so could
     # hand one sampler another's compiled code.
     kind: str = dataclasses.field(metadata={"static": True})
@@ -88,7 +93,7 @@ class Walk(abc.ABC):
 
     @classmethod
     def build(cls, conjugate: Conjugate, form: Form, dtype: DTypeLike) -> Self:
-        """From a problem reduced with no required terms."""
+        """Build the sampler for a problem whose required terms have not been swept out."""
         problem = conjugate.problem
         capacity = choose_capacity(problem, form)
         evidence = conjugate.covering((capacity or problem.num_columns) + max(problem.widths))
@@ -148,7 +153,7 @@ class Walk(abc.ABC):
         return state._replace(memory=self.init(key).memory)
 
     def resized(self, slots: int) -> Self:
-        """With this many slots, or in the swept form if that is one for every column."""
+        """Return the sampler with so many slots, or in the swept form if every column has one."""
         system = dataclasses.replace(self.system, capacity=slots)
         if slots == sum(system.widths):
             system = dataclasses.replace(system, gram=system.whole_gram(), rows=None, capacity=None)
@@ -157,15 +162,15 @@ class Walk(abc.ABC):
         return dataclasses.replace(self, system=system, evidence=evidence)
 
     def enlarged(self) -> Self:
-        """The same sampler with more slots."""
+        """Return the same sampler with more slots."""
         columns = sum(self.system.widths)
         return self.resized(enlarge(self.system.capacity or columns, columns))
 
     def guided(self, guidance: Guidance) -> Self:
-        """The same sampler with hops."""
+        """Return the same sampler with hops."""
         if guidance.hops is None:
             return self
-        period = self._period(guidance.hops.period, guidance.size)
+        period = self._period(float(guidance.hops.period), guidance.size)
         return dataclasses.replace(self, hops=guidance.hops.on_device(self.bonus.dtype, period))
 
     def adopt(self, state: WalkState) -> WalkState:
@@ -194,11 +199,11 @@ class Walk(abc.ABC):
         return mended._replace(pending=pending, backlog=self._backlog())
 
     def log_ratios(self, included: Array, sweep: Sweep) -> Array:
-        """The log posterior odds of flipping each term, which are −inf where that is barred."""
+        """Return the log posterior odds of flipping each term, or −inf where that is barred."""
         return self._odds(included, sweep)[0]
 
     def _odds(self, included: Array, sweep: Sweep) -> tuple[Array, Array]:
-        """`log_ratios`, and the part of them that `Heat` calls the fit."""
+        """Return `log_ratios`, and the part of them that `Heat` calls the fit."""
         changes, widths = self.system.changes(sweep, included), self.system.widths
         sign = jnp.where(included, -1, 1).astype(self.bonus.dtype)
         columns = sign if max(widths) == 1 else sign * jnp.asarray(widths, sign.dtype)
@@ -275,20 +280,20 @@ class Walk(abc.ABC):
     def _backlog(self) -> Backlog | None:
         return self.system.backlog() if self.flips == 1 else None
 
-    def _remember(self, source: Source) -> Any:
-        """The sampler's own part of a first state."""
+    def _remember(self, source: Source) -> Memory:
+        """Draw the `memory` of a first state."""
         return None
 
     @abc.abstractmethod
-    def _choose(self, source: Source, state: WalkState, log_ratios: Array, limit: Any) -> Choice:
-        """The next flips, and the present model's weight, which is at most `limit`."""
+    def _choose(self, source: Source, state: WalkState, log_ratios: Array, limit: Limit) -> Choice:
+        """Choose the next flips, and the present model's weight, which is at most `limit`."""
 
     @abc.abstractmethod
     def _period(self, steps: float, size: float) -> float:
-        """A weight that the chain can stop at, after about so many steps among models of a size."""
+        """Return the time between hops that is about so many steps among models of this size."""
 
     def _coef_moments(self, included: Array, sweep: Sweep, inclusion: Array) -> tuple[Array, Array]:
-        """Given the model; or for a column that is a term of its own, given the other terms."""
+        """Return each coefficient's mean and variance, given the model or else the other terms."""
         system, remainder, size = self.system, sweep.remainder, self.system.size(sweep, included)
         inside = system.to_columns(included)
         if self.spike is None:
@@ -297,10 +302,8 @@ class Walk(abc.ABC):
             entering = jnp.where(inside, 0, divide(1, system.pivots(sweep, inside)))
             estimate = jnp.where(inside, sweep.cross, sweep.cross * entering)
             inverse = jnp.where(inside, -sweep.diagonal, entering)
-            remainder, size = (
-                remainder - sweep.cross**2 * entering,
-                jnp.where(inside, size, size + 1),
-            )
+            remainder = remainder - sweep.cross**2 * entering
+            size = jnp.where(inside, size, size + 1)
         else:
             # The sweep is of the slab's excess over the spike, from which the whole follows.
             chance, ratio = jnp.ones_like(size), 1 + system.ridge / self.spike
@@ -313,7 +316,7 @@ class Walk(abc.ABC):
         return self.coef_unit * chance * given.shrinkage * estimate, self.coef_unit**2 * variance
 
 
-def from_problem(name: str, kind: type[Walk], problem: Problem, form: Form) -> Any:
+def from_problem(name: str, kind: type[Built], problem: Problem, form: Form) -> Built:
     """Check the arguments of a public constructor, and build its kernel."""
     check_form(form)
     check_problem(name, problem, functools.partial(objection, form=form))
@@ -327,7 +330,7 @@ def check_form(form: object) -> None:
 
 
 def objection(problem: Problem, form: Form) -> str | None:
-    """Why the coefficients cannot be integrated out, or the walk not compiled, if so."""
+    """Say why the coefficients cannot be integrated out, or the walk not compiled, if so."""
     if reason := conjugates.objection(problem):
         return reason
     if reason := untraceable(problem.space):
@@ -337,7 +340,7 @@ def objection(problem: Problem, form: Form) -> str | None:
     return None
 
 
-def sometimes_wait(uniform: Array, choice: Choice, memory: Any) -> Choice:
+def sometimes_wait(uniform: Array, choice: Choice, memory: Memory) -> Choice:
     """Now and then, put a choice off for a step of no weight.
 
     A chain that flipped one term at every step would alternate between odd and even sizes, and

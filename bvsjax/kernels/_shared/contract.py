@@ -1,8 +1,9 @@
 """What the runner needs from a sampler, and a sampler from its caller."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
+import numpy as np
 from jax import Array
 
 from bvsjax.errors import InputError
@@ -11,6 +12,7 @@ from bvsjax.kernels._shared.streams import Streams, Uniform
 from bvsjax.model.problem import Problem
 
 Built = TypeVar("Built")
+State: TypeAlias = Any  # a pytree of the kernel's own design, with a Boolean `included`
 
 
 class Info(NamedTuple):
@@ -51,11 +53,11 @@ class Kernel(Protocol):
     - `refreshed(state)`, for rare work that its step leaves out on an accelerator.
     """
 
-    def init(self, key: Array) -> Any:
-        """A starting state, more dispersed than the posterior."""
+    def init(self, key: Array) -> State:
+        """Return a starting state, more dispersed than the posterior."""
 
-    def step(self, key: Array, state: Any) -> tuple[Any, Info]:
-        """One transition that leaves the posterior invariant."""
+    def step(self, key: Array, state: State) -> tuple[State, Info]:
+        """Make one transition that leaves the posterior invariant."""
 
 
 class HostKernel(Protocol):
@@ -64,11 +66,11 @@ class HostKernel(Protocol):
     It has no leaves as a pytree, and its `abilities` say that it is `on_host`.
     """
 
-    def init(self, uniform: Uniform) -> Any:
-        """The chains' starting states, along a leading axis."""
+    def init(self, uniform: Uniform) -> State:
+        """Return the chains' starting states, along a leading axis."""
 
-    def advance(self, state: Any, streams: Streams, steps: Any) -> tuple[Any, Info]:
-        """The states and reports of the steps with these numbers, by (step, chain)."""
+    def advance(self, state: State, streams: Streams, steps: np.ndarray) -> tuple[State, Info]:
+        """Return the states and reports of the steps with these numbers, by (step, chain)."""
 
 
 def remembering(kernel: Built, problem: Problem, *call: str) -> Built:

@@ -8,7 +8,7 @@ passes through the same models. One that is refused is undone in the same way.
 Hops come at fixed intervals of a chain's time, at which its model has the posterior's law.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from bvsjax.model.problem import to_device
+from bvsjax.numerics.arrays import Numeric
 from bvsjax.numerics.elementary import safe_log
 from bvsjax.numerics.variates import Source
 
@@ -24,12 +25,12 @@ from bvsjax.numerics.variates import Source
 class Hops(NamedTuple):
     """Pairs of modes, each as the terms on which the two differ."""
 
-    terms: Any  # (pairs, members): a term before any that needs it, and padded with −1
-    chance: Any  # (pairs, 2, members): that each is in, at either mode
-    ends: Any  # (pairs,): the running total of the chances of trying each
-    period: Any  # the time between hops
+    terms: Numeric  # (pairs, members): a term before any that needs it, and padded with −1
+    chance: Numeric  # (pairs, 2, members): that each is in, at either mode
+    ends: Numeric  # (pairs,): the running total of the chances of trying each
+    period: Numeric | float  # the time between hops
 
-    def on_device(self, dtype: DTypeLike, period: float) -> "Hops":
+    def on_device(self, dtype: DTypeLike, period: Numeric | float) -> "Hops":
         floats = to_device((self.chance, self.ends, period), dtype)
         return Hops(jax.device_put(np.asarray(self.terms, np.int32)), *floats)
 
@@ -46,16 +47,16 @@ class Trial(NamedTuple):
 
 
 def waiting(hops: Hops, share: Array | float = 1.0) -> Trial:
-    """With this share of a period to go."""
+    """Return the trial of a chain that has this share of a period to wait."""
     nothing = jnp.zeros(hops.terms.shape[1], bool)
-    wait = share * hops.period
+    wait = jnp.asarray(share * hops.period)
     return Trial(wait, jnp.array(False), hops.terms[0], nothing, nothing, jnp.zeros_like(wait))
 
 
 def advance(
     hops: Hops, trial: Trial, source: Source, included: Array, log_ratios: Array, spent: Array
 ) -> tuple[Array, Array, Trial]:
-    """Whether the chain is hopping, the term to flip if so, and the trial afterwards.
+    """Return whether the chain is hopping, the term to flip if so, and the trial afterwards.
 
     Otherwise it stays for the time `spent`, which must be at most `trial.wait`.
     """
@@ -70,9 +71,7 @@ def advance(
     goal = jnp.where(going, trial.goal, trial.origin)
     term, left = _next_flip(trial.terms, now, goal)
     wait = jnp.where(left > 1, 0, hops.period)
-    trial = Trial(
-        wait, left > 1, trial.terms, trial.origin, goal, jnp.where(going, credit, jnp.inf)
-    )
+    trial = Trial(wait, left > 1, trial.terms, trial.origin, goal, jnp.where(going, credit, np.inf))
     return hopping, term, jax.tree.map(lambda a, b: jnp.where(hopping, a, b), trial, idle)
 
 
@@ -84,9 +83,8 @@ def propose(hops: Hops, source: Source, included: Array, tested: bool = True) ->
     uniform = source.uniform(hops.terms.shape[1] + 3)[:, 0]
     pair = jnp.sum(hops.ends[:-1] < uniform[0], dtype=jnp.int32)
     terms, (first, second) = hops.terms[pair], hops.chance[pair]
-    here, there = (
-        jnp.where(uniform[1] < 0.5, *sides) for sides in ((first, second), (second, first))
-    )
+    forward = uniform[1] < 0.5
+    here, there = jnp.where(forward, first, second), jnp.where(forward, second, first)
     origin, goal = included[terms] & (terms >= 0), uniform[3:] < there
     back, forth = jnp.where(origin, here, 1 - here), jnp.where(goal, there, 1 - there)
     credit = jnp.sum(safe_log(back / forth)) - (safe_log(uniform[2]) if tested else 0)
@@ -94,7 +92,7 @@ def propose(hops: Hops, source: Source, included: Array, tested: bool = True) ->
 
 
 def _next_flip(terms: Array, now: Array, goal: Array) -> tuple[Array, Array]:
-    """The last term that must leave, or else the first that must enter; and how many must flip."""
+    """Return the last term to leave, or else the first to enter, and how many must flip."""
     places, wrong = jnp.arange(terms.size, dtype=jnp.int32), now != goal
     place = jnp.argmax(jnp.where(wrong, jnp.where(now, places, -1 - places), -2 * terms.size))
     return jnp.where(wrong[place], terms[place], -1), jnp.sum(wrong, dtype=jnp.int32)

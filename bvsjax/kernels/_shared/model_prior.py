@@ -1,7 +1,8 @@
 """The model prior as a sampler that flips one term at a time needs it."""
 
 import dataclasses
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jax import Array, lax
 
 from bvsjax.model.prior.custom import CustomPrior
 from bvsjax.model.prior.space import ModelSpace
+from bvsjax.numerics.arrays import Numeric
 from bvsjax.numerics.elementary import total
 
 _STATIC = {"static": True}
@@ -25,17 +27,17 @@ class FlipPrior:
     opened to the chains, and draws of them are given no weight.
     """
 
-    log_odds: Any  # (terms,): infinite for a term that heredity or the prior has settled
-    counted: Any  # (terms,): 1 for the terms in a model's size
-    growth: Any  # (terms + 2,): the change in the log prior from size k − 1 to size k
-    possible: Any  # (terms + 1,): 1 for the sizes that the true prior allows
+    log_odds: Numeric  # (terms,): infinite for a term that heredity or the prior has settled
+    counted: Numeric  # (terms,): 1 for the terms in a model's size
+    growth: Numeric  # (terms + 2,): the change in the log prior from size k − 1 to size k
+    possible: Numeric  # (terms + 1,): 1 for the sizes that the true prior allows
     bridged: bool = dataclasses.field(metadata=_STATIC)  # whether any other size is open
     needs: tuple[tuple[int, int], ...] = dataclasses.field(metadata=_STATIC)
     custom: CustomPrior | None = dataclasses.field(metadata=_STATIC)
 
     @classmethod
     def of(cls, space: ModelSpace) -> Self:
-        """From a space on the host, with NumPy arrays."""
+        """Build the prior in NumPy, from a space on the host."""
         by_size = np.full(space.log_odds.size + 1, -np.inf)
         by_size[: space.free.sum() + 1] = space.by_size()
         allowed = np.flatnonzero(by_size > -np.inf)
@@ -54,7 +56,7 @@ class FlipPrior:
         )
 
     def changes(self, included: Array) -> Array:
-        """The change in the log prior from flipping each term."""
+        """Return the change in the log prior from flipping each term."""
         size = self._size(included)
         entering, leaving = self.growth[size + 1] + self.log_odds, self.growth[size] + self.log_odds
         change = jnp.where(included, -leaving, entering)
@@ -86,11 +88,8 @@ class FlipPrior:
         sizes = jnp.arange(self.growth.size, dtype=jnp.int32)
         change = jnp.sum(jnp.where((before < sizes) & (sizes <= after), self.growth, 0))
         change -= jnp.sum(jnp.where((after < sizes) & (sizes <= before), self.growth, 0))
-        change += jnp.sum(
-            jnp.where(
-                goal == included, 0, jnp.where(goal, 1, -1).astype(change.dtype) * self.log_odds
-            )
-        )
+        signed = jnp.where(goal, 1, -1).astype(change.dtype) * self.log_odds
+        change += jnp.sum(jnp.where(goal == included, 0, signed))
         if self.needs:
             child, parent = np.transpose(self.needs).astype(np.int32)
             change = jnp.where(jnp.any(goal[child] & ~goal[parent]), -jnp.inf, change)
@@ -99,21 +98,23 @@ class FlipPrior:
         return change
 
     def allows(self, included: Array) -> Array:
-        """Whether the true prior allows a model that a chain has reached."""
+        """Say whether the true prior allows a model that a chain has reached."""
         allowed = self.possible[self._size(included)] > 0 if self.bridged else jnp.array(True)
         if self.custom is None:
             return allowed
         return allowed & (self._custom(included) != self._penalty)
 
     def weigh(self, included: Array, inclusion: Array) -> tuple[Array, Array]:
-        """A draw's estimates of inclusion and its weight, from averages on the way to it."""
+        """Return a draw's inclusion estimates and its weight, given averages on the way to it."""
         # Where the chain may stand on a model of no weight, only its own marks go with that weight.
         if self.bridged or self.custom is not None:
             inclusion = included.astype(inclusion.dtype)
         return inclusion, jnp.where(self.allows(included), jnp.ones_like(inclusion[0]), 1e-30)
 
-    def disperse(self, uniform: Array, widths: Any, most_columns: Array) -> Array:
-        """A random admissible model of any size, from a uniform for each term and one more."""
+    def disperse(
+        self, uniform: Array, widths: Sequence[int] | Numeric, most_columns: Array
+    ) -> Array:
+        """Draw an admissible model of any size, from a uniform for each term and one more."""
         priority = jnp.where(jnp.isfinite(self.log_odds), uniform[1:], -self.log_odds)
         depth = np.bincount([child for child, _ in self.needs], minlength=len(widths))
         if self.needs:
@@ -131,7 +132,7 @@ class FlipPrior:
 
     @property
     def _penalty(self) -> float:
-        """In place of −inf: as large as leaves the other changes their precision."""
+        """What stands for −inf, which is as large as leaves the other changes their precision."""
         return -1e7 if self.log_odds.dtype == np.float64 else -1e4
 
     def _custom(self, included: Array) -> Array:
@@ -144,7 +145,7 @@ class FlipPrior:
 
 
 def untraceable(space: ModelSpace) -> str | None:
-    """Why a prior cannot be compiled into a sampler, if so."""
+    """Say why a prior cannot be compiled into a sampler, if so."""
     if space.custom is None or space.custom.traceable:
         return None
     return "JAX cannot trace Custom's log_prob (write it with jax.numpy, and without `if`)"

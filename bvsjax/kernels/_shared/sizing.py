@@ -10,7 +10,7 @@ MOST_SLOTS = 2048
 
 
 def choose_capacity(problem: Problem, form: str) -> int | None:
-    """The active form's first number of slots, or None if the swept form is quicker."""
+    """Return the active form's first number of slots, or None if the swept form is quicker."""
     space, widths = problem.space, np.array(problem.widths)
     least, most = np.flatnonzero(space.by_size() > -np.inf)[[0, -1]]
     # Where the prior expects many terms, the data seldom agree, and the slots can still grow.
@@ -25,12 +25,12 @@ def choose_capacity(problem: Problem, form: str) -> int | None:
 
 
 def is_active_quicker(num_columns: int, slots: int) -> bool:
-    """Than the swept form."""
+    """Say whether the active form with so many slots is quicker than the swept form."""
     return num_columns > max(2 * slots, 64)
 
 
 def enlarge(capacity: int, num_columns: int) -> int:
-    """Half as many slots again."""
+    """Return half as many slots again."""
     if capacity >= MOST_SLOTS:
         raise InputError(
             f"The posterior holds models of more than {capacity:,} columns, which is too many for "
@@ -40,7 +40,7 @@ def enlarge(capacity: int, num_columns: int) -> int:
 
 
 def flip_seconds(widths: tuple[int, ...], slots: int | None, rows: int | None) -> float:
-    """For one flip and the odds after it. Fitted to timings on a CPU, to a factor of two."""
+    """Estimate a CPU's time for one flip and the odds after it, to a factor of two."""
     p = sum(widths)
     blocks = sum(width**3 for width in widths if width > 1)
     if slots is None:

@@ -1,21 +1,21 @@
 """NumPy's random numbers for some chains, which depend on the key, the chain and the step alone."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats, Numeric
 
-# Takes one chain's shape, and returns uniforms of that shape for each chain, along the first axis.
+# This takes one chain's shape, and returns such uniforms for each chain along a first axis.
 Uniform = Callable[..., Floats]
 
 
 class Streams(NamedTuple):
     """The random numbers of the `chains` with these numbers, in a run of `num_chains`."""
 
-    key: Any
-    chains: Any
+    key: Numeric
+    chains: np.ndarray
     num_chains: int
 
     def apart(self, chain: int, step: int) -> np.random.Generator:

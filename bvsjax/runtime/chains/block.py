@@ -4,14 +4,16 @@ import collections
 import contextlib
 import functools
 import operator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 
-from bvsjax.kernels import Info, Kernel
+from bvsjax.kernels._shared.contract import Info, Kernel, State
 from bvsjax.numerics.arrays import log, namespace
 from bvsjax.numerics.compiling import streamlined
 from bvsjax.numerics.elementary import take
@@ -28,7 +30,7 @@ LENGTH, RUN = 256, 16
 # A step's slot is where its draw is kept, or one of these.
 DISCARD, SKIP = -1, -2
 
-Arrays = dict[str, Array]
+Arrays = dict[str, Any]  # NumPy's, JAX's, or only their shapes
 
 # A negative index is taken as 0.
 _put = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
@@ -37,25 +39,24 @@ _put = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices
 class Schedule(NamedTuple):
     """The steps of one block. Blocks of every length share one compilation, by skipping."""
 
-    number: Any  # (LENGTH,) uint32: counted from the start of the run, to derive keys
-    slot: Any  # (LENGTH,) int32
+    number: np.ndarray  # (LENGTH,) uint32: counted from the start of the run, to derive keys
+    slot: np.ndarray  # (LENGTH,) int32
 
 
 @functools.partial(jax.jit, static_argnames=("mesh", "reseeds"))
 def start(
     kernel: Any, key: Array, superchain: Array, chain: Array, *, mesh: Mesh, reseeds: bool
-) -> Any:
-    """The first state of each chain. The chains of a superchain start alike."""
+) -> State:
+    """Return the first state of each chain. The chains of a superchain start alike."""
 
-    def one(kernel: Any, key: Array, superchain: Array, chain: Array) -> Any:
+    def one(kernel: Any, key: Array, superchain: Array, chain: Array) -> State:
         words = fold_in(key, superchain)
         state = kernel.init(_as_key(words))
         return kernel.reseed(_as_key(fold_in(words, ~chain)), state) if reseeds else state
 
     specs = SHARED, SHARED, BY_CHAIN, BY_CHAIN
-    return _sharded(jax.vmap(one, (None, None, 0, 0)), mesh, specs, BY_CHAIN)(
-        kernel, key, superchain, chain
-    )
+    each = _sharded(jax.vmap(one, (None, None, 0, 0)), mesh, specs, BY_CHAIN)
+    return each(kernel, key, superchain, chain)
 
 
 @functools.partial(jax.jit, static_argnames=("mesh", "axis"), donate_argnames=("kept", "sums"))
@@ -63,14 +64,14 @@ def advance(
     kernel: Kernel,
     key: Array,
     chain: Array,
-    state: Any,
+    state: State,
     kept: Arrays,
     sums: Arrays | None,
     schedule: Schedule,
     *,
     mesh: Mesh,
     axis: int,
-) -> tuple[Any, Arrays, Arrays]:
+) -> tuple[State, Arrays, Arrays]:
     """Take some steps. Returns the new state, the kept draws and each chain's weighted sums.
 
     Given `sums` to add to, it is laid out for an accelerator, and never makes the host wait.
@@ -83,28 +84,28 @@ def advance(
 
 
 @functools.partial(jax.jit, static_argnames="mesh")
-def refresh(kernel: Any, state: Any, *, mesh: Mesh) -> Any:
-    """The rare work that a streamlined step leaves out."""
+def refresh(kernel: Any, state: State, *, mesh: Mesh) -> State:
+    """Do the rare work that a streamlined step leaves out."""
     each = jax.vmap(type(kernel).refreshed, (None, 0))
     return _sharded(each, mesh, (SHARED, BY_CHAIN), BY_CHAIN)(kernel, state)
 
 
 @functools.partial(jax.jit, static_argnames="mesh")
 def pool(sums: Arrays, members: Array, *, mesh: Mesh) -> Arrays:
-    """Each device's sums by replicate."""
+    """Pool each device's sums by replicate."""
     with jax.numpy_rank_promotion("allow"):
         return _sharded(replicates.pool, mesh, (BY_CHAIN, BY_CHAIN), BY_CHAIN)(sums, members)
 
 
 @jax.jit
-def adopt(kernel: Any, state: Any) -> Any:
-    """Each chain's state, as an enlarged kernel holds it."""
+def adopt(kernel: Any, state: State) -> State:
+    """Convert each chain's state for a kernel whose slots or guidance have changed."""
     return jax.vmap(kernel.adopt)(state)
 
 
 @jax.jit
-def describe(kernel: Kernel, key: Array) -> tuple[Any, Arrays, Arrays]:
-    """One chain's state, draw and sums, for `jax.eval_shape`."""
+def describe(kernel: Kernel, key: Array) -> tuple[State, Arrays, Arrays]:
+    """Return one chain's state, draw and sums, so that `jax.eval_shape` can find their shapes."""
     state, info = kernel.step(_as_key(key), kernel.init(_as_key(key)))
     return state, drawn(state, info), _add(None, state, info)
 
@@ -114,15 +115,15 @@ def _advance(
     kernel: Kernel,
     key: Array,
     chain: Array,
-    state: Any,
+    state: State,
     kept: Arrays,
     sums: Arrays | None,
     schedule: Schedule,
-) -> tuple[Any, Arrays, Arrays]:
-    Carry = tuple[Any, Arrays, Arrays]
+) -> tuple[State, Arrays, Arrays]:
+    Carry = tuple[State, Arrays, Arrays]
     fixed = sums is not None
 
-    def move(words: Array, state: Any, sums: Arrays, active: Array) -> Carry:
+    def move(words: Array, state: State, sums: Arrays, active: Array) -> Carry:
         after, info = kernel.step(_as_key(words), state)
         draw = drawn(after, info)
         if fixed:  # a step that is to be skipped is taken, and has no effect
@@ -133,9 +134,7 @@ def _advance(
     def keep(kept: Arrays, draw: Arrays, slot: Array) -> Arrays:
         draw = _move_axis(draw, axis, 0)
         if fixed:
-            draw = {
-                name: jnp.where(slot >= 0, draw[name], take(kept[name], slot, 0)) for name in kept
-            }
+            draw = {k: jnp.where(slot >= 0, draw[k], take(kept[k], slot, 0)) for k in kept}
         return {name: _put(kept[name], draw[name], slot, 0) for name in kept}
 
     def step(turn: Array, carry: Carry) -> Carry:
@@ -153,32 +152,31 @@ def _advance(
         sums = {name: jnp.zeros((len(chain), *like.shape), like.dtype) for name, like in likes}
     state, sums = _move_axis((state, sums), 0, axis)
     length = len(schedule.slot) if fixed else jnp.sum(schedule.slot != SKIP, dtype=jnp.int32)
-    state, kept, sums = lax.fori_loop(
-        0 if fixed else jnp.int32(0), length, step, (state, kept, sums)
-    )
+    first = 0 if fixed else jnp.int32(0)
+    state, kept, sums = lax.fori_loop(first, length, step, (state, kept, sums))
     return _move_axis(state, axis, 0), kept, _move_axis(sums, axis, 0)
 
 
 def spread(mesh: Mesh, spec: PartitionSpec) -> Sharding:
-    """One device needs no mesh, which would be part of each type, and make JAX trace anew."""
+    """Return a sharding. One device gets no mesh, as that would make JAX trace everything anew."""
     if mesh.size > 1:
         return NamedSharding(mesh, spec)
     single = getattr(jax.sharding, "make_single_device_sharding", None)  # in later versions
     return (single or jax.sharding.SingleDeviceSharding)(mesh.devices.flat[0])
 
 
-def _sharded(function: Any, mesh: Mesh, inputs: Any, outputs: Any) -> Any:
+def _sharded(function: Callable, mesh: Mesh, inputs: tuple, outputs: object) -> Callable:
     if mesh.size == 1:  # so that the kernel's traces from `describe` are used again
         return function
     return jax.shard_map(function, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False)
 
 
-def drawn(state: Any, info: Info) -> Arrays:
+def drawn(state: State, info: Info) -> Arrays:
     """Return what is kept of a step."""
     return {"included": state.included, "weight": info.weight, **(info.draw or {})}
 
 
-def _add(sums: Arrays | None, state: Any, info: Info) -> Arrays:
+def _add(sums: Arrays | None, state: State, info: Info) -> Arrays:
     """Add one step to one chain's sums."""
     before = collections.defaultdict(lambda: jnp.zeros_like(info.weight), sums or {})
     weight, included = info.weight, state.included

@@ -7,15 +7,13 @@ verdict asks separately whether the starts have been forgotten.
 
 import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import special
 
+from bvsjax.numerics.arrays import Floats, Marks
 from bvsjax.runtime.chains.replicates import Replicates, Sums
-
-Floats = NDArray[np.float64]
 
 MOST_RHAT = 1.01
 # The chance that either significance test fails a stationary run, over all quantities.
@@ -60,12 +58,12 @@ class Assessment(NamedTuple):
 
 
 def least_batches(num_chains: int) -> int:
-    """An even number of stretches that gives enough replicates."""
+    """Return an even number of stretches that gives enough replicates."""
     return 2 * -(-LEAST_REPLICATES // (2 * num_chains))
 
 
 def standard_error(sums: Floats, weights: Floats) -> Floats:
-    """The error of Σ sums / Σ weights, where the rows are independent replicates."""
+    """Return the error of Σ sums / Σ weights, where the rows are independent replicates."""
     count = len(weights)
     return np.sqrt(np.sum(_residuals(sums, weights) ** 2, axis=0) * count / max(count - 1, 1))
 
@@ -77,7 +75,7 @@ def assess(
     num_samples: int,
     tolerance: float,
     width: int = 1,
-    uncertain: Any = False,
+    uncertain: Marks | bool = False,
 ) -> Assessment:
     """Judge consecutive stretches of every chain, `num_samples` steps in all.
 
@@ -131,7 +129,7 @@ def assess(
     share = np.minimum((chance / unseen) ** 2 + (chance.sum() + 1) / num_terms, 1)
     se[:num_terms] = np.hypot(se[:num_terms], min(unseen, 0.5) * np.sqrt(share) * uncertain)
 
-    def naming(failed: NDArray[np.bool_]) -> str:
+    def naming(failed: Marks) -> str:
         names = itertools.compress(parameters, failed[coefs.stop :])
         named = " and ".join(_PARAMETERS[name] for name in names)
         return named and f" ({'also ' * bool(failed[: coefs.stop].any())}for {named})"
@@ -144,9 +142,8 @@ def assess(
     if span < _LEAST_AUTOCORRELATION_TIMES * draws / ess.min():
         unmixed.append(SHORT)
     if not rhat.max() <= MOST_RHAT:
-        imprecise.append(
-            f"nested R-hat is {rhat.max():.3f}, above {MOST_RHAT}{naming(rhat > MOST_RHAT)}"
-        )
+        named = naming(rhat > MOST_RHAT)
+        imprecise.append(f"nested R-hat is {rhat.max():.3f}, above {MOST_RHAT}{named}")
     imprecise += _too_large(se[:num_terms], tolerance)
 
     columns = (mean, np.sqrt(variance), se, ess, rhat)
@@ -164,24 +161,21 @@ def assess(
 
 
 def widened(found: Assessment, doubt: Floats, tolerance: float) -> Assessment:
-    """With errors that allow for a further doubt about each inclusion probability."""
+    """Widen the errors to allow for a further doubt about each inclusion probability."""
     se = np.hypot(found.inclusion.se, doubt)
     imprecise = found.imprecise or _too_large(se, tolerance)
     return found._replace(inclusion=found.inclusion._replace(se=se), imprecise=imprecise)
 
 
 def _too_large(se: Floats, tolerance: float) -> tuple[str, ...]:
-    if se.max() <= tolerance:
-        return ()
-    return (
-        f"the largest Monte Carlo error is {se.max():.2g}, above the tolerance of {tolerance:g}",
-    )
+    text = f"the largest Monte Carlo error is {se.max():.2g}, above the tolerance of {tolerance:g}"
+    return () if se.max() <= tolerance else (text,)
 
 
 def _monitored(
     batches: list[Sums], average: Callable[[str], Floats], parameters: list[str]
 ) -> tuple[Floats, Floats, Floats]:
-    """Sums by (batch, chain, quantity), posterior variances, and the unit of `tolerance`.
+    """Return sums by (batch, chain, quantity), posterior variances, and the unit of `tolerance`.
 
     The quantities are the inclusion probabilities, the model's size, the coefficients and any
     other parameters. An indicator's deviation is at most 1/2, so for the others the unit is twice
@@ -210,11 +204,11 @@ class _Starts(NamedTuple):
     se: Floats  # the error if superchains are the replicates
     between: Floats  # variance of the superchains' means
     excess: Floats  # the part of it that chance does not explain
-    differ: NDArray[np.bool_]  # whether that part is significant
+    differ: Marks  # whether that part is significant
 
 
 def _compare_starts(sums: Floats, weights: Floats, most_groups: int) -> _Starts:
-    """A one-way analysis of variance of the replicates, by superchain."""
+    """Compare the superchains by a one-way analysis of variance of their replicates."""
     group = np.arange(len(weights)) % most_groups
     num_chains, num_groups = len(weights), int(group.max()) + 1
     group_sums = np.stack([sums[group == k].sum(axis=0) for k in range(num_groups)])
@@ -232,7 +226,7 @@ def _compare_starts(sums: Floats, weights: Floats, most_groups: int) -> _Starts:
 
 
 def _drift(sums: Floats, weights: Floats, num_terms: int, num_chains: int) -> Floats:
-    """The change from the first half of the run to the second, or 0 where chance explains it."""
+    """Return the change between the halves of the run, or 0 where chance explains it."""
     half = len(weights) // 2
     if half == 0 or weights.shape[1] < LEAST_CHAINS:
         return np.zeros(sums.shape[-1])

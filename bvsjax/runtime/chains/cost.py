@@ -9,18 +9,11 @@ import math
 import re
 from typing import NamedTuple
 
-# Roughly an H100's: seconds for a launch and a wait, and bytes and operations a second.
+# An H100 takes about these seconds to launch and to wait, and these bytes and operations a second.
 _LAUNCH, _WAIT, _BANDWIDTH, _ARITHMETIC = 3e-6, 1e-5, 2.7e12, 1.3e13
 _TPU_CYCLES = 1.5e9
-_FREE = {
-    "parameter",
-    "tuple",
-    "get-tuple-element",
-    "bitcast",
-    "constant",
-    "copy-done",
-    "async-done",
-}
+_NAMING = {"parameter", "tuple", "get-tuple-element", "bitcast", "constant"}
+_FREE = _NAMING | {"copy-done", "async-done"}
 _SLICES = {"slice", "dynamic-slice", "gather"}
 _MOVES = _FREE | _SLICES | {"broadcast", "reshape", "transpose", "iota", "concatenate", "pad"}
 _HEADER = re.compile(r"(ENTRY )?%?([\w.\-]+) \(.*\{$")
@@ -46,14 +39,14 @@ class _Line(NamedTuple):
 
 
 def step_cost(text: str) -> Cost:
-    """Of one turn of the costliest outer loop."""
+    """Return the cost of one turn of the costliest outer loop."""
     program = _Program(text)
     loops = [line for line in program.parts["ENTRY"].values() if line.operation == "while"]
     return max(program.cost(_called(loop, "body")) for loop in loops)
 
 
 def whole_cost(text: str) -> Cost:
-    """Of one call of the program."""
+    """Return the cost of one call of the program."""
     return _Program(text).cost("ENTRY")
 
 
@@ -105,7 +98,7 @@ class _Program:
 
 
 def _read(name: str, lines: dict[str, _Line]) -> float:
-    """The most bytes of a value that a fusion's other lines could read."""
+    """Return the most bytes of a value that a fusion's other lines could read."""
     total = 0.0
     for line in (line for line in lines.values() if name in line.operands):
         if line.operation == "bitcast":
@@ -122,7 +115,7 @@ def _called(line: _Line, role: str) -> str:
 
 
 def _bytes(shape: str, count: bool = False) -> float:
-    """Or with `count`, the elements."""
+    """Return the bytes of the arrays in a printed shape, or with `count` their elements."""
     total = 0
     for bits, sides in re.findall(r"\b[a-z]+(\d*)\[([\d,]*)\]", shape):
         each = 1 if count else max(int(bits or 8) // 8, 1)

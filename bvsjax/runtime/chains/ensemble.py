@@ -1,5 +1,6 @@
 """Any number of chains, over hosts, devices and cores, advanced a block at a time."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -8,7 +9,9 @@ from numpy.typing import NDArray
 
 from bvsjax.kernels import Kernel
 from bvsjax.kernels._shared.abilities import abilities_of
+from bvsjax.kernels._shared.contract import State
 from bvsjax.kernels._shared.guidance import Guidance
+from bvsjax.numerics.arrays import Indices, Marks, Numeric
 from bvsjax.numerics.variates import split_words
 from bvsjax.runtime import hosts
 from bvsjax.runtime.chains import block, memory, replicates
@@ -39,14 +42,14 @@ class Ensemble:
     """
 
     like: Like
-    _kernel: Any
+    _kernel: Any  # which has the optional methods that its `abilities` name
 
     def __init__(
         self,
         key: jax.Array,
         kernel: Kernel,
         settings: Settings,
-        devices: list[Any],
+        devices: list[jax.Device],
         watch: Watch,
         saved: dict[str, Any] | None = None,
         guidance: Guidance | None = None,
@@ -57,7 +60,7 @@ class Ensemble:
         self.steps, self._unguided, self.guidance, self._slots = 0, kernel, guidance, slots
         num_chains, self._enlargements = settings.num_chains, 0
         # The kernel's leaves that adaptation changed: by name, or from format 1 by number.
-        self._tuned: dict[str | int, NDArray[Any]] = {}
+        self._tuned: dict[str | int, np.ndarray] = {}
         if saved is not None:
             num_chains = saved["num_chains"]
             self._tuned = {} if is_outdated(kernel, saved) else saved["tuned"]
@@ -72,11 +75,9 @@ class Ensemble:
         self.num_slots = self.like.num_slots(self.num_chains, self.abilities.width)
         length = -(-self.num_chains // watch.hosts.count)
         self._chains = range(watch.hosts.index * length, (watch.hosts.index + 1) * length)
-        self._groups: Groups | HostGroups = (
-            HostGroups(self.num_chains, self._chains)
-            if self.abilities.on_host
-            else Groups(devices, self.on_cpu, self.num_chains, self._chains)
-        )
+        layout = HostGroups if self.abilities.on_host else Groups
+        where = (devices[:1], True) if self.abilities.on_host else (devices, self.on_cpu)
+        self._groups = layout(*where, self.num_chains, self._chains)
         start_key, self._key = self._groups.place(split_words(key))
         self.forget_draws()
         if saved is None:
@@ -131,9 +132,8 @@ class Ensemble:
             return
         states = self._join([group.state for group in self._groups.all], every=self._stride)
         before, after = self._kernel, self._kernel.adapted(states)
-        for (path, old), new in zip(
-            jax.tree.leaves_with_path(before), jax.tree.leaves(after), strict=True
-        ):
+        pairs = zip(jax.tree.leaves_with_path(before), jax.tree.leaves(after), strict=True)
+        for (path, old), new in pairs:
             if new is not old:
                 self._tuned[jax.tree_util.keystr(path)] = np.asarray(new)
         self._hold(after)
@@ -148,8 +148,8 @@ class Ensemble:
         else:
             self._change_to(kernel)
 
-    def relocate(self, terms: NDArray[Any], marks: NDArray[Any], values: dict[str, Any]) -> None:
-        """Give some values to each chain that mostly differs from those marks on those terms."""
+    def relocate(self, terms: Indices, marks: Marks, values: dict[str, Numeric]) -> None:
+        """Set these fields of each state whose model mostly differs from `marks` on `terms`."""
         for group in self._groups.all:
             state = jax.tree.map(np.array, group.state)
             stuck = np.mean(state.included[:, terms] != marks, axis=1) >= 0.5
@@ -157,19 +157,19 @@ class Ensemble:
                 getattr(state, name)[stuck] = value
             group.state = self._groups.place(state, block.BY_CHAIN)
 
-    def draws(self, *names: str) -> dict[str, NDArray[Any]]:
-        """By (draw, chain), in the order made: every kept draw, or some kinds of some chains'."""
+    def draws(self, *names: str) -> dict[str, np.ndarray]:
+        """Return the kept draws in order, by (draw, chain). Given `names`, some chains will do."""
         order = np.argsort(self._step_in_slot)[np.sum(self._step_in_slot < 0) :]
         kept = [{name: g.kept[name] for name in names or g.kept} for g in self._groups.all]
         found = self._join(kept, axis=1, every=self._stride if names else 1)
         return {name: value[order] for name, value in found.items()}
 
-    def state(self) -> Any:
-        """Every chain's present state, with a leading chain axis."""
+    def state(self) -> State:
+        """Return every chain's present state, with a leading chain axis."""
         return self._join([group.state for group in self._groups.all])
 
     def snapshot(self) -> dict[str, Any]:
-        """All that is needed to carry on, under any layout."""
+        """Return all that is needed to carry on, under any layout."""
         return {
             "num_chains": self.num_chains,
             "counts": (self.steps, self._offered, self._step_in_slot.copy()),
@@ -185,7 +185,7 @@ class Ensemble:
 
     @property
     def _stride(self) -> int:
-        """Between the chains that stand for all. It is odd, so that they cover the superchains."""
+        """The gap between the chains that stand for all. It is odd, to cover every superchain."""
         return -(-self.num_chains // _MOST_SHOWN) | 1
 
     def _built(self) -> Kernel:
@@ -206,13 +206,11 @@ class Ensemble:
     def _use(self, kernel: Kernel) -> None:
         self._hold(kernel)
         self.like = like_of(self._kernel) if self.abilities.on_host else Like.of(self._kernel)
-        count = self._watch.hosts.count
-        self._budget = memory.Budget(
-            self._devices, count, self._kernel, self.like, self._neighbours
-        )
+        count, neighbours = self._watch.hosts.count, self._neighbours
+        self._budget = memory.Budget(self._devices, count, self._kernel, self.like, neighbours)
 
     def _usual_chains(self) -> int:
-        """Fewer where each chain's numbers for its terms or rows would crowd the cache."""
+        """Choose the number of chains, which is less where their arrays would crowd the cache."""
         if self.abilities.num_chains is not None:
             return self.abilities.num_chains
         usual, marks = USUAL_CHAINS[self.on_cpu], _MOST_MARKS[self.on_cpu]
@@ -221,12 +219,11 @@ class Ensemble:
         room = min(marks // max(each), usual)
         if self.on_cpu:  # where every chain's warm-up is paid for in full
             room = min(room, int(_MOST_STEP_SECONDS / self.abilities.step_seconds))
-        return max(
-            min(max(room // self.abilities.width // 32 * 32, 32), self._budget.most_chains), 1
-        )
+        wanted = max(room // self.abilities.width // 32 * 32, 32)
+        return max(min(wanted, self._budget.most_chains), 1)
 
-    def _resuming(self, state: Any, kept: Any, adopt: bool) -> Source:
-        def resume(numbers: Numbers) -> tuple[Any, Any]:
+    def _resuming(self, state: State, kept: block.Arrays, adopt: bool) -> Source:
+        def resume(numbers: Numbers) -> tuple[State, block.Arrays]:
             rows = numbers % self.num_chains
             mine = jax.tree.map(lambda leaf: leaf[rows], state)
             mine = block.adopt(self._kernel, mine) if adopt and self.abilities.adopts else mine
@@ -234,7 +231,7 @@ class Ensemble:
 
         return resume
 
-    def _arrange(self, origin: jax.Array | Source) -> None:
+    def _arrange(self, origin: Numeric | Source) -> None:
         def lay_out() -> None:
             self._budget.check(self.num_chains)
             spare = self._budget.spare(self.num_chains, self._groups.threads * len(self._devices))
@@ -242,7 +239,7 @@ class Ensemble:
 
         self._watch.hosts.together(lay_out)
 
-    def _enlarge(self, reached: Any) -> bool:
+    def _enlarge(self, reached: Sequence[State]) -> bool:
         """If the chains outgrew their kernel on the way to these states, make room to try again."""
         if not self.abilities.enlarges:
             return False
@@ -265,11 +262,11 @@ class Ensemble:
         self._offered += steps
         return block.Schedule(numbers, slots)
 
-    def _kept(self) -> dict[str, NDArray[Any]]:
+    def _kept(self) -> dict[str, np.ndarray]:
         return self._join([group.kept for group in self._groups.all], axis=1)
 
-    def _join(self, trees: Any, axis: int = 0, every: int = 1) -> Any:
-        """One pytree over every so many chains of every process, from one for each group here."""
+    def _join(self, trees: list[Any], axis: int = 0, every: int = 1) -> Any:
+        """Join each group's pytree, on all processes, keeping one in `every` so many chains."""
         end, parts = min(self._chains.stop, self.num_chains), []
         for group, tree in zip(self._groups.all, trees, strict=True):
             first = int(group.numbers[0])
@@ -278,7 +275,7 @@ class Ensemble:
             whole = self.on_cpu or every == 1  # or else only those rows leave the device
             parts.append([np.asarray(x)[rows] if whole else np.asarray(x[rows]) for x in leaves])
 
-        def joined(lists: Any) -> list[NDArray[Any]]:
+        def joined(lists: list[list[np.ndarray]]) -> list[np.ndarray]:
             return [np.concatenate(some, axis) for some in zip(*lists, strict=True)]
 
         shared = self._watch.exchange(joined(parts))
@@ -287,19 +284,19 @@ class Ensemble:
 
 
 def guided(kernel: Any, guidance: Guidance | None, slots: int | None) -> Kernel:
-    """The kernel as the search would have it."""
+    """Return the kernel with the search's guidance and slots, if it takes them."""
     if guidance is not None and abilities_of(kernel).guided:
         kernel = kernel.guided(guidance)
     return kernel if slots is None or slots == abilities_of(kernel).slots else kernel.resized(slots)
 
 
-def _outline(kernel: Kernel) -> tuple[Any, ...]:
+def _outline(kernel: Kernel) -> tuple[object, ...]:
     leaves, structure = jax.tree.flatten(kernel)
     return structure, [np.shape(leaf) for leaf in leaves]
 
 
 def keeping_slots(offered: int, steps: int, num_slots: int) -> NDArray[np.int64]:
-    """Where to keep each of the next draws, so that a fixed buffer spans a run of any length.
+    """Return the slots of the next draws, so that a fixed buffer spans a run of any length.
 
     Draw m is kept if it is a multiple of the least power of two s with m ≤ s · num_slots. As
     `num_slots` is odd, slot (m − 1) mod num_slots then holds an odd multiple of the last stride,

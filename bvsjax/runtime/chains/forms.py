@@ -1,7 +1,7 @@
 """Choose between forms of a sampler by what the device's compiler makes of each."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -18,8 +18,8 @@ class Form(NamedTuple):
     worth: float = 1.0  # of one step, against the other forms'
 
 
-def quickest(forms: Sequence[Form], devices: list[Any], num_chains: int | None) -> int:
-    """The place of the best one. The first is kept unless another is projected to be better."""
+def quickest(forms: Sequence[Form], devices: list[jax.Device], num_chains: int | None) -> int:
+    """Return the index of the form that is projected to be best, or of the first in a tie."""
     total = num_chains or USUAL_CHAINS[False]
     mesh, count = Mesh(np.array(devices[:1]), (block.AXIS,)), -(-total // len(devices))
 

@@ -4,7 +4,6 @@ import contextlib
 import math
 import os
 from pathlib import Path
-from typing import Any
 
 import jax
 
@@ -16,7 +15,7 @@ _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.
 
 
 def host_bytes() -> float:
-    """The machine's memory, or its container's."""
+    """Return the machine's memory, or its container's."""
     limits = [math.inf]
     with contextlib.suppress(AttributeError, OSError, ValueError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
@@ -26,17 +25,15 @@ def host_bytes() -> float:
     return min(limits)
 
 
-def device_bytes(device: Any) -> float | None:
-    """An accelerator's own memory. None for a CPU, which uses the host's."""
-    return (
-        None
-        if device.platform == "cpu"
-        else (device.memory_stats() or {}).get("bytes_limit", math.inf)
-    )
+def device_bytes(device: jax.Device) -> float | None:
+    """Return an accelerator's own memory, or None for a CPU, which uses the host's."""
+    if device.platform == "cpu":
+        return None
+    return (device.memory_stats() or {}).get("bytes_limit", math.inf)
 
 
-def size(tree: Any) -> int:
-    """The bytes of a pytree of arrays, or of their shapes."""
+def size(tree: object) -> int:
+    """Return the bytes of a pytree of arrays, or of their shapes."""
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
@@ -44,7 +41,12 @@ class Budget:
     """What chains hold between blocks must fit at once. Their work is done in groups that fit."""
 
     def __init__(
-        self, devices: list[Any], num_hosts: int, kernel: Any, step: Any, neighbours: int = 1
+        self,
+        devices: list[jax.Device],
+        num_hosts: int,
+        kernel: object,
+        step: tuple,
+        neighbours: int = 1,
     ) -> None:
         """`step` is one chain's state, draw and sums. `neighbours` processes share the machine."""
         state, draw, sums = map(size, step)
@@ -54,7 +56,7 @@ class Budget:
         self._device = min(limit or math.inf for limit in own) * _USABLE - size(kernel) - gathered
         self._host = host_bytes() * _USABLE / neighbours
         self._host -= (size(kernel) + gathered) * len(devices) * self._shared
-        # A block's first state, and a run's old and new ones.
+        # A device holds the block's first state, and the states before and after a run of steps.
         self._on_device = (3 * state + 2 * draw + sums) / self._copies
         # Every process ends with every chain's state and draws, in several copies on the way.
         self._on_host: float = (2 + 2 * (num_hosts > 1)) * (state + 2 * draw) + 64
@@ -76,7 +78,7 @@ class Budget:
             )
 
     def spare(self, num_chains: int, groups_at_once: int) -> float:
-        """The bytes left for the work of one group on one device."""
+        """Return the bytes left for the work of one group on one device."""
         if self._shared:
             return (self._host - num_chains * self._on_host) / groups_at_once
         return self._device - num_chains * self._on_device

@@ -20,8 +20,8 @@ from bvsjax.runtime.chains.programs import Like
 from bvsjax.runtime.chains.replicates import Replicates, Sums, is_total
 
 
-def layout_of(kernel: Any, saved: str | None) -> str:
-    """What tells the forms of a sampler apart. Format 1 went by the shapes of its arrays."""
+def layout_of(kernel: object, saved: str | None) -> str:
+    """Return what tells the forms of a sampler apart. Format 1 went by the shapes of its arrays."""
     if saved is not None and saved.startswith("["):
         if isinstance(kernel, General | JumpKernel):  # which had only one form
             return saved
@@ -30,15 +30,15 @@ def layout_of(kernel: Any, saved: str | None) -> str:
     return abilities_of(kernel).form
 
 
-def is_outdated(kernel: Any, saved: dict[str, Any]) -> bool:
-    """Whether the kernel was tuned in another shape, and must be tuned again to the chains."""
+def is_outdated(kernel: object, saved: dict[str, Any]) -> bool:
+    """Say whether the kernel was tuned in another shape, and must be tuned again to the chains."""
     if isinstance(kernel, JumpKernel):
         return "visits" not in saved
     return isinstance(kernel, General) and "slots" not in saved
 
 
-def saved_chains(kernel: Any, like: Like, saved: dict[str, Any]) -> tuple[Any, Any, bool]:
-    """The states and the kept draws, and whether the kernel must `adopt` those states."""
+def saved_chains(kernel: object, like: Like, saved: dict[str, Any]) -> tuple[Any, Any, bool]:
+    """Return the states and the kept draws, and whether the kernel must `adopt` those states."""
     leaves, kept, unguided = saved["state"], saved["kept"], "slots" not in saved
     if "pooled" not in saved:
         order = _order(like.replicates(saved["num_chains"]))
@@ -57,7 +57,7 @@ def saved_chains(kernel: Any, like: Like, saved: dict[str, Any]) -> tuple[Any, A
 def saved_window(
     window: dict[str, Any], saved: dict[str, Any], pooling: Replicates
 ) -> dict[str, Any]:
-    """With its sums by replicate."""
+    """Pool a saved window's sums by replicate, as older checkpoints kept them for each chain."""
     if "pooled" in saved:
         return window
     order = _order(pooling)
@@ -75,7 +75,7 @@ def saved_window(
 
 
 def _order(pooling: Replicates) -> NDArray[np.intp]:
-    """Each chain's old number, such that those that shared a start still share a superchain."""
+    """Return each chain's old number, so that those that shared a start share a superchain."""
     chains, order = np.arange(pooling.num_chains), np.empty(pooling.num_chains, np.intp)
     old = chains % max(16, pooling.num_chains // 128)
     order[np.argsort(pooling.superchains(chains), kind="stable")] = np.argsort(old, kind="stable")

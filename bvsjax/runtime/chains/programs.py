@@ -12,6 +12,7 @@ from jax.stages import Lowered
 
 from bvsjax.kernels import Kernel
 from bvsjax.kernels._shared.abilities import abilities_of
+from bvsjax.kernels._shared.contract import State
 from bvsjax.numerics.compiling import kept
 from bvsjax.runtime.chains import block, memory
 from bvsjax.runtime.chains.replicates import Replicates
@@ -22,7 +23,7 @@ _LEAST_DRAWS, _MOST_DRAWS, _MOST_DRAWN_BYTES = 2**10, 2**15, 2**24
 class Like(NamedTuple):
     """The shapes of one chain's state, draw and sums."""
 
-    state: Any
+    state: State
     draw: block.Arrays
     sums: block.Arrays
 
@@ -39,54 +40,53 @@ class Like(NamedTuple):
         return Replicates.of(num_chains, sum(part.size for part in parts if part is not None))
 
     def num_slots(self, num_chains: int, width: int) -> int:
-        """How many draws to keep of each chain, which is `width` chains side by side."""
+        """Return how many draws to keep of each chain, which is `width` chains side by side."""
         capacity = _MOST_DRAWN_BYTES // max(map(memory.size, self.draw.values()))
         return -(-max(min(capacity, _MOST_DRAWS // width), _LEAST_DRAWS) // num_chains) | 1
 
 
 class Programs:
-    """For a group of `count` of a run's chains, spread over a mesh."""
+    """The programs for a group of `count` of a run's chains, spread over a mesh."""
 
     def __init__(
         self, kernel: Kernel, like: Like, mesh: Mesh, on_cpu: bool, num_chains: int, count: int
     ) -> None:
-        self._mesh, self._on_cpu, self.abilities = mesh, on_cpu, abilities_of(kernel)
+        self._mesh, self._on_cpu, self._abilities = mesh, on_cpu, abilities_of(kernel)
         self.about = kernel, int(on_cpu), num_chains, count
         self._kernel, self._key = self._shaped((kernel, np.zeros(2, np.uint32)), (), block.SHARED)
         by_chain = np.uint32(0), like.state, like.sums
         self._chain, self._state, self._sums = self._shaped(by_chain, (count,), block.BY_CHAIN)
-        slots = like.num_slots(num_chains, self.abilities.width)
+        slots = like.num_slots(num_chains, self._abilities.width)
         self._kept = self._shaped(like.draw, (slots, count), block.BY_SLOT)
         span, most = like.replicates(num_chains).shape(count // mesh.size)
         self._members = self._shaped(np.int32(0), (mesh.size * span, most), block.BY_CHAIN)
 
     def start(self) -> Lowered:
         arguments = self._kernel, self._key, self._chain, self._chain
-        return block.start.lower(*arguments, mesh=self._mesh, reseeds=self.abilities.reseeds)
+        return block.start.lower(*arguments, mesh=self._mesh, reseeds=self._abilities.reseeds)
 
     def advance(self) -> Lowered:
-        """A whole block on a CPU. On an accelerator, a run of `block.RUN` steps."""
+        """Lower a whole block for a CPU, or a run of `block.RUN` steps for an accelerator."""
         length, sums = (block.LENGTH, None) if self._on_cpu else (block.RUN, self._sums)
-        schedule = self._shaped(block.Schedule(np.uint32(0), np.int32(0)), (length,), block.SHARED)
+        one_step = block.Schedule(np.zeros((), np.uint32), np.zeros((), np.int32))
+        schedule = self._shaped(one_step, (length,), block.SHARED)
         arguments = self._kernel, self._key, self._chain, self._state, self._kept, sums, schedule
-        axis = -1 if self.abilities.chains_last else 0
+        axis = -1 if self._abilities.chains_last else 0
         return block.advance.lower(*arguments, mesh=self._mesh, axis=axis)
 
     def others(self) -> dict[str, Lowered]:
-        """What an accelerator does between runs, and between blocks."""
+        """Lower what an accelerator does between runs, and between blocks."""
         if self._on_cpu:
             return {}
         found = {"pool": block.pool.lower(self._sums, self._members, mesh=self._mesh)}
-        if self.abilities.refreshes:
+        if self._abilities.refreshes:
             found["refresh"] = block.refresh.lower(self._kernel, self._state, mesh=self._mesh)
         return found
 
     def _shaped(self, tree: Any, lead: tuple[int, ...], spec: PartitionSpec) -> Any:
-        def shaped(leaf: Any) -> jax.ShapeDtypeStruct:
+        def shaped(leaf: object) -> jax.ShapeDtypeStruct:
             like, sharding = jax.typeof(leaf), block.spread(self._mesh, spec)
-            weak = like.weak_type and not lead
-            return jax.ShapeDtypeStruct(
-                lead + like.shape, like.dtype, sharding=sharding, weak_type=weak
-            )
+            shape, weak = lead + like.shape, like.weak_type and not lead
+            return jax.ShapeDtypeStruct(shape, like.dtype, sharding=sharding, weak_type=weak)
 
         return jax.tree.map(shaped, tree)

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bvsjax.numerics.arrays import namespace
+from bvsjax.numerics.arrays import Floats, Numeric, namespace
 
-Sums = dict[str, NDArray[np.float64]]
+Sums = dict[str, Floats]
 
 _LEAST, _MOST, _MOST_VALUES = 128, 4096, 2**18
 # These are only ever averaged, and so have one row for all the replicates.
@@ -20,12 +20,14 @@ _TOTALS = ("frequency", "size")
 
 
 class Replicates(NamedTuple):
+    """A division of a run's chains into `number` replicates."""
+
     num_chains: int
     number: int
 
     @classmethod
     def of(cls, num_chains: int, width: int) -> "Replicates":
-        """For chains that each estimate `width` quantities."""
+        """Choose the division for chains that each estimate `width` quantities."""
         most = int(np.clip(2 ** int(np.log2(max(_MOST_VALUES // width, 1))), _LEAST, _MOST))
         return cls(num_chains, min(num_chains, most))
 
@@ -34,34 +36,33 @@ class Replicates(NamedTuple):
         """The groups that share a start: 16, or more when each can have 128 chains."""
         return max(16, min(self.num_chains // 128, self.number // 2))
 
-    def holding(self, chains: NDArray[Any]) -> NDArray[np.int64]:
-        """Each chain's replicate."""
+    def holding(self, chains: NDArray[np.integer]) -> NDArray[np.int64]:
+        """Return each chain's replicate."""
         return chains.astype(np.int64) * self.number // self.num_chains
 
-    def superchains(self, chains: NDArray[Any]) -> NDArray[np.int64]:
+    def superchains(self, chains: NDArray[np.integer]) -> NDArray[np.int64]:
         return self.holding(chains) % self.num_superchains
 
     def shape(self, length: int) -> tuple[int, int]:
-        """The most replicates in a run of this many chains, and the most chains in one of them."""
+        """Return the most replicates in a stretch of so many chains, and the most chains in one."""
         span = min((length - 1) * self.number // self.num_chains + 2, length, self.number)
         return span, -(-self.num_chains // self.number)
 
     def members(self, first: int, length: int, end: int) -> NDArray[np.int32]:
-        """By replicate, places in the run of chains from `first` up to `end`, padded with −1."""
+        """List each replicate's chains below `end`, counted from `first` and padded with −1."""
         span, most = self.shape(length)
         replicate = first * self.number // self.num_chains + np.arange(span + 1)
         edges = np.clip(-(-replicate * self.num_chains // self.number), first, first + length)
         chains = edges[:-1, None] + np.arange(most)
-        return np.where(chains < np.minimum(edges[1:, None], end), chains - first, -1).astype(
-            np.int32
-        )
+        real = chains < np.minimum(edges[1:, None], end)
+        return np.where(real, chains - first, -1).astype(np.int32)
 
 
-def pool(sums: dict[str, Any], members: Any) -> dict[str, Any]:
-    """From a block's sums by chain, in NumPy or JAX. A mean is given as a gap from `_centre`."""
+def pool(sums: dict[str, Any], members: Numeric) -> dict[str, Any]:
+    """Pool a block's sums by replicate, in NumPy or JAX. Means become gaps from a `_centre`."""
     xp, real = namespace(sums["weight"]), members >= 0
 
-    def add(values: Any) -> Any:
+    def add(values: Numeric) -> Numeric:
         held = values[members]
         return xp.where(real.reshape(real.shape + (1,) * (values.ndim - 1)), held, 0).sum(axis=1)
 
@@ -74,14 +75,13 @@ def pool(sums: dict[str, Any], members: Any) -> dict[str, Any]:
             result[name], result[f"{name}_centre"] = add(weight * (values - centre)), centre
             result[f"{name}_spread"] = add(spread).sum(axis=0, keepdims=True)
         elif not name.endswith("_spread"):
-            result[name] = (
-                add(values).sum(axis=0, keepdims=True) if name in _TOTALS else add(values)
-            )
+            added = add(values)
+            result[name] = added.sum(axis=0, keepdims=True) if name in _TOTALS else added
     return result
 
 
-def plain(pooled: dict[str, Any]) -> Sums:
-    """What `pool` gave, as sums of values and of their squares in float64."""
+def plain(pooled: dict[str, Numeric]) -> Sums:
+    """Convert what `pool` gave to sums of values and of their squares, in float64."""
     sums = {name: np.asarray(values, float) for name, values in pooled.items()}
     weight = sums["weight"][:, None]
     for name in [key.removesuffix("_centre") for key in sums if key.endswith("_centre")]:
@@ -93,7 +93,7 @@ def plain(pooled: dict[str, Any]) -> Sums:
 
 
 def joined(parts: Iterable[tuple[int, Sums]], first: int, count: int) -> Sums:
-    """For `count` replicates from `first`, given sums that each start at some replicate."""
+    """Add up the sums of `count` replicates from `first`. Each part starts at its own replicate."""
     result: Sums = {}
     for start, sums in parts:
         for name, values in sums.items():

@@ -3,16 +3,16 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
-from numpy.typing import NDArray
 
 from bvsjax.errors import InputError, InputWarning, warn
 from bvsjax.kernels import Kernel
 from bvsjax.kernels._shared.abilities import abilities_of
+from bvsjax.kernels._shared.contract import State
 from bvsjax.model.problem import to_host
+from bvsjax.numerics.arrays import Floats
 from bvsjax.numerics.variates import split_words
 from bvsjax.runtime.archive import PathLike
 from bvsjax.runtime.chains import convergence
@@ -42,8 +42,8 @@ class Run:
     """
 
     problems: tuple[str, ...]
-    draws: dict[str, NDArray[Any]]
-    state: Any
+    draws: dict[str, np.ndarray]
+    state: State
     num_chains: int
     num_warmup: int
     num_samples: int
@@ -52,11 +52,11 @@ class Run:
     _assessment: Assessment
 
     @property
-    def inclusion(self) -> NDArray[np.float64]:
+    def inclusion(self) -> Floats:
         return self._assessment.inclusion.mean
 
     @property
-    def inclusion_se(self) -> NDArray[np.float64]:
+    def inclusion_se(self) -> Floats:
         return self._assessment.inclusion.se
 
     @property
@@ -115,7 +115,7 @@ def run_chains(
         raise InputError("run_chains takes a key, such as jax.random.key(0), and then a kernel.")
     source, scout = abilities_of(kernel).source, None
 
-    def identify(describe: Callable[[Any], Identity] = of_kernel) -> Identity:
+    def identify(describe: Callable[[Kernel], Identity] = of_kernel) -> Identity:
         return describe(kernel) | {"key": digest(split_words(key))} | settings.identity
 
     local, hosts = resolve_devices(devices), resolve_hosts(devices)
@@ -135,11 +135,11 @@ def run(
     key: jax.Array,
     kernel: Kernel,
     settings: Settings,
-    devices: list[Any],
+    devices: list[jax.Device],
     watch: Watch,
     scout: Scout | None,
 ) -> Run:
-    """`run_chains` on checked arguments, under a watch that the caller has started."""
+    """Do the work of `run_chains` on checked arguments, under a watch that has been started."""
     runner = Runner(key, kernel, settings, devices, watch, scout)
     stopped_by, assessment = runner.run(), runner.conclude()
     problems, early = [*assessment.unmixed, *assessment.imprecise], runner.warming_up
