@@ -24,7 +24,7 @@ class Columns(NamedTuple):
         places, X = np.arange(problem.num_columns)[columns], problem.observed.X[:, columns]
         if adjusted is not None and self.covariates is not None:
             fitted = adjusted.projection.take(places).fitted(self.covariates)
-            return X + (fitted - fitted.mean(axis=0)) / problem.data.scale[places]
+            X = X + (fitted - fitted.mean(axis=0)) / problem.data.scale[places]
         if (holes := problem.holes) is not None:
             absent = np.zeros((problem.num_columns, len(X)), bool)
             absent[holes.columns] = holes.absent

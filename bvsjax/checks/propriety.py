@@ -44,13 +44,14 @@ def check(columns: Columns) -> None:
 def check_model(columns: Columns, model: Models) -> None:
     """Look among a model's columns for a direction in which the slab's tail is too heavy."""
     design, problem, _ = columns
-    if problem.law.linear or not problem.slab.heavy or problem.holes is not None:
+    if problem.law.linear or not problem.slab.heavy:
         return
     rows, used, tail = (
         problem.observed,
         np.flatnonzero(problem.to_columns(model)),
         problem.slab.tail,
     )
+    used = used if problem.holes is None else np.setdiff1d(used, problem.holes.columns)
     free = design.family.intercept + (0 if problem.flat is None else problem.flat.basis.shape[1])
     instant = problem.law.unbounded(rows.y, rows.extra)
     if not used.size or not (instant or tail <= free):
@@ -89,7 +90,7 @@ def check_exact_fit(design: Design, problem: Problem, rows: Rows, used: Indices)
         improper = spare >= problem.slab.tail_of_g
     else:
         improper = not problem.slab.scaled or used.size * (1 + problem.slab.tail) <= problem.freedom
-    if improper and used.size and _is_exact(rows, used):
+    if improper and used.size and not np.isnan(rows.X[:, used]).any() and _is_exact(rows, used):
         names = listed(design.columns[column] for column in used)
         raise InputError(
             f"The response {design.response!r} is an exact weighted sum of {names}"

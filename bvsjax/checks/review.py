@@ -20,9 +20,12 @@ from bvsjax.design.design import Cases
 from bvsjax.estimators.findings import Findings
 from bvsjax.evidence import laplace
 from bvsjax.methods.method import Job, Outcome
+from bvsjax.model.completion import complete_rows, completed
+from bvsjax.model.problem import Problem
 from bvsjax.model.rows import Rows
 from bvsjax.model.sufficient import is_constant
 from bvsjax.numerics.workers import sparing_threads
+from bvsjax.search.dependence import Dependence
 from bvsjax.search.modes import Search
 
 # A larger model would make the comparison cost more than a little.
@@ -33,23 +36,32 @@ class Review:
     """Refuses an improper posterior. `warnings` are those that need no posterior."""
 
     def __init__(self, job: Job, cases: Cases) -> None:
-        design, problem, self._dependence = job.design, job.problem, job.dependence
-        self._columns = Columns(design, problem, cases.covariates)
+        design, problem, rows = job.design, job.problem, cases.rows
+        self._design, self._columns = design, Columns(design, problem, cases.covariates)
         propriety.check(self._columns)
-        # A `Custom` prior is left out, as it may be slow, or known on few models.
-        space = dataclasses.replace(job.unfolded.space, custom=None)
-        self._design, self._problem = design, dataclasses.replace(job.unfolded, space=space)
         self._exact: list[str] = []
         self.skipped: dict[str, str] = {}
         self.warnings = study.warnings(self._columns)
-        if problem.holes is not None:
-            return
+        if problem.holes is None:
+            self._look_at(job.unfolded, job.dependence)
+        else:
+            # Stand-ins would hide an exact fit, and the complete rows do not.
+            marks = complete_rows(problem)
+            some = slice(None) if marks is None else marks
+            self._look_at(completed(problem, problem.observed.X, some).unfolded())
+            rows = rows.take(some)
         required = self._problem.to_columns(self._problem.space.required)
         if not design.family.binary and required.sum() <= _MOST_COLUMNS:
             with sparing_threads(problem.num_columns):
-                self._exact = self._exact_sums(cases.rows)
+                self._exact = self._exact_sums(rows)
         y = cases.rows.y
         self.warnings += (family.binary_response(design, y) if y.size else []) + self._exact
+
+    def _look_at(self, problem: Problem, dependence: Dependence | None = None) -> None:
+        # A `Custom` prior is left out, as it may be slow, or known on few models.
+        space = dataclasses.replace(problem.space, custom=None)
+        self._problem = dataclasses.replace(problem, space=space)
+        self._dependence = dependence or Dependence(problem)
 
     def _exact_sums(self, rows: Rows) -> list[str]:
         design, problem = self._design, self._problem
@@ -61,17 +73,26 @@ class Review:
             observed = problem.observed._replace(y=logs)
             tried.append((dataclasses.replace(problem, observed=observed), True))
         for linear, logged in tried:
-            self._search = Search(linear, self._dependence, Likelihood.linear(linear))
-            self._search.glance(leap=False)
-            if (used := family.exact_columns(self._search)) is not None:
+            if (used := family.exact_columns(self._least_squares(linear))) is not None:
                 if design.has_rows:
                     propriety.check_exact_fit(design, self._columns.problem, rows, used)
                 return [family.exact_sum(design, used, logged)]
         return []
 
+    def _least_squares(self, problem: Problem) -> Search:
+        """Search the linear regression of a problem's response briefly, and keep that search."""
+        self._search = Search(problem, self._dependence, Likelihood.linear(problem))
+        self._search.glance(leap=False)
+        return self._search
+
     def judged(self, outcome: Outcome) -> Outcome:
         """Return the outcome, as not converged if it has missed a mode of the dispersion."""
-        if self._problem.holes is not None or outcome.diagnostics.problems:
+        if (problem := outcome.findings.problem).holes is not None:
+            # From here on the checks are of the table as one chain has completed it.
+            self._look_at(completed(problem, problem.observed.X).unfolded())
+            if problem.law.linear:
+                self._least_squares(self._problem)
+        if outcome.diagnostics.problems:
             return outcome
         with sparing_threads(self._problem.num_columns):
             if not (fault := second_mode.missed(self._problem, outcome.findings)):
@@ -85,7 +106,7 @@ class Review:
         """The warnings about a posterior."""
         design, problem, inclusion = self._design, findings.problem, findings.inclusion
         if problem.holes is not None:
-            return []
+            problem = completed(problem, problem.observed.X)
         propriety.check_model(self._columns, inclusion > 0.5)
         found = separated.warnings(self._columns, inclusion)
         if self._exact:
@@ -94,7 +115,7 @@ class Review:
         with sparing_threads(problem.num_columns):
             on_slab = narrow_slab.narrow_slab(problem, repr(prior), inclusion > 0.5, standardize)
             if not design.family.linear:
-                rows, fit = self._problem.observed, _mean_fit(findings)
+                rows, fit = self._problem.observed, _mean_fit(findings, problem)
                 weights = self._problem.observed.row_weights
                 eta = fit.coef[0] + rows.X @ fit.coef[1:] + rows.offset
                 found += family.overdispersion(design, rows._replace(weights=weights), eta, size)
@@ -119,10 +140,12 @@ class Review:
         return on_slab + found
 
 
-def _mean_fit(findings: Findings) -> laplace.Fit:
+def _mean_fit(findings: Findings, problem: Problem) -> laplace.Fit:
+    """Return the posterior means, in the units of a problem with the same columns."""
     draws = findings.predictive.draws
     assert draws.level is not None
-    coef = np.append(draws.level.mean(), findings.coef_mean / findings.problem.coef_unit)
+    shift = (problem.data.mean - findings.problem.data.mean)[:-1] @ findings.coef_mean
+    coef = np.append(draws.level.mean() + shift, findings.coef_mean / problem.coef_unit)
     coef = coef if draws.flat is None else np.append(coef, draws.flat.mean(axis=0))
     columns = np.arange(len(coef) - 1)
     return laplace.Fit(0.0, columns, coef, 2 * np.log(np.median(draws.sigma)), 1 + 0.0 * columns)

@@ -110,9 +110,10 @@ def _far_from_normal(columns: Columns) -> list[str]:
     design, problem, _ = columns
     if (holes := problem.holes) is None:
         return []
+    own = holes.columns[holes.own], holes.absent[holes.own]
     complete = problem.observed.X[:, np.delete(np.arange(problem.num_columns), holes.columns)]
     found, plain = [], ~problem.to_columns(holes.factors)
-    for column, absent in zip(holes.columns, holes.absent, strict=True):
+    for column, absent in zip(*own, strict=True):
         if not plain[column] or absent.mean() < _LEAST_MISSING:
             continue
         values = columns.as_stated(column, columns.take([column])[~absent, 0])

@@ -2,8 +2,9 @@
 
 import collections
 import itertools
+import math
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,7 @@ from bvsjax.reading import dates, tables
 
 _MOST_LEVELS = 10_000  # each becomes a dense column
 _FAR_FROM_ZERO = 2.0  # deviations
+_SEVERAL = r"\(.*,"  # a call with several arguments, which may make several columns
 
 
 def build(
@@ -43,12 +45,14 @@ def build(
     adjust: Terms | None = None,
     full_rank: bool = False,
     others: Iterable[str] = (),
+    imputable: Callable[[tuple[int, int]], bool] = lambda shape: True,
     **by_row: Any,
 ) -> tuple[Design, Cases, list[str]]:
     """The design, its rows, and warnings about whatever was left out.
 
     `by_row` may have `weights`, `offset` and the family's extra. With `full_rank`, each term
     loses the columns that repeat its own or its margins'. `.` leaves out the columns in `others`.
+    `imputable` says if a design of some shape could be imputed, which a warning may then suggest.
     """
     check_choice("missing", missing, ("drop", "raise", "impute"))
     law, (X, y, data) = FAMILIES[family], map(tables.from_foreign, (X, y, data))
@@ -65,10 +69,14 @@ def build(
     table = tables.select(request.table, [] if request.sparse else variables)
     kinds = Kinds(dated := dates.find_dates(table, declared), tables.find_orders(table))
     table = dates.in_days(table, dated)
-    if (imputing := missing == "impute") and request.flat:
-        raise InputError("missing='impute' does not take adjust. Put those terms in always.")
-    gaps = {} if imputing else request.sparse.gaps() if request.sparse else tables.gaps(table)
-    outcome = read_responses(request, gaps, y, by_row, law, missing)
+    gaps = request.sparse.gaps() if request.sparse else tables.gaps(table)
+    # The terms of `adjust` are taken out of the others first, and so must be known.
+    needed = formulas.variables(request.flat, table.columns)
+    holed = [name for name in gaps if name not in needed]
+    offered = bool(holed) and missing != "impute" and _can_impute(request, table, holed, imputable)
+    if imputing := missing == "impute":
+        gaps, holed = {name: gaps[name] for name in gaps if name in needed}, []
+    outcome = read_responses(request, gaps, y, by_row, law, missing, holed * offered)
     every, table = table, table if outcome.used.all() else table[outcome.used]
 
     levels = tables.find_levels(table, declared, request.factors)
@@ -117,10 +125,11 @@ def build(
             adjusted = adjusted._replace(projection=adjusted.projection.take([*kept, True]))
 
     widths = np.bincount(owner[varying], minlength=len(terms))
-    terms, holed = list(itertools.compress(terms, widths)), None
+    terms, described = list(itertools.compress(terms, widths)), None
     if imputing:
-        rows = rows._replace(X=incomplete.blank(encoding, matrix, absent)[:, varying])
-        holed = incomplete.describe(terms, widths[widths > 0], rows.X, table, absent)
+        blanks = np.isnan(incomplete.blank(encoding, matrix, absent)[:, varying])
+        rows = rows._replace(X=np.where(blanks, np.nan, rows.X))
+        described = incomplete.describe(encoding, varying, matrix, table, absent)
     design = Design(
         response=outcome.name,
         terms=list(map(formulas.name_of, terms)),
@@ -145,10 +154,24 @@ def build(
         uncentred=_uncentred(terms, table),
         strata=outcome.strata,
         lost_levels=lost,
-        incomplete=holed,
+        incomplete=described,
     )
     _check_names(design)
     return design, Cases(rows, np.flatnonzero(outcome.used), table.index, covariates), notes
+
+
+def _can_impute(
+    request: Request, table: pd.DataFrame, holed: list[str], imputable: Callable[[Any], bool]
+) -> bool:
+    """Say whether some variables could surely be imputed, without encoding anything."""
+    declared = formulas.declared_factors(request.terms)
+    factors = [name for name in table if name in declared or table[name].dtype.kind not in "fiub"]
+    levels = table[factors].nunique().to_dict()
+    used = [formulas.variables([term], table.columns) for term in request.terms]
+    width = sum(math.prod(levels.get(name, 1) for name in names) for names in used)
+    single = [t for t in request.terms if len(t) == 1 and not re.search(_SEVERAL, t[0].text)]
+    mains = incomplete.main_terms(request.terms, single, holed, table.columns)
+    return None not in mains.values() and imputable((len(table), width))
 
 
 def _source(given: Any, request: Request) -> str | float | bool:

@@ -14,9 +14,11 @@ from bvsjax.errors import InputError
 from bvsjax.formula.encoding import Encoding
 from bvsjax.model.families.family import Family
 from bvsjax.model.families.table import FAMILIES
+from bvsjax.model.holes import Products
 from bvsjax.model.projection import Covariates
 from bvsjax.model.rows import Rows
 from bvsjax.model.sparse import SparseColumns
+from bvsjax.numerics.arrays import Marks
 from bvsjax.reading.tables import column_labels
 
 INTERCEPT = "Intercept"
@@ -65,9 +67,10 @@ class Design:
         return FAMILIES[self.family_name]
 
     @property
-    def imputed(self) -> Any:
-        """If any cell of the fit is imputed: by term, whether its columns are dummies."""
-        return self.incomplete.factors if self.incomplete and self.incomplete.counts else None
+    def imputed(self) -> tuple[Marks, Products | None] | None:
+        """If any cell of the fit is imputed: which terms are factors, and any interactions."""
+        found = self.incomplete
+        return (found.factors, found.products) if found and found.counts else None
 
     def require_rows(self, what: str) -> None:
         if not self.has_rows:

@@ -46,11 +46,11 @@ class NewRows(NamedTuple):
 
 
 def flat_part(design: Design, given: Covariates | None, count: int) -> Floats:
-    """What predictions need of `adjust`, by row: a Gaussian's extra leverage, or else its basis."""
+    """Return the basis of `adjust` by row, or its extra leverage where it is integrated out."""
     if design.adjusted is None or given is None:
         return np.zeros((count, 0))
     fit, total = design.adjusted.projection, design.adjusted.projection.totals.sum()
-    if design.family.linear:
+    if design.family.linear and design.imputed is None:
         return fit.leverage(given)[:, None] - 1 / total
     return fit.basis(given) * np.sqrt(total)
 
@@ -215,9 +215,13 @@ def _encoded(design: Design, table: pd.DataFrame) -> tuple[Floats, Floats, Float
         matrix = incomplete.blank(design.encoding, matrix, table.isna())
     if (flat := design.adjusted) is None:
         return matrix[:, design.varying], np.zeros(len(table)), flat_part(design, None, len(table))
-    table = _emptied(table, table.isna().to_numpy(bool).any(axis=1))
+    needed = table if design.incomplete is None else table[[one.variable for one in flat.factors]]
+    lacking = needed.isna().to_numpy(bool).any(axis=1) | np.isnan(matrix[:, flat.encoded]).any(
+        axis=1
+    )
+    table = _emptied(table, lacking)
     given = adjusted.covariates(flat.factors, table, np.nan_to_num(matrix[:, flat.encoded]))
-    fitted = flat.projection.fitted(given)
+    fitted = np.where(lacking[:, None], np.nan, flat.projection.fitted(given))
     return matrix[:, design.varying] - fitted[:, :-1], fitted[:, -1], flat_part(design, given, 0)
 
 

@@ -44,10 +44,12 @@ def read_responses(
     given: dict[str, Any],
     family: Family,
     missing: str,
+    imputable: list[str],
 ) -> Responses:
     """`gaps` are the predictors', and `given` has the keywords for rows.
 
-    Rows that miss any value or count for nothing go.
+    Rows that miss any value or count for nothing go. `imputable` names the predictors for
+    which a warning of that can offer imputation.
     """
     table, term = request.table, request.response
     name = formulas.name_of(term) if term else str(getattr(y, "name", None) or "y")
@@ -71,7 +73,7 @@ def read_responses(
     vectors = {k: tables.row_values(k, v, table) for k, v in given.items() if v is not None}
 
     absent = [gaps, tables.gaps(sources), tables.gaps(pd.DataFrame(vectors, table.index))]
-    used, notes = _complete_rows(absent, table.index, missing)
+    used, notes = _complete_rows(absent, table.index, missing, imputable)
     if "weights" in vectors:
         sufficient.check_weights(vectors["weights"][used], table.index[used])
         used &= vectors["weights"] > 0
@@ -114,7 +116,7 @@ def _check_derived(request: Request, given: dict[str, Any], family: Family) -> N
 
 
 def _complete_rows(
-    absent: list[Gaps], index: pd.Index, missing: str
+    absent: list[Gaps], index: pd.Index, missing: str, imputable: list[str]
 ) -> tuple[NDArray[np.bool_], list[str]]:
     incomplete, holed = np.zeros(len(index), bool), Gaps()
     for name, rows in itertools.chain.from_iterable(part.items() for part in absent):
@@ -127,6 +129,10 @@ def _complete_rows(
     names += f" and {len(worst) - _MOST_NAMED:,} more" * (len(worst) > _MOST_NAMED)
     count = f"{counted(int(incomplete.sum()), 'row')} of {len(index):,}"
     advice = _without_worst(holed, [name for name in worst if name in absent[0]], len(index))
+    if advice and imputable:
+        rest = [rows for name, rows in holed.items() if name not in imputable]
+        kept = len(index) - np.unique(np.concatenate([[], *rest])).size
+        advice = f"{advice[:-1]}, and missing='impute' would keep {kept:,}."
     if missing == "raise" or incomplete.all():
         remedy = "Leave out the empty columns" if incomplete.all() else "Pass missing='drop'"
         raise InputError(
@@ -137,7 +143,7 @@ def _complete_rows(
 
 
 def _without_worst(holed: Gaps, worst: list[str], num_rows: int) -> str:
-    """Of the fewest predictors, from the worst, whose leaving out brings back half of the rows."""
+    """Name the fewest predictors, from the worst, without which half of the rows come back."""
 
     def by_row(names: Iterable[str]) -> Any:
         rows = np.concatenate([np.zeros(0, int), *(holed[name] for name in names)])
@@ -151,7 +157,4 @@ def _without_worst(holed: Gaps, worst: list[str], num_rows: int) -> str:
     while 2 * kept < first + most:
         holes[rows := holed[worst[count]]] -= 1
         count, kept = count + 1, kept + int(np.sum(holes[rows] == 0))
-    return (
-        f" Leaving out {listed(worst[:count])} would keep {counted(kept, 'row')}, and "
-        f"missing='impute' would keep {most:,}."
-    )
+    return f" Leaving out {listed(worst[:count])} would keep {counted(kept, 'row')}."

@@ -38,7 +38,9 @@ class Drawn(Sampled):
             sigma=np.sqrt(kept("variance").astype(float)) * problem.data.scale[-1],
             columns=np.arange(problem.num_columns),
             level=level,
-            flat=kept("flat").astype(float) if "flat" in run.draws else None,
+            flat=kept("flat").astype(float) * problem.data.scale[-1]
+            if "flat" in run.draws
+            else None,
         )
 
     @functools.cached_property

@@ -13,7 +13,7 @@ from bvsjax.errors import check_count, unknown
 from bvsjax.fitting.specification import Specification
 from bvsjax.methods import choice
 from bvsjax.methods.method import Method
-from bvsjax.model.assembly import needs_full_rank
+from bvsjax.model.assembly import imputing_objection, needs_full_rank
 from bvsjax.model.families.table import resolve_family
 from bvsjax.model.prior import stated as priors
 from bvsjax.model.problem import DEFAULT_PRIOR
@@ -99,8 +99,18 @@ class Options:
     ) -> tuple[Design, Cases, list[str]]:
         """Turn a table into named columns, of which the responses in `others` are none."""
         own: dict[str, Any] = {"always": self.always, "adjust": self.adjust, "others": others}
-        own |= {"full_rank": needs_full_rank(self.prior)} | self.by_row
-        return build(X, y, data, self.family, self.missing, **own)
+        own |= {"full_rank": needs_full_rank(self.prior), "imputable": self._can_impute}
+        return build(X, y, data, self.family, self.missing, **own, **self.by_row)
+
+    def _can_impute(self, shape: tuple[int, int]) -> bool:
+        """Say whether these options would surely take `missing="impute"`."""
+        law = resolve_family(self.family)[0]
+        given = (1 + (part is not None) for part in (self.weights, self.trials))
+        special = getattr(self.prior, "covariance", None) or isinstance(
+            self.model_prior, priors.Custom
+        )
+        plain = self.asked is None and not special
+        return plain and not imputing_objection(law, self.prior, shape, *given)
 
     def specify(self, design: Design) -> Specification:
         """Return the model that these options ask for on a design."""

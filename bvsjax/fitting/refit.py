@@ -12,7 +12,7 @@ from bvsjax.errors import InputError
 from bvsjax.fitting.specification import Recorded, Specification
 from bvsjax.fitting.task import Task
 from bvsjax.model.aliasing import aliased
-from bvsjax.model.assembly import Origin, assemble, needs_full_rank
+from bvsjax.model.assembly import Origin, assemble, imputing_objection, needs_full_rank
 from bvsjax.model.prior import stated as priors
 from bvsjax.model.prior.space import resolve_space
 from bvsjax.model.problem import Problem
@@ -73,8 +73,8 @@ def _on_slab(post: Posterior, prior: priors.CoefficientPrior) -> tuple[Problem, 
     problem = problem if problem.split is None else problem.dense()
     rows, data, fit = cases.rows, problem.data, design.adjusted and design.adjusted.projection
     if problem.holes is not None:
-        if needs_full_rank(prior):
-            raise InputError(f"{prior!r} depends on the missing cells, which this fit imputes.")
+        if reason := imputing_objection(problem.law, prior, rows.X.shape, 1, 1):
+            raise InputError(f"This fit imputes, and {reason}.")
     elif not problem.law.linear:
         rows = problem.observed._replace(X=problem.observed.X * data.scale[:-1] + data.mean[:-1])
         rows = rows._replace(weights=problem.observed.row_weights)

@@ -65,11 +65,7 @@ def choose(method: Method | None, job: Job, as_released: bool = False) -> Method
     `as_released` goes by the rule under which checkpoints up to format 3 were begun.
     """
     if job.problem.holes is not None:
-        reason = Imputing()._objection(job) if method is None else "it has a sampler of its own"
-        if reason:
-            remedy = "Pass missing='drop'" if method is None else "Leave out method="
-            raise InputError(f"missing='impute' cannot be used: {reason}. {remedy}.")
-        return Imputing()
+        return Imputing.choose(method, job)
     if method is None:
         return _quickest(job, as_released)
     if reason := method._objection(job):

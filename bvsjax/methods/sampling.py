@@ -165,8 +165,11 @@ class Sampler(Method):
     def _guided(
         self, job: Job, watch: Watch, problem: Problem, names: list[str], dependence: Dependence
     ) -> tuple[Run, str]:
-        scout = Scout(problem, names, job.settings.tolerance, self._any_form, dependence)
+        scout = self._scout(job, problem, names, dependence)
         return self._sample(problem, job.settings, job.seed, job.hardware, watch, scout)
+
+    def _scout(self, job: Job, problem: Problem, names: list[str], dependence: Dependence) -> Scout:
+        return Scout(problem, names, job.settings.tolerance, self._any_form, dependence)
 
     def _outcome(self, job: Job, problem: Problem, chains: Run, details: str) -> Outcome:
         findings = self._read(problem, chains, job.seed, job.hardware.dtype)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -13,7 +13,15 @@ from bvsjax.model import sufficient
 from bvsjax.model.bordered import Indices
 from bvsjax.model.families.family import Family
 from bvsjax.model.families.table import FAMILIES, check_responses, resolve_family
-from bvsjax.model.holes import as_observed, find_holes
+from bvsjax.model.holes import (
+    MOST_CELLS,
+    MOST_COLUMNS,
+    Holes,
+    Products,
+    as_observed,
+    find_holes,
+    seen_moments,
+)
 from bvsjax.model.prior import stated as priors
 from bvsjax.model.prior.space import ModelSpace, close_needs, default_model_prior, resolve_space
 from bvsjax.model.prior.training import Samples, Training, check_size, choose_training, without_flat
@@ -22,6 +30,7 @@ from bvsjax.model.projection import Covariates, Projection
 from bvsjax.model.rows import Rows
 from bvsjax.model.sparse import SparseColumns
 from bvsjax.model.sufficient import Floats, Sufficient
+from bvsjax.numerics.arrays import Marks
 
 
 class Origin(NamedTuple):
@@ -33,7 +42,8 @@ class Origin(NamedTuple):
     # If the rows are residuals from columns with a flat prior: those columns, and that fit.
     covariates: Covariates | None = None
     projection: Projection | None = None
-    factors: Any = None  # if X holds NaN: by term, whether its columns are dummies
+    # If X holds NaN: by term, whether its columns are dummies; and any interactions of those cells.
+    imputed: tuple[Marks, Products | None] | None = None
 
 
 def prepare(
@@ -131,17 +141,19 @@ def assemble(
     """A problem of float64 NumPy arrays, from checked rows, and their `data` if that is known."""
     law, holes = FAMILIES[family], None
     prior = priors.check_prior(prior, law)
-    if prior._dense and prior._needs_rows:
+    if origin.imputed is not None:
+        if reason := imputing_objection(law, prior, rows.X.shape, rows.weights, rows.extra):
+            raise InputError(f"missing='impute' cannot be used: {reason}. Pass missing='drop'.")
+        rows, data, holes = _with_stand_ins(rows, origin, law)
+    elif prior._dense and prior._needs_rows:
         rows = rows._replace(X=sufficient.as_floats("X", rows.X, 2))
-    if origin.factors is not None:
-        if prior._dense and prior._needs_rows:
-            raise InputError("ExpectedPosterior depends on the missing cells. Pass missing='drop'.")
-        holes, X = find_holes(rows.X, origin.factors)
-        rows = rows._replace(X=X)
-        data = as_observed(_summarise(rows, origin.labels, law), X, rows.weights, holes)
     data = data or _summarise(rows, origin.labels, law)
     data = data.filled() if prior._dense else data
     flat = _flat(data, origin, law.linear)
+    if flat is not None and holes is not None and holes.removed is not None:
+        stated = (rows.X - data.mean[:-1]).T[holes.columns] / data.scale[holes.columns, None]
+        spread = seen_moments(stated + holes.removed, rows.weights, holes.absent)[1]
+        flat.spread[holes.columns] = spread * np.sqrt(rows.weights.mean())
     standardize = check_flag("standardize", standardize) or prior._by_design
     # The slab is for the columns as they were, and not for their residuals.
     unit = np.ones(sum(widths)) if flat is None else flat.spread[:-1]
@@ -169,6 +181,37 @@ def assemble(
         flat=flat,
         holes=holes,
     )
+
+
+def imputing_objection(
+    law: Family, prior: object, shape: tuple[int, int], weights: ArrayLike, extra: ArrayLike
+) -> str | None:
+    """Say why missing cells cannot be imputed in a design of some shape, if so."""
+    if needs_full_rank(prior):
+        return f"the prior {prior!r} depends on the missing cells"
+    if isinstance(prior, priors.CoefficientPrior) and prior._dense:
+        return f"it does not take the prior {type(prior).__name__}"
+    if not law.linear and np.any(np.not_equal(weights, 1) | (law.binary & np.not_equal(extra, 1))):
+        return "in this family a weight or a trial stands for rows that have cells of their own"
+    if shape[1] > MOST_COLUMNS or shape[0] * shape[1] > MOST_CELLS:
+        return f"it takes at most {MOST_COLUMNS:,} columns, and {MOST_CELLS:,} cells"
+    return None
+
+
+def _with_stand_ins(rows: Rows, origin: Origin, law: Family) -> tuple[Rows, Sufficient, Holes]:
+    """Fill the missing cells. What `adjust` took from their stand-ins is taken from any value."""
+    assert origin.imputed is not None
+    fit, given = origin.projection, origin.covariates
+    removed = 0.0 if fit is None or given is None else fit.fitted(given)[:, :-1]
+    holes, X = find_holes(rows.X + removed, *origin.imputed)
+    rows = rows._replace(X=X - removed)
+    data = as_observed(_summarise(rows, origin.labels, law), rows.X, rows.weights, holes)
+    if fit is not None and given is not None:
+        if len(X) * fit.width > MOST_CELLS:
+            raise InputError("missing='impute' cannot adjust for so many columns. Merge levels.")
+        basis = fit.basis(given) * np.sqrt(fit.totals.sum())
+        holes = holes._replace(removed=(removed / data.scale[:-1]).T[holes.columns], basis=basis)
+    return rows, data, holes
 
 
 def _standardised(rows: Rows, data: Sufficient, law: Family) -> Rows:

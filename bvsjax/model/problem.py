@@ -164,11 +164,12 @@ class Problem:
         return self.widths, slab, self.family, self.space.needs, self.space.max_size
 
     def _as_stated(self) -> "Problem":
-        """Without what a run has added."""
+        """Return it without what a run has added."""
         if self.holes is None:
             return self
-        holes, data = Holes(*self.holes[:3]), self.data._replace(bordered=None)
-        return dataclasses.replace(self, holes=holes, data=data)
+        rows = self.observed._replace(X=self.holes.filled(self.observed.X, 0.0))
+        holes, data = Holes(*self.holes[:3]), self.data._replace(bordered=None, rows=None)
+        return dataclasses.replace(self, holes=holes, data=data, observed=rows)
 
     def dense(self) -> "Problem":
         """The same problem with `gram` and `cross`, which wide data lack."""

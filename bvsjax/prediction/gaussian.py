@@ -46,33 +46,37 @@ class Predictive:
 
     def intercepts(self) -> Floats:
         """One for each draw."""
-        _, centre, spread = next(self._components(0 * self.data.mean[None, :-1], np.zeros(1)))
+        _, centre, spread = next(
+            self._components(
+                0 * self.data.mean[None, :-1], np.zeros(1), np.zeros((1, self._flat.shape[1]))
+            )
+        )
         return (centre + spread * self._normals)[0]
 
     def mean(self, rows: NewRows, link: bool) -> Floats:
-        return self.linear(rows.X) + rows.offset
+        flat = 0 if self.draws.flat is None else rows.flat @ self._flat.mean(axis=0)
+        return self.linear(rows.X) + rows.offset + flat
 
     def quantiles(self, rows: NewRows, levels: list[float], noisy: bool, link: bool) -> Floats:
         """By (row, level): of an observation if `noisy`, and otherwise of its mean."""
         parts = [
             np.quantile(centre + spread * self._normals, levels, axis=1).T
-            for _, centre, spread in self._components(
-                rows.X, rows.noise_share * noisy + rows.flat.sum(1)
-            )
+            for _, centre, spread in self._components(rows.X, rows.noise_share * noisy, rows.flat)
         ]
         return np.concatenate([np.empty((0, len(levels))), *parts]) + rows.offset[:, None]
 
     def log_density(self, rows: NewRows) -> Floats:
         """The log predictive density of each response, in rows that are all complete."""
-        X, y, share = rows.X, rows.y - rows.offset, rows.noise_share + rows.flat.sum(axis=1)
+        X, y, share = rows.X, rows.y - rows.offset, rows.noise_share
         if self.closed_form is not None and not self._fills(X):
             X, y = X - self.data.mean[:-1], y - self.data.mean[-1]
+            share = share + rows.flat.sum(axis=1)
             share, length = share + 1 / self.data.total_weight, max(_CHUNK_CELLS // X.shape[1], 1)
             chunks = (slice(start, start + length) for start in range(0, len(X), length))
             parts = (self.closed_form.log_density(X[c], y[c], share[c]) for c in chunks)
             return np.concatenate([[], *parts])
         result = np.empty(len(X))
-        for chunk, centre, spread in self._components(X, share):
+        for chunk, centre, spread in self._components(X, share, rows.flat):
             logs = -(((y[chunk, None] - centre) / spread) ** 2) / 2 - np.log(spread)
             result[chunk] = special.logsumexp(logs, axis=1)
         return result - np.log(len(self.draws) * np.sqrt(2 * np.pi))
@@ -84,7 +88,16 @@ class Predictive:
         count = len(self.draws)
         return special.ndtri((pick(count, count, seed=1) + 0.5) / count)
 
-    def _effects(self, X: Floats) -> Floats:
+    def effects(self, X: Floats, flat: Floats) -> Floats:
+        """Return the linear predictor by (row, draw), without its intercept or any offset."""
+        own = self._own_effects(X)
+        return own if self.draws.flat is None else own + flat @ self._flat.T
+
+    @property
+    def _flat(self) -> Floats:
+        return np.zeros((len(self.draws), 0)) if self.draws.flat is None else self.draws.flat
+
+    def _own_effects(self, X: Floats) -> Floats:
         columns = self.draws.columns
         centred = X[:, columns] - self.data.mean[columns]
         if not self._fills(X):
@@ -110,10 +123,14 @@ class Predictive:
         assert self.filling is not None
         return self.filling().cells(X, len(self.draws))
 
-    def _components(self, X: Floats, noise_share: Floats) -> Iterator[tuple[slice, Floats, Floats]]:
+    def _components(
+        self, X: Floats, noise_share: Floats, flat: Floats
+    ) -> Iterator[tuple[slice, Floats, Floats]]:
         length = max(CHUNK_PAIRS // len(self.draws), 1)
         for start in range(0, len(X), length):
             chunk = slice(start, start + length)
             share = noise_share[chunk, None] + 1 / self.data.total_weight
-            centre = self._level + self._effects(X[chunk])
+            centre = self._level + self.effects(X[chunk], flat[chunk])
+            if self.draws.flat is None:
+                share = share + flat[chunk].sum(axis=1, keepdims=True)
             yield chunk, centre, np.sqrt(share) * self.draws.sigma

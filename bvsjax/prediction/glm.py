@@ -33,7 +33,7 @@ class FamilyPredictive(Predictive):
 
     def mean(self, rows: NewRows, link: bool) -> Floats:
         if link:
-            return super().mean(rows, link) + rows.flat @ self._flat.mean(axis=0)
+            return super().mean(rows, link)
         means, worth = np.empty((2, len(rows.X)))
         for chunk, eta in self._etas(rows):
             with np.errstate(all="ignore"):
@@ -75,10 +75,6 @@ class FamilyPredictive(Predictive):
         return (result - np.log(len(self.draws))) / rows.noise_share
 
     @property
-    def _flat(self) -> Floats:
-        return np.zeros((len(self.draws), 0)) if self.draws.flat is None else self.draws.flat
-
-    @property
     def _dispersion(self) -> Floats:
         return self.draws.sigma**2
 
@@ -87,5 +83,5 @@ class FamilyPredictive(Predictive):
         length = max(CHUNK_PAIRS // len(self.draws), 1)
         for start in range(0, len(rows.X), length):
             chunk = slice(start, start + length)
-            eta = self._level + self._effects(rows.X[chunk]) + rows.offset[chunk, None]
-            yield chunk, eta if self.draws.flat is None else eta + rows.flat[chunk] @ self._flat.T
+            eta = self._level + self.effects(rows.X[chunk], rows.flat[chunk])
+            yield chunk, eta + rows.offset[chunk, None]

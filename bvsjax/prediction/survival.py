@@ -7,6 +7,7 @@ so an interval's lower end allows for one more event among those still at risk. 
 or censoring the ends are then nearly Clopper and Pearson's.
 """
 
+import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
@@ -17,16 +18,20 @@ from bvsjax.model.problem import Problem
 from bvsjax.model.risk import Risk
 from bvsjax.model.sufficient import Floats
 from bvsjax.prediction.draws import Draws
+from bvsjax.prediction.gaussian import Predictive
 
 _LEAST_DRAWS, _MOST_DRAWS, _BUDGET, _CHUNK = 512, 4096, 2**26, 2**20
 
 
 def curves(
-    problem: Problem, draws: Draws, new: NewRows, times: Floats, levels: list[float]
+    problem: Problem, predictive: Predictive, new: NewRows, times: Floats, levels: list[float]
 ) -> Floats:
     """By (row, time): the mean chance of surviving past it, and the two ends of its interval."""
     risk, rows, rng = problem.observed.risk, problem.observed, np.random.default_rng(0)
-    draws = draws.thinned(int(np.clip(_BUDGET // len(rows.y), _LEAST_DRAWS, _MOST_DRAWS)))
+    draws = predictive.draws.thinned(
+        int(np.clip(_BUDGET // len(rows.y), _LEAST_DRAWS, _MOST_DRAWS))
+    )
+    effects = dataclasses.replace(predictive, draws=draws).effects
     wanted, which = np.unique(np.nan_to_num(new.strata), return_inverse=True)
     order, strata = np.argsort(risk.place), rows.stratum
     # The places of the latest row that is not after each time, and the earliest not before it.
@@ -49,33 +54,31 @@ def curves(
             baseline.append(np.log([hazard, greater]) - top[..., None])
     logs, result = np.concatenate(baseline, axis=1), np.full((len(new.X), times.size, 3), np.nan)
     for row in np.flatnonzero(new.complete):
-        eta = _etas(problem, draws, new.X[row, None], new.flat[row, None])[:, 0] + new.offset[row]
+        eta = effects(new.X[row, None], new.flat[row, None])[0] + new.offset[row]
         chance, lesser = np.exp(-np.exp(np.minimum(logs[:, :, which[row]] + eta[:, None], 700)))
         ends = np.quantile(lesser, levels[0], axis=0), np.quantile(chance, levels[1], axis=0)
         result[row] = np.column_stack([chance.mean(axis=0), *ends])
     return result
 
 
-def log_partial(problem: Problem, draws: Draws, new: NewRows) -> float:
+def log_partial(predictive: Predictive, new: NewRows) -> float:
     """The log of the posterior mean of the new rows' own partial likelihood."""
-    weights, draws = 1 / new.noise_share, draws.thinned(_MOST_DRAWS)
+    weights, draws = 1 / new.noise_share, predictive.draws.thinned(_MOST_DRAWS)
     risk = Risk.of(new.y, new.extra == 0, new.strata.astype(np.intp), weights)
     length = max(_CHUNK // len(weights), 1)
-    logs = [
-        risk.log_likelihood(_etas(problem, some, new.X, new.flat) + new.offset, weights)
-        for some in draws.split(length)
-    ]
+    parts = (dataclasses.replace(predictive, draws=some) for some in draws.split(length))
+    etas = (part.effects(new.X, new.flat).T + new.offset for part in parts)
+    logs = [risk.log_likelihood(eta, weights) for eta in etas]
     return float(special.logsumexp(np.concatenate(logs)) - np.log(len(draws)))
 
 
 def fitted_etas(problem: Problem, draws: Draws) -> Iterator[Floats]:
-    """Of the fit's own rows, with their offset, by (draw, row) in chunks of draws."""
-    rows = problem.observed
-    for some in draws.split(max(_CHUNK // len(rows.y), 1)):
-        eta = (rows.X @ (some.coef / problem.coef_unit).T).T + rows.offset
+    """Yield η at the fit's own rows, with their offset, by (draw, row) in chunks of draws."""
+    rows, holes = problem.observed, problem.holes
+    cells = np.zeros((0, 0)) if holes is None or holes.drawn is None else holes.drawn
+    # Each draw goes with one of the imputations that were kept.
+    length = max(min(_CHUNK // len(rows.y), len(draws) // max(len(cells), 1)), 1)
+    for number, some in enumerate(draws.split(length)):
+        X = holes.filled(rows.X, cells[number % len(cells)]) if holes and len(cells) else rows.X
+        eta = (X @ (some.coef / problem.coef_unit).T).T + rows.offset
         yield eta if problem.flat is None else eta + some.flat @ problem.flat.basis.T
-
-
-def _etas(problem: Problem, draws: Draws, X: Floats, flat: Floats) -> Floats:
-    eta = draws.coef @ (X - problem.data.mean[:-1]).T
-    return eta if draws.flat is None else eta + draws.flat @ flat.T

@@ -485,7 +485,7 @@ class Posterior:
         rows, times = read_new(self._design, new, offset, strata=strata), self._problem.observed.y
         first = NewRows._make(part[:_CURVES] for part in rows)
         times = np.unique(np.quantile([0, *times], np.linspace(0, 1, 400), method="lower"))
-        table = self._predictions.survival(first, times, level, self._found.predictive)
+        table = self._predictions.survival(first, times, level, self._predictions.by("average", 1))
         return self._figures.survival(ax, table, len(rows.index), level)
 
     def save(self, path: archive.PathLike) -> None:

@@ -66,7 +66,9 @@ class Predictions:
         predictive = self._by(estimator, num_clusters)
         if (incomplete := self._design.incomplete) is None:
             return predictive
-        filling = functools.partial(Filling, self._found.problem, incomplete.factors)
+        # What `adjust` leaves of a dummy is a number like any other.
+        factors = incomplete.factors & (self._design.adjusted is None)
+        filling = functools.partial(Filling, self._found.problem, factors)
         return dataclasses.replace(predictive, filling=functools.cache(filling))
 
     def _by(self, estimator: Predictor, num_clusters: int) -> Predictive:
@@ -138,7 +140,7 @@ class Predictions:
         times = as_floats("times", np.atleast_1d(times), 1)
         if not (times.size and np.all(times >= 0)):
             raise InputError("times must hold one or more numbers, each of them 0 or more.")
-        values = survival.curves(self._found.problem, predictive.draws, rows, times, tails(level))
+        values = survival.curves(self._found.problem, predictive, rows, times, tails(level))
         index = pd.MultiIndex.from_product(
             [rows.index.to_flat_index(), times], names=["row", "time"]
         )
@@ -147,7 +149,7 @@ class Predictions:
     def log_score(self, rows: NewRows, predictive: Predictive) -> float:
         if self._design.family.intercept:
             return float(predictive.log_density(rows).sum())
-        return survival.log_partial(self._found.problem, predictive.draws, rows)
+        return survival.log_partial(predictive, rows)
 
     def _smoothed(self, cases: Cases, flat: Floats) -> LeftOut:
         problem, draws = self._found.problem, self._found.predictive.draws

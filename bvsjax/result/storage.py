@@ -28,7 +28,7 @@ from bvsjax.exact import tally
 from bvsjax.formula import formulas, portable
 from bvsjax.formula.encoding import Encoding
 from bvsjax.model.bordered import Split
-from bvsjax.model.holes import Holes
+from bvsjax.model.holes import Holes, Products
 from bvsjax.model.prior.custom import CustomPrior
 from bvsjax.model.prior.marginals import Marginals
 from bvsjax.model.prior.space import Models, ModelSpace, every_model
@@ -193,6 +193,7 @@ _KINDS = (
         Contents,
         Split,
         Holes,
+        Products,
         Incomplete,
         Design,
         Encoding,

@@ -91,6 +91,9 @@ class Scout:
         other._sample = other._hopeless = None
         return other
 
+    def observe(self, states: Callable[[], Any]) -> None:
+        """Take what the search needs of the chains' states, before it follows their draws."""
+
     def peaks(self) -> tuple[Floats, Floats]:
         """Return each term's chance at every mode that could matter, and the modes' log masses."""
         modes = [m for m in self._search.modes if m.mass >= self._search.modes[0].mass - RIVAL]

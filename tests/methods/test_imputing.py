@@ -3,14 +3,17 @@
 import functools
 import itertools
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special, stats
+from scipy import linalg, special, stats
 
 import bvsjax as bvs
 from bvsjax import priors
-from bvsjax.kernels._imputing import latent
+from bvsjax.design.building import build
+from bvsjax.methods.imputing import Imputing
+from docs.generate import job_of
 from tests.helpers import assert_within_error, tiered
 
 fit = functools.partial(bvs.fit, missing="impute", model_prior=priors.Bernoulli(0.5))
@@ -49,7 +52,7 @@ def gaussian(X, y, groups, log_prior, weights=None):
 def check(post, truth, X, slack=1e-4):
     assert_within_error(post.inclusion, truth[0], post.inclusion_se, slack)
     se, unit = post.diagnostics.by_column["se"], np.nanstd(X, axis=0)
-    assert_within_error(post.coef["mean"][1:] * unit, truth[1], se * unit, slack)
+    assert_within_error(post.coef["mean"][se.index] * unit, truth[1], se * unit, slack)
 
 
 def numeric_case():
@@ -139,9 +142,114 @@ def test_a_hole_in_a_row_of_no_weight_changes_nothing(name):
     np.testing.assert_allclose(post.coef, truth.coef, atol=0.15 * truth.coef["sd"].max())
 
 
-def test_the_logistic_is_a_mixture_of_normals():
-    mixed = special.ndtr(np.outer(grid := np.linspace(-30, 30, 601), latent.VARIANCES**-0.5))
-    np.testing.assert_allclose(mixed @ latent.SHARES, special.expit(grid), atol=1e-7, rtol=0)
+def test_an_interaction_and_adjust_against_quadrature():
+    rng = np.random.default_rng(3)
+    x, z, age = rng.normal(size=(3, 16)) + rng.normal(size=16) + [[2], [0], [5]]
+    y = 0.4 * x * z + 2 * age + rng.normal(size=16)
+    x[:2], y[0] = np.nan, y[0] + 3
+    cases = np.repeat([x], GRID.size**2, axis=0)
+    cases[:, :2] = np.nanmean(x) + np.nanstd(x) * np.reshape(np.meshgrid(GRID, GRID), (2, -1)).T
+    X = np.column_stack([x, z, x * z])
+    cases = (np.stack([cases, 0 * cases + z, cases * z], 2) - np.nanmean(X, 0)) / np.nanstd(X, 0)
+    # The complete column is standardised once `age` has been taken out of it.
+    flat = np.linalg.qr(np.column_stack([np.ones(16), age]), "complete")[0]
+    W = standard(np.column_stack([age, flat[:, 2:] @ (z @ flat[:, 2:])]))
+    # Rows that are orthogonal to the flat columns, turned so that `gaussian` finds them centred.
+    turn = linalg.helmert(15).T @ flat[:, 2:].T
+    truth = gaussian(turn @ cases, turn @ y, [0, 1, 2], log_matrix_t(cases[..., :1], W))
+    table = pd.DataFrame({"x": x, "z": z, "age": age, "y": y})
+    post = fit("y ~ x * z", data=table, adjust="age", tolerance=0.002)
+    check(post, truth, X)
+    # Under flat priors the mean residual is orthogonal to `age`, whatever the cells are.
+    line = post.coef["mean"]
+    plain = line["Intercept"] + X @ line[["x", "z", "x:z"]] + age * line["age"]
+    np.testing.assert_allclose(post.predict(table)[2:], plain[2:], atol=1e-8)
+    assert abs(line["age"] - 2) < 3 * post.coef["sd"]["age"]
+
+
+def log_poisson(eta, y, censored):
+    """With the flat intercept integrated out."""
+    return eta @ y - y.sum() * special.logsumexp(eta, axis=-1)
+
+
+def log_negative_binomial(eta, y, censored):
+    level, log_size = np.linspace(-4, 6, 41)[:, None, None], np.linspace(-5, 12, 18)[:, None]
+    mean, size = np.exp(eta[..., None, None, :] + level), np.exp(log_size)
+    logs = stats.nbinom.logpmf(y, size, size / (size + mean)).sum(axis=-1)
+    return special.logsumexp(logs - log_size[:, 0] ** 2 / 50, axis=(-1, -2))
+
+
+def log_cox(eta, y, censored):
+    """With Efron's correction for the ties."""
+    total, hazard = eta @ ~censored, np.exp(eta)
+    for time in np.unique(y[~censored]):
+        tied = (y == time) & ~censored
+        for gone in np.arange(tied.sum()) / tied.sum():
+            total -= np.log(hazard @ ((y >= time) - gone * tied))
+    return total
+
+
+LIKELIHOODS = {"poisson": log_poisson, "negative_binomial": log_negative_binomial, "cox": log_cox}
+SAMPLED = [*((family, "auto") for family in LIKELIHOODS), ("cox", "geweke")]
+
+
+@pytest.mark.parametrize(
+    ("family", "method"), tiered([*SAMPLED, ("poisson", "kuo_mallick")], slow=[("cox", "auto")])
+)
+def test_counts_and_times_against_quadrature(family, method):
+    x = np.array([np.nan, -1.2, 0.3, 1.1, -0.4, 0.8, -0.9, 0.1, 1.6, -0.2, 0.5, -1.5])
+    y = np.array([9.0, 2, 3, 3, 1, 4, 3, 2, 4, 4, 1, 2])
+    censored, slopes = np.arange(12) % 4 == 3, np.linspace(-4, 4, 81)
+    cases = np.repeat([standard(x)], GRID.size, axis=0)
+    cases[:, 0] = GRID
+    logs = LIKELIHOODS[family](slopes[:, None, None] * cases, y, censored)
+    mass = special.softmax(logs + log_matrix_t(cases[..., None], np.zeros((12, 0)))).sum(axis=1)
+    slab = 0.1 * stats.norm.pdf(slopes) * mass
+    truth = np.array([slab.sum(), slab @ slopes]) / (slab.sum() + mass[40])
+    options = {"censored": censored} if family == "cox" else {}
+    post = fit(x[:, None], y, family=family, method=method, tolerance=0.002, **options)
+    check(post, truth, x[:, None], slack=1e-3)
+
+
+@pytest.mark.parametrize("formula", ["x * g * z", "g + g:z + x + C(k) * x", "log(w) * g"])
+def test_interactions_are_the_products_that_the_formula_makes(formula):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(2000, 5, (90, 4)), columns=[*"xzwy"])
+    table = table.assign(g=rng.choice([*"abc"], 90), k=rng.choice(3, 90))
+    holed = table.assign(**{name: table[name].mask(rng.random(90) < 0.1) for name in "xgwk"})
+    products = build(f"y ~ {formula}", None, holed, missing="impute")[0].incomplete.products
+    X = build(f"y ~ {formula}", None, table)[1].rows.X
+    rebuilt = np.where(np.isin(range(X.shape[1]), products.column), np.nan, X)
+    products.fill(rebuilt)
+    np.testing.assert_allclose(rebuilt, X, rtol=1e-7, atol=1e-3)
+
+
+def test_chains_start_from_different_imputations(x64):
+    X, y = numeric_case()
+    table = pd.DataFrame(X, columns=[*"abc"]).assign(y=y)
+    kernel = Imputing()._build(job_of("y ~ .", table, missing="impute").problem, np.dtype(float))
+    cells = jax.vmap(kernel.init)(jax.random.split(jax.random.key(0), 64)).variables
+    spread = np.std(cells, axis=0)
+    np.testing.assert_array_equal(spread > 0.7, np.isnan(X[:, 1:].T))
+    assert np.all(spread[~np.isnan(X[:, 1:].T)] < 1e-12)
+
+
+@pytest.mark.parametrize(("column", "count"), tiered([(-1, 1), (2, 1), (2, 8)], slow=[(-1, 1)]))
+@pytest.mark.filterwarnings("ignore::bvsjax.ConvergenceWarning", "ignore::bvsjax.InputWarning")
+def test_blank_cells_hide_no_terms_that_matter_only_together(column, count):
+    rng = np.random.default_rng(2)
+    X, signal = rng.normal(size=(40, 60)), rng.normal(size=40)
+    X[:, 5] = X[:, :5].sum(axis=1) + 0.2 * signal
+    X[:count, column], y = np.nan, signal + 0.08 * rng.normal(size=40)
+    post = bvs.fit(X, y, prior=priors.Normal(0.001), missing="impute", max_time=60)
+    # The rows that are complete favour those six terms by over 20 in logs.
+    assert post.inclusion[:6].min() > 0.99 or (column == 2 and not post.converged)
+
+
+def test_the_prior_is_checked_against_the_completed_table():
+    X, y = numeric_case()
+    with pytest.warns(bvs.InputWarning, match="far too narrow"):
+        fit(X, 0.01 * y + 50 * X[:, 0], tolerance=0.02)
 
 
 def test_new_rows_average_over_what_they_lack():
@@ -158,11 +266,11 @@ def test_new_rows_average_over_what_they_lack():
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
-        ("y ~ a*b", {}, "'a' has missing values, and makes several columns"),
+        ("y ~ a + I(a**2)", {}, "'a' has missing values, and makes several columns"),
+        ("y ~ a:b + a:c", {}, "'a' has missing values, and makes several columns"),
         ("y ~ .", {"prior": priors.GPrior()}, "depends on the missing cells"),
-        ("y ~ .", {"method": "exact"}, "Leave out method"),
-        ("y ~ .", {"adjust": "b"}, "in always"),
-        ("I(y > 0) ~ .", {"family": "poisson"}, "Gaussian, logistic and probit"),
+        ("y ~ .", {"method": "exact"}, "Use method='informed'"),
+        ("I(y > 0) ~ .", {"family": "poisson", "weights": 2}, "cells of their own"),
     ],
 )
 def test_what_cannot_be_imputed_is_named(table, formula, options, message):

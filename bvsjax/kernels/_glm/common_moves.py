@@ -15,7 +15,7 @@ from bvsjax.kernels._collapsed.informed import pace
 from bvsjax.kernels._glm import surrogate as surrogates
 from bvsjax.kernels._glm.surrogate import Surrogate
 from bvsjax.kernels._shared.abilities import Abilities
-from bvsjax.kernels._shared.contract import Info, check_problem, remembering
+from bvsjax.kernels._shared.contract import Info, Redesign, check_problem, remembering
 from bvsjax.kernels._shared.guidance import Guidance
 from bvsjax.kernels._shared.hops import Hops
 from bvsjax.kernels._shared.model_prior import FlipPrior, untraceable
@@ -72,7 +72,9 @@ class General(abc.ABC):
         rows, data = host.observed, host.data._replace(bordered=None, rows=None)
         # One structure, and so one compilation, with or without weights and for each model prior.
         bare = rows._replace(X=None, weights=host.observed.row_weights)
-        problem = dataclasses.replace(host, data=data, observed=bare, space=ModelSpace(None))
+        problem = dataclasses.replace(
+            host, data=data, observed=bare, space=ModelSpace(None), holes=None
+        )
         parts = FlipPrior.of(host.space), surrogates.at_mode(host, cls._dense(host))
         prior, surrogate, step, columns = to_device(
             (*parts, 3 / np.sqrt(len(rows.y)), rows.X.T.copy()), dtype
@@ -128,6 +130,10 @@ class General(abc.ABC):
         tilt = None if hops is None else np.zeros(self.problem.num_terms)
         tilt, widening = to_device((tilt, guidance.widening), dtype)
         return dataclasses.replace(self, tilt=tilt, widening=widening, hops=hops)
+
+    def redesigned(self, design: Redesign) -> Self:
+        """Return the same sampler for another design, whose surrogate is then only rougher."""
+        return dataclasses.replace(self, columns=self.columns.at[design.places].add(design.change))
 
     def adapted(self, states: GeneralState) -> Self:
         """The same sampler, with its proposals fitted to where some chains are now."""

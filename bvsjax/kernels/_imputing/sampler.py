@@ -1,4 +1,4 @@
-"""Gibbs sampling of the missing cells, and of the model with its coefficients integrated out."""
+"""Redraw the missing cells before each step of another kernel, which is given the new design."""
 
 import dataclasses
 from typing import Any, NamedTuple, Self
@@ -6,183 +6,206 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import DTypeLike
 
-from bvsjax.kernels._imputing.latent import draw_errors
+from bvsjax.kernels._imputing.design import Recipe, held_columns
 from bvsjax.kernels._imputing.predictors import Predictors
 from bvsjax.kernels._shared.abilities import Abilities
-from bvsjax.kernels._shared.contract import Info
-from bvsjax.kernels._shared.model_prior import FlipPrior, untraceable
-from bvsjax.model.prior.space import ModelSpace
-from bvsjax.model.problem import Problem, cast, to_device
-from bvsjax.numerics import special
+from bvsjax.kernels._shared.contract import Info, Redesign
+from bvsjax.kernels._shared.guidance import Guidance
+from bvsjax.model.families.table import FAMILIES
+from bvsjax.model.problem import Problem, to_device
+from bvsjax.model.rows import Rows
 from bvsjax.numerics.elementary import dot, log
-from bvsjax.numerics.sweep import Sweep, System
 from bvsjax.numerics.variates import Source, key_words
 
-_MOST_COLUMNS, _MOST_VALUES = 1000, 2**23
+_STREAM = 7  # of a key's variates, which no inner kernel uses
+# The share of the starts that are at a mode of the complete rows, if there are any.
+_AT_A_MODE = 0.5
 
 
-class ImputingState(NamedTuple):
-    """One chain's position, in the problem's scaled units."""
+class Point(NamedTuple):
+    """A model and its parameters, in the problem's scaled units."""
 
     included: Array
     coef: Array
-    level: Array
+    held: Array  # the intercept, and in least squares the coefficients of `adjust`
     variance: Array
-    mixing: Array | None
+
+
+class ImputingState(NamedTuple):
+    """One chain's position."""
+
+    inner: Any  # the other kernel's state
+    point: Point  # what that kernel last drew
     variables: Array  # as in `Predictors`
+
+    @property
+    def included(self) -> Array:
+        return self.inner.included
+
+    @property
+    def overflowed(self) -> Array:
+        return self.inner.overflowed
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class ImputingKernel:
-    """Its rows are scaled for weights that average 1."""
+    """`inner` is any kernel that draws the coefficients, and that can be `redesigned`.
 
-    problem: Problem
-    prior: FlipPrior
+    In least squares it sees the design with the flat columns taken out, as it always does, and
+    their coefficients are drawn here.
+    """
+
+    inner: Any
     predictors: Predictors
-    columns: Any  # X', with stand-ins
-    unit: Any  # the root of the weights' true mean
-
-    @staticmethod
-    def objection(problem: Problem) -> str | None:
-        rows = problem.observed
-        if problem.family not in ("gaussian", "logistic", "probit"):
-            return "it takes the Gaussian, logistic and probit families"
-        if problem.slab.by_design:
-            return "this prior depends on the missing cells (use Normal or Cauchy, say)"
-        if not problem.slab.point_mass or problem.slab.covaries:
-            return "it takes neither TwoNormal nor a prior covariance"
-        if not problem.law.linear and (rows.weights is not None or np.any(rows.extra != 1)):
-            return "in a binary family it takes neither weights nor trials"
-        if problem.num_columns > _MOST_COLUMNS or rows.X.size > _MOST_VALUES:
-            return f"it takes at most {_MOST_COLUMNS:,} columns, and {_MOST_VALUES:,} cells"
-        return untraceable(problem.space)
+    recipe: Recipe
+    rows: Rows  # with X transposed, and with stand-ins in it
+    held: Array  # the columns of `Point.held`
+    bordered: Array | None  # in least squares, the stand-ins' cross-products
+    tuned_to: Array  # the change from the stand-ins that `inner` has already taken in
+    starts: Point
+    family: str = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def build(cls, host: Problem, dtype: DTypeLike) -> Self:
-        rows, data = host.observed, host.data._replace(bordered=None, rows=None)
-        weights = host.observed.row_weights
-        X = rows.X * (unit := np.sqrt(weights.mean()))
-        bare = rows._replace(X=None, y=rows.y * unit, weights=weights / unit**2)
-        changes: dict[str, Any] = {"space": ModelSpace(None), "holes": None}
-        problem = dataclasses.replace(host, data=data, observed=bare, **changes)
-        parts = FlipPrior.of(host.space), Predictors.of(host, X), X.T.copy(), unit
-        return cls(cast(problem, dtype), *to_device(parts, dtype))
+    def around(cls, inner: Any, host: Problem, starts: Point, dtype: DTypeLike) -> Self:
+        """Join a kernel to the missing cells of its problem, with some `starts` for its chains."""
+        rows, recipe = host.observed, Recipe.of(host)
+        held, weights, bordered = held_columns(host), rows.row_weights, None
+        if host.law.linear:
+            values = np.vstack([rows.X.T, rows.y])
+            values -= (values * weights) @ held.T @ held / weights.sum()
+            bordered = (values * weights) @ values.T
+        parts = Predictors.of(host, recipe), recipe, rows._replace(X=rows.X.T, weights=weights)
+        tuned_to = np.zeros((recipe.places.size, len(weights)))
+        rest = held if host.law.linear else held[:1], bordered, tuned_to, starts
+        return cls(*(inner, *to_device((*parts, *rest), dtype), host.family))
 
     @property
     def abilities(self) -> Abilities:
-        (columns, rows), count = self.columns.shape, len(self.predictors.absent)
-        by_row = 150 + 5 * columns + 0.05 * columns**2 + 60 * count + 3 * count**2
-        seconds = 1e-9 * (5000 + rows * by_row + 100 * columns**2)
-        # The runner budgets memory by the rows, and each chain has a design of its own.
-        held = (self.columns.size + 3 * self.predictors.absent.size) // 2
-        return Abilities(step_seconds=seconds, chains_last=False, num_rows=held)
+        (size, rows), count = self.rows.X.shape, len(self.recipe.places)
+        by_row = 150 + 5 * size + count * (60 + 3 * count + 0.2 * size)
+        by_row += 0 if self.recipe.base is None else 4 * count * len(self.recipe.base)
+        inner = self.inner.abilities
+        return dataclasses.replace(
+            inner,
+            step_seconds=inner.step_seconds + 1e-9 * rows * by_row * (2 - self._linear),
+            # Memory is budgeted by this, and each chain has cells of its own.
+            num_rows=rows * (size + 3 * count) // 2,
+            form="",
+        )
 
     def init(self, key: Array) -> ImputingState:
-        """Start at a random admissible model."""
-        problem, zero = self.problem, 0 * self.unit
+        """Start at any imputation, with a random model or else with one of the `starts`."""
+        inner, source = self.inner.init(key), self._source(key)
         with jax.numpy_rank_promotion("allow"):
-            source = Source(key_words(key)[:, None], problem.dtype)
-            uniform = source.uniform(problem.num_terms + 1)[:, 0]
-            included = self.prior.disperse(uniform, problem.widths, zero + np.inf)
-        mixing = problem.slab.first_mixing()
-        start = 0 * problem.precision, zero, zero + 1, mixing, self.predictors.start
-        return ImputingState(included, *start)
+            for_cells, for_start = source.split(2)
+            place = for_start.uniform(1)[0, 0] * len(self.starts.coef) / _AT_A_MODE
+            start = Point(*(part[place.astype(jnp.int32)] for part in self.starts))
+            start = start._replace(included=start.included > 0)
+            plain = Point(inner.included, 0 * start.coef, 0 * start.held, jnp.ones_like(place))
+            if not self._linear:
+                plain = plain._replace(held=inner.level[None])
+            usable = (place < len(self.starts.coef)) & (start.variance > 0)
+            point = jax.tree.map(lambda *pair: jnp.where(usable, *pair), start, plain)
+            return self.placed(inner, point, self.predictors.scattered(for_cells))
+
+    def placed(self, inner: Any, point: Point, variables: Array) -> ImputingState:
+        """Return a state in which the other kernel's has been moved to a point."""
+        known = point._asdict() | {"level": point.held[0], "log_dispersion": log(point.variance)}
+        inner = inner._replace(**{name: known[name] for name in inner._fields if name in known})
+        return ImputingState(inner, point, variables)
 
     def step(self, key: Array, state: ImputingState) -> tuple[ImputingState, Info]:
-        """Redraw the missing cells, then the model and its coefficients, and then the scales."""
+        """Redraw the missing cells given the parameters, and then the parameters given them."""
         with jax.numpy_rank_promotion("allow"):
-            return self._step(Source(key_words(key)[:, None], self.problem.dtype), state)
+            for_rows, for_cells, for_held = self._source(key).split(3)
+            variables = self._redrawn(for_rows, for_cells, state)
+            change = self.change(variables)
+            redesign = self._redesign(change)
+        inner, info = self.inner.redesigned(redesign).step(key, state.inner)
+        draw = dict(info.draw)
+        coef, variance, level = draw["coef"], draw["variance"], draw.pop("level", None)
+        if self._linear:
+            with jax.numpy_rank_promotion("allow"):
+                mean, held = self._draw_held(for_held, change, coef, variance)
+            draw |= {"shift": mean[0]} | ({"flat": held[1:]} if len(held) > 1 else {})
+        else:
+            draw["level"], held = level, level[None]
+        point = Point(inner.included, coef, held, variance)
+        return ImputingState(inner, point, variables), info._replace(draw=draw)
 
-    def completed(self, variables: Array) -> Array:
-        """X', with the cells that one chain holds."""
-        places = self.predictors.places.astype(jnp.int32)
-        return self.columns.at[places].set(self.predictors.columns(variables))
+    def change(self, variables: Array) -> Array:
+        """Return what one chain's incomplete columns gain over their stand-ins."""
+        return self.recipe.change(self.predictors.values(variables))
 
-    def _step(self, source: Source, state: ImputingState) -> tuple[ImputingState, Info]:
-        problem, rows = self.problem, self.problem.observed
-        for_errors, for_cells, for_scan, for_coef, for_scales = source.split(5)
-        fitted = state.level + dot(state.coef, self.completed(state.variables))
-        errors, weights = rows.y - fitted, rows.weights
-        if not problem.law.linear:
-            errors, weights = draw_errors(for_errors, problem.family, rows.y, fitted + rows.offset)
-        given = state.variables, state.coef, errors, weights / state.variance
-        variables = self.predictors.redraw(for_cells, *given)
+    def guided(self, guidance: Guidance) -> Self:
+        return dataclasses.replace(self, inner=self.inner.guided(guidance))
 
-        # The flat intercept is integrated out by centring.
-        X, y, total = self.completed(variables), fitted + errors, weights.sum()
-        centre, middle, roots = dot(X, weights) / total, dot(y, weights) / total, jnp.sqrt(weights)
-        X, y = (X - centre[:, None]) * roots, (y - middle) * roots
-        ridge = problem.precision * (1 if state.mixing is None else state.mixing)
-        ridge *= 1 if problem.slab.scaled else state.variance
-        gram, cross = dot(X, X.T), dot(X, y) + ridge * problem.slab.mean
-        zero = 0 * total
-        system = System(
-            gram, None, jnp.diagonal(gram), ridge, cross, zero, zero, problem.widths, None
-        )
-        included, sweep, inclusion = self._scan(for_scan, system, state)
+    def resized(self, slots: int) -> Self:
+        return dataclasses.replace(self, inner=self.inner.resized(slots))
 
-        # Noise in the data and in the prior's mean gives the solution its posterior covariance.
-        inside, noise = problem.to_columns(included), for_coef.normal_pair(len(y) + len(X) + 1)[0]
-        noise = noise[:, 0] * jnp.sqrt(state.variance)
-        shake = dot(X, noise[: len(y)]) + jnp.sqrt(ridge) * noise[len(y) : -1]
-        coef = jnp.where(inside, sweep.cross - dot(sweep.matrix, jnp.where(inside, shake, 0)), 0)
-        shift, drift = middle - dot(centre, coef), noise[-1] / jnp.sqrt(total)
-        squares = jnp.sum((y - dot(coef, X)) ** 2) + noise[-1] ** 2
-        state = ImputingState(
-            included, coef, shift + drift, state.variance, state.mixing, variables
-        )
-        state = self._rescaled(for_scales, state, squares)
+    def enlarged(self) -> Self:
+        return dataclasses.replace(self, inner=self.inner.enlarged())
 
-        draw = {"coef": coef, "variance": state.variance}
-        draw |= {"shift": shift / self.unit} if problem.law.linear else {"level": state.level}
-        return state, Info(*self.prior.weigh(included, inclusion), coef, 0 * coef, draw)
+    def adapted(self, states: ImputingState) -> Self:
+        """Tune the other kernel to the design of one chain, which is a typical one."""
+        variance, coef = states.point.variance, states.point.coef
+        distance = np.sum((coef - np.median(coef, axis=0)) ** 2, axis=1)
+        chain = np.argmin(distance + np.log(variance / np.median(variance)) ** 2)
+        redesign = _redesign_at(self, states.variables[chain])
+        inner = self.inner.redesigned(redesign).adapted(states.inner)
+        return dataclasses.replace(self, inner=inner, tuned_to=self.tuned_to + redesign.change)
 
-    def _scan(
-        self, source: Source, system: System, state: ImputingState
-    ) -> tuple[Array, Sweep, Array]:
-        """Each term in turn. Nothing changes until one flips, so a turn goes straight to that."""
-        problem, count = self.problem, self.problem.num_terms
-        uniform, terms = source.uniform(count)[:, 0], jnp.arange(count, dtype=jnp.int32)
-        cost = log(system.ridge) - system.ridge * problem.slab.mean**2 / state.variance
-        cost = problem.to_terms(cost)
+    @property
+    def _linear(self) -> bool:
+        return FAMILIES[self.family].linear
 
-        def turn(carry: Any) -> Any:
-            first, included, sweep, inclusion = carry
-            fit = system.changes(sweep, included)
-            gain = (
-                jnp.where(included, -cost, cost)
-                - fit.log_determinant
-                - fit.remainder / state.variance
-            )
-            chance = special.sigmoid(gain / 2 + self.prior.changes(included))
-            term = jnp.min(jnp.where((terms >= first) & (uniform < chance), terms, count))
-            inclusion = jnp.where(
-                terms >= first, jnp.where(included, 1 - chance, chance), inclusion
-            )
-            sweep = system.flip(sweep, jnp.where(term < count, term, -1), ~included[term % count])
-            return term + 1, included ^ (terms == term), sweep, inclusion
+    @property
+    def _places(self) -> Array:
+        return jnp.asarray(self.recipe.places, jnp.int32)
 
-        start = jnp.int32(0), state.included, system.swept(state.included), uniform
-        return lax.while_loop(lambda carry: carry[0] < count, turn, start)[1:]
+    def _source(self, key: Array) -> Source:
+        return Source(key_words(key)[:, None], self.held.dtype, _STREAM)
 
-    def _rescaled(self, source: Source, state: ImputingState, squares: Array) -> ImputingState:
-        """With σ², given the residuals' sum of squares, and then any precisions."""
-        problem, (for_variance, for_mixing) = self.problem, source.split(2)
-        inside, variance, mixing = problem.to_columns(state.included), state.variance, state.mixing
-        own = problem.precision * state.coef**2
-        if problem.law.linear:
-            count = problem.data.num_rows
-            if problem.slab.scaled:
-                count += jnp.sum(inside, dtype=own.dtype)
-                squares += jnp.sum(own if mixing is None else own * mixing)
-            logs, valid = for_variance.log_gamma(
-                (count / 2 + problem.noise_shape)[None], attempts=2
-            )
-            drawn = (squares / 2 + problem.noise_scale) * special.exp(-logs[0])
-            variance = jnp.where(valid[0], drawn, variance)
-        mixing = problem.slab.redrawn(for_mixing, mixing, inside, state.coef**2 / variance)
-        return state._replace(variance=variance, mixing=mixing)
+    def _effects(self, change: Array, coef: Array) -> Array:
+        return dot(coef, self.rows.X) + dot(coef[self._places], change)
+
+    def _redrawn(self, for_rows: Source, for_cells: Source, state: ImputingState) -> Array:
+        _, coef, held, variance = state.point
+        eta = dot(held, self.held) + self._effects(self.change(state.variables), coef)
+        by_row = FAMILIES[self.family].likelihood(self.rows).by_row(for_rows, eta, log(variance))
+
+        def slopes(values: Array) -> Array:
+            return self.recipe.slopes(values, coef[self._places])
+
+        return self.predictors.redraw(for_cells, state.variables, eta, slopes, by_row, self._linear)
+
+    def _redesign(self, change: Array) -> Redesign:
+        rows, bordered = self.rows, None
+        # A stand-in for a missing intercept must not come to depend on the cells either.
+        if self._linear or not FAMILIES[self.family].intercept:
+            change -= dot(dot(change * rows.weights, self.held.T), self.held) / rows.weights.sum()
+        if self.bordered is not None:
+            marks = jax.nn.one_hot(self._places, len(self.bordered), dtype=change.dtype)
+            weighted = change * rows.weights
+            cross = dot(weighted, jnp.vstack([rows.X, rows.y]).T)
+            half = dot(marks.T, cross + dot(dot(weighted, change.T), marks) / 2)
+            bordered = self.bordered + half + half.T
+        return Redesign(self._places, change - self.tuned_to, bordered)
+
+    def _draw_held(
+        self, source: Source, change: Array, coef: Array, variance: Array
+    ) -> tuple[Array, Array]:
+        """Return the mean of the flat coefficients given all else, and a draw of them."""
+        rows, total = self.rows, self.rows.weights.sum()
+        mean = dot(self.held, rows.weights * (rows.y - self._effects(change, coef))) / total
+        return mean, mean + jnp.sqrt(variance / total) * source.normal_pair(len(mean))[0][:, 0]
+
+
+@jax.jit
+def _redesign_at(kernel: ImputingKernel, variables: Array) -> Redesign:
+    with jax.numpy_rank_promotion("allow"):
+        return kernel._redesign(kernel.change(variables))

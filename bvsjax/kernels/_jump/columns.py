@@ -34,7 +34,9 @@ class Columns(NamedTuple):
     origin: Any  # (columns + 1,): where each is measured from, on the standardised scale
 
     @classmethod
-    def of(cls, X: Any, num_rows: int, intercept: bool, mostly: float = _MOSTLY) -> "Columns":
+    def of(
+        cls, X: Any, num_rows: int, intercept: bool, mostly: float = _MOSTLY, dense: bool = False
+    ) -> "Columns":
         """From a standardised design on the host, with rows of zeros up to `num_rows`."""
         count, width = X.shape
         if isinstance(X, np.ndarray):
@@ -42,7 +44,7 @@ class Columns(NamedTuple):
             filled = np.count_nonzero(origin != X, axis=0) / count
             origin = np.where(filled <= 1 - mostly, origin, 0)
             # Without an intercept the proposals need the whole matrix, for Cox's risk sets.
-            shifted, listed = X - origin, (filled < _MOST_FILLED) & intercept
+            shifted, listed = X - origin, (filled < _MOST_FILLED) & (intercept and not dense)
             listed &= np.sum(listed & (filled > 0)) >= _LEAST_LISTED_COLUMNS
             whole, some = shifted[:, ~listed], shifted[:, listed]
         else:

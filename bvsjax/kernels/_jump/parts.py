@@ -3,12 +3,16 @@
 import dataclasses
 from typing import Any
 
+from jax import Array
+
 from bvsjax.kernels._jump import target
 from bvsjax.kernels._jump.columns import Columns
 from bvsjax.kernels._jump.quadratic import Layout, Quadratic
+from bvsjax.kernels._shared.contract import Redesign
 from bvsjax.kernels._shared.hops import Hops
 from bvsjax.kernels._shared.model_prior import FlipPrior
 from bvsjax.model.problem import Problem
+from bvsjax.numerics.elementary import dot
 
 _STATIC = {"static": True}
 
@@ -29,6 +33,14 @@ class Parts:
     hops: Hops | None = None
     rays: Any = None
     pairs: Any = None  # (any number, 2): rare columns that share their rows, padded with −1
+    design: Redesign | None = None  # of one chain, where it differs from `columns`
+
+    def predictor(self, coef: Array, used: Array) -> Array:
+        """Return η for some coefficients. `used` lists those that are in use, or else −1."""
+        eta = self.columns.combined(coef, used)
+        if self.design is None:
+            return eta
+        return eta + dot(coef[self.design.places], self.design.change)
 
     @property
     def num_visits(self) -> int:

@@ -19,7 +19,7 @@ from bvsjax.kernels._jump.tuning import fitting
 from bvsjax.kernels._jump.tuning.fitting import Setting
 from bvsjax.kernels._jump.tuning.squares import Points
 from bvsjax.kernels._shared.abilities import Abilities
-from bvsjax.kernels._shared.contract import Info, check_problem, remembering
+from bvsjax.kernels._shared.contract import Info, Redesign, check_problem, remembering
 from bvsjax.kernels._shared.guidance import MOST_RAYS, Guidance
 from bvsjax.kernels._shared.model_prior import FlipPrior, untraceable
 from bvsjax.kernels._shared.sizing import choose_capacity, enlarge
@@ -44,7 +44,9 @@ class JumpKernel(Parts):
         """Return the sampler for a problem on the host."""
         check_range(host, dtype)
         problem, family, layout = target.stripped(host), host.law, Layout.of(host)
-        columns = Columns.of(host.observed.X, len(problem.observed.y), family.intercept)
+        columns = Columns.of(
+            host.observed.X, len(problem.observed.y), family.intercept, dense=bool(host.holes)
+        )
         setting = Setting(problem, columns.on_host(), layout, host.to_columns(host.space.barred()))
         quadratic, level, pairs = fitting.first_fit(setting)
         parts = {
@@ -136,8 +138,17 @@ class JumpKernel(Parts):
         slab = self.problem.slab.normal(self.problem.precision.at[:-1].multiply(mixing))
         return dataclasses.replace(self, problem=dataclasses.replace(self.problem, slab=slab))
 
+    def redesigned(self, design: Redesign) -> Self:
+        """Return the same sampler for another design, whose proposals are then only rougher."""
+        change = jnp.pad(design.change, ((0, 0), (0, self.num_rows - design.change.shape[1])))
+        return dataclasses.replace(self, design=design._replace(change=change))
+
     def adapted(self, states: JumpState) -> Self:
         """Return the same sampler, with its proposals fitted to where some chains are now."""
+        if self.design is not None:
+            whole = self.columns.whole.at[self.design.places].add(self.design.change)
+            columns = self.columns._replace(whole=whole)
+            return dataclasses.replace(self, columns=columns, design=None).adapted(states)
         count = min(_MOST_TUNING_CHAINS, max(_MOST_TUNING_VALUES // self.num_rows, 16))
         draws = to_host(jax.tree.map(lambda x: np.asarray(x)[:count] if np.ndim(x) else x, states))
         layout, origin = jax.device_get(self.layout), np.asarray(self.columns.origin, float)[:-1]

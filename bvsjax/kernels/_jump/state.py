@@ -105,7 +105,7 @@ def judged(kernel: Parts, place: Place) -> Place:
     inside = (layout.places >= 0) | jnp.pad(factor.places != EMPTY, (0, 1))
     coef, log_slopes = tables.from_deviates(quadratic, deviates)
     coef = quadratic.stored(jnp.where(inside, coef, 0))
-    eta = kernel.columns.combined(coef, jnp.concatenate([factor.slots, layout.held]))
+    eta = kernel.predictor(coef, jnp.concatenate([factor.slots, layout.held]))
     value = target.log_likelihood(kernel.problem, kernel.responses, eta, place.log_dispersion)
     each = kernel.problem.slab.log_density(slice(None), coef) + log_slopes + log_scale
     value += factor.log_volume + total(jnp.where(inside, each, 0))

@@ -64,7 +64,7 @@ def stretch(kernel: Parts, source: Source, state: JumpState) -> JumpState:
         )
 
         values = jnp.append(moved, lifted + shift_of_level(kernel, moved))
-        eta = kernel.columns.combined(values, used)
+        eta = kernel.predictor(values, used)
         after = target.log_likelihood(problem, kernel.responses, eta, state.log_dispersion)
         after += total(jnp.where(inside, problem.slab.log_density(slice(None), values), 0))
         log_ratio = after - height + way.dimensions * log_factor

@@ -20,7 +20,7 @@ from bvsjax.kernels._collapsed.given_scales import (
 from bvsjax.kernels._collapsed.informed import pace
 from bvsjax.kernels._oda.gaussian import ODAKernel
 from bvsjax.kernels._shared.abilities import Abilities
-from bvsjax.kernels._shared.contract import Info
+from bvsjax.kernels._shared.contract import Info, Redesign
 from bvsjax.kernels._shared.guidance import Guidance
 from bvsjax.kernels._shared.hops import Hops
 from bvsjax.kernels._shared.model_prior import FlipPrior
@@ -116,6 +116,11 @@ class InterleavedKernel:
         size, widening = to_device((guidance.size, guidance.widening), dtype)
         hops = hops and hops.on_device(dtype, hops.period / pace(guidance.size))
         return dataclasses.replace(self._with_prior(), size=size, widening=widening, hops=hops)
+
+    def redesigned(self, design: Redesign) -> Self:
+        """Return the same sampler for another design, if it has no `inner`."""
+        data = self.problem.data._replace(bordered=design.bordered)
+        return dataclasses.replace(self, problem=dataclasses.replace(self.problem, data=data))
 
     def _with_prior(self) -> Self:
         prior = FlipPrior.of(to_host(self.problem.space))

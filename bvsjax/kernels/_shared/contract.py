@@ -35,6 +35,14 @@ class Info(NamedTuple):
     draw: dict[str, Array] | None = None
 
 
+class Redesign(NamedTuple):
+    """A design that differs in some columns from a kernel's own, for its method `redesigned`."""
+
+    places: Array  # (columns,)
+    change: Array  # (columns, rows)
+    bordered: Array | None  # in least squares, the new design's cross-products
+
+
 class Kernel(Protocol):
     """A pytree that moves one chain, whose state has a Boolean `included` for each term.
 

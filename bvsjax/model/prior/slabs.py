@@ -131,6 +131,10 @@ class Slab:
             self, precision=move(self.precision, self.precision[0]), flat=flat
         )
 
+    def rescaled(self, factor: Floats) -> Self:
+        """Return the same prior for coefficients that have been multiplied by a `factor` each."""
+        return dataclasses.replace(self, precision=self.precision / factor**2)
+
     def with_flat(self, count: int, precision: float = _FLAT_PRECISION) -> Self:
         """Return the slab with more columns at the end, whose prior stands for a flat one."""
         flat = np.append(self.is_flat, np.ones(count))
@@ -226,6 +230,12 @@ class FixedSlab(Slab):
         joint = linalg.block_diag(self.joint, precision * np.eye(count)) if self.covaries else None
         longer = Slab.with_flat(self, count, precision)
         return dataclasses.replace(longer, centre=np.pad(self.centre, (0, count)), joint=joint)
+
+    def rescaled(self, factor: Floats) -> Self:
+        joint = self.joint / factor / factor[:, None] if self.covaries else None
+        return dataclasses.replace(
+            Slab.rescaled(self, factor), centre=self.centre * factor, joint=joint
+        )
 
     @functools.cached_property
     def _covariance(self) -> Floats:

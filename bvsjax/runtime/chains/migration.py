@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from bvsjax.kernels._collapsed.walk import Walk
 from bvsjax.kernels._glm.common_moves import General
+from bvsjax.kernels._imputing.sampler import ImputingKernel, Point
 from bvsjax.kernels._jump.sampler import JumpKernel
 from bvsjax.kernels._shared.abilities import abilities_of
 from bvsjax.model.stored import as_stored
@@ -32,8 +33,8 @@ def layout_of(kernel: object, saved: str | None) -> str:
 
 def is_outdated(kernel: object, saved: dict[str, Any]) -> bool:
     """Say whether the kernel was tuned in another shape, and must be tuned again to the chains."""
-    if isinstance(kernel, JumpKernel):
-        return "visits" not in saved
+    if isinstance(kernel, JumpKernel | ImputingKernel):
+        return abilities_of(kernel).adapts and "visits" not in saved
     return isinstance(kernel, General) and "slots" not in saved
 
 
@@ -45,6 +46,8 @@ def saved_chains(kernel: object, like: Like, saved: dict[str, Any]) -> tuple[Any
         leaves, kept = [leaf[order] for leaf in leaves], {k: v[:, order] for k, v in kept.items()}
     if isinstance(kernel, JumpKernel) and "visits" not in saved:
         leaves = [*leaves[:4], *leaves[-2:], np.full_like(leaves[2], 0.5)]
+    if isinstance(kernel, ImputingKernel) and "visits" not in saved:
+        return _imputing_states(kernel, *leaves), kept, False
     if not (unguided and isinstance(kernel, Walk)):
         state = jax.tree.unflatten(jax.tree.structure(like.state), leaves)
         return state, kept, unguided
@@ -72,6 +75,20 @@ def saved_window(
         "batches": [*map(pooled, window["batches"])],
         "partial": pooled(window["partial"]),
     }
+
+
+@jax.jit
+def _imputing_states(kernel: ImputingKernel, *leaves: NDArray[Any]) -> Any:
+    """Place the chains of a sampler that imputed by itself, as one did before format 4."""
+
+    def place(included: Any, coef: Any, level: Any, variance: Any, *rest: Any) -> Any:
+        inner = kernel.inner.init(jax.random.key(0))
+        known = {"age": np.int32(2**20), "mixing": rest[0] if len(rest) > 1 else None}
+        inner = inner._replace(**{name: known[name] for name in inner._fields if name in known})
+        held = level[None] / jax.numpy.sqrt(kernel.rows.weights.mean())
+        return kernel.placed(inner, Point(included, coef, held, variance), rest[-1])
+
+    return jax.vmap(place)(*leaves)
 
 
 def _order(pooling: Replicates) -> NDArray[np.intp]:

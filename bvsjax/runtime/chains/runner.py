@@ -249,6 +249,7 @@ class Runner:
         if self._finding is None:
             sample = Sample(**self.ensemble.draws("included", "weight"))
             thorough = bool(self._assess().unmixed) and self._facts.overdue
+            self._scout.observe(self.ensemble.state)
             found = self._scout.follow(sample, thorough)
             self._finding = Finding._make(self._agree(tuple(found)))
         return self._finding

@@ -33,7 +33,7 @@ class Setting(NamedTuple):
     barred: Any  # (columns,): those that are in no model
 
     @classmethod
-    def on_host(cls, host: Problem, **options: float) -> tuple["Setting", Floats]:
+    def on_host(cls, host: Problem, **options: Any) -> tuple["Setting", Floats]:
         """Return one with no padding, and what each coefficient adds to the shifted intercept.
 
         The options are those of `Columns.of`.
