@@ -44,8 +44,8 @@ def exact_sum(design: Design, used: Indices, logged: bool) -> str:
         f"The {'logarithm of the ' * logged}response {design.response!r} is an exact weighted sum "
         f"of {' and '.join(parts) or 'the intercept and any offset'}, so there is no "
         "noise by which to judge any other term. If they are parts of the response, leave them "
-        "out. If the fit really is exact, give an InverseGamma noise_prior."
-    )
+        "out."
+    ) + " If the fit really is exact, give an InverseGamma noise_prior." * design.family.dispersed
 
 
 def overdispersion(design: Design, rows: Rows, eta: Floats, fitted: float) -> list[str]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from bvsjax.checks.review import Review
 from bvsjax.errors import ConvergenceWarning, InputWarning, warn
+from bvsjax.fitting.advice import completed_advice
 from bvsjax.fitting.options import Options
 from bvsjax.fitting.refit import task_under
 from bvsjax.fitting.task import Task
@@ -31,6 +32,7 @@ def solve(task: Task, options: Options, lane: Lane | None = None, quiet: bool = 
     job, (model, cases, _, notes, skipped, *_) = job_of(task, options, lane), task
 
     def say(messages: list[str], category: type[Warning] = InputWarning) -> list[str]:
+        messages = [completed_advice(message, options) for message in messages]
         return messages if quiet else warn(messages, category, depth=3)
 
     # Choose a method, and say at once if there is no posterior or the model does not suit the data.

@@ -231,7 +231,7 @@ class Drawing(Sampler):
 class _General(Drawing):
     _kernel: ClassVar[type[General]]
     _details: ClassVar[str]
-    _advice = "If it is not, try method='jump', which mixes best."
+    _advice = "If it is not, try method='auto', which takes the sampler that mixes best."
 
     def _objection(self, job: Job) -> str | None:
         return self._kernel.objection(job.problem)

@@ -1,12 +1,15 @@
 """Imports point one way, and nothing is public by accident."""
 
 import ast
+import collections
 import graphlib
 import importlib
 import re
 
 import pytest
 
+from bvsjax import priors
+from bvsjax.model.families.table import FAMILIES
 from tests.helpers import ROOT
 
 LAYERS = """errors numerics model evidence priors kernels exact search runtime reading formula
@@ -103,3 +106,33 @@ def test_only_a_librarys_adapter_uses_its_undocumented_parts():
     for file in PACKAGE.rglob("*.py"):
         own = {file.relative_to(PACKAGE).as_posix()} & UNDOCUMENTED.keys()
         assert adapters_needed(file.read_text(encoding="utf-8")) == own, file
+
+
+def askings(source):
+    """The lines that compare with a family's name, or test for a class of prior or family."""
+    kinds = {*priors.__all__, *(type(family).__name__ for family in FAMILIES.values())}
+    kinds -= {"Bernoulli", "BetaBinomial", "Custom", "SizeWeights", "InverseGamma"}
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Compare):
+            if FAMILIES.keys() & {c.value for c in ast.walk(node) if isinstance(c, ast.Constant)}:
+                yield node.lineno
+        elif isinstance(node, ast.Call) and ast.unparse(node.func) == "isinstance":
+            named = re.findall(r"\w+", ast.unparse(node.args[1]))
+            if any(name in kinds or re.fullmatch(r"\w+(Slab|Mixture)", name) for name in named):
+                yield node.lineno
+
+
+def test_only_its_own_files_ask_which_family_or_prior_a_problem_has():
+    # Old files know each prior by a field, and the NumPyro block has families of its own.
+    own = "model/families/", "model/prior/", "model/stored.py", "first_release.py", "numpyro/"
+    files = (f for f in PACKAGE.rglob("*.py") if not any(part in f.as_posix() for part in own))
+    found = {file: list(askings(file.read_text(encoding="utf-8"))) for file in files}
+    assert not {file: lines for file, lines in found.items() if lines}
+    source = "a == 'cox'\nisinstance(a, b | priors.BIC)\nisinstance(a, HeavySlab)"
+    assert sorted(askings(source)) == [1, 2, 3]
+
+
+def test_no_two_classes_have_one_name():
+    texts = (file.read_text(encoding="utf-8") for file in PACKAGE.rglob("*.py"))
+    names = collections.Counter(n for t in texts for n in re.findall(r"^class _?(\w+)", t, re.M))
+    assert not [name for name, count in names.items() if count > 1]

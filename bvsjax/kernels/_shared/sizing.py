@@ -34,7 +34,7 @@ def enlarge(capacity: int, num_columns: int) -> int:
     if capacity >= MOST_SLOTS:
         raise InputError(
             f"The posterior holds models of more than {capacity:,} columns, which is too many for "
-            "this sampler. Use a sparser model_prior, max_size, or method='oda'."
+            "this sampler. Use a sparser model_prior, or max_size."
         )
     return min(8 * -(-3 * capacity // 16), num_columns)
 
