@@ -47,7 +47,7 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
 
 
 def suggestion(name: object, known: Iterable[str]) -> str:
-    """A question that names the nearest of `known`, and a space; or nothing if none is near."""
+    """Return a question that names the nearest of `known`, and a space, or else nothing."""
     folded = {choice.casefold(): choice for choice in known}
     nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
     return f"Did you mean {folded[nearest[0]]!r}? " if nearest else ""
@@ -96,7 +96,7 @@ def warn(messages: list[str], category: type[Warning], depth: int = 1) -> list[s
 def filtered(
     action: Literal["ignore", "error"], category: type[Warning] = Warning
 ) -> Iterator[None]:
-    """A filter for this thread alone. `catch_warnings` would silence the others, perhaps for good.
+    """Filter warnings in this thread alone, where `catch_warnings` would silence the others too.
 
     Threads take turns, since pandas saves and restores the filters too.
     """

@@ -36,7 +36,7 @@ def main(words: Sequence[str] | None = None) -> int:
 
 
 def run() -> int:
-    """`main`, for a process that does nothing else."""
+    """Run `main` in a process that does nothing else."""
     # Looking for garbage among the modules' objects takes a tenth of a short run, mostly at exit.
     gc.freeze()
     status = main()

@@ -2,7 +2,7 @@
 
 import argparse
 import ast
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NoReturn
 
 from bvsjax import __version__, datasets, priors
@@ -25,6 +25,7 @@ _PREDICT_EXAMPLES = """
 _FINEMAP_EXAMPLES = """
   bvsjax finemap region.z region.ld --n 50000
   bvsjax finemap --regions regions.csv --out results --checkpoint results.kept"""
+_SWITCH, _SEVERAL = argparse.BooleanOptionalAction, {"action": "extend", "nargs": "+"}
 
 Add = Callable[..., None]
 
@@ -35,7 +36,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parse(words: Sequence[str] | None) -> dict[str, Any]:
-    """The options that were given, with priors and methods built, and the `command`."""
+    """Return the options that were given, with priors and methods built, and the `command`."""
     raw = argparse.RawDescriptionHelpFormatter
     parser = _Parser(
         prog="bvsjax",
@@ -80,12 +81,8 @@ def parse(words: Sequence[str] | None) -> dict[str, Any]:
 
 
 def _fit_flags(add: Add) -> None:
-    switch, bundled = argparse.BooleanOptionalAction, ", ".join(datasets.names())
-    add(
-        "file",
-        f"text, Excel, Parquet, Stata, SPSS, SAS or R; - for standard input; or one of {bundled}",
-        "FILE",
-    )
+    formats, bundled = "text, Excel, Parquet, Stata, SPSS, SAS or R", ", ".join(datasets.names())
+    add("file", f"{formats}; - for standard input; or one of {bundled}", "FILE")
     add("--response", "the column to explain by all the others", "NAME")
     add("--formula", "a formula, such as 'log(y) ~ a + b*c'", "F")
     add("--family", f"{', '.join(FAMILIES)}; the first by default", "NAME")
@@ -93,22 +90,16 @@ def _fit_flags(add: Add) -> None:
     add("--model-prior", f"BetaBinomial(1, 1) by default; one of {_named(ModelPrior)}", "PRIOR")
     add("--noise-prior", "InverseGamma(shape, scale); by default 1/sigma^2", "PRIOR")
     add("--method", f"auto (default), {', '.join(METHODS)}, or as in Screen(window=22)", "METHOD")
-    add("--always", "terms that are in every model", "TERM", action="extend", nargs="+")
-    add("--adjust", "terms in every model, with a flat prior", "TERM", action="extend", nargs="+")
-    add("--heredity", "an interaction needs the terms within it", action=switch)
+    add("--always", "terms that are in every model", "TERM", **_SEVERAL)
+    add("--adjust", "terms in every model, with a flat prior", "TERM", **_SEVERAL)
+    add("--heredity", "an interaction needs the terms within it", action=_SWITCH)
     add("--max-size", "the most free terms in a model", "N", type=int)
     add("--weights", "the column of each row's precision", "NAME")
     add("--offset", "the column of a known part of each row's mean", "NAME")
     add("--trials", "the column of each row's trials, or one number (logistic)", "NAME")
     add("--censored", "the column that marks censored times (exponential, cox)", "NAME")
-    add(
-        "--strata",
-        "the columns that give each row's stratum (cox)",
-        "NAME",
-        action="extend",
-        nargs="+",
-    )
-    add("--standardize", "put the prior on standardised columns (default)", action=switch)
+    add("--strata", "the columns that give each row's stratum (cox)", "NAME", **_SEVERAL)
+    add("--standardize", "put the prior on standardised columns (default)", action=_SWITCH)
     add("--missing", "drop (default) incomplete rows, raise, or impute", "HOW")
     _run_flags(add)
     add("--save", "write the result, for 'bvsjax predict' or bvsjax.load", "PATH")
@@ -118,13 +109,12 @@ def _fit_flags(add: Add) -> None:
 
 
 def _finemap_flags(add: Add) -> None:
-    switch = argparse.BooleanOptionalAction
     add("summary", "FINEMAP's .z, or PLINK's .glm, .assoc or .qassoc", "SUMMARY", nargs="?")
     add("ld", "a square of signed correlations: .ld, .vcor1 or .bin", "LD", nargs="?")
     add("--variants", "the matrix's variants and alleles: .bim, .pvar, .frq or .vars", "FILE")
     add("--regions", "a table of summary, ld and n, or FINEMAP's master file", "FILE")
     add("--n", "the number of people, if the summary does not say", "N", type=float)
-    add("--in-sample", "whether LD is from those very people (worked out)", action=switch)
+    add("--in-sample", "whether LD is from those very people (worked out)", action=_SWITCH)
     add("--out", "write PREFIX.variants.csv and PREFIX.sets.csv (finemap)", "PREFIX")
     add("--level", "the least probability of a set (0.95)", "X", type=float)
     add("--purity", "the least |r| within a set (0.5)", "X", type=float)
@@ -137,7 +127,6 @@ def _finemap_flags(add: Add) -> None:
 
 
 def _run_flags(add: Add) -> None:
-    switch = argparse.BooleanOptionalAction
     add("--num-chains", "by default 128 on a CPU", "N", type=int)
     add("--num-warmup", "steps to discard; by default until the chains mix", "N", type=int)
     add("--num-samples", "steps to use; by default until the tolerance is met", "N", type=int)
@@ -146,9 +135,9 @@ def _run_flags(add: Add) -> None:
     add("--seed", "one seed gives one result (0)", "N", type=int)
     add("--dtype", "float64 or float32", "TYPE")
     add("--devices", "how many local devices to use (all)", "N", type=int)
-    add("--progress", "show a bar (default on a terminal)", action=switch)
+    add("--progress", "show a bar (default on a terminal)", action=_SWITCH)
     add("--checkpoint", "keep progress in this file, and resume from it", "PATH")
-    add("--cache", "keep compiled programs for later runs (default)", action=switch)
+    add("--cache", "keep compiled programs for later runs (default)", action=_SWITCH)
 
 
 def _predict_flags(add: Add) -> None:
@@ -160,9 +149,8 @@ def _predict_flags(add: Add) -> None:
     add("--scale", "response (default) or link", "SCALE")
     add("--times", "give the chance of surviving past these (cox)", "T", type=float, nargs="+")
     for name in ("offset", "weights", "trials", "strata"):
-        add(
-            f"--{name}", f"the column of the {name}, if it is not the one that the fit used", "NAME"
-        )
+        text = f"the column of the {name}, if it is not the one that the fit used"
+        add(f"--{name}", text, "NAME")
     _file_flags(add, "the predictions")
 
 
@@ -182,7 +170,7 @@ def _named(kind: type) -> str:
     return ", ".join(name for name, prior in _PRIORS.items() if issubclass(prior, kind))
 
 
-def _construct(kind: str, text: str, classes: dict[str, Any]) -> Any:
+def _construct(kind: str, text: str, classes: Mapping[str, type]) -> object:
     """Build an object from text such as 'Normal(0.5)'. Only literals are read; nothing is run."""
     name, bracket, rest = text.strip().partition("(")
     folded = {known.casefold(): value for known, value in classes.items()}

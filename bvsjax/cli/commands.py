@@ -52,11 +52,8 @@ def predict(options: dict[str, Any]) -> bool:
     with output.collecting() as notes:
         predictions = _predictions(post, _read(options), options)
     if as_json:
-        output.show(
-            output.as_json(
-                predictions.astype(object).where(predictions.notna(), None).to_dict("list")
-            )
-        )
+        cells = predictions.astype(object).where(predictions.notna(), None)
+        output.show(output.as_json(cells.to_dict("list")))
     if table or not as_json:
         output.write_csv(predictions, table or "-")
     output.warn(notes + ["The saved fit had not converged."] * (not post.converged))
@@ -65,9 +62,8 @@ def predict(options: dict[str, Any]) -> bool:
 
 def _predictions(post: bvs.Posterior, new: pd.DataFrame, options: dict[str, Any]) -> pd.DataFrame:
     survival = "times" in options
-    for name in options.keys() & (
-        {"kind", "scale", "weights", "trials"} if survival else {"strata"}
-    ):
+    refused = {"kind", "scale", "weights", "trials"} if survival else {"strata"}
+    for name in options.keys() & refused:
         raise InputError(f"--{name} {'does not go' if survival else 'goes only'} with --times.")
     if survival:
         return post.predict_survival(new, unseen="missing", **options).reset_index()
@@ -83,7 +79,7 @@ def _result(post: bvs.Posterior, others: pd.DataFrame | None, as_json: bool) -> 
 
 
 def _outputs(options: dict[str, Any], *names: str) -> list[Any]:
-    """Whether to print JSON, and each output's path, which is checked before any work is done."""
+    """Return whether to print JSON, and each output's path, checked before any work is done."""
     as_json, paths = options.pop("json", False), [options.pop(name, None) for name in names]
     if as_json and paths[0] == "-":
         raise InputError("--json and --csv cannot both print. Give --csv a path.")
@@ -98,9 +94,7 @@ def _outputs(options: dict[str, Any], *names: str) -> list[Any]:
         taken.add(path.resolve())
         if name != "plots":
             archive.check_writable(path)
-        elif not next(
-            folder for folder in (path, *path.resolve().parents) if folder.exists()
-        ).is_dir():
+        elif not next(filter(Path.exists, (path, *path.resolve().parents))).is_dir():
             raise InputError(f"--plots needs a folder, and {path} cannot be one.")
     return [as_json, *paths]
 

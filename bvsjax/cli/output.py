@@ -18,7 +18,7 @@ from bvsjax.runtime import archive
 
 @contextlib.contextmanager
 def collecting() -> Iterator[list[str]]:
-    """Our warnings, to be printed once and without a line of our source."""
+    """Collect our warnings, so that each is printed once and without a line of our source."""
     notes: list[str] = []
     with warnings.catch_warnings(record=True) as caught:
         for ours in (bvs.InputWarning, bvs.ConvergenceWarning):
@@ -32,7 +32,7 @@ def warn(notes: list[str]) -> None:
         print(f"bvsjax: warning: {printable(note)}", file=sys.stderr)
 
 
-def as_json(value: Any) -> str:
+def as_json(value: object) -> str:
     return json.dumps(value, indent=2, allow_nan=False)
 
 
@@ -41,18 +41,18 @@ def show(text: str) -> None:
     print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
 
-def write_csv(table: pd.DataFrame, path: Any) -> None:
+def write_csv(table: pd.DataFrame, path: Path | str) -> None:
     text = export.as_csv(table)
     if path == "-":
         show(text.replace("\r\n", "\n").removesuffix("\n"))
         return
-    with archive.replacing(path) as stream:
+    with archive.replacing(Path(path)) as stream:
         # Without a byte-order mark, Excel would garble any name that is not ASCII.
         stream.write(text.encode("ascii" if text.isascii() else "utf-8-sig"))
 
 
 def write_plots(plots: dict[Path, Callable[[], Any]]) -> None:
-    """Each as a PNG."""
+    """Draw each plot and write it as a PNG."""
     import matplotlib
 
     matplotlib.use("Agg")

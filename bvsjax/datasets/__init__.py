@@ -22,18 +22,18 @@ _FOLDER = Path(__file__).parent
 
 
 def names() -> list[str]:
-    """The names of the bundled data sets."""
+    """Return the names of the bundled data sets."""
     return sorted(file.stem for file in _FOLDER.glob("*.csv"))
 
 
 def path(name: str) -> Path:
-    """Where a data set's CSV file is."""
+    """Return the path of a data set's CSV file."""
     check_choice("data set", name, names())
     return _FOLDER / f"{name}.csv"
 
 
 def load(name: str) -> pd.DataFrame:
-    """A data set as a new DataFrame.
+    """Return a data set as a new DataFrame.
 
     >>> load("hald").shape
     (13, 5)

@@ -1,22 +1,22 @@
-"""An enumeration in the long blocks that an accelerator takes whole."""
+"""Lay an enumeration out in the long blocks that an accelerator takes whole."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
+from jax import Array
+from numpy.typing import NDArray
 
 from bvsjax.evidence.bayes_factor import POSSIBLE
 from bvsjax.exact.engines import cast
 from bvsjax.exact.plan import HostPlan, arrivals
 from bvsjax.exact.ranges import Range, Ranges, unrank
-from bvsjax.exact.reduction import BlockSummary, ListedHeads, Shared, reduce_block
+from bvsjax.exact.reduction import BlockSummary, Heads, ListedHeads, Shared, reduce_block
 from bvsjax.exact.tally import Cutoffs, Keyed, Part, Sums, Tally
 from bvsjax.exact.tree import RUN, Moments, values_a_head
-from bvsjax.model.bordered import Indices
 from bvsjax.model.prior.space import Models
-from bvsjax.numerics.arrays import log_total
-from bvsjax.numerics.compiling import kept
+from bvsjax.numerics.arrays import Floats, Indices, log_total
+from bvsjax.numerics.compiling import Programs, kept
 
 # A group fills the device for a millisecond or so, and a block hides the host's part.
 _GROUP_VALUES, _MOST_WIDTH, _GROUPS = 2**26, 2**18, 64
@@ -25,30 +25,34 @@ _MOST_SENT = 2**23  # numbers, for a block of heads that the host lists
 _MOST_BOUNDED = 256  # columns, beyond which a bound would cost the host too much
 MOST_TOP = 2**16  # a longer list is for the host to keep
 
+Block = Range | list[Indices]
+
 
 class Reducer:
-    """Runs blocks on one device, and leaves what they come to there."""
+    """Runs blocks on one device, and leaves their sums there until they are fetched."""
 
-    def __init__(self, shared: Shared, dtype: np.dtype[Any], device: Any) -> None:
+    def __init__(self, shared: Shared, dtype: np.dtype, device: jax.Device) -> None:
         self._dtype, self._device = dtype, device
-        self._run: Any = None
+        self._run: Callable[..., BlockSummary] | None = None
         with jax.enable_x64(dtype == np.float64):
             self._shared = jax.device_put(cast(shared, dtype), device)
 
-    def __call__(self, heads: Any, count: int, cutoff: float, seed: Any) -> BlockSummary:
+    def __call__(
+        self, heads: Heads, count: int, cutoff: float, seed: NDArray[np.uint32]
+    ) -> BlockSummary:
         with jax.enable_x64(self._dtype == np.float64):  # the setting belongs to a thread
             heads, cutoff = cast((heads, cutoff), self._dtype)
             arguments = self._shared, heads, np.int32(count), cutoff, seed
+
+            def make() -> Programs:
+                return {"run": reduce_block.lower(*arguments).compile()}
+
             if self._run is None:
-                self._run = kept(
-                    ("reduction", arguments),
-                    [self._device],
-                    lambda: {"run": reduce_block.lower(*arguments).compile()},
-                )["run"]
+                self._run = kept(("reduction", arguments), [self._device], make)["run"]
             return self._run(*arguments)
 
-    def fetch(self, array: Any, count: int | None = None) -> Any:
-        """An array, or its first columns. Few lengths are cut, since each is compiled."""
+    def fetch(self, array: Array, count: int | None = None) -> np.ndarray:
+        """Fetch an array, or its first columns. Few lengths are cut, since each is compiled."""
         if count is not None:
             with jax.enable_x64(self._dtype == np.float64):
                 array = array[..., : count and 8 ** -(-count.bit_length() // 3)]
@@ -56,7 +60,7 @@ class Reducer:
 
 
 class DevicePlan:
-    """The models of a `HostPlan`, with its heads and tail.
+    """Enumerates the models of a `HostPlan`, with the same heads and tail, on an accelerator.
 
     A block is a `Range`, unless heredity or a custom prior makes the host list its heads.
     """
@@ -101,15 +105,15 @@ class DevicePlan:
 
     @property
     def layout(self) -> list[Indices]:
-        """What decides the blocks."""
+        """Return what decides the blocks, so that a checkpoint can be matched to them."""
         return [self.split.head, self.split.tail, np.array([self._longest])]
 
     def tally(self) -> Tally:
-        """Empty sums."""
+        """Return empty sums."""
         return self._plan.tally()
 
-    def blocks(self) -> Iterator[Range | list[Indices]]:
-        """Ranges, or else batches of heads, as rows of terms."""
+    def blocks(self) -> Iterator[Block]:
+        """Yield each block as a range, or else as batches of heads, which are rows of terms."""
         if self._ranges is not None:
             yield from self._ranges
             return
@@ -124,7 +128,7 @@ class DevicePlan:
         if batches:
             yield batches
 
-    def run(self, number: int, block: Any, cutoffs: Cutoffs, reducer: Reducer) -> Part:
+    def run(self, number: int, block: Block, cutoffs: Cutoffs, reducer: Reducer) -> Part:
         """Enumerate the block that is `number` in `blocks`."""
         part, heads, count = self.prepare(block, cutoffs.subtree)
         if not count:
@@ -147,14 +151,14 @@ class DevicePlan:
             part.draws = Keyed(keys, self._models(heads, reducer.fetch(found.draws, len(keys))))
         return part
 
-    def prepare(self, block: Any, negligible: float) -> tuple[Part, Any, int]:
-        """What the prior alone gives, the heads as the device takes them, and how many to visit."""
-        if self._ranges is None:
+    def prepare(self, block: Block, negligible: float) -> tuple[Part, Heads, int]:
+        """Return the prior's own sums, the heads in the device's form, and how many to visit."""
+        if isinstance(block, list):
             return self._list(block, negligible)
+        assert self._ranges is not None
         (number, log_mass), by_kind = self._ranges.by_size(block), self.shared.by_kind
-        log_prior = float(
-            log_total((by_kind + self._plan.prior.log_mass[:, None] + log_mass).ravel())
-        )
+        log_masses = by_kind + self._plan.prior.log_mass[:, None] + log_mass
+        log_prior = float(log_total(log_masses.ravel()))
         num_models = int(self._plan.prior.number @ (by_kind > -np.inf) @ number)
         part = Part(int(number.sum()), num_models, log_prior)
         if num_models and negligible > -np.inf and self._bound(block) + log_prior < negligible:
@@ -176,14 +180,11 @@ class DevicePlan:
             span = slice(count, count := count + len(heads))
             items[: heads.shape[1], span], prior[:, span] = position[heads.T], table
         shape = self._longest // self.shared.width, self.shared.width
-        return (
-            part,
-            ListedHeads(*(a.reshape(len(a), *shape).swapaxes(0, 1) for a in (items, prior))),
-            count,
-        )
+        grouped = (a.reshape(len(a), *shape).swapaxes(0, 1) for a in (items, prior))
+        return part, ListedHeads(*grouped), count
 
     def _bound(self, span: Range) -> float:
-        """No model fits better than all the range's terms do, or pays for less than its chosen."""
+        """Bound a range's scores by the fit of all its terms and the cost of its chosen ones."""
         conjugate, chosen = self._plan.conjugate, self.split.head[list(span.chosen)]
         terms = np.concatenate([chosen, self.split.head[span.start :], self.split.tail])
         columns = conjugate.columns_of(terms[None])
@@ -193,9 +194,8 @@ class DevicePlan:
         most = conjugate.evidence.ceiling(conjugate.fit(columns).remainder, least.size)
         return float((least.score + most)[0])
 
-    def _sums(
-        self, unit: float, items: Any, tail: Any, by_size: Any, products: Any, variances: Any
-    ) -> Sums:
+    def _sums(self, unit: float, *totals: Floats) -> Sums:
+        items, tail, by_size, products, variances = totals
         required = self._plan.conjugate.required
         inclusion, sizes = np.zeros(required.size), np.zeros(required.size + 1)
         inclusion[self.split.head], inclusion[self.split.tail] = items[:-1], tail
@@ -203,7 +203,7 @@ class DevicePlan:
         moments = Moments(products[..., None], *variances[:, None]) if products.size else None
         return Sums(unit, inclusion, sizes, np.arange(len(products))[:, None], moments)
 
-    def _models(self, heads: Any, places: Indices) -> Models:
+    def _models(self, heads: Heads, places: Indices) -> Models:
         ranks, leaves = places
         if isinstance(heads, ListedHeads):
             items = heads.items[ranks // self.shared.width, :, ranks % self.shared.width]

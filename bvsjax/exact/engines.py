@@ -7,7 +7,7 @@ block's weight in each place of a group, over the exponential of its highest `to
 import dataclasses
 import functools
 import threading
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,21 +18,22 @@ from bvsjax.evidence.bayes_factor import POSSIBLE
 from bvsjax.evidence.g_mixtures import Splines
 from bvsjax.exact.host_tree import HostTree
 from bvsjax.exact.tree import RUN, Leaves, Roots, Tail, grow
-from bvsjax.model.sufficient import Floats
 from bvsjax.numerics import jax_internals
-from bvsjax.numerics.compiling import kept
+from bvsjax.numerics.arrays import Floats, Numeric
+from bvsjax.numerics.compiling import Programs, kept
 from bvsjax.numerics.elementary import exp
 
 _COMPILING = threading.Lock()
-# In a group on the host: enough to hide Python's overhead, and few enough to stay near the core.
+# A group on the host has enough leaves to hide Python's overhead, and few enough to stay in cache.
 _HOST_LEAVES = 2**18
 _SPLINE_SIZES = 64
+Tree = TypeVar("Tree")
 
 
 class HostEngine:
-    """Slower than a device, with nothing to compile. The next call overwrites what it returns."""
+    """Grows subtrees in NumPy, with nothing to compile. The next call overwrites its result."""
 
-    def __init__(self, tail: Tail, dtype: np.dtype[Any]) -> None:
+    def __init__(self, tail: Tail, dtype: np.dtype) -> None:
         self._dtype, self._leaves = dtype, len(tail.kind)
         self._width = max(_HOST_LEAVES // self._leaves, 1)
         self._tail, self._logs, self._room = cast(tail, dtype), np.empty(0, dtype), 0
@@ -58,8 +59,8 @@ class HostEngine:
             if group and leaves.top > top:
                 total *= np.exp(top - leaves.top)
             total += weights
-            top = leaves.top
-            parts.append(leaves._replace(logs=None))
+            top = float(leaves.top)
+            parts.append(leaves._replace(logs=logs[0, :0]))  # the logs are stacked already
         return jax.tree.map(lambda *each: np.stack(each), *parts)._replace(logs=logs), total
 
 
@@ -67,7 +68,7 @@ class DeviceEngine:
     """Loops over groups of `width` heads. What it returns is overwritten by the next call."""
 
     def __init__(
-        self, tail: Tail, dtype: np.dtype[Any], device: Any, groups: int, width: int
+        self, tail: Tail, dtype: np.dtype, device: jax.Device, groups: int, width: int
     ) -> None:
         self._dtype, self._device, self._shape = dtype, device, (groups, width)
         self._buffers: Leaves | None = None
@@ -87,15 +88,13 @@ class DeviceEngine:
             self._buffers, weights = self._run(self._buffers, *arguments)
         return jax.tree.map(lambda x: np.asarray(x)[:used], self._buffers), np.asarray(weights)
 
-    def _make(self, tail: Tail, grouped: Roots, used: Any) -> dict[str, Any]:
+    def _make(self, tail: Tail, grouped: Roots, used: np.int32) -> Programs:
         like = jax.eval_shape(_grow, tail, Roots(*(part[0] for part in grouped)))[0]
         like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), like)
         run = _on_cpu if self._device.platform == "cpu" else grow_groups
         with _COMPILING:  # so that the other threads find it in JAX's cache
-            return {
-                "run": run.lower(self._zeros(like), tail, grouped, used).compile(),
-                "like": like,
-            }
+            compiled = run.lower(self._zeros(like), tail, grouped, used).compile()
+        return {"run": compiled, "like": like}
 
     def _zeros(self, like: Leaves) -> Leaves:
         zeros = jax.tree.map(lambda x: np.zeros((self._shape[0], *x.shape), x.dtype), like)
@@ -132,10 +131,10 @@ grow_groups = jax.jit(_grow_groups, donate_argnums=0)
 _on_cpu = jax.jit(_grow_groups, donate_argnums=0, compiler_options=jax_internals.LITERAL)
 
 
-def cast(tree: Any, dtype: np.dtype[Any]) -> Any:
-    """Everything but the indices as floats of one type."""
+def cast(tree: Tree, dtype: np.dtype) -> Tree:
+    """Convert every leaf of a pytree, but for its indices, to floats of one type."""
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: Numeric) -> Numeric:
         return leaf if np.asarray(leaf).dtype == np.int32 else np.asarray(leaf, dtype)
 
     return jax.tree.map(convert, tree)

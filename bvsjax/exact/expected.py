@@ -15,13 +15,11 @@ from bvsjax.exact.plan import Engine, shape_blocks
 from bvsjax.exact.prior import SubtreePrior
 from bvsjax.exact.split import TermSplit, choose_split
 from bvsjax.exact.tally import Cutoffs, Keyed, Part, Sums, Tally, highest
-from bvsjax.exact.tree import Moments, Roots, Tail, descend
-from bvsjax.model.bordered import Indices
+from bvsjax.exact.tree import Moments, Roots, Tail, descend, ungrouped
 from bvsjax.model.prior.space import Models
 from bvsjax.model.prior.training import training_of
 from bvsjax.model.problem import Problem
-from bvsjax.model.sufficient import Floats
-from bvsjax.numerics.arrays import log_total
+from bvsjax.numerics.arrays import Floats, Indices, log_total
 from bvsjax.numerics.elimination import Pivot, eliminate, restore
 
 _USUAL_NODES, _PASSES = 32, 1.5
@@ -29,13 +27,13 @@ _MOST_ENTRIES, _MOST_GROUPS = 2**19, 32  # the host holds several arrays over a 
 
 
 def split_expected(problem: Problem, without: Models | bool = False) -> TermSplit:
-    """The quickest split, with the time of both passes."""
+    """Choose the quickest split of the terms, counting the time of both passes."""
     copies = int(training_of(problem.slab).num_samples * _USUAL_NODES * _PASSES)
     return choose_split(problem, without, copies=copies)
 
 
 class ExpectedPlan:
-    """The models that lack the terms in `without`. A block is some heads, for every sample.
+    """Enumerates the models that lack the terms in `without`, by blocks of heads for all samples.
 
     Without `log_totals` it is the first pass. `Tally.by_sample` has a row for each sample: the log
     of its total weight, of each term's, and for the estimator, of the variances of those.
@@ -62,34 +60,27 @@ class ExpectedPlan:
         leaves = self._prior.leaves
         self._sizes = leaves @ np.array(widths, np.intp)
         # Every leaf is a kind of its own, as its |W| is.
-        self.tail = Tail(
-            conjugate.evidence,
-            np.zeros(len(self._columns)),
-            np.zeros(len(tail)),
-            np.arange(len(leaves), dtype=np.int32),
-            self._sizes.astype(float),
-            widths,
-            with_moments=num_draws > 0,
-        )
+        kinds = np.arange(len(leaves), dtype=np.int32)
+        arrays = np.zeros(len(self._columns)), np.zeros(len(tail)), kinds, self._sizes.astype(float)
+        self.tail: Tail[np.ndarray] = Tail(conjugate.evidence, *arrays, widths, num_draws > 0)
         self.groups, self.width = shape_blocks(widths, self.split.compiled)
-        self.groups = max(
-            min(self.groups, _MOST_GROUPS), -(-len(expected.rule.share) // self.width)
-        )
+        least = -(-len(expected.rule.share) // self.width)
+        self.groups = max(min(self.groups, _MOST_GROUPS), least)
         self._required = np.flatnonzero(self._problem.space.required)
 
     @property
     def layout(self) -> list[Indices]:
-        """What decides the blocks."""
+        """Return what decides the blocks, so that a checkpoint can be matched to them."""
         sizes = [self.groups, self.width, len(self._expected.rule.share)]
         return [self.split.head, self.split.tail, np.array(sizes)]
 
     def tally(self) -> Tally:
-        """Empty sums. A draw is a model and then, in one more column, its sample."""
+        """Return empty sums. A draw is a model and then, in one more column, its sample."""
         terms, columns = self._problem.num_terms, self._problem.num_columns
         return Tally.empty(terms, columns, self.num_top, self.num_draws, tags=1)
 
     def blocks(self) -> Iterator[Indices]:
-        """Rows of terms."""
+        """Yield the heads of each block, as rows of terms."""
         copies = self._expected.num_samples * len(self._expected.rule.share)
         for sets in self.split.heads:
             length = max(self._most_roots(sets.shape[1]) // copies, 1)
@@ -119,12 +110,9 @@ class ExpectedPlan:
 
         marks = np.column_stack([np.ones(len(models)), models])
         with np.errstate(divide="ignore"):
-            part.by_sample = np.hstack(
-                [
-                    units[:, None] + np.log(weights.T @ marks),
-                    2 * units[:, None] + np.log((weights * errors).T ** 2 @ marks),
-                ]
-            )
+            totals = units[:, None] + np.log(weights.T @ marks)
+            variances = 2 * units[:, None] + np.log((weights * errors).T ** 2 @ marks)
+        part.by_sample = np.hstack([totals, variances])
         weights *= np.exp(units - (unit := float(units.max())))
         mass = weights.sum(axis=1)
         if not mass.any():
@@ -146,8 +134,8 @@ class ExpectedPlan:
 
     def _weigh(
         self, heads: Indices, extra: Floats, engine: Engine
-    ) -> tuple[Floats, Floats, Indices, Moments | None]:
-        """Each sample's unit, weights by (model, sample), and moments in the highest unit."""
+    ) -> tuple[Floats, Floats, Indices, Moments[np.ndarray] | None]:
+        """Return each sample's unit, weights by (model, sample), and moments in the top unit."""
         expected, rule = self._expected, self._expected.rule
         terms = np.hstack([np.tile(self._required, (len(heads), 1)), heads])
         columns = self._conjugate.columns_of(terms)
@@ -176,33 +164,29 @@ class ExpectedPlan:
             found = found.reshape(len(table), -1)[:, : len(score)].reshape(-1, len(rule.share))
             weights[:, some] = (found @ np.ones(len(rule.share))).reshape(len(extra), -1)
             if leaves.moments is not None:
-                products, spread, noise = (leaves.by_head(m, len(score)) for m in leaves.moments)
+                products, spread, noise = (ungrouped(leaves, m, len(score)) for m in leaves.moments)
                 for pivot in pivots[::-1]:
                     products = restore(products, spread, pivot)
                 sums = (m.reshape(*m.shape[:-1], len(heads), -1) for m in (products, spread, noise))
                 parts.append((top, [moment.sum(axis=-1) for moment in sums]))
         scaled = [[np.exp(top - units.max()) * m for m in sums] for top, sums in parts]
-        return (
-            units,
-            weights,
-            index,
-            Moments(*map(sum, zip(*scaled, strict=True))) if parts else None,
-        )
+        moments = Moments(*(sum(m[1:], m[0]) for m in zip(*scaled, strict=True))) if parts else None
+        return units, weights, index, moments
 
-    def _eliminate(self, matrix: Floats, columns: Indices) -> tuple[Floats, Floats, list[Pivot]]:
-        """The heads' columns, from matrices whose batch axes start with the heads."""
+    def _eliminate(
+        self, matrix: Floats, columns: Indices
+    ) -> tuple[Floats, Floats, list[Pivot[np.ndarray]]]:
+        """Eliminate the heads' columns from matrices whose batch axes start with the heads."""
         matrix, evidence = matrix.reshape(*matrix.shape[:2], -1), self.tail.evidence
-        score, pivots = np.zeros(matrix.shape[-1]), []
+        score, pivots, least = np.zeros(matrix.shape[-1]), [], evidence.least_pivot(float)
         for used in (columns >= 0).repeat(len(score) // columns.shape[1], axis=1):
-            matrix, pivot = eliminate(
-                matrix, np.where(used, 0, np.inf), evidence.least_pivot(float)
-            )
+            matrix, pivot = eliminate(matrix, np.where(used, 0, np.inf), least)
             score += evidence.of_pivot(np.where(used, pivot.inverse, 1))
             pivots.append(pivot)
         return matrix, score, pivots
 
     def _draw(self, number: int, models: Models, weights: Floats, unit: float) -> Keyed:
-        """Arrivals at the rate of each pair's probability, over a time that gives enough in all."""
+        """Draw (model, sample) pairs as arrivals at the rate of each one's probability."""
         rng, ends = np.random.default_rng([self._seed, number]), np.cumsum(weights)
         time = self.num_draws + 8 * np.sqrt(self.num_draws) + 16
         keys, marks = rng.random((2, rng.poisson(time * np.exp(unit) * ends[-1])))

@@ -5,24 +5,23 @@ the node that takes the term in is written, after all those before it. Of each s
 the upper triangle is held, a row at a time, for as many nodes as there are when that row is used.
 """
 
-from typing import Any
-
 import numpy as np
 
 from bvsjax.evidence.bayes_factor import POSSIBLE
-from bvsjax.exact.tree import RUN, Leaves, Moments, Roots, Tail
+from bvsjax.exact.tree import RUN, HostLeaves, HostRoots, Leaves, Moments, Tail
+from bvsjax.numerics.arrays import Floats
 
 
 class HostTree:
     """Grows the subtrees of up to `most` heads at a time, in memory that it uses again."""
 
-    def __init__(self, tail: Tail, dtype: np.dtype[Any], most: int) -> None:
+    def __init__(self, tail: Tail, dtype: np.dtype, most: int) -> None:
         self._tail, self._depth = tail, len(tail.widths)
-        # The level at which each column is decided. The response comes last, among the leaves.
+        # Each column is decided at some level. The response comes last, among the leaves.
         self._levels = levels = np.repeat(range(self._depth + 1), (*tail.widths, 1)).tolist()
         self._means = int(tail.evidence.splines is not None)  # a further column of moments
 
-        def triangle(extra: int) -> list[Any]:
+        def triangle(extra: int) -> list[Floats]:
             shapes = ((len(levels) - row + extra, most << at) for row, at in enumerate(levels))
             return [np.empty(shape, dtype) for shape in shapes]
 
@@ -30,8 +29,8 @@ class HostTree:
         self._weights, self._spread = np.empty((2, most << self._depth), dtype)
         self._spare = np.empty(2 * max(row.size for row in self._products), dtype)
 
-    def grow(self, roots: Roots, logs: Any, least_top: float) -> tuple[Leaves, Any]:
-        """As `tree.grow`, into `logs`, with a `top` of `least_top` or more.
+    def grow(self, roots: HostRoots, logs: Floats, least_top: float) -> tuple[HostLeaves, Floats]:
+        """Do as `tree.grow` does, writing into `logs`, with a `top` of `least_top` or more.
 
         The weights are overwritten by the next call.
         """
@@ -72,7 +71,7 @@ class HostTree:
         runs = np.einsum("ij->i", weights.reshape(-1, RUN))
         return Leaves(logs, top, runs, _by_head(weights, heads), moments), weights
 
-    def _descend(self, roots: Roots, score: Any, penalty: Any) -> None:
+    def _descend(self, roots: HostRoots, score: Floats, penalty: float) -> None:
         """Fill in the leaves' scores and remainders. Each row is left as its `Pivot`."""
         tail, levels, rows, heads = self._tail, self._levels, self._rows, len(roots.score)
         least = tail.evidence.least_pivot(score.dtype)
@@ -106,8 +105,8 @@ class HostTree:
                 np.subtract(source, change, out=rows[later][:, target])
             cross[:] = multipliers
 
-    def _ascend(self, heads: int) -> tuple[Any, Any]:
-        """Each head's `products` and `spread`, from those of the leaves."""
+    def _ascend(self, heads: int) -> tuple[Floats, Floats]:
+        """Return each head's `products` and `spread`, summed from those of its leaves."""
         levels, products, spread, size = self._levels, self._products, self._spread, len(self._rows)
         for column, level in reversed(list(enumerate(levels[:-1]))):
             count, first = heads << level, not column or levels[column - 1] < level
@@ -137,7 +136,7 @@ class HostTree:
         return whole, spread[:heads].copy()
 
 
-def _by_head(values: Any, heads: int) -> Any:
+def _by_head(values: Floats, heads: int) -> Floats:
     """Sum over each head's leaves, in two steps, as NumPy is slow along short rows."""
     rows = min(len(values) // heads, 64)
     return values.reshape(rows, -1).sum(axis=0).reshape(-1, heads).sum(axis=0)

@@ -8,17 +8,17 @@ import numpy as np
 
 from bvsjax.evidence.bayes_factor import POSSIBLE
 from bvsjax.evidence.conjugate import Conjugate, Fits
+from bvsjax.exact import tree
 from bvsjax.exact.prior import SubtreePrior
 from bvsjax.exact.split import MOST_VALUES, choose_split, rank_terms
 from bvsjax.exact.tally import Cutoffs, Keyed, Part, Sums, Tally, highest, negligible_beside
-from bvsjax.exact.tree import RUN, Leaves, Moments, Roots, Tail, values_a_head
-from bvsjax.model.bordered import Bordered, Indices
+from bvsjax.exact.tree import RUN, HostLeaves, HostRoots, Moments, Roots, Tail, values_a_head
+from bvsjax.model.bordered import Bordered
 from bvsjax.model.prior.space import Models
-from bvsjax.model.sufficient import Floats
-from bvsjax.numerics.arrays import log_total
+from bvsjax.numerics.arrays import Floats, Indices, log_total
 from bvsjax.numerics.elimination import restore
 
-Engine = Callable[[Roots], tuple[Leaves, Floats]]
+Engine = Callable[[HostRoots], tuple[HostLeaves, Floats]]
 
 # A block is long enough to hide Python's overhead, and short enough to keep the bar moving.
 _DEVICE_GROUPS, _HOST_GROUPS = 128, 4
@@ -28,7 +28,7 @@ _HEADS_TRIED, _MOST_FORECAST = 256, 2**20
 
 
 class HostPlan:
-    """The models that lack the terms in `without`, ready to enumerate.
+    """Enumerates the models that lack the terms in `without`, with the heads listed in NumPy.
 
     With no draws wanted, the coefficients' moments are left out too.
     """
@@ -44,12 +44,8 @@ class HostPlan:
         repeats: int = 1,
     ) -> None:
         problem = conjugate.problem
-        self.conjugate, self.num_top, self.num_draws, self.seed = (
-            conjugate,
-            num_top,
-            num_draws,
-            seed,
-        )
+        self.conjugate, self.seed = conjugate, seed
+        self.num_top, self.num_draws = num_top, num_draws
         open_terms = np.flatnonzero(~(conjugate.required | problem.space.barred(without)))
         self._rank = rank_terms(conjugate, open_terms)
         self.split = choose_split(problem, without, self._rank, repeats)
@@ -59,31 +55,25 @@ class HostPlan:
         bonus = np.bincount(problem.term_of_column, conjugate.bonus) + self.prior.odds
         count = self.prior.leaves @ np.array(widths, float)
         widest = np.sort(np.array(problem.widths)[open_terms])[::-1]
-        self.tail = Tail(
-            conjugate.covering(conjugate.base.columns.size + widest[: self.split.heads.most].sum()),
-            conjugate.ridge[columns],
-            bonus[tail],
-            self.prior.kind,
-            count,
-            widths,
-            with_moments=num_draws > 0,
-        )
+        most = conjugate.base.columns.size + widest[: self.split.heads.most].sum()
+        arrays = conjugate.ridge[columns], bonus[tail], self.prior.kind, count
+        self.tail = Tail(conjugate.covering(most), *arrays, widths, with_moments=num_draws > 0)
         self.groups, self.width = shape_blocks(widths, self.split.compiled)
         self.regular = conjugate.evidence.ridged or (bool(widths) and self._full_rank())
         self._roomy, self._least_bound = self._prepare_bound()
 
     @property
     def layout(self) -> list[Indices]:
-        """What decides the blocks."""
+        """Return what decides the blocks, so that a checkpoint can be matched to them."""
         return [self.split.head, self.split.tail, self._pilot, np.array([self.groups, self.width])]
 
     def tally(self) -> Tally:
-        """Empty sums."""
+        """Return empty sums."""
         problem = self.conjugate.problem
         return Tally.empty(problem.num_terms, problem.num_columns, self.num_top, self.num_draws)
 
     def blocks(self) -> Iterator[Indices]:
-        """Rows of terms. The first block is one good head, so that poor ones can be skipped."""
+        """Yield heads as rows of terms, first one good head, so that poor ones can be skipped."""
         head, pilot = self.split.head, self._pilot
         yield head[pilot][None]
         widest = max((self.conjugate.problem.widths[term] for term in head), default=1)
@@ -96,19 +86,17 @@ class HostPlan:
                 yield head.take(sets[start : start + length].T).T
 
     def repays_compiling(self, skip: bool) -> bool:
-        """Whether so many subtrees will be visited that NumPy would take longer than compiling."""
+        """Return whether NumPy would take longer over the subtrees visited than compiling."""
         payoff = self.split.payoff
         return payoff > 1 and (not skip or payoff * self._share_visited() > 1)
 
     def sift(self, heads: Indices, negligible: float) -> tuple[Part, Indices, Floats]:
-        """What the prior alone gives, the heads that are worth a visit, and their log prior."""
+        """Return the prior's own sums, the heads that are worth a visit, and their log prior."""
         table = self.prior.table(heads)
         log_prior = log_total(table + self.prior.log_mass[:, None])
         num_models = int(self.prior.number @ np.sum(table > -np.inf, axis=1))
-        part, wanted = (
-            Part(len(heads), num_models, float(log_total(log_prior))),
-            log_prior > -np.inf,
-        )
+        part = Part(len(heads), num_models, float(log_total(log_prior)))
+        wanted = log_prior > -np.inf
         if self._roomy is not None and negligible > self._least_bound + log_prior.min():
             bound = self._bound(self.conjugate.columns_of(heads))
             if (skipped := wanted & (bound + log_prior < negligible)).any():
@@ -139,7 +127,7 @@ class HostPlan:
         return part
 
     def _share_visited(self) -> float:
-        """The share of heads that `sift` will keep, from a sample that is the same in every run."""
+        """Estimate the share of heads that `sift` keeps, from the same sample in every run."""
         split, rng = self.split, np.random.default_rng(0)
         if split.num_heads > _MOST_FORECAST:
             return 1.0
@@ -153,12 +141,12 @@ class HostPlan:
 
     @functools.cached_property
     def _pilot(self) -> Indices:
-        """The head, as positions, of the best model on the path of a forward selection."""
+        """Return the head, as positions, of the best model in a forward selection."""
         return np.flatnonzero(self._forward[0][self.split.head])
 
     @functools.cached_property
     def _forward(self) -> tuple[Models, float]:
-        """The best model on the path of a forward selection, and its log weight."""
+        """Return the best model on the path of a forward selection, and its log weight."""
         terms, rank = self.split.terms, self._rank
         steps = np.unique(np.append(rank[terms], 0))
         models = np.tile(self.conjugate.required, (len(steps), 1))
@@ -173,7 +161,7 @@ class HostPlan:
         return bool(self.conjugate.fit(self.conjugate.columns_of(terms[None])).score > POSSIBLE)
 
     def _prepare_bound(self) -> tuple[Conjugate | None, float]:
-        """The problem with the whole tail eliminated, and the least that `_bound` could give."""
+        """Return the problem with the whole tail eliminated, and the least value of `_bound`."""
         conjugate, evidence = self.conjugate, self.conjugate.evidence
         if not self.columns.size:
             return conjugate, -np.inf
@@ -191,7 +179,7 @@ class HostPlan:
         return roomy, least
 
     def _bound(self, columns: Indices) -> Floats:
-        """No leaf fits better than the whole tail does, or pays for fewer columns than its head."""
+        """Bound each subtree's scores by the fit of the whole tail and the cost of its head."""
         assert self._roomy is not None
         fits = self._roomy.fit(columns)
         score = self.conjugate.evidence.ceiling(fits.remainder, fits.size)
@@ -199,9 +187,9 @@ class HostPlan:
         return np.where(fits.score > POSSIBLE, fits.score, -POSSIBLE) + score
 
     def _sums(
-        self, heads: Indices, fits: Fits, leaves: Leaves, weights: Floats, unit: float
+        self, heads: Indices, fits: Fits, leaves: HostLeaves, weights: Floats, unit: float
     ) -> Sums:
-        by_head = functools.partial(leaves.by_head, count=len(heads))
+        by_head = functools.partial(tree.ungrouped, leaves, count=len(heads))
         required, bits = self.conjugate.required, self.prior.leaves
         by_leaf = weights.reshape(len(bits), -1).sum(axis=1, dtype=float)
         masses = np.tile(by_head(leaves.mass), heads.shape[1])
@@ -220,10 +208,10 @@ class HostPlan:
         return Sums(unit, inclusion, by_size, index, Moments(products, spread, noise))
 
     def _draw(
-        self, number: int, leaves: Leaves, unit: float, cutoff: float
+        self, number: int, leaves: HostLeaves, unit: float, cutoff: float
     ) -> tuple[Floats, Indices]:
-        """The keys of this block's first arrivals, and their places among its leaves."""
-        ends = np.cumsum(leaves.runs * leaves.scale[:, None])
+        """Return the keys of this block's first arrivals, and their places among its leaves."""
+        ends = np.cumsum(leaves.runs * tree.group_scales(leaves)[:, None])
         rng = np.random.default_rng([self.seed, number])
         keys, uniform = arrivals(rng, unit + np.log(ends[-1]), cutoff, self.num_draws)
         runs = np.searchsorted(ends, (1 - uniform[:, 1]) * ends[-1])
@@ -231,7 +219,7 @@ class HostPlan:
         within = np.cumsum(np.exp(logs - logs.max(axis=0)), axis=0, dtype=float)
         return keys, runs * RUN + np.sum(within < (1 - uniform[:, 2]) * within[-1], axis=0)
 
-    def _models(self, heads: Indices, leaves: Leaves, places: Indices) -> Models:
+    def _models(self, heads: Indices, leaves: HostLeaves, places: Indices) -> Models:
         groups, width = leaves.mass.shape
         group, leaf, head = np.unravel_index(places, (groups, len(self.prior.leaves), width))
         return self.prior.models(heads[group * width + head], leaf)
@@ -240,7 +228,7 @@ class HostPlan:
 def arrivals(
     rng: np.random.Generator, log_rate: float, cutoff: float, most: int
 ) -> tuple[Floats, Floats]:
-    """Minus the log times of a block's arrivals, down to `cutoff`, and three uniforms for each.
+    """Draw minus the log times of a block's arrivals, down to `cutoff`, and three uniforms each.
 
     Let each model arrive at random, at a rate equal to its weight. The first arrivals over all
     blocks are then independent posterior draws, whichever order the blocks come in.
@@ -252,6 +240,6 @@ def arrivals(
 
 
 def shape_blocks(widths: tuple[int, ...], compiled: bool) -> tuple[int, int]:
-    """The groups in a block, and the heads in a group, which is what the cache holds."""
+    """Return the groups in a block, and the heads in a group, which is what the cache holds."""
     width = 2 ** int(np.log2(MOST_VALUES / max(values_a_head(widths), 8)))
     return _DEVICE_GROUPS if compiled else _HOST_GROUPS, width

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from bvsjax.model.bordered import Indices
 from bvsjax.model.prior.space import Models, ModelSpace, every_model
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats, Indices
 
 
 class SubtreePrior:
@@ -46,11 +45,11 @@ class SubtreePrior:
         self._by_size += self.odds[self._required].sum()
 
     def by_kind(self, head_size: int) -> Floats:
-        """Each kind's log prior, but for the odds and what it needs of its head."""
+        """Return each kind's log prior, but for the odds and what it needs of its head."""
         return np.where(self._broken, -np.inf, self._by_size[self._size + head_size])
 
     def table(self, heads: Indices) -> Floats:
-        """The log prior by (kind, head), for heads given as rows of terms."""
+        """Return the log prior by (kind, head), for heads given as rows of terms."""
         table = self.by_kind(heads.shape[1])[:, None] + self.odds[heads].sum(axis=1)
         for parent, needs in self._needed.items():
             table[np.ix_(needs, np.all(heads != parent, axis=1))] = -np.inf
@@ -62,7 +61,7 @@ class SubtreePrior:
         return table
 
     def models(self, heads: Indices, leaves: Indices) -> Models:
-        """The whole model for each pair of a head, which −1 may pad, and a leaf."""
+        """Return the whole model for each pair of a head, which −1 may pad, and a leaf."""
         models = np.append(self._required, False)[None].repeat(len(heads), axis=0)
         models[np.arange(len(heads))[:, None], heads] = True
         models[:, self._tail] = self.leaves[leaves]

@@ -5,13 +5,12 @@ from its rank and a table of counts, and so can each later one, from what is lef
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from bvsjax.model.bordered import Indices
-from bvsjax.model.sufficient import Floats
-from bvsjax.numerics.arrays import log_total, namespace
+from bvsjax.numerics.arrays import Floats, Indices, Numeric, SameArray, log_total, namespace
 
 MOST_SETS = 2**30  # in a range, so that ranks fit in 32 bits
 
@@ -32,7 +31,7 @@ class Ranges:
 
     def __init__(self, odds: Floats, most: int, longest: int) -> None:
         self._odds, self._most, self._longest = odds, most, min(longest, MOST_SETS)
-        # By size and item: the number and the log odds of the sets with no earlier item.
+        # These hold, by size and item, the number and log odds of the sets with no earlier item.
         self._number = np.zeros((most + 1, len(odds) + 2), np.int64)
         self._log_mass = np.full(self._number.shape, -np.inf)
         self._number[0, :-1], self._log_mass[0, :-1] = 1, 0
@@ -44,7 +43,7 @@ class Ranges:
         self._within = np.cumsum(self._number, axis=0)
 
     def __iter__(self) -> Iterator[Range]:
-        """Every set once, starting with those that hold the first items."""
+        """Yield ranges that hold every set once, starting with those of the first items."""
         count = len(self._odds)
 
         def divide(chosen: tuple[int, ...], start: int) -> Iterator[Range]:
@@ -60,20 +59,19 @@ class Ranges:
         return divide((), 0)
 
     def by_size(self, span: Range) -> tuple[Indices, Floats]:
-        """The number of a range's sets of each size, and the log of their summed odds."""
+        """Return the number of a range's sets of each size, and the log of their summed odds."""
         number, log_mass = np.zeros(self._most + 1, np.int64), np.full(self._most + 1, -np.inf)
         size, items = len(span.chosen), np.arange(span.start, min(span.stop, len(self._odds)))
         if span.stop > len(self._odds):
             number[size], log_mass[size] = 1, 0
         if items.size and (room := self._most - size):
             number[size + 1 :] = self._number[:room, items + 1].sum(axis=1)
-            log_mass[size + 1 :] = log_total(
-                (self._log_mass[:room, items + 1] + self._odds[items]).T
-            )
+            masses = self._log_mass[:room, items + 1] + self._odds[items]
+            log_mass[size + 1 :] = log_total(masses.T)
         return number, log_mass + self._odds[list(span.chosen)].sum()
 
-    def table(self, span: Range) -> Any:
-        """For `unrank`: by place and item, the ranks that have no earlier item in that place."""
+    def table(self, span: Range) -> NDArray[np.int32]:
+        """Count for `unrank`, by place and item, the ranks that have no earlier item there."""
         size, items = len(span.chosen), np.arange(len(self._odds) + 2)
         table = self._within[:0:-1].copy()
         table[:size] = np.where(items <= np.array(span.chosen)[:, None], MOST_SETS, 0)
@@ -82,14 +80,14 @@ class Ranges:
         return np.minimum(table, MOST_SETS).astype(np.int32)
 
     def _following(self, size: int) -> Indices:
-        """How many sets go on from `size` items with each item, or with none."""
+        """Count the sets that go on from `size` items with each item, or with none."""
         if size == self._most:
             return np.append(np.zeros(len(self._odds), np.int64), 1)
         return np.append(np.minimum(self._within[self._most - size - 1, 1:-1], MOST_SETS + 1), 1)
 
 
-def unrank(table: Any, ranks: Any) -> Any:
-    """The sets' items by (place, rank), in NumPy or JAX. The item after the last pads them."""
+def unrank(table: Numeric, ranks: SameArray) -> SameArray:
+    """Return the items of the sets by (place, rank). The item after the last pads them."""
     xp, items = namespace(ranks), []
     options = {} if xp is np else {"method": "scan_unrolled"}
     for row in table:

@@ -7,7 +7,7 @@ the leaves. A model is known by its head's rank in the block and its leaf.
 import dataclasses
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jax import Array, lax
 from bvsjax.evidence.bayes_factor import POSSIBLE
 from bvsjax.exact.ranges import unrank
 from bvsjax.exact.tree import Leaves, Roots, Tail, grow
+from bvsjax.numerics.arrays import Numeric, SameArray
 from bvsjax.numerics.elementary import dot, exp, take
 from bvsjax.numerics.elimination import Pivot, eliminate, restore
 
@@ -27,21 +28,21 @@ _MOST_COPIED, _HEADS_A_COPY = 2**22, 64
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Shared:
+class Shared(Generic[SameArray]):
     """What all blocks share. An item is a position among the heads' terms, or one more for none."""
 
-    tail: Tail
-    matrix: Any  # bordered
-    ridge: Any  # (columns,)
-    score: Any  # the base's
-    size: Any
-    bonus: Any  # (items,)
-    odds: Any
-    starts: Any
-    widths: Any
-    rest: Any  # the tail's columns, and then the response's
-    marks: Any  # (2 × tail terms + 1, leaves): whether a leaf holds each term, and has each size
-    by_kind: Any  # (kinds, head terms + 1): the log prior, less the odds
+    tail: Tail[SameArray]
+    matrix: SameArray  # the Gram matrix, bordered by the response
+    ridge: SameArray  # (columns,)
+    score: float  # of the columns that are in every model, as is the size
+    size: float
+    bonus: SameArray  # (items,)
+    odds: SameArray
+    starts: SameArray
+    widths: SameArray
+    rest: SameArray  # the tail's columns, and then the response's
+    marks: SameArray  # (2 × tail terms + 1, leaves): whether a leaf has each term, and each size
+    by_kind: SameArray  # (kinds, head terms + 1): the log prior, less the odds
     most_columns: int = dataclasses.field(metadata=_STATIC)  # in a head
     width: int = dataclasses.field(metadata=_STATIC)  # heads in a group
     num_top: int = dataclasses.field(metadata=_STATIC)
@@ -51,36 +52,39 @@ class Shared:
 class ListedHeads(NamedTuple):
     """Heads that the host has listed, with a leading axis of groups."""
 
-    items: Any  # (groups, places, heads)
-    prior: Any  # (groups, kinds, heads)
+    items: Numeric  # (groups, places, heads)
+    prior: Numeric  # (groups, kinds, heads)
+
+
+Heads = ListedHeads | Numeric  # a list, or a table for `unrank`
 
 
 class Totals(NamedTuple):
     """Sums of weights, which are posterior odds over the exponential of a unit."""
 
-    items: Any
-    tail: Any
-    by_size: Any  # of head and tail together
-    products: Any  # as in `Moments`, over all columns
-    variances: Any
+    items: Array
+    tail: Array
+    by_size: Array  # of head and tail together
+    products: Array  # as in `Moments`, over all columns
+    variances: Array
 
 
 class BlockSummary(NamedTuple):
-    """What a block comes to. Models are columns of (rank, leaf)."""
+    """The sums, best models and draws of a block. Models are columns of (rank, leaf)."""
 
-    unit: Any
+    unit: Array
     totals: Totals
-    singular: Any  # one such model, or −1
-    keys: Any  # of the best models, falling
-    top: Any
-    draws: Any  # independent, from the block's own posterior
+    singular: Array  # one rank-deficient model, or −1
+    keys: Array  # the log weights of the best models, from the highest
+    top: Array
+    draws: Array  # independent, from the block's own posterior
 
 
 @jax.jit
 def reduce_block(
-    shared: Shared, heads: Any, count: Array, cutoff: Array, seed: Array
+    shared: Shared[Array], heads: Heads, count: Array, cutoff: Array, seed: Array
 ) -> BlockSummary:
-    """`heads` is `ListedHeads`, or a table for `unrank`. No model below `cutoff` need be listed."""
+    """Enumerate the first `count` heads of a block. No model below `cutoff` need be listed."""
     key, width = jax.random.wrap_key_data(seed, impl="threefry2x32"), shared.width
 
     def add_group(group: Array, before: BlockSummary) -> BlockSummary:
@@ -114,19 +118,20 @@ def reduce_block(
         return lax.fori_loop(jnp.int32(0), (count - 1) // width + 1, add_group, _nothing(shared))
 
 
-def _nothing(shared: Shared) -> BlockSummary:
+def _nothing(shared: Shared[Array]) -> BlockSummary:
     zeros, terms = functools.partial(jnp.zeros, dtype=shared.matrix.dtype), len(shared.tail.widths)
     side, sizes = len(shared.matrix) * shared.tail.with_moments, shared.by_kind.shape[1] + terms
     totals = Totals(*map(zeros, (len(shared.odds), terms, sizes, (side, side + 1), 2)))
     top, draws = (jnp.zeros((2, n), jnp.int32) for n in (shared.num_top, shared.num_draws))
     none = jnp.full(2, -1, jnp.int32)
-    return BlockSummary(
-        zeros(()) + POSSIBLE, totals, none, zeros(shared.num_top) - jnp.inf, top, draws
-    )
+    unit, keys = zeros(()) + POSSIBLE, zeros(shared.num_top) - jnp.inf
+    return BlockSummary(unit, totals, none, keys, top, draws)
 
 
-def _heads_of(shared: Shared, heads: Any, group: Array, count: Array) -> tuple[Array, Array]:
-    """A group's items by (place, head), and its log prior by (kind, head)."""
+def _heads_of(
+    shared: Shared[Array], heads: Heads, group: Array, count: Array
+) -> tuple[Array, Array]:
+    """Return a group's items by (place, head), and its log prior by (kind, head)."""
     ranks = group * shared.width + jnp.arange(shared.width, dtype=jnp.int32)
     if isinstance(heads, ListedHeads):
         items, prior = (take(part, group, 0) for part in heads)
@@ -136,11 +141,13 @@ def _heads_of(shared: Shared, heads: Any, group: Array, count: Array) -> tuple[A
     return items, jnp.where(ranks < count, prior, -jnp.inf)
 
 
-def _sizes(shared: Shared, items: Array) -> Array:
+def _sizes(shared: Shared[Array], items: Array) -> Array:
     return jnp.sum(items < len(shared.odds) - 1, axis=0, dtype=jnp.int32)
 
 
-def _grow_group(shared: Shared, items: Array, prior: Array) -> tuple[Leaves, Array, Totals]:
+def _grow_group(
+    shared: Shared[Array], items: Array, prior: Array
+) -> tuple[Leaves[Array], Array, Totals]:
     columns, kept = _columns(shared, items), len(shared.rest)
     used, rest = columns >= 0, jnp.broadcast_to(shared.rest[:, None], (kept, shared.width))
     index = jnp.vstack([jnp.maximum(columns, 0), rest])
@@ -148,7 +155,7 @@ def _grow_group(shared: Shared, items: Array, prior: Array) -> tuple[Leaves, Arr
     evidence, matrix = shared.tail.evidence, shared.matrix[index[:, None], index]
 
     # Zeros keep the shapes fixed, so that a head of any length compiles as quickly.
-    def down(matrix: Array, ridge: Array) -> tuple[Array, Pivot]:
+    def down(matrix: Array, ridge: Array) -> tuple[Array, Pivot[Array]]:
         matrix, pivot = eliminate(matrix, ridge, evidence.least_pivot(matrix.dtype))
         return jnp.pad(matrix, ((0, 1), (0, 1), (0, 0))), pivot
 
@@ -162,16 +169,14 @@ def _grow_group(shared: Shared, items: Array, prior: Array) -> tuple[Leaves, Arr
     terms, totals = len(shared.tail.widths), _nothing(shared).totals
     marked = dot(shared.marks, weights.reshape(-1, shared.width))
     sizes = _sizes(shared, items) + jnp.arange(terms + 1, dtype=jnp.int32)[:, None]
-    totals = totals._replace(
-        items=_added(totals.items, items, leaves.mass),
-        tail=marked[:terms].sum(axis=1),
-        by_size=_added(totals.by_size, sizes, marked[terms:]),
-    )
+    by_item, by_tail = _added(totals.items, items, leaves.mass), marked[:terms].sum(axis=1)
+    by_size = _added(totals.by_size, sizes, marked[terms:])
+    totals = totals._replace(items=by_item, tail=by_tail, by_size=by_size)
     if leaves.moments is None:
         return leaves, weights, totals
     products, spread, noise = leaves.moments
 
-    def up(products: Array, pivot: Pivot) -> tuple[Array, None]:
+    def up(products: Array, pivot: Pivot[Array]) -> tuple[Array, None]:
         return restore(jnp.hstack([products[:-1, :-2], products[:-1, -1:]]), spread, pivot), None
 
     if pivots is not None:
@@ -186,8 +191,8 @@ def _grow_group(shared: Shared, items: Array, prior: Array) -> tuple[Leaves, Arr
     return leaves, weights, totals._replace(products=products, variances=variances)
 
 
-def _columns(shared: Shared, items: Array) -> Array:
-    """By (place, head), padded with −1."""
+def _columns(shared: Shared[Array], items: Array) -> Array:
+    """Return the columns of some heads by (place, head), padded with −1."""
     if shared.most_columns == len(items):
         return shared.starts[items]
     widths = shared.widths[items]
@@ -198,7 +203,7 @@ def _columns(shared: Shared, items: Array) -> Array:
 
 
 def _added(like: Array, places: Array, values: Array) -> Array:
-    """The sum of the values at each flat place. Both have a trailing axis of heads."""
+    """Sum the values at each flat place. Both have a trailing axis of heads."""
     heads = places.shape[-1]
     copies = max(min(_MOST_COPIED // like.size, heads // _HEADS_A_COPY), 1)
     places += jnp.arange(heads, dtype=jnp.int32) % copies * like.size
@@ -207,7 +212,7 @@ def _added(like: Array, places: Array, values: Array) -> Array:
 
 
 def _highest(logs: Array, count: int) -> tuple[Array, Array]:
-    """`top_k`, without sorting everything: the best lie in the runs with the best maxima."""
+    """Do `top_k` without sorting everything, as the best lie in the runs with the best maxima."""
     count = min(count, len(logs))
     runs = logs.reshape(-1, 2 ** int(math.log2(len(logs) / count) / 2))
     chosen = lax.top_k(runs.max(axis=1), count)[1]
@@ -216,7 +221,7 @@ def _highest(logs: Array, count: int) -> tuple[Array, Array]:
 
 
 def _draw(key: Array, weights: Array, count: int) -> Array:
-    """Places in proportion to their weights, down a tree of sums, which float32 can resolve."""
+    """Draw places in proportion to their weights, down a tree of sums, which float32 resolves."""
     levels = []
     while len(weights) > 1:
         levels.append(weights.reshape(-1, min(_FAN, len(weights))))

@@ -11,9 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bvsjax.evidence.conjugate import Conjugate
-from bvsjax.model.bordered import Indices
 from bvsjax.model.prior.space import Models
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats, Indices
 
 _MOST_PASSES = 4
 _CHUNK = 256
@@ -64,15 +63,14 @@ def screen(
             # Probable terms are all kept, as far as leaves room to make progress.
             room = np.clip(np.sum(probability[window] > 0.5), keep, size - 1 - (size - keep) // 4)
             leaders = best(window, int(room))
-            yield ScreeningState(
-                number, len(order) - len(queue), best(candidates, size), probability
-            )
+            done = len(order) - len(queue)
+            yield ScreeningState(number, done, best(candidates, size), probability)
         if np.all(leaders == before):
             return
 
 
 def _by_own_merit(conjugate: Conjugate, families: dict[int, list[int]]) -> Indices:
-    """The terms, from the one that does best alone."""
+    """Order the terms, from the one that does best alone."""
     terms, scores = np.array(list(families)), []
     for start in range(0, len(terms), _CHUNK):
         models = np.tile(conjugate.required, (len(terms[start : start + _CHUNK]), 1))

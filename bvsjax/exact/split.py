@@ -8,14 +8,14 @@ import numpy as np
 from bvsjax.evidence.conjugate import Conjugate
 from bvsjax.exact.subsets import Subsets
 from bvsjax.exact.tree import values_a_head
-from bvsjax.model.bordered import Indices
 from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem
+from bvsjax.numerics.arrays import Indices
 
 # A subtree should fit in the cache, and each of its columns takes a fifth of a second to compile.
 MOST_VALUES, _MOST_COLUMNS = 2**18, 24
 _TAIL_LENGTHS = (0, 3, 6, 10, 14)
-# Seconds on one CPU core, fitted to timings and good to a factor of two.
+# These are seconds on one CPU core, fitted to timings and good to a factor of two.
 _HEAD, _HEAD_ENTRY, _HEAD_UPDATE = 200e-9, 20e-9, 4e-9
 _HOST_VALUE, _DEVICE_VALUE, _COMPILE = 20e-9, 1.8e-9, 3.0
 # The costs above decide the blocks, which checkpoints depend on. NumPy is quicker by this factor.
@@ -27,7 +27,7 @@ _COPIED_LEAF, _MOST_COPIED = 15e-9, 10
 
 @dataclasses.dataclass(frozen=True)
 class TermSplit:
-    """One way to run an enumeration."""
+    """A division of the terms into head and tail, with what its enumeration would cost."""
 
     head: Indices  # terms
     tail: Indices
@@ -51,7 +51,7 @@ def choose_split(
     repeats: int = 1,
     copies: int = 1,
 ) -> TermSplit:
-    """The quickest split of the models that lack the terms in `without`.
+    """Choose the quickest split of the models that lack the terms in `without`.
 
     `rank` orders the terms from the strongest. `repeats` like enumerations share one compilation.
     Each head may be the root of several `copies` of its subtree.
@@ -91,7 +91,7 @@ def choose_split(
 def admissible(
     problem: Problem, without: Models | bool = False, rank: Indices | None = None
 ) -> tuple[Indices, Subsets]:
-    """The terms that may be in or out, and the sets of their places that the prior could allow."""
+    """Return the terms that may be in or out, and the sets of them that the prior could allow."""
     space, widths = problem.space, np.array(problem.widths)
     depth = np.bincount([child for child, _ in space.needs], minlength=widths.size)
     # Parents must come first. Wide terms cost least near the root, and so do strong ones,
@@ -106,7 +106,7 @@ def admissible(
 
 
 def rank_terms(conjugate: Conjugate, among: Indices) -> Indices:
-    """Each term's place in a forward selection from `among`. Those it does not reach come last."""
+    """Return each term's place in a forward selection from `among`. Those not reached are last."""
     problem, matrix = conjugate.problem, conjugate.matrix.whole
     columns = conjugate.columns_of(among[None])[:, 0]
     pivots, cross = matrix[columns, columns] + conjugate.ridge[columns], matrix[-1, columns]
@@ -119,11 +119,8 @@ def rank_terms(conjugate: Conjugate, among: Indices) -> Indices:
         best = usable[np.argmax(cross[usable] ** 2 / pivots[usable])]
         root = math.sqrt(pivots[best])
         row = (matrix[columns[best], columns] - rows[:, best] @ rows) / root
-        pivots, cross, rows = (
-            pivots - row**2,
-            cross - row * cross[best] / root,
-            np.vstack([rows, row]),
-        )
+        pivots, cross = pivots - row**2, cross - row * cross[best] / root
+        rows = np.vstack([rows, row])
         pivots[best], term = 0, problem.term_of_column[columns[best]]
         rank[term] = min(rank[term], step)
     return rank

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bvsjax.model.bordered import Indices
+from bvsjax.numerics.arrays import Indices
 
 _BATCH = 2**15
 # Counting under heredity lists the sets of parents, and gives up after this much work.
@@ -23,11 +23,11 @@ class Subsets:
     needs: tuple[tuple[int, int], ...] = ()  # (item, an earlier item that it needs)
 
     def first(self, count: int) -> "Subsets":
-        """The sets among the first items."""
+        """Return the sets that hold only the first `count` items."""
         return Subsets(count, self.most, tuple(pair for pair in self.needs if pair[0] < count))
 
     def __iter__(self) -> Iterator[Indices]:
-        """Every set once, as a sorted row, in batches of one size."""
+        """Yield every set once, as a sorted row, in batches whose sets have one size."""
         parents = self._parents()
 
         def extend(sets: Indices) -> Iterator[Indices]:
@@ -38,7 +38,7 @@ class Subsets:
             for start in range(0, ends[-1], _BATCH):
                 place = np.arange(start, min(start + _BATCH, ends[-1]))
                 owner = np.searchsorted(ends, place, side="right")
-                # Held by column, since NumPy is slow along short rows.
+                # They are held by column, since NumPy is slow along short rows.
                 longer = np.vstack([sets.T.take(owner, axis=1), place - ends[owner] + self.count]).T
                 for parent in parents.T:
                     longer = longer[np.any(longer == parent[longer[:, -1:]], axis=1)]
@@ -48,7 +48,7 @@ class Subsets:
         return extend(np.zeros((1, 0), np.intp))
 
     def total(self) -> tuple[int, bool]:
-        """How many there are, and whether that is the number rather than a lower bound."""
+        """Return how many sets there are, and whether that is exact rather than a lower bound."""
         if not self.needs:
             return _within(self.count, self.most), True
         # Given the parents in a set, the childless items that they allow are free.
@@ -77,7 +77,7 @@ class Subsets:
         return total, checks <= _MOST_CHECKS
 
     def _parents(self) -> Indices:
-        """Each item's parents, in a row padded with the item itself."""
+        """Return each item's parents, in a row padded with the item itself."""
         rows = [list(pairs) for _, pairs in itertools.groupby(sorted(self.needs), lambda n: n[0])]
         table = np.arange(self.count)[:, None].repeat(max(map(len, rows), default=0), axis=1)
         for pairs in rows:
@@ -86,9 +86,8 @@ class Subsets:
 
 
 def _within(count: int, most: int) -> int:
-    """Σ C(count, k) for k up to `most`."""
+    """Return Σ C(count, k) for k up to `most`."""
     if most >= count:
         return 1 << count
-    return sum(
-        itertools.accumulate(range(most), lambda c, k: c * (count - k) // (k + 1), initial=1)
-    )
+    counts = itertools.accumulate(range(most), lambda c, k: c * (count - k) // (k + 1), initial=1)
+    return sum(counts)

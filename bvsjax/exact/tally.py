@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bvsjax.exact.tree import Moments
-from bvsjax.model.bordered import Indices
 from bvsjax.model.prior.space import Models
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats, Indices
 
 # However little they weigh, this many of the best models are never skipped.
 _LEAST_LISTED = 1024
@@ -38,7 +37,7 @@ class Sums(NamedTuple):
     inclusion: Floats
     by_size: Floats
     columns: Indices  # (columns + 1, heads): the column that each row of the moments stands for
-    moments: Moments | None
+    moments: Moments[np.ndarray] | None
 
 
 @dataclasses.dataclass
@@ -106,24 +105,24 @@ class Tally:
     log_prior: float = -np.inf
     skipped_below: float = -np.inf
     singular: Models | None = None
-    by_sample: Any = -np.inf
+    by_sample: Any = -np.inf  # an array, once a block has added one
 
     @classmethod
     def empty(
         cls, terms: int, columns: int, num_top: int, num_draws: int, tags: int = 0
     ) -> "Tally":
-        """A draw has `tags` more columns than there are terms."""
+        """Return the sums of no models. A draw has `tags` more columns than there are terms."""
         size = (columns + 1) * bool(num_draws)
         sums = np.zeros(terms), np.zeros(terms + 1), np.zeros((size, size + 1)), np.zeros(2)
-        lists = map(Best.empty, (num_top, num_draws, _LEAST_LISTED), (terms, terms + tags, 0))
-        return cls(*sums, *lists)  # type: ignore[arg-type]
+        top, draws = Best.empty(num_top, terms), Best.empty(num_draws, terms + tags)
+        return cls(*sums, top, draws, Best.empty(_LEAST_LISTED, 0))
 
     @property
     def log_mass(self) -> float:
         return self.unit + np.log(self.by_size.sum()) if self.unit > -np.inf else -np.inf
 
     def cutoffs(self, num_heads: int, skip: bool) -> Cutoffs:
-        """What the next block can leave out. Without `skip`, that is never a subtree."""
+        """Return what the next block can leave out. Without `skip`, that is never a subtree."""
         negligible = negligible_beside(self.log_mass, num_heads) if skip else -np.inf
         subtree = min(negligible, self.leading.cutoff) if self.top.keep else negligible
         return Cutoffs(subtree, max(self.top.cutoff, self.skipped_below), self.draws.cutoff)
@@ -164,10 +163,10 @@ RECORDS = {kind.__name__: kind for kind in (Keyed, Cutoffs, Moments, Sums, Part,
 
 
 def negligible_beside(log_mass: float, num_heads: int) -> float:
-    """The log weight at which all `num_heads` subtrees together would add one rounding error."""
+    """Return the log weight at which all `num_heads` subtrees would add one rounding error."""
     return log_mass + np.log(np.finfo(float).eps / num_heads)
 
 
 def highest(keys: Floats, count: int) -> Indices:
-    """The positions of the `count` highest keys, in no order."""
+    """Return the positions of the `count` highest keys, in no order."""
     return np.argpartition(-keys, count - 1)[:count] if len(keys) > count else np.arange(len(keys))

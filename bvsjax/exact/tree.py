@@ -7,13 +7,13 @@ passes cost O(1) a model.
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import numpy as np
 
 from bvsjax.evidence.bayes_factor import POSSIBLE, Evidence
-from bvsjax.numerics.arrays import add_to_corner, exp, namespace, settle
+from bvsjax.numerics.arrays import Floats, SameArray, add_to_corner, exp, namespace, settle
 from bvsjax.numerics.elimination import Pivot, eliminate, restore
 
 # Leaves are also summed in runs of this many, so that a draw need not read them all.
@@ -22,57 +22,62 @@ RUN = 16
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Tail:
+class Tail(Generic[SameArray]):
     """What all subtrees share. Bit j of a leaf's number says whether it holds term j."""
 
     evidence: Evidence
-    ridge: Any  # (columns,)
-    bonus: Any  # (terms,): what a term adds to the score, besides its pivots
-    kind: Any  # (leaves,): the leaf's row in `Roots.prior`
-    size: Any  # (leaves,): its number of columns
+    ridge: SameArray  # (columns,)
+    bonus: SameArray  # (terms,): what a term adds to the score, besides its pivots
+    kind: SameArray  # (leaves,): the leaf's row in `Roots.prior`
+    size: SameArray  # (leaves,): its number of columns
     widths: tuple[int, ...] = dataclasses.field(metadata={"static": True})
     with_moments: bool = dataclasses.field(metadata={"static": True})
 
 
-class Roots(NamedTuple):
+class Roots(NamedTuple, Generic[SameArray]):
     """Heads with their columns eliminated, along the last axis."""
 
-    matrix: Any  # (tail columns + 1, tail columns + 1, heads)
-    score: Any
-    size: Any
-    prior: Any  # (kinds, heads): the rest of each leaf's log prior
+    matrix: SameArray  # (tail columns + 1, tail columns + 1, heads)
+    score: SameArray
+    size: SameArray
+    prior: SameArray  # (kinds, heads): the rest of each leaf's log prior
 
 
-class Moments(NamedTuple):
+class Moments(NamedTuple, Generic[SameArray]):
     """Weighted sums over each head's leaves, with z = (−θ, s) on the tail's columns."""
 
-    products: Any  # of zz', and in a further column of z
-    spread: Any  # of sσ²
-    noise: Any  # of σ²
+    products: SameArray  # the sum of zz', with that of z in a further column
+    spread: SameArray  # of sσ²
+    noise: SameArray  # of σ²
 
 
-class Leaves(NamedTuple):
+class Leaves(NamedTuple, Generic[SameArray]):
     """The models of some subtrees. Weights are posterior odds over exp(`top`)."""
 
-    logs: Any  # (leaves × heads,): log prior plus log Bayes factor
-    top: Any
-    runs: Any  # the weight of each `RUN` of them
-    mass: Any  # (heads,)
-    moments: Moments | None
-
-    @property
-    def scale(self) -> Any:
-        """On the host, with a leading axis of groups: what takes each to the highest `top`."""
-        return np.exp(self.top - self.top.max(), dtype=float)
-
-    def by_head(self, grouped: Any, count: int) -> Any:
-        """One of the groups' sums on that scale, for the first `count` heads."""
-        scaled = np.moveaxis(grouped, 0, -2) * self.scale[:, None]
-        return scaled.reshape(*scaled.shape[:-2], -1)[..., :count]
+    logs: SameArray  # (leaves × heads,): log prior plus log Bayes factor
+    top: SameArray
+    runs: SameArray  # the weight of each `RUN` of them
+    mass: SameArray  # (heads,)
+    moments: Moments[SameArray] | None
 
 
-def grow(tail: Tail, roots: Roots) -> tuple[Leaves, Any]:
-    """The leaves, and their weights."""
+HostRoots = Roots[np.ndarray]
+HostLeaves = Leaves[np.ndarray]
+
+
+def group_scales(leaves: HostLeaves) -> Floats:
+    """Return the factor that takes each group's weights to the unit of the highest `top`."""
+    return np.exp(leaves.top - leaves.top.max(), dtype=float)
+
+
+def ungrouped(leaves: HostLeaves, grouped: Floats, count: int) -> Floats:
+    """Put one of the groups' sums in that unit, and return it for the first `count` heads."""
+    scaled = np.moveaxis(grouped, 0, -2) * group_scales(leaves)[:, None]
+    return scaled.reshape(*scaled.shape[:-2], -1)[..., :count]
+
+
+def grow(tail: Tail[SameArray], roots: Roots[SameArray]) -> tuple[Leaves[SameArray], SameArray]:
+    """Grow the subtrees of some heads, and return their leaves and the leaves' weights."""
     xp, heads = namespace(roots.score), len(roots.score)
     remainder, score, levels = descend(tail, roots.matrix, roots.score)
     size = settle((tail.size[:, None] + roots.size[None]).ravel())
@@ -83,7 +88,7 @@ def grow(tail: Tail, roots: Roots) -> tuple[Leaves, Any]:
     weights = settle(exp(logs - top))
     runs = weights.reshape(-1, RUN).sum(axis=1)
 
-    def by_head(values: Any) -> Any:
+    def by_head(values: SameArray) -> SameArray:
         return values.sum()[None] if heads == 1 else values.reshape(-1, heads).sum(axis=0)
 
     moments = None
@@ -101,7 +106,7 @@ def grow(tail: Tail, roots: Roots) -> tuple[Leaves, Any]:
 
 
 def values_a_head(widths: tuple[int, ...]) -> float:
-    """The matrix entries that one subtree writes on the way down, which set its cost."""
+    """Count the matrix entries that one subtree writes on the way down, which set its cost."""
     total, size = 0.0, sum(widths) + 1
     for level, width in enumerate(widths):
         total += 2**level * (np.sum(np.arange(size - width, size) ** 2) + (size - width) ** 2)
@@ -109,12 +114,14 @@ def values_a_head(widths: tuple[int, ...]) -> float:
     return total
 
 
-def descend(tail: Tail, matrix: Any, score: Any) -> tuple[Any, Any, list[list[Pivot]]]:
-    """Each leaf's remainder and score, and the pivots of each level."""
+def descend(
+    tail: Tail[SameArray], matrix: SameArray, score: SameArray
+) -> tuple[SameArray, SameArray, list[list[Pivot[SameArray]]]]:
+    """Return each leaf's remainder and score, and the pivots of each level."""
     xp, least = namespace(matrix), tail.evidence.least_pivot(matrix.dtype)
     levels, ridges = [], iter(tail.ridge)
 
-    def branch(without: Any, within: Any) -> Any:
+    def branch(without: SameArray, within: SameArray) -> SameArray:
         return settle(xp.stack([without, within], axis=-2)).reshape(*within.shape[:-1], -1)
 
     for width, bonus in zip(tail.widths, tail.bonus, strict=True):
@@ -128,7 +135,9 @@ def descend(tail: Tail, matrix: Any, score: Any) -> tuple[Any, Any, list[list[Pi
     return matrix[0, 0], score, levels
 
 
-def _ascend(levels: list[list[Pivot]], products: Any, spread: Any) -> tuple[Any, Any]:
+def _ascend(
+    levels: list[list[Pivot[SameArray]]], products: SameArray, spread: SameArray
+) -> tuple[SameArray, SameArray]:
     for pivots in levels[::-1]:
         products, spread = products.reshape(*products.shape[:2], 2, -1), spread.reshape(2, -1)
         within = products[:, :, 1]

@@ -13,7 +13,8 @@ from bvsjax.errors import InputError, UnseenLevel, filtered
 from bvsjax.formula import freezing, internals, r_habits
 from bvsjax.formula.formulas import Factor, Term, first_line, name_of, unalias
 from bvsjax.formula.freezing import Kinds
-from bvsjax.model.sufficient import Floats, check_size
+from bvsjax.model.sufficient import check_size
+from bvsjax.numerics.arrays import Floats
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,10 +27,10 @@ class Encoding:
     terms: list[Term]
     columns: list[str]
     widths: list[int]
-    state: dict[str, Any]  # what formulaic's transforms learned from the data
-    categories: dict[str, list[Any]]  # and the levels that it found
-    # By an expression's text: what is evaluated in its place; and if its rows depend on each
-    # other, a fingerprint of the only rows that it can be applied to.
+    state: dict[str, object]  # what formulaic's transforms learned from the data
+    categories: dict[str, list[object]]  # and the levels that it found
+    # These map an expression's text to what is evaluated in its place and, if its rows depend on
+    # each other, to a fingerprint of the only rows that it can be applied to.
     rewritten: dict[str, str] = dataclasses.field(default_factory=dict)
     tied: dict[str, str] = dataclasses.field(default_factory=dict)
 
@@ -39,9 +40,7 @@ class Encoding:
     ) -> tuple["Encoding", Floats]:
         """Encode a typed table that has no missing values."""
         draft, levels = cls(terms, [], [], {}, {}), _levels(table)
-        bounds = (
-            np.prod([len(levels.get(f.text, "a")) for f in term], dtype=float) for term in terms
-        )
+        bounds = (np.prod([len(levels.get(f.text, "a")) for f in t], dtype=float) for t in terms)
         check_size(len(table), int(min(sum(bounds), 1e30)))
         draft._settle(table, kinds or Kinds())
         matrix, names = draft._delegate(table), []
@@ -54,9 +53,8 @@ class Encoding:
                 names.append([f"{name}[T.{level}]" for level in levels[name][1:]])
             else:
                 names.append([name])
-        learned = dataclasses.replace(
-            draft, columns=[name for part in names for name in part], widths=list(map(len, names))
-        )
+        columns, widths = [name for part in names for name in part], list(map(len, names))
+        learned = dataclasses.replace(draft, columns=columns, widths=widths)
         if matrix is not None:
             state, categories = internals.learned_by(matrix.model_spec)
             learned.state.update(state)
@@ -74,8 +72,8 @@ class Encoding:
                 )
         return self._assemble(table, self._delegate(table))
 
-    def references(self, levels: Mapping[str, list[Any]]) -> dict[str, str]:
-        """For each factor that is coded against one of its levels, that level."""
+    def references(self, levels: Mapping[str, list[object]]) -> dict[str, str]:
+        """Return the reference level of each factor that is coded against one."""
         found, names = {}, "\n".join(self.columns)
         for factor in dict.fromkeys(factor for term in self.terms for factor in term):
             known = self.categories.get(self.evaluated(factor).code) if factor.is_code else None
@@ -87,7 +85,7 @@ class Encoding:
         return found
 
     def evaluated(self, factor: Factor) -> Factor:
-        """What is run for one of the terms' factors."""
+        """Return the factor that is evaluated in place of one that the user wrote."""
         code = self.rewritten.get(factor.text) if factor.is_code else None
         return factor if code is None else Factor(code, True)
 
@@ -127,15 +125,14 @@ class Encoding:
                 return spec.get_model_matrix(table, context=r_habits.functions())
         except DataMismatchWarning as error:
             levels = str(error).replace("np.float64", "").partition("{")[2].partition("}")[0]
-            raise UnseenLevel(
-                f"A factor in C() has levels that the fit never saw: {levels}."
-            ) from None
+            message = f"A factor in C() has levels that the fit never saw: {levels}."
+            raise UnseenLevel(message) from None
         except (FormulaicError, ValueError, TypeError) as error:
             advice = r_habits.pointer(" ".join(name_of(term) for term in self._delegated))
             cause = f"{unalias(first_line(error))}{advice and '.'}{advice}"
             raise InputError(f"The formula cannot be evaluated: {cause}") from None
 
-    def _assemble(self, table: pd.DataFrame, delegated: Any) -> Floats:
+    def _assemble(self, table: pd.DataFrame, delegated: np.ndarray | None) -> Floats:
         levels = _levels(table)
         if delegated is None and not levels:
             return table[self.columns].to_numpy(float)
@@ -161,6 +158,6 @@ class Encoding:
         return re.sub(r"((?:C|factor)\([^\[]*\[(?:T\.)?-?\d+)\.0\]", r"\1]", name)
 
 
-def _levels(table: pd.DataFrame) -> Mapping[str, Any]:
+def _levels(table: pd.DataFrame) -> Mapping[str, pd.Index]:
     kinds = table.dtypes.items()
     return {name: t.categories for name, t in kinds if isinstance(t, pd.CategoricalDtype)}

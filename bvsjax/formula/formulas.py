@@ -29,7 +29,7 @@ class Factor(NamedTuple):
 
     @property
     def code(self) -> str:
-        """What is evaluated, in which a quoted name has become an alias."""
+        """Return the text to evaluate, in which each quoted name has become an alias."""
         if not self.is_code:
             return alias(self.text)
         quoted = r"""`([^`]*)`|\bQ\('([^'\\]*)'\)|\bQ\("([^"\\]*)"\)"""
@@ -37,20 +37,20 @@ class Factor(NamedTuple):
 
     @property
     def names(self) -> list[str]:
-        """The names in `code` that are not called."""
+        """Return the names in `code` that are not called."""
         nodes = list(ast.walk(ast.parse(self.code)))
         called = {node.func for node in nodes if isinstance(node, ast.Call)}
         return [node.id for node in nodes if isinstance(node, ast.Name) and node not in called]
 
     def arguments(self, *functions: str) -> list["Factor"] | None:
-        """If it is a call of one of those, with no keywords."""
+        """Return its arguments if it calls one of those functions with no keywords, else None."""
         match ast.parse(self.code, mode="eval").body:
             case ast.Call(ast.Name(name), given, []) if name in functions:
                 return [_factor_of(argument) for argument in given]
         return None
 
     def reads(self, columns: Container[str]) -> list[str]:
-        """The columns that it needs.
+        """Return the columns that it needs.
 
         formulaic's own list cuts a name such as `M.F` at the dot, and drops names such as `C`.
         """
@@ -73,7 +73,7 @@ class Parsed(NamedTuple):
 def parse(
     formula: str, columns: Sequence[str], reserved: Container[str], is_number: Callable[[str], bool]
 ) -> Parsed:
-    """`.` stands for the columns that are not `reserved`, nor read by the response or an offset."""
+    """Parse a formula. Its `.` omits the `reserved` columns, the response and any offsets."""
     # Most formulas only list columns, and formulaic takes a while to import.
     if plain := re.fullmatch(r"\s*([^\W\d]\w*)\s*~\s*\.\s*", formula):
         others = (name for name in columns if name != plain[1] and name not in reserved)
@@ -100,22 +100,22 @@ def parse(
 
 
 def spelling(term: str) -> frozenset[str]:
-    """A term's name without its spacing or the order of its factors, which formulaic changes."""
+    """Return a term's name without its spacing or its factors' order, which formulaic changes."""
     return frozenset(re.sub(r"[\s`]", "", term).replace("^", "**").replace('"', "'").split(":"))
 
 
 def plain_terms(names: Iterable[str]) -> list[Term]:
-    """A term for each column, with its name taken literally."""
+    """Return a term for each column, with its name taken literally."""
     return [(Factor(name, False),) for name in names]
 
 
 def name_of(term: Term) -> str:
-    """A term as results label it."""
+    """Return the name that results give to a term."""
     return ":".join(factor.text for factor in term)
 
 
 def nested(terms: Sequence[Term]) -> tuple[tuple[int, int], ...]:
-    """The pairs (interaction, term whose factors are some of its own), by position."""
+    """Return the pairs (interaction, term whose factors are some of its own), by position."""
     position = {frozenset(term): index for index, term in enumerate(terms)}
     return tuple(
         (index, position[frozenset(subset)])
@@ -127,24 +127,24 @@ def nested(terms: Sequence[Term]) -> tuple[tuple[int, int], ...]:
 
 
 def variables(terms: Iterable[Term], available: Iterable[str]) -> list[str]:
-    """The columns that the terms read."""
+    """Return the columns that the terms read."""
     known = set(available)
     return list(dict.fromkeys(name for term in terms for f in term for name in f.reads(known)))
 
 
 def declared_factors(terms: Iterable[Term]) -> set[str]:
-    """The columns that C() makes factors, whatever they hold."""
+    """Return the columns that C() makes factors, whatever they hold."""
     factors = (f for term in terms for f in term if f.is_code and f.text.startswith(_FACTORS))
     return {name for factor in factors for name in factor.reads(())}
 
 
 def alias(name: str) -> str:
-    """formulaic confuses odd names with each other, "1" with the intercept, and C with C()."""
+    """Encode a name, as formulaic confuses odd ones, "1" with the intercept, and C with C()."""
     return f"_{name.encode(errors='replace').hex()}_column_"
 
 
 def unalias(text: str) -> str:
-    """With each name in place of its alias."""
+    """Put each column's name back in place of its alias."""
     return re.sub(_ALIAS, lambda match: bytes.fromhex(match[1]).decode(errors="replace"), text)
 
 
@@ -172,7 +172,7 @@ def _without_offsets(terms: list[Term]) -> tuple[list[Term], list[Term]]:
 
 
 def _respelt(formula: str) -> str:
-    """Before formulaic rewrites the expressions, which would lose the brackets of (a + b)^2."""
+    """Respell R's operators first, as formulaic's rewriting loses the brackets of (a + b)^2."""
     from formulaic.errors import FormulaicError
 
     with contextlib.suppress(FormulaicError):  # which the parser will raise again
@@ -186,7 +186,7 @@ def _for_formulaic(names: Iterable[str]) -> list[str]:
 
 
 def _check_response(formula: str) -> None:
-    """Outside I(), an operator would drop all of it but one column."""
+    """Refuse arithmetic on the response outside I(), which would drop all but one column."""
     signs = [token for token in internals.tokens(formula) if token.kind == "operator"]
     end = next((token.start for token in signs if "~" in token.text), 0)
     signs = signs[1:] if formula.lstrip().startswith("+") else signs
@@ -213,12 +213,10 @@ def _sides(formula: str, available: Sequence[str]) -> tuple[Term, list[Term]]:
             f"The formula {formula!r} must have one response, a ~ and the terms, as in 'y ~ .'."
             + r_habits.pointer(formula)
         )
-    response, *terms = (
-        tuple(Factor(text.replace(_ONE, "1"), kind != "lookup") for text, kind in factors)
-        for factors in map(internals.factors_of, itertools.chain(*parsed))
-    )
+    found = map(internals.factors_of, itertools.chain(*parsed))
+    plain = ([Factor(text.replace(_ONE, "1"), how != "lookup") for text, how in f] for f in found)
+    response, *terms = map(tuple, plain)
     if (intercept := (Factor("1", True),)) not in terms:
-        raise InputError(
-            f"The intercept is in every model. Take '- 1' or '0 +' out of {formula!r}."
-        )
+        remedy = f"Take '- 1' or '0 +' out of {formula!r}."
+        raise InputError(f"The intercept is in every model. {remedy}")
     return response, [term for term in terms if term != intercept]

@@ -7,9 +7,9 @@ when it is evaluated, so what is asked of a date, a flag or an order is put in t
 import ast
 import contextlib
 import hashlib
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Collection, Container, Mapping
 from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,29 +24,30 @@ _SINGLE_ROWS = 6
 
 
 class Kinds(NamedTuple):
-    """What typing has hidden of some columns."""
+    """What was lost of some columns when they were turned into floats and factors."""
 
     dates: Container[str] = ()
-    orders: Mapping[str, list[Any]] = MappingProxyType({})  # every level of each ordered factor
+    orders: Mapping[str, list[object]] = MappingProxyType({})  # every level of each ordered factor
 
 
 def settle(factor: Factor, table: pd.DataFrame, kinds: Kinds) -> tuple[Factor, bool]:
-    """The factor to evaluate, and whether its rows still depend on each other."""
+    """Return the factor to evaluate, and whether its rows still depend on each other."""
     before = ast.unparse(tree := ast.parse(factor.code, mode="eval"))
     code = ast.unparse(_Retyping(table, kinds).visit(tree))
     tied = False
     if portable.foreign_part(code, table.columns):
-        with _quietly(), contextlib.suppress(Exception):  # formulaic will say what is wrong
+        # If this fails, formulaic will say what is wrong.
+        with filtered("ignore"), np.errstate(all="ignore"), contextlib.suppress(Exception):
             whole = _values(code, table, {})
-            frozen = ast.unparse(_freeze(ast.parse(code, mode="eval").body, table))
+            frozen = ast.unparse(_freeze(_parse(code), table))
             with contextlib.suppress(Exception):
                 code = frozen if _alike(_values(frozen, table, {}), whole) else code
             tied = not _is_row_wise(code, table)
     return factor if code == before else Factor(code, True), tied
 
 
-def columns_for(factors: Any, table: pd.DataFrame) -> pd.DataFrame:
-    """The columns that some factors read, under the names that their code has for them."""
+def columns_for(factors: Collection[Factor], table: pd.DataFrame) -> pd.DataFrame:
+    """Return the columns that some factors read, under the names that their code has for them."""
     columns = {alias(n): table[n].array for f in factors for n in f.reads(table.columns)}
     bare = {name for factor in factors for name in factor.names if name in table.columns}
     columns |= {name: table[name].array for name in bare}
@@ -54,7 +55,7 @@ def columns_for(factors: Any, table: pd.DataFrame) -> pd.DataFrame:
 
 
 def fingerprint(factor: Factor, table: pd.DataFrame) -> str:
-    """Of the values that a factor reads."""
+    """Return a hash of the values that a factor reads."""
     rows = pd.util.hash_pandas_object(table[factor.reads(table.columns)], index=False)
     return hashlib.sha256(rows.to_numpy().tobytes()).hexdigest()
 
@@ -80,7 +81,7 @@ class _Retyping(ast.NodeTransformer):
         sides = [node.left, *node.comparators]
         names = [_column(side) for side in sides]
         if any(name in self._kinds.dates for name in names):
-            sides = [_parse(repr(dates.day_of(s.value))) if _is_text(s) else s for s in sides]  # type: ignore[attr-defined]
+            sides = list(map(_as_day, sides))
         orders = [self._kinds.orders[name] for name in names if name in self._kinds.orders]
         if orders and isinstance(node.ops[0], _ORDERINGS):
             if any(order != orders[0] for order in orders):
@@ -100,10 +101,9 @@ class _Retyping(ast.NodeTransformer):
     def visit_Call(self, node: ast.Call) -> ast.expr:
         self.generic_visit(node)
         name = ast.unparse(node.func)
-        function = (
-            getattr(np, name[3:], None) if name[:3] == "np." else r_habits.functions().get(name)
-        )
-        function = getattr(np, name) if name in ("log2", "log10", "exp", "exp2") else function
+        function = r_habits.functions().get(name)
+        if name in ("log2", "log10", "exp", "exp2") or name.startswith("np."):
+            function = getattr(np, name.removeprefix("np."), None)
         # NumPy would write its result over the extra one.
         if isinstance(function, np.ufunc) and len(node.args) > function.nin:
             raise InputError(f"{unalias(ast.unparse(node))} has too many arguments.")
@@ -121,7 +121,7 @@ class _Retyping(ast.NodeTransformer):
         return _parse(f"{ast.unparse(node)} != 0")
 
 
-def _place(side: ast.expr, levels: list[Any]) -> ast.expr:
+def _place(side: ast.expr, levels: list[object]) -> ast.expr:
     try:
         level = ast.literal_eval(side)
     except ValueError:
@@ -131,8 +131,8 @@ def _place(side: ast.expr, levels: list[Any]) -> ast.expr:
     return ast.Constant(levels.index(level))
 
 
-def _freeze(node: Any, table: pd.DataFrame) -> Any:
-    """With each largest part that sums up the rows replaced by its value."""
+def _freeze(node: ast.AST, table: pd.DataFrame) -> ast.AST:
+    """Replace each largest part of an expression that sums up the rows by its value."""
     if not any(_column(part) in table.columns for part in ast.walk(node)):
         return node
     if isinstance(node, ast.Call | ast.Subscript | ast.Attribute | ast.BinOp):
@@ -149,8 +149,8 @@ def _freeze(node: Any, table: pd.DataFrame) -> Any:
 
 
 def _is_row_wise(code: str, table: pd.DataFrame) -> bool:
-    """Whether some rows keep their values alone, and in other company and order."""
-    state: dict[str, Any] = {}
+    """Return whether some rows keep their values alone, and in other company and order."""
+    state: dict[str, object] = {}
     whole, order = _values(code, table, state), np.random.default_rng(0).permutation(len(table))
     try:
         subsets = [*np.array_split(order, 2), *order[:_SINGLE_ROWS, None]]
@@ -159,34 +159,30 @@ def _is_row_wise(code: str, table: pd.DataFrame) -> bool:
         return False
 
 
-def _evaluate(code: str, table: pd.DataFrame, state: dict[str, Any]) -> Any:
+def _evaluate(code: str, table: pd.DataFrame, state: dict[str, object]) -> object:
     columns = dict(columns_for([Factor(code, True)], table).items())
     return internals.evaluate(code, r_habits.functions() | columns, state)
 
 
-def _values(code: str, table: pd.DataFrame, state: dict[str, Any]) -> Any:
+def _values(code: str, table: pd.DataFrame, state: dict[str, object]) -> np.ndarray:
     value = _evaluate(code, table, state)
     return np.column_stack(list(value.values())) if isinstance(value, dict) else np.asarray(value)
 
 
-def _alike(first: Any, second: Any) -> bool:
+def _alike(first: np.ndarray, second: np.ndarray) -> bool:
     if first.shape != second.shape or first.dtype.kind != "f":
         return np.array_equal(first, second)
     return np.allclose(first, second, 1e-9, 1e-12 * np.abs(second).max(), equal_nan=True)
-
-
-@contextlib.contextmanager
-def _quietly() -> Iterator[None]:
-    with filtered("ignore"), np.errstate(all="ignore"):
-        yield
 
 
 def _column(node: ast.AST) -> str:
     return unalias(node.id) if isinstance(node, ast.Name) else "\0"
 
 
-def _is_text(node: ast.expr) -> bool:
-    return isinstance(node, ast.Constant) and isinstance(node.value, str)
+def _as_day(node: ast.expr) -> ast.expr:
+    if isinstance(node, ast.Constant) and isinstance(node.value, str):
+        return _parse(repr(dates.day_of(node.value)))
+    return node
 
 
 def _parse(code: str) -> ast.expr:

@@ -13,42 +13,20 @@ _NUMPY = """abs absolute arccos arcsin arcsinh arctan arctanh cbrt ceil clip cos
 expm1 floor log log10 log1p log2 maximum minimum power reciprocal round sign sin sinh sqrt square
 tan tanh where"""
 _CONTRASTS = ("treatment", "sum", "helmert", "diff", "poly", "SAS")
-_NAMED_CONTRASTS = {"Treatment", "Sum", "Helmert", "Diff", "Poly"} | {
-    f"contr.{c}" for c in _CONTRASTS
-}
+_NAMED_CONTRASTS = {"Treatment", "Sum", "Helmert", "Diff", "Poly"}
+_NAMED_CONTRASTS |= {f"contr.{name}" for name in _CONTRASTS}
 _VALUES = {"np.pi", "np.e", *r_habits.CONSTANTS} | _NAMED_CONTRASTS
 _SIZED = {"poly", "bs", "cr", "cs", "cc"}
-_CALLS = {
-    "C",
-    "I",
-    "abs",
-    "center",
-    "exp",
-    "exp2",
-    "log",
-    "log10",
-    "log2",
-    "scale",
-    "standardize",
-}
+_CALLS = {"C", "I", "abs", "center", "exp", "exp2", "log", "log10", "log2", "scale", "standardize"}
 _CALLS |= r_habits.ROW_WISE | _SIZED | _NAMED_CONTRASTS | {f"np.{name}" for name in _NUMPY.split()}
 _TAKING_TEXT = {"C", "factor", "np.where", "ifelse", "place_among", "date_part"}
-_OPERATORS = (
-    ast.Add,
-    ast.Sub,
-    ast.Mult,
-    ast.Div,
-    ast.FloorDiv,
-    ast.Mod,
-    ast.Pow,
-    ast.BitAnd,
-    ast.BitOr,
-)
+_OPERATORS = ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow
+_CONNECTIVES = ast.BitAnd, ast.BitOr
 _MOST_LENGTH, _MOST_POWER, _MOST_SIZE = 10_000, 64, 1000
 
 
 def foreign_part(expression: str, columns: Container[str]) -> str | None:
-    """The first part of an expression that is not allowed, if there is one."""
+    """Return the first part of an expression that is not allowed, if there is one."""
     try:
         # This is the very text that will be evaluated: formulaic would rewrite a backtick.
         if len(expression) > _MOST_LENGTH or "`" in (code := Factor(expression, True).code):
@@ -62,7 +40,7 @@ def foreign_part(expression: str, columns: Container[str]) -> str | None:
 
 
 def _check(node: ast.expr, columns: Container[str], argument: bool = False) -> bool:
-    """Whether the node reads a column. Text and lists may only be arguments."""
+    """Return whether a node reads a column. Text and lists are allowed only as arguments."""
     match node:
         case ast.Name(name) if unalias(name) in columns:
             return True
@@ -76,15 +54,12 @@ def _check(node: ast.expr, columns: Container[str], argument: bool = False) -> b
             return _check(operand, columns)
         case ast.Compare(left, comparators=others):
             return any([_check(side, columns, True) for side in (left, *others)])  # noqa: C419
-        case ast.BinOp(left, operator, right) if isinstance(operator, _OPERATORS):
+        case ast.BinOp(left, operator, right) if isinstance(operator, _OPERATORS + _CONNECTIVES):
             reads = [_check(left, columns), _check(right, columns)]
             # Python's whole numbers have no limit, so a tower of them would never finish.
             simple = all(isinstance(getattr(s, "operand", s), ast.Constant) for s in (left, right))
-            if (
-                any(reads)
-                or not isinstance(operator, ast.Pow)
-                or (simple and _largest(right) <= _MOST_POWER)
-            ):
+            small = simple and _largest(right) <= _MOST_POWER
+            if any(reads) or not isinstance(operator, ast.Pow) or small:
                 return any(reads)
         case ast.Call(function, arguments, keywords) if (name := ast.unparse(function)) in _CALLS:
             given = [*arguments, *(keyword.value for keyword in keywords)]

@@ -1,4 +1,4 @@
-"""What R's users type in a formula: made to work where it can, and otherwise pointed to ours."""
+"""Accept what R's users type in a formula where that is possible, and else point to ours."""
 
 import ast
 import functools
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bvsjax.errors import InputWarning
+from bvsjax.numerics.arrays import Indices
 from bvsjax.reading import dates
 
 CONSTANTS = {"TRUE": True, "FALSE": False, "pi": np.pi}
@@ -42,13 +43,13 @@ _POINTERS = {
 
 
 def pointer(text: str) -> str:
-    """Advice on a formula that failed, with a space before it; or nothing."""
+    """Return advice on a formula that failed, with a space before it, or else nothing."""
     bare = re.sub(_QUOTED, "q", text)
     return next((f" {advice}" for sign, advice in _POINTERS.items() if re.search(sign, bare)), "")
 
 
 def respell(text: str, code: str) -> str:
-    """One expression, with R's `^` and `as.factor` in Python. `code` is it without backticks."""
+    """Rewrite R's `^` and `as.factor` in an expression. `code` is the same without backticks."""
     changes = {r"\bas\.factor\(": "factor("}
     try:
         nodes = ast.walk(ast.parse(code.replace("as.factor(", "factor("), mode="eval"))
@@ -64,21 +65,21 @@ def respell(text: str, code: str) -> str:
 
 
 @functools.cache
-def functions() -> dict[str, Any]:
-    """Those that a formula has besides formulaic's, or in their place."""
+def functions() -> dict[str, object]:
+    """Return the functions that a formula has besides formulaic's, or in their place."""
     from formulaic.transforms import C, basis_spline, stateful_transform
 
     @stateful_transform
-    def bs(x: Any, *arguments: Any, _state: Any = None, **options: Any) -> Any:
+    def bs(x: pd.Series, *arguments: object, _state: Any = None, **options: object) -> object:
         if "extrapolation" not in options and len(arguments) < 7:
             options["extrapolation"] = "extend"
             _warn_far_outside(np.asarray(x), _state)
         return basis_spline(x, *arguments, _state=_state, **options)
 
-    def log(x: Any, base: Any = None) -> Any:
+    def log(x: pd.Series, base: float | None = None) -> np.ndarray:
         return np.log(x) if base is None else np.log(x) / np.log(base)
 
-    def place_among(column: Any, levels: list[Any]) -> Any:
+    def place_among(column: pd.Series, levels: list[object]) -> Indices:
         return pd.Index(levels).get_indexer(np.asarray(column, object))
 
     own = {"bs": bs, "log": log, "factor": C, "exp10": lambda x: 10.0**x, "c": lambda *x: list(x)}
@@ -89,18 +90,17 @@ def functions() -> dict[str, Any]:
 
 
 def _is_condition(node: ast.expr) -> bool:
-    """Whether it could be a side of Python's exclusive or."""
+    """Return whether a node could be a side of Python's exclusive or."""
     match node:
         case ast.UnaryOp(ast.Invert(), operand):
             return _is_condition(operand)
         case ast.BinOp(left, ast.BitAnd() | ast.BitOr() | ast.BitXor(), right):
             return _is_condition(left) and _is_condition(right)
-    return isinstance(node, ast.Compare) or (
-        isinstance(node, ast.Call) and bool(re.search(r"\.(is|between|logical)", ast.unparse(node)))
-    )
+    test = isinstance(node, ast.Call) and re.search(r"\.(is|between|logical)", ast.unparse(node))
+    return isinstance(node, ast.Compare) or bool(test)
 
 
-def _warn_far_outside(x: Any, state: dict[str, Any]) -> None:
+def _warn_far_outside(x: np.ndarray, state: dict[str, float]) -> None:
     low, high = state.get("lower_bound", -np.inf), state.get("upper_bound", np.inf)
     reach = _SAFE_REACH * (high - low)
     if np.any(far := (x < low - reach) | (x > high + reach)):

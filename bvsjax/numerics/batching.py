@@ -6,7 +6,7 @@ lines the batch axes up. Only sums need `axis=0`, and matrix products need `appl
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,8 @@ from jax.custom_batching import custom_vmap
 
 from bvsjax.numerics.elementary import dot
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Function = TypeVar("Function", bound=Callable[..., object])
+Tree = TypeVar("Tree")
 
 
 def batch_last(function: Function) -> Function:
@@ -26,25 +27,23 @@ def batch_last(function: Function) -> Function:
     """
 
     @jax.jit
-    def broadcasting(*args: Any) -> Any:
+    def broadcasting(*args: object) -> object:
         with jax.numpy_rank_promotion("allow"):
             return function(*args)
 
     @custom_vmap
-    def single(*args: Any) -> Any:
+    def single(*args: object) -> object:
         return jax.tree.map(lambda x: x[..., 0], broadcasting(*jax.tree.map(_shared, args)))
 
     @single.def_vmap
-    def batched(size: int, mapped: list[Any], *args: Any) -> tuple[Any, Any]:
-        moved = jax.tree.map(
-            lambda x, is_mapped: jnp.moveaxis(x, 0, -1) if is_mapped else _shared(x),
-            list(args),
-            mapped,
-        )
-        result = jax.tree.map(
-            lambda x: jnp.moveaxis(jnp.broadcast_to(x, (*x.shape[:-1], size)), -1, 0),
-            broadcasting(*moved),
-        )
+    def batched(size: int, mapped: list[object], *args: object) -> tuple[object, object]:
+        def last(x: Array, is_mapped: bool) -> Array:
+            return jnp.moveaxis(x, 0, -1) if is_mapped else _shared(x)
+
+        def first(x: Array) -> Array:
+            return jnp.moveaxis(jnp.broadcast_to(x, (*x.shape[:-1], size)), -1, 0)
+
+        result = jax.tree.map(first, broadcasting(*jax.tree.map(last, list(args), mapped)))
         return result, jax.tree.map(lambda _: True, result)
 
     return cast(Function, functools.wraps(function)(jax.jit(single)))
@@ -52,7 +51,7 @@ def batch_last(function: Function) -> Function:
 
 @custom_vmap
 def greatest(value: Array) -> Array:
-    """The value itself, or under `vmap` the greatest in the batch.
+    """Return the value itself, or under `vmap` the greatest in the batch.
 
     A loop whose length is the same for all need not choose between each one's old and new state.
     """
@@ -64,7 +63,7 @@ def _greatest_of_batch(size: int, mapped: list[bool], values: Array) -> tuple[Ar
     return greatest(values.max(axis=0) if mapped[0] else values), False
 
 
-def choose_between(condition: Array, first: Any, second: Any) -> Any:
+def choose_between(condition: Array, first: Tree, second: Tree) -> Tree:
     """Return the first pytree if the condition holds, and else the second, without a branch."""
     return jax.tree.map(functools.partial(jnp.where, condition), first, second)
 

@@ -58,14 +58,13 @@ def factorise(
     def one(i: Array) -> CholeskyFactor:
         return _factorise_library(bordered[..., i if bordered.shape[-1] > 1 else 0], ridge[:, i])
 
-    factors = lax.platform_dependent(
-        jnp.arange(batch), cpu=functools.partial(lax.map, one), default=jax.vmap(one)
-    )
+    in_turn = functools.partial(lax.map, one)
+    factors = lax.platform_dependent(jnp.arange(batch), cpu=in_turn, default=jax.vmap(one))
     return CholeskyFactor(*(jnp.moveaxis(part, 0, -1) for part in factors))
 
 
 def solve(factor: CholeskyFactor, noise: Array) -> Array:
-    """A⁻¹b plus a term of covariance A⁻¹ if `noise` is standard normal. Zero outside the mask."""
+    """Return A⁻¹b, with covariance A⁻¹ if `noise` is standard normal, and 0 outside the mask."""
     size = len(noise)
     rows = jnp.arange(size)[:, None]
     inside = factor.pivot < jnp.inf
@@ -82,7 +81,7 @@ def solve(factor: CholeskyFactor, noise: Array) -> Array:
 
 
 def _factorise_panels(bordered: Array, ridge: Array) -> CholeskyFactor:
-    """A few rows at a time with no loop, as on an accelerator each turn of one is a launch."""
+    """Factorise a few rows at a time with no loop, whose every turn would be a GPU's launch."""
     (size, batch), panels = ridge.shape, list[tuple[int, Array, list[Array]]]()
     pivots: list[Array] = []
     for start in range(0, size + 1, _PANEL):
@@ -98,9 +97,8 @@ def _factorise_panels(bordered: Array, ridge: Array) -> CholeskyFactor:
             for later in range(j + 1, len(lines)):
                 lines[later] -= lines[j][later] * inverses[-1] * lines[j]
         panels.append((start, lax.optimization_barrier(jnp.stack(lines)), inverses))
-    upper = jnp.concatenate(
-        [jnp.pad(rows, ((0, 0), (first, 0), (0, 0))) for first, rows, _ in panels]
-    )
+    padded = [jnp.pad(rows, ((0, 0), (first, 0), (0, 0))) for first, rows, _ in panels]
+    upper = jnp.concatenate(padded)
     return CholeskyFactor(upper[:size], jnp.stack(pivots), upper[:size, size], upper[size, size])
 
 
@@ -109,9 +107,8 @@ def _solve_panels(factor: CholeskyFactor, rest: Array) -> Array:
     for start in reversed(range(0, len(rest), _PANEL)):
         columns, found = range(start, len(rest)), dict[int, Array]()
         for j in reversed(columns):
-            found[j] = inverses[j] * (
-                rest[j] - sum(factor.upper[j, k] * x for k, x in found.items())
-            )
+            residual = rest[j] - sum(factor.upper[j, k] * x for k, x in found.items())
+            found[j] = inverses[j] * residual
         solved.insert(0, own := lax.optimization_barrier(jnp.stack([found[j] for j in columns])))
         rest = rest[:start] - sum(factor.upper[:start, j] * own[j - start] for j in columns)
     return jnp.concatenate(solved)
@@ -163,9 +160,5 @@ def _factorise_library(bordered: Array, ridge: Array) -> CholeskyFactor:
     lower = lax.while_loop(failed, attempt, (jnp.zeros((), gram.dtype), jnp.zeros_like(gram)))[1]
     whitened = solve_triangular(lower, jnp.where(inside, bordered[-1, :-1], 0), lower=True)
     root = jnp.diagonal(lower)
-    return CholeskyFactor(
-        upper=root[:, None] * lower.T,
-        pivot=jnp.where(inside, root**2, jnp.inf),
-        reduced=root * whitened,
-        remainder=bordered[-1, -1] - jnp.sum(whitened**2),
-    )
+    upper, pivot = root[:, None] * lower.T, jnp.where(inside, root**2, jnp.inf)
+    return CholeskyFactor(upper, pivot, root * whitened, bordered[-1, -1] - jnp.sum(whitened**2))

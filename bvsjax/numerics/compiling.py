@@ -11,13 +11,13 @@ from bvsjax.numerics import jax_internals
 
 _MOST_UNROLLED = 16
 
-# True while the runner traces a step for an accelerator, where each branch and each loop of unknown
+# This is true while a step is traced for an accelerator, where each branch and each loop of unknown
 # length makes the host wait, and each turn of a loop is a launch. `jit` keeps the traces apart.
 streamlined = jax.make_user_context(False)
 
-
-# Takes a pytree that tells one piece of work from another, its devices, and the work itself.
-Store = Callable[[Any, list[Any], Callable[[], dict[str, Any]]], dict[str, Any]]
+Programs = dict[str, Any]  # compiled programs and the shapes of their results, by name
+# A store takes a pytree that tells one piece of work from another, its devices, and the work.
+Store = Callable[[object, list[jax.Device], Callable[[], Programs]], Programs]
 _stores: list[Store] = [lambda _, __, make: make()]
 
 
@@ -28,7 +28,7 @@ def keep_always(store: Store) -> None:
 
 @contextlib.contextmanager
 def keeping(store: Store) -> Iterator[None]:
-    """For every thread, since what a store returns is what would have been made."""
+    """Use this store for a while, in every thread, since it returns only what would be made."""
     _stores.append(store)
     try:
         yield
@@ -36,24 +36,24 @@ def keeping(store: Store) -> Iterator[None]:
         _stores.remove(store)
 
 
-def kept(about: Any, devices: list[Any], make: Callable[[], dict[str, Any]]) -> dict[str, Any]:
-    """Some compiled programs or shapes, by name: from `make`, unless a store has them."""
+def kept(about: object, devices: list[jax.Device], make: Callable[[], Programs]) -> Programs:
+    """Return the programs that `make` compiles, or the same ones from a store that has them."""
     return present()(about, devices, make)
 
 
 def present() -> Store:
-    """The store that `kept` would ask now."""
+    """Return the store that `kept` would ask now."""
     return _stores[-1]
 
 
-def compile_hastily(lowered: Any, on_cpu: bool) -> Any:
-    """For code that runs once. On a CPU this is several times as quick, and the code far slower."""
+def compile_hastily(lowered: jax.stages.Lowered, on_cpu: bool) -> jax.stages.Compiled:
+    """Compile code that runs once. On a CPU this is several times as quick, and the code slow."""
     return lowered.compile(_hasty_options() if on_cpu else None)
 
 
 @functools.cache
-def _hasty_options() -> dict[str, Any]:
-    """Those that this XLA knows, found by compiling a program with nothing in it."""
+def _hasty_options() -> dict[str, str | bool]:
+    """Return the hasty options that this XLA knows, by trying each on an empty program."""
     known, empty = {}, jax.jit(lambda: None).lower()
     for name, value in jax_internals.HASTY.items():
         with contextlib.suppress(jax.errors.JaxRuntimeError):
@@ -63,7 +63,7 @@ def _hasty_options() -> dict[str, Any]:
 
 
 def unrolled(turns: int) -> bool:
-    """Whether a loop should be written out, so that its turns can share launches."""
+    """Return whether a loop should be written out, so that its turns can share launches."""
     return streamlined.value and turns <= _MOST_UNROLLED
 
 

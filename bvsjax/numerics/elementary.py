@@ -18,17 +18,14 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 _CHUNK, _RUN = 8, 32
-# The integer of a float's size, its mantissa's bits, its exponent's bias, and the bits of 1/√2.
-_FORMATS: dict[str, tuple[Any, int, int, int]] = {
+# Each float has an integer of its size, its mantissa's bits, its exponent's bias, and 1/√2 in bits.
+_FORMATS: dict[str, tuple[type, int, int, int]] = {
     "float64": (jnp.int64, 52, 1023, 0x3FE6A09E667F3BCD),
     "float32": (jnp.int32, 23, 127, 0x3F3504F3),
 }
-# Of log(1 + x) / x, for a mantissa of 1 + x.
-_LOG_SERIES: list[Any] = (
-    np.polynomial.Chebyshev.interpolate(lambda x: np.log1p(x) / x, 9, [-0.293, 0.415])
-    .convert(kind=np.polynomial.Polynomial)
-    .coef.tolist()
-)
+# This polynomial gives log(1 + x) / x, for a mantissa of 1 + x.
+_LOG_FIT = np.polynomial.Chebyshev.interpolate(lambda x: np.log1p(x) / x, 9, [-0.293, 0.415])
+_LOG_SERIES: list[Any] = _LOG_FIT.convert(kind=np.polynomial.Polynomial).coef.tolist()
 _ATANH_SERIES = [2 / (2 * k + 1) for k in range(16)]
 _SINE_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
 _EXP_SERIES = [1 / math.factorial(k) for k in range(13)]
@@ -42,7 +39,7 @@ def dot(left: Array, right: ArrayLike) -> Array:
 
 
 def combine_rows(weights: Array, table: Array, rows: Array, count: Array | None = None) -> Array:
-    """Σ weights[i] · table[rows[i]]. Where a weight is 0, the index may be out of range.
+    """Return Σ weights[i] · table[rows[i]]. Where a weight is 0, its index may be out of range.
 
     If the weights after the first `count` are all 0, most of those are skipped.
     """
@@ -57,12 +54,11 @@ def combine_rows(weights: Array, table: Array, rows: Array, count: Array | None 
     chunks = [jnp.pad(part, padding).reshape(-1, _CHUNK) for part in (weights, rows)]
     if count is None:
         return lax.scan(add, jnp.zeros_like(table[0]), chunks)[0]
-    return lax.fori_loop(
-        jnp.int32(0),
-        -(-count // _CHUNK),
-        lambda turn, total: add(total, [take(part, turn, 0) for part in chunks])[0],
-        jnp.zeros_like(table[0]),
-    )
+
+    def add_chunk(turn: Array, total: Array) -> Array:
+        return add(total, [take(part, turn, 0) for part in chunks])[0]
+
+    return lax.fori_loop(jnp.int32(0), -(-count // _CHUNK), add_chunk, jnp.zeros_like(table[0]))
 
 
 def total(values: Array) -> Array:
@@ -70,7 +66,7 @@ def total(values: Array) -> Array:
     return dot(values, np.ones(len(values), values.dtype))
 
 
-def pick_out(table: Array, places: Array) -> Array:
+def pick_out(table: Array, places: ArrayLike) -> Array:
     """Return `table[places]`, with the nearest entry for a place that is out of range."""
     return table.at[places].get(mode="clip", wrap_negative_indices=False)
 
@@ -86,8 +82,8 @@ def running_total(values: Array) -> Array:
     return (runs + before[:, None]).ravel()[:size]
 
 
-def divide(top: Any, bottom: Array) -> Array:
-    """The quotient, to a rounding or two."""
+def divide(top: Array | float, bottom: Array) -> Array:
+    """Return the quotient, to within a rounding or two."""
     rough = top / bottom
     if rough.dtype != jnp.float32:
         return rough
@@ -97,7 +93,7 @@ def divide(top: Any, bottom: Array) -> Array:
 
 @jax.custom_jvp
 def log(x: Array) -> Array:
-    """Natural logarithm of a positive, finite, normal number. Other inputs give garbage."""
+    """Return the logarithm of a positive, finite, normal number. Other inputs give garbage."""
     # Split x into 2^exponent and a mantissa in [1/√2, √2), where the series are short.
     kind, shift, bias, root_half = _FORMATS[x.dtype.name]
     bits = lax.bitcast_convert_type(x, kind)
@@ -108,24 +104,24 @@ def log(x: Array) -> Array:
 
 
 def safe_log(x: Array) -> Array:
-    """`log` of any number that is not negative."""
+    """Return the logarithm of any number that is not negative, including 0 and infinity."""
     small = x < jnp.finfo(x.dtype).tiny
     return jnp.where(small, -jnp.inf, jnp.where(x < jnp.inf, log(jnp.where(small, 1, x)), x))
 
 
 def log_one_to_two(x: Array) -> Array:
-    """`log` between 1 and 2. It needs no exponent, for which XLA would compute x a second time."""
+    """Return log x from 1 to 2. It needs no exponent, for which XLA would compute x twice."""
     return math.log(2) / 2 + _log_over(x, math.sqrt(2))
 
 
 def log1p_of_fraction(x: Array) -> Array:
-    """log(1 + x) from 0 to 1, to the full precision of a small x."""
+    """Return log(1 + x) for x from 0 to 1, to the full precision of a small x."""
     ratio = divide(x, 2 + x)
     return ratio * polynomial(_ATANH_SERIES[: 16 if x.dtype == jnp.float64 else 7], ratio * ratio)
 
 
 def log1p(x: Array) -> Array:
-    """log(1 + x), for a caller that will multiply it by up to about a million."""
+    """Return log(1 + x), for a caller that will multiply it by up to about a million."""
     if x.dtype == jnp.float64:
         return log(1 + x)
     # In float32 the rounding of 1 + x would then swamp the result.
@@ -135,7 +131,7 @@ def log1p(x: Array) -> Array:
 
 @jax.custom_jvp
 def exp(x: Array) -> Array:
-    """Of a number that is at most 0, to a few roundings of x. It is 0 if it underflows."""
+    """Return eˣ for x of at most 0, to within a few roundings of x, or 0 if it underflows."""
     kind, shift, bias, _ = _FORMATS[x.dtype.name]
     whole = jnp.floor(x * math.log2(math.e) + 0.5)
     # Adding this rounds to a whole number, and leaves it, as a biased exponent, in the lowest bits.
@@ -150,13 +146,13 @@ exp.defjvps(lambda change, value, _: change * value)
 
 
 def cos_turns(turns: Array) -> Array:
-    """cos(2π · turns) for turns in [-1/4, 1]."""
+    """Return cos(2π · turns) for turns in [-1/4, 1]."""
     angle = 2 * math.pi * (jnp.abs(jnp.abs(turns) - 0.5) - 0.25)
     return angle * polynomial(_SINE_SERIES, angle * angle)
 
 
 def _log_over(x: Array, centre: float) -> Array:
-    """log(x / centre), for x within a factor of √2 of it."""
+    """Return log(x / centre), for x within a factor of √2 of the centre."""
     if x.dtype != jnp.float64:
         return _log1p_near((x - centre) * (1 / centre))
     ratio = (x - centre) / (x + centre)

@@ -6,24 +6,26 @@ leaves the Schur complement. Every array has a trailing batch axis, and may be N
 
 import contextlib
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from bvsjax.numerics.arrays import combine, divide, namespace, settle
+from bvsjax.numerics.arrays import Floats, Numeric, SameArray, combine, divide, namespace, settle
 
 _LEAST_FACTORISED = 24
 
 
-class Pivot(NamedTuple):
-    """What one elimination must keep to be undone."""
+class Pivot(NamedTuple, Generic[SameArray]):
+    """What one elimination must keep so that it can be undone."""
 
-    multipliers: Any  # (remaining, batch)
-    inverse: Any  # (batch,): 1 / pivot, or 0 where the column was passed over
+    multipliers: SameArray  # (remaining, batch)
+    inverse: SameArray  # (batch,): 1 / pivot, or 0 where the column was passed over
 
 
-def eliminate(matrix: Any, ridge: Any, least: Any) -> tuple[Any, Pivot]:
+def eliminate(
+    matrix: SameArray, ridge: Numeric | float, least: Numeric | float
+) -> tuple[SameArray, Pivot[SameArray]]:
     """Pivot on the first diagonal entry plus `ridge`, unless that is below `least`."""
     xp = namespace(matrix)
     pivot = xp.maximum(matrix[0, 0], 0) + ridge
@@ -32,7 +34,7 @@ def eliminate(matrix: Any, ridge: Any, least: Any) -> tuple[Any, Pivot]:
     return matrix[1:, 1:] - multipliers[:, None] * matrix[None, 0, 1:], Pivot(multipliers, inverse)
 
 
-def restore(moments: Any, variance: Any, pivot: Pivot) -> Any:
+def restore(moments: SameArray, variance: Numeric, pivot: Pivot[SameArray]) -> SameArray:
     """Put the eliminated variable back in front of E[zz'], given noise of variance / pivot.
 
     Any further columns of `moments` hold the products of z with other quantities.
@@ -44,8 +46,8 @@ def restore(moments: Any, variance: Any, pivot: Pivot) -> Any:
     return xp.concatenate([top[None], xp.concatenate([row[:size, None], moments], axis=1)])
 
 
-def eliminate_all(matrix: Any, ridges: Any, least: float) -> tuple[Any, list[Pivot]]:
-    """`eliminate` in NumPy for each row of `ridges`, by LAPACK where that is quicker and safe."""
+def eliminate_all(matrix: Floats, ridges: Floats, least: float) -> tuple[Floats, list[Pivot]]:
+    """Call `eliminate` for each row of `ridges`, or use LAPACK where it is quicker and safe."""
     count, used, pivots = len(ridges), np.isfinite(ridges).T, []
     if count >= _LEAST_FACTORISED:
         whole = np.moveaxis(matrix, -1, 0)
@@ -68,8 +70,8 @@ def eliminate_all(matrix: Any, ridges: Any, least: float) -> tuple[Any, list[Piv
     return matrix, pivots
 
 
-def substitute(pivots: Sequence[Pivot], last: Any, noise: Any) -> Any:
-    """The eliminated variables followed by `last`, each moved by its `noise` over √pivot."""
+def substitute(pivots: Sequence[Pivot[SameArray]], last: SameArray, noise: SameArray) -> SameArray:
+    """Solve for the eliminated variables, each moved by its `noise` / √pivot, then add `last`."""
     xp = namespace(last)
     for pivot, shift in zip(pivots[::-1], noise[::-1], strict=True):
         value = shift * xp.sqrt(pivot.inverse) - combine(pivot.multipliers, last)

@@ -1,19 +1,17 @@
-"""The tail of some importance weights, as a generalised Pareto (Vehtari et al. 2024)."""
-
-from typing import Any
+"""Smooth importance weights by a generalised Pareto fit to their tail (Vehtari et al. 2024)."""
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import special
 
-Floats = NDArray[np.float64]
+from bvsjax.numerics.arrays import Floats
+
 # With a heavier tail than this, no practical number of draws gives a reliable average.
 MOST_SHAPE = 0.7
 
 
 @np.errstate(all="ignore")
 def smooth(log_weights: Floats) -> tuple[Floats, Floats]:
-    """For each row: the log weights with the largest replaced by their fit, and its shape k."""
+    """Return each row's log weights with the largest replaced by their fit, and its shape k."""
     count = log_weights.shape[1]
     length = int(np.ceil(min(count / 5, 3 * np.sqrt(count))))
     logs = log_weights - log_weights.max(axis=1, keepdims=True)
@@ -30,8 +28,8 @@ def smooth(log_weights: Floats) -> tuple[Floats, Floats]:
     return logs, np.where(known, shape, np.where(cut > 0.01, 0, np.inf))[:, 0]
 
 
-def _fit(excess: Floats) -> tuple[Any, Any]:
-    """Shape and scale from sorted rows, by Zhang and Stephens's (2009) posterior mean."""
+def _fit(excess: Floats) -> tuple[Floats, Floats]:
+    """Estimate each sorted row's shape and scale by Zhang and Stephens's (2009) posterior mean."""
     length = excess.shape[1]
     nodes = 30 + int(np.sqrt(length))
     # Repeated draws can leave the first quartile at 0.

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
+from scipy.sparse import csc_array
 
+from bvsjax.numerics.arrays import Numeric
 from bvsjax.numerics.batching import batch_last, greatest
 from bvsjax.numerics.compiling import rounded_up
-from bvsjax.numerics.elementary import dot
+from bvsjax.numerics.elementary import dot, pick_out
 
 _PIECE, _PIECES_A_TURN = 8, 64
 
@@ -25,16 +27,16 @@ class SparseGram:
     A method that takes `slots` works on those columns alone, and skips any that is negative.
     """
 
-    cells: Any  # (pieces, length): padded with 0
-    places: Any  # (pieces, length): their rows
-    owners: Any  # (pieces,): their columns
-    starts: Any  # (columns + 1,): each column's first piece
-    centre: Any  # c
-    blocks: tuple[Any, ...]  # of G's diagonal, for the terms that have several columns
+    cells: Numeric  # (pieces, length): padded with 0
+    places: Numeric  # (pieces, length): their rows
+    owners: Numeric  # (pieces,): their columns
+    starts: Numeric  # (columns + 1,): each column's first piece
+    centre: Numeric  # the vector c
+    blocks: tuple[Any, ...]  # on G's diagonal, for the terms that have several columns
     num_rows: int = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, values: Any, centre: Any, blocks: tuple[Any, ...]) -> "SparseGram":
+    def of(cls, values: csc_array, centre: Numeric, blocks: tuple[Any, ...]) -> "SparseGram":
         """Lay out V, which is given on the host in SciPy's compressed columns."""
         counts = np.diff(values.indptr)
         starts = np.append(0, np.cumsum(-(-counts // _PIECE))).astype(np.int32)
@@ -73,7 +75,7 @@ class SparseGram:
         return self._visit(slots, add, jnp.zeros_like(weights)) - level * self._centre_at(slots)
 
     def whole(self) -> Array:
-        """Form G after all."""
+        """Form G as a dense matrix, for a caller that cannot do without it."""
         one, columns = jnp.ones(1, self.centre.dtype), jnp.arange(self.centre.size, dtype=jnp.int32)
         return lax.map(lambda column: self.combine(one, column[None]), columns)
 
@@ -108,10 +110,9 @@ class SparseGram:
 
 
 @batch_last
-def _products(cells: Array, places: Array, owners: Array, centre: Array, by_row: Array) -> Array:
+def _products(
+    cells: Numeric, places: Numeric, owners: Numeric, centre: Numeric, by_row: Array
+) -> Array:
     """Multiply by V'. With the chains last, each cell is read once for them all."""
-    sums = sum(
-        cells[:, i] * by_row.at[places[:, i, 0]].get(mode="clip", wrap_negative_indices=False)
-        for i in range(_PIECE)
-    )
+    sums = sum(cells[:, i] * pick_out(by_row, places[:, i, 0]) for i in range(_PIECE))
     return jax.ops.segment_sum(sums, owners[:, 0], len(centre), indices_are_sorted=True)

@@ -6,12 +6,12 @@ In float64, which no TPU has, they are JAX's own. In float32 they are built on `
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy import special
+from jax.typing import ArrayLike
 
 from bvsjax.numerics import elementary
 from bvsjax.numerics.elementary import divide, log, log1p, polynomial
@@ -28,7 +28,7 @@ Function = Callable[..., Array]
 def _or_else(theirs: Function) -> Callable[[Function], Function]:
     def decorate(ours: Function) -> Function:
         @functools.wraps(ours)
-        def either(*arguments: Any) -> Array:
+        def either(*arguments: ArrayLike) -> Array:
             return (ours if jnp.result_type(*arguments) == jnp.float32 else theirs)(*arguments)
 
         return either
@@ -38,10 +38,9 @@ def _or_else(theirs: Function) -> Callable[[Function], Function]:
 
 @_or_else(jnp.exp)
 def exp(x: Array) -> Array:
-    """Of any number."""
-    return jnp.where(
-        x < 88, elementary.exp(jnp.minimum(x, 88)), jnp.where(jnp.isnan(x), x, jnp.inf)
-    )
+    """Return eˣ for any x, where `elementary.exp` takes only those of at most 0."""
+    value = elementary.exp(jnp.minimum(x, 88))
+    return jnp.where(x < 88, value, jnp.where(jnp.isnan(x), x, jnp.inf))
 
 
 @_or_else(jnp.expm1)
@@ -58,7 +57,7 @@ def sigmoid(x: Array) -> Array:
 
 @_or_else(jax.nn.softplus)
 def softplus(x: Array) -> Array:
-    """log(1 + eˣ)."""
+    """Return log(1 + eˣ)."""
     positive = x > 0
     return jnp.where(positive, x, 0) + log1p(elementary.exp(jnp.where(positive, -x, x)))
 
@@ -69,7 +68,7 @@ def log_sigmoid(x: Array) -> Array:
 
 @_or_else(special.gammaln)
 def log_gamma(x: Array) -> Array:
-    """Of a positive number."""
+    """Return log Γ(x) for a positive x."""
     shifted = x + _SHIFT
     stirling = (shifted - 0.5) * log(shifted) - shifted + math.log(2 * math.pi) / 2
     return stirling + _stirling_rest(shifted) - sum(log(x + k) for k in range(_SHIFT))
@@ -77,7 +76,7 @@ def log_gamma(x: Array) -> Array:
 
 @_or_else(special.betaln)
 def log_beta(a: Array, b: Array) -> Array:
-    """Without the cancellation of three `log_gamma`, where one argument is far the larger."""
+    """Return log B(a, b), without the cancellation of three `log_gamma` when one is far larger."""
     small, large = jnp.minimum(a, b), jnp.maximum(a, b)
     first, last = large + _SHIFT, large + small + _SHIFT
     rise = (first - 0.5) * log1p(divide(small, first)) + small * (log(last) - 1)
@@ -87,7 +86,7 @@ def log_beta(a: Array, b: Array) -> Array:
 
 @_or_else(special.log_ndtr)
 def log_ndtr(x: Array) -> Array:
-    """The log of the standard normal distribution function."""
+    """Return the log of the standard normal distribution function."""
     inside = jnp.abs(x) < _FAR
     near, far = jnp.where(inside, x, 0), jnp.where(inside, _FAR, jnp.abs(x))
     central = 0.5 + exp(_log_density(near)) * near * polynomial(_NORMAL_SERIES, near * near)
@@ -105,7 +104,7 @@ def ndtr(x: Array) -> Array:
 
 @_or_else(special.ndtri)
 def ndtri(share: Array) -> Array:
-    """The device's own, mended by a step of Newton's method in the nearer tail."""
+    """Return a normal quantile: JAX's own, mended by a Newton step in the nearer tail."""
     tail = jnp.minimum(share, 1 - share)
     rough = special.ndtri(tail)
     reached = log_ndtr(rough)

@@ -20,6 +20,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 from numpy.typing import NDArray
 
+from bvsjax.numerics.arrays import Numeric
 from bvsjax.numerics.batching import greatest
 from bvsjax.numerics.compiling import unrolled
 from bvsjax.numerics.elementary import combine_rows, divide, dot, log
@@ -33,7 +34,7 @@ _SPARSE_COST = 16
 PIVOTS_A_PASS, _LEAST_LAZY = 8, 56
 
 _Entries = tuple[Array, Array, Array]
-_Product = Callable[[Array], Array]
+_Map = Callable[[Array], Array]
 
 
 class Sweep(NamedTuple):
@@ -66,24 +67,27 @@ class Backlog(NamedTuple):
         return cls(rows, rows[:, 0], kept)
 
     def row(self, stored: Array, column: Array) -> Array:
-        """A row of M, from that row of the matrix."""
+        """Return a row of M, given that row of the stored matrix."""
         row = jnp.where(self.kept & self.kept[column], stored, 0)
         for share, earlier in zip(self.rows[:, column] * self.inverses, self.rows, strict=True):
             row -= share * earlier
         return row
 
     def joined(self, place: Array, row: Array, inverse: Array, kept: Array) -> "Backlog":
-        """With one more pivot, in a place that is empty."""
+        """Return the backlog with one more pivot, put in a place that is empty."""
         here = jnp.arange(self.inverses.size, dtype=place.dtype) == place
         rows = jnp.where(here[:, None], row, jnp.where(kept, self.rows, 0))
         return Backlog(rows, jnp.where(here, inverse, self.inverses), self.kept & kept)
 
     def applied(self, matrix: Array) -> Array:
-        """M itself."""
+        """Return M itself, by making every update that was put off."""
         matrix = jnp.where(self.kept[:, None] & self.kept, matrix, 0)
         for row, scaled in zip(self.rows, self.rows * self.inverses[:, None], strict=True):
             matrix -= scaled[:, None] * row
         return matrix
+
+
+_Lazy = tuple[Sweep, Backlog]
 
 
 @jax.tree_util.register_dataclass
@@ -97,13 +101,13 @@ class System:
     ridge: Any
     cross: Any
     corner: Any
-    least: Any  # pivot
+    least: Any  # the smallest pivot that counts as regular
     widths: tuple[int, ...] = dataclasses.field(metadata={"static": True})
     capacity: int | None = dataclasses.field(metadata={"static": True})  # None in the swept form
 
     @property
     def depth(self) -> int | None:
-        """The length of a row of G's factor, or of a dense one that would cost as much."""
+        """Return the length of a row of G's factor, or of a dense one that would cost as much."""
         if isinstance(self.rows, SparseGram):
             return -(-_SPARSE_COST * self.rows.cells.size // sum(self.widths))
         return None if self.rows is None else self.rows.shape[-1]
@@ -115,7 +119,7 @@ class System:
         return self.gram if self.rows is None else dot(self.rows, self.rows.T)
 
     def unswept(self) -> Sweep:
-        """The state with S empty."""
+        """Return the state in which S is empty."""
         blocks: tuple[Array, ...] = ()
         matrix, slots = self.gram, None
         if self.capacity is not None:
@@ -126,7 +130,7 @@ class System:
         return Sweep(*start, jnp.zeros_like(self.corner), jnp.array(False))
 
     def swept(self, included: Array, first: Array | None = None) -> Sweep:
-        """The state on a model, less any column that depends on those before it.
+        """Return the state for a model, leaving out any column that depends on those before it.
 
         `first` marks the terms to begin with.
         """
@@ -137,16 +141,14 @@ class System:
             early = inside & self.to_columns(first)
             ahead = jnp.cumsum(early, dtype=jnp.int32)
             ranks = jnp.where(early, ahead, ranks - ahead + ahead[-1])
-        places, columns = (
-            jnp.where(inside, ranks - 1, most),
-            jnp.arange(inside.size, dtype=jnp.int32),
-        )
+        places = jnp.where(inside, ranks - 1, most)
+        columns = jnp.arange(inside.size, dtype=jnp.int32)
         columns = jnp.zeros(most, jnp.int32).at[places].set(columns, mode="drop")
         count = jnp.minimum(jnp.sum(inside, dtype=jnp.int32), most)
         return self._pivot_each(self.unswept(), lambda i: columns[i], count, most, None)
 
     def holds(self, sweep: Sweep) -> Array:
-        """The terms whose columns are all in S."""
+        """Mark the terms whose columns are all in S."""
         inside = sweep.diagonal * (self.squares + self.ridge) < -0.5
         if max(self.widths) == 1:
             return inside
@@ -161,7 +163,7 @@ class System:
         return self._pivot_each(sweep, lambda i: start + i, width, max(self.widths), entering)
 
     def backlog(self) -> Backlog | None:
-        """An empty one for `flip_lazily`, if the matrix is large enough for that to pay."""
+        """Return an empty backlog for `flip_lazily`, if the matrix is large enough to gain."""
         if self.capacity is not None or max(self.widths) > 1 or len(self.widths) < _LEAST_LAZY:
             return None
         return Backlog.empty(PIVOTS_A_PASS, len(self.widths), self.ridge.dtype)
@@ -169,13 +171,13 @@ class System:
     def flip_lazily(
         self, sweep: Sweep, backlog: Backlog, term: Array, entering: Array, age: Array
     ) -> tuple[Sweep, Backlog]:
-        """`flip`, for a caller that counts its calls by `age`, and never reads the matrix.
+        """Flip a term, for a caller that counts its calls by `age` and never reads the matrix.
 
         The backlog is empty after a call whose age is a multiple of `PIVOTS_A_PASS`.
         """
         column, place = jnp.maximum(term, 0), age % PIVOTS_A_PASS
-        parts = place, sweep.matrix[column], column, entering, term >= 0
-        sweep, backlog = self._put_off(sweep, backlog, *parts)
+        turn = sweep.matrix[column], column, term >= 0, place
+        sweep, backlog = self._put_off((sweep, backlog), turn, entering)
 
         def settle(_: Array, carry: tuple[Array, Backlog]) -> tuple[Array, Backlog]:
             matrix, (rows, inverses, kept) = carry
@@ -186,7 +188,7 @@ class System:
         return sweep._replace(matrix=matrix), backlog
 
     def changes(self, sweep: Sweep, included: Array) -> Changes:
-        """The effect of flipping each term, given which are `included`."""
+        """Return the effect of flipping each term, given which are `included`."""
         layout = layout_of(self.widths)
         sign = jnp.where(included, -1, 1).astype(sweep.cross.dtype)
         size = self.pivots(sweep, self.to_columns(included))
@@ -198,43 +200,35 @@ class System:
                 floor = jnp.where(real, self._least_size(columns, included[terms, None]), 0)
                 entries = sweep.diagonal[columns], sweep.cross[columns], floor, sign[terms]
                 blocks.append(Blocks(block, *entries))
-            single = jax.tree.map(
-                lambda alone, wide: jnp.concatenate([alone[layout.singles], wide])[layout.order],
-                single,
-                eliminate_blocks(blocks, self.least),
-            )
+            pairs = zip(single, eliminate_blocks(blocks, self.least), strict=True)
+            joined = (jnp.concatenate([alone[layout.singles], wide]) for alone, wide in pairs)
+            single = Changes(*(part[layout.order] for part in joined))
         return Changes(-sign * single.remainder, single.log_determinant, single.regular | included)
 
     def pivots(self, sweep: Sweep, inside: Array) -> Array:
-        """|M_jj| for every column, given which are `inside` S."""
+        """Return |M_jj| for every column, given which are `inside` S."""
         return self._size(sweep.diagonal, slice(None), inside)
 
     def size(self, sweep: Sweep, included: Array) -> Array:
-        """The number of columns in S."""
+        """Return the number of columns in S."""
         marks = self.to_columns(included) if sweep.slots is None else sweep.slots != _EMPTY
         return jnp.sum(marks, dtype=sweep.cross.dtype)
 
-    def to_columns(self, by_term: Any) -> Array:
+    def to_columns(self, by_term: Array) -> Array:
         """Repeat each term's value for its columns."""
         return by_term if max(self.widths) == 1 else by_term[layout_of(self.widths).owner]
 
-    def _size(self, diagonal: Array, columns: Any, inside: Array) -> Array:
-        """The magnitudes of some columns' pivots, within the bounds that rounding can break."""
-        return jnp.maximum(
-            jnp.where(inside, -diagonal, diagonal), self._least_size(columns, inside)
-        )
+    def _size(self, diagonal: Array, columns: Numeric | slice, inside: Array) -> Array:
+        """Return the sizes of some columns' pivots, held to bounds that rounding can break."""
+        size = jnp.where(inside, -diagonal, diagonal)
+        return jnp.maximum(size, self._least_size(columns, inside))
 
-    def _least_size(self, columns: Any, inside: Array) -> Array:
+    def _least_size(self, columns: Numeric | slice, inside: Array) -> Array:
         ridge, squares = self.ridge[columns], self.squares[columns]
         return jnp.where(inside, 1 / (squares + ridge), jnp.maximum(ridge, self.least))
 
     def _pivot_each(
-        self,
-        sweep: Sweep,
-        column_at: Callable[[Array], Array],
-        count: Array,
-        most: int,
-        entering: Array | None,
+        self, sweep: Sweep, column_at: _Map, count: Array, most: int, entering: Array | None
     ) -> Sweep:
         """Pivot on the first `count` of some columns, of which there are never more than `most`.
 
@@ -262,42 +256,28 @@ class System:
             return sweep._replace(matrix=_update(sweep.matrix, kept, row, inverse))
         row, cross, inverse, sweep = self._pivot_slots(sweep, column, entering, active)
         row, kept, sweep = self._eliminate(sweep, row, cross, column, entering, inverse)
-        blocks = (
-            _update(block, kept[group.columns], row[group.columns], inverse)
-            for block, group in zip(sweep.blocks, layout_of(self.widths).wide, strict=True)
-        )
-        return sweep._replace(blocks=tuple(blocks))
+        pairs = zip(sweep.blocks, (g.columns for g in layout_of(self.widths).wide), strict=True)
+        blocks = tuple(_update(block, kept[own], row[own], inverse) for block, own in pairs)
+        return sweep._replace(blocks=blocks)
 
     def _pivot_together(
         self, sweep: Sweep, columns: Array, entering: Array | None, active: Array
     ) -> Sweep:
-        """Several pivots of the swept form, with one pass over its matrix."""
+        """Make several pivots of the swept form, with one pass over its matrix."""
         matrix, places = sweep.matrix, jnp.arange(columns.size, dtype=jnp.int32)
 
-        def pivot(carry: tuple[Sweep, Backlog], turn: tuple[Array, ...]) -> tuple[Any, None]:
-            stored, column, active, place = turn
-            return self._put_off(*carry, place, stored, column, entering, active), None
+        def pivot(carry: _Lazy, turn: tuple[Array, ...]) -> tuple[_Lazy, None]:
+            return self._put_off(carry, turn, entering), None
 
-        start = (
-            sweep._replace(matrix=matrix[0, 0]),
-            Backlog.empty(columns.size, len(matrix), matrix.dtype),
-        )
-        sweep, backlog = lax.scan(
-            pivot, start, (matrix[columns], columns, active, places), unroll=unrolled(columns.size)
-        )[0]
+        empty = Backlog.empty(columns.size, len(matrix), matrix.dtype)
+        start = sweep._replace(matrix=matrix[0, 0]), empty
+        turns = matrix[columns], columns, active, places
+        sweep, backlog = lax.scan(pivot, start, turns, unroll=unrolled(columns.size))[0]
         return sweep._replace(matrix=backlog.applied(matrix))
 
-    def _put_off(
-        self,
-        sweep: Sweep,
-        backlog: Backlog,
-        place: Array,
-        stored: Array,
-        column: Array,
-        entering: Array | None,
-        active: Array,
-    ) -> tuple[Sweep, Backlog]:
-        """A pivot of the swept form, given its row of the matrix, which it leaves as it is."""
+    def _put_off(self, lazy: _Lazy, turn: tuple[Array, ...], entering: Array | None) -> _Lazy:
+        """Add a pivot to the backlog, given its stored row, column, activity and place there."""
+        (sweep, backlog), (stored, column, active, place) = lazy, turn
         entering, active = self._direction(sweep, column, entering, active)
         inverse = self._inverse(sweep.diagonal[column], column, entering, active)
         entries = backlog.row(stored, column), sweep.cross[column]
@@ -305,14 +285,14 @@ class System:
         return sweep, backlog.joined(place, row, inverse, kept)
 
     def _inverse(self, pivot: Array, column: Array, entering: Array, active: Array) -> Array:
-        """Of a pivot, with its sign; or 0, with which nothing changes."""
+        """Return the reciprocal of a pivot, with its sign, or else 0, which changes nothing."""
         size = self._size(pivot, column, ~entering)
         return jnp.where(active, divide(jnp.where(entering, 1, -1).astype(size.dtype), size), 0)
 
     def _direction(
         self, sweep: Sweep, column: Array, entering: Array | None, active: Array
     ) -> tuple[Array, Array]:
-        """`entering` and `active`, with the meaning of None worked out."""
+        """Return `entering` and `active`. None means that the column enters if it is regular."""
         if entering is not None:
             return entering, active
         regular = self._size(sweep.diagonal[column], column, jnp.array(False)) > self.least
@@ -321,7 +301,7 @@ class System:
     def _eliminate(
         self, sweep: Sweep, row: Array, cross: Array, column: Array, entering: Array, inverse: Array
     ) -> tuple[Array, Array, Sweep]:
-        """A pivot's row and the entries that it keeps, and the state but for its matrices."""
+        """Return a pivot's row, the entries that it keeps, and the new state but for matrices."""
         # Clear the pivot's row and column, and put −sign in its place in the update: one formula
         # then gives every entry.
         active = inverse != 0
@@ -340,7 +320,7 @@ class System:
     def _pivot_slots(
         self, sweep: Sweep, column: Array, entering: Array, active: Array
     ) -> tuple[Array, Array, Array, Sweep]:
-        """The row of M from rows of G, its border, 1 over its pivot, and the updated slots."""
+        """Return M's row (from rows of G), its border, 1 over its pivot, and the new slots."""
         assert sweep.slots is not None
         matches = sweep.slots == jnp.where(entering, _EMPTY, column)
         slot = jnp.argmax(matches)
@@ -362,17 +342,13 @@ class System:
         used = slots != _EMPTY
         matrix = jnp.where(used[:, None] & used, sweep.matrix + jnp.outer(change, change * own), 0)
         overflowed = sweep.overflowed | (active & ~matches[slot])
-        return (
-            row,
-            cross,
-            inverse,
-            sweep._replace(matrix=matrix, slots=slots, overflowed=overflowed),
-        )
+        sweep = sweep._replace(matrix=matrix, slots=slots, overflowed=overflowed)
+        return row, cross, inverse, sweep
 
     def _refined(
         self, sweep: Sweep, slots: Array, here: Array, entering: Array, entries: _Entries
     ) -> _Entries:
-        """A row's weights, pivot and border, refined if any columns have been nearly dependent.
+        """Refine a row's weights, pivot and border, if any columns have been nearly dependent.
 
         An explicit inverse would otherwise multiply its errors by its condition at every turn.
         """
@@ -398,7 +374,7 @@ class System:
             return tuple(_on(self.gram, columns) for columns in groups)
         return tuple(dot(self.rows[own], self.rows[own].transpose(0, 2, 1)) for own in groups)
 
-    def _reading(self, slots: Array, column: Array, slot: Array) -> tuple[Array, _Product]:
+    def _reading(self, slots: Array, column: Array, slot: Array) -> tuple[Array, _Map]:
         """Return G[column, slots], and the function that multiplies weights by G[slots]."""
         rows = self.rows
         if rows is None:
@@ -409,7 +385,7 @@ class System:
         held = rows[slots]
         return dot(held, held[slot]), lambda w: dot(dot(w, held), rows.T)
 
-    def _ridged(self, slots: Array, scale: Array) -> _Product:
+    def _ridged(self, slots: Array, scale: Array) -> _Map:
         """Return the function that multiplies by G + Λ on the slots, whose diagonal is `scale`."""
         rows = self.rows
         if isinstance(rows, SparseGram):
@@ -420,7 +396,7 @@ class System:
 
 
 def _is_strained(inflation: Array) -> Array:
-    """Whether a column's variance is inflated enough by the others for rounding to need care."""
+    """Return whether the others inflate a column's variance so much that rounding needs care."""
     return inflation > jnp.finfo(inflation.dtype).eps ** -0.15
 
 

@@ -25,7 +25,7 @@ _MOST_SPLITS = 8
 
 @functools.partial(jax.jit, inline=True)  # so that each shape is traced once
 def threefry(key: Array, first: ArrayLike, second: ArrayLike) -> tuple[Array, Array]:
-    """Threefry-2x32 with 20 rounds (Salmon et al. 2011) of a counter of two uint32 words."""
+    """Hash a counter of two uint32 words by 20 rounds of Threefry-2x32 (Salmon et al. 2011)."""
     schedule = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
     x, y = jnp.broadcast_arrays(schedule[0] + first, schedule[1] + second)
     for group in range(1, 6):
@@ -40,19 +40,19 @@ def threefry(key: Array, first: ArrayLike, second: ArrayLike) -> tuple[Array, Ar
 
 
 def key_words(key: Array) -> Array:
-    """The two uint32 words of a JAX key, typed or legacy."""
+    """Return the two uint32 words of a JAX key, typed or legacy."""
     words = jax.random.key_data(key)
     return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
 
 
 def split_words(key: Array) -> list[np.ndarray]:
-    """The words of two new keys. They are made on the host, where nothing need be compiled."""
+    """Return the words of two new keys, made on the host, where nothing need be compiled."""
     seeds = np.random.SeedSequence(np.asarray(key_words(key)).tolist())
     return list(seeds.generate_state(4).reshape(2, 2))
 
 
 def fold_in(words: Array, number: Array) -> Array:
-    """`jax.random.fold_in` on key words."""
+    """Do what `jax.random.fold_in` does, on the words of a key."""
     return jnp.stack(threefry(words, np.uint32(0), number.astype(jnp.uint32)))
 
 
@@ -69,17 +69,17 @@ class Source:
     stream: int = 1
 
     def split(self, count: int) -> list[Self]:
-        """Independent streams."""
+        """Return so many independent streams."""
         assert count <= _MOST_SPLITS
         first = self.stream * _MOST_SPLITS
         return [dataclasses.replace(self, stream=first + i) for i in range(count)]
 
     def numbered(self, number: Array) -> Self:
-        """A stream of its own for each turn of a loop."""
+        """Return a stream of its own for one turn of a loop."""
         return dataclasses.replace(self, words=fold_in(self.words, number[None]))
 
     def uniform(self, *shape: int, turn: Array | None = None) -> Array:
-        """Uniform on the open interval (0, 1), using the whole mantissa.
+        """Draw uniformly from the open interval (0, 1), using the whole mantissa.
 
         In a loop, each `turn` takes the next stretch of the stream.
         """
@@ -95,11 +95,11 @@ class Source:
         return lax.bitcast_convert_type(bits, self.dtype) - below_one
 
     def normal_pair(self, *shape: int, turn: Array | None = None) -> tuple[Array, Array]:
-        """Two independent arrays of standard normals."""
+        """Draw two independent arrays of standard normals."""
         return box_muller(*self.uniform(2, *shape, turn=turn))
 
     def log_gamma(self, shape: Array, attempts: int) -> tuple[Array, Array]:
-        """The logarithm of a Gamma(shape, 1) variate, and whether it is valid.
+        """Draw the logarithm of a Gamma(shape, 1) variate, and say whether it is valid.
 
         This is Marsaglia and Tsang's (2000) rejection sampler, stopped after `attempts` tries
         that each succeed with probability above 0.95. The chance of failure depends on `shape`
@@ -121,7 +121,7 @@ class Source:
 
 
 def normal_excess(bound: Array, uniform: Array) -> Array:
-    """How far above `bound` a standard normal lies, given that it lies above.
+    """Draw how far above `bound` a standard normal lies, given that it lies above.
 
     `jax.random.truncated_normal` fails beyond a few deviations. This inverts the distribution
     function while its tail is a normal float, and beyond that solves for it by Mills's ratio.
@@ -142,12 +142,12 @@ def normal_excess(bound: Array, uniform: Array) -> Array:
 
 
 def box_muller(radius: Array, angle: Array) -> tuple[Array, Array]:
-    """Two independent standard normals from two uniforms."""
+    """Turn two uniforms into two independent standard normals."""
     length = jnp.sqrt(-2 * log(radius))
     return length * cos_turns(angle), length * cos_turns(angle - 0.25)
 
 
 def pick(weights: Array, uniform: Array) -> Array:
-    """A place, in proportion to its weight."""
+    """Turn a uniform into an index, which is chosen in proportion to its weight."""
     ends = jnp.cumsum(weights)
     return jnp.sum(ends[:-1] <= uniform * ends[-1], dtype=jnp.int32)

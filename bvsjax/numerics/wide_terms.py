@@ -1,7 +1,7 @@
 """Terms of several columns: where they lie, and what a flip of each would do to a sweep."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,18 +22,18 @@ class Changes(NamedTuple):
 
 
 class Blocks(NamedTuple):
-    """Wide terms' parts of M, by term and then by column."""
+    """The wide terms' parts of the swept matrix M, by term and then by column."""
 
     matrix: Array
     diagonal: Array
     cross: Array
-    floor: Array  # of each pivot's magnitude; 0 for padding
+    floor: Array  # the least magnitude of each pivot, or 0 for padding
     sign: Array  # (terms,)
 
 
 @batch_last
 def eliminate_blocks(groups: list[Blocks], least: Array) -> Changes:
-    """`changes` for the wide terms, without the sign.
+    """Work out `System.changes` for the wide terms, but for the sign.
 
     A group is eliminated until it is as narrow as the next, and the two then go on together.
     """
@@ -42,7 +42,7 @@ def eliminate_blocks(groups: list[Blocks], least: Array) -> Changes:
 
     def step(i: Array, carry: Carry) -> Carry:
         block, cross, floor, sign, total = carry
-        # Stored, so that the block can be updated where it lies.
+        # The row is stored, so that the block can be updated where it lies.
         row, used = lax.optimization_barrier(block[:, i]), floor[:, i] > 0
         size = jnp.where(used, jnp.maximum(sign * row[:, i], floor[:, i]), 1)
         multipliers = row * jnp.where(used, divide(sign, size), 0)[:, None]
@@ -54,12 +54,11 @@ def eliminate_blocks(groups: list[Blocks], least: Array) -> Changes:
         block -= multipliers[:, :, None] * row[:, None]
         return block, cross - multipliers * cross[:, i, None], floor, sign, total
 
-    rest: Any = None
+    rest: Carry | None = None
     widths = [group.cross.shape[1] for group in groups]
     for group, width, left in zip(groups, widths, [*widths[1:], 0], strict=True):
-        block = jnp.where(
-            np.eye(width, dtype=bool)[..., None], group.diagonal[:, None], group.matrix
-        )
+        on_diagonal = np.eye(width, dtype=bool)[..., None]
+        block = jnp.where(on_diagonal, group.diagonal[:, None], group.matrix)
         zero = jnp.zeros_like(group.sign)
         carry = block, group.cross, group.floor, group.sign, Changes(zero, zero, zero == 0)
         carry = jax.tree.map(lambda part: jnp.broadcast_to(part, (*part.shape[:-1], batch)), carry)
@@ -71,7 +70,7 @@ def eliminate_blocks(groups: list[Blocks], least: Array) -> Changes:
 
 
 class WidthGroup(NamedTuple):
-    """Terms of several columns, and of like width."""
+    """Some terms that have several columns each, and about as many as each other."""
 
     terms: NDArray[np.int32]
     columns: NDArray[np.int32]  # by (term, offset), with a term's first in place of any it lacks
@@ -79,7 +78,7 @@ class WidthGroup(NamedTuple):
 
 
 def group_by_width(widths: NDArray[np.intp]) -> list[WidthGroup]:
-    """The widest first. Few groups are quick to compile, and padding at most doubles a width."""
+    """Group wide terms, widest first. Few groups compile quickly; padding at most doubles one."""
     starts, kinds = np.cumsum(widths) - widths, np.frexp(np.maximum(widths, 4) - 1)[1]
     groups = []
     for kind in np.unique(kinds[widths > 1])[::-1]:
@@ -104,10 +103,6 @@ def layout_of(widths: tuple[int, ...]) -> TermLayout:
     sizes = np.array(widths)
     starts, wide = np.cumsum(sizes) - sizes, group_by_width(sizes)
     order = np.argsort(np.concatenate([np.flatnonzero(sizes == 1), *(g.terms for g in wide)]))
-    return TermLayout(
-        starts=starts.astype(np.int32),
-        owner=np.repeat(np.arange(sizes.size, dtype=np.int32), sizes),
-        singles=starts[sizes == 1].astype(np.int32),
-        order=order.astype(np.int32),
-        wide=wide,
-    )
+    owner = np.repeat(np.arange(sizes.size, dtype=np.int32), sizes)
+    starts = starts.astype(np.int32)
+    return TermLayout(starts, owner, starts[sizes == 1], order.astype(np.int32), wide)

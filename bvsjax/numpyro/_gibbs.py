@@ -1,4 +1,4 @@
-"""ODA within Gibbs: as a NumPyro kernel, and as a function for NumPyro's own."""
+"""Run ODA within Gibbs, either as a NumPyro kernel or as a function for NumPyro's own."""
 
 import contextlib
 import functools
@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro import handlers
 from numpyro.infer import HMC, init_to_sample
+from numpyro.infer.hmc import HMCState
 from numpyro.infer.util import constrain_fn
 
 from bvsjax.errors import InputError, unknown
@@ -23,17 +24,18 @@ from bvsjax.runtime.hosts import check_compiling
 
 Values = dict[str, Array]
 Parameter = ArrayLike | str | Callable[[Values], ArrayLike]
+Keywords = dict[str, object] | None
 
 _HELD = "_bvsjax_sites"  # the keyword that hands the blocks' values to NUTS's copy of the model
 
 
 class ODAGibbsState(NamedTuple):
-    """The fields of NUTS's state, such as `num_steps`, can be read from it too."""
+    """A chain's state. The fields of NUTS's state, such as `num_steps`, can be read from it too."""
 
     z: Values  # every latent site; NUTS's are unconstrained
     inclusion: Values  # by block
     diverging: Array
-    hmc_state: Any  # None if NUTS has nothing to move
+    hmc_state: HMCState | None  # None if NUTS has nothing to move
     rng_key: Array
     designs: dict[str, Design]
 
@@ -67,18 +69,20 @@ class ODAGibbs(ResumableKernel):
             raise InputError("ODAGibbs takes a kernel that has a model, such as NUTS(model).")
         self._model = inner_kernel.model
         self._inner = inner_kernel.wrap_model(lambda model: functools.partial(_holding, model))
-        self._known_X: dict[str, Any] = {}
+        self._known_X: dict[str, np.ndarray | None] = {}
         self._held: Values = {}
         self._first = initial_values(inner_kernel)
 
     @property
-    def model(self) -> Callable[..., Any]:
+    def model(self) -> Callable[..., object]:
         return self._model
 
     def get_diagnostics_str(self, state: ODAGibbsState) -> str:
         return "" if state.hmc_state is None else self._inner.get_diagnostics_str(state.hmc_state)
 
-    def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[[Values], Values]:
+    def postprocess_fn(
+        self, model_args: tuple, model_kwargs: Keywords
+    ) -> Callable[[Values], Values]:
         def constrain(z: Values) -> Values:
             held = {name: z[name] for name in self._own}
             free = {name: value for name, value in z.items() if name not in held}
@@ -92,8 +96,8 @@ class ODAGibbs(ResumableKernel):
         rng_key: Array,
         num_warmup: int,
         init_params: Values | None = None,
-        model_args: Any = (),
-        model_kwargs: Any = None,
+        model_args: tuple = (),
+        model_kwargs: Keywords = None,
     ) -> ODAGibbsState:
         kwargs = model_kwargs or {}
         model = functools.partial(self._model, *model_args, **kwargs)
@@ -125,10 +129,7 @@ class ODAGibbs(ResumableKernel):
             if len(latents) > len(held):
                 with self._given(held, kwargs) as given:
                     hmc_state = self._inner.init(for_nuts, num_warmup, None, model_args, given)
-                z = {
-                    name: _like(value, asked.get(name, value))
-                    for name, value in hmc_state.z.items()
-                }
+                z = {name: _like(old, asked.get(name, old)) for name, old in hmc_state.z.items()}
                 hmc_state = hmc_state._replace(z=z)
             z = held | (hmc_state.z if hmc_state else {})
             return ODAGibbsState(z, inclusion, jnp.array(False), hmc_state, key, designs)
@@ -136,30 +137,28 @@ class ODAGibbs(ResumableKernel):
         batched = start if _is_one_key(rng_key) else jax.vmap(start, out_axes=_BY_CHAIN)
         return batched(rng_key, init_params or {})
 
-    def sample(self, state: ODAGibbsState, model_args: Any, model_kwargs: Any) -> ODAGibbsState:
+    def sample(
+        self, state: ODAGibbsState, model_args: tuple, model_kwargs: Keywords
+    ) -> ODAGibbsState:
         step = functools.partial(self._step, args=model_args, kwargs=model_kwargs or {})
         if _is_one_key(state.rng_key):
             return step(state)
         return jax.vmap(step, (_BY_CHAIN,), _BY_CHAIN)(state)
 
-    def _step(self, state: ODAGibbsState, args: Any, kwargs: dict[str, Any]) -> ODAGibbsState:
+    def _step(self, state: ODAGibbsState, args: tuple, kwargs: dict[str, object]) -> ODAGibbsState:
         key, for_nuts, *keys = jax.random.split(state.rng_key, 2 + len(state.designs))
         model = handlers.substitute(self._model, self.postprocess_fn(args, kwargs)(state.z))
         blocks = find_blocks(handlers.trace(model).get_trace(*args, **kwargs))
         held, inclusion = {}, {}
         for (name, (block, included, coef, _)), own_key in zip(blocks.items(), keys, strict=True):
-            if not (
-                block.known_X is None
-                or self._known_X[name] is None
-                or np.array_equal(block.known_X, self._known_X[name])
-            ):
+            old, new = self._known_X[name], block.known_X
+            if old is not None and new is not None and not np.array_equal(old, new):
                 raise InputError(
                     f"The block {name!r} has another X than in warm-up. Warm up again."
                 )
             present = state.z[included] != 0, state.z[coef]
-            marks, held[coef], inclusion[name] = update(
-                state.designs[name], block.given, own_key, *present, block.widths
-            )
+            moved = update(state.designs[name], block.given, own_key, *present, block.widths)
+            marks, held[coef], inclusion[name] = moved
             held[included] = marks.astype(state.z[included].dtype)
         state = state._replace(z=held, inclusion=inclusion, rng_key=key)
         if state.hmc_state is None:
@@ -167,13 +166,12 @@ class ODAGibbs(ResumableKernel):
         with self._given(held, kwargs) as given:
             hmc_state = self._inner.refresh(state.hmc_state._replace(rng_key=for_nuts), args, given)
             hmc_state = self._inner.sample(hmc_state, args, given)
-        return state._replace(
-            z=held | hmc_state.z, diverging=hmc_state.diverging, hmc_state=hmc_state
-        )
+        z = held | hmc_state.z
+        return state._replace(z=z, diverging=hmc_state.diverging, hmc_state=hmc_state)
 
     @contextlib.contextmanager
-    def _given(self, held: Values, kwargs: dict[str, Any]) -> Iterator[dict[str, Any]]:
-        """The keywords for NUTS's copy of the model.
+    def _given(self, held: Values, kwargs: dict[str, object]) -> Iterator[dict[str, object]]:
+        """Yield the keywords for NUTS's copy of the model.
 
         Its search for a step size keeps those of `init`. So one dict serves throughout, and holds
         the values of whichever call is being traced.
@@ -198,7 +196,7 @@ def gibbs_fn(
     scale: Parameter = 1.0,
     groups: ArrayLike | None = None,
 ) -> Callable[[Array, Values, Values], Values]:
-    """The update of `ODAGibbs` for sites of your own, to pass to NumPyro's `HMCGibbs`.
+    """Return the update of `ODAGibbs` for sites of your own, to pass to NumPyro's `HMCGibbs`.
 
     The model must have `included ~ Bernoulli(prob)` and `coef ~ Normal(0, scale)`, and use them
     only in the mean `offset + X @ (included * coef)`. Nothing checks that it does.
@@ -221,26 +219,22 @@ def gibbs_fn(
                 raise unknown("site", name, among)
             return among[name]
 
-        def value(given: Any) -> Any:
+        def value(given: Parameter) -> ArrayLike:
             if isinstance(given, str):
                 return look_up(given, hmc_sites)
             return given(hmc_sites) if callable(given) else given
 
-        block = Block.of(
-            fixed.X, fixed.y, family, groups, *map(value, (offset, noise_scale, prob, scale))
-        )
+        noise = None if noise_scale is None else value(noise_scale)
+        parameters = value(offset), noise, value(prob), value(scale)
+        block = Block.of(fixed.X, fixed.y, family, groups, *parameters)
         marks, values = look_up(included, gibbs_sites), look_up(coef, gibbs_sites)
         for_block, for_prior = jax.random.split(rng_key)
-        effects = jnp.where(block.to_columns(marks != 0), values, 0)
-        inside, effects, _ = update(
-            design, block.given, for_block, marks != 0, effects, block.widths
-        )
+        present = marks != 0, jnp.where(block.to_columns(marks != 0), values, 0)
+        inside, effects, _ = update(design, block.given, for_block, *present, block.widths)
         # NUTS sees the excluded coefficients too, so they must be draws from the slab.
         idle = block.given.scale * jax.random.normal(for_prior, effects.shape, effects.dtype)
-        return {
-            included: _like(marks, inside),
-            coef: jnp.where(block.to_columns(inside), effects, idle),
-        }
+        effects = jnp.where(block.to_columns(inside), effects, idle)
+        return {included: _like(marks, inside), coef: effects}
 
     return draw
 
@@ -249,23 +243,21 @@ def _is_one_key(key: Array) -> bool:
     return jax.random.key_data(key).ndim == 1
 
 
-def _holding(model: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+def _holding(model: Callable[..., object], *args: object, **kwargs: object) -> object:
     return handlers.condition(model, kwargs.pop(_HELD))(*args, **kwargs)
 
 
 def _first_values(sites: BlockSites, key: Array, latents: Values, asked: Values) -> Values:
-    """A model from the prior, with its coefficients at zero, unless others were asked for."""
+    """Draw a model from the prior, with its coefficients at zero, unless others were asked for."""
     marks = asked.get(sites.included, jax.random.bernoulli(key, sites.block.given.prob))
     if sites.coef in asked and sites.included not in asked:
         marks = jnp.asarray(asked[sites.coef])[np.cumsum(sites.block.widths) - 1] != 0
     marks, zero = _like(latents[sites.included], marks), jnp.zeros_like(latents[sites.coef])
-    coef = jnp.where(
-        sites.block.to_columns(marks != 0), _like(zero, asked.get(sites.coef, zero)), 0
-    )
-    return {sites.included: marks, sites.coef: coef}
+    inside, coef = sites.block.to_columns(marks != 0), _like(zero, asked.get(sites.coef, zero))
+    return {sites.included: marks, sites.coef: jnp.where(inside, coef, 0)}
 
 
-def _like(old: Array, new: Any) -> Array:
+def _like(old: Array, new: ArrayLike) -> Array:
     if np.shape(new) != old.shape:
         raise InputError(f"A site of shape {old.shape} was given a value of shape {np.shape(new)}.")
     return jnp.asarray(new).astype(old.dtype)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+from jax import Array
 from numpyro import distributions as dist
 from numpyro import handlers
 
@@ -26,7 +27,7 @@ class BlockSites(NamedTuple):
 
 
 def find_blocks(trace: Trace) -> dict[str, BlockSites]:
-    """By name, with any prefix that a scope has added."""
+    """Return a trace's blocks by name, with any prefix that a scope has added."""
     roles: dict[Block, dict[str, str]] = {}
     for name, site in trace.items():
         if site["type"] == "sample" and MARK in site.get("infer", {}):
@@ -38,14 +39,14 @@ def find_blocks(trace: Trace) -> dict[str, BlockSites]:
     return {n["coef"].removesuffix("_coef"): BlockSites(block, **n) for block, n in roles.items()}
 
 
-def latent_values(trace: Trace) -> dict[str, Any]:
-    """Of every site that is sampled and not observed."""
+def latent_values(trace: Trace) -> dict[str, Array]:
+    """Return the value of every site that is sampled and not observed."""
     sites = (site for site in trace.values() if site["type"] == "sample")
     return {site["name"]: site["value"] for site in sites if not site["is_observed"]}
 
 
-def check_model(model: Callable[[], Any], trace: Trace) -> None:
-    """The update draws from the block's prior times its likelihood, and needs that to be all."""
+def check_model(model: Callable[[], object], trace: Trace) -> None:
+    """Refuse a model in which more than its own prior and likelihood depends on a block."""
     if not (blocks := find_blocks(trace)):
         raise InputError("The model has no block for ODAGibbs. Call regression in it, or use NUTS.")
     latents = latent_values(trace)
@@ -58,19 +59,15 @@ def check_model(model: Callable[[], Any], trace: Trace) -> None:
     for name, sites in blocks.items():
         _check_sites(name, sites, trace, latents)
 
-    def parts(**values: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    def parts(**values: Array) -> tuple[object, object]:
         again = handlers.trace(handlers.substitute(handlers.seed(model, 0), values)).get_trace()
         ours = {name for sites in blocks.values() for name in sites[1:]}
         others = {
-            name: jax.tree.leaves(
-                [site["fn"].log_prob(site["value"]), site["scale"], site["fn"].support]
-            )
-            for name, site in again.items()
-            if site["type"] == "sample" and name not in ours
+            name: jax.tree.leaves([s["fn"].log_prob(s["value"]), s["scale"], s["fn"].support])
+            for name, s in again.items()
+            if s["type"] == "sample" and name not in ours
         }
-        return others, {
-            name: sites.block.given._asdict() for name, sites in find_blocks(again).items()
-        }
+        return others, {name: own.block.given._asdict() for name, own in find_blocks(again).items()}
 
     others, inputs = dependencies(parts, latents)
     for name, sources in others.items():
@@ -82,7 +79,7 @@ def check_model(model: Callable[[], Any], trace: Trace) -> None:
                 raise _refusal(name, f"its {argument} depends on {listed(sorted(used))}")
 
 
-def _check_sites(name: str, sites: BlockSites, trace: Trace, latents: dict[str, Any]) -> None:
+def _check_sites(name: str, sites: BlockSites, trace: Trace, latents: dict[str, Array]) -> None:
     if sites.block.given.y is None:
         raise InputError(f"The block {name!r} has no y. Give it one, or use Predictive.")
     if trace[sites.obs]["value"] is not sites.block.given.y:
@@ -97,7 +94,7 @@ def _check_sites(name: str, sites: BlockSites, trace: Trace, latents: dict[str, 
             raise _refusal(name, f"{site_name!r} is conditioned on a value")
 
 
-def _union(sources: Any) -> frozenset[str]:
+def _union(sources: object) -> frozenset[str]:
     return frozenset().union(*jax.tree.leaves(sources))
 
 

@@ -1,7 +1,7 @@
-"""`regression`: the sites of a spike-and-slab prior and its likelihood."""
+"""Declare the sites of a spike-and-slab prior and its likelihood."""
 
 import dataclasses
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
@@ -21,29 +21,30 @@ from bvsjax.numerics.elementary import dot
 
 Family = Literal["gaussian", "probit"]
 
-# The key, in a site's `infer`, of its role and its `Block`.
+# A site's `infer` holds its role and its `Block` under this key.
 MARK = "bvsjax"
+_UNTRACED = int, float, np.ndarray
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Block:
-    """One call's checked arguments."""
+    """The checked arguments of one call of `regression`."""
 
     given: Given
     widths: tuple[int, ...]
-    known_X: Any  # as it was passed, unless it was being traced
+    known_X: np.ndarray | None  # as it was passed, unless it was being traced
 
     @classmethod
     def of(
         cls,
-        X: Any,
-        y: Any,
+        X: ArrayLike,
+        y: ArrayLike | None,
         family: str,
-        groups: Any,
-        offset: Any,
-        noise_scale: Any,
-        prob: Any,
-        scale: Any,
+        groups: ArrayLike | None,
+        offset: ArrayLike,
+        noise_scale: ArrayLike | None,
+        prob: ArrayLike,
+        scale: ArrayLike,
     ) -> "Block":
         check_choice("family", family, ("gaussian", "probit"))
         if family == "probit" and noise_scale is not None:
@@ -52,9 +53,9 @@ class Block:
             raise InputError(f"X must have the shape (rows, columns), not {np.shape(X)}.")
         rows, columns = np.shape(X)
         widths, dtype = widths_of(groups, columns), jnp.result_type(float)
-        _check_values(X, y, family, prob, {"scale": scale, "noise_scale": noise_scale})
+        _check_values(X, y, family, prob, scale=scale, noise_scale=noise_scale)
 
-        def array(name: str, value: Any, length: int, each: str) -> Array:
+        def array(name: str, value: ArrayLike, length: int, each: str) -> Array:
             if np.shape(value) not in ((length,), *[(), (1,)] * (name != "y")):
                 either = "one number, or " * (name != "y")
                 raise InputError(
@@ -63,17 +64,16 @@ class Block:
                 )
             return jnp.broadcast_to(jnp.asarray(value, dtype), length)
 
-        if family == "gaussian" and np.size(noise_scale) == 1:
-            noise_scale = jnp.asarray(1.0 if noise_scale is None else noise_scale, dtype).reshape(
-                ()
-            )
+        noise = None
+        if noise_scale is not None and np.size(noise_scale) != 1:
+            noise = array("noise_scale", noise_scale, rows, "rows")
         elif family == "gaussian":
-            noise_scale = array("noise_scale", noise_scale, rows, "rows")
+            noise = jnp.asarray(1.0 if noise_scale is None else noise_scale, dtype).reshape(())
         given = Given(
             jnp.asarray(X, dtype),
             None if y is None else array("y", y, rows, "rows"),
             array("offset", offset, rows, "rows"),
-            noise_scale,
+            noise,
             array("prob", prob, len(widths), "terms"),
             array("scale", scale, columns, "columns"),
         )
@@ -84,9 +84,9 @@ class Block:
 
 
 class _Slab(dist.Distribution):
-    """Normal where `inside`, and zero elsewhere, which adds nothing to the density."""
+    """A distribution that is normal where `inside`, and elsewhere zero, with no density."""
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}
+    arg_constraints: ClassVar[dict[str, object]] = {}
     pytree_data_fields = ("inside", "scale")
     support = dist.constraints.real_vector
 
@@ -94,15 +94,14 @@ class _Slab(dist.Distribution):
         self.inside, self.scale = inside, scale
         super().__init__(inside.shape[:-1], scale.shape)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         normal = jax.random.normal(key, self.shape(sample_shape), self.scale.dtype)
         inside, scale, normal = jnp.broadcast_arrays(self.inside, self.scale, normal)
         return jnp.where(inside, scale * normal, 0)
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
-        inside, density = jnp.broadcast_arrays(
-            self.inside, dist.Normal(0, self.scale).log_prob(value)
-        )
+    def log_prob(self, value: Array, intermediates: object = None) -> Array:
+        density = dist.Normal(0, self.scale).log_prob(value)
+        inside, density = jnp.broadcast_arrays(self.inside, density)
         return jnp.where(inside, density, 0).sum(axis=-1)
 
 
@@ -141,16 +140,15 @@ def regression(
     block = Block.of(X, y, family, groups, offset, noise_scale, prob, scale)
     given = block.given
 
-    def site(role: str, law: Any, **observed: Any) -> Any:
+    def site(role: str, law: dist.Distribution, **observed: Array | None) -> Array:
         return numpyro.sample(f"{name}_{role}", law, infer={MARK: (role, block)}, **observed)
 
-    inside = block.to_columns(
-        jnp.asarray(site("included", dist.Bernoulli(given.prob).to_event(1))) != 0
-    )
+    included = site("included", dist.Bernoulli(given.prob).to_event(1))
+    inside = block.to_columns(jnp.asarray(included) != 0)
     coef = jnp.where(inside, site("coef", _Slab(inside, given.scale)), 0)
     mean = given.offset + dot(coef, given.X.T)
     if family == "gaussian":
-        law: Any = dist.Normal(mean, given.noise_scale)
+        law = dist.Normal(mean, given.noise_scale)
     else:
         law = dist.Bernoulli(logits=special.log_ndtr(mean) - special.log_ndtr(-mean))
     with numpyro.plate(f"{name}_rows", len(given.X)):
@@ -158,22 +156,20 @@ def regression(
     return coef
 
 
-def _known(value: Any) -> Any:
+def _known(value: object) -> np.ndarray | None:
     return None if value is None or jax_internals.is_traced(value) else np.asarray(value)
 
 
-def _check_values(X: Any, y: Any, family: str, prob: Any, scales: dict[str, Any]) -> None:
-    """As far as they are known while the model is traced."""
+def _check_values(X: object, y: object, family: str, prob: object, **scales: object) -> None:
+    """Check the arguments, as far as their values are known while the model is traced."""
     if (X := _known(X)) is not None:
         check_finite(np.asarray(X, float), [f"Column {j} of X" for j in range(X.shape[1])])
     if (y := _known(y)) is not None and y.ndim == 1:
         check_finite(y := y.astype(float), ["y"])
         check_responses(FAMILIES[family], y, np.ones_like(y), "y")
     # Values that are drawn are left to NumPyro, which may try ones that underflow.
-    if isinstance(prob, int | float | np.ndarray) and not np.all((prob >= 0) & (prob <= 1)):
+    if isinstance(prob, _UNTRACED) and not np.all((prob >= 0) & (prob <= 1)):
         raise InputError(f"prob must lie between 0 and 1, not {prob}.")
     for name, value in scales.items():
-        if isinstance(value, int | float | np.ndarray) and not np.all(
-            (value > 0) & (value < np.inf)
-        ):
+        if isinstance(value, _UNTRACED) and not np.all((value > 0) & (value < np.inf)):
             raise InputError(f"{name} must be positive and finite, not {value}.")

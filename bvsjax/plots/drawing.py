@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib import pyplot as plt
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from bvsjax.errors import InputError
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats
 
 BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#8c8c8c"
 _SIGNS = {"Positive": BLUE, "Negative": ORANGE, "Several\ncolumns": "#555555"}
@@ -22,13 +23,14 @@ _MARKERS = "oDs^vP<X>"
 _COLOURS = "black", BLUE, ORANGE, "#009e73", "#cc79a7", "#e69f00", "#56b4e9"
 _MOST_LETTERS, _MOST_BOXES, _MOST_WRITTEN = 40, 30, 10
 MOST_SETS = 12
+_VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}  # a user's name is not TeX
 
 
 def stamped(ax: Axes, verdict: str) -> Axes:
-    """With the verdict above it, in bold if it is bad."""
+    """Write the verdict above a plot, in bold if it is bad."""
     bad = "NOT" in verdict or verdict.isupper()
-    style = {"color": ORANGE, "weight": "bold"} if bad else {"color": GREY}
-    ax.set_title(verdict, loc="right", size="small", **style)  # type: ignore[arg-type]
+    colour, weight = (ORANGE, "bold") if bad else (GREY, plt.rcParams["axes.titleweight"])
+    ax.set_title(verdict, loc="right", size="small", color=colour, weight=weight)
     return ax
 
 
@@ -62,7 +64,7 @@ def models(marks: pd.DataFrame, probability: Floats, ax: Axes | None) -> Axes:
 
 
 def coefficients(draws: pd.DataFrame, at_zero: Floats, label: str, ax: Axes | None) -> Axes:
-    """A bar is as high as the chance of zero, and a curve as that of anything else."""
+    """Draw a bar as high as each chance of zero, and a curve as high as that of anything else."""
     ax = _axes(ax, 6.4, _height(1.7 * draws.shape[1]))
     for row, (values, zero) in enumerate(zip(draws.to_numpy().T, at_zero, strict=True)):
         base, values = row + 0.4, values[values != 0]
@@ -72,17 +74,11 @@ def coefficients(draws: pd.DataFrame, at_zero: Floats, label: str, ax: Axes | No
             blur = np.exp(-((np.arange(-30, 31) / max(22 * values.size**-0.2, 1.5)) ** 2) / 2)
             height = np.convolve(counts, blur, "same")
             height *= 0.85 * (1 - zero) / height.max()
-            ax.fill_between(
-                (edges[1:] + edges[:-1]) / 2,
-                base,
-                base - height,
-                color=BLUE,
-                alpha=0.6,
-                linewidth=0,
-            )
+            centres = (edges[1:] + edges[:-1]) / 2
+            ax.fill_between(centres, base, base - height, color=BLUE, alpha=0.6, linewidth=0)
         ax.vlines(0, base, base - 0.85 * zero, color=ORANGE, linewidth=3)
-        place = {"xy": (1.02, row), "xycoords": ("axes fraction", "data")}
-        ax.annotate(f"{zero:.2f}", **place, color=ORANGE, va="center")  # type: ignore[arg-type]
+        beside = "axes fraction", "data"
+        ax.annotate(f"{zero:.2f}", (1.02, row), xycoords=beside, color=ORANGE, va="center")
     ax.annotate("P(0)", (1.02, 1), xycoords="axes fraction", color=ORANGE, va="bottom")
     _name_rows(ax, draws.columns)
     ax.set_xlabel(label)
@@ -90,11 +86,11 @@ def coefficients(draws: pd.DataFrame, at_zero: Floats, label: str, ax: Axes | No
 
 
 def sizes(posterior: Floats, prior: Floats | None, ax: Axes | None) -> tuple[Axes, str]:
-    """With what it leaves out."""
+    """Draw the distribution of the model's size, and also return a note of what is left out."""
     ax = _axes(ax, 6.4, 3.6)
     first, last = np.searchsorted(np.cumsum(posterior), [1e-4, 1 - 1e-4])
     if prior is not None:
-        # As much of the prior as leaves the posterior readable.
+        # Show as much of the prior as leaves the posterior readable.
         low, high = np.searchsorted(np.cumsum(prior), [0.005, 0.995])
         room = max(2 * (last - first), 20)
         first, last = max(min(first, low), first - room), min(max(last, high), last + room)
@@ -116,14 +112,9 @@ def sensitivity(table: pd.DataFrame, ax: Axes | None) -> Axes:
     ax.hlines(places, table.min(axis=1), table.max(axis=1), "#d9d9d9", linewidth=7, zorder=0)
     for number, (name, values) in enumerate(table.items()):
         doubt = "" if table.attrs["converged"][name] else "\nNOT CONVERGED"
-        ax.plot(
-            values,
-            places + 0.4 * ((number + 0.5) / table.shape[1] - 0.5),
-            _MARKERS[number % len(_MARKERS)],
-            color=_COLOURS[number % len(_COLOURS)],
-            markersize=4.5,
-            label=_plain(name) + doubt,
-        )
+        y = places + 0.4 * ((number + 0.5) / table.shape[1] - 0.5)
+        marker, colour = _MARKERS[number % len(_MARKERS)], _COLOURS[number % len(_COLOURS)]
+        ax.plot(values, y, marker, color=colour, markersize=4.5, label=_plain(name) + doubt)
     ax.axvline(0.5, color=GREY, linewidth=0.8, linestyle=":")
     _name_rows(ax, table.index)
     ax.set(xlim=(-0.02, 1.02), xlabel="Inclusion probability under each prior")
@@ -145,7 +136,7 @@ def joint(both: pd.DataFrame, ax: Axes | None) -> Axes:
         ax.text(column, row, f"{value:z.2f}", ha="center", va="center", color=colour, size=7)
     _name_rows(ax, both.index)
     names = [_plain(name) for name in both.index]
-    ax.set_xticks(range(count), names, rotation=90, parse_math=False, usetex=False)
+    ax.set_xticks(range(count), names, rotation=90, **_VERBATIM)
     ax.set(xlim=(-0.5, count - 0.5), ylim=(count - 0.5, -0.5))
     ax.figure.colorbar(image, ax=ax, label="Below: P(both)\nAbove: correlation", shrink=0.8)
     return ax
@@ -172,29 +163,18 @@ def coverage(probability: Floats, ax: Axes | None) -> Axes:
 
 def residuals(fitted: Floats, values: pd.Series, labels: tuple[str, str], ax: Axes | None) -> Axes:
     ax, many = _axes(ax, 6.4, 3.8), len(values) > 1000
-    ax.scatter(
-        fitted,
-        values,
-        4 if many else 14,
-        BLUE,
-        alpha=0.3 if many else 0.7,
-        linewidths=0,
-        rasterized=many,
-    )
+    size, alpha = (4, 0.3) if many else (14, 0.7)
+    ax.scatter(fitted, values, size, BLUE, alpha=alpha, linewidths=0, rasterized=many)
     ax.axhline(0, color=GREY, linewidth=0.8)
     for row in np.argsort(-values.abs().to_numpy())[:3]:
-        place = {
-            "xy": (fitted[row], values.iloc[row]),
-            "xytext": (3, 3),
-            "textcoords": "offset points",
-        }
-        ax.annotate(_plain(values.index[row]), **place, size=8, parse_math=False, usetex=False)  # type: ignore[arg-type]
+        name, point = _plain(values.index[row]), (fitted[row], values.iloc[row])
+        ax.annotate(name, point, (3, 3), textcoords="offset points", size=8).set(**_VERBATIM)
     ax.set(xlabel=labels[0], ylabel=labels[1])
     return ax
 
 
 def boxes(fits: list[tuple[str, pd.DataFrame]], label: str, ax: Axes | None) -> Axes:
-    """A box for each column of the first table, with any others' beside it."""
+    """Draw a box for each column of the first table, with those of any others beside it."""
     first = fits[0][1]
     names = first.columns[first.columns.isin(first.median().nlargest(_MOST_BOXES).index)]
     ax = _axes(ax, 6.4, _height(len(names) * (1 + len(fits)) / 1.5))
@@ -229,8 +209,8 @@ def region(points: pd.DataFrame, sets: pd.DataFrame, label: str, ax: Axes | None
     styles = zip(itertools.cycle(_COLOURS[1:]), itertools.cycle(_MARKERS))
     for (colour, marker), terms in zip(styles, sets["terms"][:MOST_SETS], strict=False):
         own, more = points.loc[list(terms)], f" and {len(terms) - 1} more" * (len(terms) > 1)
-        style = {"color": colour, "marker": marker, "label": _plain(terms[0]) + more}
-        handles.append(ax.scatter(own["x"], own["y"], s=28, **style))  # type: ignore[arg-type]
+        name = _plain(terms[0]) + more
+        handles.append(ax.scatter(own["x"], own["y"], 28, color=colour, marker=marker, label=name))
     ax.set(ylim=(-0.03, 1.04), xlabel=label, ylabel="Inclusion probability")
     if handles:
         _legend_beside(ax, handles)
@@ -239,22 +219,12 @@ def region(points: pd.DataFrame, sets: pd.DataFrame, label: str, ax: Axes | None
 
 def survival(table: pd.DataFrame, level: float, ax: Axes | None) -> Axes:
     ax, lines = _axes(ax, 7.2, 4.2), []
-    for colour, (label, curve) in zip(
-        _COLOURS, table.groupby(level="row", sort=False), strict=False
-    ):
-        times = curve.index.get_level_values("time")
-        ax.fill_between(
-            times,
-            curve["lower"],
-            curve["upper"],
-            step="post",
-            color=colour,
-            alpha=0.15,
-            linewidth=0,
-        )
-        lines += ax.step(
-            times, curve["mean"], where="post", color=colour, label=f"Row {_plain(label)}"
-        )
+    curves = table.groupby(level="row", sort=False)
+    for colour, (label, curve) in zip(_COLOURS, curves, strict=False):
+        times, name = curve.index.get_level_values("time"), f"Row {_plain(label)}"
+        low, high = curve["lower"], curve["upper"]
+        ax.fill_between(times, low, high, step="post", color=colour, alpha=0.15, linewidth=0)
+        lines += ax.step(times, curve["mean"], where="post", color=colour, label=name)
     ax.set(ylim=(0, 1.02), xlabel="Time", ylabel=f"Survival, with {100 * level:g}% intervals")
     ax.margins(x=0)
     _legend_beside(ax, lines)
@@ -270,27 +240,26 @@ def _axes(ax: Axes | None, width: float, height: float) -> Axes:
     return ax
 
 
-def _legend_beside(ax: Axes, handles: Any) -> None:
-    legend = ax.legend(
-        handles=handles, frameon=False, loc="upper left", bbox_to_anchor=(1, 1), fontsize="small"
-    )
+def _legend_beside(ax: Axes, handles: Iterable[Artist]) -> None:
+    legend = ax.legend(handles=handles, frameon=False, loc="upper left", fontsize="small")
+    legend.set_bbox_to_anchor((1, 1))
     for text in legend.get_texts():
-        text.set(parse_math=False, usetex=False)
+        text.set(**_VERBATIM)
 
 
 def _height(rows: float) -> float:
     return max(1.1 + 0.22 * rows, 2.6)
 
 
-def _name_rows(ax: Axes, names: Iterable[Any]) -> None:
+def _name_rows(ax: Axes, names: Iterable[object]) -> None:
     """Label rows from the top down."""
     labels = [_plain(name) for name in names]
-    ax.set_yticks(range(len(labels)), labels, parse_math=False, usetex=False)
+    ax.set_yticks(range(len(labels)), labels, **_VERBATIM)
     ax.set_ylim(len(labels) - 0.4, -0.6)
 
 
 def _plain(name: object) -> str:
-    """A name on one line, shortened in the middle, where names are the least likely to differ."""
+    """Put a name on one line, shortened in the middle, where names are least likely to differ."""
     text = "".join(" " if unicodedata.category(c) == "Cc" else c for c in str(name))
     half = _MOST_LETTERS // 2
     return text if len(text) <= _MOST_LETTERS else f"{text[:half]}…{text[1 - half :]}"

@@ -1,7 +1,6 @@
 """The plots of a result. Each says above it what it leaves out, and whether the run converged."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,9 +12,9 @@ from bvsjax.errors import InputError, check_count, check_flag, unknown
 from bvsjax.estimators.chains import Sampled
 from bvsjax.estimators.diagnostics import Diagnostics
 from bvsjax.estimators.findings import Findings
-from bvsjax.model.bordered import Indices
 from bvsjax.model.sparse import rows_with_nan
 from bvsjax.model.sufficient import as_floats
+from bvsjax.numerics.arrays import Floats, Indices, Marks
 from bvsjax.plots import drawing, quantities
 
 _MODELS_COVERED, _COLUMNS_SHOWN = 4096, 12
@@ -33,7 +32,7 @@ class Figures:
         values = self._labelled(found.inclusion, terms), found.inclusion_se[terms]
         return self._stamped(drawing.inclusion(*values, ax), self._of(terms))
 
-    def sets(self, ax: Axes | None, sets: pd.DataFrame, positions: Any) -> Axes:
+    def sets(self, ax: Axes | None, sets: pd.DataFrame, positions: object) -> Axes:
         terms, label = self._design.terms, "Term, in order" if positions is None else "Position"
         if isinstance(positions, pd.Series) and set(terms) <= set(positions.index):
             positions = positions[terms]
@@ -46,7 +45,7 @@ class Figures:
 
     def models(self, ax: Axes | None, k: int, max_terms: int) -> Axes:
         models, probability = self._found.top(check_count("k", k, 1, 1000), "rao_blackwell")
-        terms = self._leading(max_terms, among=models.any(axis=0))
+        terms = self._leading(max_terms, among=np.sum(models, axis=0) > 0)
         signs = quantities.signs(self._found, models)[:, terms]
         marks = pd.DataFrame(signs.T, self._labelled(self._found.inclusion, terms).index)
         rest = f"other models hold {1 - probability.sum():.0%}" * bool(probability.sum() < 0.995)
@@ -57,9 +56,8 @@ class Figures:
         chance = problem.to_columns(self._found.inclusion)
         places = quantities.leading_columns(self._found, _COLUMNS_SHOWN)
         if columns is not None:
-            asked = quantities.check_some(
-                "columns", [columns] if isinstance(columns, str) else [*columns]
-            )
+            if not (asked := [columns] if isinstance(columns, str) else [*columns]):
+                raise InputError("columns is empty, so there is nothing to plot.")
             for name in set(asked).difference(names):
                 raise unknown("column", name, names)
             places = pd.Index(names).get_indexer(asked)
@@ -72,9 +70,8 @@ class Figures:
         at_zero = (1 - chance[places]) * problem.slab.point_mass
         label = "Effect of one standard deviation" if standardize else "Coefficient"
         table = pd.DataFrame(values, columns=[names[place] for place in places])
-        shown = _share(
-            len(places), len(self._design.coefficients) - self._design.family.intercept, "columns"
-        )
+        total = len(self._design.coefficients) - self._design.family.intercept
+        shown = _share(len(places), total, "columns")
         return self._stamped(drawing.coefficients(table, at_zero, label, ax), shown)
 
     def size(self, ax: Axes | None) -> Axes:
@@ -115,7 +112,7 @@ class Figures:
         return self._stamped(ax, _share(len(fitted), int(self._problem.data.num_rows), "rows"))
 
     def survival(self, ax: Axes | None, table: pd.DataFrame, count: int, level: float) -> Axes:
-        """`table` has the first rows of `count`."""
+        """Plot the curves in `table`, which has only the first few of `count` rows."""
         shown = _share(table.index.get_level_values("row").nunique(), count, "rows")
         return self._stamped(drawing.survival(table, level, ax), shown)
 
@@ -123,18 +120,19 @@ class Figures:
         ax.set_title("; ".join(filter(None, omitted)), loc="left", size="medium")
         return drawing.stamped(ax, self._run._verdict)
 
-    def _leading(self, max_terms: int, among: Any = True, by: Any = None) -> Indices:
-        """The most probable terms, or the highest `by` something else; first those in `among`."""
+    def _leading(
+        self, max_terms: int, among: Marks | None = None, by: Floats | None = None
+    ) -> Indices:
+        """Choose the most probable terms, or the highest `by` another score, from `among` first."""
         inclusion = self._found.inclusion
         count = check_count("max_terms", max_terms, 1)
-        if among is not True and inclusion.size > count:
+        if among is not None and inclusion.size > count:
             count = int(np.clip(among.sum(), 1, count))
-        chosen = np.argsort(
-            -np.asarray(inclusion if by is None else by) - 2 * among, kind="stable"
-        )[:count]
+        score = np.asarray(inclusion if by is None else by) + 2 * (True if among is None else among)
+        chosen = np.argsort(-score, kind="stable")[:count]
         return chosen[np.argsort(-inclusion[chosen], kind="stable")]
 
-    def _labelled(self, by_term: Any, terms: Indices) -> pd.Series:
+    def _labelled(self, by_term: Floats, terms: Indices) -> pd.Series:
         return pd.Series(by_term[terms], [self._design.terms[term] for term in terms])
 
     def _of(self, terms: Indices) -> str:

@@ -1,15 +1,12 @@
 """The numbers behind the plots that need more than a member of `Posterior`."""
 
-from typing import Any
-
 import numpy as np
 from scipy import special
 
-from bvsjax.errors import InputError
 from bvsjax.estimators.findings import Findings
 from bvsjax.model.prior.space import Models
 from bvsjax.model.rows import Rows
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats, Indices
 from bvsjax.prediction.glm import FamilyPredictive
 from bvsjax.prediction.model_average import ModelMixture
 from bvsjax.runtime.chains.replicates import Replicates
@@ -20,19 +17,15 @@ MOST_TRACES = 16
 
 def replicates_of(run: Run) -> Replicates:
     found = run._assessment
-    return Replicates.of(
-        run.num_chains, sum(p.mean.size for p in (found.inclusion, found.coef) if p)
-    )
+    size = sum(part.mean.size for part in (found.inclusion, found.coef) if part)
+    return Replicates.of(run.num_chains, size)
 
 
 def running_sizes(run: Run) -> tuple[Floats, Floats]:
-    """Steps, and by (step, superchain) the mean size of the kept models up to each."""
+    """Return some steps, and by (step, superchain) the mean size of the models kept up to each."""
     draws = run.draws
-    size = (
-        draws["models"].sum(axis=2).mean(axis=2)
-        if "models" in draws
-        else draws["included"].sum(axis=2)
-    )
+    size = draws["models" if "models" in draws else "included"].sum(axis=2)
+    size = size.mean(axis=2) if "models" in draws else size
     group = replicates_of(run).superchains(np.arange(run.num_chains))
     members = (group[:, None] == np.unique(group)[:MOST_TRACES]).astype(float)
     weights = np.cumsum(draws["weight"] @ members, axis=0)
@@ -40,8 +33,8 @@ def running_sizes(run: Run) -> tuple[Floats, Floats]:
     return np.linspace(0, run.num_samples, len(means) + 1)[1:], means
 
 
-def leading_columns(findings: Findings, count: int) -> Any:
-    """Those of probable terms, with each term's strongest before any term's second."""
+def leading_columns(findings: Findings, count: int) -> Indices:
+    """Choose columns of probable terms, with each term's strongest before any term's second."""
     problem, effect = findings.problem, np.abs(findings.coef_mean / findings.problem.coef_unit)
     chance, rank = problem.to_columns(findings.inclusion), np.empty(effect.size, int)
     starts = problem.to_columns(np.cumsum(problem.widths) - problem.widths)
@@ -50,8 +43,8 @@ def leading_columns(findings: Findings, count: int) -> Any:
     return chosen[np.lexsort((chosen, -chance[chosen]))]
 
 
-def signs(findings: Findings, models: Models) -> Any:
-    """By (model, term): 0 if it is out, 1 if positive, 2 if negative, and 3 for several columns."""
+def signs(findings: Findings, models: Models) -> np.ndarray:
+    """Code each (model, term): 0 if it is out, 1 if positive, 2 if negative, 3 if it is wide."""
     problem, means = findings.problem, []
     for model in models:
         mean = findings.coef_mean.copy()
@@ -64,7 +57,7 @@ def signs(findings: Findings, models: Models) -> Any:
 
 
 def residuals(findings: Findings, rows: Rows, flat: Floats | None = None) -> tuple[Floats, Floats]:
-    """Fitted values, and residuals: plain, or outside the Gaussian family quantile residuals.
+    """Return fitted values and residuals, which outside the Gaussian family are quantile ones.
 
     Those are standard normal under the model, and are randomised for a discrete or censored
     response (Dunn and Smyth 1996).
@@ -85,10 +78,3 @@ def residuals(findings: Findings, rows: Rows, flat: Floats | None = None) -> tup
     high = np.where(rows.extra == 0, high, 1) if family.extra == "censored" else high
     level = low + (high - low) * np.random.default_rng(0).random(len(low))
     return fitted, special.ndtri(np.clip(level, 1e-15, 1 - 1e-15))
-
-
-def check_some(name: str, chosen: list[str]) -> list[str]:
-    """Require something to plot."""
-    if not chosen:
-        raise InputError(f"{name} is empty, so there is nothing to plot.")
-    return chosen

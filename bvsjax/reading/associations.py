@@ -2,7 +2,6 @@
 
 import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,7 @@ from bvsjax.errors import InputError, filtered, listed
 from bvsjax.reading import delimited, files, tables, text
 from bvsjax.reading.cells import Reading
 
-# Our name for a column, and those that files give it, from the one that is preferred.
+# This maps our name for a column to those that files give it, from the one that is preferred.
 _NAMES = {
     "variant": ("rsid", "id", "snp", "variant", "variant_id", "markername"),
     "chromosome": ("chromosome", "chrom", "chr"),
@@ -34,12 +33,11 @@ _LABELS = "variant", "chromosome", "allele", "other", "ref", "alt", "test"
 
 
 def read_columns(path: Path, names: list[str] | None = None) -> pd.DataFrame:
-    """The columns that are known, by our names. A file with no header has these `names`."""
+    """Read the columns that we know, under our names. A file with no header has these `names`."""
     reading = Reading(str(path), header_row=0 if names else 1, footer_rows=0)
     content = re.sub(r"\A(\s*##.*\n)*\s*", "", text.decode(files.contents(path, reading), reading))
-    if names is None and not any(
-        map(_is_variant, re.split(r"[\s,;]+", content.partition("\n")[0]))
-    ):
+    first_line = re.split(r"[\s,;]+", content.partition("\n")[0])
+    if names is None and not any(map(_is_variant, first_line)):
         reading.header_row = None  # for there may be a title
     with filtered("ignore"):
         table = delimited.parse(content, reading)
@@ -52,29 +50,23 @@ def read_columns(path: Path, names: list[str] | None = None) -> pd.DataFrame:
         if (theirs := next(filter(given.__contains__, spellings), None))
     }
     if "variant" not in found:
-        raise InputError(
-            f"{path} has no column of names, such as rsid, ID or SNP: {listed(table)}."
-        )
-    return pd.DataFrame(
-        {
-            name: _labels(column)
-            if name in _LABELS
-            else tables.as_numbers(column, f"{column.name!r} in {path}")
-            for name, column in found.items()
-        }
-    ).reset_index(drop=True)
+        wanted = "column of names, such as rsid, ID or SNP"
+        raise InputError(f"{path} has no {wanted}: {listed(table)}.")
+    for name, column in found.items():
+        label = f"{column.name!r} in {path}"
+        found[name] = _labels(column) if name in _LABELS else tables.as_numbers(column, label)
+    return pd.DataFrame(found).reset_index(drop=True)
 
 
 def read_associations(path: Path) -> pd.DataFrame:
-    """A row for each variant, with its `z` for its `allele`. Whatever the file lacks is NaN."""
+    """Read a row for each variant, with its `z` for its `allele`. What the file lacks is NaN."""
     table = read_columns(path)
     if table.empty:
         raise InputError(f"{path} has no variants.")
     if "test" in table:
         if not (additive := table["test"].map(str).str.upper() == "ADD").any():
-            raise InputError(
-                f"{path} has no additive test (ADD), but {listed(table['test'].unique())}."
-            )
+            tests = listed(table["test"].unique())
+            raise InputError(f"{path} has no additive test (ADD), but {tests}.")
         table = table[additive].reset_index(drop=True)
     if "z" not in table:
         if "se" not in table or not {"beta", "or"} & {*table}:
@@ -91,9 +83,7 @@ def _is_variant(name: str) -> bool:
     return name.strip('#"').casefold() in _NAMES["variant"]
 
 
-def _labels(column: pd.Series) -> Any:
-    """As text, though they may have been read as numbers."""
-    whole = column.dtype.kind == "f"
-    return column.map(lambda x: str(x).removesuffix(".0" * whole), na_action="ignore").astype(
-        object
-    )
+def _labels(column: pd.Series) -> pd.Series:
+    """Return a column's values as text, though they may have been read as numbers."""
+    ending = ".0" * (column.dtype.kind == "f")
+    return column.map(lambda x: str(x).removesuffix(ending), na_action="ignore").astype(object)

@@ -5,7 +5,6 @@ import importlib.util
 import re
 import unicodedata
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,7 +18,7 @@ _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " "}
 
 
 def number_pattern(decimal: str) -> str:
-    """With the other mark, a space or an apostrophe between thousands, or in Indian groups."""
+    """Return the pattern of a number, whose thousands may be grouped in any usual way."""
     point, group = (r"\.", ",") if decimal == "." else (",", r"\.")
     grouped = rf"[1-9]\d{{0,2}}(?:(?:[{group} '’\xa0\u202f]\d{{3}})+|(?:,\d\d)+,\d{{3}}(?![\d,]))"
     return rf"[+\-−]?(?:(?:{grouped}|\d+)(?:{point}\d*)?|{point}\d+)(?:[eE][+-]?\d+)?"
@@ -46,15 +45,12 @@ class Reading:
         try:
             b"a".decode(self.encoding or "ascii", "ignore")
         except (LookupError, TypeError):
-            raise InputError(
-                f"Unknown encoding {self.encoding!r}. Try one such as cp1252."
-            ) from None
+            message = f"Unknown encoding {self.encoding!r}. Try one such as cp1252."
+            raise InputError(message) from None
         if self.separator is not None:
-            self.separator = _SEPARATORS.get(self.separator, self.separator)
-            if not re.fullmatch(r'[^\w"\n\r\x80-\U0010ffff]', str(self.separator)):
-                raise InputError(
-                    f"separator must be one mark, tab or space, not {self.separator!r}."
-                )
+            self.separator = mark = _SEPARATORS.get(self.separator, self.separator)
+            if not re.fullmatch(r'[^\w"\n\r\x80-\U0010ffff]', str(mark)):
+                raise InputError(f"separator must be one mark, tab or space, not {mark!r}.")
         if self.decimal is not None:
             check_choice("decimal", self.decimal, (".", ","))
         for name in ("header_row", "footer_rows"):
@@ -65,7 +61,7 @@ class Reading:
         self._folded = {spelling.casefold() for spelling in self.spellings}
 
     def doubt(self, cause: str, option: str, value: object) -> InputError:
-        """The error for what only an option can settle."""
+        """Build the error for a doubt that only an option can settle."""
         flag = f"--{option.replace('_', '-')} {value if str(value).isalnum() else repr(value)}"
         return InputError(
             f"{self.name} {cause}. Settle it with {flag}, say, or in Python with "
@@ -74,12 +70,11 @@ class Reading:
 
     def check_cells(self, count: int, most: int) -> None:
         if count > most:
-            raise InputError(
-                f"{self.name} has more than {most:,} cells, which is the most that is read."
-            )
+            limit = f"{most:,} cells, which is the most that is read"
+            raise InputError(f"{self.name} has more than {limit}.")
 
     def choose(self, present: list[str], tables: list[str], noun: str) -> str:
-        """The sheet that was asked for, or the only one of those `present` that holds a table."""
+        """Return the sheet that was asked for, or the only one `present` that holds a table."""
         if self.sheet is not None and self.sheet not in present:
             raise InputError(f"{self.name} has no {noun} {self.sheet!r}, but {listed(present)}.")
         if self.sheet is None and len(tables) > 1:
@@ -95,18 +90,17 @@ class Reading:
 
     def is_missing(self, cell: str, among_numbers: bool = True) -> bool:
         folded = cell.casefold()
-        return folded in self._folded or (
-            among_numbers and self.na is None and folded in _MISSING_NUMBER
-        )
+        doubtful = among_numbers and self.na is None and folded in _MISSING_NUMBER
+        return doubtful or folded in self._folded
 
     def interpret(self, column: pd.Series, decimal: str) -> pd.Series:
-        """A column that is not plainly numeric: as numbers, truth values or tidy labels."""
+        """Read a column that is not plainly numeric as numbers, truth values or tidy labels."""
         codes, distinct = pd.factorize(column)
         labels = [unicodedata.normalize("NFC", str(cell)).strip() for cell in distinct.tolist()]
         present = [label for label in labels if not self.is_missing(label)]
         numbers = {label: _as_number(label, decimal) for label in present}
         count = sum(number is not None for number in numbers.values())
-        values: list[Any]
+        values: list[object]
         if count == len(numbers):
             values = [float(numbers.get(label) or "nan") for label in labels]
         elif {label.casefold() for label in present} <= {"true", "false"}:
@@ -121,16 +115,14 @@ class Reading:
 
 
 def is_number(cell: str, decimals: str = ".,") -> bool:
-    """Whether the cell is a number with one of these decimal marks."""
+    """Return whether the cell is a number with one of these decimal marks."""
     return any(_as_number(cell, decimal) for decimal in decimals)
 
 
 def _as_number(cell: str, decimal: str) -> str | None:
-    """The same number as Python writes it, or None."""
-    if (
-        cell.casefold().lstrip("+-") in ("inf", "infinity")
-        and len(cell.lstrip("+-")) >= len(cell) - 1
-    ):
+    """Return the same number as Python writes it, or None if the cell holds none."""
+    unsigned = cell.lstrip("+-")
+    if unsigned.casefold() in ("inf", "infinity") and len(unsigned) >= len(cell) - 1:
         return cell
     if re.search("[\uff0b-\uff19]", cell):
         cell = unicodedata.normalize("NFKC", cell)

@@ -7,6 +7,7 @@ import contextlib
 import json
 import pickle
 import sys
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +25,7 @@ _FUNCTIONS = {
 
 def _by_readstat(
     path: Path, kind: str, encoding: str | None, most_cells: int, catalogue: str | None
-) -> dict[str, Any]:
+) -> dict[str, object]:
     import pyreadstat
 
     read, options = getattr(pyreadstat, _FUNCTIONS[kind]), {"encoding": encoding}
@@ -40,11 +41,11 @@ def _by_readstat(
     return {"cells": table.size, "tables": {"": (table, labels)}}
 
 
-def _by_rdata(path: Path, encoding: str | None, most_cells: int, **_: Any) -> dict[str, Any]:
-    """Functions and promises in the file are parsed, and never evaluated."""
+def _by_rdata(path: Path, encoding: str | None, most_cells: int, **_: object) -> dict[str, object]:
+    """Read R's data frames and matrices. Functions and promises are parsed, but never run."""
     from rdata import conversion, parser
 
-    def labelled(values: Any, attributes: Any) -> pd.Series:
+    def labelled(values: np.ndarray, attributes: Any) -> pd.Series:
         column = pd.Series(_floats(values))
         absent = column.isin(list(attributes.get("na_values", ())))
         if "na_range" in attributes:
@@ -55,7 +56,7 @@ def _by_rdata(path: Path, encoding: str | None, most_cells: int, **_: Any) -> di
             column.attrs = dict(zip(codes.values.tolist(), names, strict=True))
         return column
 
-    def frame(columns: Any, _: Any) -> tuple[pd.DataFrame, dict[str, Any]]:
+    def frame(columns: Mapping[str, object], _: object) -> tuple[pd.DataFrame, dict[str, object]]:
         labels = {str(k): v.attrs for k, v in columns.items() if isinstance(v, pd.Series)}
         return pd.DataFrame({str(name): _floats(v) for name, v in columns.items()}), labels
 
@@ -69,9 +70,8 @@ def _by_rdata(path: Path, encoding: str | None, most_cells: int, **_: Any) -> di
         ),
     }
     parsed = parser.parse_data(data := path.read_bytes())
-    converter = conversion.SimpleConverter(
-        kinds, default_encoding=encoding or parsed.extra.encoding or "utf-8"
-    )
+    encoding = encoding or parsed.extra.encoding or "utf-8"
+    converter = conversion.SimpleConverter(kinds, default_encoding=encoding)
     objects, node, tables = {} if data.startswith(b"RD") else {"": parsed.object}, parsed.object, {}
     while data.startswith(b"RD") and node.info.type == parser.RObjectType.LIST:
         objects[converter.convert(node.tag)], node = node.value
@@ -100,7 +100,7 @@ def _attributes(one: Any, converter: Any) -> list[str]:
 
 
 def _floats(values: Any) -> Any:
-    """R's vector as pandas would have it, with NaN for NA."""
+    """Return R's vector as pandas would have it, with NaN for NA."""
     if isinstance(values, pd.Categorical | pd.DatetimeIndex):
         return values
     if np.ma.is_masked(values):

@@ -3,7 +3,6 @@
 import datetime
 import re
 from collections.abc import Container, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,49 +16,48 @@ PARTS = ("year", "quarter", "month", "day", "dayofweek", "weekday", "dayofyear",
 
 
 def find_dates(table: pd.DataFrame, factors: Container[str]) -> dict[str, str]:
-    """The columns of dates, each with its time zone or "". Dates as text count if few repeat."""
+    """Return the columns of dates, each with its time zone or "". Text counts if few repeat."""
     found = {}
     for name, dtype in table.dtypes.items():
         if dtype.kind == "M" or isinstance(dtype, pd.PeriodDtype):
             found[name] = str(getattr(dtype, "tz", None) or "")
         elif dtype.kind in "OU" and dtype != "category" and name not in factors:
             cells = table[name].dropna()
-            if all(map(_is_date, cells.iloc[:200])) and mostly_distinct(
-                cells.nunique(), len(cells)
-            ):
+            dated = all(map(_is_date, cells.iloc[:200]))
+            if dated and mostly_distinct(cells.nunique(), len(cells)):
                 found[name] = ""
     return found
 
 
 def in_days(table: pd.DataFrame, dates: Mapping[str, str]) -> pd.DataFrame:
-    """With those dates, and any durations, as floats."""
+    """Return the table with those dates, and any durations, as floats."""
     changed = {name: table[name] / _DAY for name, t in table.dtypes.items() if t.kind == "m"}
     changed |= {name: _days(table[name], dates[name]) for name in dates if name in table.columns}
     return table.assign(**changed) if changed else table
 
 
 def day_of(text: str) -> float:
-    """A date that a formula writes out."""
+    """Return the number of days to a date that a formula writes out."""
     try:
         return float((pd.Timestamp(text).tz_localize(None) - _EPOCH) / _DAY)
     except ValueError:
         raise InputError(f"{text!r} is compared with dates. Write it as '2024-01-31'.") from None
 
 
-def date_part(days: Any, part: str) -> Any:
-    """Such as the year or the month."""
+def date_part(days: pd.Series, part: str) -> pd.Series:
+    """Return one part of some dates, such as the year or the month."""
     if part not in PARTS:
         raise ValueError(f"a date has no part {part!r}")
     return getattr(_moments(days).dt, part).astype(float)
 
 
-def date_label(days: Any) -> Any:
-    """Text that sorts as the dates do."""
+def date_label(days: pd.Series) -> pd.Series:
+    """Return some dates as text that sorts as they do."""
     text = _moments(days).dt.strftime("%Y-%m-%d %H:%M:%S")
     return text.str.removesuffix(" 00:00:00").astype(object)
 
 
-def _moments(days: Any) -> pd.Series:
+def _moments(days: pd.Series) -> pd.Series:
     return pd.to_datetime(pd.Series(np.round(np.asarray(days, float) * 86400)), unit="s")
 
 
@@ -68,7 +66,7 @@ def _is_date(cell: object) -> bool:
 
 
 def _days(column: pd.Series, zone: str) -> pd.Series:
-    """By the clock of that zone."""
+    """Count the days from 1970 to each date, by the clock of that time zone."""
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
     if column.dtype.kind != "M":

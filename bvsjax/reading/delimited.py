@@ -2,7 +2,6 @@
 
 import io
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,13 +15,12 @@ _AMBIGUOUS = r"[+\-−]?[1-9]\d{0,2}%s\d{3}"
 
 
 def parse(text: str, reading: Reading) -> pd.DataFrame:
-    """Without row names, and without the rows and unnamed columns that are empty."""
+    """Parse the text, leaving out row names, empty rows, and empty columns that have no name."""
     text = re.sub(r"\A\s*```.*|```\s*\Z", "", text) if "```" in text[:80] else text
     layout = find_layout(text := with_tabs(text, reading), reading)
     bare = rf'\n[ \t"{re.escape(layout.separator)}]+(?=\n|\Z)'
-    body = re.sub(
-        bare, lambda line: "\n" + '"' * (line[0].count('"') % 2), f"\n{text[layout.start :]}"
-    )
+    body = f"\n{text[layout.start :]}"
+    body = re.sub(bare, lambda line: "\n" + '"' * (line[0].count('"') % 2), body)
     decimal = reading.decimal or _decimal(body, layout.separator, reading)
     table = _read(body[1:], layout, decimal, reading)
     loose = [place for place, dtype in table.dtypes.items() if dtype.kind not in "biuf"]
@@ -35,12 +33,6 @@ def parse(text: str, reading: Reading) -> pd.DataFrame:
 
 
 def _read(body: str, layout: Dialect, decimal: str, reading: Reading) -> pd.DataFrame:
-    options: dict[str, Any] = {
-        "sep": r"\s+" if layout.separator == " " else layout.separator,
-        "decimal": decimal,
-        "names": range(len(layout.names)),
-        "na_values": reading.spellings,
-    }
     try:
         # pandas only warns when it cuts the ends off rows that are longer than the header.
         with filtered("error", pd.errors.ParserWarning):
@@ -50,7 +42,10 @@ def _read(body: str, layout: Dialect, decimal: str, reading: Reading) -> pd.Data
                 keep_default_na=False,
                 skipinitialspace=True,
                 low_memory=False,
-                **options,
+                sep=r"\s+" if layout.separator == " " else layout.separator,
+                decimal=decimal,
+                names=range(len(layout.names)),
+                na_values=reading.spellings,
             )
     except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
         cause = str(error).strip().rpartition("C error: ")[2]
@@ -65,7 +60,7 @@ def _read(body: str, layout: Dialect, decimal: str, reading: Reading) -> pd.Data
 
 
 def _decimal(body: str, separator: str, reading: Reading) -> str:
-    """By the cells that are numbers under one mark alone. 1,234 and 1.234 could be either."""
+    """Find the decimal mark from cells that are numbers under one mark alone, unlike 1,234."""
     edge = re.escape(separator) + r'\n"' + r"\t" * (separator == " ")
 
     def cell(pattern: str) -> re.Match[str] | None:
@@ -77,9 +72,8 @@ def _decimal(body: str, separator: str, reading: Reading) -> str:
         if mark not in body and other not in body:
             return False
         either = rf"(?:{_AMBIGUOUS % '[.,]'})(?![\d.,eE])"
-        return bool(
-            cell(rf"(?=[^{edge.replace(',', '')}]*?[.,])(?!{either}){number_pattern(mark)}")
-        )
+        marked = rf"(?=[^{edge.replace(',', '')}]*?[.,])"
+        return bool(cell(rf"{marked}(?!{either}){number_pattern(mark)}"))
 
     if "," not in body and separator != ";":
         return "."
@@ -90,22 +84,19 @@ def _decimal(body: str, separator: str, reading: Reading) -> str:
     if comma or point:
         return "," if comma and (not point or separator == ";") else "."
     if found := cell(_AMBIGUOUS % ("[.,]" if separator == ";" else ",")):
-        raise reading.doubt(
-            f"has {found[1]}, whose mark may be decimal or group thousands", "decimal", ","
-        )
+        cause = f"has {found[1]}, whose mark may be decimal or group thousands"
+        raise reading.doubt(cause, "decimal", ",")
     return "."
 
 
 def _check_marks(
     table: pd.DataFrame, loose: list[int], layout: Dialect, decimal: str, reading: Reading
 ) -> None:
-    """A column of numbers under the other mark must not pass for labels."""
+    """Refuse a column of numbers under the other decimal mark, which would pass for labels."""
     other = "." if decimal == "," else ","
     for place in loose if reading.decimal is None else ():
         first = dict.fromkeys(table[place].array[:200].dropna().tolist())
-        cells = [
-            cell for cell in (str(cell).strip() for cell in first) if not reading.is_missing(cell)
-        ]
+        cells = [cell for cell in map(str.strip, map(str, first)) if not reading.is_missing(cell)]
         foreign = [cell for cell in cells if not is_number(cell, decimal)]
         if 2 * len(foreign) > len(cells) and all(is_number(cell, other) for cell in foreign):
             name = layout.names[place]
@@ -114,7 +105,7 @@ def _check_marks(
 
 
 def _named(table: pd.DataFrame, names: list[str], reading: Reading) -> pd.DataFrame:
-    """The first column in use holds row names if it has no name, or the one pandas gives it."""
+    """Name the columns, dropping the first as row names if it has no name or only pandas's."""
     kept, first = list[int](), True
     for place, name in enumerate(names):
         if name and not (not kept and re.fullmatch(r"Unnamed: 0(\.\d+)?", name)):
@@ -143,17 +134,13 @@ def _without_footer(table: pd.DataFrame, reading: Reading) -> pd.DataFrame:
     if reading.footer_rows is not None or len(table) < 4:
         return table
     words = table.iloc[:, :64].select_dtypes(exclude=["number", "bool"])
-    last = ((name, words[name].iloc[-1]) for name in words)
-    named = any(
-        _TOTALS.fullmatch(str(cell)) and (words[name] == cell).sum() == 1 for name, cell in last
-    )
+    last = ((words[name], words[name].iloc[-1]) for name in words)
+    named = any(_TOTALS.fullmatch(str(cell)) and (own == cell).sum() == 1 for own, cell in last)
     numbers = table.iloc[:, :64].select_dtypes("number").to_numpy(float)
     with np.errstate(all="ignore"):
-        sums = np.isclose(np.nansum(numbers[:-1], axis=0), numbers[-1], 1e-6, 0) & (
-            numbers[-1] != 0
-        )
+        sums = np.isclose(np.nansum(numbers[:-1], axis=0), numbers[-1], 1e-6, 0)
+    sums &= numbers[-1] != 0
     if named or (len(table) > 8 and sums.sum() > max(np.isfinite(numbers[-1]).sum() * 0.8, 1)):
-        raise reading.doubt(
-            "seems to end in a row of totals (give 0 if it is data)", "footer_rows", 1
-        )
+        cause = "seems to end in a row of totals (give 0 if it is data)"
+        raise reading.doubt(cause, "footer_rows", 1)
     return table

@@ -11,6 +11,7 @@ import warnings
 import zipfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from types import ModuleType
 from typing import IO, Any
 
 import pandas as pd
@@ -21,12 +22,12 @@ from bvsjax.reading.cells import Reading
 
 MOST_BYTES, _MOST_CELLS = 2**32, 2**29
 _CHUNK = 2**24
-_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"\xfd7zXZ\0": lzma}
+_COMPRESSED: dict[bytes, ModuleType] = {b"\x1f\x8b": gzip, b"\xfd7zXZ\0": lzma}
 _COMPRESSED |= {b"BZh%d1AY" % level: bz2 for level in range(1, 10)}
 
 
 def read_table(
-    source: str | os.PathLike[str] | IO[Any],
+    source: str | os.PathLike[str] | IO[str] | IO[bytes],
     *,
     encoding: str | None = None,
     separator: str | None = None,
@@ -61,8 +62,8 @@ def read_table(
     return table
 
 
-def read(source: Any, *options: Any) -> tuple[pd.DataFrame, list[str]]:
-    """The table, and warnings about what had to be guessed."""
+def read(source: object, *options: Any) -> tuple[pd.DataFrame, list[str]]:
+    """Return the table, and warnings about what had to be guessed."""
     reading = Reading(_name(source), *options)
     held = [contents(source, reading)]  # so that the bytes can go once they are decoded
     with filtered("ignore"):  # the libraries remark on styles and the like
@@ -72,13 +73,13 @@ def read(source: Any, *options: Any) -> tuple[pd.DataFrame, list[str]]:
     return table, reading.notes
 
 
-def contents(source: Any, reading: Reading) -> bytes:
-    """A file's bytes, decompressed."""
+def contents(source: object, reading: Reading) -> bytes:
+    """Return a file's bytes, decompressed."""
     with blaming(reading.name):
         return _unpack(_bytes(source, reading), reading.name)
 
 
-def _from_binary(data: bytes, source: Any, reading: Reading) -> pd.DataFrame | None:
+def _from_binary(data: bytes, source: object, reading: Reading) -> pd.DataFrame | None:
     kind = packages.kind_of(data)
     with blaming(reading.name):
         if data.startswith(workbooks.MARKS):
@@ -90,7 +91,7 @@ def _from_binary(data: bytes, source: Any, reading: Reading) -> pd.DataFrame | N
         return _parquet(data, reading) if data[:4] == data[-4:] == b"PAR1" else None
 
 
-def _name(source: Any) -> str:
+def _name(source: object) -> str:
     if isinstance(source, str | os.PathLike):
         return "Standard input" if source == "-" else os.fspath(source)
     if not hasattr(source, "read"):
@@ -100,7 +101,7 @@ def _name(source: Any) -> str:
 
 @contextlib.contextmanager
 def blaming(name: str) -> Iterator[None]:
-    """The libraries raise many kinds of error for a file that is cut short or damaged."""
+    """Turn the many errors that libraries raise for a damaged file into one that names it."""
     try:
         yield
     except (InputError, MemoryError):
@@ -133,7 +134,7 @@ def _limited(stream: IO[bytes], name: str) -> bytes:
 
 
 def _inflated(stream: IO[bytes], name: str) -> bytes:
-    """A large one is measured first, so that its refusal takes no memory."""
+    """Decompress a stream. A large one is measured first, so that refusing it takes no memory."""
     if len(start := stream.read(8 * _CHUNK)) < 8 * _CHUNK:
         _check_size(len(start), name)
         return start

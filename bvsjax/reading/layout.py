@@ -29,7 +29,7 @@ class Dialect(NamedTuple):
 
 
 def find_layout(text: str, reading: Reading) -> Dialect:
-    """Titles and notes above the header are passed over."""
+    """Find the separator and the header, passing over any titles and notes above it."""
     stated = re.match(r'"?sep=([\t !#-/:-@|~])"?\s*\n', text)
     separator = reading.separator or (stated[1] if stated else _separator(text, reading))
     rows = _rows(text, separator, reading)[bool(stated) :]
@@ -47,16 +47,15 @@ def find_layout(text: str, reading: Reading) -> Dialect:
     if separator == " " and names[0] == "#" and all(len(cells) < len(names) for cells in below):
         del names[0]  # NumPy's savetxt marks its header as a comment
     if repeated := [n for n, count in collections.Counter(names).items() if n and count > 1]:
-        raise InputError(
-            f"The header of {reading.name} repeats {listed(repeated)}. Rename those columns."
-        )
+        cause = f"The header of {reading.name} repeats {listed(repeated)}"
+        raise InputError(f"{cause}. Rename those columns.")
     # Empty fields beyond the header are common, and harmless.
     names += [""] * (max(map(len, below), default=0) - len(names))
     return Dialect(separator, names, header.end, text.count("\n", 0, header.end))
 
 
 def _rows(text: str, separator: str, reading: Reading) -> list[Row]:
-    """The first rows that hold anything."""
+    """Return the first rows that hold anything."""
     place, rows = 0, list[Row]()
 
     def lines() -> Iterator[str]:
@@ -78,9 +77,8 @@ def _rows(text: str, separator: str, reading: Reading) -> list[Row]:
             if any(cells := [cell.strip() for cell in cells]):
                 rows.append(Row(line, place, cells))
             line = reader.line_num + 1
-            if len(rows) >= enough or (
-                place > _CHARACTERS and len(rows) > 8 and line > enough - _LINES
-            ):
+            far = place > _CHARACTERS and len(rows) > 8 and line > enough - _LINES
+            if far or len(rows) >= enough:
                 break
     except csv.Error:  # a field too long to be one: the wrong separator, or a quote left open
         pass
@@ -93,7 +91,7 @@ def _check_width(count: int, reading: Reading) -> None:
 
 
 def with_tabs(text: str, reading: Reading) -> str:
-    """Where tabs part some fields and blanks part others, the text with one kind of separator."""
+    """Return the text with one kind of separator, if it mixes tabs and blanks between fields."""
     if reading.separator or "\t" not in text[:_CHARACTERS] or _separator(text, reading) != "\t":
         return text
     rows = _rows(text, "\t", reading)
@@ -127,7 +125,7 @@ def _is_run(cell: str) -> bool:
 
 
 def even_separator(text: str, tried: str, reading: Reading) -> str | None:
-    """Another separator that cuts the first lines all alike, as an option spells it."""
+    """Name another separator that cuts the first lines all alike, if there is one."""
     for separator, name in (("\t", "tab"), (";", ";"), (",", ","), ("|", "|"), (" ", "space")):
         widths = {len(row.cells) for row in _rows(text, separator, reading)}
         if separator != tried and len(widths) == 1 and min(widths) > 1:
@@ -136,7 +134,7 @@ def even_separator(text: str, tried: str, reading: Reading) -> str | None:
 
 
 def _separator(text: str, reading: Reading) -> str:
-    """The one that cuts the most lines alike, from a line of words on. Blanks come last."""
+    """Return the separator that cuts the most lines alike. Blanks are tried last."""
     shares, head = {}, text[:_CHARACTERS]
     for separator in filter(head.__contains__, "\t;,|"):
         rows = _rows(text, separator, reading)
@@ -151,9 +149,8 @@ def _separator(text: str, reading: Reading) -> str:
         return next(mark for mark, share in shares.items() if share >= 0.85 * max(shares.values()))
     rows = _rows(text, " ", reading)
     width = _usual_width(rows[1:])
-    if width > 1 and not (
-        len(rows[0].cells) == 1 and all(is_number(" ".join(r.cells)) for r in rows[1:])
-    ):
+    lone = width > 1 and len(rows[0].cells) == 1
+    if width > 1 and not (lone and all(is_number(" ".join(r.cells)) for r in rows[1:])):
         return " "
     first = head.lstrip().partition("\n")[0]
     # A lone column can hold decimal commas.
@@ -166,7 +163,7 @@ def _usual_width(rows: list[Row]) -> int:
 
 
 def _header(rows: list[Row], reading: Reading) -> Row:
-    """The first row that names every column in use, which must come before any data."""
+    """Return the first row that names every column in use, which must come before any data."""
     rows = _past_preamble(rows)
     width = _usual_width(half := rows[max(len(rows) // 2, 1) :])
     late = [row.cells for row in half if len(row.cells) == width]
@@ -182,9 +179,7 @@ def _header(rows: list[Row], reading: Reading) -> Row:
     def is_complete(row: Row) -> bool:
         # The first column may hold row names, with no name or, from R, no field at all.
         shifted = len(row.cells) == width - 1 > 1 and all(row.cells)
-        return shifted or (
-            all(among(row, [place for place in used if place])) and not is_comment(row)
-        )
+        return shifted or (all(among(row, list(filter(None, used)))) and not is_comment(row))
 
     def is_comment(row: Row) -> bool:
         return row.cells[0].startswith(("# ", "##")) and row != rows[-1] and not any(row.cells[2:])
@@ -193,7 +188,7 @@ def _header(rows: list[Row], reading: Reading) -> Row:
         return sum(map(is_number, among(row, numeric)))
 
     def is_data(row: Row, after: Row | None) -> bool:
-        """But for missing values, it has numbers wherever the later rows do."""
+        """Return whether a row has numbers wherever the later rows do, but for missing values."""
         given = [cell for cell in among(row, numeric) if not reading.is_missing(cell)]
         marked = given or {"?", "."} & set(among(row, numeric))
         return bool(marked) and all(map(is_number, given)) and not _names_years(row, after)
@@ -202,31 +197,20 @@ def _header(rows: list[Row], reading: Reading) -> Row:
         complete, filled = is_complete(row), sum(map(bool, among(row, used)))
         holed = len(row.cells) == width and 2 * filled > len(used) and not is_comment(row)
         if (complete or holed) and is_data(row, after) and not _counts_up(row, before):
-            if (
-                before
-                and 2 * sum(map(bool, among(before, used))) >= len(used) > 1
-                and before.line + 1 == row.line
-            ):
+            touches = before and before.line + 1 == row.line
+            if before and touches and 2 * sum(map(bool, among(before, used))) >= len(used) > 1:
                 return before  # whose missing name is reported once the data are read
             if after and (after.line > row.line + 1 or not count_numbers(after)):
                 continue  # a detail such as the date of an export
-            raise reading.doubt(
-                f"seems to have no header, as line {row.line} holds numbers", "header_row", 0
-            )
+            cause = f"seems to have no header, as line {row.line} holds numbers"
+            raise reading.doubt(cause, "header_row", 0)
         if not complete:
             if not numeric and filled > max(len(used) / 2, 2):
                 return row
             continue
-        words = (
-            [cell for cell in among(after, numeric) if not reading.is_missing(cell)]
-            if after
-            else []
-        )
-        if (
-            after
-            and len(words) > (len(numeric) > 1) * len(numeric) / 2
-            and not count_numbers(after)
-        ):
+        words = [c for c in among(after, numeric) if not reading.is_missing(c)] if after else []
+        wordy = len(words) > (len(numeric) > 1) * len(numeric) / 2
+        if after and wordy and not count_numbers(after):
             if after.line > row.line + 1 and is_complete(after):
                 continue
             if len(words) > 1:
@@ -245,11 +229,9 @@ def _header(rows: list[Row], reading: Reading) -> Row:
 
 
 def _past_preamble(rows: list[Row]) -> list[Row]:
-    """From a row that stands apart and is far fuller than all before it, if there is one."""
-    fullest = 0
-    for place, (before, row) in enumerate(
-        itertools.pairwise(rows[: max(len(rows) // 2, 3) + 1]), 1
-    ):
+    """Skip to a row that stands apart and is far fuller than all before it, if there is one."""
+    fullest, early = 0, rows[: max(len(rows) // 2, 3) + 1]
+    for place, (before, row) in enumerate(itertools.pairwise(early), 1):
         fullest = max(fullest, sum(map(bool, before.cells)))
         apart = row.line > before.line + 1 or _names_years(row, next(iter(rows[place + 1 :]), None))
         if apart and sum(map(bool, row.cells)) > 2 * fullest and place < len(rows) - 1:
@@ -258,7 +240,7 @@ def _past_preamble(rows: list[Row]) -> list[Row]:
 
 
 def _names_years(row: Row, after: Row | None) -> bool:
-    """Whether its numbers are years in order, unlike those of the next row."""
+    """Return whether a row's numbers are years in order, unlike those of the next row."""
 
     def are_years(cells: list[str]) -> bool:
         numbers = [cell.removesuffix(".0") for cell in cells[:_COLUMNS_JUDGED] if is_number(cell)]
@@ -272,18 +254,16 @@ def _names_years(row: Row, after: Row | None) -> bool:
 
 
 def _counts_up(row: Row, before: Row | None) -> bool:
-    """Whether numbers are names: years, or the positions that pandas writes."""
+    """Return whether a row's numbers are names: years, or the positions that pandas writes."""
     numbers = [cell for cell in row.cells if is_number(cell)]
-    if (before and len(before.cells) > 1 and any(before.cells[1:])) or not all(
-        map(str.isdecimal, numbers)
-    ):
+    if (before and any(before.cells[1:])) or not all(map(str.isdecimal, numbers)):
         return False
     steps = {int(b) - int(a) for a, b in itertools.pairwise(numbers)}
     return len(steps) == 1 and min(steps) > 0 and (len(numbers) > 2 or numbers[0] == "0")
 
 
 def _lacks_row_names(names: list[str], below: list[list[str]]) -> bool:
-    """Whether each row has one field more than the header, and starts with a name of its own."""
+    """Return whether each row has one field more than the header, which names the row."""
     if not below or any(len(cells) != len(names) + 1 for cells in below):
         return False
     first = [cells[0] for cells in below]

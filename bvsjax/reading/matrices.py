@@ -5,7 +5,7 @@ import io
 import math
 import re
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
@@ -19,8 +19,8 @@ _SQUARE = "Write it with PLINK's --r square, or --r-unphased square"
 _MISSING = re.compile(r"(?i)-?n/?an?")
 
 
-def read_matrix(path: Path) -> tuple[Any, list[str] | None]:
-    """The matrix, and its names if it has a header."""
+def read_matrix(path: Path) -> tuple[np.ndarray, list[str] | None]:
+    """Return the matrix in a file, and its names if it has a header."""
     if not path.is_file():
         raise InputError(f"There is no file {str(path)!r}.")
     if ".vcor2" in path.suffixes:
@@ -43,7 +43,7 @@ def _open(path: Path) -> IO[str]:
     return (gzip.open if start[:2] == b"\x1f\x8b" else open)(path, "rt", encoding=encoding)
 
 
-def _binary(path: Path) -> Any:
+def _binary(path: Path) -> np.ndarray:
     for kind in (np.float64, np.float32):
         width = np.dtype(kind).itemsize
         if (count := math.isqrt((size := path.stat().st_size) // width)) ** 2 * width == size > 0:
@@ -52,13 +52,10 @@ def _binary(path: Path) -> Any:
     raise InputError(f"{path} is not the size of a square of floats. {_SQUARE}.")
 
 
-def _text(stream: IO[str], path: Path) -> tuple[Any, list[str] | None]:
-    """A line at a time, as the text is several times the size of the matrix."""
-    split = (
-        re.sub('[,;"]', " ", line).split() if re.search('[,;"]', line) else line.split()
-        for line in stream
-    )
-    lines = filter(None, split)
+def _text(stream: IO[str], path: Path) -> tuple[np.ndarray, list[str] | None]:
+    """Read a line at a time, as the text is several times the size of the matrix."""
+    spaced = (re.sub('[,;"]', " ", line) if re.search('[,;"]', line) else line for line in stream)
+    lines = filter(None, map(str.split, spaced))
     if not (first := next(lines, [])):
         raise InputError(f"{path} is empty.")
     if {"R", "R2", "UNPHASED_R", "UNPHASED_R2", "PHASED_R", "PHASED_R2"} & {*first}:

@@ -8,6 +8,7 @@ import re
 import subprocess
 import sys
 import tempfile
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -31,7 +32,7 @@ def kind_of(data: bytes) -> str | None:
     return next((kind for kind, mark in _MARKS.items() if re.match(mark, data[:100])), None)
 
 
-def read(data: bytes, kind: str, source: Any, reading: Reading, most_cells: int) -> pd.DataFrame:
+def read(data: bytes, kind: str, source: object, reading: Reading, most_cells: int) -> pd.DataFrame:
     reading.require("rdata" if kind == "R" else "pyreadstat", kind)
     asked = {"kind": kind, "encoding": reading.encoding, "most_cells": most_cells}
     found = _in_a_process(data, asked | {"catalogue": _catalogue(source)}, reading)
@@ -43,16 +44,16 @@ def read(data: bytes, kind: str, source: Any, reading: Reading, most_cells: int)
     return pd.DataFrame(columns).set_axis(pd.RangeIndex(1, len(table) + 1))
 
 
-def _catalogue(source: Any) -> str | None:
-    """SAS keeps its value labels in a file of their own."""
+def _catalogue(source: object) -> str | None:
+    """Find the separate file in which SAS keeps a table's value labels."""
     if not isinstance(source, str | os.PathLike) or not (path := Path(source).expanduser()).name:
         return None
     beside = path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")
     return next((str(file) for file in beside if file.is_file()), None)
 
 
-def _in_a_process(data: bytes, asked: dict[str, Any], reading: Reading) -> dict[str, Any]:
-    """A damaged file can crash these libraries, or make them ask for any amount of memory."""
+def _in_a_process(data: bytes, asked: Mapping[str, object], reading: Reading) -> dict[str, Any]:
+    """Read in another process, as a damaged file can crash a reader or exhaust the memory."""
     own = {"OPENBLAS_NUM_THREADS": "1", "ARROW_DEFAULT_MEMORY_POOL": "system"}
     own["PYTHONPATH"] = os.pathsep.join(filter(None, sys.path))
     with tempfile.TemporaryDirectory() as folder:
@@ -77,7 +78,7 @@ def _in_a_process(data: bytes, asked: dict[str, Any], reading: Reading) -> dict[
 
 
 def _column(column: pd.Series, labels: dict[Any, str], reading: Reading) -> pd.Series:
-    """A factor if every value has a label. `na` may name further missing codes, or their labels."""
+    """Make a factor if every value has a label. `na` may name more missing codes or labels."""
     if reading.na is not None:
         numbers = pd.to_numeric(pd.Series(reading.spellings), errors="coerce").dropna().tolist()
         named = [value for value, label in labels.items() if label in reading.spellings]

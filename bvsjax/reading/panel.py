@@ -7,12 +7,13 @@ allele of every variant gives the same matrix, so those two need not be told apa
 
 import re
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bvsjax.errors import InputError
+from bvsjax.numerics.arrays import Floats
 from bvsjax.reading.associations import read_columns
 
 _HEADLESS = {".bim": ["chr", "snp", "cm", "bp", "a1", "a2"], ".vars": ["id"], ".snplist": ["id"]}
@@ -26,7 +27,7 @@ class Panel(NamedTuple):
 
 
 def find_panel(matrix: Path, count: int, names: list[str] | None, given: Path | None) -> Panel:
-    """`names` are those in the matrix's own header, and `given` is a file that the user named."""
+    """Find a matrix's variants, given any `names` in its header and a file that the user named."""
     stem = matrix.with_name(_ENDING.sub("", matrix.name))
     log, sources = _log(Path(f"{stem}.log"), matrix), [given] if given else []
     rule = ""
@@ -51,7 +52,7 @@ def find_panel(matrix: Path, count: int, names: list[str] | None, given: Path | 
 
 
 def _log(path: Path, matrix: Path) -> str:
-    """That of the PLINK run which wrote a matrix, or nothing."""
+    """Return the log of the PLINK run that wrote a matrix, or nothing."""
     log = path.read_text(errors="replace") if path.is_file() else ""
     if not (log.startswith("PLINK") and re.search(r"(?m)^\s+--r2?(-\w+)?\s", log)):
         return ""
@@ -61,7 +62,7 @@ def _log(path: Path, matrix: Path) -> str:
 
 
 def _inputs(stem: Path, log: str) -> list[Path]:
-    """Those that the same run wrote, and then those that it read."""
+    """List the files of variants that the same run wrote, and then those that it read."""
     paths = [Path(f"{stem}.{ending}") for ending in ("frq", "afreq", "snplist", "bim", "pvar")]
     folder = re.search(r"(?m)^Working directory: (.*)$", log)
     for kind, prefix in re.findall(r"(?m)^\s+--([bp])file (\S+)", log):
@@ -75,7 +76,7 @@ def _read(path: Path) -> pd.DataFrame:
 
 
 def _counted(path: Path, table: pd.DataFrame, rule: str) -> pd.DataFrame | None:
-    """None if this file cannot tell."""
+    """Return each variant's counted allele and its other, or None if this file cannot tell."""
     pair = ["allele", "other"] if "allele" in table else ["alt", "ref"]
     if not {*pair} <= {*table}:
         return None
@@ -91,8 +92,8 @@ def _counted(path: Path, table: pd.DataFrame, rule: str) -> pd.DataFrame | None:
     return pd.DataFrame(alleles, columns=["allele", "other"])
 
 
-def _frequencies(bim: Path, rows: Any) -> Any:
-    """Of the first alleles of some variants, from the genotypes beside their list."""
+def _frequencies(bim: Path, rows: pd.Index) -> Floats | None:
+    """Work out the frequencies of some variants' first alleles from the genotypes beside them."""
     bed, fam = bim.with_suffix(".bed"), bim.with_suffix(".fam")
     if not (bed.is_file() and fam.is_file() and bed.stat().st_size > 3):
         return None

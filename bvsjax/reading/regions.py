@@ -3,12 +3,13 @@
 import functools
 import os
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bvsjax.errors import InputError, counted, listed
+from bvsjax.numerics.arrays import Floats
 from bvsjax.reading import files
 from bvsjax.reading.associations import read_associations
 from bvsjax.reading.matrices import read_matrix
@@ -29,46 +30,37 @@ class Region(NamedTuple):
 class Matched(NamedTuple):
     table: pd.DataFrame  # a row for each variant, with why it was `dropped`, or ""
     z: pd.Series  # of the others, for the alleles that the matrix counts
-    ld: Any
+    ld: np.ndarray
     n: float
     notes: list[str]
 
 
 def read_regions(path: Path) -> list[Region]:
-    """From a table with `summary` and `ld`, and perhaps `region`, `n` and `variants`."""
+    """Read a table with `summary` and `ld`, and perhaps `region`, `n` and `variants`."""
     table = files.read(path)[0]
     table = table.rename(columns=lambda name: _SPELLINGS.get(name.casefold(), name.casefold()))
-    if (
-        table.empty
-        or not {"summary", "ld"} <= {*table}
-        or table[["summary", "ld"]].isna().any(axis=None)
-    ):
+    paths = ["summary", "ld"]
+    if table.empty or not {*paths} <= {*table} or table[paths].isna().any(axis=None):
         raise InputError(f"{path} needs a path in the columns summary (or z) and ld of each row.")
 
-    def located(cell: Any) -> Any:
-        """From the working folder, as FINEMAP has it, or else from the list's."""
-        if pd.isna(cell):
-            return None
+    def located(cell: object) -> Path:
+        """Look for a file from the working folder, as FINEMAP does, or else from the list's."""
         file = Path(str(cell)).expanduser()
         return file if os.path.exists(file) else path.parent / file
 
-    regions = [
-        Region(
-            str(row.get("region", Path(str(row["ld"])).name.partition(".")[0])),
-            located(row["summary"]),
-            located(row["ld"]),
-            located(row.get("variants")),
-            None if pd.isna(row.get("n")) else row["n"],
-        )
-        for row in table.to_dict("records")
-    ]
+    regions = []
+    for row in table.to_dict("records"):
+        name = str(row.get("region", Path(str(row["ld"])).name.partition(".")[0]))
+        variants = None if pd.isna(row.get("variants")) else located(row["variants"])
+        n = None if pd.isna(row.get("n")) else row["n"]
+        regions.append(Region(name, located(row["summary"]), located(row["ld"]), variants, n))
     if len({region.name for region in regions}) < len(regions):
         return [r._replace(name=f"{r.name}-{number}") for number, r in enumerate(regions, 1)]
     return regions
 
 
 def match(region: Region) -> Matched:
-    """In the matrix's order. A table that reaches beyond the region is cut to it."""
+    """Match the statistics to the matrix, in its order, and drop those beyond the region."""
     table = _associations(region.summary, _version(region.summary))
     matrix, header = read_matrix(region.ld)
     panel, notes = find_panel(region.ld, len(matrix), header, region.variants), list[str]()
@@ -99,9 +91,8 @@ def match(region: Region) -> Matched:
     extra = _within(table[~table["variant"].isin(names)], found)
     whole = pd.concat([found, extra.assign(dropped="not in the matrix")], ignore_index=True)
     for reason, some in whole[whole["dropped"] != ""].groupby("dropped", sort=False):
-        notes.append(
-            f"Dropped {counted(len(some), 'variant')} ({reason}): {listed(some['variant'])}."
-        )
+        count = counted(len(some), "variant")
+        notes.append(f"Dropped {count} ({reason}): {listed(some['variant'])}.")
     if not kept.size:
         raise InputError(f"No variant is left. {' '.join(notes)}")
     z = pd.Series((found["z"] * sign).to_numpy()[kept], names[kept].to_numpy())
@@ -116,31 +107,27 @@ def _version(path: Path) -> tuple[int, int]:
 
 
 @functools.lru_cache(2)
-def _associations(path: Path, version: Any) -> pd.DataFrame:
-    """Regions often share one table of the whole genome."""
+def _associations(path: Path, version: tuple[int, int]) -> pd.DataFrame:
+    """Read a table once, since regions often share one of the whole genome."""
     return read_associations(path)
 
 
 def _within(others: pd.DataFrame, found: pd.DataFrame) -> pd.DataFrame:
-    """Those that lie among the matrix's variants, if that can be told."""
+    """Keep the other variants that lie among the matrix's, if that can be told."""
     if found["position"].isna().all():
         return others
     inside = others["position"].between(found["position"].min(), found["position"].max())
     return others[inside & others["chromosome"].isin(found["chromosome"])]
 
 
-def _signs(found: pd.DataFrame, panel: Panel, notes: list[str]) -> Any:
-    """−1 where the matrix counts the other allele, 0 for other alleles, and NaN for doubt."""
+def _signs(found: pd.DataFrame, panel: Panel, notes: list[str]) -> Floats:
+    """Return −1 where the matrix counts the other allele, 0 for a mismatch, and NaN for doubt."""
     theirs = panel.alleles.reindex(found["variant"])
-    own, rest, first, second = (
-        np.array(
-            [str(cell).upper() if isinstance(cell, str) else "" for cell in table[name]], object
-        )
-        for table in (found, theirs)
-        for name in ("allele", "other")
-    )
+    columns = (table[name] for table in (found, theirs) for name in ("allele", "other"))
+    upper = ([cell.upper() if isinstance(cell, str) else "" for cell in c] for c in columns)
+    own, rest, first, second = (np.array(cells, object) for cells in upper)
 
-    def compared(own: Any, rest: Any) -> Any:
+    def compared(own: np.ndarray, rest: np.ndarray) -> Floats:
         same = (own == first) & ((rest == second) | (rest == ""))
         return 1.0 * same - (~same & (own == second) & ((rest == first) | (rest == "")))
 
@@ -153,10 +140,8 @@ def _signs(found: pd.DataFrame, panel: Panel, notes: list[str]) -> Any:
     guess = np.where(found["frequency"] > 0.5, -1.0, 1.0)
     told = found["frequency"].notna().to_numpy() & (panel.rule == "minor")
     if panel.rule == "alt":
-        guess, told = (
-            np.where(found["allele"] == found["ref"], -1.0, 1.0),
-            found["ref"].notna().to_numpy(),
-        )
+        guess = np.where(found["allele"] == found["ref"], -1.0, 1.0)
+        told = found["ref"].notna().to_numpy()
     sign = np.where(known, sign, np.where(told, guess, 1))
     if count := int(np.sum(sign < 0)):
         notes.append(f"The matrix counts the other allele of {counted(count, 'variant')}: aligned.")

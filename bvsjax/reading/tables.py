@@ -6,7 +6,7 @@ import io
 import numbers
 import os
 import unicodedata
-from collections.abc import Container, Mapping
+from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -15,7 +15,8 @@ import pandas as pd
 from pandas.api import types
 
 from bvsjax.errors import InputError, UnseenLevel, listed, unknown
-from bvsjax.model.sufficient import Floats, as_floats, as_vector, check_finite
+from bvsjax.model.sufficient import as_floats, as_vector, check_finite
+from bvsjax.numerics.arrays import Floats, Indices
 from bvsjax.reading import files
 from bvsjax.reading.unfit import DRESSED, mostly_distinct
 
@@ -25,22 +26,21 @@ _NUMBER_KINDS = {"floating", "integer", "mixed-integer-float", "decimal", "boole
 
 
 def is_table(data: object) -> bool:
-    """Whether `data` names its columns, as opposed to being an array."""
+    """Return whether `data` names its columns, as opposed to being an array."""
     known = str | os.PathLike | pd.DataFrame | pd.Series | Mapping | io.IOBase
-    return isinstance(from_foreign(data), known) or bool(
-        getattr(getattr(data, "dtype", None), "names", None)
-    )
+    fields = getattr(getattr(data, "dtype", None), "names", None)
+    return isinstance(from_foreign(data), known) or bool(fields)
 
 
 def from_foreign(data: Any) -> Any:
-    """pandas's counterpart of a Polars or Arrow object. Anything else is left as it is."""
+    """Convert a Polars or Arrow object to pandas, and leave anything else as it is."""
     if type(data).__module__.partition(".")[0] not in ("polars", "pyarrow"):
         return data
     return (data.collect() if hasattr(data, "collect") else data).to_pandas()
 
 
-def as_table(data: Any, name: str) -> tuple[pd.DataFrame, list[str]]:
-    """A DataFrame with unique text names, and any warnings from reading it. `data` is unchanged."""
+def as_table(data: object, name: str) -> tuple[pd.DataFrame, list[str]]:
+    """Return a DataFrame with unique text names, and any warnings. `data` is left unchanged."""
     data, notes = from_foreign(data), list[str]()
     if isinstance(data, str | os.PathLike | io.IOBase):
         data, notes = files.read(data)
@@ -69,19 +69,19 @@ def numbered(count: int) -> list[str]:
     return [f"x{j}" for j in range(count)]
 
 
-def gaps(table: pd.DataFrame) -> dict[str, Any]:
+def gaps(table: pd.DataFrame) -> dict[str, Indices]:
     """For each column that has missing values, list their rows by position."""
     absent = table.isna().to_numpy(bool)
     holed = np.flatnonzero(absent.any(axis=0))
     return {table.columns[column]: np.flatnonzero(absent[:, column]) for column in holed}
 
 
-def _as_column(values: Any) -> Any:
+def _as_column(values: object) -> object:
     return np.asarray(values) if isinstance(values, jax.Array) else from_foreign(values)
 
 
 def select(table: pd.DataFrame, names: list[str]) -> pd.DataFrame:
-    """Some columns, naming any that is absent."""
+    """Return some columns, or raise an error that names any that is absent."""
     if absent := [name for name in names if name not in table.columns]:
         others = f" Also absent: {listed(absent[1:])}." * (len(absent) > 1)
         choices = table.attrs.get(CHOICES, table.columns)
@@ -89,8 +89,8 @@ def select(table: pd.DataFrame, names: list[str]) -> pd.DataFrame:
     return table[names]
 
 
-def row_values(name: str, given: Any, table: pd.DataFrame) -> Floats:
-    """One number for each row of `table`, given as a column's name, an array or a number."""
+def row_values(name: str, given: object, table: pd.DataFrame) -> Floats:
+    """Return a number for each row of `table`, given a column's name, an array or a number."""
     if name != "y" and (number := one_number(given, table)) is not None:
         return np.full(len(table), number)
     if isinstance(given := from_foreign(given), str):
@@ -106,16 +106,16 @@ def row_values(name: str, given: Any, table: pd.DataFrame) -> Floats:
     return as_vector(name, given, len(table))
 
 
-def one_number(given: Any, table: pd.DataFrame) -> float | None:
-    """A value for every row, if that is what was given. The command line gives it as text."""
+def one_number(given: object, table: pd.DataFrame) -> float | None:
+    """Return the one value for every row, if that was given, perhaps as text from a shell."""
     if isinstance(given, str) and given not in table.columns:
         with contextlib.suppress(ValueError):
             return float(given)
     return float(given) if isinstance(given, numbers.Real) else None
 
 
-def column_labels(columns: Any) -> list[str]:
-    """How errors refer to columns."""
+def column_labels(columns: Iterable[str]) -> list[str]:
+    """Return the words by which errors refer to some columns."""
     return [f"Column {name!r}" for name in columns]
 
 
@@ -127,7 +127,7 @@ def check_cells(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def as_numbers(column: pd.Series, label: str) -> Floats:
-    """A column as floats with NaN for missing, naming the first cell that is not a number."""
+    """Return a column as floats with NaN for missing, or name a cell that is not a number."""
     if column.dtype.kind in "cmM":
         raise InputError(f"{label} holds {column.dtype} values. Convert them to real numbers.")
     values = column if column.dtype.kind in "biuf" else _parse(column)
@@ -141,16 +141,16 @@ def as_numbers(column: pd.Series, label: str) -> Floats:
     return values.to_numpy(dtype=float, na_value=np.nan)
 
 
-def find_orders(table: pd.DataFrame) -> dict[str, list[Any]]:
-    """Every level of each ordered factor, used or not."""
+def find_orders(table: pd.DataFrame) -> dict[str, list[object]]:
+    """Return every level of each ordered factor, used or not."""
     ordered = ((n, t) for n, t in table.dtypes.items() if getattr(t, "ordered", False))
     return {name: plain_labels(dtype.categories.tolist()) for name, dtype in ordered}
 
 
 def find_levels(
     table: pd.DataFrame, declared: Container[str], wanted: Container[str] = ()
-) -> dict[str, list[Any]]:
-    """The levels of each column that is a factor, the reference level first.
+) -> dict[str, list[object]]:
+    """Return the levels of each column that is a factor, the reference level first.
 
     Text is one if it is `declared`. If it is `wanted`, it may look like an identifier.
     """
@@ -170,13 +170,13 @@ def find_levels(
     return levels
 
 
-def plain_labels(labels: list[Any]) -> list[Any]:
-    """Other kinds of label, such as intervals, go by their text, which a file can hold."""
+def plain_labels(labels: list[object]) -> list[object]:
+    """Replace labels that a file cannot hold, such as intervals, by their text."""
     return list(dict.fromkeys(v if isinstance(v, str | int | float) else str(v) for v in labels))
 
 
-def similar_levels(levels: Mapping[str, list[Any]]) -> list[str]:
-    """Warnings about levels that look like two spellings of one label."""
+def similar_levels(levels: Mapping[str, list[object]]) -> list[str]:
+    """Return warnings about levels that look like two spellings of one label."""
     notes = []
     for name, values in levels.items():
         spellings = collections.defaultdict(list)
@@ -191,24 +191,23 @@ def similar_levels(levels: Mapping[str, list[Any]]) -> list[str]:
     return notes
 
 
-def typed(table: pd.DataFrame, levels: Mapping[str, list[Any]]) -> pd.DataFrame:
+def typed(table: pd.DataFrame, levels: Mapping[str, list[object]]) -> pd.DataFrame:
     """Give factors their fixed levels and make every other column float64."""
     if not levels and all(isinstance(t, np.dtype) and t.kind in "biuf" for t in table.dtypes):
         # One block, so that a wide or long table is not copied column by column.
         return pd.DataFrame(table.to_numpy(float), table.index, table.columns, copy=False)
     plain = {n for n, t in table.dtypes.items() if isinstance(t, np.dtype) and t.kind in "biuf"}
     numeric = [name for name in table.columns if name in plain and name not in levels]
-    others = {
-        name: as_factor(table[name], levels[name])
-        if name in levels
-        else as_numbers(table[name], f"Column {name!r}")
-        for name in table.columns
-        if name in levels or name not in plain
-    }
+    others = {}
+    for name in (name for name in table.columns if name in levels or name not in plain):
+        if name in levels:
+            others[name] = as_factor(table[name], levels[name])
+        else:
+            others[name] = as_numbers(table[name], f"Column {name!r}")
     return pd.concat([typed(table[numeric], {}), pd.DataFrame(others, table.index)], axis=1)
 
 
-def as_factor(column: pd.Series, levels: list[Any]) -> pd.Categorical:
+def as_factor(column: pd.Series, levels: Sequence[object]) -> pd.Categorical:
     codes = level_codes(column, levels)
     if (unseen := (codes < 0) & column.notna().to_numpy()).any():
         row = int(np.argmax(unseen))
@@ -219,16 +218,16 @@ def as_factor(column: pd.Series, levels: list[Any]) -> pd.Categorical:
     return pd.Categorical.from_codes(codes, levels)
 
 
-def level_codes(column: pd.Series, levels: list[Any]) -> Any:
-    """−1 for none. A file that holds only some levels may give them as numbers, so text matches."""
+def level_codes(column: pd.Series, levels: Sequence[object]) -> Indices:
+    """Return each cell's place among the levels, or −1. A number matches its own text."""
     codes, found = pd.factorize(column)
-    places = {_spelling(level): place for place, level in enumerate(levels)}
+    places: dict[object, int] = {_spelling(level): place for place, level in enumerate(levels)}
     places |= {level: place for place, level in enumerate(levels)}
     lookup = [places.get(value, places.get(_spelling(value), -1)) for value in found.tolist()]
     return np.array([*lookup, -1])[codes]
 
 
-def _spelling(label: object) -> Any:
+def _spelling(label: object) -> tuple[str, object]:
     text = unicodedata.normalize("NFC", str(label)).strip()
     with contextlib.suppress(ValueError):
         return ("number", float(text))
@@ -239,8 +238,8 @@ def _parse(column: pd.Series) -> pd.Series:
     return pd.to_numeric(column.astype(object), errors="coerce")
 
 
-def _text_levels(name: str, column: pd.Series, declared: bool, wanted: bool) -> list[Any] | None:
-    """None if the text is all numbers, and plainly not labels."""
+def _text_levels(name: str, column: pd.Series, declared: bool, wanted: bool) -> list[object] | None:
+    """Return the levels of a column of text, or None if it is plainly numbers and not labels."""
     try:
         counts = column.value_counts(sort=False)
     except TypeError:
@@ -254,9 +253,8 @@ def _text_levels(name: str, column: pd.Series, declared: bool, wanted: bool) -> 
         return None
     # As a factor, a numeric column with a typing error would be analysed without complaint.
     dressed = numeric | [bool(DRESSED.fullmatch(str(label))) for label in labels]
-    if not numeric.all() and (
-        dressed.mean() > 0.5 or counts.to_numpy() @ numeric >= 0.8 * len(column)
-    ):
+    mostly_numbers = dressed.mean() > 0.5 or counts.to_numpy() @ numeric >= 0.8 * len(column)
+    if mostly_numbers and not numeric.all():
         try:
             as_numbers(column, f"Column {name!r}")
         except InputError as error:

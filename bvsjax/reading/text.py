@@ -17,7 +17,7 @@ _SAMPLE = 2**16
 
 
 def decode(data: bytes, reading: Reading) -> str:
-    """The text, with a line feed at the end of each line."""
+    """Decode the bytes into text that has a line feed at the end of each line."""
     marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
     encoding = marked or reading.encoding or _by_zeros(data[:_SAMPLE])
     try:
@@ -34,13 +34,12 @@ def decode(data: bytes, reading: Reading) -> str:
 
 def _check_text(sample: str, reading: Reading) -> None:
     if len(re.findall(r"[\x01-\x08\x0e-\x19]", sample)) > len(sample) / 50:
-        raise InputError(
-            f"{reading.name} is not text, nor in a format that is read. Save it as CSV."
-        )
+        cause = f"{reading.name} is not text, nor in a format that is read"
+        raise InputError(f"{cause}. Save it as CSV.")
 
 
 def _by_zeros(sample: bytes) -> str | None:
-    """UTF-16 without a mark: digits and separators leave every other byte zero."""
+    """Recognise UTF-16 without a mark, in which digits leave every other byte zero."""
     even, odd = (sample[start::2].count(0) / max(len(sample) / 2, 1) for start in (0, 1))
     if max(even, odd) > 0.4 > 8 * min(even, odd):
         return "utf-16-be" if even > odd else "utf-16-le"
@@ -48,7 +47,7 @@ def _by_zeros(sample: bytes) -> str | None:
 
 
 def _guess(data: bytes, reading: Reading, line: int) -> str:
-    """A code page. A wrong one can garble labels but no number, so only doubt is warned of."""
+    """Guess a code page. A wrong one can garble labels but no number, so doubt only warns."""
     _check_text(data[:_SAMPLE].decode("latin-1"), reading)
     partly = data.decode("utf-8", "surrogateescape")
     sample = "".join(re.findall(r"[^\0-\x7f]", partly[:_SAMPLE]))
@@ -57,9 +56,8 @@ def _guess(data: bytes, reading: Reading, line: int) -> str:
         raise InputError(f"{reading.name} is UTF-8 but for line {line}. Save it again as UTF-8.")
     words = list(dict.fromkeys(re.findall(rb"[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*", data)))[:2000]
     # In a western language accented letters come one or two at a time, among plain ones.
-    western = not any(
-        re.search(rb"[\x80-\xff]{3}|^[\xc0-\xff]{2}$|\w[\xa1-\xbf]\w", w) for w in words
-    )
+    other_script = re.compile(rb"[\x80-\xff]{3}|^[\xc0-\xff]{2}$|\w[\xa1-\xbf]\w")
+    western = not any(map(other_script.search, words))
     if western and not re.search(rb"[\x81\x8d\x8f\x90\x9d]", data):
         return data.decode("cp1252")
 
@@ -67,9 +65,8 @@ def _guess(data: bytes, reading: Reading, line: int) -> str:
 
     pages = [f"cp{page}" for page in (1251, 1250, 1252, *range(1253, 1259), 932, 949, 950, 874)]
     match = charset_normalizer.from_bytes(b" ".join(words), cp_isolation=[*pages, "gb18030"]).best()
-    doubt = reading.doubt(
-        f"is not UTF-8, from line {line}", "encoding", match.encoding if match else "cp1252"
-    )
+    guess = match.encoding if match else "cp1252"
+    doubt = reading.doubt(f"is not UTF-8, from line {line}", "encoding", guess)
     try:
         text = data.decode(match.encoding if match else "utf-8")
     except UnicodeError:

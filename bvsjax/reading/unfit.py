@@ -2,11 +2,11 @@
 
 import datetime
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
+from pandas.api.extensions import ExtensionDtype
 
 _ID_NAME = re.compile(
     r"(?i:(.*[\W_])?(id|uuid)|id[\W_].*|index|idx|row([\W_]?(names?|num(ber)?|no))?|obs|#"
@@ -21,12 +21,12 @@ _DATE = re.compile(
     re.IGNORECASE,
 )
 _CODE = re.compile(r"[^\W\d].*\d.*")
-# A number with a unit or a sign that was not understood.
+# This matches a number with a unit or a sign that was not understood.
 DRESSED = re.compile(r"[-+(]?[$€£¥]? ?-?\d[\d., ]* ?[%$€£¥)-]?")
 
 
 def find_unfit(table: pd.DataFrame, names: list[str]) -> dict[str, str]:
-    """What each such column is."""
+    """Return what each of the columns that is unfit holds, such as "a date"."""
     dtypes = table.dtypes.to_dict()
     empty = table.isna().all().to_dict() if len(table) else {}
     kinds = ((n, "empty" if empty.get(n) else _kind(n, dtypes[n], table)) for n in names)
@@ -34,11 +34,11 @@ def find_unfit(table: pd.DataFrame, names: list[str]) -> dict[str, str]:
 
 
 def mostly_distinct(distinct: int, rows: int) -> bool:
-    """Whether text has too many different values to be a factor."""
+    """Return whether text has too many different values to be a factor."""
     return distinct > max(rows / 2, 10) or distinct == rows > 4
 
 
-def _kind(name: str, dtype: Any, table: pd.DataFrame) -> str | None:
+def _kind(name: str, dtype: np.dtype | ExtensionDtype, table: pd.DataFrame) -> str | None:
     if dtype.kind == "M" or isinstance(dtype, pd.PeriodDtype):
         return "a date"
     if dtype.kind in "iuf":
@@ -55,15 +55,12 @@ def _kind(name: str, dtype: Any, table: pd.DataFrame) -> str | None:
         return None
     distinct = column.unique()
     some = list(distinct[:200])
-    if all(
-        isinstance(cell, datetime.date | datetime.time) or _DATE.fullmatch(str(cell))
-        for cell in some
-    ):
+    if all(isinstance(c, datetime.date | datetime.time) or _DATE.fullmatch(str(c)) for c in some):
         return None if isinstance(dtype, pd.CategoricalDtype) else "a date"
     if isinstance(dtype, pd.CategoricalDtype):
         return "an identifier" if len(distinct) == len(column) > 4 else None
     numbers = sum(bool(DRESSED.fullmatch(str(cell))) or not isinstance(cell, str) for cell in some)
-    # Whole numbers among codes, as on tickets, rather than measurements with a few slips.
+    # Whole numbers among codes, as on tickets, are labels and not measurements with a few slips.
     codes = sum(bool(_CODE.fullmatch(str(cell))) for cell in some) > max(len(some) / 10, 2)
     codes = codes and not any(re.fullmatch(r"-?\d*\.\d*[1-9]\d*", str(cell)) for cell in some)
     labels = 2 * numbers <= len(some) or codes or _ID_NAME.fullmatch(name)

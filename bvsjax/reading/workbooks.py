@@ -6,7 +6,6 @@ import itertools
 import re
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
 
 import pandas as pd
 
@@ -14,10 +13,11 @@ from bvsjax.errors import InputError
 from bvsjax.reading import delimited
 from bvsjax.reading.cells import Reading
 
-MARKS = _ZIPPED, _OLD = b"PK\3\4", b"\xd0\xcf\x11\xe0"
+_ZIPPED = b"PK\3\4"
+MARKS = _ZIPPED, b"\xd0\xcf\x11\xe0"
 _MOST_CELLS, _CHUNK = 2**25, 2**24
 
-Rows = Iterable[Sequence[Any]]
+Rows = Iterable[Sequence[object]]
 
 
 def read(data: bytes, reading: Reading) -> pd.DataFrame:
@@ -53,7 +53,7 @@ def _xlsx(data: bytes, reading: Reading) -> Rows:
 
 
 def _count_cells(data: bytes) -> dict[str, int]:
-    """Of each sheet, up to the limit, by its tags. Parsing so many would take minutes."""
+    """Count each sheet's cells, up to the limit, by their tags. Parsing would take minutes."""
     counts = {}
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         for name in filter(re.compile(r"xl/worksheets/[^/]*\.xml").fullmatch, archive.namelist()):
@@ -70,11 +70,10 @@ def _xls(data: bytes, reading: Reading) -> Rows:
     reading.require("xlrd", "Excel's old kind")
     import xlrd
 
-    book = xlrd.open_workbook(
-        file_contents=data, logfile=io.StringIO(), encoding_override=reading.encoding
-    )
+    log = io.StringIO()
+    book = xlrd.open_workbook(file_contents=data, logfile=log, encoding_override=reading.encoding)
 
-    def value(cell: Any) -> Any:
+    def value(cell: xlrd.sheet.Cell) -> object:
         match cell.ctype:
             case xlrd.XL_CELL_NUMBER:
                 return int(cell.value) if cell.value.is_integer() else cell.value
@@ -86,7 +85,7 @@ def _xls(data: bytes, reading: Reading) -> Rows:
                 return xlrd.error_text_from_code[cell.value]
         return cell.value or None
 
-    def rows(sheet: Any) -> Iterator[list[Any]]:
+    def rows(sheet: xlrd.sheet.Sheet) -> Iterator[list[object]]:
         return (list(map(value, row)) for row in sheet.get_rows())
 
     tables = [s.name for s in book.sheets() if not s.visibility and _holds_a_table(rows(s))]

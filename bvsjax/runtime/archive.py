@@ -21,7 +21,7 @@ class Format(NamedTuple):
     version: int
     records: packing.Records
 
-    def write(self, path: Path, value: Any, parts: Iterable[Any] = ()) -> None:
+    def write(self, path: Path, value: object, parts: Iterable[object] = ()) -> None:
         with replacing(path) as stream:
             header = {"format": f"bvsjax {self.name}", "version": self.version}
             packing.write(stream, header, value, self.records, parts)
@@ -77,7 +77,7 @@ def check_writable(path: Path) -> None:
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """A stream that takes the place of `path` only once all of it is on the disk."""
+    """Yield a stream that takes the place of `path` only once all of it is on the disk."""
     path = path.resolve()
     partial = path.with_name(f"{_prefix(path)}{uuid.uuid4().hex[:8]}.partial")
     try:
@@ -93,7 +93,7 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
 
 
 def remove_partials(path: Path) -> None:
-    """What a process that was killed while writing has left."""
+    """Delete what a process that was killed while writing this file has left."""
     path = path.resolve()
     for partial in path.parent.glob(f"{glob.escape(_prefix(path))}{'?' * 8}.partial"):
         partial.unlink(missing_ok=True)

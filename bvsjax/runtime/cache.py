@@ -12,30 +12,29 @@ import pickle
 import platform
 import stat
 import sys
+import threading
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import jax
 import jaxlib
 import numpy as np
 import platformdirs
-from jax.experimental import serialize_executable
+from jax.experimental.serialize_executable import serialize
 
 from bvsjax.errors import InputError, InputWarning, warn
 from bvsjax.numerics import compiling, jax_internals
+from bvsjax.numerics.compiling import Programs
 from bvsjax.runtime import archive
 from bvsjax.runtime.identity import structure
-from bvsjax.runtime.trial import on_trial
 
 MOST_BYTES = 2**27
 _DIGEST_BYTES = 32
 _MOST_IN_MEMORY = 32
 # The folder may be the user's own, so nothing with another kind of name is ever deleted.
 _OUR_FILES = "[0-9a-f]" * 64 + ".program", ".*.program.????????.partial"
-
-Programs = dict[str, Any]
+_Maker = Callable[[], Programs]
 
 
 def enable_cache(path: str | os.PathLike[str] | None = None) -> Path:
@@ -94,7 +93,7 @@ class Cache:
             return f"the folder cannot be made ({getattr(error, 'strerror', None) or error})"
         return None if os.access(self.folder, os.W_OK | os.X_OK) else "the folder is read-only"
 
-    def __call__(self, about: Any, devices: list[Any], make: Callable[[], Programs]) -> Programs:
+    def __call__(self, about: object, devices: list[jax.Device], make: _Maker) -> Programs:
         path = None
         with contextlib.suppress(Exception):
             if not _jax_has_its_own() and _is_ours(jax.tree.structure(about)):
@@ -112,12 +111,12 @@ class Cache:
         found = self._recent.get(path)
         if found is None:
             with contextlib.suppress(Exception):
-                found = on_trial(self._read(path, devices), afresh)
+                found = self._read(path, devices, afresh)
         found = afresh() if found is None else found
         self._recent = dict([*self._recent.items(), (path, found)][-_MOST_IN_MEMORY:])
         return found
 
-    def _read(self, path: Path, devices: list[Any]) -> Any:
+    def _read(self, path: Path, devices: list[jax.Device], afresh: _Maker) -> Programs:
         with path.open("rb") as stream:
             if not (_is_private(self.folder.stat()) and _is_private(os.fstat(stream.fileno()))):
                 raise PermissionError(path)
@@ -127,16 +126,13 @@ class Cache:
         with contextlib.suppress(OSError):
             _touch(path)
         programs, rest = pickle.loads(content)
-        return {name: jax_internals.load(part, devices) for name, part in programs.items()} | rest
+        loaded = {name: jax_internals.load(part, devices) for name, part in programs.items()}
+        return {name: _Trial(name, program, afresh) for name, program in loaded.items()} | rest
 
-    def _write(self, path: Path, made: dict[str, Any]) -> None:
+    def _write(self, path: Path, made: Programs) -> None:
         if self.objection() or path.is_symlink():
             return
-        programs = {
-            name: serialize_executable.serialize(part)
-            for name, part in made.items()
-            if isinstance(part, jax.stages.Compiled)
-        }
+        programs = {k: serialize(v) for k, v in made.items() if isinstance(v, jax.stages.Compiled)}
         content = pickle.dumps((programs, {k: v for k, v in made.items() if k not in programs}))
         with archive.replacing(path) as stream:
             stream.write(_digest(path, content) + content)
@@ -149,21 +145,54 @@ class Cache:
                 file.unlink(missing_ok=True)
 
 
+class _Trial:
+    """A program from the disk, which gives way to a fresh one if its first call fails."""
+
+    def __init__(self, name: str, program: jax.stages.Compiled, afresh: _Maker) -> None:
+        self._name, self._program, self._turn = name, program, threading.Lock()
+        self._afresh: _Maker | None = afresh
+
+    def __call__(self, *arguments: object) -> object:
+        with self._turn:
+            if self._afresh is not None:
+                try:
+                    return jax.block_until_ready(self._program(*self._spared(arguments)))
+                except jax.errors.JaxRuntimeError as error:
+                    if "RESOURCE_EXHAUSTED" in str(error):  # no fault of the file's
+                        raise
+                    self._program = self._afresh()[self._name]
+                finally:
+                    self._afresh = None  # it holds the data of the fit that loaded it
+        return self._program(*arguments)
+
+    def _spared(self, arguments: tuple[object, ...]) -> tuple[object, ...]:
+        """Return the arguments, with copies of those that a call uses up even when it fails."""
+
+        def spare(donated: bool, leaf: object) -> object:
+            if donated and isinstance(leaf, jax.Array):
+                return jax.device_put(leaf, leaf.sharding, may_alias=False)
+            return leaf
+
+        leaves, structure = jax.tree.flatten(arguments)
+        spared = map(spare, jax_internals.donated(self._program), leaves)
+        return jax.tree.unflatten(structure, spared)
+
+
 def _touch(path: Path) -> None:
-    """By a finer clock than the file system's own, which would tie a read with a write."""
+    """Mark a file as used, by a finer clock than the file system's, which would make ties."""
     os.utime(path, ns=(time.time_ns(),) * 2)
 
 
 def _jax_has_its_own() -> bool:
-    """What JAX loads from a cache of its own cannot be written out again."""
+    """Return whether JAX's own cache is on, as what it loads cannot be written out again."""
     settings = jax_internals.settings()
     return bool(settings["jax_compilation_cache_dir"] and settings["jax_enable_compilation_cache"])
 
 
-def _is_ours(node: Any) -> bool:
-    """Whether a pytree holds only our types and plain settings. A key is blind to other code."""
+def _is_ours(node: jax.tree_util.PyTreeDef) -> bool:
+    """Return whether a pytree holds only our types and plain values. A key sees no other code."""
 
-    def plain(part: Any) -> bool:
+    def plain(part: object) -> bool:
         if isinstance(part, tuple | list):
             return all(map(plain, part))
         return isinstance(part, str | int | float | None)
@@ -183,12 +212,10 @@ def _digest(path: Path, content: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + content).digest()
 
 
-def _key(about: Any, devices: list[Any]) -> str:
-    """Of all that a program depends on. Arrays count only by their types."""
-    leaves = [
-        repr(leaf) if isinstance(leaf, str | int) else str(jax.typeof(leaf))
-        for leaf in jax.tree.leaves(about)
-    ]
+def _key(about: object, devices: list[jax.Device]) -> str:
+    """Return a hash of all that a program depends on. Arrays count only by their types."""
+    leaves = jax.tree.leaves(about)
+    leaves = [repr(x) if isinstance(x, str | int) else str(jax.typeof(x)) for x in leaves]
     hardware = [(d.id, d.device_kind, jax_internals.backend_version(d)) for d in devices]
     settings = sorted((k, str(v)) for k, v in jax_internals.settings().items())
     parts = _installation(), structure(about), leaves, hardware, settings, os.getenv("XLA_FLAGS")
@@ -196,15 +223,14 @@ def _key(about: Any, devices: list[Any]) -> str:
 
 
 @functools.cache
-def _installation() -> tuple[Any, ...]:
-    """The code, and the processor, since a home folder may be shared between machines."""
+def _installation() -> tuple[object, ...]:
+    """Identify the code, and the processor, since machines may share a home folder."""
     source = hashlib.sha256()
     for file in sorted(Path(__file__).parents[1].rglob("*.py")):
         source.update(file.read_bytes())
     processor = [platform.machine(), platform.node(), str(os.cpu_count())]
     with contextlib.suppress(OSError), open("/proc/cpuinfo", encoding="utf-8") as lines:
-        processor[1:2] = sorted(
-            {x for x in lines if x.startswith(("model name", "flags", "Features"))}
-        )
+        wanted = "model name", "flags", "Features"
+        processor[1:2] = sorted({line for line in lines if line.startswith(wanted)})
     versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__
     return source.hexdigest(), processor, versions

@@ -6,18 +6,19 @@ import io
 import os
 import socket
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 from bvsjax.errors import InputError, check_count
 from bvsjax.numerics import jax_internals
 from bvsjax.runtime import packing
 
-Devices = int | Sequence[Any] | None
+Devices = int | Sequence[jax.Device] | None
 
 GATHERED_BYTES = 2**27  # the most that a gather puts on a device
 
@@ -32,8 +33,8 @@ class Hosts:
     count: int = 1
     index: int = 0
 
-    def gather(self, value: Any, records: packing.Records | None = None) -> list[Any]:
-        """Every process's value, in order. All of them must call this together."""
+    def gather(self, value: object, records: packing.Records | None = None) -> list[Any]:
+        """Return every process's value, in order. All of them must call this together."""
         if self.count == 1:
             return [value]
         from jax.experimental.multihost_utils import process_allgather
@@ -45,18 +46,17 @@ class Hosts:
         # Every device holds the whole of a gather, so a long one goes in pieces. They have a few
         # lengths, so that few are compiled.
         length = min(2 ** max(int(sizes.max() - 1).bit_length(), 12), GATHERED_BYTES // self.count)
-        pieces = np.pad(data, (0, -(-sizes.max() // length) * length - data.size)).reshape(
-            -1, length
-        )
+        pieces = np.pad(data, (0, -(-sizes.max() // length) * length - data.size))
+        pieces = pieces.reshape(-1, length)
         rows = np.hstack([process_allgather(piece[None], tiled=True) for piece in pieces])
         streams = (io.BytesIO(row[:size].tobytes()) for row, size in zip(rows, sizes, strict=True))
         return [packing.Reader(stream).content(records or {}) for stream in streams]
 
     def neighbours(self) -> int:
-        """How many of the processes share this one's machine. All must call this together."""
+        """Count the processes that share this one's machine. All must call this together."""
         return self.gather(name := socket.gethostname()).count(name)
 
-    def together(self, action: Any) -> Any:
+    def together(self, action: Callable[[], object]) -> Any:
         """Call `action` on each process, and if it refuses its input on one, refuse on all."""
         result = refusal = None
         try:
@@ -70,8 +70,8 @@ class Hosts:
         return result
 
 
-def resolve_devices(devices: Devices) -> list[Any]:
-    """Of this process: all of its devices, the first few, or those given."""
+def resolve_devices(devices: Devices) -> list[jax.Device]:
+    """Return this process's devices: all of them, the first few, or those that were given."""
     available = jax.local_devices()
     _started_in[:] = _started_in or [os.getpid()]
     if devices is None:
@@ -93,19 +93,19 @@ def resolve_devices(devices: Devices) -> list[Any]:
 
 
 def resolve_hosts(devices: Devices) -> Hosts:
-    """Every process of `jax.distributed`, unless the devices asked for are all local."""
+    """Return every process of `jax.distributed`, unless the devices asked for are all local."""
     owners = (getattr(device, "process_index", None) for device in _as_list(devices))
     if devices is not None and len(set(owners)) == 1:
         return Hosts()
     return Hosts(jax.process_count(), jax.process_index())
 
 
-def is_cpu(device: Any) -> bool:
-    """Whether work is laid out for a CPU, rather than for an accelerator."""
+def is_cpu(device: jax.Device) -> bool:
+    """Return whether work is laid out for a CPU, rather than for an accelerator."""
     return device.platform == "cpu"
 
 
-def check_compiling(devices: list[Any], dtype: Any = None) -> None:
+def check_compiling(devices: list[jax.Device], dtype: DTypeLike | None = None) -> None:
     """Refuse compiled work that would hang, or that the devices have no arithmetic for."""
     if _started_in not in ([], [os.getpid()]) or _has_lost_threads():
         raise InputError(
@@ -116,7 +116,7 @@ def check_compiling(devices: list[Any], dtype: Any = None) -> None:
         check_precision(devices, dtype)
 
 
-def check_precision(devices: list[Any], dtype: Any) -> None:
+def check_precision(devices: list[jax.Device], dtype: DTypeLike) -> None:
     if devices[0].platform == "tpu" and np.dtype(dtype) == np.float64:
         raise InputError("A TPU has no float64. Use dtype='float32', or pass CPU devices.")
 
@@ -138,5 +138,5 @@ def _has_lost_threads() -> bool:
     return True
 
 
-def _as_list(devices: Devices) -> list[Any]:
+def _as_list(devices: Devices) -> list[jax.Device]:
     return list(devices) if isinstance(devices, list | tuple) else [devices]
