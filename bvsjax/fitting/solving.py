@@ -86,13 +86,10 @@ def refit(post: Posterior, prior: Prior, max_time: float | None, checkpoint: Pat
     other = solve(task_under(post, prior), options, quiet=True)
     if other.diagnostics.stopped_by == "interrupt":
         raise KeyboardInterrupt
-    new = [note for note in input_warnings(other) if note not in post.warnings]
+    # The last warning of a fit that has not converged says so, which the table does for itself.
+    notes = other.warnings if other.converged else other.warnings[:-1]
+    new = [note for note in notes if note not in post.warnings]
     return Refit(other._found.inclusion, other._found.inclusion_se, other.diagnostics, new)
-
-
-def input_warnings(post: Posterior) -> list[str]:
-    """Return a result's warnings without the last, if that one says that it has not converged."""
-    return post.warnings[: None if post.converged else -1]
 
 
 def _as_begun(chosen: Method, job: Job, task: Task, options: Options) -> Method:

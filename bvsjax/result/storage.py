@@ -169,15 +169,20 @@ class Finished(NamedTuple):
     warnings: list[str]
     seed: int
     record: dict[str, Any]
+    completed: tuple[Sufficient, Holes] | None = None  # the parts that imputation has changed
 
     def whole(self, design: Design, cases: Cases, problem: Problem) -> Saved:
         """As `Saved.restored` would give it."""
         run = _labelled(self.diagnostics, design)
+        if self.completed:
+            problem = dataclasses.replace(problem, data=self.completed[0], holes=self.completed[1])
         return Saved(design, cases, self.setup, run, self.warnings, problem, self.seed, self.record)
 
 
 def pack_part(setup: Setup, run: Diagnostics, warnings: list[str], findings: Findings) -> bytes:
-    part = Finished(setup, _plain(run), warnings, findings.seed, findings.record())
+    holes = findings.problem.holes
+    completed = None if holes is None else (findings.problem.data, holes)
+    part = Finished(setup, _plain(run), warnings, findings.seed, findings.record(), completed)
     packing.write(stream := io.BytesIO(), {}, part, FORMAT.records)
     return stream.getvalue()
 

@@ -45,7 +45,7 @@ class Checkpoint:
     def __init__(
         self, path: object, identity: Identity, hosts: Hosts, earlier: Callable[[], Identity] = dict
     ) -> None:
-        """`earlier` gives the job's identity in format 1, if that was another."""
+        """Read the file, if it exists. `earlier` returns the job's identity as format 1 had it."""
         self._earlier = earlier
         self._path, self._identity = archive.as_path("checkpoint", path), identity
         self._writes, self._next_write = hosts.index == 0, 0.0

@@ -55,7 +55,7 @@ def write(
 
 
 class Reader:
-    """An archive whose header can be judged before its content is built."""
+    """This opens an archive, so that its header can be judged before its content is built."""
 
     def __init__(self, source: IO[bytes] | Path) -> None:
         self._archive = zipfile.ZipFile(source)

@@ -6,6 +6,7 @@ import sqlite3
 import threading
 import weakref
 import zlib
+from typing import Any
 
 from bvsjax.errors import InputError, listed
 from bvsjax.runtime import archive
@@ -59,7 +60,7 @@ class Shelf:
                 raise OSError(f"A temporary file could not be written: {error}") from error
             self.failure = f"The checkpoint {self._path} could not always be written: {error}."
 
-    def _check(self, about: dict, identity: Identity) -> None:
+    def _check(self, about: dict[str, Any], identity: Identity) -> None:
         self.version = about["version"]
         if self.version > _VERSION:
             raise InputError(f"{self._path} is a {_KIND} from a newer bvsjax: upgrade it.")

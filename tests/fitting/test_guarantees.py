@@ -78,7 +78,7 @@ def by_finemap(files, X, y, **options):
 
 
 def by_refit(X, y, prior, checkpoint=None, **options):
-    with warnings.catch_warnings(action="ignore"), mock.patch.object(Watch, "begin"):
+    with warnings.catch_warnings(action="ignore"), mock.patch.object(Watch, "advance"):
         post = bvs.fit(X, y, prior=priors.Normal(0.5), **options)
     table = post.sensitivity({"other": prior}, checkpoint=checkpoint)
     converged, kept = (table.attrs[key]["other"] for key in ("converged", "warnings"))
@@ -144,18 +144,20 @@ def the_seed(way):
 
 
 def the_time_limit(way):
+    # Independent draws need no warm-up, and would meet the usual tolerance in their first block.
+    options = SAMPLED | ({} if way.family == "gaussian" else {"tolerance": 0.001})
     with pytest.warns(UserWarning, match="not converged.*max_time"):
-        assert not way.fit(*study(way), **SAMPLED, max_time=1e-6).converged
+        assert not way.fit(*study(way), **options, max_time=1e-6).converged
 
 
 def the_checkpoint(way):
     def run(**options):
-        with mock.patch.object(Watch, "begin", autospec=True, side_effect=Watch.begin) as begin:
+        with mock.patch.object(Watch, "advance") as advance:
             found = way.fit(*study(way), **SAMPLED, checkpoint="kept", **options)
-        return found.inclusion, any(call.args[1] == "Searching" for call in begin.call_args_list)
+        return found.inclusion, sum(call.args[0] for call in advance.call_args_list)
 
-    (first, searched), (again, searched_again) = run(), run()
-    assert (searched, searched_again) == (True, False)
+    (first, steps), (again, steps_again) = run(), run()
+    assert steps_again <= 1 < steps  # A batch counts one for its entry.
     np.testing.assert_array_equal(first, again)
     with pytest.raises(bvs.InputError, match="differs in 'seed'"):
         run(seed=1)

@@ -184,6 +184,14 @@ def test_a_saved_batch_opens_without_the_data_and_holds_x_once(family, tmp_path,
 
 
 @pytest.mark.slow
+def test_an_imputed_response_has_a_summary():
+    X, Y = data(1, 3)
+    X.iloc[::7, 1] = np.nan
+    post = bvs.fit_many(X, Y, missing="impute", tolerance=0.05)["on_x0"]
+    assert "x1 (9)" in post.summary()
+
+
+@pytest.mark.slow
 def test_samplers_are_compiled_once_and_are_right(monkeypatch):
     stores, made = [], lanes._Programs
     monkeypatch.setattr(

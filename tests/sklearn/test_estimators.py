@@ -14,7 +14,7 @@ KINDS = {kind.__name__: kind for kind in (BVSRegressor, BVSClassifier, BVSSelect
 pytestmark = pytest.mark.filterwarnings("ignore::bvsjax.InputWarning")
 
 
-@pytest.mark.parametrize("name", tiered(KINDS, quick=["BVSRegressor"], slow=["BVSClassifier"]))
+@pytest.mark.parametrize("name", tiered(KINDS, slow=["BVSRegressor", "BVSClassifier"]))
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning", "ignore:No features")
 def test_the_estimator_checks_pass(name):
     estimator_checks.check_estimator(KINDS[name]())
