@@ -6,7 +6,6 @@ Unpacking builds only the record types that the caller lists, so a file cannot n
 import dataclasses
 import hashlib
 import io
-import itertools
 import json
 import math
 import zipfile
@@ -35,19 +34,25 @@ def write(
     and an array that several of them hold is stored once.
     """
     names = {kind: name for name, kind in records.items()}
-    numbers, stored = itertools.count(), set[int | str]()
+    arrays: list[np.ndarray] = []
+    stored: set[str] = set()
 
-    def store(array: np.ndarray, name: int | str) -> int | str:
+    def number_of(array: np.ndarray) -> int:
+        arrays.append(array)
+        return len(arrays) - 1
+
+    def store(array: np.ndarray, name: str) -> str:
         if name not in stored:
             stored.add(name)
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 npy.write_array(member, array, allow_pickle=False)
         return name
 
+    manifest = json.dumps({**header, "content": _pack(value, number_of, names)}, allow_nan=False)
     with zipfile.ZipFile(stream, "w") as archive:
-        content = _pack(value, lambda array: store(array, next(numbers)), names)
-        manifest = json.dumps({**header, "content": content}, allow_nan=False)
         archive.writestr(zipfile.ZipInfo(MANIFEST), manifest)
+        for number, array in enumerate(arrays):
+            store(array, str(number))
         for number, part in enumerate(parts):
             content = _pack(part, lambda array: store(array, _fingerprint(array)), names)
             text = json.dumps(content, allow_nan=False)
