@@ -19,6 +19,7 @@ from bvsjax.fitting.counted import counted_task
 from bvsjax.fitting.options import Options
 from bvsjax.fitting.solving import solve
 from bvsjax.methods.method import Method
+from bvsjax.model.families.table import resolve_family
 from bvsjax.model.prior import stated as priors
 from bvsjax.model.problem import DEFAULT_PRIOR
 from bvsjax.numerics.arrays import Floats, Marks
@@ -42,7 +43,7 @@ _Features: TypeAlias = pd.DataFrame | sparse.csr_array
 _parameters: dict[str, Any] = {"kw_only": True, "repr": False, "eq": False}
 
 
-class _Training(NamedTuple):
+class _TrainingRows(NamedTuple):
     """The checked rows of a fit, without any whose weight is zero."""
 
     X: _Features
@@ -80,16 +81,18 @@ class _Estimator(base.BaseEstimator):
 
     def _training(
         self, X: ArrayLike, y: ArrayLike, weights: ArrayLike | None, numeric: bool = False
-    ) -> _Training:
+    ) -> _TrainingRows:
         matrix, response = self._checked(X, y, y_numeric=numeric)
         if weights is None:
-            return _Training(self._named(matrix), response, None)
+            return _TrainingRows(self._named(matrix), response, None)
         counts = _counts(weights, len(response))
         whole = np.all(counts % 1 == 0) and counts.sum() * matrix.shape[1] <= _MOST_REPEATED_CELLS
         rows = np.repeat(np.arange(counts.size), counts.astype(int) if whole else counts > 0)
-        return _Training(self._named(matrix[rows]), response[rows], None if whole else counts[rows])
+        return _TrainingRows(
+            self._named(matrix[rows]), response[rows], None if whole else counts[rows]
+        )
 
-    def _solve(self, rows: _Training, family: str, **changes: object) -> Posterior:
+    def _solve(self, rows: _TrainingRows, family: str, **changes: object) -> Posterior:
         options = {
             field.name: getattr(self, field.name) for field in dataclasses.fields(_Estimator)
         }
@@ -204,7 +207,11 @@ class BVSSelector(feature_selection.SelectorMixin, _Estimator):
         labels = pd.Series(values).infer_objects().dtype.kind not in "biuf"
         if auto and len(values) == 2:
             return self._keep(self._solve(rows._replace(y=codes), "logistic"))
-        if len(values) > 2 and labels and self.family in ("auto", "logistic", "probit"):
+        if (
+            len(values) > 2
+            and labels
+            and (self.family == "auto" or resolve_family(self.family)[0].binary)
+        ):
             return self._fit_each_class(rows, values.tolist())
         if auto and 2 < len(values) <= _MOST_CLASSES and np.all(values % 1 == 0):
             message = (
@@ -216,7 +223,7 @@ class BVSSelector(feature_selection.SelectorMixin, _Estimator):
             return self._fit_each_class(rows, values.tolist())
         return self._keep(self._solve(rows, "gaussian" if auto else self.family))
 
-    def _fit_each_class(self, rows: _Training, classes: list[object]) -> Self:
+    def _fit_each_class(self, rows: _TrainingRows, classes: list[object]) -> Self:
         family, posts = "logistic" if self.family == "auto" else self.family, {}
         for number, label in enumerate(classes):
             path = self.checkpoint and f"{as_path('checkpoint', self.checkpoint)}.{number}"

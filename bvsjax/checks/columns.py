@@ -8,10 +8,10 @@ from bvsjax.design.design import Design
 from bvsjax.model.problem import Problem
 from bvsjax.model.projection import Covariates
 from bvsjax.model.separation import TIED
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats
 
 
-class Columns(NamedTuple):
+class StatedColumns(NamedTuple):
     """A problem that holds its rows, with their names and their values of any flat terms."""
 
     design: Design

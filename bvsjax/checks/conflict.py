@@ -7,13 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from bvsjax.checks.likelihood import Likelihood, Test
+from bvsjax.checks.likelihood import MaximumLikelihood, Test
 from bvsjax.design.design import Design
 from bvsjax.errors import listed
 from bvsjax.estimators.findings import Findings
 from bvsjax.formula import formulas
-from bvsjax.model.prior.space import Models
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats, Models
 from bvsjax.search.landscape import Landscape
 from bvsjax.search.modes import Search
 
@@ -41,7 +40,7 @@ class Comparison:
     def __init__(
         self, design: Design, findings: Findings, search: Search, standardize: bool
     ) -> None:
-        assert isinstance(search.landscape, Likelihood)
+        assert isinstance(search.landscape, MaximumLikelihood)
         self._design, self._findings, self._search = design, findings, search
         self._likelihood, self._problem = search.landscape, search.landscape.problem
         self._standardize, self._padding = standardize, self._problem.num_terms - len(design.terms)

@@ -3,12 +3,11 @@
 import numpy as np
 from scipy import special
 
-from bvsjax.checks.likelihood import PERFECT, Likelihood
+from bvsjax.checks.likelihood import PERFECT, MaximumLikelihood
 from bvsjax.design.design import Design
 from bvsjax.errors import listed
-from bvsjax.model.bordered import Indices
 from bvsjax.model.rows import Rows
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats, Indices
 from bvsjax.search.modes import Search
 
 _LEAST_BINARY_ROWS = 8
@@ -27,7 +26,7 @@ def binary_response(design: Design, y: Floats) -> list[str]:
 
 def exact_columns(search: Search) -> Indices | None:
     """Return the columns that give the response, if `search` of its linear regression found any."""
-    assert isinstance(search.landscape, Likelihood)
+    assert isinstance(search.landscape, MaximumLikelihood)
     if not search.modes or (fit := search.landscape.squares(search.modes[0].model)).remainder > (
         10 * PERFECT
     ):

@@ -9,10 +9,9 @@ from scipy import linalg, special
 from bvsjax.evidence import laplace
 from bvsjax.model.aliasing import LEAST_PIVOT, independent
 from bvsjax.model.bordered import Bordered
-from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem
 from bvsjax.model.sparse import SparseColumns, SparseSquares
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats, Models
 from bvsjax.search.landscape import Landscape
 from bvsjax.search.quadratic import Quadratic
 
@@ -22,7 +21,7 @@ PERFECT = 1e-12
 _WEAK_PRECISION = 1e-8
 
 
-class Squares(NamedTuple):
+class LeastSquaresFit(NamedTuple):
     """A least-squares fit, in which a column that repeats others has the coefficient 0."""
 
     coef: Floats  # (columns,)
@@ -38,7 +37,7 @@ class Test(NamedTuple):
     p_value: float
 
 
-class Likelihood(Landscape):
+class MaximumLikelihood(Landscape):
     """Scores models by BIC. If the noise is `known`, `matrix` is a working regression's."""
 
     def __init__(self, problem: Problem, matrix: Bordered, known: bool) -> None:
@@ -83,15 +82,17 @@ class Likelihood(Landscape):
             return -np.asarray(remainder) / 2
         return -self.problem.freedom / 2 * np.log(np.maximum(remainder, PERFECT))
 
-    def squares(self, model: Models) -> Squares:
+    def squares(self, model: Models) -> LeastSquaresFit:
         columns, coef = self._quadratic.columns(model), np.zeros(self.problem.num_columns)
         block = self.matrix.block(np.append(columns, self.matrix.size - 1))
         kept, lower = independent(block[:-1, :-1], LEAST_PIVOT * block.diagonal()[:-1])
         if kept.any():
             coef[columns[kept]] = linalg.cho_solve((lower, True), block[-1, :-1][kept])
-        return Squares(coef, block[-1, -1] - coef[columns] @ block[-1, :-1], int(kept.sum()))
+        return LeastSquaresFit(
+            coef, block[-1, -1] - coef[columns] @ block[-1, :-1], int(kept.sum())
+        )
 
-    def variance(self, fit: Squares) -> float:
+    def variance(self, fit: LeastSquaresFit) -> float:
         """Of the noise, in the problem's units."""
         if self.known:
             return 1.0

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg, special
 
 from bvsjax.errors import InputError, listed
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats
 
 _WHOLE, _CORE, _MARGIN = 2000, 700, 150
 _SHARES = np.geomspace(1e-8, 1, 400)
@@ -34,7 +34,7 @@ class Linkage(NamedTuple):
     indefinite: bool
 
 
-class _Window(NamedTuple):
+class _Span(NamedTuple):
     span: slice
     core: slice  # within that
     values: Floats
@@ -102,25 +102,25 @@ def compare(z: Floats, ld: Floats, n: float, names: Sequence[Any]) -> Linkage:
     )
 
 
-def _windows(z: Floats, ld: Floats) -> Iterator[_Window]:
+def _windows(z: Floats, ld: Floats) -> Iterator[_Span]:
     edges = np.linspace(0, z.size, 2 if z.size <= _WHOLE else 1 + -(-z.size // _CORE)).astype(int)
     for start, stop in itertools.pairwise(edges):
         span = slice(max(start - _MARGIN, 0), stop + _MARGIN)
         values, vectors = linalg.eigh(ld[span, span], driver="evd")
         core = slice(start - span.start, stop - span.start)
-        yield _Window(span, core, values, vectors, z[span] @ vectors)
+        yield _Span(span, core, values, vectors, z[span] @ vectors)
 
 
-def _variances(window: _Window, share: Any) -> Floats:
+def _variances(window: _Span, share: Any) -> Floats:
     return (1 - share) * np.maximum(window.values, 0) + share
 
 
-def _fit(window: _Window, shares: Floats) -> Any:
+def _fit(window: _Span, shares: Floats) -> Any:
     variances = _variances(window, shares[:, None])
     return -np.sum(np.log(variances) + window.seen**2 / variances, axis=1) / 2
 
 
-def _predict(window: _Window, z: Floats, share: float) -> Floats:
+def _predict(window: _Span, z: Floats, share: float) -> Floats:
     """The mean and the deviation of each score in the core, given the window's others."""
     precision, vectors = 1 / _variances(window, share), window.vectors[window.core]
     own = vectors**2 @ precision
@@ -134,17 +134,15 @@ def _flipped(residual: Floats, opposite: Floats) -> Floats:
     def logs(values: Floats) -> Floats:
         return -((values[:, None] / scales) ** 2) / 2 - np.log(scales)
 
-    densities, weights = (
-        special.softmax(logs(residual), axis=1),
-        np.full(scales.size, 1 / scales.size),
-    )
+    densities = special.softmax(logs(residual), axis=1)
+    weights = np.full(scales.size, 1 / scales.size)
     for _ in range(200):
         weights *= (1 / (densities @ weights)) @ densities / len(residual)
     first, second = (special.logsumexp(logs(v), 1, weights + 1e-15) for v in (opposite, residual))
     return first - second
 
 
-def _gains(window: _Window, z: Floats) -> Floats:
+def _gains(window: _Span, z: Floats) -> Floats:
     """The log likelihood that each of the best flips gains in turn, with s fitted afresh.
 
     A flip in a strong signal can raise s so far that it hides itself from the residuals.
@@ -161,7 +159,7 @@ def _gains(window: _Window, z: Floats) -> Floats:
     return gains[window.core]
 
 
-def _squared(z: Floats, ld: Floats, windows: list[_Window], wrong: bool) -> list[str]:
+def _squared(z: Floats, ld: Floats, windows: list[_Span], wrong: bool) -> list[str]:
     """True correlations can all be positive too, so it takes more than that to tell r²."""
     if z.size < 3 or ld.min() < 0:
         return []

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import linalg, special
 
-from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem
+from bvsjax.numerics.arrays import Models
 
 # Warn when the slab alone inflates the noise deviation by this factor.
 _MOST_INFLATION = 1.5

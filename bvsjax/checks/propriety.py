@@ -9,23 +9,21 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bvsjax.checks.columns import Columns
+from bvsjax.checks.columns import StatedColumns
 from bvsjax.design.design import Design
 from bvsjax.errors import InputError, counted, listed
 from bvsjax.model import cones, separation
-from bvsjax.model.bordered import Indices
-from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem
 from bvsjax.model.rows import Rows
 from bvsjax.model.separation import TIED
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats, Indices, Models
 
 # Up to this size, the model that is searched before any sampling has every column.
 _MOST_COLUMNS, _MOST_VALUES, _MOST_SINGLES = 256, 2**20, 16
 _ROUNDING = 64 * np.finfo(float).eps
 
 
-def check(columns: Columns) -> None:
+def check(columns: StatedColumns) -> None:
     """Make the checks that need no posterior, apart from that of an exact fit."""
     problem = columns.problem
     if problem.observed is None:
@@ -41,16 +39,14 @@ def check(columns: Columns) -> None:
     check_model(columns, every if small else problem.space.required)
 
 
-def check_model(columns: Columns, model: Models) -> None:
+def check_model(columns: StatedColumns, model: Models) -> None:
     """Look among a model's columns for a direction in which the slab's tail is too heavy."""
     design, problem, _ = columns
     if problem.law.linear or not problem.slab.heavy:
         return
-    rows, used, tail = (
-        problem.observed,
-        np.flatnonzero(problem.to_columns(model)),
-        problem.slab.tail,
-    )
+    rows = problem.observed
+    used = np.flatnonzero(problem.to_columns(model))
+    tail = problem.slab.tail
     used = used if problem.holes is None else np.setdiff1d(used, problem.holes.columns)
     free = design.family.intercept + (0 if problem.flat is None else problem.flat.basis.shape[1])
     instant = problem.law.unbounded(rows.y, rows.extra)
@@ -148,7 +144,7 @@ def _check_dispersion(design: Design, problem: Problem) -> None:
         )
 
 
-def _check_each_column(columns: Columns) -> None:
+def _check_each_column(columns: StatedColumns) -> None:
     design, problem, _ = columns
     rows, flat = problem.observed, int(problem.data.num_rows - problem.freedom)
     instant = problem.slab.heavy and problem.law.unbounded(rows.y, rows.extra)
@@ -168,7 +164,7 @@ def _check_each_column(columns: Columns) -> None:
                 _refuse_separation(columns, column, 1)
 
 
-def _check_growth(columns: Columns, used: Indices, rate: float) -> None:
+def _check_growth(columns: StatedColumns, used: Indices, rate: float) -> None:
     """Refuse a likelihood that outgrows the slab. Its log gains `rate` an event, each width."""
     design, problem, _ = columns
     rate *= problem.observed.row_weights @ (problem.observed.extra == 0)
@@ -189,7 +185,7 @@ def _suspects(points: Floats, free: int) -> Iterator[Indices]:
     yield from itertools.chain(singles[:, None], [np.sort(needed)] * (needed.size > 1))
 
 
-def _refuse_separation(columns: Columns, used: Indices, free: int) -> None:
+def _refuse_separation(columns: StatedColumns, used: Indices, free: int) -> None:
     """Raise the error for some columns, unless the prior on models keeps them out."""
     design, problem, _ = columns
     if not _possible(problem, used):

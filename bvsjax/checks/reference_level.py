@@ -8,19 +8,21 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import linalg, special
 
-from bvsjax.checks.likelihood import Likelihood
+from bvsjax.checks.likelihood import MaximumLikelihood
 from bvsjax.design.design import Design
 from bvsjax.estimators.findings import Findings
-from bvsjax.model.bordered import Indices
-from bvsjax.model.prior.space import Models
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats, Indices, Models
 
 _MOST_SWAY = 0.4
 _MOST_FACTORS, _MOST_LEVELS, _TRIED, _MOST_NAMED = 64, 200, 3, 5
 
 
 def swayed_factors(
-    design: Design, findings: Findings, likelihood: Likelihood, model: Models, standardize: bool
+    design: Design,
+    findings: Findings,
+    likelihood: MaximumLikelihood,
+    model: Models,
+    standardize: bool,
 ) -> list[str]:
     """A warning, if there are any. Each factor is judged beside the terms of `model`."""
     problem, found = findings.problem, []
@@ -60,7 +62,7 @@ def _factors(design: Design, findings: Findings) -> Iterator[tuple[int, Indices]
 
 
 def _changes(
-    likelihood: Likelihood, model: Models, columns: Indices, share: Floats, variance: Floats
+    likelihood: MaximumLikelihood, model: Models, columns: Indices, share: Floats, variance: Floats
 ) -> Floats:
     """In the log evidence, with the likeliest levels to matter as the reference. The first is 0."""
     problem, size = likelihood.problem, columns.size

@@ -13,9 +13,9 @@ from bvsjax.checks import (
     separated,
     study,
 )
-from bvsjax.checks.columns import Columns
+from bvsjax.checks.columns import StatedColumns
 from bvsjax.checks.conflict import Comparison
-from bvsjax.checks.likelihood import Likelihood
+from bvsjax.checks.likelihood import MaximumLikelihood
 from bvsjax.design.design import Cases
 from bvsjax.estimators.findings import Findings
 from bvsjax.evidence import laplace
@@ -37,7 +37,7 @@ class Review:
 
     def __init__(self, job: Job, cases: Cases) -> None:
         design, problem, rows = job.design, job.problem, cases.rows
-        self._design, self._columns = design, Columns(design, problem, cases.covariates)
+        self._design, self._columns = design, StatedColumns(design, problem, cases.covariates)
         propriety.check(self._columns)
         self._exact: list[str] = []
         self.skipped: dict[str, str] = {}
@@ -81,7 +81,7 @@ class Review:
 
     def _least_squares(self, problem: Problem) -> Search:
         """Search the linear regression of a problem's response briefly, and keep that search."""
-        self._search = Search(problem, self._dependence, Likelihood.linear(problem))
+        self._search = Search(problem, self._dependence, MaximumLikelihood.linear(problem))
         self._search.glance(leap=False)
         return self._search
 
@@ -120,7 +120,7 @@ class Review:
                 eta = fit.coef[0] + rows.X @ fit.coef[1:] + rows.offset
                 found += family.overdispersion(design, rows._replace(weights=weights), eta, size)
                 self._search = Search(
-                    self._problem, self._dependence, Likelihood.about(self._problem, fit)
+                    self._problem, self._dependence, MaximumLikelihood.about(self._problem, fit)
                 )
             median = self._problem.space.required.copy()
             median[: inclusion.size] |= inclusion > 0.5
@@ -129,7 +129,7 @@ class Review:
                 # A narrow slab and the terms that it decides are one fault.
                 on_slab = [" ".join(on_slab + conflicts)] if on_slab else conflicts
                 likelihood = self._search.landscape
-                assert isinstance(likelihood, Likelihood)
+                assert isinstance(likelihood, MaximumLikelihood)
                 found += reference_level.swayed_factors(
                     design, findings, likelihood, median, standardize
                 )

@@ -10,8 +10,8 @@ import numpy as np
 
 from bvsjax.estimators.findings import Findings
 from bvsjax.evidence import laplace
-from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem
+from bvsjax.numerics.arrays import Models
 
 # A second mode needs a coefficient that would be this many of the slab's deviations from its mean.
 _CONFLICT, _WIDENING = 3.0, 1e-8

@@ -5,13 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bvsjax.checks.columns import Columns, upper_level
+from bvsjax.checks.columns import StatedColumns, upper_level
 from bvsjax.errors import counted, listed
 from bvsjax.model import cones, separation
-from bvsjax.model.bordered import Indices
-from bvsjax.model.prior.space import Models
 from bvsjax.model.separation import TIED
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats, Indices, Models
 
 _MOST_NAMED, _MOST_TOGETHER = 3, 5
 
@@ -26,7 +24,7 @@ class _Lone(NamedTuple):
     others: Indices  # and of those that it shows to have none
 
 
-def warnings(columns: Columns, inclusion: Floats) -> list[str]:
+def warnings(columns: StatedColumns, inclusion: Floats) -> list[str]:
     """Warn of each column that separates by itself, and of any that do so in the median model."""
     design, problem, _ = columns
     # A level with no counts matters as much where the prior rules its term out for that.
@@ -57,7 +55,7 @@ def warnings(columns: Columns, inclusion: Floats) -> list[str]:
     return [f"{said}. Only the prior limits the size of those coefficients.{remedy}"]
 
 
-def _lone(columns: Columns) -> Iterator[_Lone]:
+def _lone(columns: StatedColumns) -> Iterator[_Lone]:
     design, problem, _ = columns
     rows, owner = problem.observed, problem.term_of_column
     possible = ~problem.space.barred()
@@ -89,7 +87,7 @@ def _lone(columns: Columns) -> Iterator[_Lone]:
             yield _Lone(term, None, sign, events, others)
 
 
-def _describe(columns: Columns, one: _Lone) -> str:
+def _describe(columns: StatedColumns, one: _Lone) -> str:
     design, counts = columns.design, []
     values = columns.take([place := one.column or 0])[:, 0]
     dummy = one.column is None or upper_level(values) is not None
@@ -109,7 +107,7 @@ def _describe(columns: Columns, one: _Lone) -> str:
     return f"{name!r} ({', '.join(counts)})"
 
 
-def _together(columns: Columns, model: Models, settled: Models) -> list[str]:
+def _together(columns: StatedColumns, model: Models, settled: Models) -> list[str]:
     """Describe the columns of a model that separate more rows than those already `settled`."""
     design, problem, _ = columns
     rows, used = problem.observed, np.flatnonzero(problem.to_columns(model))

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import linalg, special
 
-from bvsjax.checks.columns import Columns, upper_level
+from bvsjax.checks.columns import StatedColumns, upper_level
 from bvsjax.design.adjusted import MATCHED_REMEDY, are_tiny
 from bvsjax.errors import counted, listed
 from bvsjax.formula import formulas
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats
 
 # Weights are questioned if they multiply the precision by more than this.
 _MOST_INFLATION = 2.5
@@ -21,12 +21,12 @@ _LONG_MISFIT, _SHORT_MISFIT, _CHANCE_MISFIT = 0.075, 0.25, 5.0
 _LEAST_MISSING = 0.05
 
 
-def warnings(columns: Columns) -> list[str]:
+def warnings(columns: StatedColumns) -> list[str]:
     """Return every warning about the study, none of which needs a posterior."""
     return _sampling_weights(columns) + _tiny_groups(columns) + _far_from_normal(columns)
 
 
-def _sampling_weights(columns: Columns) -> list[str]:
+def _sampling_weights(columns: StatedColumns) -> list[str]:
     design, problem, _ = columns
     if design.family.linear or (weights := problem.observed.weights) is None:
         return []
@@ -43,7 +43,7 @@ def _sampling_weights(columns: Columns) -> list[str]:
     ]
 
 
-def _like_frequencies(columns: Columns) -> bool:
+def _like_frequencies(columns: StatedColumns) -> bool:
     """Tell whether the weights could be the counts in the cells of a table."""
     rows = columns.problem.observed
     if np.any(rows.weights != np.round(rows.weights)):
@@ -57,7 +57,7 @@ def _like_frequencies(columns: Columns) -> bool:
     return bool(np.mean(np.diff(patterns) < 1e-9) > 0.1)
 
 
-def _tiny_groups(columns: Columns) -> list[str]:
+def _tiny_groups(columns: StatedColumns) -> list[str]:
     """Warn of the bias from an intercept for each of many small groups (Neyman and Scott 1948).
 
     The other families with an intercept have a log link, under which a flat one does no such harm.
@@ -78,7 +78,7 @@ def _tiny_groups(columns: Columns) -> list[str]:
     return []
 
 
-def _group_sizes(columns: Columns, counts: Floats) -> Iterator[tuple[str, Floats]]:
+def _group_sizes(columns: StatedColumns, counts: Floats) -> Iterator[tuple[str, Floats]]:
     """Yield each term that is in every model, with the sizes of the groups that it marks."""
     design, problem, given = columns
 
@@ -106,7 +106,7 @@ def _matched(name: str, sizes: Floats, binary: bool) -> str:
     )
 
 
-def _far_from_normal(columns: Columns) -> list[str]:
+def _far_from_normal(columns: StatedColumns) -> list[str]:
     design, problem, _ = columns
     if (holes := problem.holes) is None:
         return []

@@ -17,7 +17,7 @@ from bvsjax.model import cones, sufficient
 from bvsjax.model.families.table import FAMILIES
 from bvsjax.model.projection import Covariates, Projection, flat_columns, project
 from bvsjax.model.rows import Rows
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats, Marks
 from bvsjax.reading import dates, tables
 
 # A column is absorbed if less than this share of its variance is left.
@@ -48,7 +48,7 @@ class Adjusted(NamedTuple):
     columns: list[str]  # without those that repeat others
     owners: list[str]  # the term of each
     factors: list[Grouping]  # the largest first
-    encoded: NDArray[np.bool_]  # which of the encoding's columns are the other terms'
+    encoded: Marks  # which of the encoding's columns are the other terms'
     projection: Projection  # of the design's columns, and then of a Gaussian response
 
 
@@ -87,7 +87,7 @@ class Removal(NamedTuple):
     adjusted: Adjusted
     covariates: Covariates
     rows: Rows
-    absorbed: NDArray[np.bool_]  # the columns of which nothing is left
+    absorbed: Marks  # the columns of which nothing is left
     notes: list[str]
 
 
@@ -95,7 +95,7 @@ def remove(
     flat: list[Term],
     groupings: Mapping[Term, Grouping],
     encoding: Encoding,
-    encoded: NDArray[np.bool_],
+    encoded: Marks,
     given: Covariates,
     rows: Rows,
     family: str,

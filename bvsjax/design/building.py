@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from bvsjax.design import adjusted as adjusting
 from bvsjax.design import incomplete, sparse, strata, unseen
@@ -23,10 +22,9 @@ from bvsjax.formula.formulas import Term
 from bvsjax.formula.freezing import Kinds
 from bvsjax.model import sufficient
 from bvsjax.model.aliasing import aliased
-from bvsjax.model.bordered import Indices
 from bvsjax.model.families.table import FAMILIES
 from bvsjax.model.sparse import only_columns
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats, Indices, Marks
 from bvsjax.reading import dates, tables
 
 _MOST_LEVELS = 10_000  # each becomes a dense column
@@ -188,7 +186,7 @@ def _check_levels(levels: dict[str, list[Any]], variables: list[str]) -> None:
         )
 
 
-def _varying(encoding: Encoding, matrix: Floats, flat: Any, notes: list[str]) -> NDArray[np.bool_]:
+def _varying(encoding: Encoding, matrix: Floats, flat: Any, notes: list[str]) -> Marks:
     """The columns that are not constant. The others are added to `notes`."""
     varying = ~sufficient.is_constant(matrix)
     selected = ~np.repeat(flat, encoding.widths)
@@ -202,7 +200,7 @@ def _varying(encoding: Encoding, matrix: Floats, flat: Any, notes: list[str]) ->
     return varying
 
 
-def _absorbed(names: Any, absorbed: NDArray[np.bool_], by: str = "adjust") -> list[str]:
+def _absorbed(names: Any, absorbed: Marks, by: str = "adjust") -> list[str]:
     if absorbed.all():
         raise InputError(f"{by} leaves nothing of any predictor: {listed(names)}.")
     return [
@@ -213,7 +211,7 @@ def _absorbed(names: Any, absorbed: NDArray[np.bool_], by: str = "adjust") -> li
 
 def _repeats(
     X: Floats, among: Indices, owner: Indices, terms: list[Term], plain: list[int]
-) -> NDArray[np.bool_]:
+) -> Marks:
     def gram_of(columns: Indices) -> Floats:
         part = X[:, among[columns]]
         part -= part.mean(axis=0)

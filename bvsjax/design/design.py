@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from bvsjax.design.adjusted import Adjusted
 from bvsjax.design.incomplete import Incomplete
@@ -18,7 +17,7 @@ from bvsjax.model.holes import Products
 from bvsjax.model.projection import Covariates
 from bvsjax.model.rows import Rows
 from bvsjax.model.sparse import SparseColumns
-from bvsjax.numerics.arrays import Marks
+from bvsjax.numerics.arrays import Indices, Marks
 from bvsjax.reading.tables import column_labels
 
 INTERCEPT = "Intercept"
@@ -39,7 +38,7 @@ class Design:
     variables: list[str]
     levels: dict[str, list[Any]]
     encoding: Encoding
-    varying: NDArray[np.bool_]  # which of the encoding's columns are `columns`
+    varying: Marks  # which of the encoding's columns are `columns`
     response_variables: list[str]
     response_encoding: Encoding | None
     # A column's name; one number for every row; or True if given as an array, which new data
@@ -117,7 +116,7 @@ class Cases(NamedTuple):
     """
 
     rows: Rows
-    positions: NDArray[np.intp]
+    positions: Indices
     labels: pd.Index
     covariates: Covariates | None = None
 

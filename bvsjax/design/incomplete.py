@@ -14,8 +14,7 @@ from bvsjax.formula import formulas
 from bvsjax.formula.encoding import Encoding
 from bvsjax.formula.formulas import Term
 from bvsjax.model.holes import Products, donors
-from bvsjax.model.sufficient import Floats
-from bvsjax.numerics.arrays import Indices, Marks
+from bvsjax.numerics.arrays import Floats, Indices, Marks
 
 
 class Incomplete(NamedTuple):

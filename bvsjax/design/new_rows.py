@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from bvsjax.design import adjusted, binary, incomplete
 from bvsjax.design import unseen as levels
@@ -19,7 +18,8 @@ from bvsjax.formula.encoding import Encoding
 from bvsjax.model.families.table import check_responses
 from bvsjax.model.projection import Covariates
 from bvsjax.model.sparse import SparseColumns, only_columns, rows_with_nan
-from bvsjax.model.sufficient import Floats, as_matrix, check_finite, is_sparse
+from bvsjax.model.sufficient import as_matrix, check_finite, is_sparse
+from bvsjax.numerics.arrays import Floats, Marks
 from bvsjax.reading import dates, tables
 from bvsjax.reading.tables import check_cells, column_labels
 
@@ -31,7 +31,7 @@ class NewRows(NamedTuple):
     """
 
     index: pd.Index
-    complete: NDArray[np.bool_]
+    complete: Marks
     X: Any  # an array, or `SparseColumns`
     y: Floats
     offset: Floats
@@ -146,7 +146,7 @@ def _as_table(design: Design, new: Any) -> pd.DataFrame:
 
 def _read_sparse(
     design: Design, new: Any, keywords: list[Any], strata: Any
-) -> tuple[pd.DataFrame, Any, NDArray[np.bool_]]:
+) -> tuple[pd.DataFrame, Any, Marks]:
     """Return a table of any columns that are named, the design's columns, and the rows with NaN."""
     X = as_matrix("new", new)
     _check_width(design, X.shape[1])
@@ -198,7 +198,7 @@ def _predictors(design: Design, table: pd.DataFrame, lenient: bool) -> tuple[Any
     return *_encoded(design, _emptied(table, strange)), strange
 
 
-def _emptied(table: pd.DataFrame, rows: NDArray[np.bool_]) -> pd.DataFrame:
+def _emptied(table: pd.DataFrame, rows: Marks) -> pd.DataFrame:
     if not rows.any():
         return table
     kept = table.reset_index(drop=True)[~rows]

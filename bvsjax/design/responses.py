@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from bvsjax.design import binary
 from bvsjax.design.request import Request
@@ -18,6 +17,7 @@ from bvsjax.model import sufficient
 from bvsjax.model.families.family import Family
 from bvsjax.model.families.table import check_responses
 from bvsjax.model.rows import Rows
+from bvsjax.numerics.arrays import Marks
 from bvsjax.reading import tables
 
 _MOST_NAMED = 8
@@ -25,13 +25,13 @@ _MOST_NAMED = 8
 Gaps = dict[str, Any]  # for each column that has missing values, their rows
 
 
-class Responses(NamedTuple):
+class ResponseRows(NamedTuple):
     name: str
     variables: list[str]
     encoding: Encoding | None
     outcomes: list[Any]  # the labels of 0 and 1
     derived: dict[str, Encoding]
-    used: NDArray[np.bool_]
+    used: Marks
     rows: Rows  # without X
     notes: list[str]
     strata: Strata | None
@@ -45,7 +45,7 @@ def read_responses(
     family: Family,
     missing: str,
     imputable: list[str],
-) -> Responses:
+) -> ResponseRows:
     """`gaps` are the predictors', and `given` has the keywords for rows.
 
     Rows that miss any value or count for nothing go. `imputable` names the predictors for
@@ -105,7 +105,7 @@ def read_responses(
     if counts:
         used[used], rows = extra > 0, rows.take(extra > 0)
         sufficient.check_trials(rows.extra)
-    return Responses(name, own, encoding, labels, derived, used, rows, notes, strata)
+    return ResponseRows(name, own, encoding, labels, derived, used, rows, notes, strata)
 
 
 def _check_derived(request: Request, given: dict[str, Any], family: Family) -> None:
@@ -117,7 +117,7 @@ def _check_derived(request: Request, given: dict[str, Any], family: Family) -> N
 
 def _complete_rows(
     absent: list[Gaps], index: pd.Index, missing: str, imputable: list[str]
-) -> tuple[NDArray[np.bool_], list[str]]:
+) -> tuple[Marks, list[str]]:
     incomplete, holed = np.zeros(len(index), bool), Gaps()
     for name, rows in itertools.chain.from_iterable(part.items() for part in absent):
         incomplete[rows] = True

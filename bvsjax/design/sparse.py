@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from bvsjax.model.bordered import Indices
 from bvsjax.model.sparse import SparseColumns, only_columns
 from bvsjax.model.sufficient import as_matrix
+from bvsjax.numerics.arrays import Indices, Marks
 from bvsjax.reading import tables
 
 _LEAST_WITHIN = 1e-12
@@ -52,7 +51,7 @@ class SparseTable(NamedTuple):
         return {self.names[column]: own for column, own in zip(columns, rows, strict=True)}
 
 
-def between_only(X: SparseColumns, strata: Indices) -> NDArray[np.bool_]:
+def between_only(X: SparseColumns, strata: Indices) -> Marks:
     """Mark the columns that are constant within every stratum."""
     X = X.about_medians()
     X, order = X / (X.max(axis=0) - X.min(axis=0)), np.argsort(strata, kind="stable")

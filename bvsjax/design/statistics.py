@@ -14,7 +14,7 @@ from bvsjax.formula.encoding import Encoding
 from bvsjax.model import sufficient
 from bvsjax.model.bordered import aligned_square
 from bvsjax.model.rows import Rows
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats
 from bvsjax.reading import tables
 
 _ROWS_AT_ONCE, _ASYMMETRY = 256, 1e-3
@@ -45,11 +45,9 @@ def read_statistics(
 ) -> Statistics:
     """A value for each column and a symmetric matrix over them, which `labels` name in errors."""
     check_choice("missing", missing, ("drop", "raise"))
-    (short, square), vector, matrix = (
-        labels,
-        tables.from_foreign(vector),
-        tables.from_foreign(matrix),
-    )
+    short, square = labels
+    vector = tables.from_foreign(vector)
+    matrix = tables.from_foreign(matrix)
     values = sufficient.as_floats(short, vector, 1)
     whole = (
         matrix

@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 
 from bvsjax.errors import InputError, counted, listed
-from bvsjax.model.bordered import Indices
 from bvsjax.model.separation import column_chunks
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats, Indices
 from bvsjax.reading import tables
 
 _LEAST_WITHIN = 1e-12

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bvsjax.design.design import Design
 from bvsjax.design.request import Terms, as_list, place_of
@@ -11,9 +10,10 @@ from bvsjax.errors import InputError, listed, unknown
 from bvsjax.formula import formulas
 from bvsjax.model.prior.space import per_term
 from bvsjax.model.prior.stated import Bernoulli
+from bvsjax.numerics.arrays import Marks
 
 
-def stated_mask(design: Design, terms: Terms | None) -> NDArray[np.bool_]:
+def stated_mask(design: Design, terms: Terms | None) -> Marks:
     """Mark terms, given by name or position, among those that the user stated."""
     mask = np.zeros(len(design.stated_terms), bool)
     position = {name: index for index, name in enumerate(design.stated_terms)}
@@ -35,13 +35,13 @@ def is_flat(design: Design, term: Any) -> bool:
     return isinstance(name, str) and place_of(name, design.adjusted.terms) is not None
 
 
-def in_design(design: Design) -> NDArray[np.bool_]:
+def in_design(design: Design) -> Marks:
     """Which of the stated terms are selected among."""
     present = set(design.terms)
     return np.array([name in present for name in design.stated_terms])
 
 
-def model_mask(design: Design, terms: Terms) -> NDArray[np.bool_]:
+def model_mask(design: Design, terms: Terms) -> Marks:
     """Mark terms among those of the design. Any of `adjust` go without saying."""
     mask, present = stated_mask(design, terms), in_design(design)
     for place in np.flatnonzero(mask & ~present & ~_flat(design)):
@@ -50,7 +50,7 @@ def model_mask(design: Design, terms: Terms) -> NDArray[np.bool_]:
     return mask[present]
 
 
-def align_prior(design: Design, prior: Any, forced: NDArray[np.bool_]) -> Any:
+def align_prior(design: Design, prior: Any, forced: Marks) -> Any:
     """Restate one probability for each stated term as one for each term of the design."""
     if not (isinstance(prior, Bernoulli) and isinstance(prior.prob, tuple)):
         return prior
@@ -77,6 +77,6 @@ def check_heredity(design: Design) -> None:
             raise InputError(f"Under heredity, {name!r} needs {listed(margins)} in adjust too.")
 
 
-def _flat(design: Design) -> NDArray[np.bool_]:
+def _flat(design: Design) -> Marks:
     flat = set(design.adjusted.terms if design.adjusted else ())
     return np.array([name in flat for name in design.stated_terms])

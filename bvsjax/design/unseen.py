@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from bvsjax.errors import UnseenLevel
+from bvsjax.numerics.arrays import Marks
 from bvsjax.reading import tables
 
 
@@ -29,7 +29,7 @@ def among(table: pd.DataFrame, levels: Mapping[str, list[Any]]) -> pd.DataFrame:
 
 def refused_rows(
     table: pd.DataFrame, names: list[str], encode: Callable[[pd.DataFrame], Any]
-) -> NDArray[np.bool_]:
+) -> Marks:
     """The rows with such a level in C() of some columns. The encoder names none, so it is asked."""
     groups = table.groupby(names, dropna=False, observed=True).ngroup().to_numpy()
 

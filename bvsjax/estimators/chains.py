@@ -12,10 +12,8 @@ from bvsjax.errors import InputError
 from bvsjax.estimators.findings import Estimator, Findings
 from bvsjax.estimators.model_lists import Parts
 from bvsjax.estimators.visited_models import Visits
-from bvsjax.model.bordered import Indices
-from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats, Indices, Models
 from bvsjax.prediction.draws import Estimate, distinct
 from bvsjax.runtime.chains.run import Run
 

@@ -1,11 +1,9 @@
 """Summarise a posterior by a few models (Ruggieri and Lawrence 2012, §4.2.2 and §4.2.3)."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bvsjax.estimators.findings import Findings
-from bvsjax.model.prior.space import Models
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats, Indices, Models
 
 _STARTS, _MOST_ROUNDS = 16, 100
 # Models this light in all cannot move a centre.
@@ -57,9 +55,7 @@ def occams_window(findings: Findings, ratio: float, strict: bool) -> tuple[Model
     return models[kept], probability[kept]
 
 
-def _scatter(
-    points: Floats, weights: Floats, count: int, rng: np.random.Generator
-) -> NDArray[np.intp]:
+def _scatter(points: Floats, weights: Floats, count: int, rng: np.random.Generator) -> Indices:
     """Labels from the k-means++ seeds of Arthur and Vassilvitskii (2007)."""
     labels, nearest = np.zeros(len(points), np.intp), np.full(len(points), points.shape[1] + 1.0)
     for label in range(count):
@@ -69,9 +65,7 @@ def _scatter(
     return labels
 
 
-def _settle(
-    points: Floats, weights: Floats, labels: NDArray[np.intp]
-) -> tuple[float, NDArray[np.intp]]:
+def _settle(points: Floats, weights: Floats, labels: Indices) -> tuple[float, Indices]:
     """Lloyd's iteration. Returns the sum of squares that it explains, and the labels."""
     explained = -np.inf
     for _ in range(_MOST_ROUNDS):
@@ -84,7 +78,7 @@ def _settle(
     return explained, labels
 
 
-def _centres(points: Floats, weights: Floats, labels: NDArray[np.intp]) -> tuple[Floats, Floats]:
+def _centres(points: Floats, weights: Floats, labels: Indices) -> tuple[Floats, Floats]:
     members = (np.flatnonzero(np.bincount(labels))[:, None] == labels) * weights
     mass = members.sum(axis=1)
     return members @ points / mass[:, None], mass

@@ -11,9 +11,9 @@ import numpy as np
 from bvsjax.errors import ConvergenceWarning
 from bvsjax.estimators import rounding
 from bvsjax.estimators.chains import Sampled
-from bvsjax.model.prior.space import Models, ModelSpace
+from bvsjax.model.prior.space import ModelSpace
 from bvsjax.model.problem import Problem
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats, Models
 from bvsjax.prediction.draws import Draws
 from bvsjax.prediction.gaussian import Predictive
 from bvsjax.prediction.glm import FamilyPredictive

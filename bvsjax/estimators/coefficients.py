@@ -3,9 +3,8 @@
 import numpy as np
 
 from bvsjax.estimators.findings import Findings
-from bvsjax.model.bordered import Indices
 from bvsjax.model.projection import Projection
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats, Indices
 from bvsjax.prediction.draws import pick
 
 _MOST_FLAT_VALUES, _LEAST_FLAT_DRAWS = 2**24, 128

@@ -11,8 +11,7 @@ from bvsjax.estimators import rounding
 from bvsjax.estimators.chains import Sampled
 from bvsjax.evidence.bayes_factor import POSSIBLE
 from bvsjax.evidence.conjugate import Conjugate
-from bvsjax.model.prior.space import Models
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats, Models
 from bvsjax.prediction.draws import Estimate
 from bvsjax.prediction.gaussian import Predictive
 from bvsjax.prediction.model_average import ModelMixture, draw_given

@@ -11,8 +11,7 @@ from bvsjax.estimators.model_lists import Parts
 from bvsjax.evidence.conjugate import Conjugate
 from bvsjax.exact.plan import HostPlan
 from bvsjax.exact.tally import Keyed, Tally
-from bvsjax.model.prior.space import Models
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats, Models
 from bvsjax.prediction.draws import Estimate, distinct
 from bvsjax.prediction.gaussian import Predictive
 from bvsjax.prediction.model_average import ModelMixture, draw_given

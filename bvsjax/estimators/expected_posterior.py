@@ -16,11 +16,8 @@ from bvsjax.evidence.conjugate import Conjugate
 from bvsjax.evidence.expected_posterior import Expected
 from bvsjax.exact.expected import ExpectedPlan
 from bvsjax.exact.tally import Tally
-from bvsjax.model.bordered import Indices
-from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem
-from bvsjax.model.sufficient import Floats
-from bvsjax.numerics.arrays import log_total
+from bvsjax.numerics.arrays import Floats, Indices, Models, log_total
 from bvsjax.numerics.resampling import systematic
 from bvsjax.prediction.draws import Draws, Estimate, distinct, num_draws, pick
 from bvsjax.prediction.gaussian import Predictive

@@ -10,9 +10,8 @@ from bvsjax.errors import InputError, check_choice
 from bvsjax.estimators.model_lists import Parts
 from bvsjax.evidence.conjugate import Conjugate
 from bvsjax.model.prior.marginals import Marginals, marginals
-from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats, Models
 from bvsjax.numerics.resampling import systematic
 from bvsjax.prediction.draws import Estimate, num_draws
 from bvsjax.prediction.gaussian import Predictive

@@ -17,11 +17,9 @@ from bvsjax.estimators.findings import Findings
 from bvsjax.estimators.model_lists import BATCHES, Parts
 from bvsjax.evidence.bayes_factor import Evidence
 from bvsjax.evidence.conjugate import Conjugate, Fits
-from bvsjax.model.bordered import Indices
 from bvsjax.model.prior.zellner import zellner_of
 from bvsjax.model.rows import Rows
-from bvsjax.model.sufficient import Floats
-from bvsjax.numerics.arrays import log_total
+from bvsjax.numerics.arrays import Floats, Indices, log_total
 from bvsjax.prediction.draws import Estimate, distinct
 from bvsjax.prediction.model_average import fitted_values, log_student
 from bvsjax.prediction.reach import MOST_MISSED
@@ -149,12 +147,7 @@ def _of_expected(
 
 
 def _of_conjugate(
-    conjugate: Conjugate,
-    parts: Parts,
-    x: Floats,
-    y: Floats,
-    weights: Floats,
-    floor: Floats,
+    conjugate: Conjugate, parts: Parts, x: Floats, y: Floats, weights: Floats, floor: Floats
 ) -> _Changes:
     problem, (onto, shared) = conjugate.problem, conjugate.project(x)
     fewer = conjugate.evidence

@@ -4,9 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bvsjax.model.bordered import Indices
-from bvsjax.model.prior.space import Models
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats, Indices, Models
 from bvsjax.prediction.draws import distinct, pick
 
 BATCHES = 16
@@ -31,10 +29,8 @@ class Parts(NamedTuple):
         """Share what probability is left among the draws of other models, as up to `most` pairs."""
         left, place = 1 - self.weights.sum(), distinct(np.vstack([self.models, drawn]))[1]
         listed, place = np.split(place, [len(self.models)])
-        others, pair = (
-            np.flatnonzero(~np.isin(place, listed)),
-            place * (samples.max() + 1) + samples,
-        )
+        others = np.flatnonzero(~np.isin(place, listed))
+        pair = place * (samples.max() + 1) + samples
         if left <= 0 or not others.size:
             return self._replace(weights=self.weights / self.weights.sum())
         if np.unique(pair[others]).size > most:

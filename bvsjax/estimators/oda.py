@@ -9,9 +9,8 @@ from numpy.typing import NDArray
 from scipy import special
 
 from bvsjax.estimators.coefficient_chains import Drawn
-from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats, Models
 from bvsjax.prediction.draws import Estimate, pick
 from bvsjax.runtime.chains.run import Run
 

@@ -6,9 +6,8 @@ import numpy as np
 
 from bvsjax.evidence.conjugate import Conjugate
 from bvsjax.evidence.expected_posterior import Expected
-from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats, Models
 from bvsjax.prediction.draws import Draws
 from bvsjax.prediction.model_average import estimates
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats
 from bvsjax.numerics.resampling import systematic
 from bvsjax.prediction.draws import Estimate, distinct
 from bvsjax.runtime.chains.convergence import LEAST_REPLICATES, standard_error

@@ -8,10 +8,9 @@ from scipy import special
 
 from bvsjax.estimators.findings import Estimator, Findings
 from bvsjax.estimators.model_lists import Parts
-from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem
-from bvsjax.model.sufficient import Floats
 from bvsjax.model.twins import find_twins
+from bvsjax.numerics.arrays import Floats, Models
 from bvsjax.prediction.draws import Draws, Estimate
 from bvsjax.prediction.gaussian import Predictive
 from bvsjax.prediction.glm import FamilyPredictive

@@ -7,8 +7,8 @@ function of z, with a covariance that is sσ² times a fixed matrix.
 import numpy as np
 from scipy import linalg
 
-from bvsjax.model.bordered import Bordered, Indices
-from bvsjax.model.sufficient import Floats
+from bvsjax.model.bordered import Bordered
+from bvsjax.numerics.arrays import Floats, Indices
 
 # A ridge below this could not keep a collinear column's pivot positive.
 ROUNDING = 16 * np.finfo(float).eps

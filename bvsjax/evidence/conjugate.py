@@ -15,12 +15,11 @@ import numpy as np
 from bvsjax.errors import InputError, counted
 from bvsjax.evidence.base import ROUNDING, Base, WideBase
 from bvsjax.evidence.bayes_factor import POSSIBLE, Evidence, Verdict
-from bvsjax.model.bordered import Bordered, Indices, SplitBordered
+from bvsjax.model.bordered import Bordered, SplitBordered
 from bvsjax.model.prior.slabs import spike_of
-from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem
 from bvsjax.model.sparse import SparseSquares
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats, Indices, Models
 from bvsjax.numerics.elimination import Pivot, eliminate_all
 
 _CHUNK_ELEMENTS, _MOST_BATCH = 2**17, 2048

@@ -14,12 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from bvsjax.model.bordered import Indices
-from bvsjax.model.prior.space import Models
 from bvsjax.model.prior.training import training_of
 from bvsjax.model.problem import Problem
-from bvsjax.model.sufficient import Floats
-from bvsjax.numerics.arrays import log_total
+from bvsjax.numerics.arrays import Floats, Indices, Models, log_total
 
 _CHUNK_ELEMENTS = 2**18
 _EPS = float(np.finfo(float).eps)
@@ -123,10 +120,8 @@ class Expected:
         x = np.asarray(x)
         length = max(_CHUNK_ELEMENTS // (2 * len(x) * len(self.rule.share)), 1)
         for rows, spectra in self.decompose(models, samples):
-            logs, (shrinkage, rate) = (
-                self.log_posterior(spectra),
-                spectra.given(self.rule.share[None]),
-            )
+            logs = self.log_posterior(spectra)
+            shrinkage, rate = spectra.given(self.rule.share[None])
             for some in (slice(start, start + length) for start in range(0, len(rows), length)):
                 turned = spectra.basis[some].transpose(0, 2, 1) @ x.T[spectra.columns[some]]
                 by_node = shrinkage[some].transpose(0, 2, 1)

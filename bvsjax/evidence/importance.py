@@ -13,10 +13,8 @@ from scipy import special
 
 from bvsjax.evidence import laplace
 from bvsjax.evidence.wald import Shrunk, Wald
-from bvsjax.model.bordered import Indices
 from bvsjax.model.problem import LOG_DISPERSION_SCALE, Problem
-from bvsjax.model.sufficient import Floats
-from bvsjax.numerics.arrays import log_total
+from bvsjax.numerics.arrays import Floats, Indices, log_total
 
 _CHUNK_ELEMENTS = 2**16
 # A proposal's degrees of freedom, and those of one that had to be fitted again.
@@ -57,10 +55,8 @@ class Weigher:
     @np.errstate(all="ignore")
     def __call__(self, columns: Indices, pairs: Indices, rng: np.random.Generator) -> Weighed:
         """Fit some models, and draw so many pairs from each."""
-        fits, owner = (
-            laplace.fit_models(self.problem, columns),
-            np.repeat(np.arange(len(pairs)), pairs),
-        )
+        fits = laplace.fit_models(self.problem, columns)
+        owner = np.repeat(np.arange(len(pairs)), pairs)
         sound = fits.log_evidence > -np.inf
         lower = np.where(sound[:, None, None], fits.lower, np.eye(columns.shape[1] + 1))
         root = laplace.inverses(fits.lower if sound.all() else lower).transpose(0, 2, 1)
@@ -68,10 +64,8 @@ class Weigher:
             return self._by_definition(fits._replace(lower=lower), root, owner.repeat(2), rng)
         centre, freedom = np.nan_to_num(fits.coef), np.full(len(pairs), _FREEDOM)
         if self._dispersed:
-            centre, root = (
-                np.column_stack([centre, fits.log_dispersion]),
-                np.pad(root, [(0, 0), (0, 1), (0, 1)]),
-            )
+            centre = np.column_stack([centre, fits.log_dispersion])
+            root = np.pad(root, [(0, 0), (0, 1), (0, 1)])
             root[:, -1, -1] = np.fmax(fits.dispersion_bend, LOG_DISPERSION_SCALE**-2) ** -0.5
         draw = functools.partial(self._draw, columns, centre, root, freedom, rng)
         if (tried := np.flatnonzero((pairs >= _LEAST_TUNED) & sound)).size:

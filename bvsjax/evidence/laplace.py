@@ -12,12 +12,11 @@ from scipy import linalg
 
 from bvsjax.evidence import wald
 from bvsjax.model.aliasing import LEAST_PIVOT
-from bvsjax.model.bordered import Bordered, Indices
+from bvsjax.model.bordered import Bordered
 from bvsjax.model.prior.zellner import ZellnerSlab
 from bvsjax.model.problem import Problem
 from bvsjax.model.sparse import SparseColumns
-from bvsjax.model.sufficient import Floats
-from bvsjax.numerics.arrays import log_total
+from bvsjax.numerics.arrays import Floats, Indices, log_total
 
 _MOST_HALVINGS, _MATCHINGS, _MOST_BATCHED = 30, 6, 32
 _SETTLED, _AT_REST = 1e-3, 1e-6  # in the log evidence, and in η

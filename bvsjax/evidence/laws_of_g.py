@@ -13,7 +13,7 @@ from scipy import special
 
 from bvsjax.model.prior.zellner import zellner_of
 from bvsjax.model.problem import Problem
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats
 
 MOST_LOG_RATIO = -np.log(np.finfo(float).eps)
 _NEGLIGIBLE, _STEP = 28.0, 0.95

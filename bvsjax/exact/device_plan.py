@@ -14,8 +14,7 @@ from bvsjax.exact.ranges import Range, Ranges, unrank
 from bvsjax.exact.reduction import BlockSummary, Heads, ListedHeads, Shared, reduce_block
 from bvsjax.exact.tally import Cutoffs, Keyed, Part, Sums, Tally
 from bvsjax.exact.tree import RUN, Moments, values_a_head
-from bvsjax.model.prior.space import Models
-from bvsjax.numerics.arrays import Floats, Indices, log_total
+from bvsjax.numerics.arrays import Floats, Indices, Models, log_total
 from bvsjax.numerics.compiling import Programs, kept
 
 # A group fills the device for a millisecond or so, and a block hides the host's part.

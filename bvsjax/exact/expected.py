@@ -16,10 +16,9 @@ from bvsjax.exact.prior import SubtreePrior
 from bvsjax.exact.split import TermSplit, choose_split
 from bvsjax.exact.tally import Cutoffs, Keyed, Part, Sums, Tally, highest
 from bvsjax.exact.tree import Moments, Roots, Tail, descend, ungrouped
-from bvsjax.model.prior.space import Models
 from bvsjax.model.prior.training import training_of
 from bvsjax.model.problem import Problem
-from bvsjax.numerics.arrays import Floats, Indices, log_total
+from bvsjax.numerics.arrays import Floats, Indices, Models, log_total
 from bvsjax.numerics.elimination import Pivot, eliminate, restore
 
 _USUAL_NODES, _PASSES = 32, 1.5

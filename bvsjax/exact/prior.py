@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bvsjax.model.prior.space import Models, ModelSpace, every_model
-from bvsjax.numerics.arrays import Floats, Indices
+from bvsjax.model.prior.space import ModelSpace, every_model
+from bvsjax.numerics.arrays import Floats, Indices, Models
 
 
 class SubtreePrior:

@@ -11,8 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bvsjax.evidence.conjugate import Conjugate
-from bvsjax.model.prior.space import Models
-from bvsjax.numerics.arrays import Floats, Indices
+from bvsjax.numerics.arrays import Floats, Indices, Models
 
 _MOST_PASSES = 4
 _CHUNK = 256

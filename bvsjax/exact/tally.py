@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bvsjax.exact.tree import Moments
-from bvsjax.model.prior.space import Models
-from bvsjax.numerics.arrays import Floats, Indices
+from bvsjax.numerics.arrays import Floats, Indices, Models
 
 # However little they weigh, this many of the best models are never skipped.
 _LEAST_LISTED = 1024

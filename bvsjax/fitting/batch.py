@@ -38,7 +38,7 @@ class Entry(abc.ABC):
         """Return this entry's result, if a checkpoint of version 1 is sure to hold it."""
 
 
-class Verdict(NamedTuple):
+class EntryVerdict(NamedTuple):
     """What a report needs of a result. If it has not converged, the last warning says why."""
 
     converged: bool
@@ -71,7 +71,7 @@ class Batch(abc.ABC):
         """Prepare the entry that has this place among the names."""
 
     @abc.abstractmethod
-    def verdict(self, content: bytes) -> Verdict:
+    def verdict(self, content: bytes) -> EntryVerdict:
         """Read the verdict from what an entry has packed."""
 
     def run(self) -> Iterator[tuple[int, bytes]]:
@@ -132,7 +132,7 @@ class Batch(abc.ABC):
             kept.put(name, content)
         return content
 
-    def _record(self, name: Hashable, verdict: Verdict) -> None:
+    def _record(self, name: Hashable, verdict: EntryVerdict) -> None:
         self.converged[name], notes = verdict.converged, list(verdict.warnings)
         if not verdict.converged:
             self._doubts[notes.pop()].append(name)

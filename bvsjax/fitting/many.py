@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bvsjax.errors import InputError
-from bvsjax.fitting.batch import Batch, Entry, Verdict
+from bvsjax.fitting.batch import Batch, Entry, EntryVerdict
 from bvsjax.fitting.load import rebuild
 from bvsjax.fitting.options import Options
 from bvsjax.fitting.posteriors import Posteriors
@@ -69,9 +69,9 @@ class _ResponseBatch(Batch):
     def entry(self, place: int) -> Entry:
         return _ResponseEntry(self._responses.task(place), self.options)
 
-    def verdict(self, content: bytes) -> Verdict:
+    def verdict(self, content: bytes) -> EntryVerdict:
         part = storage.unpack_part(content)
-        return Verdict(not part.diagnostics.problems, part.warnings)
+        return EntryVerdict(not part.diagnostics.problems, part.warnings)
 
 
 @dataclasses.dataclass

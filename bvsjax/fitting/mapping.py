@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import pandas as pd
 
 from bvsjax import priors
-from bvsjax.fitting.batch import Batch, Entry, Verdict
+from bvsjax.fitting.batch import Batch, Entry, EntryVerdict
 from bvsjax.fitting.options import Options
 from bvsjax.fitting.statistics import summary_task
 from bvsjax.model.problem import Problem
@@ -98,8 +98,8 @@ class RegionBatch(Batch):
         entry.task = entry.task._replace(padding=_padding(entry.task.problem))
         return entry
 
-    def verdict(self, content: bytes) -> Verdict:
-        return Verdict(*json.loads(content)[2:4])
+    def verdict(self, content: bytes) -> EntryVerdict:
+        return EntryVerdict(*json.loads(content)[2:4])
 
 
 def _padding(problem: Problem) -> int:

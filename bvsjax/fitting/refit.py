@@ -12,7 +12,7 @@ from bvsjax.errors import InputError
 from bvsjax.fitting.specification import Recorded, Specification
 from bvsjax.fitting.task import Task
 from bvsjax.model.aliasing import aliased
-from bvsjax.model.assembly import Origin, assemble, imputing_objection, needs_full_rank
+from bvsjax.model.assembly import Origin, assemble, imputing_objection, needs_full_rank, needs_rows
 from bvsjax.model.prior import stated as priors
 from bvsjax.model.prior.space import resolve_space
 from bvsjax.model.problem import Problem
@@ -78,20 +78,16 @@ def _on_slab(post: Posterior, prior: priors.CoefficientPrior) -> tuple[Problem, 
     elif not problem.law.linear:
         rows = problem.observed._replace(X=problem.observed.X * data.scale[:-1] + data.mean[:-1])
         rows = rows._replace(weights=problem.observed.row_weights)
-    elif len(rows.y) != data.num_rows and isinstance(
-        prior, priors.FixedNormal | priors.ExpectedPosterior
-    ):
+    elif len(rows.y) != data.num_rows and needs_rows(prior):
         raise InputError(f"{prior!r} needs every row of the data, which this result does not hold.")
     widths, kept = problem.widths, np.ones(problem.num_columns, bool)
     if needs_full_rank(prior):
         repeats = aliased(problem.correlations.block, widths, design.nested)
         # A term that would lose every column keeps them, and is ruled out beside its margins.
         kept = ~repeats | problem.to_columns(np.bincount(problem.term_of_column, ~repeats) == 0)
-        rows, data, fit = (
-            rows._replace(X=only_columns(rows.X, kept)),
-            data.take(kept),
-            fit and fit.take([*kept, True]),
-        )
+        rows = rows._replace(X=only_columns(rows.X, kept))
+        data = data.take(kept)
+        fit = fit and fit.take([*kept, True])
         widths = tuple(np.bincount(problem.term_of_column[kept]).tolist())
     noise = None
     if problem.noise_shape > 0:

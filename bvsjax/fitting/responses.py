@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bvsjax import priors
 from bvsjax.errors import InputError, listed
 from bvsjax.fitting.options import Options
 from bvsjax.fitting.task import Task
 from bvsjax.model import sufficient
+from bvsjax.model.assembly import needs_rows
 from bvsjax.model.bordered import Split, aligned_square
+from bvsjax.model.families.table import FAMILIES
 from bvsjax.model.problem import Problem
 from bvsjax.reading import tables
 from bvsjax.search.dependence import Dependence
@@ -50,9 +51,8 @@ class Responses:
         # A column of the predictors' table that is one of the responses is not swept up by `.`.
         self._others = list(self._Y.columns) if self._labelled and (named or self._formula) else []
         self._first: Task | None = None
-        by_rows = isinstance(options.prior, priors.FixedNormal | priors.ExpectedPosterior)
-        by_rows |= options.missing == "impute"
-        if options.family == "gaussian" and not (options.adjust or by_rows):
+        by_rows = needs_rows(options.prior) or options.missing == "impute"
+        if FAMILIES[options.family].linear and not (options.adjust or by_rows):
             # A response that no column could share stands in, to show what all have in common.
             stand_in = np.random.default_rng([0, 2**32 + 3]).normal(size=len(self._Y))
             first = self._built(pd.Series(stand_in, name=self._unused("y")))
@@ -83,11 +83,9 @@ class Responses:
         if self._first is None or (split := self._first.problem.split) is None:
             return None
         model, cases, problem, *_ = self._first
-        y, rows, data = (
-            column.to_numpy(float, na_value=np.nan)[cases.positions],
-            cases.rows,
-            problem.data,
-        )
+        y = column.to_numpy(float, na_value=np.nan)[cases.positions]
+        rows = cases.rows
+        data = problem.data
         if not np.isfinite(y).all() or sufficient.is_constant(y - rows.offset) or np.ptp(y) > 1e150:
             return None
         share = rows.weights / rows.weights.sum()

@@ -16,8 +16,11 @@ from bvsjax.fitting.options import Options
 from bvsjax.fitting.solving import solve
 from bvsjax.fitting.task import Task
 from bvsjax.model import sufficient
+from bvsjax.model.assembly import needs_rows
 from bvsjax.model.bordered import Split
-from bvsjax.model.sufficient import Floats, Sufficient
+from bvsjax.model.families.table import resolve_family
+from bvsjax.model.sufficient import Sufficient
+from bvsjax.numerics.arrays import Floats
 from bvsjax.result.posterior import Posterior
 
 # The slab's variance is at least this, in squared z-scores; and the prior mean number of effects.
@@ -133,7 +136,7 @@ def summary_task(
         chosen.model_prior = priors.BetaBinomial(expected_size=_MEAN_SIZE)
     in_sample = linked.possible if in_sample is None else check_flag("in_sample", in_sample)
     if not in_sample and chosen.noise_prior is None:
-        if isinstance(chosen.prior, priors.BIC | priors.AIC):
+        if getattr(chosen.prior, "_on_noise", ""):
             raise InputError(
                 f"{chosen.prior!r} needs ld from the sample itself. Use another prior."
             )
@@ -149,11 +152,10 @@ def _options(given: dict[str, Any], *also: str) -> Options:
     needing = [
         f"{name}=" for name in _BY_ROW if np.size(given.get(name, ())) and given[name] is not None
     ]
-    needing += (
-        [f"family={given['family']!r}"] if given.get("family", "gaussian") != "gaussian" else []
-    )
+    if not resolve_family(family := given.get("family", "gaussian"))[0].linear:
+        needing.append(f"family={family!r}")
     needing += ["missing='impute'"] * (given.get("missing") == "impute")
-    if isinstance(prior := given.get("prior"), priors.FixedNormal | priors.ExpectedPosterior):
+    if needs_rows(prior := given.get("prior")):
         needing.append(type(prior).__name__)
     if needing:
         raise InputError(f"{needing[0]} needs the rows, which summary statistics lack. Use fit.")
@@ -194,10 +196,8 @@ def _is_possible(correlations: Floats, border: Floats) -> bool:
 
 def _task(found: Statistics, border: Floats, roots: Floats, n: float, options: Options) -> Task:
     design, cases = found.design("y")
-    data, model = (
-        Sufficient(None, None, 0 * roots, roots / np.sqrt(n), n, n),
-        options.specify(design),
-    )
+    data = Sufficient(None, None, 0 * roots, roots / np.sqrt(n), n, n)
+    model = options.specify(design)
     problem = model.problem(cases, options.seed, data)
     split = Split(found.correlations, np.append(border, 1))
     return Task(model, cases, dataclasses.replace(problem, split=split), found.notes)

@@ -14,7 +14,7 @@ from scipy import special
 
 from bvsjax.model.prior.space import ModelSpace
 from bvsjax.model.problem import Problem
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats
 from bvsjax.numerics.compiling import rounded_up
 from bvsjax.runtime.chains.convergence import Estimates
 from bvsjax.runtime.chains.run import Run

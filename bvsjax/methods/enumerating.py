@@ -22,10 +22,9 @@ from bvsjax.exact.screening import screen
 from bvsjax.exact.split import TermSplit, choose_split
 from bvsjax.methods import weighing
 from bvsjax.methods.method import Job, Method, Outcome
-from bvsjax.model.prior.space import Models
 from bvsjax.model.prior.training import training_of
 from bvsjax.model.problem import Problem, check_range
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats, Models
 from bvsjax.prediction.draws import num_draws
 from bvsjax.runtime.enumeration import enumerate_models
 from bvsjax.runtime.watch import Watch
@@ -70,10 +69,8 @@ class Exact(_Enumerating):
         gaussian = job.problem.law.linear
         if training is None and gaussian and (reason := _objection(job)):
             return reason
-        split, draws = (
-            job.split,
-            training.num_samples * (self.imaginary_draws or 0) if training else 0,
-        )
+        split = job.split
+        draws = training.num_samples * (self.imaginary_draws or 0) if training else 0
         seconds = (
             self._seconds(job) + float(min(split.num_models, 10**200)) * draws * _SECONDS_A_DRAW
         )
@@ -172,11 +169,9 @@ def _enumerate(
     job: Job, conjugate: Conjugate, watch: Watch, without: Models, screened: Floats | None = None
 ) -> Outcome:
     """Enumerate the models that lack `without`, given any probabilities from screening."""
-    count, dtype, halted = (
-        num_draws(job.problem),
-        job.hardware.dtype,
-        None if screened is None else watch.halt,
-    )
+    count = num_draws(job.problem)
+    dtype = job.hardware.dtype
+    halted = None if screened is None else watch.halt
     num_top = _num_listed(choose_split(job.problem, without) if without.any() else job.split, count)
     plan = HostPlan(conjugate, without, num_top=num_top, num_draws=count, seed=job.seed)
     # A screening that was halted still needs its last window, to have a result.

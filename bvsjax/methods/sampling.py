@@ -228,7 +228,7 @@ class Drawing(Sampler):
 
 
 @dataclasses.dataclass(frozen=True)
-class _General(Drawing):
+class _AnyFamily(Drawing):
     _kernel: ClassVar[type[General]]
     _details: ClassVar[str]
     _advice = "If it is not, try method='auto', which takes the sampler that mixes best."
@@ -243,7 +243,7 @@ class _General(Drawing):
         return self._details
 
 
-class Jump(_General):
+class Jump(_AnyFamily):
     name, _details = "jump", "informed jumps from a Laplace approximation"
     _advice = "If it is not, the posterior is far from normal, which a narrower prior would help."
     _dense = False
@@ -280,11 +280,11 @@ class Jump(_General):
         return True
 
 
-class KuoMallick(_General):
+class KuoMallick(_AnyFamily):
     name, _kernel, _details = "kuo_mallick", KuoMallickKernel, "indicators times coefficients"
 
 
-class Geweke(_General):
+class Geweke(_AnyFamily):
     name, _kernel, _details = "geweke", GewekeKernel, "each indicator with its coefficients"
 
 

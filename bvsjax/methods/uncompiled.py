@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Iterator
 
 from bvsjax.kernels._jump.columnwise.kernel import ColumnwiseKernel
-from bvsjax.kernels._jump.independent.kernel import IndependentKernel, Plan
+from bvsjax.kernels._jump.independent.kernel import IndependentKernel, StepPlan
 from bvsjax.model.problem import Problem
 from bvsjax.numerics.workers import sparing_threads
 from bvsjax.runtime import hosts
@@ -75,6 +75,6 @@ def _independent(
     plans = watch.hosts.gather(kernel and tuple(kernel.plan))
     if kernel is None or None in plans:
         return None
-    plan = Plan(*plans[0])
+    plan = StepPlan(*plans[0])
     patience = _COMPILING + _SETBACK * plan.run_seconds
     return dataclasses.replace(kernel, plan=plan, patience=patience)

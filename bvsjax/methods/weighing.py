@@ -11,9 +11,9 @@ from bvsjax.estimators.weighed import Listed, Listing
 from bvsjax.evidence import laplace
 from bvsjax.exact.split import admissible
 from bvsjax.methods.method import Job
-from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem
 from bvsjax.model.separation import runs_away
+from bvsjax.numerics.arrays import Models
 from bvsjax.prediction.weighed import log_evidence
 from bvsjax.runtime.watch import Watch
 from bvsjax.runtime.weighing import Weighing, Weights

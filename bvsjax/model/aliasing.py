@@ -3,13 +3,9 @@
 from collections.abc import Callable, Iterable
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import linalg
 
-from bvsjax.model.bordered import Indices
-from bvsjax.model.sufficient import Floats
-
-Marks = NDArray[np.bool_]
+from bvsjax.numerics.arrays import Floats, Indices, Marks
 
 # A column counts as dependent when others explain all but this share of it.
 LEAST_PIVOT = 1e-10

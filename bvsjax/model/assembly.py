@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 
 from bvsjax.errors import InputError, check_count, check_flag
 from bvsjax.model import sufficient
-from bvsjax.model.bordered import Indices
 from bvsjax.model.families.family import Family
 from bvsjax.model.families.table import FAMILIES, check_responses, resolve_family
 from bvsjax.model.holes import (
@@ -29,8 +28,8 @@ from bvsjax.model.problem import DEFAULT_PRIOR, Flat, Problem, cast
 from bvsjax.model.projection import Covariates, Projection
 from bvsjax.model.rows import Rows
 from bvsjax.model.sparse import SparseColumns
-from bvsjax.model.sufficient import Floats, Sufficient
-from bvsjax.numerics.arrays import Marks
+from bvsjax.model.sufficient import Sufficient
+from bvsjax.numerics.arrays import Floats, Indices, Marks
 
 
 class Origin(NamedTuple):
@@ -224,6 +223,11 @@ def _standardised(rows: Rows, data: Sufficient, law: Family) -> Rows:
     return law.prepared(rows)
 
 
+def needs_rows(prior: object) -> bool:
+    """Say whether cross-products cannot stand for the rows under a prior."""
+    return isinstance(prior, priors.CoefficientPrior) and prior._needs_rows
+
+
 def needs_full_rank(prior: object) -> bool:
     """Whether a prior rules out every model whose columns are dependent."""
     return isinstance(prior, priors.CoefficientPrior) and prior._by_design
@@ -232,10 +236,8 @@ def needs_full_rank(prior: object) -> bool:
 def _flat(data: Sufficient, origin: Origin, linear: bool) -> Flat | None:
     if (fit := origin.projection) is None or origin.covariates is None:
         return None
-    share, unit = (
-        fit.totals / fit.totals.sum(),
-        data.scale * np.sqrt(data.num_rows / data.total_weight),
-    )
+    share = fit.totals / fit.totals.sum()
+    unit = data.scale * np.sqrt(data.num_rows / data.total_weight)
     explained = share @ ((fit.means - share @ fit.means) / unit) ** 2
     explained += np.sum((fit.loadings / unit) ** 2, axis=0) / fit.totals.sum()
     basis = None if linear else fit.basis(origin.covariates) * np.sqrt(fit.totals.sum())

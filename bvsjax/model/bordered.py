@@ -4,14 +4,12 @@ import functools
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bvsjax.model.sparse import SparseSquares
-from bvsjax.model.sufficient import Floats, is_wide
+from bvsjax.model.sufficient import is_wide
+from bvsjax.numerics.arrays import Floats, Indices
 from bvsjax.numerics.sparse_gram import SparseGram
 from bvsjax.numerics.wide_terms import layout_of
-
-Indices = NDArray[np.intp]
 
 # Several blocks of a sparse matrix are read from one product, of at most this many columns.
 _MOST_JOINED = 512
@@ -119,11 +117,9 @@ class SplitBordered(Bordered):
         )
 
     def blocks(self, index: Indices) -> Floats:
-        own, last, border = (
-            np.minimum(index, self.size - 2),
-            index == self.size - 1,
-            self._border[index],
-        )
+        own = np.minimum(index, self.size - 2)
+        last = index == self.size - 1
+        border = self._border[index]
         result = self.gram.ravel().take(own[:, None] * (self.size - 1) + own)
         return np.where(last[:, None], border, np.where(last, border[:, None], result))
 

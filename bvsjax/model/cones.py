@@ -10,9 +10,7 @@ import scipy
 from scipy import linalg
 
 from bvsjax.model.aliasing import independent
-from bvsjax.model.bordered import Indices
-from bvsjax.model.prior.space import Models
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats, Indices, Models
 
 _BATCH, _MOST_ROUNDS, _NEWTON_STEPS, _MOST_PRUNED = 256, 20, 12, 12
 # A smaller product with a direction, whose largest entry is 1, is only rounding.

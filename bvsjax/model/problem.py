@@ -21,7 +21,8 @@ from bvsjax.model.prior import stated as priors
 from bvsjax.model.prior.slabs import EvidenceKind, Slab
 from bvsjax.model.prior.space import ModelSpace
 from bvsjax.model.sparse import SparseColumns, SparseSquares
-from bvsjax.model.sufficient import Floats, Sufficient
+from bvsjax.model.sufficient import Sufficient
+from bvsjax.numerics.arrays import Floats
 from bvsjax.numerics.elementary import dot
 from bvsjax.numerics.sparse_gram import SparseGram
 
@@ -204,10 +205,8 @@ class Problem:
         data, count, size = self.dense().data, self.flat.basis.shape[1], self.num_columns
         bordered = np.insert(np.insert(data.bordered, [size] * count, 0, 0), [size] * count, 0, 1)
         bordered[size:-1, size:-1] = data.num_rows * np.eye(count)
-        mean, scale = (
-            np.insert(data.mean, size, [0] * count),
-            np.insert(data.scale, size, [1] * count),
-        )
+        mean = np.insert(data.mean, size, [0] * count)
+        scale = np.insert(data.scale, size, [1] * count)
         return dataclasses.replace(
             self,
             data=data._replace(bordered=bordered, mean=mean, scale=scale),

@@ -8,10 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jax import lax
-from numpy.typing import NDArray
 
-from bvsjax.model.sufficient import Floats
-from bvsjax.numerics.arrays import exp, log, namespace, on_host
+from bvsjax.numerics.arrays import Floats, Indices, Marks, exp, log, namespace, on_host
 
 # The most that a log hazard may be below the greatest before its exponential is unsafe.
 _WIDEST, _NOTHING = 600.0, -1e30
@@ -29,9 +27,7 @@ class Risk(NamedTuple):
     events: Any  # the row's own weight, or likewise 0
 
     @classmethod
-    def of(
-        cls, times: Floats, event: NDArray[np.bool_], strata: NDArray[np.intp], weights: Floats
-    ) -> "Risk":
+    def of(cls, times: Floats, event: Marks, strata: Indices, weights: Floats) -> "Risk":
         """Arrange some rows into their risk sets."""
         count = len(times)
         order = np.lexsort((event, -times, strata))

@@ -4,9 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bvsjax.model.bordered import Indices
 from bvsjax.model.risk import Risk
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats, Indices
 
 
 class Rows(NamedTuple):

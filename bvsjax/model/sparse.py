@@ -8,9 +8,9 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import numpy as np
 import scipy
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import DTypeLike
 
-Floats = NDArray[np.float64]
+from bvsjax.numerics.arrays import Floats, Indices, Marks
 
 _CHUNK_ELEMENTS = 2**21
 # About how many multiplications of a dense product take the time of one in a sparse product.
@@ -69,7 +69,7 @@ class SparseColumns:
         return np.dtype(self.cells.dtype)
 
     @property
-    def counts(self) -> NDArray[np.intp]:
+    def counts(self) -> Indices:
         """How many cells each column holds."""
         return np.diff(self.values.indptr)
 
@@ -247,14 +247,14 @@ class SparseSquares(NamedTuple):
         return (result + result.T) / 2
 
 
-def only_columns(X: Any, marks: NDArray[np.bool_]) -> Any:
+def only_columns(X: Any, marks: Marks) -> Any:
     """Keep the marked columns of an array or of `SparseColumns`, in the form that they are in."""
     if marks.all():
         return X
     return X.only(marks) if isinstance(X, SparseColumns) else X[:, marks]
 
 
-def rows_with_nan(X: Any) -> NDArray[np.bool_]:
+def rows_with_nan(X: Any) -> Marks:
     """Mark the rows of an array or of `SparseColumns` that have a missing value."""
     if isinstance(X, SparseColumns):
         return np.bincount(X.values.indices[np.isnan(X.values.data)], minlength=len(X)) > 0

@@ -5,12 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
-from numpy.typing import NDArray
 
 from bvsjax.errors import InputError, counted
 from bvsjax.model.sparse import SparseColumns, SparseSquares
-
-Floats = NDArray[np.float64]
+from bvsjax.numerics.arrays import Floats
 
 # With three rows the posterior of σ², and so of every coefficient's variance, has no mean.
 LEAST_ROWS = 4
@@ -239,7 +237,7 @@ def summarise(
     return Sufficient(bordered, factor, mean, scale, float(num_rows), weights.sum())
 
 
-class _Moments(NamedTuple):
+class _Reduction(NamedTuple):
     bordered: Any
     factor: Any
     mean: Floats
@@ -247,7 +245,7 @@ class _Moments(NamedTuple):
     with_y: Floats  # correlations
 
 
-def _of_dense(X: Floats, y: Floats, share: Floats, span: Floats) -> _Moments:
+def _of_dense(X: Floats, y: Floats, share: Floats, span: Floats) -> _Reduction:
     (num_rows, num_columns), origin, wide = X.shape, np.append(X[0], y[0]), is_wide(X)
 
     def chunks() -> Iterator[tuple[Floats, Floats]]:
@@ -268,21 +266,21 @@ def _of_dense(X: Floats, y: Floats, share: Floats, span: Floats) -> _Moments:
             factor[:, start : start + len(chunk)], start = chunk.T, start + len(chunk)
         deviation = np.sqrt(np.einsum("ij,ij->i", factor, factor))
         factor /= deviation[:, None]
-        return _Moments(None, factor, mean, deviation, factor @ factor[-1])
+        return _Reduction(None, factor, mean, deviation, factor @ factor[-1])
     covariance = np.zeros((num_columns + 1, num_columns + 1))
     for chunk in centred:
         covariance += chunk.T @ chunk
     deviation = np.sqrt(np.diagonal(covariance))
     bordered = num_rows * (covariance / deviation / deviation[:, None])
-    return _Moments(bordered, None, mean, deviation, bordered[-1] / num_rows)
+    return _Reduction(bordered, None, mean, deviation, bordered[-1] / num_rows)
 
 
-def _of_sparse(X: SparseColumns, y: Floats, share: Floats, span: Floats) -> _Moments:
+def _of_sparse(X: SparseColumns, y: Floats, share: Floats, span: Floats) -> _Reduction:
     X, response = X.about_medians() / span[:-1], (y - y[0]) / span[-1]
     squares = SparseSquares.of(X, response, share)
     mean = np.append(squares.columns.centre - X.centre, share @ response) * span
     mean[-1] += y[0]
     squares = squares.scaled(deviation := np.sqrt(squares.diagonal()))
     if is_wide(X):
-        return _Moments(None, squares, mean, deviation, squares.border)
-    return _Moments(len(X) * squares.whole(), None, mean, deviation, squares.border)
+        return _Reduction(None, squares, mean, deviation, squares.border)
+    return _Reduction(len(X) * squares.whole(), None, mean, deviation, squares.border)

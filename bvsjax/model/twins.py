@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bvsjax.model.bordered import Indices
 from bvsjax.model.problem import Problem
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats, Indices
 
 _ALIKE = 1e-11
 

@@ -19,6 +19,7 @@ from bvsjax.numerics import elementary, special
 Floats: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.intp]
 Marks: TypeAlias = NDArray[np.bool_]
+Models: TypeAlias = Marks  # a mark for each term, on the last axis
 Numeric: TypeAlias = np.ndarray | jax.Array  # for code that runs under NumPy or JAX
 SameArray = TypeVar("SameArray", np.ndarray, jax.Array)  # returned as the kind that was given
 _HOST = np.ndarray, np.generic

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
+from bvsjax.numerics.arrays import Indices, Marks
 from bvsjax.numerics.batching import batch_last
 from bvsjax.numerics.elementary import divide, log
 
@@ -74,10 +75,10 @@ class WidthGroup(NamedTuple):
 
     terms: NDArray[np.int32]
     columns: NDArray[np.int32]  # by (term, offset), with a term's first in place of any it lacks
-    real: NDArray[np.bool_]
+    real: Marks
 
 
-def group_by_width(widths: NDArray[np.intp]) -> list[WidthGroup]:
+def group_by_width(widths: Indices) -> list[WidthGroup]:
     """Group wide terms, widest first. Few groups compile quickly; padding at most doubles one."""
     starts, kinds = np.cumsum(widths) - widths, np.frexp(np.maximum(widths, 4) - 1)[1]
     groups = []

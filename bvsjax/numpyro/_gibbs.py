@@ -16,7 +16,7 @@ from numpyro.infer.hmc import HMCState
 from numpyro.infer.util import constrain_fn
 
 from bvsjax.errors import InputError, unknown
-from bvsjax.kernels._oda.within_gibbs import Design, build_design, update
+from bvsjax.kernels._oda.within_gibbs import BlockDesign, build_design, update
 from bvsjax.numpyro._inspect import BlockSites, check_model, find_blocks, latent_values
 from bvsjax.numpyro._internals import ResumableKernel, initial_values, set_initial_values
 from bvsjax.numpyro._regression import Block, Family
@@ -37,7 +37,7 @@ class ODAGibbsState(NamedTuple):
     diverging: Array
     hmc_state: HMCState | None  # None if NUTS has nothing to move
     rng_key: Array
-    designs: dict[str, Design]
+    designs: dict[str, BlockDesign]
 
     def __getattr__(self, name: str) -> Any:
         if name not in getattr(self.hmc_state, "_fields", ()):

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from numpyro import distributions as dist
 
 from bvsjax.errors import InputError, check_choice
-from bvsjax.kernels._oda.within_gibbs import Given
+from bvsjax.kernels._oda.within_gibbs import BlockData
 from bvsjax.model.assembly import widths_of
 from bvsjax.model.families.table import FAMILIES, check_responses
 from bvsjax.model.sufficient import check_finite
@@ -30,7 +30,7 @@ _UNTRACED = int, float, np.ndarray
 class Block:
     """The checked arguments of one call of `regression`."""
 
-    given: Given
+    given: BlockData
     widths: tuple[int, ...]
     known_X: np.ndarray | None  # as it was passed, unless it was being traced
 
@@ -69,7 +69,7 @@ class Block:
             noise = array("noise_scale", noise_scale, rows, "rows")
         elif family == "gaussian":
             noise = jnp.asarray(1.0 if noise_scale is None else noise_scale, dtype).reshape(())
-        given = Given(
+        given = BlockData(
             jnp.asarray(X, dtype),
             None if y is None else array("y", y, rows, "rows"),
             array("offset", offset, rows, "rows"),
@@ -83,7 +83,7 @@ class Block:
         return by_term[..., np.repeat(np.arange(len(self.widths)), self.widths)]
 
 
-class _Slab(dist.Distribution):
+class _CoefficientSite(dist.Distribution):
     """A distribution that is normal where `inside`, and elsewhere zero, with no density."""
 
     arg_constraints: ClassVar[dict[str, object]] = {}
@@ -145,7 +145,7 @@ def regression(
 
     included = site("included", dist.Bernoulli(given.prob).to_event(1))
     inside = block.to_columns(jnp.asarray(included) != 0)
-    coef = jnp.where(inside, site("coef", _Slab(inside, given.scale)), 0)
+    coef = jnp.where(inside, site("coef", _CoefficientSite(inside, given.scale)), 0)
     mean = given.offset + dot(coef, given.X.T)
     if family == "gaussian":
         law = dist.Normal(mean, given.noise_scale)

@@ -4,9 +4,8 @@ import numpy as np
 from scipy import special
 
 from bvsjax.estimators.findings import Findings
-from bvsjax.model.prior.space import Models
 from bvsjax.model.rows import Rows
-from bvsjax.numerics.arrays import Floats, Indices
+from bvsjax.numerics.arrays import Floats, Indices, Models
 from bvsjax.prediction.glm import FamilyPredictive
 from bvsjax.prediction.model_average import ModelMixture
 from bvsjax.runtime.chains.replicates import Replicates

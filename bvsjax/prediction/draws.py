@@ -7,10 +7,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from bvsjax.model.bordered import Indices
-from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats, Indices, Models
 
 _LEAST_DIRECT, _MOST_DIRECT, _MOST_DIRECT_VALUES = 2**11, 2**15, 2**23
 
@@ -82,7 +80,7 @@ def num_draws(problem: Problem) -> int:
     return int(np.clip(_MOST_DIRECT_VALUES // problem.num_columns, _LEAST_DIRECT, _MOST_DIRECT))
 
 
-def distinct(models: Models) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+def distinct(models: Models) -> tuple[Indices, Indices]:
     """The first row of each distinct model, and each row's place in that list."""
     packed = np.packbits(models, axis=1)
     packed = np.ascontiguousarray(np.pad(packed, ((0, 0), (0, -packed.shape[1] % 8))))

@@ -9,10 +9,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import linalg, special
 
-from bvsjax.model.bordered import Indices
-from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats, Indices, Models
 from bvsjax.prediction.draws import pick
 
 
@@ -26,11 +24,9 @@ class Filling:
         self._unit = unit * (1 if holes is None else holes.spread)
         # The sampler's own ridge.
         matrix = problem.correlations.block(np.arange(size)) + np.eye(size) / data.num_rows
-        self._precision, self._term, self._factors = (
-            linalg.inv(matrix),
-            problem.term_of_column,
-            factors,
-        )
+        self._precision = linalg.inv(matrix)
+        self._term = problem.term_of_column
+        self._factors = factors
 
     def cells(self, X: Floats, count: int) -> Iterator[tuple[int, Indices, Floats]]:
         """For each incomplete row: its place, the columns that it lacks, and draws of those."""

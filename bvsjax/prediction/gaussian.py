@@ -13,7 +13,8 @@ import numpy as np
 from scipy import special
 
 from bvsjax.design.new_rows import NewRows
-from bvsjax.model.sufficient import Floats, Sufficient
+from bvsjax.model.sufficient import Sufficient
+from bvsjax.numerics.arrays import Floats
 from bvsjax.prediction.draws import Draws, pick
 from bvsjax.prediction.filling import Filling
 
@@ -21,7 +22,7 @@ CHUNK_PAIRS = 2**21
 _CHUNK_CELLS = 2**22  # of new rows, which a closed form makes dense
 
 
-class Mixture(Protocol):
+class ClosedForm(Protocol):
     def log_density(self, centred: Floats, y: Floats, share: Floats) -> Floats:
         """Of centred responses at centred rows, where `share`·σ² is the variance given β."""
 
@@ -33,7 +34,7 @@ class Predictive:
     data: Sufficient
     coef_mean: Floats
     draws: Draws
-    closed_form: Mixture | None = None  # for densities without the draws
+    closed_form: ClosedForm | None = None  # for densities without the draws
     filling: Callable[[], Filling] | None = None  # with which a NaN is averaged over
 
     def linear(self, X: Floats) -> Floats:

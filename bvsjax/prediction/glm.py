@@ -10,7 +10,7 @@ from bvsjax.design.new_rows import NewRows
 from bvsjax.errors import ConvergenceWarning, listed, warn
 from bvsjax.model.families.family import Family
 from bvsjax.model.problem import Problem
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats
 from bvsjax.prediction.draws import Draws
 from bvsjax.prediction.gaussian import CHUNK_PAIRS, Predictive
 

@@ -10,11 +10,10 @@ import numpy as np
 from scipy import special
 
 from bvsjax.errors import InputError
-from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem
 from bvsjax.model.rows import Rows
-from bvsjax.model.sufficient import Floats
 from bvsjax.numerics import pareto
+from bvsjax.numerics.arrays import Floats, Models
 from bvsjax.prediction import reach
 from bvsjax.prediction.draws import Draws, Estimate
 from bvsjax.prediction.survival import fitted_etas

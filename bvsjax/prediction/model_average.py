@@ -8,9 +8,7 @@ import numpy as np
 from scipy import special
 
 from bvsjax.evidence.conjugate import Conjugate, Fits
-from bvsjax.model.bordered import Indices
-from bvsjax.model.prior.space import Models
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats, Indices, Models
 from bvsjax.numerics.elimination import substitute
 from bvsjax.prediction.draws import Draws
 

@@ -12,11 +12,9 @@ import numpy as np
 from scipy import linalg, special
 
 from bvsjax.evidence.laplace import prior_precision
-from bvsjax.model.bordered import Indices
-from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem
 from bvsjax.model.rows import Rows
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats, Indices, Models
 from bvsjax.prediction.draws import Draws
 
 # If draws miss this share of a row's posterior, its score can be too high by a third.

@@ -16,7 +16,7 @@ from scipy import special
 from bvsjax.design.new_rows import NewRows
 from bvsjax.model.problem import Problem
 from bvsjax.model.risk import Risk
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats
 from bvsjax.prediction.draws import Draws
 from bvsjax.prediction.gaussian import Predictive
 

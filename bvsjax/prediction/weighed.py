@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats, Models
 from bvsjax.numerics.resampling import systematic
 from bvsjax.prediction.draws import Draws, Estimate, num_draws
 from bvsjax.runtime.weighing import Weighing, doubt_weights
@@ -65,10 +64,8 @@ def _weighted(
     owner, moments, start = np.empty(len(weights), np.intp), np.zeros((2, width + 2)), 0
     for rows, columns, found in weighing.batches(models, pairs, _DRAWING):
         places = np.pad(columns, [(0, 0), (1, 1)], constant_values=(width, width + 1))
-        places, local = (
-            places[:, : found.points.shape[1]],
-            np.repeat(np.arange(rows.size), 2 * pairs[rows]),
-        )
+        places = places[:, : found.points.shape[1]]
+        local = np.repeat(np.arange(rows.size), 2 * pairs[rows])
         own, start = slice(start, start + local.size), start + local.size
         np.put_along_axis(values[own], places[local], found.points, axis=1)
         owner[own], weights[own] = rows[local], found.ratios

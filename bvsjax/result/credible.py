@@ -12,9 +12,8 @@ import scipy
 
 from bvsjax.estimators.findings import Findings
 from bvsjax.estimators.model_lists import BATCHES
-from bvsjax.model.bordered import Indices
-from bvsjax.model.sufficient import Floats
 from bvsjax.model.twins import find_twins
+from bvsjax.numerics.arrays import Floats, Indices
 
 _MOST_MARKS, _MOST_SEEDS, _LEAST_SEED = 2**26, 256, 1e-3
 # A sum of inclusion probabilities bounds a set's, but for their errors.

@@ -19,9 +19,8 @@ from bvsjax.estimators.diagnostics import Diagnostics
 from bvsjax.estimators.expected_posterior import ExpectedFindings
 from bvsjax.estimators.findings import Estimator, Findings, check_estimator
 from bvsjax.model.families.table import resolve_family
-from bvsjax.model.prior.space import Models
 from bvsjax.model.prior.training import training_of
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats, Models
 from bvsjax.prediction.draws import Estimate, pick
 from bvsjax.result import export, storage
 from bvsjax.result.credible import CredibleSet, credible_sets

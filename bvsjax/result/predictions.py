@@ -20,7 +20,8 @@ from bvsjax.errors import (
 )
 from bvsjax.estimators import clusters, leave_one_out
 from bvsjax.estimators.findings import Findings
-from bvsjax.model.sufficient import LEAST_ROWS, Floats, as_floats
+from bvsjax.model.sufficient import LEAST_ROWS, as_floats
+from bvsjax.numerics.arrays import Floats
 from bvsjax.numerics.pareto import MOST_SHAPE
 from bvsjax.prediction import left_out, survival
 from bvsjax.prediction.draws import Estimate
@@ -42,13 +43,13 @@ class Sample(NamedTuple):
     sigma: pd.Series
 
 
-class _Scores(NamedTuple):
+class _LeftOutFields(NamedTuple):
     score: Estimate
     by_row: pd.Series
     by_sample: pd.Series | None  # under `ExpectedPosterior`, the score of each training sample
 
 
-class LeftOut(_Scores):
+class LeftOut(_LeftOutFields):
     """The leave-one-out log score, with its Monte Carlo error as `score.se`."""
 
     # Where the scores come from importance sampling, each row's diagnostic. Above 0.7 it is bad.

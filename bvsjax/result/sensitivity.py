@@ -14,7 +14,7 @@ from bvsjax.model.prior import stated as priors
 from bvsjax.model.prior.space import default_model_prior
 from bvsjax.model.prior.zellner import GPrior, ZellnerSiow
 from bvsjax.model.problem import Problem
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats
 from bvsjax.result.setup import Setup
 from bvsjax.runtime import archive
 from bvsjax.runtime.checkpoint import CheckpointError

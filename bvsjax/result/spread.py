@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bvsjax.errors import InputError
-from bvsjax.model.bordered import Indices
+from bvsjax.numerics.arrays import Indices
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -31,14 +31,15 @@ from bvsjax.model.bordered import Split
 from bvsjax.model.holes import Holes, Products
 from bvsjax.model.prior.custom import CustomPrior
 from bvsjax.model.prior.marginals import Marginals
-from bvsjax.model.prior.space import Models, ModelSpace, every_model
+from bvsjax.model.prior.space import ModelSpace, every_model
 from bvsjax.model.prior.training import Training
 from bvsjax.model.problem import Flat, Problem
 from bvsjax.model.projection import Covariates, Projection
 from bvsjax.model.risk import Risk
 from bvsjax.model.sparse import SparseColumns, SparseSquares
 from bvsjax.model.stored import STORED_NAMES, StoredProblem, StoredRows
-from bvsjax.model.sufficient import Floats, Sufficient
+from bvsjax.model.sufficient import Sufficient
+from bvsjax.numerics.arrays import Floats, Models
 from bvsjax.result.setup import Setup
 from bvsjax.runtime import packing
 from bvsjax.runtime.archive import Format
@@ -175,7 +176,13 @@ class Finished(NamedTuple):
         """As `Saved.restored` would give it."""
         run = _labelled(self.diagnostics, design)
         if self.completed:
-            problem = dataclasses.replace(problem, data=self.completed[0], holes=self.completed[1])
+            (data, holes), rows = self.completed, problem.observed
+            rows = (
+                rows
+                if holes.drawn is None
+                else rows._replace(X=holes.filled(rows.X, holes.drawn[0]))
+            )
+            problem = dataclasses.replace(problem, data=data, holes=holes, observed=rows)
         return Saved(design, cases, self.setup, run, self.warnings, problem, self.seed, self.record)
 
 

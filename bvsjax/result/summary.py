@@ -159,10 +159,8 @@ def _of_fit(post: Reported) -> list[tuple[str, str]]:
     problem, family, sigma = post._problem, post._design.family, post._found.predictive.draws.sigma
     if not family.dispersed:
         return []
-    mean, (low, high) = (
-        (sigma := sigma ** (1 if family.linear else 2)).mean(),
-        np.quantile(sigma, [0.025, 0.975]),
-    )
+    mean = (sigma := sigma ** (1 if family.linear else 2)).mean()
+    low, high = np.quantile(sigma, [0.025, 0.975])
     noise = f"{mean:.4g} (95% interval {low:.4g} to {high:.4g})"
     if not family.linear:
         return [("Fit", f"dispersion {noise}")]

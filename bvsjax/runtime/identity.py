@@ -68,9 +68,19 @@ def structure(tree: Any) -> list[Any]:
             optional = sum(field.metadata == OPTIONAL for field in dataclasses.fields(kind))
             while optional and not children[-1].num_leaves:
                 children, optional = children[:-1], optional - 1
-        return [STORED_NAMES.get(kind, kind.__name__), describe(static), *map(visit, children)]
+        return [_known_as(kind), describe(static), *map(visit, children)]
 
     return visit(jax.tree.structure(tree))
+
+
+def _known_as(kind: type) -> str:
+    """Return the name that a class had when it first went into an identity."""
+    first = kind.__module__.endswith(".first_release")
+    return (
+        kind.__name__.removeprefix("First" * first)
+        if kind not in STORED_NAMES
+        else STORED_NAMES[kind]
+    )
 
 
 def digest(tree: Any, as_dense: bool = False) -> str:

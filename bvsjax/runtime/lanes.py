@@ -19,7 +19,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
-class _Programs:
+class _MemoryStore:
     """A `compiling.Store` in memory. A lane that needs what another is compiling waits for it."""
 
     def __init__(self, behind: compiling.Store) -> None:
@@ -56,7 +56,7 @@ def in_lanes(
 
     with (
         warnings.catch_warnings(),  # libraries that change the filters in threads can leave them so
-        compiling.keeping(_Programs(compiling.present())),
+        compiling.keeping(_MemoryStore(compiling.present())),
         workers.sparing_threads(0),
         workers.pool(lanes) as start,
     ):

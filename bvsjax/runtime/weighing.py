@@ -9,11 +9,9 @@ import numpy as np
 from scipy import special
 
 from bvsjax.evidence.importance import Weighed, Weigher
-from bvsjax.model.bordered import Indices
-from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem
-from bvsjax.model.sufficient import Floats
 from bvsjax.numerics import pareto, workers
+from bvsjax.numerics.arrays import Floats, Indices, Models
 from bvsjax.runtime.watch import Watch
 
 # A batch holds about so many values of the design, and evaluates about so many rows' likelihoods.
@@ -40,10 +38,8 @@ class Weighing:
 
     def __init__(self, problem: Problem, seed: int) -> None:
         self.problem, self.seed = problem.unfolded(), seed
-        self._weigher, self._flat = (
-            Weigher(self.problem),
-            self.problem.num_terms - problem.num_terms,
-        )
+        self._weigher = Weigher(self.problem)
+        self._flat = self.problem.num_terms - problem.num_terms
         self._rows = len(self.problem.observed.y)
 
     def affordable(self, pairs: int) -> int:

@@ -6,9 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from bvsjax.model.bordered import Indices
-from bvsjax.model.prior.space import Models
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats, Indices, Models
 from bvsjax.numerics.resampling import systematic
 from bvsjax.search.climbing import Climber, HostPrior
 from bvsjax.search.landscape import Landscape
@@ -32,7 +30,7 @@ class Finding(NamedTuple):
     doubt: Floats  # (terms,): mass that a known mode seems to lack, which errors must allow for
 
 
-class Sample:
+class KeptDraws:
     """The kept draws of some chains, with leading axes (draw, chain)."""
 
     def __init__(self, included: Models, weight: Floats) -> None:
@@ -82,7 +80,10 @@ class Shortfall(NamedTuple):
 
 
 def shortfalls(
-    landscape: Landscape, sample: Sample, pairs: Iterable[tuple[Models, Models]], tolerance: float
+    landscape: Landscape,
+    sample: KeptDraws,
+    pairs: Iterable[tuple[Models, Models]],
+    tolerance: float,
 ) -> Iterator[Shortfall]:
     """The models that the draws seem to underrate.
 
@@ -133,7 +134,7 @@ def shortfalls(
 
 
 def outweighing(
-    landscape: Landscape, sample: Sample, models: Models, scores: Floats, tolerance: float
+    landscape: Landscape, sample: KeptDraws, models: Models, scores: Floats, tolerance: float
 ) -> tuple[Models, Indices] | None:
     """A model that has more mass of its own than the draws leave for it, and its terms at issue.
 

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special
 
-from bvsjax.model.bordered import Indices
-from bvsjax.model.prior.space import Models, ModelSpace
-from bvsjax.model.sufficient import Floats
+from bvsjax.model.prior.space import ModelSpace
+from bvsjax.numerics.arrays import Floats, Indices, Models
 from bvsjax.numerics.wide_terms import group_by_width
 from bvsjax.search.quadratic import Quadratic, Swept
 
@@ -240,10 +239,8 @@ class Climber:
         used = np.hstack([used, (used & ~swept.inside[columns])[:, again]])
         columns = np.hstack([columns, columns[:, again]])
         matrix = np.concatenate([matrix, matrix[..., again]], axis=2)
-        terms, sign = (
-            quadratic.term_of_column[columns],
-            np.where(swept.inside[columns], -1, 1) * used,
-        )
+        terms = quadratic.term_of_column[columns]
+        sign = np.where(swept.inside[columns], -1, 1) * used
         pivots, remainders = np.ones((2, *columns.shape))
         for step in range(len(columns)):
             pivot = sign[step] * matrix[0, 0]

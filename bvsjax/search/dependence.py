@@ -12,8 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
-from bvsjax.model.bordered import Bordered, Indices, SparseBordered, SplitBordered
+from bvsjax.model.bordered import Bordered, SparseBordered, SplitBordered
 from bvsjax.model.problem import Problem
+from bvsjax.numerics.arrays import Indices
 
 Factor = NDArray[np.float32]  # (columns, any number), with rows of length 1
 

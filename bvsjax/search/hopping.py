@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bvsjax.kernels._shared.hops import Hops
-from bvsjax.model.prior.space import Models
-from bvsjax.search.agreement import Sample
+from bvsjax.numerics.arrays import Models
+from bvsjax.search.agreement import KeptDraws
 from bvsjax.search.modes import Mode, Search
 
 # The arrays keep one shape from window to window, so as to compile once.
@@ -28,7 +28,7 @@ class Pair(NamedTuple):
     better: Mode
     deep: bool
 
-    def traffic(self, sample: Sample) -> float:
+    def traffic(self, sample: KeptDraws) -> float:
         """Roughly the share of the draws that would accept a hop, in one direction or the other."""
         terms, odds = self.worse.model != self.better.model, self.better.score - self.worse.score
         ends = (self.worse.model, odds), (self.better.model, -odds)
@@ -52,7 +52,7 @@ def choose_pairs(search: Search, held: list[Models]) -> list[Pair]:
 def plan_hops(
     pairs: list[Pair],
     needs: tuple[tuple[int, int], ...],
-    sample: Sample | None,
+    sample: KeptDraws | None,
     earlier: Hops | None,
     urgent: bool,
 ) -> Hops | None:

@@ -74,10 +74,8 @@ def starts_of(problem: Problem) -> Point:
     )
     for place, mode in zip(range(_STARTS), itertools.cycle(search.rivals), strict=False):
         columns = np.flatnonzero([*problem.to_columns(mode.model), *[True] * (len(held) - 1)])
-        fit, coef = (
-            laplace.fit(plain, search.landscape.design, columns),
-            np.zeros(len(plain.precision)),
-        )
+        fit = laplace.fit(plain, search.landscape.design, columns)
+        coef = np.zeros(len(plain.precision))
         coef[columns] = fit.coef[1:]
         included[place], coefs[place] = mode.model, coef[:count]
         levels[place] = np.append(fit.coef[0], coef[count:])

@@ -11,11 +11,10 @@ from bvsjax.evidence.conjugate import Conjugate
 from bvsjax.evidence.expected_posterior import Expected
 from bvsjax.evidence.importance import Weigher
 from bvsjax.model.bordered import Bordered
-from bvsjax.model.prior.space import Models
 from bvsjax.model.prior.training import ExpectedSlab, Training, training_of
 from bvsjax.model.prior.zellner import zellner_of
 from bvsjax.model.problem import Problem
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats, Models
 from bvsjax.search.quadratic import Quadratic
 
 _LEAST_PIVOT = 1e-10

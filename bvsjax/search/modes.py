@@ -5,11 +5,9 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats, Indices, Models
 from bvsjax.search.climbing import Climber, HostPrior, Summit, chances
 from bvsjax.search.dependence import Dependence
 from bvsjax.search.landscape import Landscape
@@ -58,7 +56,7 @@ class Search:
         return [mode for mode in best if mode.mass >= best[0].mass - RIVAL]
 
     @functools.cached_property
-    def far(self) -> NDArray[np.intp]:
+    def far(self) -> Indices:
         """The terms whose priors lie far from 0, so that no one quadratic can judge their flips."""
         problem = self.landscape.problem
         distance = np.bincount(problem.term_of_column, problem.precision * problem.slab.mean**2)

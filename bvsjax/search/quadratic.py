@@ -12,9 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
-from bvsjax.model.bordered import Bordered, Indices
-from bvsjax.model.prior.space import Models
-from bvsjax.model.sufficient import Floats
+from bvsjax.model.bordered import Bordered
+from bvsjax.numerics.arrays import Floats, Indices, Models
 
 
 @dataclasses.dataclass(frozen=True)

@@ -17,12 +17,11 @@ from bvsjax.kernels._jump.state import JumpState
 from bvsjax.kernels._shared.guidance import MOST_RAYS, Guidance, Heat
 from bvsjax.kernels._shared.sizing import MOST_SLOTS, is_active_quicker
 from bvsjax.model import separation
-from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats, Models
 from bvsjax.numerics.workers import sparing_threads
 from bvsjax.search import agreement, hopping
-from bvsjax.search.agreement import Finding, Sample
+from bvsjax.search.agreement import Finding, KeptDraws
 from bvsjax.search.dependence import Dependence
 from bvsjax.search.modes import RIVAL, Mode, Search
 
@@ -75,7 +74,7 @@ class Scout:
         self._tolerance, self._any_form = tolerance, any_form
         self._jumps = problem.observed is not None and not problem.slab.by_design
         self.uncertain = self._search.prior.movable
-        self._sample: Sample | None = None  # the draws last followed
+        self._sample: KeptDraws | None = None  # the draws last followed
         self._held: list[Models] = []  # the summits above them
         self._hopeless: agreement.Shortfall | None = None  # a pattern that dwarfs theirs
 
@@ -145,7 +144,7 @@ class Scout:
         return both if slots < count <= _MOST_TRIED_SWEPT else both[:1]
 
     @_quietly
-    def follow(self, sample: Sample, thorough: bool) -> Finding:
+    def follow(self, sample: KeptDraws, thorough: bool) -> Finding:
         """Search on from some draws, and say how they disagree with what has been found."""
         strays, self._sample = list(sample.unusual(12 if thorough else 3)), sample
         self._held = self._search.extend([*sample.pick(4 if thorough else 1), *strays])
@@ -237,7 +236,7 @@ class Scout:
             widening = before.widening
         return self._shaped(Guidance(hops, size, widening, heat, dense), before, slow)
 
-    def _unreached(self, sample: Sample) -> tuple[Models, Any] | None:
+    def _unreached(self, sample: KeptDraws) -> tuple[Models, Any] | None:
         """A mode on the side of a far slab that the draws all but lack, and that term."""
         modes = self._search.modes
         mass = special.softmax([mode.mass for mode in modes])

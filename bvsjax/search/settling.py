@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats, Models
 from bvsjax.numerics.workers import sparing_threads
 from bvsjax.search.dependence import Dependence
 from bvsjax.search.landscape import Landscape

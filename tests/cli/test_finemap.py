@@ -133,7 +133,7 @@ def write_region(name, count, n, seed):
 
 @pytest.mark.slow
 def test_regions_share_their_code_and_a_checkpoint_and_spoil_no_other(folder, monkeypatch, capsys):
-    stores, made = [], lanes._Programs
+    stores, made = [], lanes._MemoryStore
     monkeypatch.setattr(
         lanes, "_Programs", lambda behind: stores.append(made(behind)) or stores[-1]
     )

@@ -47,6 +47,11 @@ def by_fit(X, y, **options):
     return seen(bvs.fit(X, y, **options))
 
 
+def by_imputing(X, y, **options):
+    X.iloc[0, -2] = np.nan
+    return by_fit(X, y, missing="impute", **options)
+
+
 def by_many(X, y, **options):
     return seen(bvs.fit_many(X, y.to_frame(), **options)["y"])
 
@@ -96,6 +101,7 @@ class Way(NamedTuple):
 
 WAYS = {
     "fit": Way(by_fit),
+    "imputed": Way(by_imputing),
     "fit_many": Way(by_many),
     "fit_gram": Way(by_gram),
     "fit_summary": Way(by_summary),
@@ -171,8 +177,10 @@ GUARANTEES = {
     "max_time": the_time_limit,
     "checkpoint": the_checkpoint,
 }
-CASES = list(itertools.product(WAYS, GUARANTEES))
+# The warning that is tried is a g-prior's, which cannot be imputed under.
+CASES = [case for case in itertools.product(WAYS, GUARANTEES) if case != ("imputed", "warnings")]
 QUICK = [case for case in CASES if case[1] in ("checks", "warnings") or case[0] == "fit"]
+QUICK.remove(("imputed", "checks"))
 SLOW = [case for case in CASES if case[1] in ("search", "max_time")]
 
 

@@ -193,7 +193,7 @@ def test_an_imputed_response_has_a_summary():
 
 @pytest.mark.slow
 def test_samplers_are_compiled_once_and_are_right(monkeypatch):
-    stores, made = [], lanes._Programs
+    stores, made = [], lanes._MemoryStore
     monkeypatch.setattr(
         lanes, "_Programs", lambda behind: stores.append(made(behind)) or stores[-1]
     )

@@ -16,7 +16,7 @@ from scipy import special, stats
 import bvsjax as bvs
 from bvsjax import priors
 from bvsjax.kernels._jump import columns, quadratic, tables
-from bvsjax.kernels._jump.factor import System
+from bvsjax.kernels._jump.factor import NormalEquations
 from bvsjax.kernels._jump.tuning import squares
 from bvsjax.model.prior.mixtures import IntegratedMixture
 from bvsjax.model.problem import to_host
@@ -83,7 +83,9 @@ def test_columns_that_enter_and_leave_give_the_normal_of_the_model_that_is_left(
         return factor, fewer, system.enter(fewer, jnp.int32(0), noise, yes)
 
     with jax.numpy_rank_promotion("allow"):
-        whole, fewer, again = jax.device_get(walk(System(kernel.quadratic, kernel.columns)))
+        whole, fewer, again = jax.device_get(
+            walk(NormalEquations(kernel.quadratic, kernel.columns))
+        )
     kept, root = [3, 4], fewer.matrix[[0, 2]]
     covariance = np.linalg.inv((found.gram + np.diag(found.ridge))[np.ix_(kept, kept)])
     np.testing.assert_allclose(root @ root.T, covariance)

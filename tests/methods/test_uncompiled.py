@@ -239,7 +239,7 @@ def test_either_approximation_can_say_how_likely_it_was_to_draw_a_point(family, 
     for loose in (False, True):
         quadratic = fitting.fit(setting, points, True, 1, loose)
         assert quadratic.tabled.any() == (kind == "rare carriers")
-        one = surrogate.Surrogate(setting, quadratic, 0.2, none, none)
+        one = surrogate.ModelSurrogate(setting, quadratic, 0.2, none, none)
         shape = len(models), one.num_variates
         *drawn, stated = one.draw(models, rng.normal(size=shape), rng.random(shape))
         np.testing.assert_allclose(one.log_density(models, *drawn), stated, atol=1e-6)

@@ -12,7 +12,7 @@ from bvsjax import priors
 from bvsjax.model.bordered import Bordered
 from bvsjax.model.families.table import FAMILIES
 from bvsjax.search import agreement, dependence
-from bvsjax.search.agreement import Sample
+from bvsjax.search.agreement import KeptDraws
 from bvsjax.search.climbing import Climber, HostPrior
 from bvsjax.search.landscape import Landscape
 from bvsjax.search.modes import Search
@@ -134,7 +134,7 @@ def stuck_sample(problem, share_stuck):
     included = np.zeros((64, 128, problem.num_terms), bool)
     included[..., -1] = True
     included[:, round(128 * share_stuck) :, :4] = True
-    return Sample(included, np.ones((64, 128)))
+    return KeptDraws(included, np.ones((64, 128)))
 
 
 @pytest.mark.parametrize(

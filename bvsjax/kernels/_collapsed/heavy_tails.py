@@ -53,7 +53,7 @@ def widen(slab: Slab, widening: Array, source: Source, mixing: Array, inside: Ar
     return Widened(mixing, log_odds, factor)
 
 
-class Given(NamedTuple):
+class ConditionalPosterior(NamedTuple):
     """A model's posterior, given the precisions of its columns."""
 
     inverse: Array  # (G + Λ)⁻¹, but for its diagonal
@@ -77,7 +77,7 @@ def exchange(
     slab: Slab,
     widening: Array,
     source: Source,
-    given: Given,
+    given: ConditionalPosterior,
     mixing: Array,
     precision: Array,
     inside: Array,
@@ -87,7 +87,9 @@ def exchange(
     """Redraw the precisions of a model's columns, which decide which have the large effects."""
     centre = _CENTRE_SHARE * log(jnp.min(widening))
 
-    def once(number: Array, carry: tuple[Given, Array]) -> tuple[Given, Array]:
+    def once(
+        number: Array, carry: tuple[ConditionalPosterior, Array]
+    ) -> tuple[ConditionalPosterior, Array]:
         power = jnp.asarray(_POWERS, mixing.dtype)[number]
         parts = *carry, precision, inside, loss, power
         return _exchange(slab, centre, source.numbered(number), *parts)
@@ -99,13 +101,13 @@ def _exchange(
     slab: Slab,
     centre: Array,
     source: Source,
-    given: Given,
+    given: ConditionalPosterior,
     mixing: Array,
     precision: Array,
     inside: Array,
     loss: Loss,
     power: Array,
-) -> tuple[Given, Array]:
+) -> tuple[ConditionalPosterior, Array]:
     """Run one round of `exchange`.
 
     Each column is labelled usual or large, by a mixture that stands in for the prior of log λ, and
@@ -177,7 +179,7 @@ def _exchange(
     inverse, end = lax.while_loop(
         lambda c: greatest(c[1].left > 0), advance, (given.inverse, start)
     )
-    after = Given(inverse, end.diagonal, end.mean, end.remainder)
+    after = ConditionalPosterior(inverse, end.diagonal, end.mean, end.remainder)
     moved = after, jnp.where(end.large == first, mixing, other)
     accepted = log(for_test.uniform(1)[0, 0]) < (1 - power) * end.gain
     return jax.tree.map(functools.partial(jnp.where, accepted), moved, (given, mixing))

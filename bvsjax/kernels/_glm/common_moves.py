@@ -251,11 +251,9 @@ class Slotted(General):
 
 def _fit_tilt(included: Any, excess: Any, members: Any) -> Any:
     """A ridge regression of the chains' excess on the terms that hop."""
-    tilt, members, sound = (
-        np.zeros(included.shape[1]),
-        np.unique(members[members >= 0]),
-        np.isfinite(excess),
-    )
+    tilt = np.zeros(included.shape[1])
+    members = np.unique(members[members >= 0])
+    sound = np.isfinite(excess)
     if sound.any():
         marks = included[sound][:, members] - included[sound][:, members].mean(axis=0)
         gaps = np.clip(excess[sound] - np.median(excess[sound]), -_MOST_TILT, _MOST_TILT)
@@ -290,10 +288,8 @@ def _slice_at_once(
     """The same with no loop, as the angles that would be tried do not depend on the density."""
     angles, low, high = [0 * first, first], first - 2 * np.pi, first
     for uniform in source.split(1)[0].uniform(_TRIED_AT_ONCE - 1)[:, 0]:
-        low, high = (
-            jnp.where(angles[-1] < 0, angles[-1], low),
-            jnp.where(angles[-1] < 0, high, angles[-1]),
-        )
+        low = jnp.where(angles[-1] < 0, angles[-1], low)
+        high = jnp.where(angles[-1] < 0, high, angles[-1])
         angles.append(low + (high - low) * uniform)
     values = jax.vmap(log_density)(tried := jnp.stack(angles))
     found = values[1:] >= values[0] + log(height)

@@ -36,7 +36,7 @@ DURATION, _FIRST_DURATION = 0.3, 2.0
 _JUMPS, _NUDGE = 2, 3.0
 
 
-class _Place(NamedTuple):
+class _Position(NamedTuple):
     """What a jump replaces, if it is accepted."""
 
     included: Array
@@ -82,7 +82,7 @@ def jump_between_models(
     def prior_changes(included: Array) -> Array:
         return kernel.prior.changes(included) + jnp.where(included, -bonus, bonus)
 
-    def place(included: Array, sweep: Sweep, noise: Array, coef: Array, level: Array) -> _Place:
+    def place(included: Array, sweep: Sweep, noise: Array, coef: Array, level: Array) -> _Position:
         active = jnp.where(problem.to_columns(included), coef, 0)
         if sweep.slots is None:
             eta = level + dot(active, kernel.columns)
@@ -95,7 +95,7 @@ def jump_between_models(
         if problem.slab.covaries:
             gap = coef - centre  # the proposal leaves out the prior's correlations
             value += dot(gap, precision * gap - dot(problem.slab.joint_precision, gap)) / 2
-        return _Place(included, sweep, noise, coef, level, eta, value)
+        return _Position(included, sweep, noise, coef, level, eta, value)
 
     def coefficients(included: Array, sweep: Sweep, noise: Array) -> tuple[Array, Array]:
         coef = _solve(
@@ -103,21 +103,23 @@ def jump_between_models(
         )
         return coef, surrogate.level + level_sd * noise[-1] - dot(surrogate.centre, coef)
 
-    def judge(here: _Place, there: _Place, log_ratio: Any, test: Array) -> tuple[_Place, Array]:
+    def judge(
+        here: _Position, there: _Position, log_ratio: Any, test: Array
+    ) -> tuple[_Position, Array]:
         # The proposals are reversible under the surrogate, so only the excess is left to judge.
         chance = special.exp(jnp.minimum(there.excess - here.excess + log_ratio, 0))
         chance = jnp.where(there.excess > -jnp.inf, jnp.where(state.age == 0, 1, chance), 0)
         return jax.tree.map(functools.partial(jnp.where, test < chance), there, here), chance
 
-    def jump(number: Array, carry: tuple[_Place, Array, Array]) -> tuple[_Place, Array, Array]:
+    def jump(
+        number: Array, carry: tuple[_Position, Array, Array]
+    ) -> tuple[_Position, Array, Array]:
         here, total, overflowed = carry
         for_flips, for_tests, for_rest = for_jumps.numbered(number).split(3)
         (length, turn, which), tests = for_tests.uniform(2, 3)[..., 0]
         duration = DURATION * jnp.minimum(4 * surrogate.reach * length / (1 - length), 1)
-        duration, loss = (
-            jnp.where(state.age == 0, _FIRST_DURATION, duration),
-            known_variance(variance),
-        )
+        duration = jnp.where(state.age == 0, _FIRST_DURATION, duration)
+        loss = known_variance(variance)
         included, sweep, _ = flip_for(
             duration, system, here[:2], prior_changes, loss, for_flips, kernel.hops
         )
@@ -144,7 +146,7 @@ def jump_between_models(
         along *= _NUDGE * normals[1][0, 0] * lax.rsqrt(jnp.sum(along * along))
         share = jnp.minimum(0.7 * surrogate.reach * turn / (1 - turn), 1)
 
-        def shift(kind: Array, here: _Place) -> _Place:
+        def shift(kind: Array, here: _Position) -> _Position:
             redrawn = (
                 cos_turns(share / 4) * here.noise + cos_turns(share / 4 - 0.25) * fresh[number]
             )

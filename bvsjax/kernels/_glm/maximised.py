@@ -23,9 +23,9 @@ from bvsjax.kernels._glm import surrogate as surrogates
 from bvsjax.kernels._glm.common_moves import GeneralState, Slotted
 from bvsjax.kernels._glm.far_moves import DURATION, jump_seconds
 from bvsjax.model.aliasing import LEAST_PIVOT
-from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem, to_device, to_host
 from bvsjax.numerics import special
+from bvsjax.numerics.arrays import Models
 from bvsjax.numerics.batching import batch_last, greatest
 from bvsjax.numerics.cholesky import CholeskyFactor, factorise, solve
 from bvsjax.numerics.elementary import dot, safe_log
@@ -94,10 +94,8 @@ class MaximisedKernel(Slotted):
         return MaximisedState(*start[:4], None, *start[5:], jnp.full_like(start.level, -jnp.inf))
 
     def _tuned(self, host: Problem, draws: GeneralState) -> Self:
-        root, size = (
-            np.asarray(self.surrogate.root, float),
-            host.to_columns(draws.included.T).sum(axis=0),
-        )
+        root = np.asarray(self.surrogate.root, float)
+        size = host.to_columns(draws.included.T).sum(axis=0)
         return self._sloped(
             np.median(np.sum((draws.coef @ root) ** 2, axis=1)), np.median(size) - self.flat
         )
@@ -212,14 +210,10 @@ class MaximisedKernel(Slotted):
 
         factor, slopes = end.factor, np.arange(len(coef)) > self.flat
         statistic = jnp.sum(jnp.where(slopes & used, factor.reduced**2 / factor.pivot, 0))
-        size, volume = (
-            jnp.sum(slopes & used, dtype=zero.dtype),
-            safe_log(factor.pivot[: 1 + self.flat]).sum(),
-        )
-        shrunk, (for_shrinkage, for_noise) = (
-            self.wald.judge(statistic, size, volume),
-            source.split(2),
-        )
+        size = jnp.sum(slopes & used, dtype=zero.dtype)
+        volume = safe_log(factor.pivot[: 1 + self.flat]).sum()
+        shrunk = self.wald.judge(statistic, size, volume)
+        for_shrinkage, for_noise = source.split(2)
         drawn, valid = for_shrinkage.log_gamma(jnp.stack(shrunk.beta())[:, None], attempts=4)
         kept = jnp.where(
             valid.all() & (shrunk.doubt > 0),

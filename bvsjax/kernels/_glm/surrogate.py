@@ -12,8 +12,8 @@ from jax import Array
 from scipy import linalg
 
 from bvsjax.model.problem import LOG_DISPERSION_SCALE, Problem
-from bvsjax.model.sufficient import Floats
 from bvsjax.numerics import special
+from bvsjax.numerics.arrays import Floats
 from bvsjax.numerics.elementary import divide, dot
 
 _MOST_ITERATIONS, _MOST_HALVINGS, _SETTLED = 30, 20, 0.1

@@ -78,10 +78,16 @@ class ImputingKernel:
             values = np.vstack([rows.X.T, rows.y])
             values -= (values * weights) @ held.T @ held / weights.sum()
             bordered = (values * weights) @ values.T
-        parts = Predictors.of(host, recipe), recipe, rows._replace(X=rows.X.T, weights=weights)
-        tuned_to = np.zeros((recipe.places.size, len(weights)))
-        rest = held if host.law.linear else held[:1], bordered, tuned_to, starts
-        return cls(*(inner, *to_device((*parts, *rest), dtype), host.family))
+        parts: dict[str, Any] = {
+            "predictors": Predictors.of(host, recipe),
+            "recipe": recipe,
+            "rows": rows._replace(X=rows.X.T, weights=weights),
+            "held": held if host.law.linear else held[:1],
+            "bordered": bordered,
+            "tuned_to": np.zeros((recipe.places.size, len(weights))),
+            "starts": starts,
+        }
+        return cls(inner, family=host.family, **to_device(parts, dtype))
 
     @property
     def abilities(self) -> Abilities:

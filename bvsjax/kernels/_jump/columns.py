@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 from jax import Array
 
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats
 from bvsjax.numerics.compiling import rounded_up
 from bvsjax.numerics.elementary import combine_rows, dot, pick_out
 from bvsjax.numerics.sparse_gram import SparseGram
@@ -25,7 +25,7 @@ _MOST_FILLED, _LEAST_LISTED_COLUMNS = 0.04, 64
 _FETCHED = 8
 
 
-class Columns(NamedTuple):
+class ShiftedColumns(NamedTuple):
     """Some columns held whole, and any others as a list of cells."""
 
     whole: Any  # (columns held whole, rows)
@@ -36,7 +36,7 @@ class Columns(NamedTuple):
     @classmethod
     def of(
         cls, X: Any, num_rows: int, intercept: bool, mostly: float = _MOSTLY, dense: bool = False
-    ) -> "Columns":
+    ) -> "ShiftedColumns":
         """From a standardised design on the host, with rows of zeros up to `num_rows`."""
         count, width = X.shape
         if isinstance(X, np.ndarray):

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bvsjax.kernels._jump.columns import Columns
-from bvsjax.kernels._jump.quadratic import Quadratic
+from bvsjax.kernels._jump.columns import ShiftedColumns
+from bvsjax.kernels._jump.quadratic import NormalApproximation
 from bvsjax.numerics.batching import greatest
 from bvsjax.numerics.elementary import combine_rows, divide, dot, log, pick_out, total
 
@@ -21,7 +21,7 @@ EMPTY = -1
 _MOST_MULTIPLIED = 256
 
 
-class Factor(NamedTuple):
+class InverseFactor(NamedTuple):
     """A model, with room for a fixed number of columns. Few arrays make little code to compile."""
 
     slots: Array  # the column in each
@@ -38,25 +38,27 @@ class Factor(NamedTuple):
         return jnp.where(self.places == EMPTY, 0, pick_out(by_slot, self.places))
 
 
-class System(NamedTuple):
+class NormalEquations(NamedTuple):
     """The approximation, with the design that it may need for a row of its Gram matrix."""
 
-    quadratic: Quadratic
-    columns: Columns
+    quadratic: NormalApproximation
+    columns: ShiftedColumns
 
-    def empty(self, capacity: int) -> Factor:
+    def empty(self, capacity: int) -> InverseFactor:
         """Return the model with no columns."""
         moments = jnp.stack([self.quadratic.cross, self.quadratic.squares])
         matrix = jnp.zeros((capacity + 1, capacity), moments.dtype)
         slots, places = (jnp.full(size, EMPTY, jnp.int32) for size in (capacity, len(moments.T)))
-        return Factor(slots, places, matrix, matrix[0], matrix[0, 0], moments)
+        return InverseFactor(slots, places, matrix, matrix[0], matrix[0, 0], moments)
 
-    def pivots(self, factor: Factor) -> Array:
+    def pivots(self, factor: InverseFactor) -> Array:
         """Return the precision that each column's coefficient would have if it entered."""
         least = 16 * jnp.finfo(factor.moments.dtype).eps * self.quadratic.squares
         return jnp.maximum(factor.moments[1], least) + self.quadratic.ridge
 
-    def enter(self, factor: Factor, column: Array, noise: Array, active: Array) -> Factor:
+    def enter(
+        self, factor: InverseFactor, column: Array, noise: Array, active: Array
+    ) -> InverseFactor:
         """Put a column in the first empty slot with this noise, if `active`."""
         size, slot = factor.slots.size, jnp.argmin(factor.slots).astype(jnp.int32)
         column, rows = jnp.where(active, column, EMPTY), jnp.arange(size + 1, dtype=jnp.int32)
@@ -72,7 +74,7 @@ class System(NamedTuple):
         along = self.quadratic.stored(
             divide(jnp.where(active, jnp.where(rows == slot, 1, along), 0), jnp.sqrt(pivot))
         )
-        after = Factor(
+        after = InverseFactor(
             jnp.where(here, column, factor.slots),
             jnp.where(own, slot, factor.places),
             factor.matrix + jnp.outer(along, self.quadratic.stored(here)),
@@ -82,7 +84,9 @@ class System(NamedTuple):
         )
         return after._replace(moments=factor.moments - self._explained(after, along))
 
-    def leave(self, factor: Factor, column: Array, active: Array) -> tuple[Factor, Array]:
+    def leave(
+        self, factor: InverseFactor, column: Array, active: Array
+    ) -> tuple[InverseFactor, Array]:
         """Take a column out, if `active`. Also returns the noise that would bring it back."""
         slot = jnp.where(active, pick_out(factor.places, column), EMPTY)
         rows = jnp.arange(len(factor.matrix), dtype=jnp.int32)
@@ -97,7 +101,7 @@ class System(NamedTuple):
         sign = jnp.where(corner < 0, -1, 1).astype(own.dtype)
         mirror = self.quadratic.stored(divide(own, length + jnp.abs(corner)))
         across = self.quadratic.stored(along + sign * dot(factor.matrix, mark[:-1]))
-        after = Factor(
+        after = InverseFactor(
             jnp.where(here, EMPTY, factor.slots),
             jnp.where(factor.places == slot, EMPTY, factor.places),
             (factor.matrix - jnp.outer(across, mirror)) * jnp.outer(1 - mark, 1 - mark[:-1]),
@@ -109,7 +113,7 @@ class System(NamedTuple):
         )
         return after, noise
 
-    def _explained(self, factor: Factor, along: Array) -> Array:
+    def _explained(self, factor: InverseFactor, along: Array) -> Array:
         """What one direction of the noise, with its centre last, takes from the moments."""
         row = self._row(factor.slots, along[:-1], factor.by_column(along[:-1]))
         return row * jnp.where(jnp.arange(2, dtype=jnp.int32)[:, None] == 0, along[-1], row)

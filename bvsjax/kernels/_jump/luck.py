@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from bvsjax.kernels._jump.quadratic import Quadratic
+from bvsjax.kernels._jump.quadratic import NormalApproximation
 from bvsjax.numerics import special
 from bvsjax.numerics.elementary import log, pick_out
 from bvsjax.numerics.variates import Source, box_muller
@@ -37,7 +37,7 @@ class Luck(NamedTuple):
     fresh: Array
 
 
-class Draws(NamedTuple):
+class StepVariates(NamedTuple):
     """Every visit's numbers, along the first axis."""
 
     numbers: Array
@@ -45,8 +45,8 @@ class Draws(NamedTuple):
 
     @classmethod
     def of(
-        cls, source: Source, quadratic: Quadratic, turns: int, size: int, dispersed: bool
-    ) -> tuple["Draws", Array]:
+        cls, source: Source, quadratic: NormalApproximation, turns: int, size: int, dispersed: bool
+    ) -> tuple["StepVariates", Array]:
         """Draw for noise of this size. Also returns uniforms, one for each column and one more."""
         width, columns = 2 * (size + 1) + _CHOICES, quadratic.cross.size + 1
         uniform = quadratic.stored(source.uniform(turns * width + columns)[:, 0])

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from bvsjax.kernels._jump.factor import Factor, System
-from bvsjax.kernels._jump.parts import Parts
+from bvsjax.kernels._jump.factor import InverseFactor, NormalEquations
+from bvsjax.kernels._jump.parts import JumpParts
 from bvsjax.numerics import special
 from bvsjax.numerics.elementary import divide, exp, log, pick_out, running_total, total
 
@@ -60,11 +60,11 @@ class Offer(NamedTuple):
 
 
 def make(
-    kernel: Parts, factor: Factor, emptied: Array, count: Array, log_deviation: Array
+    kernel: JumpParts, factor: InverseFactor, emptied: Array, count: Array, log_deviation: Array
 ) -> Offer:
     """Return the offer for a model that has `count` free terms."""
     quadratic, layout = kernel.quadratic, kernel.layout
-    pivots = System(quadratic, kernel.columns).pivots(factor)
+    pivots = NormalEquations(quadratic, kernel.columns).pivots(factor)
     scores = factor.moments[0] * special.exp(-log_deviation)
     if (lags := len(quadratic.band)) > 1:
         padded = jnp.pad(scores / jnp.sqrt(pivots), (lags, 0))

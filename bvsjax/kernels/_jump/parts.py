@@ -6,8 +6,8 @@ from typing import Any
 from jax import Array
 
 from bvsjax.kernels._jump import target
-from bvsjax.kernels._jump.columns import Columns
-from bvsjax.kernels._jump.quadratic import Layout, Quadratic
+from bvsjax.kernels._jump.columns import ShiftedColumns
+from bvsjax.kernels._jump.quadratic import Layout, NormalApproximation
 from bvsjax.kernels._shared.contract import Redesign
 from bvsjax.kernels._shared.hops import Hops
 from bvsjax.kernels._shared.model_prior import FlipPrior
@@ -18,15 +18,15 @@ _STATIC = {"static": True}
 
 
 @dataclasses.dataclass(frozen=True)
-class Parts:
+class JumpParts:
     """The fields of the sampler. No shape among them tells the exact number of rows."""
 
     problem: Problem  # as `target.stripped` gives it
-    responses: target.Responses | None  # if the family has a dispersion
-    columns: Columns
+    responses: target.ResponseCounts | None  # if the family has a dispersion
+    columns: ShiftedColumns
     layout: Layout
     prior: FlipPrior
-    quadratic: Quadratic
+    quadratic: NormalApproximation
     first_level: Any  # the intercept of the model with no terms
     capacity: int = dataclasses.field(metadata=_STATIC)  # the most free columns in a model
     singles: bool = dataclasses.field(metadata=_STATIC)  # whether every term is one column

@@ -28,17 +28,15 @@ class Layout(NamedTuple):
     @classmethod
     def of(cls, problem: Problem) -> "Layout":
         """Return the layout of a problem on the host."""
-        widths, held = (
-            np.array(problem.widths),
-            np.flatnonzero(problem.to_columns(problem.space.required)),
-        )
+        widths = np.array(problem.widths)
+        held = np.flatnonzero(problem.to_columns(problem.space.required))
         held = np.pad(held, (0, rounded_up(held.size) - held.size), constant_values=-1)
         held, places = np.append(held, widths.sum()), np.full(widths.sum() + 1, -1)
         places[held[held >= 0]] = np.flatnonzero(held >= 0)
         return cls(np.cumsum(widths) - widths, widths, problem.term_of_column, held, places)
 
 
-class Quadratic(NamedTuple):
+class NormalApproximation(NamedTuple):
     """Least squares on the free columns given the held ones, at the dispersion that it names."""
 
     gram: Any  # None for many columns, when it is F X'WX F − E'E for the next three

@@ -11,8 +11,8 @@ from jax.typing import DTypeLike
 
 from bvsjax.kernels._glm.maximised import MaximisedKernel
 from bvsjax.kernels._jump import step, stretching, target
-from bvsjax.kernels._jump.columns import Columns
-from bvsjax.kernels._jump.parts import Parts
+from bvsjax.kernels._jump.columns import ShiftedColumns
+from bvsjax.kernels._jump.parts import JumpParts
 from bvsjax.kernels._jump.quadratic import Layout
 from bvsjax.kernels._jump.state import JumpState
 from bvsjax.kernels._jump.tuning import fitting
@@ -34,7 +34,7 @@ _LENGTHS = np.array([1, 2, 3, 4, 6, 8, 12, 16])
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class JumpKernel(Parts):
+class JumpKernel(JumpParts):
     """The sampler that `jump` builds."""
 
     name: ClassVar[str] = "jump"
@@ -44,13 +44,13 @@ class JumpKernel(Parts):
         """Return the sampler for a problem on the host."""
         check_range(host, dtype)
         problem, family, layout = target.stripped(host), host.law, Layout.of(host)
-        columns = Columns.of(
+        columns = ShiftedColumns.of(
             host.observed.X, len(problem.observed.y), family.intercept, dense=bool(host.holes)
         )
         setting = Setting(problem, columns.on_host(), layout, host.to_columns(host.space.barred()))
         quadratic, level, pairs = fitting.first_fit(setting)
         parts = {
-            "responses": target.Responses.of(host) if family.dispersed else None,
+            "responses": target.ResponseCounts.of(host) if family.dispersed else None,
             "columns": columns,
             "layout": layout,
             "prior": FlipPrior.of(host.space),

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bvsjax.kernels._jump import tables, target
-from bvsjax.kernels._jump.factor import EMPTY, Factor, System, whitened
-from bvsjax.kernels._jump.parts import Parts
+from bvsjax.kernels._jump.factor import EMPTY, InverseFactor, NormalEquations, whitened
+from bvsjax.kernels._jump.parts import JumpParts
 from bvsjax.numerics import special
 from bvsjax.numerics.batching import greatest
 from bvsjax.numerics.elementary import dot, pick_out, running_total, total
@@ -30,49 +30,47 @@ class Place(NamedTuple):
     """What a move replaces, if it is accepted."""
 
     included: Array
-    factor: Factor
+    factor: InverseFactor
     held: Array  # the noise of the held coefficients
     log_dispersion: Array
     coef: Array  # with the intercept last
     height: Array  # the log posterior density of all the noise
 
 
-class Plan(NamedTuple):
+class PivotOrder(NamedTuple):
     """Some columns that leave or enter, in turn."""
 
     column_at: Callable[[Array], Array]
     length: Array
 
 
-def shift_of_level(kernel: Parts, coef: Array) -> Array | float:
+def shift_of_level(kernel: JumpParts, coef: Array) -> Array | float:
     """How much greater the intercept is for the shifted columns than for the centred ones."""
     return dot(coef, kernel.columns.origin[:-1]) if kernel.problem.law.separable else 0.0
 
 
-def log_deviation(kernel: Parts, log_dispersion: Array) -> Array:
+def log_deviation(kernel: JumpParts, log_dispersion: Array) -> Array:
     """The log of what the noise is multiplied by."""
     if kernel.problem.law.proportional:
         return (log_dispersion - kernel.quadratic.log_dispersion) / 2
     return jnp.zeros_like(log_dispersion)
 
 
-def arrive(kernel: Parts, state: JumpState) -> tuple[Place, Array]:
+def arrive(kernel: JumpParts, state: JumpState) -> tuple[Place, Array]:
     """Factorise a state's model and find its noise. Also says whether it lacked the room."""
-    quadratic, system = kernel.quadratic, System(kernel.quadratic, kernel.columns)
+    quadratic, system = kernel.quadratic, NormalEquations(kernel.quadratic, kernel.columns)
     plan = listed(kernel, state.included & (kernel.prior.log_odds < jnp.inf))
     zero, count = jnp.zeros_like(state.level), jnp.minimum(plan.length, kernel.capacity)
 
-    def enter(turn: Array, factor: Factor) -> Factor:
+    def enter(turn: Array, factor: InverseFactor) -> InverseFactor:
         return system.enter(factor, plan.column_at(turn), zero, turn < count)
 
     factor = lax.fori_loop(
         jnp.int32(0), most := greatest(count), enter, system.empty(kernel.capacity)
     )
     coef = jnp.append(state.coef, state.level + shift_of_level(kernel, state.coef))
-    deviates, deviation = (
-        tables.to_deviates(quadratic, coef),
-        special.exp(log_deviation(kernel, state.log_dispersion)),
-    )
+    deviates = tables.to_deviates(quadratic, coef)
+    deviation = special.exp(log_deviation(kernel, state.log_dispersion))
     free = jnp.where(factor.slots == EMPTY, 0, pick_out(deviates, factor.slots))
     noise = whitened(factor.matrix[:-1], free, most) - factor.matrix[-1]
     held = jnp.where(kernel.layout.held < 0, 0, pick_out(deviates, kernel.layout.held))
@@ -82,7 +80,7 @@ def arrive(kernel: Parts, state: JumpState) -> tuple[Place, Array]:
     return Place(state.included, *parts), plan.length > kernel.capacity
 
 
-def listed(kernel: Parts, terms: Array) -> Plan:
+def listed(kernel: JumpParts, terms: Array) -> PivotOrder:
     """The columns of some marked terms, in order."""
     marked = terms if kernel.singles else pick_out(terms, kernel.layout.owner)
     ranks = running_total(marked.astype(kernel.quadratic.one.dtype))
@@ -90,10 +88,10 @@ def listed(kernel: Parts, terms: Array) -> Plan:
     def column_at(turn: Array) -> Array:
         return total((ranks <= turn.astype(ranks.dtype)).astype(ranks.dtype)).astype(jnp.int32)
 
-    return Plan(column_at, ranks[-1].astype(jnp.int32))
+    return PivotOrder(column_at, ranks[-1].astype(jnp.int32))
 
 
-def judged(kernel: Parts, place: Place) -> Place:
+def judged(kernel: JumpParts, place: Place) -> Place:
     """The place with the coefficients and the height that its noise gives it."""
     quadratic, factor, layout = kernel.quadratic, place.factor, kernel.layout
     deviation = special.exp(log_scale := log_deviation(kernel, place.log_dispersion))

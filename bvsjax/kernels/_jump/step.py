@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bvsjax.kernels._jump import state as states
-from bvsjax.kernels._jump.luck import Draws, Luck
-from bvsjax.kernels._jump.parts import Parts
+from bvsjax.kernels._jump.luck import Luck, StepVariates
+from bvsjax.kernels._jump.parts import JumpParts
 from bvsjax.kernels._jump.state import JumpState, Place
 from bvsjax.kernels._jump.visits import Hop, Route, visit
 from bvsjax.numerics import special
@@ -38,20 +38,18 @@ class _Progress(NamedTuple):
     overflowed: Array
 
 
-def advance(kernel: Parts, source: Source, state: JumpState) -> tuple[JumpState, Array]:
+def advance(kernel: JumpParts, source: Source, state: JumpState) -> tuple[JumpState, Array]:
     """Return the state after a step, and an unbiased estimate of each term's inclusion."""
-    (for_hop, for_moves), one, length = (
-        source.split(2),
-        kernel.quadratic.one,
-        kernel.quadratic.length,
-    )
+    for_hop, for_moves = source.split(2)
+    one = kernel.quadratic.one
+    length = kernel.quadratic.length
     start, overflowed = states.arrive(kernel, state)
     hop = kernel.hops and Hop.of(kernel, for_hop, state.included)
     # Move 0 finds the height of the start, or follows a move that does. Move 1 makes any hop.
     first, jumps = 1 if hop is None else 2, kernel.num_visits // length
     size, dispersed = kernel.capacity + start.held.size, kernel.responses is not None
     turns = first + kernel.num_visits + SHIFTS
-    draws, order = Draws.of(for_moves, kernel.quadratic, turns, size, dispersed)
+    draws, order = StepVariates.of(for_moves, kernel.quadratic, turns, size, dispersed)
 
     early, noise = state.age <= _LAST_EARLY, jnp.concatenate([start.factor.noise, start.held])
     lost = ~(total(noise * noise - 2 * (noise != 0).astype(one.dtype)) < _MOST_LOST)
@@ -132,7 +130,7 @@ def advance(kernel: Parts, source: Source, state: JumpState) -> tuple[JumpState,
     return after, end.estimates / (jumps * length.astype(one.dtype))
 
 
-def _turned(kernel: Parts, now: _Progress, turn: Array) -> Array:
+def _turned(kernel: JumpParts, now: _Progress, turn: Array) -> Array:
     """After a refusal the queue is reversed, unless a single visit can put its term last."""
     queue = now.queue
     order = jnp.where(now.here.included & (kernel.prior.log_odds < jnp.inf), queue, jnp.inf)
@@ -140,7 +138,7 @@ def _turned(kernel: Parts, now: _Progress, turn: Array) -> Array:
     return jnp.where(kernel.quadratic.length == 1, last, -queue)
 
 
-def _shift(kernel: Parts, here: Place, luck: Luck, active: Array) -> tuple[Place, Array]:
+def _shift(kernel: JumpParts, here: Place, luck: Luck, active: Array) -> tuple[Place, Array]:
     """Move the noise or any dispersion, if `active`. Also returns the proposals' log ratio."""
     used = (jnp.concatenate([here.factor.slots, kernel.layout.held]) >= 0) & active
     old = jnp.concatenate([here.factor.noise, here.held])

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bvsjax.kernels._jump import target
-from bvsjax.kernels._jump.parts import Parts
+from bvsjax.kernels._jump.parts import JumpParts
 from bvsjax.kernels._jump.state import JumpState, shift_of_level
 from bvsjax.numerics import special
 from bvsjax.numerics.batching import choose_between
@@ -22,7 +22,7 @@ _LARGE = 4.0
 _TRIES_OF_PAIRS, _MOST_TRIES, _CHOICES = 2, 16, 6
 
 
-class _Stretch(NamedTuple):
+class _Direction(NamedTuple):
     """What grows by a factor: part of the coefficients and of the intercept."""
 
     coef: Array
@@ -31,12 +31,12 @@ class _Stretch(NamedTuple):
     labelled: Array  # (columns,): those that were picked, each by its chance of being large
 
 
-def _num_rays(kernel: Parts) -> Array:
+def _num_rays(kernel: JumpParts) -> Array:
     """The others are rows of zeros."""
     return jnp.sum(jnp.any(kernel.rays != 0, axis=1), dtype=jnp.int32)
 
 
-def stretch(kernel: Parts, source: Source, state: JumpState) -> JumpState:
+def stretch(kernel: JumpParts, source: Source, state: JumpState) -> JumpState:
     """Return the state after some tries, each tested against the true posterior."""
     problem, count, most = kernel.problem, jnp.int32(0), _TRIES_OF_PAIRS
     if kernel.pairs is not None:
@@ -58,10 +58,8 @@ def stretch(kernel: Parts, source: Source, state: JumpState) -> JumpState:
         ways += [] if kernel.rays is None else [_of_tails(kernel, inside, coef, level, uniform[4:])]
         way = choose_between(number <= of_pairs, ways[0], ways[-1])
         growth = kernel.quadratic.stored(special.expm1(log_factor))
-        moved, lifted = (
-            kernel.quadratic.stored(coef + growth * way.coef),
-            level + growth * way.level,
-        )
+        moved = kernel.quadratic.stored(coef + growth * way.coef)
+        lifted = level + growth * way.level
 
         values = jnp.append(moved, lifted + shift_of_level(kernel, moved))
         eta = kernel.predictor(values, used)
@@ -79,7 +77,7 @@ def stretch(kernel: Parts, source: Source, state: JumpState) -> JumpState:
     return state._replace(coef=coef, level=level)
 
 
-def _of_pair(kernel: Parts, inside: Array, coef: Array, uniform: Array) -> _Stretch:
+def _of_pair(kernel: JumpParts, inside: Array, coef: Array, uniform: Array) -> _Direction:
     """Two rare columns of the model that share their rows, and so may all but cancel."""
     both = ((kernel.pairs >= 0) & pick_out(inside, kernel.pairs)).all(axis=1)
     ranks = jnp.cumsum(both.astype(coef.dtype))
@@ -87,10 +85,12 @@ def _of_pair(kernel: Parts, inside: Array, coef: Array, uniform: Array) -> _Stre
     columns = jnp.arange(coef.size, dtype=jnp.int32)
     change = jnp.where(both.any() & ((columns == pair[0]) | (columns == pair[1])), coef, 0)
     level = -shift_of_level(kernel, change) + 0 * uniform
-    return _Stretch(change, level, 2 * both.any().astype(coef.dtype), jnp.zeros(coef.size, bool))
+    return _Direction(change, level, 2 * both.any().astype(coef.dtype), jnp.zeros(coef.size, bool))
 
 
-def _of_tails(kernel: Parts, inside: Array, coef: Array, level: Array, uniform: Array) -> _Stretch:
+def _of_tails(
+    kernel: JumpParts, inside: Array, coef: Array, level: Array, uniform: Array
+) -> _Direction:
     """One of the kernel's rays, or the chain's large coefficients, or all of them."""
     (kind, which), rays = uniform[:2], kernel.rays
     centre = kernel.quadratic.centre + kernel.columns.origin[:-1]
@@ -100,16 +100,16 @@ def _of_tails(kernel: Parts, inside: Array, coef: Array, level: Array, uniform: 
     # Either the intercept grows too, or it keeps η as it was where the information is.
     whole = (which < 0.3) | (which > 0.7)
     shift = jnp.where(whole, level + dot(centre, coef), 0) - dot(centre, change)
-    own = _Stretch(
+    own = _Direction(
         change, shift, total(moving.astype(coef.dtype)) + whole.astype(coef.dtype), labelled
     )
     count = _num_rays(kernel).astype(coef.dtype)
     ray = pick_out(rays, (which * count).astype(jnp.int32))
     amount = dot(ray[1:], coef) / jnp.where(count > 0, dot(ray[1:], ray[1:]), 1)
     taken = (count > 0) & (kind > 3 / (count + 4)) & jnp.all(inside[:-1] | (ray[1:] == 0))
-    along = _Stretch(amount * ray[1:], amount * ray[0], jnp.ones_like(level), labelled & False)
+    along = _Direction(amount * ray[1:], amount * ray[0], jnp.ones_like(level), labelled & False)
     return choose_between(taken, along, own)
 
 
-def _largeness(kernel: Parts, coef: Array) -> Array:
+def _largeness(kernel: JumpParts, coef: Array) -> Array:
     return 1 / (1 + _LARGE / (kernel.problem.precision[:-1] * coef**2))

@@ -6,13 +6,13 @@ A table is straight between its knots and beyond its ends. Other columns are lef
 import jax.numpy as jnp
 from jax import Array
 
-from bvsjax.kernels._jump.quadratic import KNOTS, Quadratic
+from bvsjax.kernels._jump.quadratic import KNOTS, NormalApproximation
 from bvsjax.numerics.elementary import divide, log, pick_out
 
 _FIRST, _SPACING = float(KNOTS[0]), float(KNOTS[1] - KNOTS[0])
 
 
-def from_deviates(quadratic: Quadratic, deviates: Array) -> tuple[Array, Array | float]:
+def from_deviates(quadratic: NormalApproximation, deviates: Array) -> tuple[Array, Array | float]:
     """Return every column's coefficient, and the log of its slope in the deviate."""
     if quadratic.quantiles is None:
         return deviates, 0.0
@@ -23,7 +23,7 @@ def from_deviates(quadratic: Quadratic, deviates: Array) -> tuple[Array, Array |
     return values, jnp.where(quadratic.tabled, log(rise / _SPACING), 0)
 
 
-def to_deviates(quadratic: Quadratic, values: Array) -> Array:
+def to_deviates(quadratic: NormalApproximation, values: Array) -> Array:
     """Return the deviates that `from_deviates` takes to these coefficients."""
     if quadratic.quantiles is None:
         return values
@@ -33,7 +33,7 @@ def to_deviates(quadratic: Quadratic, values: Array) -> Array:
     return jnp.where(quadratic.tabled, _FIRST + _SPACING * position, values)
 
 
-def _piece(quadratic: Quadratic, piece: Array) -> tuple[Array, Array]:
+def _piece(quadratic: NormalApproximation, piece: Array) -> tuple[Array, Array]:
     table, places = quadratic.quantiles.ravel(), jnp.arange(piece.size, dtype=jnp.int32)
     low, high = (pick_out(table, places * KNOTS.size + piece + end) for end in (0, 1))
     return low, high - low

@@ -17,14 +17,14 @@ from bvsjax.numerics.elementary import dot
 _FLAT = 1e-30
 
 
-class Responses(NamedTuple):
+class ResponseCounts(NamedTuple):
     """The distinct responses and their total weights, which are all that a normaliser needs."""
 
     values: Any
     weights: Any
 
     @classmethod
-    def of(cls, problem: Problem) -> "Responses":
+    def of(cls, problem: Problem) -> "ResponseCounts":
         y, weights = problem.observed.y, problem.observed.row_weights
         y = y if problem.law.discrete else np.ones_like(y)
         values, which = np.unique(y, return_inverse=True)
@@ -60,7 +60,7 @@ def stripped(host: Problem, padded: bool = True) -> Problem:
 
 
 def log_likelihood(
-    problem: Problem, responses: Responses | None, eta: Array, log_dispersion: Array
+    problem: Problem, responses: ResponseCounts | None, eta: Array, log_dispersion: Array
 ) -> Array:
     """Return it up to a constant, with the log prior of any dispersion's logarithm."""
     family, value = problem.law, problem.likelihood.traced(eta, log_dispersion, problem.slab.heavy)

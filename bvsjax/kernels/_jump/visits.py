@@ -14,10 +14,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bvsjax.kernels._jump import offers
-from bvsjax.kernels._jump.factor import EMPTY, Factor, System
+from bvsjax.kernels._jump.factor import EMPTY, InverseFactor, NormalEquations
 from bvsjax.kernels._jump.luck import Luck, log_density
-from bvsjax.kernels._jump.parts import Parts
-from bvsjax.kernels._jump.state import Plan, listed
+from bvsjax.kernels._jump.parts import JumpParts
+from bvsjax.kernels._jump.state import PivotOrder, listed
 from bvsjax.kernels._shared import hops as _hops
 from bvsjax.numerics.batching import greatest
 from bvsjax.numerics.elementary import pick_out, total
@@ -28,7 +28,7 @@ class Route(NamedTuple):
     """Where some visits have led."""
 
     included: Array
-    factor: Factor
+    factor: InverseFactor
     queue: Array  # (terms,): when each last joined it
     taking: Array  # whether the next visit takes out its head
     credit: Array  # the log ratio of the priors on models and of the proposals
@@ -43,12 +43,12 @@ class Hop(NamedTuple):
     """A change of many terms at once, between two modes that the search has found."""
 
     included: Array
-    leaving: Plan
-    entering: Plan
+    leaving: PivotOrder
+    entering: PivotOrder
     credit: Array
 
     @classmethod
-    def of(cls, kernel: Parts, source: Source, included: Array) -> "Hop":
+    def of(cls, kernel: JumpParts, source: Source, included: Array) -> "Hop":
         """Propose one from this model."""
         assert kernel.hops is not None
         trial = _hops.propose(kernel.hops, source, included, tested=False)
@@ -58,7 +58,7 @@ class Hop(NamedTuple):
 
 
 def visit(
-    kernel: Parts,
+    kernel: JumpParts,
     route: Route,
     luck: Luck,
     time: Array,
@@ -67,7 +67,9 @@ def visit(
     hopping: Array,
 ) -> Route:
     """Extend a route by one visit, or if `hopping` by the hop."""
-    system, one, queue = System(kernel.quadratic, kernel.columns), kernel.quadratic.one, route.queue
+    system = NormalEquations(kernel.quadratic, kernel.columns)
+    one = kernel.quadratic.one
+    queue = route.queue
     terms, none = jnp.arange(queue.size, dtype=jnp.int32), queue.size
     waiting = route.included & (kernel.prior.log_odds < jnp.inf)
     head = jnp.argmin(jnp.where(waiting, queue, jnp.inf)).astype(jnp.int32)
@@ -79,7 +81,7 @@ def visit(
     emptied, count = route.included & (terms != old), count - (old != none).astype(one.dtype)
     leaving = _plan(kernel, old, hop and hop.leaving, hopping)
 
-    def leave(turn: Array, factor: Factor) -> tuple[Factor, Array]:
+    def leave(turn: Array, factor: InverseFactor) -> tuple[InverseFactor, Array]:
         column = leaving.column_at(jnp.maximum(leaving.length - 1 - turn, 0))
         return system.leave(factor, column, turn < leaving.length)
 
@@ -95,7 +97,7 @@ def visit(
         luck.wild < wildness[0, 1], wildness[1, 1] + wildness[2, 1] * luck.fresh, luck.fresh
     )
 
-    def enter(turn: Array, factor: Factor) -> tuple[Factor, Array]:
+    def enter(turn: Array, factor: InverseFactor) -> tuple[InverseFactor, Array]:
         noise = pick_out(fresh, turn)
         return system.enter(factor, entering.column_at(turn), noise, turn < entering.length), noise
 
@@ -103,10 +105,8 @@ def visit(
     # A route that lacks the room is refused, but its later visits still count in the estimates.
     (credit, heedless), included = offer.judge(old, new), emptied | ((terms == new) & fits)
     if hop is not None:
-        credit, included = (
-            jnp.where(hopping, hop.credit, credit),
-            jnp.where(hopping, hop.included, included),
-        )
+        credit = jnp.where(hopping, hop.credit, credit)
+        included = jnp.where(hopping, hop.included, included)
     counts = jnp.stack([leaving.length, entering.length]).astype(one.dtype)
     back, forth = kernel.quadratic.stored(
         log_density(jnp.stack([back, forth], axis=1), counts, wildness)
@@ -125,29 +125,29 @@ def visit(
     )
 
 
-def _plan(kernel: Parts, term: Array, other: Plan | None, hopping: Array) -> Plan:
+def _plan(kernel: JumpParts, term: Array, other: PivotOrder | None, hopping: Array) -> PivotOrder:
     """The columns of a term, or of none if it is past the last; or if `hopping`, the other plan."""
     layout = kernel.layout
     start, width = term, (term < layout.starts.size).astype(jnp.int32)
     if not kernel.singles:
         start, width = pick_out(layout.starts, term), width * pick_out(layout.widths, term)
     if other is None:
-        return Plan(lambda turn: start + turn, width)
-    return Plan(
+        return PivotOrder(lambda turn: start + turn, width)
+    return PivotOrder(
         lambda turn: jnp.where(hopping, other.column_at(turn), start + turn),
         jnp.where(hopping, other.length, width),
     )
 
 
 def _pivots(
-    kernel: Parts,
-    plan: Plan,
-    pivot: Callable[[Array, Factor], tuple[Factor, Array]],
-    factor: Factor,
-) -> tuple[Factor, Array]:
+    kernel: JumpParts,
+    plan: PivotOrder,
+    pivot: Callable[[Array, InverseFactor], tuple[InverseFactor, Array]],
+    factor: InverseFactor,
+) -> tuple[InverseFactor, Array]:
     """Make a plan's pivots, and sum the noise that they add or take away, and its squares."""
 
-    def advance(turn: Array, carry: tuple[Factor, Array]) -> tuple[Factor, Array]:
+    def advance(turn: Array, carry: tuple[InverseFactor, Array]) -> tuple[InverseFactor, Array]:
         factor, noise = pivot(turn, carry[0])
         return factor, carry[1] + jnp.where(
             turn < plan.length, jnp.stack([noise, noise * noise]), 0

@@ -208,10 +208,8 @@ def _move(
     inclusion = jnp.where(free, inclusion, included.astype(inclusion.dtype))
     inside, overflowed = problem.to_columns(included), state.overflowed | sweep.overflowed
     if widened is None:
-        remainder, (mean, noise) = (
-            sweep.remainder,
-            coef_given_model(system, included, sweep, for_coef),
-        )
+        remainder = sweep.remainder
+        mean, noise = coef_given_model(system, included, sweep, for_coef)
     else:
         mixing = _exchange(kernel, for_exchange, sweep, widened.restored(inside), inside, loss)
         remainder, mean, noise = _solve(kernel, for_coef, sweep, mixing, inside)
@@ -243,7 +241,9 @@ def _exchange(
 ) -> Array:
     problem, (held, used) = kernel.problem, _held(sweep, inside)
     inverse = inverse_of(sweep, inside)
-    given = heavy_tails.Given(inverse, jnp.diagonal(inverse), sweep.cross[held], sweep.remainder)
+    given = heavy_tails.ConditionalPosterior(
+        inverse, jnp.diagonal(inverse), sweep.cross[held], sweep.remainder
+    )
     parts = given, mixing[held], problem.precision[held], used, loss
     rounds = jnp.minimum(1 + kernel.size // _TERMS_A_ROUND, heavy_tails.MOST_ROUNDS)
     after = heavy_tails.exchange(problem.slab, kernel.widening, source, *parts, rounds)
@@ -254,11 +254,9 @@ def _solve(
     kernel: InterleavedKernel, source: Source, sweep: Sweep, mixing: Array, inside: Array
 ) -> tuple[Array, Array, Array]:
     """From the data again: the change in the remainder, β's mean, and a draw about it for σ = 1."""
-    problem, (held, used), bordered = (
-        kernel.problem,
-        _held(sweep, inside),
-        kernel.problem.data.bordered,
-    )
+    problem = kernel.problem
+    held, used = _held(sweep, inside)
+    bordered = kernel.problem.data.bordered
     if sweep.slots is not None:
         index = jnp.append(sweep.slots, jnp.int32(problem.num_columns))
         bordered = bordered[index[:, None], index]

@@ -27,7 +27,7 @@ _MOST_SLOTS = 96
 _DURATION = 2.0
 
 
-class Design(NamedTuple):
+class BlockDesign(NamedTuple):
     """What depends on X alone, with its columns divided by `unit`."""
 
     unit: Array
@@ -36,7 +36,7 @@ class Design(NamedTuple):
     signature: Array  # to tell whether X is still the same
 
 
-class Given(NamedTuple):
+class BlockData(NamedTuple):
     """A regression's data and its present parameters, as arrays of one float type."""
 
     X: Array
@@ -48,17 +48,22 @@ class Given(NamedTuple):
 
 
 @jax.jit
-def build_design(X: Array) -> Design:
+def build_design(X: Array) -> BlockDesign:
     """The costly part."""
     unit = jnp.sqrt(jnp.mean(X**2, axis=0))
     unit = jnp.where(unit > 0, unit, 1)
     gram = dot((scaled := X / unit[None]).T, scaled)
-    return Design(unit, gram, augment(gram, per_column=True), _signature(X, unit))
+    return BlockDesign(unit, gram, augment(gram, per_column=True), _signature(X, unit))
 
 
 @functools.partial(jax.jit, static_argnames="widths")
 def update(
-    design: Design, given: Given, key: Array, included: Array, coef: Array, widths: tuple[int, ...]
+    design: BlockDesign,
+    given: BlockData,
+    key: Array,
+    included: Array,
+    coef: Array,
+    widths: tuple[int, ...],
 ) -> tuple[Array, Array, Array]:
     """New indicators and coefficients, and Rao-Blackwellised inclusion probabilities.
 
@@ -96,7 +101,7 @@ def update(
         return state.included, jnp.where(same, state.coef * sigma / design.unit, jnp.nan), inclusion
 
 
-def _common_noise(source: Source, given: Given, coef: Array) -> tuple[Array, Array]:
+def _common_noise(source: Source, given: BlockData, coef: Array) -> tuple[Array, Array]:
     """Responses, less the offset, that are normal about Xβ with one deviation; and that."""
     if given.noise_scale is None:
         sign = 2 * given.y - 1

@@ -9,9 +9,9 @@ import scipy
 from jax import Array
 from scipy import special
 
-from bvsjax.model.families.family import Expansion, Family, Marks
-from bvsjax.model.sufficient import Floats
+from bvsjax.model.families.family import Expansion, Family
 from bvsjax.numerics import special as accurate
+from bvsjax.numerics.arrays import Floats, Marks
 from bvsjax.numerics.elementary import exp, log_one_to_two
 
 

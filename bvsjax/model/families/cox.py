@@ -12,14 +12,12 @@ import numpy as np
 import scipy
 from jax import Array
 
-from bvsjax.model.bordered import Indices
-from bvsjax.model.families.family import Marks
 from bvsjax.model.families.likelihood import ByRow, Likelihood, Linear
 from bvsjax.model.families.positive import Exponential
 from bvsjax.model.rows import Rows
 from bvsjax.model.sparse import SparseColumns
-from bvsjax.model.sufficient import Floats
 from bvsjax.numerics import special as accurate
+from bvsjax.numerics.arrays import Floats, Indices, Marks
 from bvsjax.numerics.elementary import exp
 from bvsjax.numerics.variates import Source
 

@@ -11,14 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import NDArray
 
 from bvsjax.model.families.likelihood import Likelihood
 from bvsjax.model.rows import Rows
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats, Marks
 
 Expansion = tuple[Floats, Floats, Floats]
-Marks = NDArray[np.bool_]
 
 
 class Family(abc.ABC):

@@ -8,11 +8,11 @@ from jax import Array
 
 from bvsjax.model.families.family import Expansion, Family
 from bvsjax.model.families.likelihood import Likelihood
-from bvsjax.model.sufficient import Floats
 from bvsjax.numerics import special as accurate
+from bvsjax.numerics.arrays import Floats
 
 
-class _Squares(Likelihood):
+class _LeastSquares(Likelihood):
     """Its weights are precisions, which leave the normalising constant alone."""
 
     def _rest(self, eta: Floats, log_dispersion: Any) -> Any:
@@ -24,7 +24,7 @@ class Gaussian(Family):
 
     name, description, other_names = "gaussian", "Gaussian", ("normal", "linear")
     linear = dispersed = proportional = takes_g = True
-    _likelihood = _Squares
+    _likelihood = _LeastSquares
 
     def log_likelihood(self, eta: Array, y: Array, extra: Array, log_dispersion: Array) -> Array:
         return -((y - eta) ** 2) / 2 * accurate.exp(-log_dispersion)

@@ -12,7 +12,7 @@ from jax import Array
 
 from bvsjax.model.rows import Rows
 from bvsjax.model.sparse import SparseColumns, SparseSquares
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats
 from bvsjax.numerics.elementary import dot
 from bvsjax.numerics.variates import Source
 

@@ -11,7 +11,7 @@ from bvsjax.model.families.cox import Cox
 from bvsjax.model.families.family import Family
 from bvsjax.model.families.gaussian import Gaussian
 from bvsjax.model.families.positive import Exponential, Gamma
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats
 
 _KINDS: tuple[type[Family], ...] = (
     Gaussian,

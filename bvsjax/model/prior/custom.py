@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from bvsjax.errors import InputError
 from bvsjax.numerics import jax_internals
+from bvsjax.numerics.arrays import Floats, Marks
 
 # Every call is padded to this many marks, so that it is compiled once.
 _CHUNK_ELEMENTS = 2**18
@@ -62,7 +63,7 @@ class CustomPrior:
         with jax.numpy_dtype_promotion("standard"):
             return jnp.asarray(self._log_prob(included), float).reshape(())
 
-    def __call__(self, models: NDArray[np.bool_], wanted: NDArray[np.bool_]) -> NDArray[np.float64]:
+    def __call__(self, models: Marks, wanted: Marks) -> Floats:
         """The log prior of the `wanted` rows, and 0 for the others."""
         result, rows = np.zeros(len(models)), np.flatnonzero(wanted)
         for start in range(0, len(rows), self._chunk):
@@ -81,7 +82,7 @@ class CustomPrior:
             )
         return result
 
-    def fingerprint(self, required: NDArray[np.bool_] | bool = False) -> NDArray[np.float32]:
+    def fingerprint(self, required: Marks | bool = False) -> NDArray[np.float32]:
         """Its values on some models of every size, which tell it from most other functions."""
         uniform = np.random.default_rng(0).random((256, self._num_terms))
         models = required | (uniform < np.geomspace(0.5 / self._num_terms, 1, 256)[:, None])
@@ -91,7 +92,7 @@ class CustomPrior:
                 values[row] = self._call(models[row])
         return values
 
-    def _call(self, model: NDArray[np.bool_]) -> float:
+    def _call(self, model: Marks) -> float:
         try:
             with np.errstate(divide="ignore"):
                 return float(np.reshape(self._log_prob(model), ()))
@@ -107,5 +108,5 @@ def _evaluate(prior: CustomPrior, models: jax.Array) -> jax.Array:
     return jax.vmap(prior.trace)(models)
 
 
-def _describe(model: NDArray[np.bool_]) -> str:
+def _describe(model: Marks) -> str:
     return f"the model with the terms at positions {np.flatnonzero(model).tolist()}"

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from bvsjax.errors import InputError
-from bvsjax.model.prior.space import Models, ModelSpace, every_model
-from bvsjax.model.sufficient import Floats
+from bvsjax.model.prior.space import ModelSpace, every_model
+from bvsjax.numerics.arrays import Floats, Models
 
 _MOST_LISTED_TERMS, _MOST_MARKS, _MOST_TABULATED = 16, 2**23, 2**25
 _SAMPLED_MODELS, _LEAST_EFFECTIVE = 2**16, 1000

@@ -14,13 +14,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import NDArray
 from scipy import linalg
 
-from bvsjax.model.bordered import Indices
 from bvsjax.model.prior.mixtures import IntegratedMixture, MixingLaw, bounded
-from bvsjax.model.sufficient import Floats
 from bvsjax.numerics import arrays
+from bvsjax.numerics.arrays import Floats, Indices, Marks
 from bvsjax.numerics.variates import Source
 
 # How one model's evidence is found: in closed form, by one integral for each training sample, from
@@ -65,7 +63,7 @@ class Slab:
         return jnp.diag(self.precision)
 
     @property
-    def is_flat(self) -> NDArray[np.bool_]:
+    def is_flat(self) -> Marks:
         """Whether each column was added by `with_flat`."""
         return np.zeros(len(self.precision), bool) if self.flat is None else self.flat > 0
 

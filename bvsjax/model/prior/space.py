@@ -9,15 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import NDArray
 from scipy import special
 
 from bvsjax.errors import InputError, check_count, counted
 from bvsjax.model.prior import stated as priors
 from bvsjax.model.prior.custom import CustomPrior
+from bvsjax.numerics.arrays import Floats, Models
 from bvsjax.numerics.variates import Source
-
-Models = NDArray[np.bool_]  # a mark for each term, on the last axis
 
 _WIDE_MEAN_SIZE = 5
 _STATIC = {"static": True}
@@ -62,7 +60,7 @@ class ModelSpace:
         custom = self.custom and self.custom.ignoring(count)
         return dataclasses.replace(self, log_odds=log_odds, custom=custom)
 
-    def by_size(self) -> NDArray[np.float64]:
+    def by_size(self) -> Floats:
         """The part of the log prior that depends on the number of free terms alone."""
         count = int(self.free.sum())
         size = np.arange(count + 1)
@@ -85,7 +83,7 @@ class ModelSpace:
             return float(np.exp(self.size_weights) @ np.arange(count + 1))
         return float(special.expit(self.log_odds[self.free]).sum())
 
-    def log_prior(self, models: Models, custom: bool = True) -> NDArray[np.float64]:
+    def log_prior(self, models: Models, custom: bool = True) -> Floats:
         """The log prior of each row, before it is conditioned on the admissible models."""
         value = np.einsum("mt,t->m", models, np.where(self.free, self.log_odds, 0))
         value += self.by_size()[np.sum(models, axis=1, where=self.free)]
@@ -189,9 +187,7 @@ def _spread(prior: object, forced: Models, max_size: int | None) -> ModelSpace:
     return ModelSpace(special.logit(prob))
 
 
-def _size_weights(
-    weights: tuple[float, ...], num_free: int, max_size: int | None
-) -> NDArray[np.float64]:
+def _size_weights(weights: tuple[float, ...], num_free: int, max_size: int | None) -> Floats:
     most = num_free if max_size is None else max_size
     if not most < len(weights) <= num_free + 1:
         raise InputError(
@@ -203,7 +199,7 @@ def _size_weights(
         return np.log(padded / padded.sum())
 
 
-def per_term(prob: Any, forced: Models) -> NDArray[np.float64]:
+def per_term(prob: Any, forced: Models) -> Floats:
     """One probability a term, from one in all, one a term, or one a free term."""
     given, result = np.asarray(prob, dtype=float), np.ones(forced.size)
     if given.shape == forced.shape:

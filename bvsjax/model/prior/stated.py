@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from bvsjax.errors import InputError, check_count, check_positive, counted
 from bvsjax.model.families.family import Family
@@ -18,12 +18,13 @@ from bvsjax.model.prior.mixtures import (
 )
 from bvsjax.model.prior.slabs import FixedSlab, HeavySlab, Slab, TwoNormalSlab
 from bvsjax.model.prior.training import ExpectedSlab, Training
+from bvsjax.numerics.arrays import Floats
 
 
 class Units(NamedTuple):
     """What a prior on coefficients needs to know of a design, to become a `Slab`."""
 
-    columns: NDArray[np.float64]  # the size that each is taken to have, in the problem's units
+    columns: Floats  # the size that each is taken to have, in the problem's units
     response: float  # the problem's unit of the response, for a prior that is not in units of σ
     num_rows: float
     training: Callable[[Any], Training]  # draws or checks some training samples
@@ -397,7 +398,7 @@ def check_prior(prior: object, family: Family) -> CoefficientPrior:
     return prior
 
 
-def _numbers(name: str, values: Any, wanted: str) -> NDArray[np.float64]:
+def _numbers(name: str, values: Any, wanted: str) -> Floats:
     try:
         array = np.asarray(values, dtype=float)
     except (TypeError, ValueError):

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import linalg
 
 from bvsjax.errors import InputError, counted, listed
-from bvsjax.model.bordered import Indices
 from bvsjax.model.prior.slabs import EvidenceKind, Slab
-from bvsjax.model.sufficient import Floats, Sufficient
+from bvsjax.model.sufficient import Sufficient
+from bvsjax.numerics.arrays import Floats, Indices
 
 _INSTEAD = "Normal() works on any design, as do GPrior(), ZellnerSiow() and HyperG()"
 # A column depends on others, or a row does, when they explain all but this share of it.

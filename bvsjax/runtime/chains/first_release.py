@@ -1,6 +1,7 @@
 """Kernels as the first release built them, only so as to recognise its checkpoints.
 
-Those know a kernel by its very bits, so this arithmetic must not change.
+Those know a kernel by its very bits, so this arithmetic must not change. They know each class
+here by its name without "First".
 """
 
 import dataclasses
@@ -15,7 +16,7 @@ from jax.scipy.special import log_ndtr
 
 from bvsjax.evidence import g_mixtures
 from bvsjax.kernels._glm.common_moves import General
-from bvsjax.kernels._jump.parts import Parts
+from bvsjax.kernels._jump.parts import JumpParts
 from bvsjax.kernels._shared.abilities import abilities_of
 from bvsjax.kernels._shared.sizing import choose_capacity
 from bvsjax.model.families.table import FAMILIES
@@ -27,7 +28,7 @@ from bvsjax.numerics.elementary import dot
 _MOST_ITERATIONS = 300
 
 
-class Splines(NamedTuple):
+class FirstSplines(NamedTuple):
     coefficients: Any
     a: Any
     num_rows: Any
@@ -35,7 +36,7 @@ class Splines(NamedTuple):
     density: Any
 
 
-class Surrogate(NamedTuple):
+class FirstSurrogate(NamedTuple):
     point: Array
     slope: Array
     curvature: Array
@@ -48,8 +49,8 @@ class Surrogate(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class JumpKernel:
-    """The fields that the class of this name had."""
+class FirstJumpKernel:
+    """The fields that the jump sampler had."""
 
     problem: Any
     prior: Any
@@ -61,7 +62,9 @@ class JumpKernel:
 
 def as_released(kernel: Any) -> Any:
     """A pytree with the structure and the leaves that this kernel would have had."""
-    if (source := abilities_of(kernel).source) is not None and isinstance(kernel, General | Parts):
+    if (source := abilities_of(kernel).source) is not None and isinstance(
+        kernel, General | JumpParts
+    ):
         return _general(kernel, to_host(source.problem).with_dense_rows(), source.problem.dtype)
 
     def is_table(part: Any) -> bool:
@@ -70,12 +73,12 @@ def as_released(kernel: Any) -> Any:
     def convert(part: Any) -> Any:
         if not is_table(part):
             return part
-        return Splines(part.coefficients, part.law.parameter, part.law.num_rows, *part[2:])
+        return FirstSplines(part.coefficients, part.law.parameter, part.law.num_rows, *part[2:])
 
     return jax.tree.map(convert, kernel, is_leaf=is_table)
 
 
-def _general(kernel: General | Parts, host: Problem, dtype: Any) -> Any:
+def _general(kernel: General | JumpParts, host: Problem, dtype: Any) -> Any:
     rows = host.observed
     if not host.law.separable or host.slab.by_design:
         return kernel
@@ -92,7 +95,9 @@ def _general(kernel: General | Parts, host: Problem, dtype: Any) -> Any:
     if isinstance(kernel, General):
         return dataclasses.replace(kernel, problem=problem, surrogate=surrogate, columns=None)
     step, capacity = to_device(3 / np.sqrt(len(rows.y)), dtype), choose_capacity(host, "auto")
-    return JumpKernel(problem, kernel.prior, surrogate, step, capacity or host.num_columns, "jump")
+    return FirstJumpKernel(
+        problem, kernel.prior, surrogate, step, capacity or host.num_columns, "jump"
+    )
 
 
 def log_likelihood(problem: Problem, eta: Array, log_dispersion: Array) -> Array:
@@ -125,7 +130,7 @@ def variance(problem: Problem, log_dispersion: Array) -> Array:
 
 
 @jax.jit
-def expand(problem: Problem, level: Array, coef: Array, log_dispersion: Array) -> Surrogate:
+def expand(problem: Problem, level: Array, coef: Array, log_dispersion: Array) -> FirstSurrogate:
     """Average the slope and curvature over some draws, as a Gaussian variational fit would."""
     X = problem.observed.X
 
@@ -148,7 +153,7 @@ def expand(problem: Problem, level: Array, coef: Array, log_dispersion: Array) -
         gram = dot(centred.T * curvature, centred)
     level = response.sum() / curvature.sum()
     cross = dot(response - curvature * level, centred)
-    return Surrogate(point, slope, curvature, centre, gram, cross, level, curvature.sum())
+    return FirstSurrogate(point, slope, curvature, centre, gram, cross, level, curvature.sum())
 
 
 @jax.jit

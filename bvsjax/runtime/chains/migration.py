@@ -16,6 +16,7 @@ from bvsjax.kernels._imputing.sampler import ImputingKernel, Point
 from bvsjax.kernels._jump.sampler import JumpKernel
 from bvsjax.kernels._shared.abilities import abilities_of
 from bvsjax.model.stored import as_stored
+from bvsjax.numerics.arrays import Indices
 from bvsjax.runtime.chains.first_release import as_released
 from bvsjax.runtime.chains.programs import Like
 from bvsjax.runtime.chains.replicates import Replicates, Sums, is_total
@@ -91,7 +92,7 @@ def _imputing_states(kernel: ImputingKernel, *leaves: NDArray[Any]) -> Any:
     return jax.vmap(place)(*leaves)
 
 
-def _order(pooling: Replicates) -> NDArray[np.intp]:
+def _order(pooling: Replicates) -> Indices:
     """Return each chain's old number, so that those that shared a start share a superchain."""
     chains, order = np.arange(pooling.num_chains), np.empty(pooling.num_chains, np.intp)
     old = chains % max(16, pooling.num_chains // 128)

@@ -74,7 +74,7 @@ class Facts(NamedTuple):
         return max(self.cap - (self.steps - self.used), self.cap // 2)
 
 
-class Review(NamedTuple):
+class WindowReview(NamedTuple):
     """What to do at the end of a window of warm-up."""
 
     unmixed: bool  # the chains are not yet stationary
@@ -102,7 +102,7 @@ def next_window(facts: Facts, longest: int = MOST_STEPS) -> tuple[Phase, int]:
     return "Warming up", asked - steps if asked else max(min(steps, longest), first)
 
 
-def review_warmup(facts: Facts, found: Assessment, aided: bool) -> Review:
+def review_warmup(facts: Facts, found: Assessment, aided: bool) -> WindowReview:
     """Judge a window of warm-up. The kernel is `aided` if it already has hops or heat."""
     settings, unmixed = facts.settings, bool(found.unmixed)
     if found.unmixed == (SHORT,) and facts.overdue:
@@ -114,7 +114,7 @@ def review_warmup(facts: Facts, found: Assessment, aided: bool) -> Review:
     most = min(facts.usual_cap // 2, max(settings.num_samples or MOST_STEPS, 1024))
     spent = 2 * facts.steps > most or settings.num_warmup is not None
     early = unmixed and (spent or not facts.overdue)
-    return Review(unmixed, spent, early, search=aided or not early)
+    return WindowReview(unmixed, spent, early, search=aided or not early)
 
 
 def first_sample(facts: Facts) -> int:

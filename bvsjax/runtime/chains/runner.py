@@ -21,7 +21,7 @@ from bvsjax.runtime.chains.replicates import Sums
 from bvsjax.runtime.checkpoint import RECORDS
 from bvsjax.runtime.settings import MOST_STEPS, Settings
 from bvsjax.runtime.watch import Watch
-from bvsjax.search.agreement import Finding, Sample
+from bvsjax.search.agreement import Finding, KeptDraws
 from bvsjax.search.scout import Scout
 
 Value = TypeVar("Value")
@@ -247,7 +247,7 @@ class Runner:
         if self._scout is None:
             return Finding(None, np.zeros(self.ensemble.num_terms))
         if self._finding is None:
-            sample = Sample(**self.ensemble.draws("included", "weight"))
+            sample = KeptDraws(**self.ensemble.draws("included", "weight"))
             thorough = bool(self._assess().unmixed) and self._facts.overdue
             self._scout.observe(self.ensemble.state)
             found = self._scout.follow(sample, thorough)

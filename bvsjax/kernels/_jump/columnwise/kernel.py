@@ -16,7 +16,7 @@ from bvsjax.kernels._shared.abilities import Abilities, Patience
 from bvsjax.kernels._shared.contract import Info
 from bvsjax.kernels._shared.streams import Streams, Uniform
 from bvsjax.model.problem import Problem
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats
 
 _MOST_CELLS, _MOST_COLUMNS, _WIDEST, _FEW_TIERS = 2**19, 256, 8, 4
 

@@ -14,7 +14,7 @@ from bvsjax.kernels._jump.columnwise.state import Anchor, Chains
 from bvsjax.kernels._jump.columnwise.tiers import Tier
 from bvsjax.kernels._shared.streams import Uniform
 from bvsjax.model.problem import Problem
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats
 
 # The shares of the draws that are Cauchy variates: about the mode, and on the slab's own scale for
 # a column whose likelihood does not level off, or does.
@@ -81,10 +81,8 @@ class Redrawing:
         rise = logs[-1] - np.take_along_axis(logs, number[None], axis=0)[0]
         fresh = (np.arange(4)[:, None, None] == number) & (np.log(uniform(rise.shape[1])) < rise)
         logs, heights = (np.where(fresh, part[-1], part[:-1]) for part in (logs, heights))
-        coef, logs = (
-            np.where(fresh[..., tier.units], coef[-1], coef[:-1]),
-            logs + tier.log_prior[:, None],
-        )
+        coef = np.where(fresh[..., tier.units], coef[-1], coef[:-1])
+        logs = logs + tier.log_prior[:, None]
         weights = np.exp(logs - logs.max(axis=0))
         if self._rate is not None:
             self._shift(chains, weights, uniform, chains.included @ (1.0 * free), free.sum())

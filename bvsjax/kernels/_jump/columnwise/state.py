@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from bvsjax.kernels._jump.tuning import rare
 from bvsjax.kernels._jump.tuning.squares import Squares, find_mode, predictor
 from bvsjax.model.problem import Problem
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats
 
 
 class Chains(NamedTuple):

@@ -11,7 +11,7 @@ import numpy as np
 
 from bvsjax.model.problem import Problem
 from bvsjax.model.risk import Risk
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats
 
 _ALIKE, _MOST_UNITS = 0.1, 64
 _SHUT = -1e200

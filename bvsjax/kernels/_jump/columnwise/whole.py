@@ -11,7 +11,7 @@ from bvsjax.kernels._jump.tuning.fitting import Setting
 from bvsjax.kernels._jump.tuning.squares import predictor
 from bvsjax.kernels._shared.streams import Uniform
 from bvsjax.model.problem import Problem
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats
 
 # The share of the steps that ignore the anchor, and the widest posterior of a log dispersion.
 _BOLD, _MOST_SPREAD = 0.2, 3.0
@@ -26,10 +26,8 @@ class WholeMoves:
         for tier in tiers:
             self._partner[tier.columns] = tier.columns[tier.partner]
         partner, self._total = self._partner, anchor.curvature.sum()
-        self._cross, own = (
-            anchor.curvature @ X,
-            anchor.curvature @ X**2 * (1 + 1e-10) + anchor.ridge,
-        )
+        self._cross = anchor.curvature @ X
+        own = anchor.curvature @ X**2 * (1 + 1e-10) + anchor.ridge
         shared = anchor.curvature @ (X * X[:, partner]) * (partner != np.arange(partner.size))
         self._alone = self._cross / own
         self._together = (self._cross - shared * self._alone[partner]) / (

@@ -2,21 +2,20 @@
 
 import numpy as np
 
-from bvsjax.kernels._jump.independent.surrogate import Draws, Surrogate
-from bvsjax.model.prior.space import Models
-from bvsjax.model.sufficient import Floats
+from bvsjax.kernels._jump.independent.surrogate import CoefficientDraws, ModelSurrogate
+from bvsjax.numerics.arrays import Floats, Models
 
 _LOOSE_SHARE = 0.3
 
 
 class Blend:
-    """It answers as a `Surrogate` does. Only the `tight` one weighs the models."""
+    """It answers as a `ModelSurrogate` does. Only the `tight` one weighs the models."""
 
-    def __init__(self, tight: Surrogate, loose: Surrogate) -> None:
+    def __init__(self, tight: ModelSurrogate, loose: ModelSurrogate) -> None:
         self._parts, self.log_evidence = (tight, loose), tight.log_evidence
         self.rare, self.num_variates = tight.rare, tight.num_variates + 1
 
-    def draw(self, models: Models, normals: Floats, uniforms: Floats) -> Draws:
+    def draw(self, models: Models, normals: Floats, uniforms: Floats) -> CoefficientDraws:
         """Return parameters for some models. The last uniform picks the approximation."""
         loosened, parts = uniforms[:, -1] < _LOOSE_SHARE, self._parts
         coef = np.zeros((len(models), self.rare.size + 1))
@@ -26,4 +25,4 @@ class Blend:
             coef[some], log_dispersion[some], logs[one, some] = own
             logs[1 - one, some] = parts[1 - one].log_density(models[some], *own[:2])
         logs += np.log([[1 - _LOOSE_SHARE], [_LOOSE_SHARE]])
-        return Draws(coef, log_dispersion, np.logaddexp(*logs))
+        return CoefficientDraws(coef, log_dispersion, np.logaddexp(*logs))

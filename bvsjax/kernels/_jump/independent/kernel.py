@@ -7,14 +7,14 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 import numpy as np
 
-from bvsjax.kernels._jump.independent.pilot import Pilot, Weights
+from bvsjax.kernels._jump.independent.pilot import Pilot, PilotWeights
 from bvsjax.kernels._jump.independent.weighing import Proposal
 from bvsjax.kernels._shared.abilities import Abilities, Patience
 from bvsjax.kernels._shared.contract import Info
 from bvsjax.kernels._shared.streams import Streams, Uniform
 from bvsjax.model.problem import Problem
-from bvsjax.model.sufficient import Floats
 from bvsjax.numerics import workers
+from bvsjax.numerics.arrays import Floats
 
 _MOST_FREE_TERMS, _MOST_COLUMNS = 200, 1024
 # A run has at least about this many steps in all its chains, whatever its tolerance.
@@ -28,7 +28,7 @@ class LastModel(NamedTuple):
     included: Any
 
 
-class Plan(NamedTuple):
+class StepPlan(NamedTuple):
     """What a step does, and its cost in seconds of one core."""
 
     candidates: int
@@ -45,9 +45,9 @@ class IndependentKernel:
     form: ClassVar[str] = "independent"
 
     proposal: Proposal
-    weights: Weights
+    weights: PilotWeights
     origin: Floats  # (columns,): where the proposal measures them from
-    plan: Plan
+    plan: StepPlan
     patience: float = np.inf
 
     @staticmethod
@@ -131,7 +131,7 @@ def _weighted(weights: Floats, values: Any) -> Any:
     return (weights[:, None] @ values.astype(float, copy=False))[:, 0]
 
 
-def _plan(proposal: Proposal, weights: Weights, tolerance: float) -> Plan:
+def _plan(proposal: Proposal, weights: PilotWeights, tolerance: float) -> StepPlan:
     """Share the work between candidates and tests so as to reach the tolerance soonest."""
     host, (_, X, layout, _), chance = proposal.host, proposal.setting, weights.inclusion
     size = (chance * ~host.space.required) @ layout.widths + 2
@@ -146,4 +146,4 @@ def _plan(proposal: Proposal, weights: Weights, tolerance: float) -> Plan:
     tests = int(np.ceil(each[1]))
     candidates = max(int(np.ceil(each[0])), 2 * tests)
     seconds = 6e-5 + candidates * candidate + tests * test
-    return Plan(candidates, tests, seconds, max(counts @ costs, _LEAST_STEPS * seconds))
+    return StepPlan(candidates, tests, seconds, max(counts @ costs, _LEAST_STEPS * seconds))

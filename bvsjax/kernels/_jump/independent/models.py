@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg, special
 
-from bvsjax.model.prior.space import Models, ModelSpace
-from bvsjax.model.sufficient import Floats
+from bvsjax.model.prior.space import ModelSpace
+from bvsjax.numerics.arrays import Floats, Models
 
 # A term is regressed on the count of the earlier ones, and on the few that matter by this much.
 _MOST_PARENTS, _LEAST_SCORE = 10, 2.5

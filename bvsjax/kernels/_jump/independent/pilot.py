@@ -11,20 +11,19 @@ from bvsjax.kernels._jump.independent.blend import Blend
 from bvsjax.kernels._jump.independent.models import Conditionals
 from bvsjax.kernels._jump.independent.pool import Pool
 from bvsjax.kernels._jump.independent.stretch import Stretch
-from bvsjax.kernels._jump.independent.surrogate import Surrogate
-from bvsjax.kernels._jump.independent.weighing import Batch, Proposal
+from bvsjax.kernels._jump.independent.surrogate import ModelSurrogate
+from bvsjax.kernels._jump.independent.weighing import Proposal, WeightedDraws
 from bvsjax.kernels._jump.tuning import fitting, rare
 from bvsjax.kernels._jump.tuning.squares import Points, predictor
-from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem
-from bvsjax.model.sufficient import Floats
 from bvsjax.numerics import workers
+from bvsjax.numerics.arrays import Floats, Models
 from bvsjax.numerics.resampling import systematic
 
 # The candidates in each round. After some of the rounds, the approximation is fitted again.
 _ROUNDS = (1024, 2048, 2048, 4096, 8192, 8192, *[16384] * 6)
 _REFITS, _TESTS, _LAST_TESTS, _POINTS = (0, 1, 2, 6), 256, 768, 64
-# Bounds on `Weights.models` and `Weights.tests`: to stop at once, to stop, and to go on at all.
+# Bounds on `PilotWeights.models` and `PilotWeights.tests`: to stop at once, to stop, and to go on at all.
 _EVEN, _FAIR, _MOST_UNEVEN = 1.6, 7.0, 12.0
 # Each term is flipped in this many models, to put its log odds right within this range.
 _FLIPPED, _OPEN = 6, 7.0
@@ -33,7 +32,7 @@ _SEEDS, _SEEDS_WORTH, _STREAMS = 256, 0.02, 4
 _AMPLE_ROWS = 50
 
 
-class Weights(NamedTuple):
+class PilotWeights(NamedTuple):
     """How the weights of a proposal behave."""
 
     # The log of the mean weight of a candidate, and of the mean ratio in a test.
@@ -45,7 +44,7 @@ class Weights(NamedTuple):
     inclusion: Floats
 
     @classmethod
-    def of(cls, batch: Batch) -> "Weights":
+    def of(cls, batch: WeightedDraws) -> "PilotWeights":
         """Return those of one stream's batch."""
         weight, share = (_relative(logs) for logs in (batch.log_weight, batch.log_share))
         level = special.logsumexp(batch.log_weight) - np.log(weight.size)
@@ -70,13 +69,15 @@ class Pilot:
             host,
             setting,
             Conditionals.fit(host.space, self._seeds, np.full(_SEEDS, 0.25)),
-            Surrogate(setting, quadratic, self._spread, *np.zeros((2, host.num_columns), bool)),
+            ModelSurrogate(
+                setting, quadratic, self._spread, *np.zeros((2, host.num_columns), bool)
+            ),
             np.zeros(host.num_terms),
             Stretch(),
         )
 
     @np.errstate(all="ignore")
-    def run(self) -> Weights | None:
+    def run(self) -> PilotWeights | None:
         """Return how the last `proposal` weighs, or None if its weights are too uneven to trust."""
         before = np.inf
         for number, candidates in enumerate(_ROUNDS):
@@ -96,18 +97,18 @@ class Pilot:
             before = uneven
         if not self.proposal.host.law.linear:
             self._change(surrogate=blend())
-        found = Weights.of(self._batch(max(candidates, 4096), _LAST_TESTS))
+        found = PilotWeights.of(self._batch(max(candidates, 4096), _LAST_TESTS))
         found = found._replace(models=max(found.models, np.sqrt(found.models * uneven)))
         # A rare column's posterior can have a tail that so few tests would not show.
         rare = self.proposal.surrogate.rare @ found.inclusion[self.proposal.setting.layout.owner]
         return found if max(found.models, found.tests * (1 + rare / 4)) < _MOST_UNEVEN else None
 
-    def _batch(self, candidates: int, tests: int) -> Batch:
-        def weigh(stream: np.random.Generator) -> Batch:
+    def _batch(self, candidates: int, tests: int) -> WeightedDraws:
+        def weigh(stream: np.random.Generator) -> WeightedDraws:
             return self.proposal.weigh([stream], candidates // _STREAMS, -(-tests // _STREAMS))
 
         parts = zip(*workers.each(weigh, self._rng.spawn(_STREAMS)), strict=True)
-        return Batch(*(np.concatenate(part, axis=1)[0] for part in parts))
+        return WeightedDraws(*(np.concatenate(part, axis=1)[0] for part in parts))
 
     def _fit_models(self) -> None:
         """The search's modes keep a small share, in case the draws have missed one."""
@@ -116,7 +117,7 @@ class Pilot:
         models = np.vstack([self._pool.models, self._seeds])
         self._change(conditionals=Conditionals.fit(self.proposal.host.space, models, counts))
 
-    def _refit(self, batch: Batch, calibrating: bool) -> Callable[[], Blend]:
+    def _refit(self, batch: WeightedDraws, calibrating: bool) -> Callable[[], Blend]:
         """Fit the approximation about the best of some tests. Returns how to add a loose one."""
         logs, setting = batch.log_share + batch.log_ratio, self.proposal.setting
         weights = np.exp(np.minimum(logs - np.sort(logs)[-_POINTS // 2], 0))
@@ -129,7 +130,7 @@ class Pilot:
         curvature = problem.likelihood.expand(eta, quadratic.log_dispersion)[2]
         skewed = rare.find_rare(problem, X, curvature, np.zeros_like(barred), ~barred)[0]
         marks = np.all(points.coef != 0, axis=0), np.isin(np.arange(barred.size), skewed)
-        surrogate = Surrogate(setting, quadratic, self._spread, *marks)
+        surrogate = ModelSurrogate(setting, quadratic, self._spread, *marks)
         self._change(surrogate=surrogate, tilt=0 * self.proposal.tilt, stretch=Stretch())
         if calibrating:
             self._change(stretch=self._stretch(batch.tested))
@@ -139,7 +140,7 @@ class Pilot:
 
         def loose() -> Blend:
             quadratic = fitting.fit(setting, points, self._tables, 1, loose=True)
-            return Blend(surrogate, Surrogate(setting, quadratic, self._spread, *marks))
+            return Blend(surrogate, ModelSurrogate(setting, quadratic, self._spread, *marks))
 
         return loose
 

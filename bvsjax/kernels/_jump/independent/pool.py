@@ -8,8 +8,7 @@ import numpy as np
 
 from bvsjax.kernels._jump.independent.models import Conditionals
 from bvsjax.kernels._jump.independent.weighing import Proposal
-from bvsjax.model.prior.space import Models
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats, Models
 
 # No model counts for more in a fit than the heaviest so many do.
 _HEAVIEST, _MOST_KEPT = 96, 16384

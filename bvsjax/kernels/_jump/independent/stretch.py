@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats
 
 _STEP, _LARGEST = 0.05, 0.5
 # The line is fitted to the usual sizes, and beyond them must not make a mode of its own.

@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from bvsjax.kernels._jump.quadratic import KNOTS, Quadratic
+from bvsjax.kernels._jump.quadratic import KNOTS, NormalApproximation
 from bvsjax.kernels._jump.tuning.fitting import Setting
-from bvsjax.model.prior.space import Models
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats, Models
 
 # Models are factorised together if their sizes round up to the same multiple of this.
 _STRIDE, _MOST_CELLS = 4, 2**17
@@ -19,7 +18,7 @@ _USUAL, _RARE, _CAUCHY_SCALE = (0.01, 0, 2.5, 0.001), (0.12, 0, 2.2, 0.04), 4.0
 _DISPERSION_WIDER, _DISPERSION_CAUTION, _FARTHEST_DISPERSION = 1.15, 0.05, 4.0
 
 
-class Draws(NamedTuple):
+class CoefficientDraws(NamedTuple):
     """The parameters of some models, and the log of the density that they were drawn from."""
 
     coef: Floats  # with the intercept last
@@ -27,7 +26,7 @@ class Draws(NamedTuple):
     log_density: Floats
 
 
-class Surrogate:
+class ModelSurrogate:
     """`spread` is the posterior deviation of the log of any dispersion.
 
     `core` marks columns that nearly every model has, which are swept out once to save time, and
@@ -35,7 +34,7 @@ class Surrogate:
     """
 
     def __init__(
-        self, setting: Setting, quadratic: Quadratic, spread: float, core: Any, rare: Any
+        self, setting: Setting, quadratic: NormalApproximation, spread: float, core: Any, rare: Any
     ) -> None:
         layout, family = setting.layout, setting.problem.law
         self._quadratic, self._layout, self._family = quadratic, layout, family
@@ -43,11 +42,9 @@ class Surrogate:
         # Idle columns follow the real ones. With the response last, a root holds the fit too.
         self._matrix = matrix = np.eye(size + _STRIDE + 1)
         matrix[:size, :size] = quadratic.gram + np.diag(quadratic.ridge + 1e-11 * quadratic.squares)
-        matrix[-1, :size], matrix[:size, -1], matrix[-1, -1] = (
-            quadratic.cross,
-            quadratic.cross,
-            1e200,
-        )
+        matrix[-1, :size] = quadratic.cross
+        matrix[:size, -1] = quadratic.cross
+        matrix[-1, -1] = 1e200
         self._bonus = quadratic.bonus - np.log(quadratic.band[0])
         self._free = layout.places[:-1] < 0
         self._core = core = core & self._free
@@ -80,7 +77,7 @@ class Surrogate:
         values[~usual] += _log_fit(self._matrix, marks[~usual])
         return values
 
-    def draw(self, models: Models, normals: Floats, uniforms: Floats) -> Draws:
+    def draw(self, models: Models, normals: Floats, uniforms: Floats) -> CoefficientDraws:
         """Return parameters for some models, from variates by (model, `num_variates`)."""
         quadratic, held, marks = self._quadratic, self._layout.held, self._marks(models)
         (wild, mean, width, far), size = self._wildness, marks.shape[1]
@@ -100,7 +97,7 @@ class Surrogate:
         given = quadratic.base - coef[:, :-1] @ quadratic.loading.T
         coef[:, held[held >= 0]] = (given + noise[:, size:-1] @ quadratic.spread.T)[:, held >= 0]
         log_density -= self._through_tables(coef, marks, backwards=False)
-        return Draws(coef, quadratic.log_dispersion + shift, log_density)
+        return CoefficientDraws(coef, quadratic.log_dispersion + shift, log_density)
 
     def log_density(self, models: Models, coef: Floats, log_dispersion: Floats) -> Floats:
         """Return what `draw` would have given with these parameters."""

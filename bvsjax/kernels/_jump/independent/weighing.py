@@ -9,19 +9,18 @@ import numpy as np
 from bvsjax.kernels._jump.independent.blend import Blend
 from bvsjax.kernels._jump.independent.models import Conditionals
 from bvsjax.kernels._jump.independent.stretch import Stretch
-from bvsjax.kernels._jump.independent.surrogate import Surrogate
+from bvsjax.kernels._jump.independent.surrogate import ModelSurrogate
 from bvsjax.kernels._jump.tuning.fitting import Setting
 from bvsjax.kernels._jump.tuning.squares import predictor
-from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats, Models
 
 # This share of the tests ignore the approximation's weights, in case those underrate a model.
 _HEEDLESS = 0.15
 _MOST_CELLS = 2**15  # of linear predictors at a time, so that they stay in the cache
 
 
-class Batch(NamedTuple):
+class WeightedDraws(NamedTuple):
     """What some streams of random numbers gave. Every array has a leading axis for them."""
 
     candidates: Models  # (streams, candidates, terms)
@@ -40,7 +39,7 @@ class Proposal:
     host: Problem
     setting: Setting
     conditionals: Conditionals
-    surrogate: Surrogate | Blend
+    surrogate: ModelSurrogate | Blend
     tilt: Floats  # (terms,): what the approximation's log odds were found to lack
     stretch: Stretch
 
@@ -63,7 +62,9 @@ class Proposal:
         return np.where(logs < np.inf, logs, -np.inf), coef, log_dispersion
 
     @np.errstate(all="ignore")
-    def weigh(self, streams: Sequence[np.random.Generator], candidates: int, tests: int) -> Batch:
+    def weigh(
+        self, streams: Sequence[np.random.Generator], candidates: int, tests: int
+    ) -> WeightedDraws:
         """Return so many candidates and tests from each stream, whose means are unbiased."""
         count, shape = len(streams), (tests, self.surrogate.num_variates)
         width = self.conditionals.order.size + 1
@@ -86,7 +87,7 @@ class Proposal:
             np.where(true > -np.inf, true - rough[which], true),
             *drawn,
         )
-        return Batch(
+        return WeightedDraws(
             models.reshape(count, candidates, -1),
             log_weight,
             *(part.reshape(count, tests, *part.shape[1:]) for part in parts),

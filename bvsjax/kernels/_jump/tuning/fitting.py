@@ -4,14 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bvsjax.kernels._jump.columns import Columns
-from bvsjax.kernels._jump.quadratic import KNOTS, Layout, Quadratic
+from bvsjax.kernels._jump.columns import ShiftedColumns
+from bvsjax.kernels._jump.quadratic import KNOTS, Layout, NormalApproximation
 from bvsjax.kernels._jump.target import stripped
 from bvsjax.kernels._jump.tuning import rare
 from bvsjax.kernels._jump.tuning.held import Reduced
 from bvsjax.kernels._jump.tuning.squares import Points, Squares, find_mode, predictor
 from bvsjax.model.problem import Problem
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats
 
 # The approximation may be far out, so this share of the jumps does not quite follow it.
 _CAUTION, _WIDER = 0.06, 4.0
@@ -36,16 +36,16 @@ class Setting(NamedTuple):
     def on_host(cls, host: Problem, **options: Any) -> tuple["Setting", Floats]:
         """Return one with no padding, and what each coefficient adds to the shifted intercept.
 
-        The options are those of `Columns.of`.
+        The options are those of `ShiftedColumns.of`.
         """
         intercept, barred = host.law.intercept, host.to_columns(host.space.barred())
-        columns = Columns.of(host.observed.X, len(host.observed.y), intercept, **options)
+        columns = ShiftedColumns.of(host.observed.X, len(host.observed.y), intercept, **options)
         setting = cls(stripped(host, padded=False), columns.on_host(), Layout.of(host), barred)
         return setting, columns.origin[:-1] * intercept
 
 
 @np.errstate(all="ignore")
-def first_fit(setting: Setting) -> tuple[Quadratic, float, Any]:
+def first_fit(setting: Setting) -> tuple[NormalApproximation, float, Any]:
     """Return an approximation, the null model's intercept, and the `rare.overlapping` pairs.
 
     Those come with the tables, or not at all, so that there are few kinds of program to compile.
@@ -66,7 +66,7 @@ def first_fit(setting: Setting) -> tuple[Quadratic, float, Any]:
 @np.errstate(all="ignore")
 def fit(
     setting: Setting, points: Points, tables: bool | None, length: int, loose: bool = False
-) -> Quadratic:
+) -> NormalApproximation:
     """Return the approximation about some draws, for jumps of this length.
 
     `tables` is whether a column may be given a table. With None it may, if any is rare. A
@@ -94,7 +94,7 @@ def fit(
     # One term's false odds could take up every offer, so rough ones are held near the draws' own.
     share, none = share[layout.starts], np.array([[-np.inf], [np.inf]])
     bounds = np.where(draft.rough & (share < 1), [np.log(share), 0 * share + _MOST_DOUBTFUL], none)
-    return Quadratic(
+    return NormalApproximation(
         **reduced.fields(intercept),
         bonus=draft.bonus + np.log(band[0]),
         band=band,
@@ -118,10 +118,8 @@ class _Draft:
         ridge, self.bonus = _ridges(setting.problem, coef)
         self.cross = found.cross + ridge * setting.problem.slab.mean[:-1]
         self.ridge, widths = np.maximum(ridge, 1e-14 * found.squares), setting.layout.widths
-        self.quantiles, self.tabled = (
-            np.tile(KNOTS, (ridge.size + 1, 1)),
-            np.zeros(ridge.size + 1, bool),
-        )
+        self.quantiles = np.tile(KNOTS, (ridge.size + 1, 1))
+        self.tabled = np.zeros(ridge.size + 1, bool)
         wider = 1 + (_WIDER - 1) / np.append(widths, 4)
         self.wildness = np.column_stack([caution + 0 * wider, 0 * wider, wider])
         self.rough = widths > 1  # (terms,): whether its odds are only rough
@@ -152,10 +150,8 @@ class _Draft:
         # Two columns that share their rows can cancel, which only their correlation can propose.
         paired = np.isin(columns, rare.overlapping(X, columns[sparse[columns]]))
         apart = poor & sparse[columns] & (sites.levels_off | ~paired) & tables
-        wild, width = (
-            poor & alone[columns] & ~apart,
-            np.maximum(1.5 * root * np.sqrt(sites.variance), 2),
-        )
+        wild = poor & alone[columns] & ~apart
+        width = np.maximum(1.5 * root * np.sqrt(sites.variance), 2)
         own = np.column_stack([0.5 + 0 * mean, (sites.mean - mean) * root, width])
         self.wildness[layout.owner[columns[wild]]] = own[wild]
         self._tabulate(rare.Sites(*(part[apart] for part in sites)), usual)

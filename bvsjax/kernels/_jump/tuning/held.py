@@ -7,7 +7,7 @@ from scipy import linalg
 
 from bvsjax.kernels._jump.quadratic import Layout
 from bvsjax.kernels._jump.tuning.squares import Squares
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats
 
 _MOST_BAND, _MOST_CONDITIONED = 8, 48
 

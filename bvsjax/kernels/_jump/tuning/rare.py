@@ -14,7 +14,7 @@ from scipy import special
 from bvsjax.kernels._jump.columns import entries
 from bvsjax.kernels._jump.quadratic import KNOTS
 from bvsjax.model.problem import Problem
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats
 
 # A dummy is rare if its rows hold less information than this, and less than this share of all.
 _LEAST_INFORMATION, _MOST_SHARE = 8.0, 1 / 12
@@ -143,10 +143,8 @@ def _on_nodes(
     covered &= variance > np.sum(mass * widths**2, axis=1) / 5
     levels_off = np.maximum(gains[:, 0], gains[:, -1]) > gains.max(axis=1) - _LEVEL
     mass = (1 - _DEFENCE) * mass + _DEFENCE * special.softmax(prior, axis=1)
-    totals, quantiles = (
-        np.pad(mass.cumsum(axis=1), ((0, 0), (1, 0))),
-        np.zeros((len(coef), 1)) + KNOTS,
-    )
+    totals = np.pad(mass.cumsum(axis=1), ((0, 0), (1, 0)))
+    quantiles = np.zeros((len(coef), 1)) + KNOTS
     for place in np.flatnonzero(covered):
         quantiles[place] = np.interp(special.ndtr(KNOTS), totals[place], edges[place])
     sites = Sites(columns, mean, variance, factor, levels_off, quantiles)

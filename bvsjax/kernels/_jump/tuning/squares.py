@@ -8,7 +8,7 @@ import scipy
 from bvsjax.evidence import laplace
 from bvsjax.kernels._jump.columns import entries
 from bvsjax.model.problem import Problem
-from bvsjax.model.sufficient import Floats
+from bvsjax.numerics.arrays import Floats
 
 _MOST_GRAM_COLUMNS, _MOST_SOLVED_COLUMNS = 2048, 512
 _MOST_ITERATIONS, _MOST_HALVINGS, _SETTLED = 30, 20, 0.1
