@@ -127,7 +127,7 @@ class Cache:
             _touch(path)
         programs, rest = pickle.loads(content)
         loaded = {name: jax_internals.load(part, devices) for name, part in programs.items()}
-        return {name: _Trial(name, program, afresh) for name, program in loaded.items()} | rest
+        return {name: _UnprovenProgram(name, program, afresh) for name, program in loaded.items()} | rest
 
     def _write(self, path: Path, made: Programs) -> None:
         if self.objection() or path.is_symlink():
@@ -145,7 +145,7 @@ class Cache:
                 file.unlink(missing_ok=True)
 
 
-class _Trial:
+class _UnprovenProgram:
     """A program from the disk, which gives way to a fresh one if its first call fails."""
 
     def __init__(self, name: str, program: jax.stages.Compiled, afresh: _Maker) -> None:
