@@ -62,6 +62,6 @@ def missed(problem: Problem, findings: Findings) -> str | None:
     )
 
 
-def _unshrunk(problem: Problem, model: Models) -> laplace.Fits:
+def _unshrunk(problem: Problem, model: Models) -> laplace.LaplaceFits:
     wide = dataclasses.replace(problem, slab=problem.slab.normal(problem.precision * _WIDENING))
     return laplace.fit_models(wide, np.flatnonzero(problem.to_columns(model))[None])

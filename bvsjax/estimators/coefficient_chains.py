@@ -16,7 +16,6 @@ from bvsjax.model.problem import Problem
 from bvsjax.numerics.arrays import Floats, Models
 from bvsjax.prediction.draws import Draws
 from bvsjax.prediction.gaussian import Predictive
-from bvsjax.prediction.glm import FamilyPredictive
 from bvsjax.runtime.chains.run import Run
 
 
@@ -58,11 +57,6 @@ class Drawn(Sampled):
         counts = np.rint(weights * len(parts[0].visits)).astype(int)
         draws = Draws.join([part._draws for part in parts], counts)
         return self._predictive(weights @ [part.coef_mean for part in parts], draws)
-
-    def _predictive(self, coef_mean: Floats, draws: Draws) -> Predictive:
-        if self.problem.law.linear:
-            return Predictive(self.problem.data, coef_mean, draws)
-        return FamilyPredictive.of(self.problem, coef_mean, draws)
 
     def _only(self, model: Models) -> Self:
         space = ModelSpace(np.where(model, np.inf, -np.inf), self.problem.space.beta)

@@ -1,12 +1,11 @@
 """The findings of an enumeration."""
 
 import functools
-from typing import Any
 
 import numpy as np
 
 from bvsjax.errors import InputError
-from bvsjax.estimators.findings import Estimator, Findings
+from bvsjax.estimators.findings import Estimator, Findings, Record
 from bvsjax.estimators.model_lists import Parts
 from bvsjax.evidence.conjugate import Conjugate
 from bvsjax.exact.plan import HostPlan
@@ -20,7 +19,7 @@ from bvsjax.runtime.hardware import Hardware
 from bvsjax.runtime.hosts import resolve_devices
 from bvsjax.runtime.watch import Watch
 
-# The most marks, one for each term of each model, that a list of models may hold.
+# A list of models may hold this many marks, one for each term of each model.
 _MOST_LISTED_MARKS = 2**29
 # A variance needs to be this many rounding errors of the second moment, or more.
 _LEAST_ROUNDINGS = 1e4
@@ -75,7 +74,7 @@ class Enumerated(Findings):
     def unsampled_mass(self) -> Estimate:
         return Estimate(self._outside, self._outside)
 
-    def record(self) -> dict[str, Any]:
+    def record(self) -> Record:
         return self._record
 
     def known_models(self) -> Models:
@@ -109,12 +108,12 @@ class Enumerated(Findings):
         return models, np.exp(np.minimum(keys - self._log_mass, 0))
 
     def listed(self, count: int) -> tuple[Models, Floats]:
-        """`top`, but only as far as it is known without enumerating again."""
+        """Return `top`, but only as far as it is known without enumerating again."""
         keys, models = self._listed
         return models[:count], np.exp(np.minimum(keys[:count] - self._log_mass, 0))
 
     def weighted(self) -> tuple[Models, Floats]:
-        """The listed models at their probabilities, and the other draws sharing what is left."""
+        """Give the listed models their probabilities, and let the other draws share the rest."""
         parts = Enumerated.parts(self, 2 * (len(self._listed.keys) + len(self._drawn)))
         return parts.models, parts.weights.sum(axis=0)
 
@@ -126,7 +125,7 @@ class Enumerated(Findings):
         )
 
     def _room(self, most: int, samples: int) -> int:
-        """How many models to list: all if they fit, or else as many as leave half for the draws."""
+        """Count the models to list: all if they fit, or else as many as leave half for draws."""
         fits = self._lists_all and len(self._listed.keys) * samples <= most
         return most // samples // (1 if fits else 2)
 
@@ -156,7 +155,7 @@ def check_possible(tally: Tally) -> None:
 
 
 def _listing(tally: Tally) -> tuple[Keyed, bool]:
-    """The best models, down to where some may have been skipped, and whether they are all."""
+    """List the best models down to where some may have been skipped, and say if that is all."""
     keys, models = tally.top.in_order()
     sure = keys >= tally.skipped_below
     everything = tally.skipped_below == -np.inf and (
@@ -168,7 +167,7 @@ def _listing(tally: Tally) -> tuple[Keyed, bool]:
 def _coef_moments(
     conjugate: Conjugate, tally: Tally, dtype: np.dtype[np.floating]
 ) -> tuple[Floats, Floats]:
-    """Means, and deviations with the intercept's first. NaN is a deviation lost in rounding."""
+    """Return the means, and the deviations with the intercept's first, or NaN if rounded away."""
     data, base, mass = conjugate.problem.data, conjugate.base.columns, tally.by_size.sum()
     products, (spread, noise) = tally.products[:, :-1], tally.variances / mass
     mean = conjugate.to_coef(tally.products[:, -1:] / mass, np.arange(len(products) - 1))[:, 0]

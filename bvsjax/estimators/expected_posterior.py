@@ -3,7 +3,6 @@
 import abc
 import dataclasses
 import functools
-from typing import Any
 
 import numpy as np
 
@@ -25,23 +24,23 @@ from bvsjax.prediction.model_average import log_student
 from bvsjax.runtime.chains.run import Run
 
 _MOST_PAIRS, _CHUNK_ROWS = 2**16, 128
-# Pairs of a model and a sample whose exact odds sharpen a sampler's frequencies.
+# The exact odds of this many pairs of a model and a sample sharpen a sampler's frequencies.
 _ANCHOR_PAIRS = 2**13
 
 
 class ExpectedFindings(Findings):
-    """What enumeration and MC³ share."""
+    """The findings under this prior that an enumeration and MC³ have in common."""
 
     expected: Expected
     inclusion_by_sample: Floats  # (samples, terms)
 
     @abc.abstractmethod
     def by_sample(self, models: Models) -> Floats:
-        """Probabilities by (model, sample)."""
+        """Return the probabilities of some models, by (model, sample)."""
 
     @abc.abstractmethod
     def _drawn_pairs(self) -> tuple[Models, Indices]:
-        """Posterior draws of a model and its sample."""
+        """Return posterior draws of a model and its sample."""
 
     @functools.cached_property
     def predictive(self) -> Predictive:
@@ -65,6 +64,7 @@ class ExpectedFindings(Findings):
         return Predictive(self.problem.data, mean * self.conjugate.coef_unit, draws, mixture)
 
     def log_bayes_factor(self, model: Models) -> Estimate:
+        """Return the median over every sample, where a `Landscape` would take only a few."""
         (values,), (errors,) = self.expected.log_bayes_factors(model[None])
         return Estimate(np.median(values), np.median(errors))
 
@@ -74,7 +74,7 @@ class ExpectedFindings(Findings):
 
 
 class ExpectedEnumerated(ExpectedFindings, Enumerated):
-    """`first` is the first pass's sums. Those of `tally` are probabilities."""
+    """Two passes over the models: `first` has each sample's total, and `tally` probabilities."""
 
     def __init__(
         self, expected: Expected, seed: int, first: Tally, tally: Tally, finished: bool
@@ -92,12 +92,16 @@ class ExpectedEnumerated(ExpectedFindings, Enumerated):
         self.inclusion_by_sample = np.where(problem.space.required, 1, share)
         if finished:
             self.log_evidence = float(np.median(self._log_totals) - first.log_prior)
-        # By the delta method, as each pair's estimate has its own draws.
+        # The errors follow by the delta method, as each pair's estimate has its own draws.
         squares = np.exp(squares - 2 * sums[:, :1])
         self._variance = squares[:, 0]
         variance = squares[:, 1:] * (1 - 2 * share) + squares[:, :1] * share**2
         simulated = np.sqrt(np.maximum(variance, 0).sum(axis=0)) / len(share)
         self.inclusion_se = np.hypot(self.inclusion_se, simulated * ~problem.space.required)
+        relative = np.minimum(simulated / np.maximum(self.inclusion, 1e-300), 1)
+        self.coef_se = np.abs(self.coef_mean) * problem.to_columns(
+            relative * ~problem.space.required
+        )
 
     def by_sample(self, models: Models) -> Floats:
         return np.exp(np.minimum(self._log_weights(models)[0] - self._log_totals, 0))
@@ -151,7 +155,7 @@ class ExpectedSampled(ExpectedFindings, Sampled):
             np.exp(np.minimum(self._log_weights(models)[0] - log_total, 300)) * share, 1
         )
 
-    def lost_precision(self, dtype: np.dtype[Any]) -> str | None:
+    def lost_precision(self, dtype: np.dtype) -> str | None:
         if np.any(self.problem.space.log_prior(self.visits.models) == -np.inf):
             return "some chains have not left the models that model_prior rules out"
         return rounding.rounded_expected(self.expected, self._anchors[0], dtype)
@@ -161,7 +165,7 @@ class ExpectedSampled(ExpectedFindings, Sampled):
 
     @functools.cached_property
     def _anchors(self) -> tuple[Models, Floats, Floats]:
-        """The most visited models; and by sample, their log weight and their share of the draws."""
+        """List the most visited models, with their log weight and share of each sample's draws."""
         visits, count = self.visits, self.expected.num_samples
         best = np.argsort(-visits.counts, kind="stable")[: max(_ANCHOR_PAIRS // count, 16)]
         # A model that one replicate alone visited owes its count to luck.
@@ -218,7 +222,7 @@ class _Mixture:
 def _draw(
     expected: Expected, conjugate: Conjugate, models: Models, samples: Indices, seed: int
 ) -> Draws:
-    """The share, σ and the coefficients given each pair: the posterior of the paper's §4."""
+    """Draw the share, σ and the coefficients given each model and sample, as in the paper's §4."""
     rng, count = np.random.default_rng([seed, 2**32]), expected.num_samples
     pairs = distinct(models)[1] * count + samples
     _, first, which = np.unique(pairs, return_index=True, return_inverse=True)

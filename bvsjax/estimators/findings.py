@@ -4,8 +4,6 @@ import abc
 import functools
 from typing import Any, Literal
 
-import numpy as np
-
 from bvsjax.errors import InputError, check_choice
 from bvsjax.estimators.model_lists import Parts
 from bvsjax.evidence.conjugate import Conjugate
@@ -13,13 +11,14 @@ from bvsjax.model.prior.marginals import Marginals, marginals
 from bvsjax.model.problem import Problem
 from bvsjax.numerics.arrays import Floats, Models
 from bvsjax.numerics.resampling import systematic
-from bvsjax.prediction.draws import Estimate, num_draws
+from bvsjax.prediction.draws import Draws, Estimate, num_draws
 from bvsjax.prediction.gaussian import Predictive
+from bvsjax.prediction.glm import FamilyPredictive
 from bvsjax.prediction.model_average import ModelMixture, draw_given
-from bvsjax.prediction.weighed import log_evidence as evidence_of
-from bvsjax.runtime.weighing import Weighing
+from bvsjax.search.landscape import Landscape
 
 Estimator = Literal["rao_blackwell", "frequency", "renormalised"]
+Record = dict[str, Any]  # the arguments of a kind of findings, which are what a file saves
 
 
 def check_estimator(estimator: object) -> None:
@@ -37,7 +36,7 @@ class Findings(abc.ABC):
     size_distribution: Floats
     coef_mean: Floats
     coef_sd: Floats  # with the intercept first; NaN where the draws must give it
-    coef_se: Any = 0.0  # of the means, after an enumeration
+    coef_se: Floats | float = 0.0  # the errors of the means, after an enumeration
     log_evidence: float | None = None
 
     @functools.cached_property
@@ -46,7 +45,7 @@ class Findings(abc.ABC):
 
     @functools.cached_property
     def marginals(self) -> Marginals:
-        """Of the prior on models."""
+        """The chances that the prior on models gives each term and each size."""
         return marginals(self.problem.space)
 
     @property
@@ -61,57 +60,56 @@ class Findings(abc.ABC):
 
     @abc.abstractmethod
     def estimate_inclusion(self, estimator: Estimator) -> Floats:
-        """Inclusion probabilities by one of the samplers' estimators."""
+        """Estimate the inclusion probabilities by one of the samplers' estimators."""
 
     @abc.abstractmethod
     def any_included(self, mask: Models) -> Estimate:
-        """The probability of at least one of two or more terms."""
+        """Return the probability of at least one of two or more terms."""
 
     @abc.abstractmethod
     def probability(self, model: Models, estimator: Estimator) -> Estimate:
-        """One model's probability."""
+        """Return one model's probability."""
 
     @abc.abstractmethod
     def top(self, count: int, estimator: Estimator) -> tuple[Models, Floats]:
-        """The most probable models, in order, with their probabilities."""
+        """List the most probable models, in order, with their probabilities."""
 
     @abc.abstractmethod
     def weighted(self) -> tuple[Models, Floats]:
-        """Distinct models, with weights that make them stand for the whole posterior."""
+        """List distinct models, with weights that make them stand for the whole posterior."""
 
     @abc.abstractmethod
     def parts(self, most: int) -> Parts:
-        """The same with about `most` entries, and with the means to judge their error."""
+        """Return about `most` weighted models, in batches from which to judge their error."""
 
     @abc.abstractmethod
-    def record(self) -> dict[str, Any]:
-        """What its method needs to build it again."""
+    def record(self) -> Record:
+        """Return what its method needs to build it again."""
 
     def known_models(self) -> Models:
-        """Every model that it lists or has drawn."""
+        """Return every model that it lists or has drawn."""
         return self.weighted()[0]
 
     def log_bayes_factor(self, model: Models) -> Estimate:
-        """Against the intercept alone."""
-        if not self.problem.law.linear:
-            weighing = Weighing(self.problem, self.seed)
-            (own, fault), (null, other) = (evidence_of(weighing, m) for m in (model, model & False))
-            if fault or other:
-                raise InputError(f"This Bayes factor cannot be estimated, as {fault or other}.")
-            return Estimate(own - null, np.hypot(own.se, null.se) * model.any())
-        if not self.problem.conjugate:
-            raise InputError(
-                "Outside the conjugate priors there is no Bayes factor in closed form."
-            )
-        conjugate = self.conjugate
-        if np.any(conjugate.required & ~model):
-            conjugate = Conjugate(self.problem, reduce=False)
-        return Estimate(conjugate.log_bayes_factor(model[None])[0])
+        """Return a model's log Bayes factor against the intercept alone."""
+        if self.problem.holes is not None:
+            raise InputError("With imputed cells there is no Bayes factor in closed form.")
+        return Estimate(*self._landscape.log_bayes_factor(model, self.seed))
 
     def given(self, models: Models, weights: Floats) -> Predictive:
-        """The average over these models alone."""
+        """Return the average over these models alone."""
         count = num_draws(self.problem)
         which = systematic(weights, count)
         draws = draw_given(self.conjugate, models, which, self.seed)
         mixture = ModelMixture(self.conjugate, models, weights)
         return Predictive(self.problem.data, mixture.coef_mean, draws, mixture)
+
+    def _predictive(self, coef_mean: Floats, draws: Draws) -> Predictive:
+        """Return the predictive distribution that rests on some draws alone."""
+        if self.problem.law.linear:
+            return Predictive(self.problem.data, coef_mean, draws)
+        return FamilyPredictive.of(self.problem, coef_mean, draws)
+
+    @functools.cached_property
+    def _landscape(self) -> Landscape:
+        return Landscape.of(self.problem.unfolded())

@@ -25,12 +25,12 @@ from bvsjax.prediction.model_average import fitted_values, log_student
 from bvsjax.prediction.reach import MOST_MISSED
 
 _EPS = float(np.finfo(float).eps)
-# Densities to evaluate in all, and at once.
+# About so many densities are evaluated in all, and so many at once.
 _BUDGET, _CHUNK_ELEMENTS, _CHUNK_ROWS = 2**28, 2**17, 128
 _LEAST_PARTS, _MOST_PARTS = 2**10, 2**16
 _NODES_OF_G, _MOST_MARKS = 128, 2**26
 
-# Some pairs' positions; and by (pair, row), their change in log evidence and their log density.
+# This yields pairs' positions, and by (pair, row) their change in log evidence and log density.
 _Changes = Iterator[tuple[Indices, Floats, Floats]]
 
 
@@ -42,7 +42,7 @@ class Scores(NamedTuple):
 
 
 def score(findings: Findings, rows: Rows, floors: Floats) -> Scores:
-    """Each row's log predictive density given the others.
+    """Return each row's log predictive density given the others.
 
     `floors` are the leverages of the flat columns alone.
     """
@@ -89,9 +89,8 @@ def score(findings: Findings, rows: Rows, floors: Floats) -> Scores:
             by_sample += each.sum(axis=1)
             sums[1:] += np.log(BATCHES / (BATCHES - 1))
             for left in range(BATCHES):
-                without[left] += _average(
-                    np.subtract(*log_total(np.delete(sums, 1 + left, 0)))
-                ).sum()
+                others = log_total(np.delete(sums, 1 + left, 0))
+                without[left] += _average(np.subtract(*others)).sum()
 
     unit, exact = np.log(conjugate.noise_unit), not parts.weights[1:].any()
     values = np.concatenate(by_row) - unit
@@ -120,7 +119,7 @@ def _rivals(findings: Findings, parts: Parts) -> tuple[Parts, Floats]:
 
 
 def _average(logs: Floats) -> Floats:
-    """The log of the mean density over the samples that have one."""
+    """Return the log of the mean density over the samples that have one."""
     known = ~np.isnan(logs)
     return log_total(np.where(known, logs, -np.inf)) - np.log(np.maximum(known.sum(axis=0), 1))
 
@@ -128,7 +127,7 @@ def _average(logs: Floats) -> Floats:
 def _under_ridge(
     residual: Floats, leverage: Floats, weights: Floats, rate: Floats, power: float
 ) -> Floats:
-    """A row's log density given the others, with the prior held. `leverage` is over σ²."""
+    """Return a row's log density given the others, with the prior held. `leverage` is over σ²."""
     spare = np.maximum(1 - weights * leverage, _EPS)
     rate = np.maximum(rate - weights * residual**2 / spare, _EPS)
     return log_student(residual / spare, rate / (weights * spare), 2 * power - 1)
@@ -177,7 +176,7 @@ def _under_g(
     leverage: Floats,
     weights: Floats,
 ) -> tuple[Floats, Floats]:
-    """The log Bayes factor and the log density of a g-prior fitted to the other rows."""
+    """Return the log Bayes factor and the log density of a g-prior fitted to the other rows."""
     alone, spare = 1 - weights * floor, 1 - weights * (floor + leverage)
     regular, spare = spare > evidence.least_pivot(float), np.maximum(spare, _EPS)
     total = np.maximum(1 - weights * y**2 / alone, _EPS)

@@ -1,7 +1,5 @@
 """Checks that the floating-point type was up to the job."""
 
-from typing import Any
-
 import numpy as np
 
 from bvsjax.evidence.conjugate import Conjugate
@@ -13,15 +11,15 @@ from bvsjax.prediction.model_average import estimates
 
 # Differences of sums of squares need to be this many rounding errors, or more.
 _LEAST_ROUNDINGS = 200
-# A bound on the error of a log Bayes factor, which is usually tens of times the error itself.
+# This limits a bound on a log Bayes factor's error, which is usually tens of times that error.
 _MOST_SCORE_ERROR, _USUAL_EXCESS = 0.01, 30
 MODELS_CHECKED = 256
-# The mass that rounding may rule out, and the models, and terms beside each, that it is sought in.
+# Rounding may rule out this much mass, which is sought by adding so many terms to so many models.
 _MOST_RULED_OUT, _MODELS_EXTENDED, _TERMS_ADDED = 0.005, 32, 16
 
 
-def lost_precision(problem: Problem, draws: Draws, dtype: np.dtype[Any]) -> str | None:
-    """A reason to distrust the run, if rounding in `dtype` can have changed the posterior."""
+def lost_precision(problem: Problem, draws: Draws, dtype: np.dtype) -> str | None:
+    """Give a reason to distrust the run, if rounding in `dtype` can have changed the posterior."""
     name, least = dtype.name, _LEAST_ROUNDINGS * float(np.finfo(dtype).eps)
     remedy = "dtype='float64'" if name == "float32" else "an InverseGamma noise_prior"
     if problem.law.linear and np.median(draws.sigma / problem.data.scale[-1]) ** 2 < least:
@@ -37,13 +35,9 @@ def lost_precision(problem: Problem, draws: Draws, dtype: np.dtype[Any]) -> str 
 
 
 def rounded_scores(
-    conjugate: Conjugate,
-    models: Models,
-    weights: Floats,
-    dtype: np.dtype[Any],
-    measured: bool = False,
+    conjugate: Conjugate, models: Models, weights: Floats, dtype: np.dtype, measured: bool = False
 ) -> str | None:
-    """A reason to distrust Bayes factors, if rounding can have moved those of the leading models.
+    """Give a reason for distrust, if rounding can have moved the leading models' Bayes factors.
 
     An error of ε in each entry of the matrix moves R by up to ε(1 + Σ|β|)², and each log pivot by
     about ε over the pivot. If the error has also been `measured`, this need catch only gross cases.
@@ -72,10 +66,8 @@ def rounded_scores(
     return None
 
 
-def _ruled_out(
-    conjugate: Conjugate, models: Models, weights: Floats, dtype: np.dtype[Any]
-) -> float:
-    """About the mass of the models that look rank-deficient in `dtype`, and are not."""
+def _ruled_out(conjugate: Conjugate, models: Models, weights: Floats, dtype: np.dtype) -> float:
+    """Estimate the mass of the models that look rank-deficient in `dtype`, and are not."""
     problem, evidence = conjugate.problem, conjugate.evidence
     low, high = evidence.least_pivot(float), evidence.least_pivot(dtype)
     if evidence.ridged or high <= low:
@@ -87,10 +79,8 @@ def _ruled_out(
         rows = matrix.rows_at(columns)
         solved = np.linalg.pinv(rows[:, columns], hermitian=True) @ rows
         pivots = (matrix.diagonal - np.sum(rows * solved, axis=0))[:-1]
-        terms = np.flatnonzero(
-            (problem.to_terms(1.0 * ((low < pivots) & (pivots < high))) > 0) & ~model
-        )
-        if (terms := terms[:_TERMS_ADDED]).size:
+        doubtful = problem.to_terms(1.0 * ((low < pivots) & (pivots < high))) > 0
+        if (terms := np.flatnonzero(doubtful & ~model)[:_TERMS_ADDED]).size:
             larger = model | (terms[:, None] == np.arange(model.size))
             logs = conjugate.log_posterior(np.vstack([model, larger]))
             # Each of those models is beside at least two that were not ruled out.
@@ -98,8 +88,8 @@ def _ruled_out(
     return lost / weights[best].sum()
 
 
-def rounded_expected(expected: Expected, models: Models, dtype: np.dtype[Any]) -> str | None:
-    """The same under the expected-posterior prior, which is nearly flat about a close fit."""
+def rounded_expected(expected: Expected, models: Models, dtype: np.dtype) -> str | None:
+    """Do as `rounded_scores` does, but under the expected-posterior prior."""
     name, error = dtype.name, 0.0
     for _, spectra in expected.decompose(models, np.arange(len(models)) % expected.num_samples):
         reach = (1 + np.abs(spectra.basis @ spectra.effects[..., None]).sum(axis=(1, 2))) ** 2
@@ -115,7 +105,7 @@ def rounded_expected(expected: Expected, models: Models, dtype: np.dtype[Any]) -
 
 
 def dependent_terms(conjugate: Conjugate, model: Models) -> Models | None:
-    """A least part of a model that is still rank-deficient, or None if in float64 it is not."""
+    """Find a least part of a model that is still rank-deficient, or None if in float64 none is."""
 
     def singular(terms: Models) -> bool:
         return bool(conjugate.log_bayes_factor(terms[None]) == -np.inf)

@@ -1,19 +1,18 @@
-"""The findings of an enumeration outside the Gaussian family, which lists every model."""
+"""The findings of an enumeration that weighs each model by itself, and so lists them all."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from bvsjax.estimators.findings import Estimator, Findings
+from bvsjax.estimators.findings import Estimator, Findings, Record
 from bvsjax.estimators.model_lists import Parts
 from bvsjax.model.problem import Problem
 from bvsjax.model.twins import find_twins
 from bvsjax.numerics.arrays import Floats, Models
 from bvsjax.prediction.draws import Draws, Estimate
 from bvsjax.prediction.gaussian import Predictive
-from bvsjax.prediction.glm import FamilyPredictive
 from bvsjax.prediction.weighed import Averaged, average
 from bvsjax.runtime.weighing import Weighing, errors
 
@@ -25,13 +24,13 @@ class Listing(NamedTuple):
 
     models: Models
     log_posterior: Floats  # the log Bayes factor against the null model, plus the log prior
-    variance: Floats  # of that, but for the null model's own
+    variance: Floats  # the Monte Carlo variance of that, without the null model's
     null_variance: float
     finished: bool
 
 
 class Listed(Findings):
-    """`averaged` is made from the listing, unless it was saved."""
+    """The posterior over a listing. Its coefficients are drawn, unless `averaged` was saved."""
 
     def __init__(
         self, problem: Problem, seed: int, listing: Listing, averaged: Averaged | None = None
@@ -45,9 +44,8 @@ class Listed(Findings):
         self._outside = float(not listing.finished)
         sway = self._outside * np.maximum(self.inclusion, 1 - self.inclusion)
         self.inclusion_se = np.maximum(errors(models, mass, listing.variance), sway) * ~required
-        self.size_distribution = np.bincount(
-            models.sum(axis=1), mass, problem.num_terms + 1
-        ).astype(float)
+        sizes = np.bincount(models.sum(axis=1), mass, problem.num_terms + 1)
+        self.size_distribution = sizes.astype(float)
         if listing.finished:
             error = np.sqrt(mass**2 @ listing.variance + listing.null_variance)
             self.log_evidence = Estimate(self._log_mass, error)
@@ -60,13 +58,13 @@ class Listed(Findings):
 
     @functools.cached_property
     def predictive(self) -> Predictive:
-        return FamilyPredictive.of(self.problem, self.coef_mean, self._averaged.draws)
+        return self._predictive(self.coef_mean, self._averaged.draws)
 
     @property
     def unsampled_mass(self) -> Estimate:
         return Estimate(self._outside, self._outside)
 
-    def record(self) -> dict[str, Any]:
+    def record(self) -> Record:
         return {"listing": self._listing, "averaged": self._averaged}
 
     def known_models(self) -> Models:
@@ -76,7 +74,7 @@ class Listed(Findings):
         return self.inclusion
 
     def any_included(self, mask: Models) -> Estimate:
-        return self._of(self._listing.models[:, mask].any(axis=1))
+        return self._of(self._listing.models @ mask)
 
     def probability(self, model: Models, estimator: Estimator) -> Estimate:
         return self._of(np.all(self._listing.models == model, axis=1))
@@ -98,13 +96,13 @@ class Listed(Findings):
 
     def given(self, models: Models, weights: Floats) -> Predictive:
         found = average(self._weighing, self.problem, models, weights)
-        return FamilyPredictive.of(self.problem, found.mean, found.draws)
+        return self._predictive(found.mean, found.draws)
 
     @functools.cached_property
     def _weighing(self) -> Weighing:
         return Weighing(self.problem, self.seed)
 
-    def _of(self, marked: Any) -> Estimate:
+    def _of(self, marked: Models) -> Estimate:
         (error,) = errors(marked[:, None], self._mass, self._listing.variance)
         return Estimate(min(self._mass @ marked, 1), max(error, self._outside))
 

@@ -7,22 +7,23 @@ inverse gamma with rate (1 − s + sR) / 2. Arrays may be NumPy's or JAX's.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from bvsjax.evidence.g_mixtures import Maximised, Splines
 from bvsjax.evidence.laws_of_g import Law
 from bvsjax.model.aliasing import LEAST_PIVOT
 from bvsjax.model.prior.zellner import zellner_of
 from bvsjax.model.problem import Problem
-from bvsjax.numerics.arrays import log, namespace
+from bvsjax.numerics.arrays import Numeric, log, namespace
 from bvsjax.numerics.elementary import divide, log1p
 
-# Added to the score of a rank-deficient model: unlike −inf, it tells why the model is impossible.
+# This is added to a rank-deficient model's score. Unlike −inf, it tells why that is impossible.
 SINGULAR = -1e30
 POSSIBLE = SINGULAR / 10  # every other finite score is above this
 
@@ -30,11 +31,11 @@ POSSIBLE = SINGULAR / 10  # every other finite score is above this
 class Verdict(NamedTuple):
     """What R and k say of a model."""
 
-    score: Any  # the log Bayes factor, without the pivots' part
-    shrinkage: Any  # E[s]
-    square: Any  # E[s²]
-    noise: Any  # E[σ²]
-    spread: Any  # E[sσ²]
+    score: Numeric  # the log Bayes factor, without the pivots' part
+    shrinkage: Numeric  # E[s]
+    square: Numeric  # E[s²]
+    noise: Numeric  # E[σ²]
+    spread: Numeric  # E[sσ²]
 
 
 @jax.tree_util.register_dataclass
@@ -42,18 +43,18 @@ class Verdict(NamedTuple):
 class Evidence:
     """The constants of one prior's Bayes factor."""
 
-    power: Any  # of 1 − s + sR
-    complement: Any  # 1 − s
-    penalty: Any  # for each column
-    most_columns: Any
-    freedom: Any  # E[σ²] = (1 − s + sR) / (freedom − spent·k)
-    spent: Any
+    power: float  # of 1 − s + sR
+    complement: float  # 1 − s
+    penalty: float  # for each column
+    most_columns: float
+    freedom: float  # E[σ²] = (1 − s + sR) / (freedom − spent·k)
+    spent: float
     splines: Splines | Maximised | None
     ridged: bool = dataclasses.field(metadata={"static": True})
 
     @classmethod
     def of(cls, problem: Problem) -> "Evidence":
-        """A saturated model is impossible without a ridge. Call `covering` before use."""
+        """Find a problem's constants. Call `covering` before judging any model."""
         power, ridged = problem.freedom / 2 + problem.noise_shape, not problem.slab.by_design
         ridged |= problem.evidence == "expected"
         most = np.inf if ridged else min(problem.num_columns, problem.freedom - 1)
@@ -61,35 +62,34 @@ class Evidence:
         if ridged:
             return plain
         slab, rows = zellner_of(problem.slab), problem.data.num_rows
-        changes: dict[str, Any] = {"complement": slab.complement, "penalty": slab.penalty(rows)}
-        if slab.criterion:  # whose noise is as in least squares
-            changes |= {"power": rows / 2, "freedom": problem.freedom, "spent": 1.0}
-        elif slab.law == "empirical":
-            changes = {"splines": Maximised(2 * power)}
-        elif slab.adaptive:
-            changes = {"splines": Splines.of(Law.of(problem), float(power), 0)}
-        return dataclasses.replace(plain, **changes)
+        if slab.law == "empirical":
+            return dataclasses.replace(plain, splines=Maximised(2 * power))
+        if slab.adaptive:
+            return dataclasses.replace(plain, splines=Splines.of(Law.of(problem), float(power), 0))
+        if slab.criterion:  # its noise is as in least squares
+            plain = dataclasses.replace(plain, power=rows / 2, freedom=problem.freedom, spent=1.0)
+        return dataclasses.replace(plain, complement=slab.complement, penalty=slab.penalty(rows))
 
     def covering(self, columns: float) -> "Evidence":
-        """The same evidence, with any tables long enough for models of this many columns."""
+        """Return the same evidence, with any tables long enough for models of this many columns."""
         old, columns = self.splines, int(min(columns, self.most_columns))
         if not isinstance(old, Splines) or columns <= old.most_columns:
             return self
         splines = Splines.of(old.law, float(self.power), columns)
         return dataclasses.replace(self, splines=splines)
 
-    def least_pivot(self, dtype: Any) -> float:
-        """The pivot below which a column counts as dependent on those before it."""
+    def least_pivot(self, dtype: DTypeLike) -> float:
+        """Return the pivot below which a column counts as dependent on those before it."""
         limits = np.finfo(dtype)
         return float(limits.tiny**0.5 if self.ridged else max(LEAST_PIVOT, 200 * limits.eps))
 
-    def of_pivot(self, inverse: Any) -> Any:
-        """What a pivot adds to the score."""
+    def of_pivot(self, inverse: Numeric) -> Numeric:
+        """Return what a pivot adds to the score."""
         xp = namespace(inverse)
         gain = log(xp.where(inverse > 0, inverse, 1)) / 2 if self.ridged else xp.zeros_like(inverse)
         return xp.where(inverse > 0, gain, SINGULAR)
 
-    def judge(self, remainder: Any, columns: Any) -> Verdict:
+    def judge(self, remainder: Numeric, columns: Numeric) -> Verdict:
         """Score models by R and k, which are arrays of one float type."""
         xp = namespace(remainder)
         # Rounding can take the remainder of a near-perfect fit below zero.
@@ -110,15 +110,15 @@ class Evidence:
             moments = shrinkage, square, noise, (product + square * remainder) / self.freedom
         return Verdict(xp.where(saturated, -np.inf, score), *moments)
 
-    def ceiling(self, remainder: Any, columns: Any) -> Any:
-        """On the host, the most that a model could score with no less of R and no fewer columns."""
+    def ceiling(self, remainder: Numeric, columns: Numeric) -> Numeric:
+        """Bound, on the host, the score of any model with no less of R and no fewer columns."""
         score = self.judge(remainder, columns).score
         if self.splines is None:
             return score
         return score + self.splines.rises().take(columns.astype(int), mode="clip")
 
     def change(self, remainder: Array, columns: Array, added: Array, entered: Array) -> Array:
-        """The change in the score when R and k grow by `added` and `entered`, in JAX.
+        """Return the change in the score when R and k grow by `added` and `entered`, in JAX.
 
         The difference of two scores would lose too much in float32.
         """

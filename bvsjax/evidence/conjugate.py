@@ -8,7 +8,7 @@ Units are chosen to give the bordered matrix a unit diagonal.
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -73,7 +73,7 @@ class Conjugate:
             precision = precision / (1 - precision / spike)
         self.matrix = self.base.reduced
 
-        # What each column adds to its pivot, and to the score.
+        # Each column adds its ridge to its pivot, and its bonus to the score.
         self.ridge = self.bonus = np.zeros(forced.size)
         if ridged:
             scale = 1 if spike is None else self.matrix.diagonal[:-1]
@@ -93,11 +93,11 @@ class Conjugate:
         return self.evidence
 
     def judge(self, fits: Fits) -> Verdict:
-        """What the evidence says of fitted models."""
+        """Return what the evidence says of fitted models."""
         return self.covering(fits.size.max()).judge(fits.remainder, fits.size)
 
     def columns_of(self, terms: Indices) -> Indices:
-        """The columns of each row of `terms`, which may be padded with −1, by (column, row)."""
+        """List by (column, row) the columns of each row of `terms`, which may be padded with −1."""
         if self.problem.num_terms == self.problem.num_columns:
             return terms.T
         widths = np.where(terms < 0, 0, self._widths[terms])
@@ -105,7 +105,7 @@ class Conjugate:
         shift = self._starts[terms].ravel() - (np.cumsum(widths) - widths)
         return _pad(np.repeat(shift, widths) + np.arange(widths.sum()), counts).T
 
-    def fit(self, columns: Indices, rest: Any = ()) -> Fits:
+    def fit(self, columns: Indices, rest: Indices | tuple[()] = ()) -> Fits:
         """Eliminate `columns`, keeping the Schur complement on `rest` and the response."""
         columns = np.ascontiguousarray(columns)
         size, real = self.matrix.size, columns >= 0
@@ -136,20 +136,20 @@ class Conjugate:
             yield rows, self.fit(columns[: counts[rows[0]], rows])
 
     def log_bayes_factor(self, models: Models) -> Floats:
-        """Each row's against the intercept alone, or −inf if it is singular or saturated."""
+        """Return each row's log Bayes factor, which is −inf if it is singular or saturated."""
         result = np.empty(len(models))
         for rows, fits in self.fit_models(models):
             result[rows] = fits.score + self.judge(fits).score
         return np.where(result > POSSIBLE, result, -np.inf)
 
     def log_posterior(self, models: Models) -> Floats:
-        """Each row's log Bayes factor plus its log prior."""
+        """Return each row's log Bayes factor plus its log prior."""
         result = self.problem.space.log_prior(models)
         result[result > -np.inf] += self.log_bayes_factor(models[result > -np.inf])
         return result
 
     def to_coef(self, z: Floats, among: Indices) -> Floats:
-        """The mean coefficients of the columns `among`, by (column, model), given z on them.
+        """Return the mean coefficients of the columns `among`, by (column, model), given z on them.
 
         `among` is sorted, and holds the base.
         """
@@ -159,7 +159,7 @@ class Conjugate:
         return coef
 
     def project(self, x: Floats) -> tuple[Floats, Floats]:
-        """For each row x: the vector v with E[x·β | z] = v·z, and Var[x·β | z] over sσ²."""
+        """Return for each row x the vector v with E[x·β | z] = v·z, and Var[x·β | z] over sσ²."""
         x = np.asarray(x)
         onto, variance = self.base.project(x[:, self.base.columns])
         onto[:, :-1] -= x
@@ -167,7 +167,7 @@ class Conjugate:
 
 
 def objection(problem: Problem) -> str | None:
-    """Why a method that needs a conjugate prior cannot be used, if so."""
+    """Say why a method that needs a conjugate prior cannot be used, if so."""
     if problem.conjugate:
         return None
     if problem.evidence == "expected":
@@ -198,7 +198,7 @@ def _normalise(problem: Problem, scale: float) -> Bordered:
 
 
 def _pad(values: Indices, counts: Indices) -> Indices:
-    """Consecutive runs of `values` as rows, padded with −1."""
+    """Arrange consecutive runs of `values` as rows, padded with −1."""
     rows = np.full((len(counts), counts.max(initial=0)), -1)
     rows[np.arange(rows.shape[1]) < counts[:, None]] = values
     return rows

@@ -9,7 +9,7 @@ Units give the data's bordered matrix a unit diagonal.
 
 import functools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -113,9 +113,13 @@ class Expected:
         logs = self._integrand(spectra, self.rule)
         return logs - log_total(logs.T)[:, None]
 
-    def project(self, models: Models, samples: Indices, x: Floats) -> Iterator[tuple[Any, ...]]:
-        """Batches of pairs: their positions; `log_posterior` and R by (pair, node); and by (pair,
-        node, row of x), the mean of x·β and its variance over σ².
+    def project(
+        self, models: Models, samples: Indices, x: Floats
+    ) -> Iterator[tuple[np.ndarray, ...]]:
+        """Yield what each batch of pairs of a model and a sample predicts at the rows of x.
+
+        That is their positions, then `log_posterior` and R by (pair, node), and then by (pair,
+        node, row) the mean of x·β and its variance over σ².
         """
         x = np.asarray(x)
         length = max(_CHUNK_ELEMENTS // (2 * len(x) * len(self.rule.share)), 1)

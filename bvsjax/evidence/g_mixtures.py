@@ -6,14 +6,14 @@ the sum of squares, so one spline in R for each k serves every model.
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from bvsjax.evidence.laws_of_g import MOST_LOG_RATIO, Law
 from bvsjax.numerics import special
-from bvsjax.numerics.arrays import Floats, divide, log, namespace, on_host, settle
+from bvsjax.numerics.arrays import Numeric, divide, log, namespace, on_host, settle
 
 _CELLS = 1024
 # With so many degrees of freedom the noise is known, and −2·power·log R is a Wald statistic.
@@ -33,11 +33,11 @@ class Quadrature:
         return cls(*law.nodes(columns, power), power)
 
     def fit(self, remainder: Floats) -> Floats:
-        """The part of the log integrand that depends on R, less −power·log R, by (model, node)."""
+        """Return by (model, node) the log integrand's part in R, less −power·log R."""
         return -self.power * np.log1p((1 / remainder[:, None] - 1) / (1 + self.g))
 
-    def weigh(self, fit: Floats, columns: Any) -> tuple[Floats, Floats]:
-        """The posterior of g by (model, node), and the log of its normalising constant."""
+    def weigh(self, fit: Floats, columns: int | np.ndarray) -> tuple[Floats, Floats]:
+        """Return the posterior of g by (model, node), and the log of its normalising constant."""
         logs = fit + (self.log_weight - np.multiply.outer(columns, np.log1p(self.g) / 2))
         top = logs.max(axis=1, keepdims=True)
         # Far smaller terms count for nothing, and are slow to exponentiate.
@@ -49,10 +49,10 @@ class Quadrature:
 class Splines(NamedTuple):
     """Cubic splines in log(1 − 2·power·log R), in which the integrals are smooth for every n."""
 
-    coefficients: Any  # (3 functions, 4 powers, sizes × cells)
+    coefficients: Floats  # (3 functions, 4 powers, sizes × cells)
     law: Law
-    stretch: Any  # 2·power
-    density: Any  # cells in one unit of the splines' variable
+    stretch: float  # 2·power
+    density: float  # cells in one unit of the splines' variable
 
     @classmethod
     def of(cls, law: Law, power: float, most_columns: int) -> "Splines":
@@ -68,8 +68,8 @@ class Splines(NamedTuple):
     def most_columns(self) -> float:
         return self.coefficients.shape[-1] // _CELLS - 1
 
-    def at(self, log_remainder: Any, columns: Any) -> list[Any]:
-        """The three functions. `columns` is a float, and beyond `most_columns` gives garbage."""
+    def at(self, log_remainder: Numeric, columns: Numeric) -> list[Numeric]:
+        """Evaluate the three functions. `columns` is a float, and at most `most_columns`."""
         xp = namespace(log_remainder)
         place = settle(self.density * log(1 - self.stretch * xp.minimum(log_remainder, 0)))
         cell = xp.minimum(xp.floor(place), _CELLS - 1)
@@ -81,13 +81,13 @@ class Splines(NamedTuple):
         return values
 
     def rises(self) -> Floats:
-        """For each k, the most that further columns could add to a score at the same R."""
+        """Return for each k the most that further columns could add to a score at the same R."""
         scores = self.coefficients[0, -1].reshape(-1, _CELLS)
         scores = scores - np.arange(len(scores))[:, None] / 2 * _knots(self.stretch / 2)[1][:-1]
         return np.max(np.maximum.accumulate(scores[::-1])[::-1] - scores, axis=1)
 
     def support(self, remainder: Floats, columns: int, most: int = 0) -> tuple[Floats, Floats]:
-        """For models of one size, the likely values of 1 − s and their log prior masses.
+        """Return for models of one size the likely values of 1 − s and their log prior masses.
 
         The first axis is of nodes, and the others broadcast against `remainder`. Where the law
         allows, they are the nodes of `most` columns, so that a batch of models shares them.
@@ -100,15 +100,15 @@ class Splines(NamedTuple):
 
 
 class Maximised(NamedTuple):
-    """In place of `Splines`, for the g that each model likes best: its F statistic less 1."""
+    """Stands in for `Splines` where each model has its best g, which is its F statistic less 1."""
 
-    stretch: Any
+    stretch: float
 
     @property
     def most_columns(self) -> float:
         return np.inf
 
-    def at(self, log_remainder: Any, columns: Any) -> list[Any]:
+    def at(self, log_remainder: Numeric, columns: Numeric) -> list[Numeric]:
         xp, expm1 = namespace(columns), np.expm1 if on_host(columns) else special.expm1
         some, log_remainder = xp.maximum(columns, 1), xp.minimum(log_remainder, 0)
         spare, explained = xp.maximum(self.stretch - some, 1), -expm1(log_remainder)

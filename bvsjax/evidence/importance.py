@@ -1,4 +1,4 @@
-"""Models' evidence and draws outside the Gaussian family, from their Laplace approximations.
+"""Find models' evidence and draws from their Laplace approximations, if they have no closed form.
 
 Under a slab, importance sampling from a Student t about the mode makes both exact. Draws come in
 pairs on opposite sides of it, which cancels most of the skew. Under a g-prior the approximation
@@ -11,52 +11,76 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from bvsjax.evidence import laplace
+from bvsjax.evidence import laplace, scales
 from bvsjax.evidence.wald import Shrunk, Wald
+from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import LOG_DISPERSION_SCALE, Problem
-from bvsjax.numerics.arrays import Floats, Indices, log_total
+from bvsjax.numerics import pareto
+from bvsjax.numerics.arrays import Floats, Indices, Marks, log_total
 
 _CHUNK_ELEMENTS = 2**16
-# A proposal's degrees of freedom, and those of one that had to be fitted again.
+# These are the degrees of freedom of a proposal, and of one that had to be fitted again.
 _FREEDOM, _WARY_FREEDOM = 16.0, 5.0
 # With so many pairs to draw, a model is first tried, and refitted if too few of its draws count.
 _LEAST_TUNED, _TRIAL, _TUNING, _TUNINGS, _GOOD = 64, 64, 384, 3, 0.7
 # The trial draws from further out, since a proposal's own draws seldom show a tail that it lacks.
 _TRIAL_FREEDOM, _TRIAL_SCALE = 3.0, 1.3
-_LOG_SIZES, _LOG_MIXING = np.arange(-16, 18, 0.02), np.arange(-60, 45, 0.05)
+_LOG_SIZES = np.arange(-16, 18, 0.02)
+# Weights fail if too few of them count, or if their tail is heavy and reaches far.
+_LEAST_JUDGED, _LEAST_EFFICIENCY, _MOST_SHAPE, _FAR = 128, 0.1, 0.6, 30.0
+_ROW_BUDGET, _PAIRS_FOR_ONE, _ONE_MODEL = 2**26, 2**11, 2**20 + 1
+_ROWS_OF_SQUARES = 256  # a draw from cross-products costs about as much as one that reads these
 
 
-class Weighed(NamedTuple):
-    """By model, and then by draw, in order of model."""
+class ImportanceSample(NamedTuple):
+    """The evidence of some models, and then their draws in order of model."""
 
     log_evidence: Floats
-    variance: Floats  # of that, from the draws
-    rough: Floats  # the same without them, up to a constant
-    singular: Floats
-    unbounded: Floats
+    variance: Floats  # the Monte Carlo variance of `log_evidence`
+    rough: Floats  # the log evidence without the draws, up to a constant
+    singular: Marks
+    unbounded: Marks
     points: Floats  # the intercept, the coefficients, and any log φ
     ratios: Floats  # each draw's weight, over its model's mean
     moments: Floats | None = None  # by (2, model, parameter), exact means and variances if known
 
 
 class Weigher:
-    """For one problem, whose flat columns have been unfolded."""
+    """Weighs the models of one problem, whose flat columns have been unfolded."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self._dispersed = problem, problem.law.dispersed
+        self.rows = _ROWS_OF_SQUARES if problem.observed is None else len(problem.observed.y)
+        self._design = problem.correlations if problem.observed is None else None
         self._walds: dict[int, Wald] = {}
 
-    def columns_of(self, models: np.ndarray) -> Indices:
-        """For models with the same number of columns: theirs, with the flat ones first."""
+    def affordable(self, pairs: int) -> int:
+        """Reduce a number of pairs for a long table, where the approximation is also better."""
+        return int(np.clip(_ROW_BUDGET // self.rows, pairs // 16, pairs))
+
+    def columns_of(self, models: Models) -> Indices:
+        """List the columns of models of one size, after the flat ones, which need not be marked."""
         order = np.argsort(~self.problem.slab.is_flat, kind="stable")
-        marks = self.problem.to_columns(models.T)[order].T
+        flat = np.ones((self.problem.num_terms - models.shape[1], len(models)), bool)
+        marks = self.problem.to_columns(np.vstack([models.T, flat]))[order].T
         return order[np.nonzero(marks)[1]].reshape(len(models), -1)
 
+    def log_evidence(self, model: Models, seed: int) -> tuple[float, float, str | None]:
+        """Return one model's up to a constant, with its variance and any reason to doubt it."""
+        pairs = np.array([0 if self.problem.slab.by_design else self.affordable(_PAIRS_FOR_ONE)])
+        rng = stream(seed, _ONE_MODEL + int(model.any()), 0)
+        found = self(self.columns_of(model[None]), pairs, rng)
+        return found.log_evidence[0], found.variance[0], doubt_weights(found.ratios)
+
     @np.errstate(all="ignore")
-    def __call__(self, columns: Indices, pairs: Indices, rng: np.random.Generator) -> Weighed:
+    def __call__(
+        self, columns: Indices, pairs: Indices, rng: np.random.Generator
+    ) -> ImportanceSample:
         """Fit some models, and draw so many pairs from each."""
-        fits = laplace.fit_models(self.problem, columns)
         owner = np.repeat(np.arange(len(pairs)), pairs)
+        if self._design is not None:
+            return _averaged(pairs, *scales.draw(self.problem, self._design, columns, owner, rng))
+        fits = laplace.fit_models(self.problem, columns)
         sound = fits.log_evidence > -np.inf
         lower = np.where(sound[:, None, None], fits.lower, np.eye(columns.shape[1] + 1))
         root = laplace.inverses(fits.lower if sound.all() else lower).transpose(0, 2, 1)
@@ -73,27 +97,14 @@ class Weigher:
             for model in tried[~(efficiency > _GOOD)]:
                 freedom[model] = _WARY_FREEDOM
                 for _ in range(_TUNINGS):
-                    centre[model], root[model] = _matched(
-                        *draw(np.full(_TUNING, model)), root[model]
-                    )
-
-        points, logs = draw(owner)
-        top = np.maximum.reduceat(logs.reshape(-1, 2).max(axis=1), np.cumsum(pairs) - pairs)
-        weights = np.exp(logs.reshape(-1, 2) - np.maximum(top, -1e300)[owner, None])
-        mean = np.bincount(owner, weights.mean(axis=1)) / pairs
-        ratios = np.nan_to_num(weights / mean[owner, None])
-        variance = (
-            np.bincount(owner, (ratios.mean(axis=1) - 1) ** 2) / pairs / np.maximum(pairs - 1, 1)
-        )
-        faults = fits.singular, fits.unbounded
-        return Weighed(
-            top + np.log(mean), variance, fits.log_evidence, *faults, points, ratios.ravel()
-        )
+                    drawn = draw(np.full(_TUNING, model))
+                    centre[model], root[model] = _matched(*drawn, root[model])
+        return _averaged(pairs, fits.log_evidence, *draw(owner))
 
     def _try(
         self, columns: Indices, centre: Floats, root: Floats, rng: np.random.Generator
     ) -> Floats:
-        """The share of each model's draws that would count, under the usual proposal."""
+        """Estimate the share of each model's draws that would count, under the usual proposal."""
         (count, size), owner = centre.shape, np.arange(len(centre)).repeat(_TRIAL)
         freedom = np.full(count, _TRIAL_FREEDOM)
         points, logs = self._draw(columns, centre, _TRIAL_SCALE * root, freedom, rng, owner)
@@ -114,7 +125,7 @@ class Weigher:
         rng: np.random.Generator,
         owner: Indices,
     ) -> tuple[Floats, Floats]:
-        """A pair of points for each model in `owner`, and their log weights."""
+        """Draw a pair of points for each model in `owner`, with their log weights."""
         size, own = centre.shape[1], freedom[owner]
         unit = rng.standard_normal((owner.size, size)) * np.sqrt(own / rng.chisquare(own))[:, None]
         scale = special.gammaln((freedom + size) / 2) - special.gammaln(freedom / 2)
@@ -123,9 +134,8 @@ class Weigher:
         gap = (root[owner] @ unit[..., None])[..., 0]
         points = np.stack([centre[owner] + gap, centre[owner] - gap], axis=1).reshape(-1, size)
         owner = owner.repeat(2)
-        logs = self._log_likelihood(columns[owner], points) + self._log_prior(
-            columns, owner, points
-        )
+        logs = self._log_likelihood(columns[owner], points)
+        logs += self._log_prior(columns, owner, points)
         return points, np.where(np.isnan(logs), -np.inf, logs) - density.repeat(2)
 
     def _log_likelihood(self, columns: Indices, points: Floats) -> Floats:
@@ -147,9 +157,8 @@ class Weigher:
         total = problem.dispersion_prior(points[:, -1]) if self._dispersed else 0.0
         if problem.slab.heavy:
             unit = np.log(problem.precision[columns[owner]]) / 2
-            each = unit + np.interp(
-                np.log(np.abs(gap)) + unit, _LOG_SIZES, self._slab, right=-np.inf
-            )
+            sizes = np.log(np.abs(gap)) + unit
+            each = unit + np.interp(sizes, _LOG_SIZES, self._slab, right=-np.inf)
             return total + np.sum(each, axis=1, where=~problem.slab.is_flat[columns[owner]])
         precision = laplace.prior_precision(problem, columns)[:, 1:, 1:]
         if problem.slab.covaries:
@@ -161,15 +170,16 @@ class Weigher:
 
     @functools.cached_property
     def _slab(self) -> Floats:
-        """A heavy-tailed slab's log density at `_LOG_SIZES`."""
-        mass = special.log_softmax(self.problem.slab.log_mixing_density(_LOG_MIXING))
-        mass, mixing = mass + (_LOG_MIXING - np.log(2 * np.pi)) / 2, np.exp(_LOG_MIXING)
+        """Tabulate a heavy-tailed slab's log density at `_LOG_SIZES`."""
+        nodes = scales.FINE_LOG_MIXING
+        mass = special.log_softmax(self.problem.slab.log_mixing_density(nodes))
+        mass, mixing = mass + (nodes - np.log(2 * np.pi)) / 2, np.exp(nodes)
         return log_total(mass[:, None] - mixing[:, None] * np.exp(2 * _LOG_SIZES) / 2)
 
     def _by_definition(
-        self, fits: laplace.Fits, root: Floats, owner: Indices, rng: np.random.Generator
-    ) -> Weighed:
-        """Whitened, the flat coefficients come first, and only the others shrink."""
+        self, fits: laplace.LaplaceFits, root: Floats, owner: Indices, rng: np.random.Generator
+    ) -> ImportanceSample:
+        """Weigh models by their maxima. The flat coefficients come first, and do not shrink."""
         sound, flat = fits.log_evidence > -np.inf, 1 + int(self.problem.slab.is_flat.sum())
         white = (np.where(sound[:, None], fits.coef, 0)[:, None] @ fits.lower)[:, 0]
         size, slopes = white.shape[1] - flat, np.arange(white.shape[1]) >= flat
@@ -188,25 +198,54 @@ class Weigher:
         white = kept * white[owner] + np.sqrt(kept) * rng.standard_normal(kept.shape)
         points, faults = (root[owner] @ white[..., None])[..., 0], (fits.singular, fits.unbounded)
         moments = np.array([mean, variance])
-        return Weighed(
-            value, np.zeros(len(value)), value, *faults, points, np.ones(owner.size), moments
-        )
+        if self._dispersed:  # each model's φ stays at its maximum
+            points = np.column_stack([points, fits.log_dispersion[owner]])
+            moments = np.dstack([moments, np.outer([1, 0], fits.log_dispersion)])
+        draws = points, np.ones(owner.size), moments
+        return ImportanceSample(value, np.zeros(len(value)), value, *faults, *draws)
+
+
+def stream(seed: int, stage: int, first: int) -> np.random.Generator:
+    """Return the variates of one batch of models, given the place of its `first`."""
+    return np.random.default_rng([seed, 2**32 + 5, stage, first])
+
+
+def doubt_weights(ratios: Floats) -> str | None:
+    """Say why some importance weights, whose mean is 1, cannot be trusted, if they cannot."""
+    if ratios.size < _LEAST_JUDGED:
+        return None
+    if (efficiency := 1 / max(float(np.mean(ratios**2)), 1)) < _LEAST_EFFICIENCY:
+        return f"only {efficiency:.1%} of the importance draws count"
+    (shape,) = pareto.smooth(np.log(np.maximum(ratios, 1e-300))[None])[1]
+    if shape > _MOST_SHAPE and ratios.max() > _FAR:
+        return f"the importance weights have a heavy tail (Pareto k {shape:.2f})"
+    return None
+
+
+def _averaged(pairs: Indices, rough: Floats, points: Floats, logs: Floats) -> ImportanceSample:
+    """Average the weights of each model's pairs of draws, given their logs."""
+    owner, none = np.repeat(np.arange(len(pairs)), pairs), np.zeros(len(pairs), bool)
+    top = np.maximum.reduceat(logs.reshape(-1, 2).max(axis=1), np.cumsum(pairs) - pairs)
+    weights = np.exp(logs.reshape(-1, 2) - np.maximum(top, -1e300)[owner, None])
+    mean = np.bincount(owner, weights.mean(axis=1)) / pairs
+    ratios = np.nan_to_num(weights / mean[owner, None])
+    variance = np.bincount(owner, (ratios.mean(axis=1) - 1) ** 2) / pairs / np.maximum(pairs - 1, 1)
+    return ImportanceSample(top + np.log(mean), variance, rough, none, none, points, ratios.ravel())
 
 
 def _log_student(squares: Floats, freedom: Floats | float, size: int) -> Floats:
-    """Up to a constant, at points with these squared lengths."""
+    """Return Student's log density, up to a constant, at points with these squared lengths."""
     return -(freedom + size) / 2 * np.log1p(squares / freedom)
 
 
 def _matched(points: Floats, logs: Floats, root: Floats) -> tuple[Floats, Floats]:
-    """The centre and scale of some weighted draws, held near the old scale if few of them count."""
+    """Return the centre and scale of weighted draws, held near the old scale if few count."""
     weights = special.softmax(np.minimum(logs, np.sort(logs)[-4]))
     centre, trust = weights @ points, 1 / (1 + 3 * len(root) * weights @ weights)
     spread = trust * 0.8 * ((points - centre).T * weights) @ (points - centre)
     spread += (1 - trust) * root @ root.T
     if not np.isfinite(spread).all():
         return points.mean(axis=0), root
-    values, vectors = np.linalg.eigh(spread / np.outer(*[np.sqrt(spread.diagonal())] * 2))
-    return centre, np.sqrt(spread.diagonal())[:, None] * vectors * np.sqrt(
-        np.maximum(values, 1e-15)
-    )
+    unit = np.sqrt(spread.diagonal())
+    values, vectors = np.linalg.eigh(spread / np.outer(unit, unit))
+    return centre, unit[:, None] * vectors * np.sqrt(np.maximum(values, 1e-15))

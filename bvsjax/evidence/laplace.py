@@ -1,11 +1,12 @@
-"""Models' evidence by a normal approximation, for any family and slab.
+"""Approximate models' evidence by a normal about their modes, for any family and slab.
 
 A heavy-tailed slab is replaced by the normal one that shrinks each coefficient as much, and the
 evidence is then corrected for the difference a column at a time, as in expectation propagation.
 """
 
+import contextlib
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -15,12 +16,12 @@ from bvsjax.model.aliasing import LEAST_PIVOT
 from bvsjax.model.bordered import Bordered
 from bvsjax.model.prior.zellner import ZellnerSlab
 from bvsjax.model.problem import Problem
-from bvsjax.model.sparse import SparseColumns
-from bvsjax.numerics.arrays import Floats, Indices, log_total
+from bvsjax.model.sparse import SparseColumns, SparseSquares
+from bvsjax.numerics.arrays import Floats, Indices, Marks, log_total
 
 _MOST_HALVINGS, _MATCHINGS, _MOST_BATCHED = 30, 6, 32
-_SETTLED, _AT_REST = 1e-3, 1e-6  # in the log evidence, and in η
-_LOG_MIXING = np.arange(-36, 12.0, 0.5)
+_SETTLED, _AT_REST = 1e-3, 1e-6  # changes in the log evidence and in η that count as none
+LOG_MIXING = np.arange(-36, 12.0, 0.5)
 # λ starts out small, as a narrow slab could hide large coefficients for good.
 _FIRST_MIXING = 1e-7
 
@@ -35,8 +36,8 @@ class Fit(NamedTuple):
     mixing: Floats
 
 
-class Fits(NamedTuple):
-    """`Fit` for models with the same number of columns, along the first axis."""
+class LaplaceFits(NamedTuple):
+    """The best parameters of models with as many columns each, along the first axis."""
 
     log_evidence: Floats
     columns: Indices
@@ -45,29 +46,25 @@ class Fits(NamedTuple):
     mixing: Floats
     log_likelihood: Floats
     lower: Floats  # the Cholesky factor of the coefficients' precision
-    dispersion_bend: Floats  # and that of log φ
-    singular: Any  # under a g-prior, whether the columns are dependent
-    unbounded: Any  # or else, whether the likelihood has no maximum
+    dispersion_bend: Floats  # the precision of log φ
+    singular: Marks  # under a g-prior, whether the columns are dependent
+    unbounded: Marks  # under a g-prior, whether the likelihood has no maximum
 
 
 def fit(problem: Problem, design: Bordered, columns: Indices) -> Fit:
-    """`design` holds the correlations. A model that cannot be fitted has a log evidence of −inf."""
-    try:
-        with np.errstate(all="ignore"):
-            if problem.observed is None:
-                found = _from_gram(problem, design, columns)
-            else:
-                every = fit_models(problem, columns[None])
-                found = Fit(*(part[0] for part in every[: len(Fit._fields)]))
-        if np.isfinite(found.log_evidence):
-            return found
-    except linalg.LinAlgError:
-        pass
+    """Fit one model, given the correlations as `design`. A failure has a log evidence of −inf."""
+    with contextlib.suppress(linalg.LinAlgError):
+        if problem.observed is None:
+            found = fit_squares(problem, design, columns[None])[0]
+        else:
+            found = fit_models(problem, columns[None])[: len(Fit._fields)]
+        if np.isfinite(found[0][0]):
+            return Fit(*(part[0] for part in found))
     return Fit(-np.inf, columns, np.zeros(columns.size + 1), 0.0, np.ones(columns.size))
 
 
-def working_rows(problem: Problem, found: Fit) -> Any:
-    """Rows for `Bordered.of_rows`, whose least squares match the likelihood near a fit."""
+def working_rows(problem: Problem, found: Fit) -> Floats | SparseSquares:
+    """Return rows for `Bordered.of_rows`, whose least squares match the likelihood near a fit."""
     eta = linear_predictor(problem, found)
     with np.errstate(all="ignore"):
         parts = problem.likelihood.expand(eta, found.log_dispersion)[1:]
@@ -82,27 +79,41 @@ def linear_predictor(problem: Problem, found: Fit) -> Floats:
     return found.coef[0] + chosen @ found.coef[1:]
 
 
-def _from_gram(problem: Problem, design: Bordered, columns: Indices) -> Fit:
-    """A Gaussian response under a heavy-tailed slab, with σ² integrated out."""
+@np.errstate(all="ignore")
+def fit_squares(
+    problem: Problem, design: Bordered, columns: Indices
+) -> tuple[tuple[np.ndarray, ...], Floats]:
+    """Fit Gaussian models under a heavy-tailed slab from the correlations, with σ² integrated out.
+
+    Returns the fields of `Fit` by model, and by (node of `LOG_MIXING`, model, column) the rough
+    posterior of each λ. That is averaged over the rounds, as like columns take turns to be large.
+    """
     count, precision = problem.data.num_rows, problem.precision[columns]
-    block = count * design.block(np.append(columns, design.size - 1))
-    power, mixing = problem.freedom / 2 + problem.noise_shape, np.full(columns.size, _FIRST_MIXING)
+    blocks, power = blocks_of(problem, design, columns), problem.freedom / 2 + problem.noise_shape
+    gram, cross, mixing = blocks[:, :-1, :-1], blocks[:, -1, :-1], 0 * precision + _FIRST_MIXING
+    chances = np.zeros((LOG_MIXING.size, *columns.shape))
     for _ in range(_MATCHINGS):
-        ridge, used = np.maximum(precision * mixing, 1e-13 * count), mixing
-        lower = np.linalg.cholesky(block[:-1, :-1] + np.diag(ridge))
-        (root,) = inverses(lower[None])
-        covariance, log_determinant = root.T @ root, 2 * np.log(lower.diagonal()).sum()
-        coef = covariance @ block[-1, :-1]
-        rate = max(block[-1, -1] - coef @ block[-1, :-1], 1e-15 * count) / 2 + problem.noise_scale
-        standard = coef * np.sqrt(precision * power / rate)
-        mixing, correction = _match(problem, standard, precision * covariance.diagonal(), used)
-    value = (np.log(ridge).sum() - log_determinant) / 2 - power * np.log(rate) + correction.sum()
-    return Fit(value, columns, coef, np.log(rate / power), mixing)
+        ridge = np.maximum(precision * mixing, 1e-13 * count)
+        lower = factors(gram + ridge[..., None] * np.eye(columns.shape[1]))
+        white = ((root := inverses(lower)) @ cross[..., None])[..., 0]
+        left = np.maximum(blocks[:, -1, -1] - np.sum(white**2, axis=1), 1e-15 * count)
+        coef, rate = _times(white, root), left / 2 + problem.noise_scale
+        standard, variance = coef * np.sqrt(precision * power / rate[:, None]), (root**2).sum(1)
+        mixing, correction, latest = _match(problem, standard, precision * variance, mixing)
+        chances = (chances + latest) / 2
+    value = np.sum(np.log(ridge) / 2 - np.log(_diagonal(lower)) + correction, axis=1)
+    return (value - power * np.log(rate), columns, coef, np.log(rate / power), mixing), chances
+
+
+def blocks_of(problem: Problem, design: Bordered, columns: Indices) -> Floats:
+    """Return each model's cross-products, of its columns and then the response."""
+    index = np.column_stack([columns, np.full(len(columns), design.size - 1)])
+    return problem.data.num_rows * design.blocks(index.T).transpose(2, 0, 1)
 
 
 @np.errstate(all="ignore")
-def fit_models(problem: Problem, columns: Indices, start: Fits | None = None) -> Fits:
-    """Newton's method, taking turns with any dispersion and precisions, from any `start`.
+def fit_models(problem: Problem, columns: Indices, start: LaplaceFits | None = None) -> LaplaceFits:
+    """Fit models by Newton's method from any `start`, in turns with any φ and precisions.
 
     Under a g-prior it finds the likelihood's own maximum, and `log_evidence` is only roughly BIC's.
     """
@@ -110,7 +121,7 @@ def fit_models(problem: Problem, columns: Indices, start: Fits | None = None) ->
     used, place = np.unique(columns, return_inverse=True)
     X = np.vstack([np.ones(len(rows.y)), rows.X[:, used].T])
     X, bare = X[np.pad(1 + place.reshape(count, size), ((0, 0), (1, 0)))], problem.slab.by_design
-    now = Fits(
+    now = LaplaceFits(
         np.full(count, -np.inf),
         columns,
         np.pad(np.full((count, 1), family.first_level(rows)), ((0, 0), (0, size))),
@@ -123,12 +134,14 @@ def fit_models(problem: Problem, columns: Indices, start: Fits | None = None) ->
     )
     if start is not None:
         now = now._replace(coef=start.coef, log_dispersion=start.log_dispersion)
-    result, live = Fits._make(map(np.copy, now)), np.arange(count)
+    result, live = LaplaceFits._make(map(np.copy, now)), np.arange(count)
     eta, prior = _times(now.coef, X), prior_precision(problem, columns, now.mixing)
     like, slope, curvature = problem.likelihood.expand(eta, now.log_dispersion)
+    unsettled = np.full(count, family.dispersed)  # whether φ is still on its way to a maximum
+    information = problem.likelihood.exact_information if bare else problem.likelihood.information
     for turn in range(wald.MOST_STEPS):
-        matrix = problem.likelihood.information(eta, curvature, X) + prior
-        lower, mean = _factors(matrix), np.pad(problem.slab.mean[now.columns], ((0, 0), (1, 0)))
+        matrix = information(eta, curvature, X) + prior
+        lower, mean = factors(matrix), np.pad(problem.slab.mean[now.columns], ((0, 0), (1, 0)))
         root, pull = inverses(lower), _times(now.coef - mean, prior)
         gradient = (X @ slope[..., None])[..., 0] - pull
         step = _times((root @ gradient[..., None])[..., 0], root)
@@ -139,9 +152,9 @@ def fit_models(problem: Problem, columns: Indices, start: Fits | None = None) ->
         if problem.slab.heavy:
             unit, variance = problem.precision[now.columns], np.sum(root**2, axis=1)[:, 1:]
             parts = (now.coef + step)[:, 1:] * np.sqrt(unit), unit * variance, mixing
-            mixing, correction = _match(problem, *parts)
+            mixing, correction, _ = _match(problem, *parts)
             value += correction.sum(axis=1)
-        if family.dispersed:
+        if family.dispersed and not bare:
             value += problem.dispersion_prior(now.log_dispersion)
 
         done = gain < _SETTLED
@@ -149,7 +162,10 @@ def fit_models(problem: Problem, columns: Indices, start: Fits | None = None) ->
             done &= np.abs(value - now.log_evidence) < 10 * _SETTLED
         if bare:
             reach, least = np.abs(change).max(axis=1), LEAST_PIVOT * _diagonal(matrix)
-            done, singular = reach < _AT_REST, ~np.all(pivots**2 > least, axis=1)
+            done, singular = (
+                (reach < _AT_REST) & ~unsettled[live],
+                ~np.all(pivots**2 > least, axis=1),
+            )
             lost = (gain < wald.NO_GAIN["float64"]) & (reach > 0.5) | (turn + 1 == wald.MOST_STEPS)
             lost = (lost | singular | np.isnan(gain)) & ~(done & ~singular)
             now = now._replace(singular=singular & (turn == 0), unbounded=lost & (turn > 0))
@@ -161,7 +177,7 @@ def fit_models(problem: Problem, columns: Indices, start: Fits | None = None) ->
                 whole[live[done]] = part[done]
             if done.all():
                 break
-            now = Fits(*(part[~done] for part in now))
+            now = LaplaceFits(*(part[~done] for part in now))
             live, X, eta, prior, mean, step, change, here, mixing = (
                 part[~done] for part in (live, X, eta, prior, mean, step, change, here, mixing)
             )
@@ -177,6 +193,7 @@ def fit_models(problem: Problem, columns: Indices, start: Fits | None = None) ->
         now, eta = now._replace(coef=coef, mixing=mixing), moved
         if family.dispersed:
             log_dispersion, bend = move_dispersion(problem, eta, now.log_dispersion, size + 1)
+            unsettled[live] = np.abs(bend) * (log_dispersion - now.log_dispersion) ** 2 > _AT_REST
             now = now._replace(log_dispersion=log_dispersion, dispersion_bend=bend)
             like, slope, curvature = problem.likelihood.expand(eta, log_dispersion)
         if problem.slab.heavy:
@@ -186,8 +203,8 @@ def fit_models(problem: Problem, columns: Indices, start: Fits | None = None) ->
     )
 
 
-def has_maximum(problem: Problem, terms: Any) -> bool:
-    """Whether Newton's method finds one for a model's likelihood, which is a quick proof."""
+def has_maximum(problem: Problem, terms: Marks) -> bool:
+    """Say whether Newton's method proves that a model's likelihood has a maximum."""
     columns = np.flatnonzero(problem.to_columns(terms))
     if problem.law.dispersed or columns.size >= problem.data.num_rows:
         return False
@@ -195,26 +212,26 @@ def has_maximum(problem: Problem, terms: Any) -> bool:
     return bool(fit_models(bare, columns[None]).log_evidence[0] > -np.inf)
 
 
-def prior_precision(problem: Problem, columns: Indices, mixing: Any = 1.0) -> Floats:
+def prior_precision(problem: Problem, columns: Indices, mixing: Floats | float = 1.0) -> Floats:
     """Return the prior precision by model, over the intercept and the columns."""
     return np.pad(problem.slab.precision_of(columns, mixing), ((0, 0), (1, 0), (1, 0)))
 
 
 def inverses(lower: Floats) -> Floats:
-    """Of a stack of triangular matrices."""
+    """Invert each of a stack of lower triangular matrices."""
     if lower.shape[-1] <= _MOST_BATCHED:
         return np.asarray(np.linalg.inv(lower), float)
     return np.array([linalg.lapack.dtrtri(one, lower=True)[0] for one in lower])
 
 
-def _factors(matrix: Floats) -> Floats:
-    """Cholesky factors, with NaN on the diagonal of any that does not exist."""
+def factors(matrix: Floats) -> Floats:
+    """Return Cholesky factors, with NaN on the diagonal of any that does not exist."""
     try:
         return np.asarray(np.linalg.cholesky(matrix), float)
     except np.linalg.LinAlgError:
         if len(matrix) == 1:
             return np.diag(np.full(matrix.shape[1], np.nan))[None]
-        return np.concatenate([_factors(half) for half in np.array_split(matrix, 2)])
+        return np.concatenate([factors(half) for half in np.array_split(matrix, 2)])
 
 
 def _times(vectors: Floats, matrices: Floats) -> Floats:
@@ -228,10 +245,17 @@ def _diagonal(matrices: Floats) -> Floats:
 def move_dispersion(
     problem: Problem, eta: Floats, value: Floats, fitted: int
 ) -> tuple[Floats, Floats]:
-    """A Newton step of bounded length, which allows for the degrees of freedom that were fitted."""
-    spent = problem.law.proportional * min(fitted, eta.shape[-1] - 1) / 2
+    """Take a Newton step of bounded length in log φ, and return it with its precision.
+
+    It allows for the prior and the `fitted` degrees of freedom, unless a maximum is all it seeks.
+    """
+    spent, bare = (
+        problem.law.proportional * min(fitted, eta.shape[-1] - 1) / 2,
+        problem.slab.by_design,
+    )
     low, here, high = (
-        problem.likelihood.value(eta, at) + problem.dispersion_prior(at) + spent * at
+        problem.likelihood.value(eta, at)
+        + (0 if bare else problem.dispersion_prior(at) + spent * at)
         for at in (value - 0.05, value, value + 0.05)
     )
     slope, bend = (high - low) / 0.1, (2 * here - low - high) / 0.05**2
@@ -241,14 +265,14 @@ def move_dispersion(
 
 def _match(
     problem: Problem, coef: Floats, variance: Floats, mixing: Floats
-) -> tuple[Floats, Floats]:
-    """New precisions, and each column's log evidence that the true slab adds to the normal one.
+) -> tuple[Floats, Floats, Floats]:
+    """Return for each column a new λ, the log evidence that the true slab adds, and λ's posterior.
 
     `coef` and `variance` are posterior moments under the precisions `mixing`, in the slab's units.
     """
-    nodes = _LOG_MIXING.reshape(-1, *[1] * coef.ndim)
+    nodes = LOG_MIXING.reshape(-1, *[1] * coef.ndim)
     grid, log_weight = np.exp(nodes), problem.slab.log_mixing_density(nodes)
-    # What the data and the other columns say of each coefficient, without its own prior.
+    # These are what the data and the other columns say of each coefficient, without its own prior.
     information, score = np.maximum(1 / variance - mixing, 1e-6 * mixing), coef / variance
 
     def log_factor(at: Floats) -> Floats:
@@ -257,6 +281,6 @@ def _match(
 
     logs = (log_weight - log_total(log_weight)) + log_factor(grid)
     total = log_total(logs)
-    weight = np.exp(logs - total) / (grid + information)
+    weight = (chances := np.exp(logs - total)) / (grid + information)
     matched = np.sum(weight * grid, axis=0) / np.sum(weight, axis=0)
-    return matched, total - log_factor(mixing)
+    return matched, total - log_factor(mixing), chances

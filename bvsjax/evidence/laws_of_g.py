@@ -5,7 +5,7 @@ The rule is the trapezoid's, whose error falls geometrically for so smooth an in
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -30,16 +30,16 @@ class _Beta(NamedTuple):
 
 
 def _over_t(a: float, b: float, top: float, less: float = 0.0) -> _Beta:
-    """g = top / t − less."""
+    """Return the law of g = top / t − less, where t ~ Beta(a, b)."""
     return _Beta(a, b, top, top - less)
 
 
-# By the rows n, the model's columns k, the flat ones f, and the prior's own parameters.
-_LAWS: dict[str, Callable[[float, int, float, Any], _Beta]] = {
+# Each is a function of the rows n, the model's columns k, the flat ones f, and its own parameters.
+_LAWS: dict[str, Callable[[float, int, float, Floats], _Beta]] = {
     "robust": lambda n, k, f, _: _over_t(0.5, 1, (n + 1) / (k + f), less=1),
     "intrinsic": lambda n, k, f, _: _over_t(0.5, 0.5, n / (k + f + 1)),
     "power": lambda n, k, f, _: _over_t((n - k - f) / 2, (n - k - f) / 2, n),
-    "hyper_n": lambda n, k, f, a: _Beta(a / 2 - 1, 1, n),
+    "hyper_n": lambda n, k, f, own: _Beta(own[0] / 2 - 1, 1, n),
     "cch": lambda n, k, f, own: _Beta(own[0] / 2, own[1] / 2, 1, tilt=own[2] / 2),
 }
 
@@ -49,9 +49,9 @@ _LAWS: dict[str, Callable[[float, int, float, Any], _Beta]] = {
 class Law:
     """One prior on g, for one design."""
 
-    parameter: Any
-    num_rows: Any
-    flat: Any  # the columns with a flat prior, counting the intercept
+    parameter: float | Floats | tuple[float, ...]
+    num_rows: float
+    flat: float  # the columns with a flat prior, counting the intercept
     name: str = dataclasses.field(metadata={"static": True})
 
     @classmethod
@@ -70,13 +70,13 @@ class Law:
         return Law(own, float(self.num_rows), float(self.flat), self.name)
 
     def nodes(self, columns: int, power: float) -> tuple[Floats, Floats]:
-        """Values of g and the log of their masses. `power` is half the null model's freedom."""
-        last = np.log(2 * power) + MOST_LOG_RATIO
+        """Return values of g and their log masses. `power` is half the null model's freedom."""
+        last, own = np.log(2 * power) + MOST_LOG_RATIO, np.ravel(self.parameter)
         if not self.shared:
-            law = _LAWS[self.name](self.num_rows, columns, self.flat, self.parameter)
+            law = _LAWS[self.name](self.num_rows, columns, self.flat, own)
             return _of_beta(law, columns, last + 2 * _NEGLIGIBLE / (columns + 1))
         # The posterior of log g is about √(2/k) wide, and its tails fall exponentially.
-        step, a, rows = min(0.25, 1.1 / np.sqrt(columns + 3)), self.parameter, self.num_rows
+        step, a, rows = min(0.25, 1.1 / np.sqrt(columns + 3)), own[0], self.num_rows
         siow = self.name == "siow"
         least = np.log(rows) - np.log(columns + 3) - 5 if siow else -np.log(a) - 25
         g = np.exp(log_g := np.arange(least, last + 45, step))
@@ -88,7 +88,7 @@ class Law:
 
 
 def _of_beta(law: _Beta, columns: int, last: float) -> tuple[Floats, Floats]:
-    """In x = log((1 − t)/t), with the nodes closer where a sharp Beta can hold the posterior."""
+    """Place nodes in x = log((1 − t)/t), closer where a sharp Beta can hold the posterior."""
     steady, sharp = np.sqrt(columns + 3), 2 * np.sqrt(min(law.a, law.b))
 
     def stretched(x: Floats) -> tuple[Floats, Floats]:
@@ -111,6 +111,6 @@ def _of_beta(law: _Beta, columns: int, last: float) -> tuple[Floats, Floats]:
 
 
 def _log_tilted(law: _Beta) -> float:
-    """log E[exp(−tilt · t)] under the plain Beta."""
+    """Return log E[exp(−tilt · t)] under the plain Beta."""
     own = law.a if law.tilt >= 0 else law.b
     return np.log(special.hyp1f1(own, law.a + law.b, -abs(law.tilt))) + max(-law.tilt, 0)

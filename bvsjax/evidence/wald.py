@@ -5,7 +5,7 @@ model enters through that maximum, its Wald statistic W and its number of column
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -14,7 +14,7 @@ from bvsjax.evidence.g_mixtures import KNOWN_NOISE, Splines
 from bvsjax.evidence.laws_of_g import Law
 from bvsjax.model.prior.zellner import zellner_of
 from bvsjax.model.problem import Problem
-from bvsjax.numerics.arrays import namespace
+from bvsjax.numerics.arrays import Numeric, namespace
 
 # There is no maximum if a step of Newton's method that gains less than this still moves some row's
 # η by half, or if the steps run out.
@@ -24,12 +24,12 @@ NO_GAIN, MOST_STEPS = {"float64": 1e-7, "float32": 1e-4}, 60
 class Shrunk(NamedTuple):
     """What the prior makes of a maximum, with s = g / (1 + g)."""
 
-    score: Any  # added to the greatest log likelihood
-    shrinkage: Any  # E[s]
-    doubt: Any  # Var[s]
+    score: Numeric  # added to the greatest log likelihood
+    shrinkage: Numeric  # E[s]
+    doubt: Numeric  # Var[s]
 
-    def beta(self) -> tuple[Any, Any]:
-        """The shapes of a Beta with those moments, from which s is drawn."""
+    def beta(self) -> tuple[Numeric, Numeric]:
+        """Return the shapes of a Beta with those moments, from which s is drawn."""
         xp = namespace(self.doubt)
         mean = xp.clip(self.shrinkage, 1e-6, 1 - 1e-6)
         total = xp.maximum(mean * (1 - mean) / xp.maximum(self.doubt, 1e-6 * (1 - mean) ** 2), 1.1)
@@ -41,15 +41,15 @@ class Shrunk(NamedTuple):
 class Wald:
     """The constants of one prior's evidence."""
 
-    complement: Any  # 1 − s
-    penalty: Any  # for each column
-    volume: Any  # 1 if the flat coefficients are integrated out, or 0 under BIC and AIC
-    most_columns: Any
+    complement: float  # 1 − s
+    penalty: float  # for each column
+    volume: float  # 1 if the flat coefficients are integrated out, or 0 under BIC and AIC
+    most_columns: float
     splines: Splines | None
 
     @classmethod
     def of(cls, problem: Problem, columns: int) -> "Wald":
-        """For models of up to so many columns besides the flat ones, which have been unfolded."""
+        """Prepare for models of up to so many columns, besides the unfolded flat ones."""
         slab, flat = zellner_of(problem.slab), 1.0 + problem.slab.is_flat.sum()
         law = dataclasses.replace(Law.of(problem), flat=flat)
         most = max(problem.data.num_rows - flat, 1.0)
@@ -58,8 +58,10 @@ class Wald:
             return cls(slab.complement, penalty, float(not slab.criterion), most, None)
         return cls(0.0, 0.0, 1.0, most, Splines.of(law, KNOWN_NOISE, int(min(columns, most))))
 
-    def judge(self, statistic: Any, columns: Any, log_information: Any) -> Shrunk:
-        """`log_information` is the log determinant of the flat coefficients' information."""
+    def judge(
+        self, statistic: Numeric, columns: Numeric, log_information: Numeric | float
+    ) -> Shrunk:
+        """Score maxima, given the log determinant of the flat coefficients' information."""
         xp, flat = namespace(statistic), -self.volume * log_information / 2
         flat = xp.where(columns > self.most_columns, -np.inf, flat)
         if self.splines is None:

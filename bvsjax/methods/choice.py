@@ -51,7 +51,7 @@ class _Attempt(Exact):
 
 
 def resolve(method: object) -> Method | None:
-    """The options for a method's name, or those given; None for `"auto"`."""
+    """Return the options for a method's name, or those given, or None for `"auto"`."""
     if isinstance(method, Method):
         return method
     if not isinstance(method, str) or method not in ("auto", *METHODS):
@@ -74,31 +74,25 @@ def choose(method: Method | None, job: Job, as_released: bool = False) -> Method
 
 
 def _quickest(job: Job, as_released: bool) -> Method:
-    exact, settings = Exact(), job.settings
-    sampler = _best_sampler(job, as_released)
-    against_exact = exact._objection(job, _MOST_UNASKED_HOURS)
+    exact, sampler, settings = Exact(), _best_sampler(job, as_released), job.settings
     if against_sampler := sampler._objection(job):
-        if against_exact:
+        if against_exact := exact._objection(job, _MOST_UNASKED_HOURS):
             raise InputError(
                 f"No method suits this problem. 'exact' does not, as {against_exact}. "
                 f"{sampler.name!r} does not, as {against_sampler}. {_instead(job)}"
             )
         return exact
-    if against_exact or settings.describes_chains:
-        return sampler
-    # In seconds of one core: the sampler compiles, and then works until it meets the tolerance.
+    # These are seconds of one core: a sampler compiles, and then works to meet the tolerance.
     sampling = 8 + (1 + job.problem.num_columns / 100) * (0.005 / settings.tolerance) ** 2
-    if not job.problem.law.linear:
-        sampling += 4 + job.problem.data.num_rows / 1000
-        # Most are sampled with nothing to compile.
-        quick = isinstance(sampler, Jump) and uncompiled.allowed(job.problem, job.hardware)
-        sampling -= 10 * (quick and not as_released)
-    if job.problem.evidence == "expected":
-        sampling = max(sampling, 60)  # every sample needs chains of its own
-    patience = sampling if job.resumable else min(sampling, settings.max_time or sampling)
-    if exact._seconds(job) > patience:
+    patience = (kind := exact._kind(job.problem)).patience(job, sampling)
+    if isinstance(sampler, Jump) and uncompiled.allowed(job.problem, job.hardware):
+        patience -= 10 * (not as_released)
+    patience = patience if job.resumable else min(patience, settings.max_time or patience)
+    if patience <= 0 or settings.describes_chains or exact._objection(job, _MOST_UNASKED_HOURS):
         return sampler
-    return exact if job.problem.law.linear else _Attempt(sampler)
+    if kind.seconds(job) > patience:
+        return sampler
+    return _Attempt(sampler) if kind.may_fail else exact
 
 
 def _best_sampler(job: Job, as_released: bool = False) -> Method:
@@ -113,7 +107,7 @@ def _best_sampler(job: Job, as_released: bool = False) -> Method:
 
 
 def _suits_oda(problem: Problem) -> bool:
-    """Whether a probit is small and mild enough for ODA, which also scores unvisited models."""
+    """Say if a probit is small and mild enough for ODA, which also scores unvisited models."""
     y = problem.observed.y
     if objection(problem, "auto") or problem.num_columns > 32 or len(y) > 2000:
         return False

@@ -1,9 +1,10 @@
 """The methods that enumerate models."""
 
+import abc
 import dataclasses
 import itertools
 import math
-from typing import Any, ClassVar, Literal
+from typing import ClassVar
 
 import numpy as np
 
@@ -12,16 +13,16 @@ from bvsjax.estimators import rounding
 from bvsjax.estimators.diagnostics import Diagnostics, tables
 from bvsjax.estimators.enumeration import Enumerated, check_possible
 from bvsjax.estimators.expected_posterior import ExpectedEnumerated
-from bvsjax.estimators.findings import Findings
-from bvsjax.estimators.weighed import Listed
+from bvsjax.estimators.findings import Findings, Record
 from bvsjax.evidence.conjugate import Conjugate, objection
 from bvsjax.evidence.expected_posterior import Expected
 from bvsjax.exact.expected import ExpectedPlan
 from bvsjax.exact.plan import HostPlan
 from bvsjax.exact.screening import screen
 from bvsjax.exact.split import TermSplit, choose_split
-from bvsjax.methods import weighing
-from bvsjax.methods.method import Job, Method, Outcome
+from bvsjax.methods.method import Enumeration, Job, Method, Outcome, Summed
+from bvsjax.methods.weighing import OneByOne
+from bvsjax.model.prior.space import Models
 from bvsjax.model.prior.training import training_of
 from bvsjax.model.problem import Problem, check_range
 from bvsjax.numerics.arrays import Floats, Models
@@ -35,15 +36,52 @@ _SECONDS_A_DRAW = 3e-7
 
 
 class _Enumerating(Method):
-    def _findings(
-        self, problem: Problem, seed: int, dtype: np.dtype[Any], record: dict[str, Any]
-    ) -> Findings:
-        if not problem.law.linear:
-            return Listed(problem, seed, **record)
-        if problem.evidence != "expected":
-            return Enumerated(Conjugate(problem.dense()), seed, dtype, **record)
-        draws = getattr(self, "imaginary_draws", None)
-        return ExpectedEnumerated(Expected(problem, draws, seed), seed, **record)
+    """Runs an `Enumeration` of any kind, and judges and reports what it found."""
+
+    @abc.abstractmethod
+    def _kind(self, problem: Problem) -> Enumeration:
+        """Choose the enumeration for a problem's kind of evidence."""
+
+    def _findings(self, problem: Problem, seed: int, dtype: np.dtype, record: Record) -> Findings:
+        return self._kind(problem).rebuilt(problem, seed, dtype, record)
+
+    def _run(self, job: Job, watch: Watch) -> Outcome:
+        if (kind := self._kind(job.problem)).in_float64:
+            job = dataclasses.replace(job, hardware=job.hardware.in_float64())
+        summed, tolerance = kind.summed(job, watch), job.settings.tolerance
+        findings, problems = summed.findings, list(filter(None, summed.problems))
+        error = float(findings.inclusion_se.max())
+        if halted := None if summed.finished else watch.halt:
+            problems.insert(
+                0, f"it was cut short by {'max_time' if halted == 'max_time' else 'Ctrl-C'}"
+            )
+        elif summed.remedy and error > tolerance and not problems:
+            problems.append(
+                f"the largest Monte Carlo error is {error:.2g}, above the tolerance of "
+                f"{tolerance:g} ({summed.remedy})"
+            )
+        # A mean with an error is worth as many independent draws as would have that error.
+        se, sd = np.broadcast_arrays(findings.coef_se, findings.coef_sd[1:])
+        ess = np.full(se.shape, findings.num_draws if se.any() else math.inf, float)
+        ess = np.divide(sd, se, out=np.sqrt(ess), where=(se > 0) & (sd > 0)) ** 2
+        diagnostics = Diagnostics(
+            problems=tuple(problems),
+            stopped_by=halted or "completion",
+            max_se=error,
+            min_ess=math.inf,
+            max_rhat=1.0,
+            tolerance=tolerance,
+            num_chains=0,
+            num_warmup=0,
+            num_samples=0,
+            num_draws=findings.num_draws,
+            num_models=summed.num_models,
+            dtype=job.hardware.dtype.name,
+            seconds=watch.seconds,
+            **tables(job.design, (findings.inclusion_se, math.inf, 1.0), (se, ess, 1.0)),
+        )
+        distrust = f"The result is approximate: {'; '.join(problems)}."
+        return Outcome(findings, diagnostics, summed.details, distrust, summed.notes)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -62,41 +100,20 @@ class Exact(_Enumerating):
         if self.imaginary_draws is not None:
             check_count("imaginary_draws", self.imaginary_draws, 2, 2**22)
 
+    def _kind(self, problem: Problem) -> Enumeration:
+        own = {"conjugate": _Tree(), "expected": _TwoPasses(self.imaginary_draws)}
+        return own.get(problem.evidence, OneByOne())
+
     def _objection(self, job: Job, most_hours: float = _MOST_HOURS) -> str | None:
-        training = training_of(job.problem.slab) if job.problem.evidence == "expected" else None
-        if training is None and self.imaginary_draws:
+        if self.imaginary_draws and job.problem.evidence != "expected":
             return "imaginary_draws is only for the prior ExpectedPosterior"
-        gaussian = job.problem.law.linear
-        if training is None and gaussian and (reason := _objection(job)):
+        if reason := (kind := self._kind(job.problem)).objection(job):
             return reason
-        split = job.split
-        draws = training.num_samples * (self.imaginary_draws or 0) if training else 0
-        seconds = (
-            self._seconds(job) + float(min(split.num_models, 10**200)) * draws * _SECONDS_A_DRAW
-        )
-        hours = seconds / job.hardware.cores / 3600
-        if hours <= most_hours:
-            most = math.inf if gaussian else weighing.most_models(job.problem)
-            if split.num_models <= most:
-                return None
-            return f"there are {_number(split)} models, and in this family it takes {most:,}"
+        if (hours := kind.seconds(job) / job.hardware.cores / 3600) <= most_hours:
+            return None
         return (
-            f"there are {_number(split)} models, which would take {_duration(hours)} "
+            f"there are {job.models_in_words} models, which would take {_duration(hours)} "
             "(max_size would make them fewer)"
-        )
-
-    def _seconds(self, job: Job) -> float:
-        """Roughly, for one core."""
-        return job.split.seconds if job.problem.law.linear else weighing.seconds(job)
-
-    def _run(self, job: Job, watch: Watch) -> Outcome:
-        if not job.problem.law.linear:
-            return _weigh(job, watch)
-        if job.problem.evidence == "expected":
-            return _enumerate_expected(job, self.imaginary_draws, watch)
-        check_range(job.problem, job.hardware.dtype)
-        return _enumerate(
-            job, Conjugate(job.problem.dense()), watch, np.zeros(job.problem.num_terms, bool)
         )
 
 
@@ -118,16 +135,72 @@ class Screen(_Enumerating):
         if self.keep is not None:
             check_count("keep", self.keep, 1, self.window - 1)
 
-    def _objection(self, job: Job) -> str | None:
-        return _objection(job)
+    def _kind(self, problem: Problem) -> Enumeration:
+        return _Windows(self.window, self.keep or self.window // 2)
 
-    def _run(self, job: Job, watch: Watch) -> Outcome:
-        check_range(job.problem, job.hardware.dtype)
-        conjugate = Conjugate(job.problem.dense())
+    def _objection(self, job: Job) -> str | None:
+        return objection(job.problem) or job.problem.too_wide_for_gram
+
+
+class _Tree(Enumeration):
+    """Sums evidence in closed form, down a tree in which a model reuses its parent's work."""
+
+    def objection(self, job: Job) -> str | None:
+        return job.problem.too_wide_for_gram
+
+    def rebuilt(self, problem: Problem, seed: int, dtype: np.dtype, record: Record) -> Findings:
+        return Enumerated(Conjugate(problem.dense()), seed, dtype, **record)
+
+    def summed(self, job: Job, watch: Watch) -> Summed:
+        check_range(job.problem, dtype := job.hardware.dtype)
+        conjugate, count = Conjugate(job.problem.dense()), num_draws(job.problem)
+        without, chances = self._left_out(job, conjugate, watch)
+        # A screening that was halted still needs its last window, to have a result.
+        halted = bool((screened := without.any()) and watch.halt)
+        num_top = _num_listed(choose_split(job.problem, without) if screened else job.split, count)
+        plan = HostPlan(conjugate, without, num_top=num_top, num_draws=count, seed=job.seed)
+        tally, finished = enumerate_models(plan, job.hardware, None if halted else watch)
+        doubt = np.maximum(chances, 0.5 * (screened and (halted or not finished)))
+        findings = Enumerated(conjugate, job.seed, dtype, tally, without, finished, doubt)
+
+        leading, notes = findings.listed(rounding.MODELS_CHECKED), []
+        problems, details = [rounding.rounded_scores(conjugate, *leading, dtype)], "enumeration"
+        if screened:
+            details = "iterative screening, then enumeration"
+            problems[:0] = [
+                f"screening left out {counted(int(without.sum()), 'term')}, whose probabilities "
+                f"are given as 0 but were up to {chances[without].max():.2g} in their last "
+                f"windows, and {chances[without].sum():.2g} in all"
+            ]
+        if tally.singular is not None:
+            if (terms := rounding.dependent_terms(conjugate, tally.singular)) is None:
+                problems.append(f"the columns are too collinear for {dtype} (use dtype='float64')")
+            else:
+                notes.append(
+                    f"The columns of {listed(itertools.compress(job.design.terms, terms))} are "
+                    "linearly dependent, or too nearly so to tell. Under this prior such models "
+                    "have probability 0. Remove a term, or use prior=Normal()."
+                )
+        finished = finished and not halted
+        return Summed(findings, tally.num_models, finished, details, problems, tuple(notes))
+
+    def _left_out(self, job: Job, conjugate: Conjugate, watch: Watch) -> tuple[Models, Floats]:
+        """Mark the terms to leave out of every model, and give each term's rough probability."""
+        return np.zeros(job.problem.num_terms, bool), np.zeros(job.problem.num_terms)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Windows(_Tree):
+    """Sums over the best terms alone, which it finds by enumerating a window at a time."""
+
+    window: int
+    keep: int
+
+    def _left_out(self, job: Job, conjugate: Conjugate, watch: Watch) -> tuple[Models, Floats]:
         candidates = ~(conjugate.required | job.problem.space.barred())
-        count, keep = int(candidates.sum()), self.keep or self.window // 2
+        count, keep = int(candidates.sum()), self.keep
         if count <= self.window:
-            return _enumerate(job, conjugate, watch, np.zeros_like(candidates))
+            return super()._left_out(job, conjugate, watch)
 
         # The windows follow from their results, so a run that is resumed only needs those.
         results, turns = watch.resume("screening") or [], itertools.count()
@@ -158,139 +231,50 @@ class Screen(_Enumerating):
             if watch.halt and len(results) > known:
                 break
         watch.save("screening", lambda: results, last=True)
-        return _enumerate(job, conjugate, watch, candidates & ~last.chosen, last.probability)
+        return candidates & ~last.chosen, last.probability
 
 
-def _objection(job: Job) -> str | None:
-    return objection(job.problem) or job.problem.too_wide_for_gram
+@dataclasses.dataclass(frozen=True)
+class _TwoPasses(Enumeration):
+    """Finds each training sample's total, and then sums probabilities over the samples."""
 
+    draws: int | None
+    in_float64 = True  # as a sample's total is taken to be the same in both passes
 
-def _enumerate(
-    job: Job, conjugate: Conjugate, watch: Watch, without: Models, screened: Floats | None = None
-) -> Outcome:
-    """Enumerate the models that lack `without`, given any probabilities from screening."""
-    count = num_draws(job.problem)
-    dtype = job.hardware.dtype
-    halted = None if screened is None else watch.halt
-    num_top = _num_listed(choose_split(job.problem, without) if without.any() else job.split, count)
-    plan = HostPlan(conjugate, without, num_top=num_top, num_draws=count, seed=job.seed)
-    # A screening that was halted still needs its last window, to have a result.
-    tally, finished = enumerate_models(plan, job.hardware, None if halted else watch)
-    halted = halted or (None if finished else watch.halt)
-
-    doubt, problems, notes = np.zeros(without.size), [], []
-    if screened is not None:
-        doubt = np.maximum(screened, 0.5 * bool(halted))
-        problems.append(
-            f"screening left out {counted(int(without.sum()), 'term')}, whose probabilities are "
-            f"given as 0 but were up to {screened[without].max():.2g} in their last windows, and "
-            f"{screened[without].sum():.2g} in all"
+    def seconds(self, job: Job) -> float:
+        draws = training_of(job.problem.slab).num_samples * (self.draws or 0)
+        return (
+            job.split.seconds + float(min(job.split.num_models, 10**200)) * draws * _SECONDS_A_DRAW
         )
-    findings = Enumerated(conjugate, job.seed, dtype, tally, without, finished, doubt)
-    leading = findings.listed(rounding.MODELS_CHECKED)
-    if lost := rounding.rounded_scores(conjugate, *leading, dtype):
-        problems.append(lost)
-    if tally.singular is not None:
-        terms = rounding.dependent_terms(conjugate, tally.singular)
-        if terms is None:
-            problems.append(f"the columns are too collinear for {dtype} (use dtype='float64')")
-        else:
-            notes.append(
-                f"The columns of {listed(itertools.compress(job.design.terms, terms))} are "
-                "linearly dependent, or too nearly so to tell. Under this prior such models have "
-                "probability 0. Remove a term, or use prior=Normal()."
-            )
-    details = "enumeration" if screened is None else "iterative screening, then enumeration"
-    outcome = _outcome(job, watch, findings, tally.num_models, halted, problems, details)
-    return outcome._replace(notes=tuple(notes))
 
+    def patience(self, job: Job, sampling: float) -> float:
+        """A sampler is slow here, as every sample needs chains of its own."""
+        return max(sampling, 60)
 
-def _enumerate_expected(job: Job, draws: int | None, watch: Watch) -> Outcome:
-    """In float64, as a sample's total is taken to be the same in both passes."""
-    expected, count = Expected(job.problem, draws, job.seed), num_draws(job.problem)
-    job = dataclasses.replace(job, hardware=job.hardware.in_float64())
-    first, whole = enumerate_models(ExpectedPlan(expected), job.hardware, watch, stage="totals")
-    check_possible(first)
-    plan = ExpectedPlan(
-        expected,
-        log_totals=first.by_sample[:, 0],
-        num_top=_num_listed(job.split, count),
-        num_draws=count,
-        seed=job.seed,
-    )
-    # After a halt this pass stops at once, and what it has must not be taken up later.
-    tally, finished = enumerate_models(plan, job.hardware, watch, stage="sums" if whole else None)
-    findings, problems = ExpectedEnumerated(expected, job.seed, first, tally, finished), []
-    if lost := rounding.rounded_expected(expected, findings.listed(8)[0], job.hardware.dtype):
-        problems.append(lost)
-    if finished and (error := findings.inclusion_se.max()) > job.settings.tolerance:
-        problems.append(
-            f"the largest Monte Carlo error is {error:.2g}, above the tolerance of "
-            f"{job.settings.tolerance:g} (use more imaginary_draws, or none)"
+    def rebuilt(self, problem: Problem, seed: int, dtype: np.dtype, record: Record) -> Findings:
+        return ExpectedEnumerated(Expected(problem, self.draws, seed), seed, **record)
+
+    def summed(self, job: Job, watch: Watch) -> Summed:
+        expected, count = Expected(job.problem, self.draws, job.seed), num_draws(job.problem)
+        first, whole = enumerate_models(ExpectedPlan(expected), job.hardware, watch, stage="totals")
+        check_possible(first)
+        totals, top = first.by_sample[:, 0], _num_listed(job.split, count)
+        plan = ExpectedPlan(expected, False, totals, num_top=top, num_draws=count, seed=job.seed)
+        # After a halt this pass stops at once, and what it has must not be taken up later.
+        stage = "sums" if whole else None
+        tally, finished = enumerate_models(plan, job.hardware, watch, stage=stage)
+        findings = ExpectedEnumerated(expected, job.seed, first, tally, finished)
+        lost = rounding.rounded_expected(expected, findings.listed(8)[0], job.hardware.dtype)
+        details = "enumeration" + (
+            f", with evidence from {self.draws:,} draws" if self.draws else ""
         )
-    details = f"enumeration, with evidence from {draws:,} draws" if draws else "enumeration"
-    return _outcome(
-        job, watch, findings, tally.num_models, None if finished else watch.halt, problems, details
-    )
-
-
-def _weigh(job: Job, watch: Watch) -> Outcome:
-    """On the host, and so in float64."""
-    found = weighing.weigh(job, watch)
-    details = "enumeration of Laplace approximations"
-    details += "" if job.problem.slab.by_design else ", corrected by importance sampling"
-    halted = watch.halt if found.findings.log_evidence is None else None
-    job = dataclasses.replace(job, hardware=job.hardware.in_float64())
-    parts = found.findings, found.num_models, halted, found.problems, details
-    return _outcome(job, watch, *parts)._replace(notes=tuple(found.notes))
+        remedy = "use more imaginary_draws, or none"
+        return Summed(findings, tally.num_models, finished, details, [lost], remedy=remedy)
 
 
 def _num_listed(split: TermSplit, count: int) -> int:
-    """A list of every model answers any question. Short of that, a long list is only slow."""
+    """Count the models to list: all if they fit, since a long list that does not is only slow."""
     return count if split.num_models <= count else min(count, _MODELS_LISTED)
-
-
-def _outcome(
-    job: Job,
-    watch: Watch,
-    findings: Findings,
-    num_models: int,
-    halted: Literal["interrupt", "max_time"] | None,
-    problems: list[str],
-    details: str,
-) -> Outcome:
-    if halted:
-        cause = "Ctrl-C" if halted == "interrupt" else "max_time"
-        problems = [f"it was cut short by {cause}", *problems]
-    diagnostics = Diagnostics(
-        problems=tuple(problems),
-        stopped_by=halted or "completion",
-        max_se=float(findings.inclusion_se.max()),
-        min_ess=math.inf,
-        max_rhat=1.0,
-        tolerance=job.settings.tolerance,
-        num_chains=0,
-        num_warmup=0,
-        num_samples=0,
-        num_draws=findings.num_draws,
-        num_models=num_models,
-        dtype=job.hardware.dtype.name,
-        seconds=watch.seconds,
-        **tables(
-            job.design, (findings.inclusion_se, math.inf, 1.0), (findings.coef_se, math.inf, 1.0)
-        ),
-    )
-    return Outcome(
-        findings, diagnostics, details, f"The result is approximate: {'; '.join(problems)}."
-    )
-
-
-def _number(split: TermSplit) -> str:
-    exponent = math.log10(split.num_models)
-    rounded = f"about {10 ** (exponent % 1):.2f}e{int(exponent)}"
-    return "at least " * (not split.counted) + (
-        f"{split.num_models:,}" if exponent < 21 else rounded
-    )
 
 
 def _duration(hours: float) -> str:

@@ -1,17 +1,17 @@
-"""Draws and evidence for some models outside the Gaussian family, by importance sampling."""
+"""Draw the coefficients of some models by importance sampling, and average them."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from bvsjax.model.problem import Problem
-from bvsjax.numerics.arrays import Floats, Models
+from bvsjax.numerics.arrays import Floats
 from bvsjax.numerics.resampling import systematic
-from bvsjax.prediction.draws import Draws, Estimate, num_draws
-from bvsjax.runtime.weighing import Weighing, doubt_weights
+from bvsjax.prediction.draws import Draws, num_draws
+from bvsjax.runtime.weighing import Weighing
 
-_DRAWING, _ONE_MODEL = 2**20, 2**20 + 1  # stages that no enumeration reaches
-_PAIRS_FOR_ONE, _NEGLIGIBLE = 2**11, 1e-12
+_DRAWING, _DRAWING_MORE = 2**20, 2**20 + 3  # stages that no enumeration reaches
+_NEGLIGIBLE = 1e-12
 _MOST_TIMES, _MOST_VALUES = 8, 2**24
 
 
@@ -25,14 +25,17 @@ class Averaged(NamedTuple):
 
 
 def average(weighing: Weighing, problem: Problem, models: Models, mass: Floats) -> Averaged:
-    """Each model has draws in proportion to its mass, which are then resampled to equal weights."""
+    """Draw from each model in proportion to its mass, and resample the draws to equal weights."""
     rng, width = np.random.default_rng([weighing.seed, 2**32 + 6]), weighing.problem.num_columns
-    total, exact = weighing.affordable(num_draws(problem) // 2), problem.slab.by_design
-    values, weights, included, moments = _weighted(weighing, models, mass, total, rng)
-    # Uneven weights would leave the ends of an interval to a few draws, so more are made.
-    times = int(np.clip(np.nan_to_num(len(weights) * weights @ weights), 1, _MOST_TIMES))
-    if (more := min(weighing.affordable(times * total), _MOST_VALUES // (2 * width))) > total:
-        values, weights, included, moments = _weighted(weighing, models, mass, more, rng)
+    affordable, exact = weighing.weigher.affordable, problem.slab.by_design
+    total = affordable(num_draws(problem) // 2)
+    *drawn, moments = _weighted(weighing, models, mass, total, _DRAWING, rng)
+    # Uneven weights would leave the ends of an interval to a few draws, so more are added.
+    times = int(np.clip(np.nan_to_num(np.mean(drawn[1] ** 2)), 1, _MOST_TIMES))
+    if (more := min(affordable(times * total), _MOST_VALUES // (2 * width)) - total) > 0:
+        added = _weighted(weighing, models, mass, more, _DRAWING_MORE, rng)
+        drawn = [np.concatenate(both) for both in zip(drawn, added, strict=False)]
+    values, weights, included = drawn[0], drawn[1] / drawn[1].sum(), drawn[2]
 
     mean = moments[0] if exact else weights @ values
     variance = moments[1] - mean**2 if exact else weights @ (values - mean) ** 2
@@ -42,9 +45,9 @@ def average(weighing: Weighing, problem: Problem, models: Models, mass: Floats) 
     draws = Draws(
         included=included[kept],
         coef=values[:, :count] * unit,
-        sigma=np.exp(values[:, -1] / 2),
+        sigma=np.exp(values[:, -1] / 2) * problem.data.scale[-1],
         columns=np.arange(count),
-        level=values[:, width] * family.intercept,
+        level=None if family.linear else values[:, width] * family.intercept,
         flat=values[:, count:width] if width > count else None,
     )
     se = sd * np.sqrt(weights @ weights) * (not exact)
@@ -52,9 +55,14 @@ def average(weighing: Weighing, problem: Problem, models: Models, mass: Floats) 
 
 
 def _weighted(
-    weighing: Weighing, models: Models, mass: Floats, total: int, rng: np.random.Generator
-) -> tuple[Floats, Floats, Models, Floats]:
-    """So many pairs of draws, their weights and models, and any moments that are known exactly."""
+    weighing: Weighing,
+    models: Models,
+    mass: Floats,
+    total: int,
+    stage: int,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, ...]:
+    """Return so many pairs of draws, their weights and models, and any moments known exactly."""
     width, exact = weighing.problem.num_columns, weighing.problem.slab.by_design
     pairs = np.diff(np.floor(np.cumsum(mass) * total + rng.random()), prepend=0).astype(np.intp)
     used = (pairs > 0) | (exact & (mass > _NEGLIGIBLE))
@@ -62,7 +70,7 @@ def _weighted(
     # The last two columns are for the intercept and log φ.
     values, weights = np.zeros((2 * pairs.sum(), width + 2)), np.empty(2 * pairs.sum())
     owner, moments, start = np.empty(len(weights), np.intp), np.zeros((2, width + 2)), 0
-    for rows, columns, found in weighing.batches(models, pairs, _DRAWING):
+    for rows, columns, found in weighing.batches(models, pairs, stage):
         places = np.pad(columns, [(0, 0), (1, 1)], constant_values=(width, width + 1))
         places = places[:, : found.points.shape[1]]
         local = np.repeat(np.arange(rows.size), 2 * pairs[rows])
@@ -73,13 +81,4 @@ def _weighted(
             mean, variance = found.moments
             for whole, part in zip(moments, (mean, variance + mean**2), strict=True):
                 whole += np.bincount(places.ravel(), (mass[rows, None] * part).ravel(), width + 2)
-    return values, weights / weights.sum(), models[owner], moments
-
-
-def log_evidence(weighing: Weighing, model: Models) -> tuple[Estimate, str | None]:
-    """Of one model, up to a constant that all share; and why its weights fail, if they do."""
-    pairs = 0 if weighing.problem.slab.by_design else weighing.affordable(_PAIRS_FOR_ONE)
-    ((_, _, found),) = weighing.batches(
-        model[None], np.array([pairs]), _ONE_MODEL + int(model.any())
-    )
-    return Estimate(found.log_evidence[0], np.sqrt(found.variance[0])), doubt_weights(found.ratios)
+    return values, weights, models[owner], moments

@@ -219,7 +219,8 @@ def _facts(post: Reported) -> list[tuple[str, str]]:
         *_of_missing(post),
         ("Prior", prior),
         ("Model prior", "; ".join([_short(setup.model_prior, 160), *limits])),
-        *[("Noise prior", noise)] * (family.dispersed and not expected),
+        *[("Noise prior", noise)]
+        * (family.dispersed and post._problem.evidence in ("conjugate", "fitted")),
         ("Method", method),
         *(_of_chains if isinstance(post._found, Sampled) else _of_enumeration)(post, mean_size),
         ("", f"Median model: {_some(post.median_model) or '(intercept only)'}"),

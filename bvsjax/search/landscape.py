@@ -1,11 +1,13 @@
-"""Any model's log posterior on the host: exact under a conjugate prior, and otherwise nearly so."""
+"""One interface to any model's evidence on the host, with a class for each kind of evidence."""
 
 import abc
 import dataclasses
 import functools
+from collections.abc import Callable
 
 import numpy as np
 
+from bvsjax.errors import InputError
 from bvsjax.evidence import laplace
 from bvsjax.evidence.conjugate import Conjugate
 from bvsjax.evidence.expected_posterior import Expected
@@ -14,18 +16,18 @@ from bvsjax.model.bordered import Bordered
 from bvsjax.model.prior.training import ExpectedSlab, Training, training_of
 from bvsjax.model.prior.zellner import zellner_of
 from bvsjax.model.problem import Problem
-from bvsjax.numerics.arrays import Floats, Models
-from bvsjax.search.quadratic import Quadratic
+from bvsjax.numerics.arrays import Floats
+from bvsjax.search.quadratic import LeastSquares
 
 _LEAST_PIVOT = 1e-10
 _MOST_SAMPLES = 8
 
 
 class Landscape(abc.ABC):
-    """Scores, and the quadratic that guides a search near a model."""
+    """Scores models, exactly or nearly, and gives least squares to guide a search near one."""
 
     exact = False
-    local = False  # whether the quadratic depends on the model
+    local = False  # whether those least squares depend on the model
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.widths = problem, np.array(problem.widths)
@@ -33,11 +35,8 @@ class Landscape(abc.ABC):
 
     @staticmethod
     def of(problem: Problem) -> "Landscape":
-        if problem.conjugate:
-            return _Conjugate(problem)
-        if problem.evidence == "expected":
-            return _Expected(problem)
-        return _Fitted(problem) if problem.evidence == "fitted" else _Maximised(problem)
+        """Choose the kind for a problem whose flat columns have been unfolded."""
+        return _KINDS[problem.evidence](problem)
 
     @functools.cached_property
     def design(self) -> Bordered:
@@ -45,53 +44,54 @@ class Landscape(abc.ABC):
         return self.problem.correlations
 
     def score(self, models: Models) -> Floats:
-        """Each row's log posterior, up to one constant."""
+        """Return each row's log posterior, up to one constant."""
         result = self.problem.space.log_prior(models)
         if (possible := result > -np.inf).any():
             result[possible] += self.evidence(models[possible])
         return result
 
+    def log_bayes_factor(self, model: Models, seed: int) -> tuple[float, float]:
+        """Return a model's against the flat terms alone, which it omits, with its error."""
+        return float(np.subtract(*self.evidence(np.array([model, model & False])))), 0.0
+
     def margin(self, flips: float, size: float) -> float:
-        """How wrong the log odds could be of two models of a size, which differ in some terms."""
+        """Bound the error in the log odds of two models of a size, which differ in some terms."""
         # Under heavy tails a fit settles on one of the many ways to share out the large effects.
         return 0.05 if self.exact else 2.5 + (flips + size * (self.problem.slab.heavy)) / 4
 
     def mixing(self, model: Models) -> Floats:
-        """A typical λ for each of a model's columns, which is 1 but for a heavy-tailed slab."""
+        """Return a typical λ for each of a model's columns, which is 1 unless tails are heavy."""
         return np.ones(self.widths @ model)
 
     def fit(self, model: Models) -> laplace.Fit:
-        """A model's best parameters, outside the conjugate priors."""
+        """Find a model's best parameters, outside the conjugate priors."""
         if (key := np.flatnonzero(model).tobytes()) not in self._fits:
             columns = np.flatnonzero(self.problem.to_columns(model))
             self._fits[key] = laplace.fit(self.problem, self.design, columns)
         return self._fits[key]
 
     @abc.abstractmethod
-    def near(self, model: Models) -> Quadratic:
-        """The quadratic to search by."""
+    def near(self, model: Models) -> LeastSquares:
+        """Return least squares that match the evidence near a model."""
 
     @abc.abstractmethod
     def evidence(self, models: Models) -> Floats:
-        """The log evidence of each row."""
+        """Return the log evidence of each row, up to one constant."""
 
     @functools.cached_property
-    def _least_squares(self) -> Quadratic:
-        """Like BIC, which is blind to the size of a coefficient, as heavy tails nearly are."""
+    def _least_squares(self) -> LeastSquares:
+        """Score like BIC, which is blind to a coefficient's size, as heavy tails nearly are."""
         problem, rows = self.problem, self.problem.data.num_rows
         floor = max(2 * problem.noise_scale / rows, rows**-3.0)
-        most = (
-            problem.freedom - 1
-            if problem.num_columns < problem.freedom - 1
-            else (problem.freedom + 1) / 2
-        )
+        most = problem.freedom - 1
+        most = most if problem.num_columns < most else most / 2 + 1
 
         def fit(remainder: Floats, size: Floats) -> Floats:
             value = -(problem.freedom / 2 + problem.noise_shape) * np.log(np.abs(remainder) + floor)
             return np.where(size > most, -np.inf, value)
 
         bonus = -np.log1p(rows / problem.precision) / 2
-        return Quadratic(self.design, 0 * bonus, bonus, fit, _LEAST_PIVOT, self.widths)
+        return LeastSquares(self.design, 0 * bonus, bonus, fit, _LEAST_PIVOT, self.widths)
 
 
 class _Conjugate(Landscape):
@@ -100,20 +100,24 @@ class _Conjugate(Landscape):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         reduced = Conjugate(problem, reduce=False)
+        self._shared = reduced.base.score
 
         def fit(remainder: Floats, size: Floats) -> Floats:
             return reduced.covering(8 * np.ceil(size.max() / 8)).judge(remainder, size).score
 
         least = reduced.evidence.least_pivot(float)
-        self._quadratic = Quadratic(
+        self._quadratic = LeastSquares(
             reduced.matrix, reduced.ridge, reduced.bonus, fit, least, self.widths
         )
 
-    def near(self, model: Models) -> Quadratic:
+    def near(self, model: Models) -> LeastSquares:
         return self._quadratic
 
     def evidence(self, models: Models) -> Floats:
         return self._quadratic.score(models)
+
+    def log_bayes_factor(self, model: Models, seed: int) -> tuple[float, float]:
+        return self.evidence(model[None])[0] + self._shared, 0.0
 
 
 class _Expected(Landscape):
@@ -125,7 +129,7 @@ class _Expected(Landscape):
         slab = ExpectedSlab(problem.precision, few)
         self._expected = Expected(dataclasses.replace(problem, slab=slab))
 
-    def near(self, model: Models) -> Quadratic:
+    def near(self, model: Models) -> LeastSquares:
         # The prior is like a g-prior whose g is about 2n over the length of a sample.
         length = training_of(self.problem.slab).length
         penalty = np.log1p(2 * self.problem.data.num_rows / length) / 2
@@ -137,13 +141,17 @@ class _Expected(Landscape):
 
 
 class _Fitted(Landscape):
-    """By a normal approximation about each model's best coefficients."""
+    """A normal about a model's mode gives its score, and draws correct its Bayes factor."""
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self.local = problem.observed is not None
 
-    def near(self, model: Models) -> Quadratic:
+    @functools.cached_property
+    def _weigher(self) -> Weigher:
+        return Weigher(self.problem)
+
+    def near(self, model: Models) -> LeastSquares:
         problem = self.problem
         if not self.local:
             return self._least_squares
@@ -157,7 +165,7 @@ class _Fitted(Landscape):
         if flat:
             bonus = -np.log1p(squares / problem.precision) / 2
         least = _LEAST_PIVOT * squares.mean() if flat else np.finfo(float).tiny ** 0.5
-        return Quadratic(matrix, ridge, bonus, lambda left, _: -left / 2, least, self.widths)
+        return LeastSquares(matrix, ridge, bonus, lambda left, _: -left / 2, least, self.widths)
 
     def mixing(self, model: Models) -> Floats:
         return self.fit(model).mixing
@@ -165,23 +173,32 @@ class _Fitted(Landscape):
     def evidence(self, models: Models) -> Floats:
         return np.array([self.fit(model).log_evidence for model in models])
 
+    def log_bayes_factor(self, model: Models, seed: int) -> tuple[float, float]:
+        own, null = (self._weigher.log_evidence(one, seed) for one in (model, model & False))
+        if fault := own[2] or null[2]:
+            raise InputError(f"This Bayes factor cannot be estimated, as {fault}.")
+        return own[0] - null[0], np.sqrt(own[1] + null[1]) * model.any()
+
 
 class _Maximised(_Fitted):
-    """Under a g-prior outside the Gaussian family."""
+    """Outside the Gaussian family, a g-prior scores a model by the maximum of its likelihood."""
 
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
-        self._weigher = Weigher(problem)
-
-    def near(self, model: Models) -> Quadratic:
+    def near(self, model: Models) -> LeastSquares:
         problem = self.problem
         matrix = Bordered.of_rows(laplace.working_rows(problem, self.fit(model)))
         penalty = zellner_of(problem.slab).penalty(problem.data.num_rows)
         none, least = 0 * problem.precision, _LEAST_PIVOT * matrix.diagonal[:-1].mean()
-        return Quadratic(
+        return LeastSquares(
             matrix, none, none - penalty, lambda left, _: -left / 2, least, self.widths
         )
 
     def evidence(self, models: Models) -> Floats:
-        weigh, rest = self._weigher, (np.zeros(1, np.intp), np.random.default_rng(0))
-        return np.array([weigh(weigh.columns_of(m[None]), *rest).log_evidence[0] for m in models])
+        return np.array([self._weigher.log_evidence(model, 0)[0] for model in models])
+
+
+_KINDS: dict[str, Callable[[Problem], Landscape]] = {
+    "conjugate": _Conjugate,
+    "expected": _Expected,
+    "fitted": _Fitted,
+    "maximised": _Maximised,
+}

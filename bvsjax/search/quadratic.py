@@ -6,10 +6,8 @@ Under a conjugate prior that is the posterior itself. Otherwise it only guides t
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import linalg
 
 from bvsjax.model.bordered import Bordered
@@ -17,7 +15,7 @@ from bvsjax.numerics.arrays import Floats, Indices, Models
 
 
 @dataclasses.dataclass(frozen=True)
-class Quadratic:
+class LeastSquares:
     """A model scores `fit(remainder, columns)`, plus its columns' `bonus`.
 
     With a ridge it also loses half of its log determinant. Without one, a pivot below `least`
@@ -43,7 +41,7 @@ class Quadratic:
         return np.flatnonzero(model[self.term_of_column])
 
     def root(self, columns: Indices) -> tuple[Floats, float] | None:
-        """The Cholesky factor on some columns, and their remainder; None if they are dependent."""
+        """Return the Cholesky factor on some columns and their remainder, or None if dependent."""
         block = self.matrix.block(np.append(columns, self.matrix.size - 1))
         if not columns.size:
             return block[:0, :0], block[0, 0]
@@ -54,11 +52,11 @@ class Quadratic:
         return lower, block[-1, -1] - whitened @ whitened
 
     def score(self, models: Models) -> Floats:
-        """Without the prior on models."""
+        """Return each row's score, without the prior on models."""
         return np.add(*self.parts(models))
 
     def parts(self, models: Models) -> tuple[Floats, Floats]:
-        """`fit`, and the rest of the score."""
+        """Return each row's score in two parts: `fit`, and the rest."""
         own, remainder, size = np.zeros((3, len(models)))
         for row, columns in enumerate(map(self.columns, models)):
             if (root := self.root(columns)) is None:
@@ -69,7 +67,7 @@ class Quadratic:
         return self.fit(remainder, size), own
 
     def independent_part(self, model: Models, first: Models) -> Models:
-        """A model without the terms that depend on those before them. `first` marks the first."""
+        """Drop the terms that depend on those before them, taking those marked `first` first."""
         if self.root(self.columns(model)) is not None:
             return model
         columns = np.concatenate([self.columns(model & first), self.columns(model & ~first)])
@@ -88,7 +86,7 @@ class Swept:
     With the model's own rows and columns cleared, the swept matrix is the original less W'W.
     """
 
-    def __init__(self, quadratic: Quadratic, model: Models, lower: Floats) -> None:
+    def __init__(self, quadratic: LeastSquares, model: Models, lower: Floats) -> None:
         matrix, columns = quadratic.matrix, quadratic.columns(model)
         self.quadratic, self.model, self.size = quadratic, model, columns.size
         self.inside = np.append(model[quadratic.term_of_column], False)
@@ -109,14 +107,13 @@ class Swept:
         whole = self.quadratic.matrix.diagonal + self._ridge
         return float(np.max(-self.diagonal * whole, where=self.inside, initial=1))
 
-    def blocks(self, index: NDArray[Any], original: Floats | None = None) -> Floats:
-        """The block on each row of `index`. `original` is the matrix's own, if that is known."""
+    def blocks(self, index: np.ndarray, original: Floats | None = None) -> Floats:
+        """Return the block on each row of `index`. `original` is the matrix's own, if known."""
         if original is None:
             original = self.quadratic.matrix.blocks(index.T).transpose(2, 0, 1)
         outside, held = ~self.inside[index], self._lifted[index]
-        result = original * (outside[:, :, None] & outside[:, None]) - held @ held.transpose(
-            0, 2, 1
-        )
+        result = original * (outside[:, :, None] & outside[:, None])
+        result -= held @ held.transpose(0, 2, 1)
         along = np.arange(index.shape[1])
         result[:, along, along] = self.diagonal[index]
         return result

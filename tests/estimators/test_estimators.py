@@ -80,8 +80,6 @@ def test_under_a_heavy_tailed_slab_each_centroid_is_sampled(table):
     options = {"estimator": "clusters", "num_clusters": 2}
     assert post.predict(row, **options) == pytest.approx(mean, abs=0.01)
     assert post.log_score(row, **options) == pytest.approx(np.log(density), abs=0.01)
-    with pytest.raises(bvs.InputError, match="no Bayes factor"):
-        post.log_bayes_factor("a")
 
 
 def test_a_centroid_that_max_size_rules_out_still_predicts():

@@ -37,6 +37,7 @@ def test_auto_enumerates_when_that_is_quicker(chosen):
     assert chosen(32) == chosen(26, max_time=1) == chosen(4, num_chains=64) == "informed"
     assert chosen(60, prior=priors.HyperG(), max_size=20) == chosen(20_000) == "informed"
     assert chosen(4, prior=priors.Cauchy()) == "oda"
+    assert chosen(4, prior=priors.FixedNormal(1)) == "jump"
     assert chosen(15, prior=priors.ExpectedPosterior()) == "exact"
     assert chosen(22, prior=priors.ExpectedPosterior()) == "mc3"
 
@@ -48,7 +49,7 @@ def test_auto_enumerates_when_that_is_quicker(chosen):
         (3000, {"prior": priors.BIC()}, r"about 1.23e903 models.*years.*Use method='informed'"),
         (3000, {"max_size": 5}, f"{sum(math.comb(3000, k) for k in range(6)):,} models"),
         (20_000, {"max_size": 1}, "at most 10,000 columns"),
-        (4, {"prior": priors.Cauchy()}, r"heavy-tailed.*Use method='oda'\."),
+        (23, {"prior": priors.Cauchy()}, r"at most 4,194,304. Use method='oda'\."),
     ],
 )
 def test_an_enumeration_that_cannot_be_done_is_refused(chosen, columns, options, message):
@@ -88,8 +89,10 @@ def test_auto_outside_the_gaussian_family(chosen):
 
 
 def test_a_problem_that_suits_no_method_gets_each_reason(chosen):
-    with pytest.raises(bvs.InputError, match=r"heavy-tailed.*cannot trace Custom"):
-        chosen(4, prior=priors.Cauchy(), model_prior=priors.Custom(lambda m: 1 if m[0] else 0))
+    options = {"prior": priors.Cauchy(), "model_prior": priors.Custom(lambda m: 1 if m[0] else 0)}
+    with pytest.raises(bvs.InputError, match=r"8,388,608 models.*cannot trace Custom"):
+        chosen(23, **options)
+    assert chosen(4, **options) == "exact"
     assert chosen(4, prior=priors.Cauchy(), max_size=2) == "oda"
 
 

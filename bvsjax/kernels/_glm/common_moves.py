@@ -304,7 +304,7 @@ def _update_dispersion(kernel: General, source: Source, state: GeneralState, eta
             ((problem.freedom + 1) / 2 + problem.noise_shape)[None], attempts=2
         )
         return jnp.where(valid[0], log(rate) - log_gamma[0], now)
-    if not problem.law.dispersed:
+    if not problem.law.dispersed or problem.slab.by_design:  # a maximum comes with its own φ
         return now
     # A random walk, half of whose steps are long enough to cross from a poor start.
     for_steps, for_tests = source.split(2)

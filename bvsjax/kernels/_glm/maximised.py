@@ -25,7 +25,7 @@ from bvsjax.kernels._glm.far_moves import DURATION, jump_seconds
 from bvsjax.model.aliasing import LEAST_PIVOT
 from bvsjax.model.problem import Problem, to_device, to_host
 from bvsjax.numerics import special
-from bvsjax.numerics.arrays import Models
+from bvsjax.numerics.arrays import Numeric
 from bvsjax.numerics.batching import batch_last, greatest
 from bvsjax.numerics.cholesky import CholeskyFactor, factorise, solve
 from bvsjax.numerics.elementary import dot, safe_log
@@ -33,6 +33,8 @@ from bvsjax.numerics.variates import Source
 
 _SETTLED = {"float64": 1e-3, "float32": 1e-2}
 _HEEDLESS, _BATCH_VALUES = 0.2, 2**20
+# Derivatives in log φ are differences over this gap, and these multiples of a step are tried.
+_GAP, _MULTIPLES, _LEAST_LOG_DISPERSION = 0.1, (0.0, 0.3, 1.0, 3.0), -25.0
 
 
 class _Search(NamedTuple):
@@ -40,8 +42,9 @@ class _Search(NamedTuple):
     going: Array
     found: Array
     coef: Array
-    last: Array  # the best point so far, and its log likelihood
-    height: Array
+    last: Array  # the best point so far
+    log_dispersion: Array  # the best log φ there
+    height: Array  # the log likelihood there
     factor: CholeskyFactor
 
 
@@ -82,7 +85,7 @@ class MaximisedKernel(Slotted):
         newton = (
             self.num_rows * (15 + self.capacity + 0.07 * self.capacity**2) + 0.3 * self.capacity**3
         )
-        return jump_seconds(self) / 2 + 4e-9 * newton
+        return jump_seconds(self) / 2 + 4e-9 * newton * self.problem.law.fit_cost
 
     def resized(self, slots: int) -> Self:
         wald = to_device(Wald.of(to_host(self.problem), slots), self.problem.dtype)
@@ -96,15 +99,16 @@ class MaximisedKernel(Slotted):
     def _tuned(self, host: Problem, draws: GeneralState) -> Self:
         root = np.asarray(self.surrogate.root, float)
         size = host.to_columns(draws.included.T).sum(axis=0)
-        return self._sloped(
-            np.median(np.sum((draws.coef @ root) ** 2, axis=1)), np.median(size) - self.flat
-        )
+        scale = np.exp(np.median(draws.log_dispersion) * host.law.proportional)
+        statistic = np.median(np.sum((draws.coef @ root) ** 2, axis=1)) / scale
+        return self._sloped(statistic, np.median(size) - self.flat, scale)
 
-    def _sloped(self, statistic: float, size: float) -> Self:
+    def _sloped(self, statistic: float, size: float, scale: float = 1.0) -> Self:
+        """Match the evidence's slopes at a typical model, whose φ divides W by `scale`."""
         wald = to_host(self.wald)
         size = max(min(np.round(size), self.capacity - 1, wald.most_columns - 1), 0)
         found = wald.judge(np.full(2, float(statistic)), size + np.arange(2.0), 0.0)
-        slopes = np.array([max(found.shrinkage[1], 0.1), found.score[1] - found.score[0]])
+        slopes = np.array([max(found.shrinkage[1], 0.1) / scale, found.score[1] - found.score[0]])
         return dataclasses.replace(self, slopes=to_device(slopes, self.problem.dtype))
 
     def _stands(self, state: Any) -> Array:
@@ -142,20 +146,15 @@ class MaximisedKernel(Slotted):
             ridged=False,
         )
         inside = problem.to_columns(included)
-        slots = (
-            np.roll(np.arange(inside.size, dtype=np.int32), self.flat)
-            if sweep.slots is None
-            else sweep.slots
-        )
+        every = np.roll(np.arange(inside.size, dtype=np.int32), self.flat)
+        slots = every if sweep.slots is None else sweep.slots
         guess = jnp.where(inside, sweep.cross, 0)
-        score, level, coef = self._maximise(
-            for_draw, slots, inside[slots] & (slots >= 0), guess, least
-        )
+        used = inside[slots] & (slots >= 0)
+        score, level, coef, log_dispersion = self._maximise(for_draw, slots, used, guess, least)
         # A start that lost a dependent term may have lost what another term needs.
         score = jnp.where(stands | jnp.all(start[0] == origin), score, -jnp.inf)
-        score = jnp.where(
-            jnp.all((system.holds(sweep) == included) & (included | ~required)), score, -jnp.inf
-        )
+        intact = jnp.all((system.holds(sweep) == included) & (included | ~required))
+        score = jnp.where(intact, score, -jnp.inf)
 
         rough = jnp.sum(jnp.where(included, bonus, 0) - jnp.where(origin, bonus, 0))
         rough -= pull * (sweep.remainder - start[1].remainder) / 2
@@ -163,13 +162,14 @@ class MaximisedKernel(Slotted):
         chance = jnp.where(score > -jnp.inf, chance, 0)
         inclusion = jnp.where(included, chance, 0) + jnp.where(state.included, 1 - chance, 0)
         there = state._replace(included=included, coef=coef, level=level, score=score)
+        there = there._replace(log_dispersion=log_dispersion)
         after = jax.tree.map(functools.partial(jnp.where, test < chance), there, state)
         return after._replace(overflowed=state.overflowed | sweep.overflowed), 0 * level, inclusion
 
     def _maximise(
-        self, source: Source, slots: Any, used: Array, guess: Array, least: float
-    ) -> tuple[Array, Array, Array]:
-        """A model's log evidence, and a draw of its intercept and coefficients."""
+        self, source: Source, slots: Numeric, used: Array, guess: Array, least: float
+    ) -> tuple[Array, Array, Array, Array]:
+        """Return a model's log evidence, a draw of its intercept and slopes, and its log φ."""
         problem, surrogate, rows = self.problem, self.surrogate, self.problem.observed
         name, zero, centre = problem.dtype.name, jnp.zeros_like(guess[0]), surrogate.centre[slots]
         X = jnp.vstack([jnp.ones_like(rows.y), self.columns[slots] - centre[:, None]])
@@ -177,14 +177,13 @@ class MaximisedKernel(Slotted):
 
         def improve(now: _Search) -> _Search:
             eta = dot(now.coef, X)
-            height = surrogates.log_likelihood(problem, eta, zero)
-            slope, weight = problem.law.derivatives(eta + rows.offset, rows.y, rows.extra, zero)
-            matrix, gradient = dot(X * (rows.weights * weight), X.T), dot(X, rows.weights * slope)
+            height, log_dispersion, rise = _best_dispersion(problem, eta, now.log_dispersion)
+            matrix, gradient = _derivatives(problem, X, eta, log_dispersion)
             factor, step = _newton(matrix, gradient, used)
             reach, gain = jnp.abs(dot(step, X)).max(), dot(step, gradient)
             worse = ~(height >= now.height - 1e-5 * (1 + jnp.abs(now.height)))
             regular = jnp.all(factor.pivot > least * jnp.diagonal(matrix))
-            found = ~worse & regular & (reach < _SETTLED[name])
+            found = ~worse & regular & (reach < _SETTLED[name]) & (rise < _SETTLED[name] / 10)
             lost = ~worse & (~regular | (gain < walds.NO_GAIN[name]) & (reach > 0.5))
             after = _Search(
                 now.turn + 1,
@@ -192,6 +191,7 @@ class MaximisedKernel(Slotted):
                 found,
                 jnp.where(worse, (now.coef + now.last) / 2, now.coef + step),
                 jnp.where(worse, now.last, now.coef),
+                jnp.where(worse, now.log_dispersion, log_dispersion),
                 jnp.where(worse, now.height, height + jnp.where(found, gain / 2, 0)),
                 factor._replace(reduced=_reduce(factor, now.coef + step)),
             )
@@ -202,39 +202,61 @@ class MaximisedKernel(Slotted):
         plain = jnp.zeros_like(coef).at[0].set(surrogate.level)
         like = jax.eval_shape(_newton, jnp.diag(coef), coef, used)[0]
         empty = CholeskyFactor(*(jnp.ones(part.shape, part.dtype) for part in like))
-        height = surrogates.log_likelihood(problem, surrogate.level + 0 * rows.y, zero)
-        begun = _Search(
-            jnp.int32(0), jnp.array(True), jnp.array(False), coef, plain, height - 1, empty
-        )
+        height = _height(problem, surrogate.level + 0 * rows.y, zero) - 1
+        flags = jnp.array(True), jnp.array(False)
+        begun = _Search(jnp.int32(0), *flags, coef, plain, zero, height, empty)
         end = lax.while_loop(lambda now: greatest(now.going), improve, begun)
 
         factor, slopes = end.factor, np.arange(len(coef)) > self.flat
         statistic = jnp.sum(jnp.where(slopes & used, factor.reduced**2 / factor.pivot, 0))
         size = jnp.sum(slopes & used, dtype=zero.dtype)
-        volume = safe_log(factor.pivot[: 1 + self.flat]).sum()
-        shrunk = self.wald.judge(statistic, size, volume)
+        shrunk = self.wald.judge(statistic, size, safe_log(factor.pivot[: 1 + self.flat]).sum())
         for_shrinkage, for_noise = source.split(2)
         drawn, valid = for_shrinkage.log_gamma(jnp.stack(shrunk.beta())[:, None], attempts=4)
-        kept = jnp.where(
-            valid.all() & (shrunk.doubt > 0),
-            special.sigmoid(drawn[0, 0] - drawn[1, 0]),
-            shrunk.shrinkage,
-        )
+        share = special.sigmoid(drawn[0, 0] - drawn[1, 0])
+        kept = jnp.where(valid.all() & (shrunk.doubt > 0), share, shrunk.shrinkage)
         kept = jnp.where(slopes, kept, 1)
         noise = jnp.sqrt(kept) * for_noise.normal_pair(len(coef))[0][:, 0]
         coef = _solve(factor._replace(reduced=kept * factor.reduced), noise)
-        whole = (
-            jnp.zeros_like(guess).at[slots].set(coef[1:], mode="drop", wrap_negative_indices=False)
-        )
-        return (
-            jnp.where(end.found, end.height + shrunk.score, -jnp.inf),
-            coef[0] - dot(centre, coef[1:]),
-            whole,
-        )
+        whole = jnp.zeros_like(guess)
+        whole = whole.at[slots].set(coef[1:], mode="drop", wrap_negative_indices=False)
+        score = jnp.where(end.found, end.height + shrunk.score, -jnp.inf)
+        return score, coef[0] - dot(centre, coef[1:]), whole, end.log_dispersion
+
+
+def _height(problem: Problem, eta: Array, log_dispersion: Array) -> Array:
+    """Return the log likelihood, with the parts that depend on φ alone."""
+    value, rows = surrogates.log_likelihood(problem, eta, log_dispersion), problem.observed
+    if not problem.law.dispersed:
+        return value
+    return value + dot(problem.law.log_normaliser(rows.y, log_dispersion), rows.weights)
+
+
+def _best_dispersion(problem: Problem, eta: Array, start: Array) -> tuple[Array, Array, Array]:
+    """Step towards the best log φ. Return the log likelihood there, that log φ, and the gain."""
+    if not problem.law.dispersed:
+        return _height(problem, eta, start), start, jnp.zeros_like(start)
+    heights = jax.vmap(functools.partial(_height, problem, eta))
+    low, here, high = heights(start + jnp.array([-_GAP, 0, _GAP], start.dtype))
+    slope, bend = (high - low) / (2 * _GAP), (2 * here - low - high) / _GAP**2
+    step = slope / jnp.maximum(jnp.maximum(bend, jnp.abs(slope) / 2), 1e-9)
+    tried = jnp.maximum(start + step * jnp.array(_MULTIPLES, start.dtype), _LEAST_LOG_DISPERSION)
+    values = heights(tried)
+    return values.max(), tried[jnp.argmax(values)], values.max() - values[0]
+
+
+def _derivatives(problem: Problem, X: Array, eta: Array, dispersion: Array) -> tuple[Array, Array]:
+    """Return the information and the gradient of the coefficients of the rows of X."""
+    if not problem.law.separable:
+        slope, bend = jax.linearize(jax.grad(lambda at: _height(problem, at, dispersion)), eta)
+        return -dot(jax.vmap(bend)(X), X.T), dot(X, slope)
+    rows = problem.observed
+    slope, weight = problem.law.derivatives(eta + rows.offset, rows.y, rows.extra, dispersion)
+    return dot(X * (rows.weights * weight), X.T), dot(X, rows.weights * slope)
 
 
 def _impossible(problem: Problem) -> Models:
-    """The terms whose likelihood has no maximum even in the smallest model that holds them."""
+    """Mark the terms whose likelihood has no maximum even in the smallest model that holds them."""
     widths, required = np.array(problem.widths), problem.space.required
     base, marks = np.flatnonzero(problem.to_columns(required)), np.zeros(widths.size, bool)
     for width in np.unique(widths[~required]):
@@ -248,7 +270,7 @@ def _impossible(problem: Problem) -> Models:
 
 
 def _reduce(factor: CholeskyFactor, coef: Array) -> Array:
-    """What `reduced` would be, for a system that these coefficients solve."""
+    """Return what `reduced` would be for a system that these coefficients solve."""
     above = jnp.triu(factor.upper[:, : len(coef)], 1)
     return jnp.where(factor.pivot < jnp.inf, factor.pivot * coef + jnp.sum(above * coef, axis=1), 0)
 

@@ -61,8 +61,13 @@ class NegativeBinomial(Poisson):
 
     def value(self, eta: Floats, y: Floats, extra: Floats, log_dispersion: Any) -> Floats:
         size, (counts, which) = np.exp(-log_dispersion), np.unique(y, return_inverse=True)
-        ways = (special.betaln(counts + 1, size) + np.log(counts + size)).take(which, axis=-1)
-        return self.relative(eta, y, extra, log_dispersion) - ways
+        # Stirling's series takes over as φ nears 0, where SciPy's terms would cancel.
+        rise = (size - 0.5) * np.log1p(counts / size) + counts * (np.log(counts + size) - 1)
+        series = special.gammaln(counts + 1) - rise + counts / (12 * size * (counts + size))
+        ways = np.where(
+            size > 1e3, series, special.betaln(counts + 1, size) + np.log(counts + size)
+        )
+        return self.relative(eta, y, extra, log_dispersion) - ways.take(which, axis=-1)
 
     def relative(self, eta: Floats, y: Floats, extra: Floats, log_dispersion: Any) -> Floats:
         size, odds = np.exp(-log_dispersion), eta + log_dispersion

@@ -42,6 +42,15 @@ class PartialLikelihood(Likelihood):
         matrix[:, 0, 0] = 1
         return matrix
 
+    def exact_information(self, eta: Floats, curvature: Floats, columns: Floats) -> Floats:
+        """This allows for Efron's ties, which the contrasts take to be in some order."""
+        risk, scores = self.rows.risk, self._scores(eta)[:, None]
+        columns = columns - columns.min(axis=-1, keepdims=True)
+        means = risk.at_risk(scores * columns) / risk.at_risk(scores) * np.sqrt(risk.weight)
+        matrix = super().information(eta, curvature, columns) - means @ means.transpose(0, 2, 1)
+        matrix[:, 0, 0] = 1
+        return matrix
+
     def linearise(self, X: Any, eta: Floats, slope: Floats, curvature: Floats) -> Linear:
         """Sparse columns keep the slope exactly, but are centred once and not in each risk set."""
         slope = slope - slope.sum() * self.weights / self.weights.sum()

@@ -51,6 +51,10 @@ class Likelihood:
         """Return that of some columns by (model, column, row), the intercept's being the first."""
         return (columns * curvature[:, None]) @ columns.transpose(0, 2, 1)
 
+    def exact_information(self, eta: Floats, curvature: Floats, columns: Floats) -> Floats:
+        """Return `information` without any approximation that is made there for stability."""
+        return self.information(eta, curvature, columns)
+
     def linearise(self, X: Any, eta: Floats, slope: Floats, curvature: Floats) -> Linear:
         """Return least squares on X with the derivatives at one η, or their averages about it."""
         response, total = eta + slope / curvature, curvature.sum()

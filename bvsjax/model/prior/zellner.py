@@ -1,7 +1,7 @@
 """The g-priors as users state them, and the criteria that stand in for one."""
 
 import dataclasses
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import jax
 import numpy as np
@@ -10,6 +10,7 @@ from bvsjax.errors import InputError, check_choice
 from bvsjax.model.families.family import Family
 from bvsjax.model.prior.slabs import EvidenceKind, Slab
 from bvsjax.model.prior.stated import CoefficientPrior, Units
+from bvsjax.numerics.arrays import Floats
 
 
 @jax.tree_util.register_dataclass
@@ -17,7 +18,7 @@ from bvsjax.model.prior.stated import CoefficientPrior, Units
 class ZellnerSlab(Slab):
     """A model's covariance is g times that of its estimates. `law` names the prior on g."""
 
-    parameter: Any  # g, or the parameters of its prior
+    parameter: float | Floats  # g, or the parameters of its prior
     law: str = dataclasses.field(metadata={"static": True})
     # Whether g is the number of rows, and so falls when one is left out.
     counts_rows: bool = dataclasses.field(default=False, metadata={"static": True})
@@ -44,15 +45,15 @@ class ZellnerSlab(Slab):
     @property
     def complement(self) -> float:
         """The share of an estimate that a g which is not `adaptive` shrinks away."""
-        return 1 / (1 + self.parameter) if self.law == "fixed" else 0.0
+        return 1 / (1 + float(self.parameter)) if self.law == "fixed" else 0.0
 
     def typical_g(self, num_rows: float) -> float:
-        return self.parameter if self.law == "fixed" else num_rows
+        return float(self.parameter) if self.law == "fixed" else num_rows
 
     def penalty(self, num_rows: float) -> float:
         """Return what a column costs in the log evidence, or BIC's cost if g is `adaptive`."""
         if self.law == "fixed":
-            return np.log1p(self.parameter) / 2
+            return np.log1p(float(self.parameter)) / 2
         return 1.0 if self.law == "aic" else np.log(num_rows) / 2
 
 
@@ -72,7 +73,7 @@ class _OnG(CoefficientPrior):
     def _slab(self, units: Units) -> Slab:
         return ZellnerSlab(units.columns * units.columns, self._parameter(units), self._law)
 
-    def _parameter(self, units: Units) -> Any:
+    def _parameter(self, units: Units) -> float | Floats:
         return 0.0
 
 
@@ -83,6 +84,9 @@ class _OnGaussianG(_OnG):
 
 class _Criterion(_OnG):
     _on_noise = "has no prior on the noise"
+
+    def _suits(self, family: Family) -> bool:
+        return True
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -103,10 +107,11 @@ class GPrior(_OnG):
 
     def _slab(self, units: Units) -> Slab:
         g = max(units.num_rows, (self.g == "benchmark") * units.columns.size**2)
-        stated = isinstance(self.g, float)
-        counts_rows = not stated and (self.g is None or units.columns.size**2 < units.num_rows)
         precision = units.columns * units.columns
-        return ZellnerSlab(precision, self.g if stated else float(g), "fixed", bool(counts_rows))
+        if isinstance(self.g, float):
+            return ZellnerSlab(precision, self.g, "fixed")
+        counts_rows = self.g is None or units.columns.size**2 < units.num_rows
+        return ZellnerSlab(precision, float(g), "fixed", bool(counts_rows))
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -130,7 +135,7 @@ class HyperG(_OnG):
             name = type(self).__name__
             raise InputError(f"{name}'s a must be above 2 for a proper prior, not {self.a:g}.")
 
-    def _parameter(self, units: Units) -> Any:
+    def _parameter(self, units: Units) -> float | Floats:
         return self.a
 
 
@@ -170,7 +175,7 @@ class CCH(_OnG):
             self._require_positive("s")
         self._set("s", float(self.s))
 
-    def _parameter(self, units: Units) -> Any:
+    def _parameter(self, units: Units) -> float | Floats:
         return np.array([self.a, self.b or units.num_rows, self.s])
 
 
