@@ -32,8 +32,8 @@ class Verdict(NamedTuple):
     """What R and k say of a model."""
 
     score: Numeric  # the log Bayes factor, without the pivots' part
-    shrinkage: Numeric  # E[s]
-    square: Numeric  # E[s²]
+    shrinkage: Numeric | float  # E[s]
+    square: Numeric | float  # E[s²]
     noise: Numeric  # E[σ²]
     spread: Numeric  # E[sσ²]
 
@@ -44,7 +44,7 @@ class Evidence:
     """The constants of one prior's Bayes factor."""
 
     power: float  # of 1 − s + sR
-    complement: float  # 1 − s
+    complement: Numeric | float  # 1 − s
     penalty: float  # for each column
     most_columns: float
     freedom: float  # E[σ²] = (1 − s + sR) / (freedom − spent·k)

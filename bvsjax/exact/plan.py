@@ -175,7 +175,7 @@ class HostPlan:
         least = conjugate.base.score + evidence.judge(reduced[-1, -1:], size).score[0]
         if evidence.ridged:
             least += np.sum(conjugate.bonus[head] - np.log1p(conjugate.ridge[head]) / 2)
-        return roomy, least
+        return roomy, float(least)
 
     def _bound(self, columns: Indices) -> Floats:
         """Bound each subtree's scores by the fit of the whole tail and the cost of its head."""

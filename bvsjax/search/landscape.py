@@ -103,7 +103,8 @@ class _Conjugate(Landscape):
         self._shared = reduced.base.score
 
         def fit(remainder: Floats, size: Floats) -> Floats:
-            return reduced.covering(8 * np.ceil(size.max() / 8)).judge(remainder, size).score
+            evidence = reduced.covering(8 * np.ceil(size.max() / 8))
+            return np.asarray(evidence.judge(remainder, size).score)
 
         least = reduced.evidence.least_pivot(float)
         self._quadratic = LeastSquares(

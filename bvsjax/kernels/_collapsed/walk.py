@@ -355,7 +355,7 @@ def sometimes_wait(uniform: Array, choice: Choice, memory: Memory) -> Choice:
 def _init(kernel: Walk, words: Array) -> WalkState:
     system, dtype = kernel.system, kernel.bonus.dtype
     for_model, for_memory = Source(words[:, None], dtype).split(2)
-    room = kernel.evidence.most_columns
+    room = jnp.asarray(kernel.evidence.most_columns)
     if system.capacity is not None and system.capacity < sum(system.widths):
         room = jnp.minimum(room, 0.75 * system.capacity)
     with jax.numpy_rank_promotion("allow"):
