@@ -126,7 +126,8 @@ class Evidence:
         remainder = jnp.maximum(remainder, eps)
         added, after = jnp.maximum(added, eps / 2 - remainder), columns + entered
         if self.splines is None:
-            slope = divide(1 - self.complement, self.complement + (1 - self.complement) * remainder)
+            rest = jnp.asarray(self.complement, remainder.dtype)
+            slope = divide(1 - rest, rest + (1 - rest) * remainder)
             value = -self.power * log1p(slope * added) - self.penalty * entered
         else:
             before, step = log(remainder), log1p(divide(added, remainder))

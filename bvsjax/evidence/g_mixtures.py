@@ -115,7 +115,7 @@ class Maximised(NamedTuple):
         ratio = divide(explained * spare, some)  # F·R
         inside = (columns > 0) & (ratio > 1 - explained)
         log_ratio = log(xp.where(inside, ratio, 1))
-        best = self.stretch * log(divide(spare, self.stretch)) - some * log_ratio
+        best = self.stretch * log(divide(spare, xp.asarray(self.stretch))) - some * log_ratio
         rest = xp.where(inside, divide(1 - explained, xp.where(inside, ratio, 1)), 1)
         smooth = xp.where(inside, best, (self.stretch - columns) * log_remainder) / 2
         return [smooth, 1 - rest, rest * (1 - rest)]

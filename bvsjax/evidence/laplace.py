@@ -192,8 +192,8 @@ def fit_models(problem: Problem, columns: Indices, start: LaplaceFits | None = N
             length[worse] *= 0.5 * (halving + 1 < _MOST_HALVINGS)
         now, eta = now._replace(coef=coef, mixing=mixing), moved
         if family.dispersed:
-            log_dispersion, bend = move_dispersion(problem, eta, now.log_dispersion, size + 1)
-            unsettled[live] = np.abs(bend) * (log_dispersion - now.log_dispersion) ** 2 > _AT_REST
+            log_dispersion, bend, rise = move_dispersion(problem, eta, now.log_dispersion, size + 1)
+            unsettled[live] = rise > _AT_REST
             now = now._replace(log_dispersion=log_dispersion, dispersion_bend=bend)
             like, slope, curvature = problem.likelihood.expand(eta, log_dispersion)
         if problem.slab.heavy:
@@ -244,8 +244,8 @@ def _diagonal(matrices: Floats) -> Floats:
 
 def move_dispersion(
     problem: Problem, eta: Floats, value: Floats, fitted: int
-) -> tuple[Floats, Floats]:
-    """Take a Newton step of bounded length in log φ, and return it with its precision.
+) -> tuple[Floats, Floats, Floats]:
+    """Take a Newton step of bounded length in log φ, and return it, its precision and its gain.
 
     It allows for the prior and the `fitted` degrees of freedom, unless a maximum is all it seeks.
     """
@@ -260,7 +260,7 @@ def move_dispersion(
     )
     slope, bend = (high - low) / 0.1, (2 * here - low - high) / 0.05**2
     step = slope / np.maximum(np.maximum(bend, np.abs(slope) / 2), 1e-9)
-    return np.clip(value + step, -30, 15), bend
+    return (moved := np.clip(value + step, -30, 15)), bend, slope * (moved - value)
 
 
 def _match(
