@@ -13,7 +13,7 @@ from bvsjax.model.problem import Problem
 from bvsjax.model.sparse import SparseColumns, SparseSquares
 from bvsjax.numerics.arrays import Floats, Models
 from bvsjax.search.landscape import Landscape
-from bvsjax.search.quadratic import LeastSquares
+from bvsjax.search.quadratic import QuadraticScore
 
 # A share of the sum of squares that is only rounding.
 PERFECT = 1e-12
@@ -46,7 +46,7 @@ class MaximumLikelihood(Landscape):
         self._most = freedom - 3 if problem.num_columns <= freedom - 3 else freedom // 2
         self._penalty, none = np.log(problem.data.num_rows) / 2, np.zeros(problem.num_columns)
         least = LEAST_PIVOT * float(matrix.diagonal[:-1].mean())
-        self._quadratic = LeastSquares(
+        self._quadratic = QuadraticScore(
             matrix, none, none - self._penalty, self._fit, least, self.widths
         )
 
@@ -70,7 +70,7 @@ class MaximumLikelihood(Landscape):
         """Outside the Gaussian family, near some coefficients."""
         return cls(problem, Bordered.of_rows(laplace.working_rows(problem, fit)), known=True)
 
-    def near(self, model: Models) -> LeastSquares:
+    def near(self, model: Models) -> QuadraticScore:
         return self._quadratic
 
     def evidence(self, models: Models) -> Floats:

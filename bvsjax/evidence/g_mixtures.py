@@ -13,7 +13,7 @@ import scipy
 
 from bvsjax.evidence.laws_of_g import MOST_LOG_RATIO, Law
 from bvsjax.numerics import special
-from bvsjax.numerics.arrays import Numeric, divide, log, namespace, on_host, settle
+from bvsjax.numerics.arrays import Floats, Numeric, divide, log, namespace, on_host, settle
 
 _CELLS = 1024
 # With so many degrees of freedom the noise is known, and −2·power·log R is a Wald statistic.

@@ -13,10 +13,9 @@ from scipy import special
 
 from bvsjax.evidence import laplace, scales
 from bvsjax.evidence.wald import Shrunk, Wald
-from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import LOG_DISPERSION_SCALE, Problem
 from bvsjax.numerics import pareto
-from bvsjax.numerics.arrays import Floats, Indices, Marks, log_total
+from bvsjax.numerics.arrays import Floats, Indices, Marks, Models, log_total
 
 _CHUNK_ELEMENTS = 2**16
 # These are the degrees of freedom of a proposal, and of one that had to be fitted again.

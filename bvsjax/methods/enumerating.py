@@ -22,7 +22,6 @@ from bvsjax.exact.screening import screen
 from bvsjax.exact.split import TermSplit, choose_split
 from bvsjax.methods.method import Enumeration, Job, Method, Outcome, Summed
 from bvsjax.methods.weighing import OneByOne
-from bvsjax.model.prior.space import Models
 from bvsjax.model.prior.training import training_of
 from bvsjax.model.problem import Problem, check_range
 from bvsjax.numerics.arrays import Floats, Models

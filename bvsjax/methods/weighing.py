@@ -14,9 +14,9 @@ from bvsjax.evidence import laplace
 from bvsjax.exact.split import admissible
 from bvsjax.methods.method import Enumeration, Job, Summed
 from bvsjax.methods.sampling import ODA, Jump, KuoMallick
-from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem
 from bvsjax.model.separation import runs_away
+from bvsjax.numerics.arrays import Models
 from bvsjax.runtime.watch import Watch
 from bvsjax.runtime.weighing import ModelEvidence, Weighing
 

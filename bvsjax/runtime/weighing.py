@@ -9,10 +9,9 @@ import numpy as np
 from scipy import special
 
 from bvsjax.evidence.importance import ImportanceSample, Weigher, doubt_weights, stream
-from bvsjax.model.prior.space import Models
 from bvsjax.model.problem import Problem
 from bvsjax.numerics import workers
-from bvsjax.numerics.arrays import Floats, Indices
+from bvsjax.numerics.arrays import Floats, Indices, Models
 from bvsjax.runtime.watch import Watch
 
 # A batch holds about so many values of the design, and evaluates about so many rows' likelihoods.

@@ -10,7 +10,7 @@ from bvsjax.numerics.arrays import Floats, Indices, Models
 from bvsjax.numerics.resampling import systematic
 from bvsjax.search.climbing import Climber, HostPrior
 from bvsjax.search.landscape import Landscape
-from bvsjax.search.quadratic import LeastSquares
+from bvsjax.search.quadratic import QuadraticScore
 
 _ERRORS = 5.0
 # Models of this many times a draw's share could have been missed by chance.
@@ -162,7 +162,7 @@ def _misplaced(here: float, there: float, log_odds: float) -> float:
     return min(here * odds, 1) - there if there < here else here - there / odds
 
 
-def drifted(quadratic: LeastSquares, prior: HostPrior, state: Any) -> bool:
+def drifted(quadratic: QuadraticScore, prior: HostPrior, state: Any) -> bool:
     """Whether rounding has moved the odds that some collapsed chains go by."""
     climber, errors = Climber(quadratic, prior), []
     for chain, model in enumerate(state.included[:_CHAINS_CHECKED]):

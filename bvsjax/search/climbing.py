@@ -9,7 +9,7 @@ from scipy import linalg, special
 from bvsjax.model.prior.space import ModelSpace
 from bvsjax.numerics.arrays import Floats, Indices, Models
 from bvsjax.numerics.wide_terms import group_by_width
-from bvsjax.search.quadratic import LeastSquares, Swept
+from bvsjax.search.quadratic import QuadraticScore, Swept
 
 # A climb works on the model's terms and this many columns of the most promising others.
 _POOL, _MOST_POOLS = 96, 8
@@ -65,7 +65,7 @@ class HostPrior:
 class Terms:
     """Some terms whose columns lie side by side, and the effect of flipping each."""
 
-    def __init__(self, quadratic: LeastSquares, terms: Indices) -> None:
+    def __init__(self, quadratic: QuadraticScore, terms: Indices) -> None:
         self.quadratic, self.terms, self.widths = quadratic, terms, quadratic.widths[terms]
         self.starts = np.cumsum(self.widths) - self.widths
         marked = np.zeros(quadratic.widths.size, bool)
@@ -150,7 +150,7 @@ class Summit(NamedTuple):
 class Climber:
     """The moves, on one quadratic."""
 
-    def __init__(self, quadratic: LeastSquares, prior: HostPrior) -> None:
+    def __init__(self, quadratic: QuadraticScore, prior: HostPrior) -> None:
         self.quadratic, self._prior = quadratic, prior
         self._all = Terms(quadratic, np.arange(quadratic.widths.size))
 

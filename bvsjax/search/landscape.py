@@ -16,8 +16,8 @@ from bvsjax.model.bordered import Bordered
 from bvsjax.model.prior.training import ExpectedSlab, Training, training_of
 from bvsjax.model.prior.zellner import zellner_of
 from bvsjax.model.problem import Problem
-from bvsjax.numerics.arrays import Floats
-from bvsjax.search.quadratic import LeastSquares
+from bvsjax.numerics.arrays import Floats, Models
+from bvsjax.search.quadratic import QuadraticScore
 
 _LEAST_PIVOT = 1e-10
 _MOST_SAMPLES = 8
@@ -71,7 +71,7 @@ class Landscape(abc.ABC):
         return self._fits[key]
 
     @abc.abstractmethod
-    def near(self, model: Models) -> LeastSquares:
+    def near(self, model: Models) -> QuadraticScore:
         """Return least squares that match the evidence near a model."""
 
     @abc.abstractmethod
@@ -79,7 +79,7 @@ class Landscape(abc.ABC):
         """Return the log evidence of each row, up to one constant."""
 
     @functools.cached_property
-    def _least_squares(self) -> LeastSquares:
+    def _least_squares(self) -> QuadraticScore:
         """Score like BIC, which is blind to a coefficient's size, as heavy tails nearly are."""
         problem, rows = self.problem, self.problem.data.num_rows
         floor = max(2 * problem.noise_scale / rows, rows**-3.0)
@@ -91,10 +91,10 @@ class Landscape(abc.ABC):
             return np.where(size > most, -np.inf, value)
 
         bonus = -np.log1p(rows / problem.precision) / 2
-        return LeastSquares(self.design, 0 * bonus, bonus, fit, _LEAST_PIVOT, self.widths)
+        return QuadraticScore(self.design, 0 * bonus, bonus, fit, _LEAST_PIVOT, self.widths)
 
 
-class _Conjugate(Landscape):
+class _ConjugateLandscape(Landscape):
     exact = True
 
     def __init__(self, problem: Problem) -> None:
@@ -107,11 +107,11 @@ class _Conjugate(Landscape):
             return np.asarray(evidence.judge(remainder, size).score)
 
         least = reduced.evidence.least_pivot(float)
-        self._quadratic = LeastSquares(
+        self._quadratic = QuadraticScore(
             reduced.matrix, reduced.ridge, reduced.bonus, fit, least, self.widths
         )
 
-    def near(self, model: Models) -> LeastSquares:
+    def near(self, model: Models) -> QuadraticScore:
         return self._quadratic
 
     def evidence(self, models: Models) -> Floats:
@@ -121,7 +121,7 @@ class _Conjugate(Landscape):
         return self.evidence(model[None])[0] + self._shared, 0.0
 
 
-class _Expected(Landscape):
+class _ExpectedLandscape(Landscape):
     """Each training sample has a posterior of its own, so a few of them must stand for all."""
 
     def __init__(self, problem: Problem) -> None:
@@ -130,7 +130,7 @@ class _Expected(Landscape):
         slab = ExpectedSlab(problem.precision, few)
         self._expected = Expected(dataclasses.replace(problem, slab=slab))
 
-    def near(self, model: Models) -> LeastSquares:
+    def near(self, model: Models) -> QuadraticScore:
         # The prior is like a g-prior whose g is about 2n over the length of a sample.
         length = training_of(self.problem.slab).length
         penalty = np.log1p(2 * self.problem.data.num_rows / length) / 2
@@ -141,7 +141,7 @@ class _Expected(Landscape):
         return self._expected.integrate(models).mean(axis=1)
 
 
-class _Fitted(Landscape):
+class _FittedLandscape(Landscape):
     """A normal about a model's mode gives its score, and draws correct its Bayes factor."""
 
     def __init__(self, problem: Problem) -> None:
@@ -152,7 +152,7 @@ class _Fitted(Landscape):
     def _weigher(self) -> Weigher:
         return Weigher(self.problem)
 
-    def near(self, model: Models) -> LeastSquares:
+    def near(self, model: Models) -> QuadraticScore:
         problem = self.problem
         if not self.local:
             return self._least_squares
@@ -166,7 +166,7 @@ class _Fitted(Landscape):
         if flat:
             bonus = -np.log1p(squares / problem.precision) / 2
         least = _LEAST_PIVOT * squares.mean() if flat else np.finfo(float).tiny ** 0.5
-        return LeastSquares(matrix, ridge, bonus, lambda left, _: -left / 2, least, self.widths)
+        return QuadraticScore(matrix, ridge, bonus, lambda left, _: -left / 2, least, self.widths)
 
     def mixing(self, model: Models) -> Floats:
         return self.fit(model).mixing
@@ -181,15 +181,15 @@ class _Fitted(Landscape):
         return own[0] - null[0], np.sqrt(own[1] + null[1]) * model.any()
 
 
-class _Maximised(_Fitted):
+class _MaximisedLandscape(_FittedLandscape):
     """Outside the Gaussian family, a g-prior scores a model by the maximum of its likelihood."""
 
-    def near(self, model: Models) -> LeastSquares:
+    def near(self, model: Models) -> QuadraticScore:
         problem = self.problem
         matrix = Bordered.of_rows(laplace.working_rows(problem, self.fit(model)))
         penalty = zellner_of(problem.slab).penalty(problem.data.num_rows)
         none, least = 0 * problem.precision, _LEAST_PIVOT * matrix.diagonal[:-1].mean()
-        return LeastSquares(
+        return QuadraticScore(
             matrix, none, none - penalty, lambda left, _: -left / 2, least, self.widths
         )
 
@@ -198,8 +198,8 @@ class _Maximised(_Fitted):
 
 
 _KINDS: dict[str, Callable[[Problem], Landscape]] = {
-    "conjugate": _Conjugate,
-    "expected": _Expected,
-    "fitted": _Fitted,
-    "maximised": _Maximised,
+    "conjugate": _ConjugateLandscape,
+    "expected": _ExpectedLandscape,
+    "fitted": _FittedLandscape,
+    "maximised": _MaximisedLandscape,
 }

@@ -15,7 +15,7 @@ from bvsjax.numerics.arrays import Floats, Indices, Models
 
 
 @dataclasses.dataclass(frozen=True)
-class LeastSquares:
+class QuadraticScore:
     """A model scores `fit(remainder, columns)`, plus its columns' `bonus`.
 
     With a ridge it also loses half of its log determinant. Without one, a pivot below `least`
@@ -86,7 +86,7 @@ class Swept:
     With the model's own rows and columns cleared, the swept matrix is the original less W'W.
     """
 
-    def __init__(self, quadratic: LeastSquares, model: Models, lower: Floats) -> None:
+    def __init__(self, quadratic: QuadraticScore, model: Models, lower: Floats) -> None:
         matrix, columns = quadratic.matrix, quadratic.columns(model)
         self.quadratic, self.model, self.size = quadratic, model, columns.size
         self.inside = np.append(model[quadratic.term_of_column], False)

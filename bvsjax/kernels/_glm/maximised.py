@@ -25,7 +25,7 @@ from bvsjax.kernels._glm.far_moves import DURATION, jump_seconds
 from bvsjax.model.aliasing import LEAST_PIVOT
 from bvsjax.model.problem import Problem, to_device, to_host
 from bvsjax.numerics import special
-from bvsjax.numerics.arrays import Numeric
+from bvsjax.numerics.arrays import Models, Numeric
 from bvsjax.numerics.batching import batch_last, greatest
 from bvsjax.numerics.cholesky import CholeskyFactor, factorise, solve
 from bvsjax.numerics.elementary import dot, safe_log
@@ -37,7 +37,7 @@ _HEEDLESS, _BATCH_VALUES = 0.2, 2**20
 _GAP, _MULTIPLES, _LEAST_LOG_DISPERSION = 0.1, (0.0, 0.3, 1.0, 3.0), -25.0
 
 
-class _Search(NamedTuple):
+class _Ascent(NamedTuple):
     turn: Array
     going: Array
     found: Array
@@ -175,7 +175,7 @@ class MaximisedKernel(Slotted):
         X = jnp.vstack([jnp.ones_like(rows.y), self.columns[slots] - centre[:, None]])
         used = jnp.append(True, used)
 
-        def improve(now: _Search) -> _Search:
+        def improve(now: _Ascent) -> _Ascent:
             eta = dot(now.coef, X)
             height, log_dispersion, rise = _best_dispersion(problem, eta, now.log_dispersion)
             matrix, gradient = _derivatives(problem, X, eta, log_dispersion)
@@ -185,7 +185,7 @@ class MaximisedKernel(Slotted):
             regular = jnp.all(factor.pivot > least * jnp.diagonal(matrix))
             found = ~worse & regular & (reach < _SETTLED[name]) & (rise < _SETTLED[name] / 10)
             lost = ~worse & (~regular | (gain < walds.NO_GAIN[name]) & (reach > 0.5))
-            after = _Search(
+            after = _Ascent(
                 now.turn + 1,
                 ~(found | lost) & (now.turn + 1 < walds.MOST_STEPS),
                 found,
@@ -204,7 +204,7 @@ class MaximisedKernel(Slotted):
         empty = CholeskyFactor(*(jnp.ones(part.shape, part.dtype) for part in like))
         height = _height(problem, surrogate.level + 0 * rows.y, zero) - 1
         flags = jnp.array(True), jnp.array(False)
-        begun = _Search(jnp.int32(0), *flags, coef, plain, zero, height, empty)
+        begun = _Ascent(jnp.int32(0), *flags, coef, plain, zero, height, empty)
         end = lax.while_loop(lambda now: greatest(now.going), improve, begun)
 
         factor, slopes = end.factor, np.arange(len(coef)) > self.flat
