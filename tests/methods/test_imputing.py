@@ -142,6 +142,7 @@ def test_a_hole_in_a_row_of_no_weight_changes_nothing(name):
     np.testing.assert_allclose(post.coef, truth.coef, atol=0.15 * truth.coef["sd"].max())
 
 
+@pytest.mark.slow
 def test_an_interaction_and_adjust_against_quadrature():
     rng = np.random.default_rng(3)
     x, z, age = rng.normal(size=(3, 16)) + rng.normal(size=16) + [[2], [0], [5]]
@@ -224,6 +225,7 @@ def test_interactions_are_the_products_that_the_formula_makes(formula):
     np.testing.assert_allclose(rebuilt, X, rtol=1e-7, atol=1e-3)
 
 
+@pytest.mark.long
 def test_chains_start_from_different_imputations(x64):
     X, y = numeric_case()
     table = pd.DataFrame(X, columns=[*"abc"]).assign(y=y)
@@ -241,11 +243,13 @@ def test_blank_cells_hide_no_terms_that_matter_only_together(column, count):
     X, signal = rng.normal(size=(40, 60)), rng.normal(size=40)
     X[:, 5] = X[:, :5].sum(axis=1) + 0.2 * signal
     X[:count, column], y = np.nan, signal + 0.08 * rng.normal(size=40)
-    post = bvs.fit(X, y, prior=priors.Normal(0.001), missing="impute", max_time=60)
-    # The rows that are complete favour those six terms by over 20 in logs.
-    assert post.inclusion[:6].min() > 0.99 or (column == 2 and not post.converged)
+    post = bvs.fit(X, y, prior=priors.Normal(0.001), missing="impute", max_size=12, max_time=60)
+    # Those six terms are better than none by over 20 in logs, even on the complete rows alone.
+    assert post.converged or column == 2
+    assert post.inclusion[:6].min() > (0.99 if post.converged else 0.1)
 
 
+@pytest.mark.long
 def test_the_prior_is_checked_against_the_completed_table():
     X, y = numeric_case()
     with pytest.warns(bvs.InputWarning, match="far too narrow"):
