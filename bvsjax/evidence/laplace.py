@@ -22,6 +22,7 @@ from bvsjax.numerics.arrays import Floats, Indices, Marks, log_total
 _MOST_HALVINGS, _MATCHINGS, _MOST_BATCHED = 30, 6, 32
 _SETTLED, _AT_REST = 1e-3, 1e-6  # changes in the log evidence and in η that count as none
 LOG_MIXING = np.arange(-36, 12.0, 0.5)
+_GRID = np.exp(LOG_MIXING)[:, None, None]
 # λ starts out small, as a narrow slab could hide large coefficients for good.
 _FIRST_MIXING = 1e-7
 
@@ -91,15 +92,16 @@ def fit_squares(
     count, precision = problem.data.num_rows, problem.precision[columns]
     blocks, power = blocks_of(problem, design, columns), problem.freedom / 2 + problem.noise_shape
     gram, cross, mixing = blocks[:, :-1, :-1], blocks[:, -1, :-1], 0 * precision + _FIRST_MIXING
-    chances = np.zeros((LOG_MIXING.size, *columns.shape))
+    chances, identity = np.zeros((LOG_MIXING.size, *columns.shape)), np.eye(columns.shape[1])
+    log_weight = _prior_on_grid(problem)
     for _ in range(_MATCHINGS):
         ridge = np.maximum(precision * mixing, 1e-13 * count)
-        lower = factors(gram + ridge[..., None] * np.eye(columns.shape[1]))
+        lower = factors(gram + ridge[..., None] * identity)
         white = ((root := inverses(lower)) @ cross[..., None])[..., 0]
         left = np.maximum(blocks[:, -1, -1] - np.sum(white**2, axis=1), 1e-15 * count)
         coef, rate = _times(white, root), left / 2 + problem.noise_scale
         standard, variance = coef * np.sqrt(precision * power / rate[:, None]), (root**2).sum(1)
-        mixing, correction, latest = _match(problem, standard, precision * variance, mixing)
+        mixing, correction, latest = _match(log_weight, standard, precision * variance, mixing)
         chances = (chances + latest) / 2
     value = np.sum(np.log(ridge) / 2 - np.log(_diagonal(lower)) + correction, axis=1)
     return (value - power * np.log(rate), columns, coef, np.log(rate / power), mixing), chances
@@ -152,7 +154,7 @@ def fit_models(problem: Problem, columns: Indices, start: LaplaceFits | None = N
         if problem.slab.heavy:
             unit, variance = problem.precision[now.columns], np.sum(root**2, axis=1)[:, 1:]
             parts = (now.coef + step)[:, 1:] * np.sqrt(unit), unit * variance, mixing
-            mixing, correction, _ = _match(problem, *parts)
+            mixing, correction, _ = _match(_prior_on_grid(problem), *parts)
             value += correction.sum(axis=1)
         if family.dispersed and not bare:
             value += problem.dispersion_prior(now.log_dispersion)
@@ -263,15 +265,19 @@ def move_dispersion(
     return (moved := np.clip(value + step, -30, 15)), bend, slope * (moved - value)
 
 
+def _prior_on_grid(problem: Problem) -> Floats:
+    """Return the log prior mass of each λ in `_GRID`."""
+    logs = problem.slab.log_mixing_density(LOG_MIXING[:, None, None])
+    return logs - log_total(logs)
+
+
 def _match(
-    problem: Problem, coef: Floats, variance: Floats, mixing: Floats
+    log_weight: Floats, coef: Floats, variance: Floats, mixing: Floats
 ) -> tuple[Floats, Floats, Floats]:
     """Return for each column a new λ, the log evidence that the true slab adds, and λ's posterior.
 
     `coef` and `variance` are posterior moments under the precisions `mixing`, in the slab's units.
     """
-    nodes = LOG_MIXING.reshape(-1, *[1] * coef.ndim)
-    grid, log_weight = np.exp(nodes), problem.slab.log_mixing_density(nodes)
     # These are what the data and the other columns say of each coefficient, without its own prior.
     information, score = np.maximum(1 / variance - mixing, 1e-6 * mixing), coef / variance
 
@@ -279,8 +285,8 @@ def _match(
         share = at / (at + information)
         return (np.log(share) - share * score**2 / information) / 2
 
-    logs = (log_weight - log_total(log_weight)) + log_factor(grid)
+    logs = log_weight + log_factor(_GRID)
     total = log_total(logs)
-    weight = (chances := np.exp(logs - total)) / (grid + information)
-    matched = np.sum(weight * grid, axis=0) / np.sum(weight, axis=0)
+    weight = (chances := np.exp(logs - total)) / (_GRID + information)
+    matched = np.sum(weight * _GRID, axis=0) / np.sum(weight, axis=0)
     return matched, total - log_factor(mixing), chances

@@ -192,7 +192,7 @@ def test_what_the_strata_absorb_is_left_out_or_refused():
         ([1, 1, 2, 1, 3], {"strata": [1, 2]}, "one label for each of 5 rows"),
         ([1, 1, 2, 1, 3], {"strata": "site"}, "'site'"),
         ([1, 1, 2, 1, 3], {"family": "gamma", "strata": [1] * 5}, "strata is for family='cox'"),
-        ([1, 1, 2, 1, 3], {"prior": priors.BIC()}, "the logistic and the Poisson"),
+        ([1, 1, 2, 1, 3], {"prior": priors.GPrior()}, "the logistic and the Poisson"),
     ],
 )
 def test_bad_input_is_named(y, options, message):
