@@ -70,18 +70,11 @@ class Enumerated(Findings):
         mixture = ModelMixture(self.conjugate, *self.weighted())
         return Predictive(self.problem.data, self.coef_mean, draws, mixture)
 
-    @property
-    def unsampled_mass(self) -> Estimate:
-        return Estimate(self._outside, self._outside)
-
     def record(self) -> Record:
         return self._record
 
     def known_models(self) -> Models:
         return np.vstack([self._listed.models, self._drawn[distinct(self._drawn)[0]]])
-
-    def estimate_inclusion(self, estimator: Estimator) -> Floats:
-        return self.inclusion
 
     def any_included(self, mask: Models) -> Estimate:
         error, bounds = self._outside, self.inclusion[mask]

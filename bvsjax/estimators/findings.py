@@ -38,6 +38,7 @@ class Findings(abc.ABC):
     coef_sd: Floats  # with the intercept first; NaN where the draws must give it
     coef_se: Floats | float = 0.0  # the errors of the means, after an enumeration
     log_evidence: float | None = None
+    _outside: float  # a bound on the mass that an enumeration did not reach
 
     @functools.cached_property
     def conjugate(self) -> Conjugate:
@@ -54,13 +55,13 @@ class Findings(abc.ABC):
         """The average over all models, with its draws."""
 
     @property
-    @abc.abstractmethod
     def unsampled_mass(self) -> Estimate:
         """The probability of the models that the method did not reach."""
+        return Estimate(self._outside, self._outside)
 
-    @abc.abstractmethod
     def estimate_inclusion(self, estimator: Estimator) -> Floats:
-        """Estimate the inclusion probabilities by one of the samplers' estimators."""
+        """Estimate the inclusion probabilities by one of the samplers' estimators, if it applies."""
+        return self.inclusion
 
     @abc.abstractmethod
     def any_included(self, mask: Models) -> Estimate:

@@ -60,18 +60,11 @@ class Listed(Findings):
     def predictive(self) -> Predictive:
         return self._predictive(self.coef_mean, self._averaged.draws)
 
-    @property
-    def unsampled_mass(self) -> Estimate:
-        return Estimate(self._outside, self._outside)
-
     def record(self) -> Record:
         return {"listing": self._listing, "averaged": self._averaged}
 
     def known_models(self) -> Models:
         return self._listing.models
-
-    def estimate_inclusion(self, estimator: Estimator) -> Floats:
-        return self.inclusion
 
     def any_included(self, mask: Models) -> Estimate:
         return self._of(self._listing.models @ mask)

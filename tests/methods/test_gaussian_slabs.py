@@ -149,3 +149,11 @@ def test_uneven_weights_add_draws_to_the_first_ones(monkeypatch):
     post = exact(X, y, prior=priors.Cauchy())
     assert made[0] == made[1]
     assert post.coef["mean"]["x0"] == pytest.approx(0.5 * y.std() / X[:, 0].std())
+
+
+@pytest.mark.long
+def test_no_bayes_factor_is_made_from_one_filling_of_the_missing_cells():
+    X, y, _ = simulate("gaussian")
+    X[::9, 0] = np.nan
+    with pytest.raises(bvs.InputError, match="imputed cells"):
+        bvs.fit(X, y, missing="impute").log_bayes_factor([0])
