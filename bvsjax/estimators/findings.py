@@ -60,7 +60,7 @@ class Findings(abc.ABC):
         return Estimate(self._outside, self._outside)
 
     def estimate_inclusion(self, estimator: Estimator) -> Floats:
-        """Estimate the inclusion probabilities by one of the samplers' estimators, if it applies."""
+        """Estimate the inclusion probabilities by one of the estimators, if they differ."""
         return self.inclusion
 
     @abc.abstractmethod
