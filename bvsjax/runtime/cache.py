@@ -127,7 +127,7 @@ class Cache:
             _touch(path)
         programs, rest = pickle.loads(content)
         loaded = {name: jax_internals.load(part, devices) for name, part in programs.items()}
-        return {name: _UnprovenProgram(name, program, afresh) for name, program in loaded.items()} | rest
+        return {name: _UnprovenProgram(name, one, afresh) for name, one in loaded.items()} | rest
 
     def _write(self, path: Path, made: Programs) -> None:
         if self.objection() or path.is_symlink():

@@ -23,7 +23,7 @@ from bvsjax.numerics.resampling import systematic
 # The candidates in each round. After some of the rounds, the approximation is fitted again.
 _ROUNDS = (1024, 2048, 2048, 4096, 8192, 8192, *[16384] * 6)
 _REFITS, _TESTS, _LAST_TESTS, _POINTS = (0, 1, 2, 6), 256, 768, 64
-# Bounds on `Weights.models` and `PilotWeights.tests`: to stop at once, to stop, and to go on at all.
+# Bounds on the weights' `models` and `tests`: to stop at once, to stop, and to go on at all.
 _EVEN, _FAIR, _MOST_UNEVEN = 1.6, 7.0, 12.0
 # Each term is flipped in this many models, to put its log odds right within this range.
 _FLIPPED, _OPEN = 6, 7.0
