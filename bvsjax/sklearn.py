@@ -15,10 +15,12 @@ from scipy import sparse
 
 from bvsjax.design.request import Terms
 from bvsjax.errors import InputError, InputWarning, check_choice, check_positive, listed, warn
-from bvsjax.fitting.counted import counted_task
 from bvsjax.fitting.options import Options
 from bvsjax.fitting.solving import solve
+from bvsjax.fitting.specification import Task
 from bvsjax.methods.method import Method
+from bvsjax.model import sufficient
+from bvsjax.model.assembly import needs_rows
 from bvsjax.model.families.table import resolve_family
 from bvsjax.model.prior import stated as priors
 from bvsjax.model.problem import DEFAULT_PRIOR
@@ -39,6 +41,8 @@ __all__ = ["BVSClassifier", "BVSRegressor", "BVSSelector"]
 _MOST_CLASSES = 10
 # Whole weights are met by repeating the rows, if that leaves at most this many cells.
 _MOST_REPEATED_CELLS = 2**22
+# The estimators lack these options of `fit`, which a warning may advise.
+_REWORDING = {"Use adjust=": "With bvsjax.fit, use adjust=", "Use weights=": "Use sample_weight="}
 _Features: TypeAlias = pd.DataFrame | sparse.csr_array
 _parameters: dict[str, Any] = {"kw_only": True, "repr": False, "eq": False}
 
@@ -88,19 +92,16 @@ class _Estimator(base.BaseEstimator):
         counts = _counts(weights, len(response))
         whole = np.all(counts % 1 == 0) and counts.sum() * matrix.shape[1] <= _MOST_REPEATED_CELLS
         rows = np.repeat(np.arange(counts.size), counts.astype(int) if whole else counts > 0)
-        return _TrainingRows(
-            self._named(matrix[rows]), response[rows], None if whole else counts[rows]
-        )
+        left = None if whole else counts[rows]
+        return _TrainingRows(self._named(matrix[rows]), response[rows], left)
 
     def _solve(self, rows: _TrainingRows, family: str, **changes: object) -> Posterior:
-        options = {
-            field.name: getattr(self, field.name) for field in dataclasses.fields(_Estimator)
-        }
+        options = {f.name: getattr(self, f.name) for f in dataclasses.fields(_Estimator)}
         if not isinstance(seed := options.pop("random_state"), int | np.integer):
             seed = validation.check_random_state(seed).randint(2**31 - 1)
         options |= {"prior": self.prior or DEFAULT_PRIOR, "seed": seed, "weights": rows.counts}
         chosen = Options.of(options | {"family": family, "progress": False} | changes)
-        return solve(counted_task(rows.X, rows.y, chosen), chosen)
+        return solve(_counted_task(rows.X, rows.y, chosen), chosen)
 
     def _keep(self, post: Posterior) -> Self:
         self.posterior_ = post
@@ -110,10 +111,8 @@ class _Estimator(base.BaseEstimator):
     def _by_feature(self, post: Posterior) -> tuple[Floats, Floats, Any]:
         """Return the probabilities, coefficients and intercept, with 0 for a feature left out."""
         means = post.coef["mean"]
-        inclusion, coef = (
-            values.reindex(self._names, fill_value=0.0).to_numpy()
-            for values in (post.inclusion, means)
-        )
+        inclusion = post.inclusion.reindex(self._names, fill_value=0.0).to_numpy()
+        coef = means.reindex(self._names, fill_value=0.0).to_numpy()
         return inclusion, coef, float(means.get("Intercept", 0.0))
 
     @property
@@ -166,11 +165,10 @@ class BVSClassifier(base.ClassifierMixin, _Estimator):
         multiclass.check_classification_targets(rows.y)
         self.classes_, codes = np.unique(rows.y, return_inverse=True)
         if (count := len(self.classes_)) != 2:
+            remedy = " For more than two, use OneVsRestClassifier(BVSClassifier())." * (count > 2)
             raise InputError(
                 f"Only binary classification is supported. y has {count} class(es): "
-                f"{listed(self.classes_.tolist())}."
-                + " For more than two, use OneVsRestClassifier(BVSClassifier())."
-                * (count > 2)
+                f"{listed(self.classes_.tolist())}.{remedy}"
             )
         self._keep(self._solve(rows._replace(y=codes), self.family))
         self.coef_, self.intercept_ = self.coef_[None], np.array([self.intercept_])
@@ -207,11 +205,7 @@ class BVSSelector(feature_selection.SelectorMixin, _Estimator):
         labels = pd.Series(values).infer_objects().dtype.kind not in "biuf"
         if auto and len(values) == 2:
             return self._keep(self._solve(rows._replace(y=codes), "logistic"))
-        if (
-            len(values) > 2
-            and labels
-            and (self.family == "auto" or resolve_family(self.family)[0].binary)
-        ):
+        if len(values) > 2 and labels and (auto or resolve_family(self.family)[0].binary):
             return self._fit_each_class(rows, values.tolist())
         if auto and 2 < len(values) <= _MOST_CLASSES and np.all(values % 1 == 0):
             message = (
@@ -243,12 +237,45 @@ def _counts(weights: ArrayLike, num_rows: int) -> Floats:
     """Check `sample_weight`, which may be one number for every row."""
     given = np.full(num_rows, weights) if np.isscalar(weights) else np.asarray(weights)
     counts = validation.check_array(given, ensure_2d=False, dtype=float, input_name="sample_weight")
-    if counts.shape != (num_rows,):
-        raise InputError(
-            f"sample_weight has the shape {counts.shape}, and X has {num_rows:,} rows."
-        )
+    if (shape := counts.shape) != (num_rows,):
+        raise InputError(f"sample_weight has the shape {shape}, and X has {num_rows:,} rows.")
     if counts.min() < 0 or not counts.any():
         raise InputError(
             "sample_weight counts rows, so no weight may be negative, nor all be zero."
         )
     return counts
+
+
+def _counted_task(X: object, y: object, options: Options) -> Task:
+    """Let a weight count its row that many times, and let a feature be a copy of the response.
+
+    Outside the Gaussian family `fit` does both already.
+    """
+    design, cases, notes = options.build(X, y)
+    model, rows, data = options.specify(design), cases.rows, None
+    weighted, imputed = options.weights is not None, design.imputed is not None
+    if design.family.linear and weighted:
+        _check_counts(rows.weights.sum(), options.prior, imputed)
+    if design.family.linear and not imputed:
+        data = sufficient.summarise(rows.X, rows.y, rows.weights, design.labels, copies=True)
+    if data and weighted:
+        times = data.total_weight / data.num_rows
+        bordered = None if data.bordered is None else data.bordered * times
+        scale = data.scale / np.sqrt(times)
+        data = data._replace(bordered=bordered, scale=scale, num_rows=data.total_weight)
+    return Task(model, cases, model.problem(cases, options.seed, data), notes, rewording=_REWORDING)
+
+
+def _check_counts(total: float, prior: priors.CoefficientPrior, imputed: bool) -> None:
+    """Refuse weights that sufficient statistics cannot stand for."""
+    if total < sufficient.LEAST_ROWS:
+        raise InputError(
+            f"sample_weight counts rows, and sums to {total:.3g}, where at least "
+            f"{sufficient.LEAST_ROWS} are needed. Scale it to sum to the number of observations."
+        )
+    if imputed or needs_rows(prior):
+        cause = "missing='impute'" if imputed else type(prior).__name__
+        raise InputError(
+            f"{cause} needs a row for each observation, so sample_weight must hold whole numbers "
+            "that are small enough for the rows to be repeated."
+        )

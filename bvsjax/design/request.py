@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bvsjax.design.sparse import SparseTable
 from bvsjax.errors import InputError, check_count, listed, unknown
@@ -14,6 +15,7 @@ from bvsjax.formula.formulas import Factor, Parsed, Term
 from bvsjax.reading import tables
 from bvsjax.reading.unfit import find_unfit
 
+ByRow = ArrayLike | str | None  # a value for each row, one for all, or a column's name
 Terms = str | int | Iterable[str | int]
 
 

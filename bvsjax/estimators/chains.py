@@ -35,23 +35,22 @@ class Sampled(Findings):
     @property
     def unsampled_mass(self) -> Estimate:
         """The share of each replicate's draws that no other replicate visited."""
-        return self.visits.average(
-            (self.visits.only_in >= 0)[self.visits.model_of_draw].astype(float)
-        )
+        alone = self.visits.only_in >= 0
+        return self.visits.average(alone[self.visits.model_of_draw].astype(float))
 
     def record(self) -> dict[str, Any]:
         return {"run": self.run}
 
     def mass_outside(self, independent: Self) -> Estimate:
-        """The probability of the models not visited, as another run estimates it."""
+        """Return the probability of the models not visited, as another run estimates it."""
         ours, theirs = self.visits, independent.visits
         place = distinct(np.vstack([ours.models, theirs.models]))[1]
         unseen = ~np.isin(place[len(ours.models) :], place[: len(ours.models)])
         return theirs.average(unseen[theirs.model_of_draw].astype(float))
 
     @abc.abstractmethod
-    def lost_precision(self, dtype: np.dtype[Any]) -> str | None:
-        """A reason to distrust the run, if rounding can have changed the posterior."""
+    def lost_precision(self, dtype: np.dtype) -> str | None:
+        """Return a reason to distrust the run, if rounding can have changed the posterior."""
 
     def estimate_inclusion(self, estimator: Estimator) -> Floats:
         if estimator == "renormalised":
@@ -96,22 +95,22 @@ class Sampled(Findings):
         return nothing.filled(visits.models[visits.model_of_draw], samples, visits.replicate, most)
 
     def _chance_of_any(self, mask: Models) -> Floats:
-        """For each draw, an unbiased estimate of the probability of at least one of some terms."""
+        """Estimate from each draw, without bias, the probability of any of some terms."""
         holds = np.asarray(self.visits.models[:, mask].any(axis=1), float)
         return holds[self.visits.model_of_draw]
 
     def _smoothed(self, model: Models) -> Estimate:
-        """The default estimate of any admissible model's probability."""
+        """Return the default estimate of any admissible model's probability."""
         counted = self.probability(model, "frequency")
         return Estimate(counted, max(counted.se, 1 / len(self.visits)))
 
     def _shortlist(self, count: int) -> tuple[Models, Floats]:
-        """Visited models that should hold the best `count`, with those estimates."""
+        """Return visited models that should hold the best `count`, with their default estimates."""
         return self.weighted()
 
     @functools.cached_property
     def _log_posterior(self) -> Floats:
-        """Of each visited model, up to a constant."""
+        """The log posterior of each visited model, up to a constant."""
         if not self.problem.conjugate:
             raise InputError(
                 "The renormalised estimator needs each model's evidence, which only the "

@@ -12,7 +12,7 @@ _CHUNK = 1024
 
 
 def cluster(models: Models, weights: Floats, count: int) -> tuple[Models, Floats]:
-    """Weighted k-means: each cluster's majority vote, and its weight, from the heaviest."""
+    """Return each cluster's majority vote and weight, from the heaviest, by weighted k-means."""
     order = np.argsort(-weights, kind="stable")
     order = order[: 1 + np.searchsorted(np.cumsum(weights[order]), 1 - _NEGLIGIBLE)]
     models, weights = models[order], weights[order] / weights[order].sum()
@@ -33,7 +33,7 @@ def cluster(models: Models, weights: Floats, count: int) -> tuple[Models, Floats
 
 
 def occams_window(findings: Findings, ratio: float, strict: bool) -> tuple[Models, Floats]:
-    """The models within `ratio` of the best; if `strict`, only those with no better submodel."""
+    """Return the models within `ratio` of the best, and if `strict` with no better submodel."""
     count = _CHUNK
     while True:
         models, probability = findings.top(count, "rao_blackwell")
@@ -56,7 +56,7 @@ def occams_window(findings: Findings, ratio: float, strict: bool) -> tuple[Model
 
 
 def _scatter(points: Floats, weights: Floats, count: int, rng: np.random.Generator) -> Indices:
-    """Labels from the k-means++ seeds of Arthur and Vassilvitskii (2007)."""
+    """Label the points by the k-means++ seeds of Arthur and Vassilvitskii (2007)."""
     labels, nearest = np.zeros(len(points), np.intp), np.full(len(points), points.shape[1] + 1.0)
     for label in range(count):
         seed = points[rng.choice(len(points), p=weights * nearest / (weights @ nearest))]
@@ -66,7 +66,7 @@ def _scatter(points: Floats, weights: Floats, count: int, rng: np.random.Generat
 
 
 def _settle(points: Floats, weights: Floats, labels: Indices) -> tuple[float, Indices]:
-    """Lloyd's iteration. Returns the sum of squares that it explains, and the labels."""
+    """Run Lloyd's iteration, and return the sum of squares that it explains and the labels."""
     explained = -np.inf
     for _ in range(_MOST_ROUNDS):
         centres, mass = _centres(points, weights, labels)

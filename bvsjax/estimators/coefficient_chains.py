@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -20,33 +20,31 @@ from bvsjax.runtime.chains.run import Run
 
 
 class Drawn(Sampled):
-    """`rerun` samples another problem of the same shape."""
+    """Findings from drawn coefficients. `rerun` samples another problem of the same shape."""
 
     def __init__(
         self, problem: Problem, run: Run, seed: int, rerun: Callable[[Problem], Run]
     ) -> None:
         super().__init__(problem, run, seed)
         kept, self._rerun = functools.partial(self.visits.kept, run), rerun
-        family = problem.law
+        family, unit = problem.law, problem.data.scale[-1]
         level = None if family.linear else kept("level").astype(float) * family.intercept
         if "shift" in run.draws:
-            level = kept("shift").astype(float) * problem.data.scale[-1]
+            level = kept("shift").astype(float) * unit
         self._draws = Draws(
             included=kept("included"),
             coef=kept("coef") * problem.coef_unit,
-            sigma=np.sqrt(kept("variance").astype(float)) * problem.data.scale[-1],
+            sigma=np.sqrt(kept("variance").astype(float)) * unit,
             columns=np.arange(problem.num_columns),
             level=level,
-            flat=kept("flat").astype(float) * problem.data.scale[-1]
-            if "flat" in run.draws
-            else None,
+            flat=kept("flat").astype(float) * unit if "flat" in run.draws else None,
         )
 
     @functools.cached_property
     def predictive(self) -> Predictive:
         return self._predictive(self.coef_mean, self._draws)
 
-    def lost_precision(self, dtype: np.dtype[Any]) -> str | None:
+    def lost_precision(self, dtype: np.dtype) -> str | None:
         return rounding.lost_precision(self.problem, self._draws, dtype)
 
     def given(self, models: Models, weights: Floats) -> Predictive:

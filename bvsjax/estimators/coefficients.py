@@ -11,7 +11,7 @@ _MOST_FLAT_VALUES, _LEAST_FLAT_DRAWS = 2**24, 128
 
 
 class Coefficients:
-    """In that order. The intercept is the mean at zero, and at each factor's reference level."""
+    """The intercept comes first. It is the mean at zero, and at each factor's reference level."""
 
     def __init__(self, findings: Findings, projection: Projection | None) -> None:
         self._findings, self._projection = findings, projection
@@ -29,7 +29,7 @@ class Coefficients:
         return np.concatenate([level[:1], found.coef_mean, level[1:]])[self._first :]
 
     def spread(self, levels: list[float]) -> tuple[Floats, Floats]:
-        """Deviations, and quantiles by (level, coefficient)."""
+        """Return the deviations, and the quantiles by (level, coefficient)."""
         found, draws = self._findings, self._findings.predictive.draws
         rows, count = np.arange(len(draws)), 1 + (self._projection.width if self._projection else 0)
         if count * len(rows) > _MOST_FLAT_VALUES:
@@ -47,7 +47,7 @@ class Coefficients:
         return np.where(np.isnan(sd), drawn_sd, sd)[self._first :], bounds[:, self._first :]
 
     def draws(self, rows: Indices) -> Floats:
-        """By (draw, coefficient), for some of the kept draws."""
+        """Return some of the kept draws, by (draw, coefficient)."""
         draws, flat = self._findings.predictive.draws, self._flat(rows).T
         coef = np.zeros((len(rows), self._count))
         coef[:, draws.columns] = draws.coef[rows]
@@ -59,7 +59,7 @@ class Coefficients:
         return float(np.sqrt(self._projection.totals.sum()))
 
     def _flat(self, rows: Indices) -> Floats:
-        """The intercept and the coefficients of `adjust`, by (coefficient, draw)."""
+        """Draw the intercept and the coefficients of `adjust`, by (coefficient, draw)."""
         predictive, fit = self._findings.predictive, self._projection
         draws, level = predictive.draws, predictive.intercepts()[rows]
         if fit is None:

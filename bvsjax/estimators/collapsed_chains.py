@@ -1,7 +1,6 @@
 """The findings of a collapsed sampler, which knows any model's probability up to one constant."""
 
 import functools
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -44,20 +43,19 @@ class Walked(Sampled):
     def unsampled_mass(self) -> Estimate:
         return Estimate(1 - self._visited_mass, self._visited_mass.se)
 
-    def lost_precision(self, dtype: np.dtype[Any]) -> str | None:
+    def lost_precision(self, dtype: np.dtype) -> str | None:
         return rounding.rounded_scores(self.conjugate, *self._leading(), dtype, measured=True)
 
     @functools.cached_property
     def _visited_mass(self) -> Estimate:
-        """By capture and recapture (George and McCulloch 1997), one replicate against the rest.
+        """The visited models' mass, by capture and recapture (George and McCulloch 1997).
 
         The share of a replicate's draws that the rest also visited estimates the mass that the
         rest visited, and exact odds take that to the mass of all the visited models.
         """
         visits, alone = self.visits, self.visits.only_in >= 0
-        own = np.bincount(
-            visits.only_in[alone], self._renormalised[alone], visits.replicate.max() + 1
-        )
+        count = visits.replicate.max() + 1
+        own = np.bincount(visits.only_in[alone], self._renormalised[alone], count)
         rest = np.maximum(1 - own[visits.replicate], np.finfo(float).eps)
         estimate = visits.average(~alone[visits.model_of_draw] / rest)
         # No recapture, or no miss, shows only that they are rarer than one draw.
@@ -65,10 +63,8 @@ class Walked(Sampled):
         return Estimate(max(estimate, least), max(estimate.se, least))
 
     def _smoothed(self, model: Models) -> Estimate:
-        (log_share,) = self.conjugate.log_posterior(model[None]) - special.logsumexp(
-            self._log_posterior
-        )
-        mass = self._visited_mass
+        log_total, mass = special.logsumexp(self._log_posterior), self._visited_mass
+        (log_share,) = self.conjugate.log_posterior(model[None]) - log_total
         value = np.exp(min(log_share + np.log(mass), 0))
         return Estimate(value, value * mass.se / mass)
 

@@ -1,9 +1,11 @@
 """The record of what ran and whether to trust it."""
 
 import dataclasses
-from typing import Any, Literal
+from collections.abc import Iterable
+from typing import Literal
 
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bvsjax.design.design import Design
 from bvsjax.runtime.chains.policy import StopReason
@@ -47,7 +49,7 @@ class Diagnostics:
 
     @property
     def _verdict(self) -> str:
-        """As a plot shows it."""
+        """The verdict in the words that a plot shows."""
         if self.problems:
             return "NOT CONVERGED" if self.num_chains else "APPROXIMATE"
         return "Converged" if self.num_chains or self.max_se else "Exact"
@@ -58,10 +60,10 @@ class Diagnostics:
         return self.stopped_by in ("interrupt", "max_time")
 
 
-def tables(design: Design, by_term: tuple[Any, ...], by_column: tuple[Any, ...]) -> dict[str, Any]:
-    """`by_term` and `by_column`, each from its errors, effective sample sizes and R-hats."""
+def tables(design: Design, by_term: Iterable[ArrayLike], by_column: Iterable[ArrayLike]) -> dict:
+    """Make the tables `by_term` and `by_column`, from errors, effective sample sizes and R-hats."""
 
-    def table(values: tuple[Any, ...], index: pd.Index) -> pd.DataFrame:
+    def table(values: Iterable[ArrayLike], index: pd.Index) -> pd.DataFrame:
         return pd.DataFrame(dict(zip(("se", "ess", "rhat"), values, strict=True)), index)
 
     return {

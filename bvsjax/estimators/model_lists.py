@@ -19,11 +19,10 @@ class Parts(NamedTuple):
 
     @classmethod
     def exact(cls, models: Models, probability: Floats) -> "Parts":
-        """From probabilities by (model, sample)."""
+        """List the pairs that have any probability, given by (model, sample)."""
         model, sample = np.nonzero(probability)
-        return cls(
-            models[model], sample, np.pad([probability[model, sample]], ((0, BATCHES), (0, 0)))
-        )
+        weights = np.pad([probability[model, sample]], ((0, BATCHES), (0, 0)))
+        return cls(models[model], sample, weights)
 
     def filled(self, drawn: Models, samples: Indices, replicate: Indices, most: int) -> "Parts":
         """Share what probability is left among the draws of other models, as up to `most` pairs."""

@@ -43,7 +43,7 @@ class Augmented(Drawn):
         return self.mass_outside(self, self.visits.only_in)
 
     def mass_outside(self, independent: Self, only_in: NDArray[np.int64] | None = None) -> Estimate:
-        """Equation (15), in which a draw skips the models that are `only_in` its replicate."""
+        """Apply equation (15), in which a draw skips the models `only_in` its replicate."""
         scorers, models = independent.visits, self.visits.models
         count = max(_MASS_PAIRS // len(models), _LEAST_MASS_DRAWS)
         positions = pick(len(scorers), min(count, len(scorers)))
@@ -72,7 +72,7 @@ class Augmented(Drawn):
 
 
 def _conditional(log_odds: Floats, models: Models) -> Iterator[tuple[slice, Floats]]:
-    """P(model | a draw's augmented data), by (draw, model), in chunks of draws: equation (14a)."""
+    """Yield P(model | a draw's augmented data) by (draw, model), in chunks: equation (14a)."""
     indicators = models.T.astype(float)
     length = max(_CHUNK_PAIRS // len(models), 1)
     for start in range(0, len(log_odds), length):

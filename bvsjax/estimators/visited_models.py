@@ -1,7 +1,5 @@
 """The models among a run's kept draws, and averages over the draws that carry their errors."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -39,12 +37,12 @@ class Visits:
     def __len__(self) -> int:
         return len(self.replicate)
 
-    def kept(self, run: Run, name: str) -> NDArray[Any]:
-        """One of the run's arrays, with a row for each draw."""
+    def kept(self, run: Run, name: str) -> np.ndarray:
+        """Return one of the run's arrays, with a row for each draw."""
         return run.draws[name][self._step, self._chain]
 
     def average(self, values: Floats, positions: NDArray[np.int64] | None = None) -> Estimate:
-        """The mean of one probability for each draw, or for each draw in `positions`."""
+        """Average one probability for each draw, or for each draw in `positions`."""
         replicate = self.replicate if positions is None else self.replicate[positions]
         sums = np.bincount(replicate, values).astype(float)
         counts = np.bincount(replicate).astype(float)

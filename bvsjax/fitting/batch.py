@@ -2,14 +2,14 @@
 
 import abc
 import collections
+import functools
 import itertools
 from collections.abc import Hashable, Iterator, Sequence
-from typing import NamedTuple
 
 from bvsjax.errors import ConvergenceWarning, InputError, InputWarning, listed, warn
 from bvsjax.fitting.options import Options
 from bvsjax.fitting.solving import Lane, job_of, solve
-from bvsjax.fitting.task import Task
+from bvsjax.fitting.specification import Task
 from bvsjax.result.posterior import Posterior
 from bvsjax.runtime.hardware import Hardware
 from bvsjax.runtime.identity import Identity, digest
@@ -38,13 +38,6 @@ class Entry(abc.ABC):
         """Return this entry's result, if a checkpoint of version 1 is sure to hold it."""
 
 
-class EntryVerdict(NamedTuple):
-    """What a report needs of a result. If it has not converged, the last warning says why."""
-
-    converged: bool
-    warnings: list[str]
-
-
 class Batch(abc.ABC):
     """Entries that are fitted with the same options.
 
@@ -71,22 +64,21 @@ class Batch(abc.ABC):
         """Prepare the entry that has this place among the names."""
 
     @abc.abstractmethod
-    def verdict(self, content: bytes) -> EntryVerdict:
-        """Read the verdict from what an entry has packed."""
+    def verdict(self, content: bytes) -> tuple[bool, list[str]]:
+        """Read whether an entry converged, and its warnings. If not, the last one says why."""
 
     def run(self) -> Iterator[tuple[int, bytes]]:
         """Yield the place and the packed result of each entry, in the order that they finish."""
         places, hardware = range(len(self.names)), self.options.hardware
         with Watch(progress=self.options.progress) as watch:
             watch.begin("Fitting", len(places), self.unit)
-            for place, found in in_lanes(
-                places, lambda place, lane: self._attempt(place, lane, watch), hardware, watch
-            ):
+            attempt = functools.partial(self._attempt, watch)
+            for place, found in in_lanes(places, attempt, hardware, watch):
                 watch.advance(1)
                 if isinstance(found, str):
                     self.failed[self.names[place]] = found
                 else:
-                    self._record(self.names[place], self.verdict(found))
+                    self._record(self.names[place], *self.verdict(found))
                     yield place, found
         self.interrupted = watch.halt == "interrupt"
         cause = "Ctrl-C" if self.interrupted else "max_time"
@@ -107,7 +99,7 @@ class Batch(abc.ABC):
         doubts = _quoted("The fits of {} have not converged.", self._doubts, most)
         warn(doubts, ConvergenceWarning, depth=2)
 
-    def _attempt(self, place: int, hardware: Hardware, watch: Watch) -> bytes | str:
+    def _attempt(self, watch: Watch, place: int, hardware: Hardware) -> bytes | str:
         """Return an entry's packed result, or the reason why it has none."""
         kept, limit = self._kept, self.options.max_time
         try:
@@ -132,9 +124,9 @@ class Batch(abc.ABC):
             kept.put(name, content)
         return content
 
-    def _record(self, name: Hashable, verdict: EntryVerdict) -> None:
-        self.converged[name], notes = verdict.converged, list(verdict.warnings)
-        if not verdict.converged:
+    def _record(self, name: Hashable, converged: bool, notes: list[str]) -> None:
+        self.converged[name] = converged
+        if not converged:
             self._doubts[notes.pop()].append(name)
         for note in dict.fromkeys(notes):
             self._notes[note].append(name)

@@ -4,10 +4,9 @@ from typing import Literal
 
 from numpy.typing import DTypeLike
 
-from bvsjax.design.request import Terms
-from bvsjax.fitting.options import ByRow, Options
+from bvsjax.design.request import ByRow, Terms
+from bvsjax.fitting.options import Options
 from bvsjax.fitting.solving import solve
-from bvsjax.fitting.task import Task
 from bvsjax.methods.method import Method
 from bvsjax.model.prior import stated as priors
 from bvsjax.model.problem import DEFAULT_PRIOR
@@ -101,10 +100,4 @@ def fit(
     # Check the options, turn the table into named columns, and join them with the priors.
     given = {k: v for k, v in locals().items() if k not in ("X", "y", "data", "misspelt")}
     options = Options.of(given | misspelt, also=["data"])
-    return solve(_task(X, y, data, options), options)
-
-
-def _task(X: object, y: object, data: object, options: Options) -> Task:
-    design, cases, notes = options.build(X, y, data)
-    model = options.specify(design)
-    return Task(model, cases, model.problem(cases, options.seed), notes)
+    return solve(options.task(X, y, data), options)

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from bvsjax.errors import InputError
-from bvsjax.fitting.batch import Batch, Entry, EntryVerdict
+from bvsjax.fitting.batch import Batch, Entry
 from bvsjax.fitting.load import rebuild
 from bvsjax.fitting.options import Options
 from bvsjax.fitting.posteriors import Posteriors
 from bvsjax.fitting.responses import Responses
-from bvsjax.fitting.task import Task
+from bvsjax.fitting.specification import Task
 from bvsjax.model.stored import StoredRows
 from bvsjax.result import storage
 from bvsjax.result.posterior import Posterior
@@ -69,9 +69,9 @@ class _ResponseBatch(Batch):
     def entry(self, place: int) -> Entry:
         return _ResponseEntry(self._responses.task(place), self.options)
 
-    def verdict(self, content: bytes) -> EntryVerdict:
-        part = storage.unpack_part(content)
-        return EntryVerdict(not part.diagnostics.problems, part.warnings)
+    def verdict(self, content: bytes) -> tuple[bool, list[str]]:
+        part: storage.Finished = storage.unpack(content)
+        return not part.diagnostics.problems, part.warnings
 
 
 @dataclasses.dataclass
@@ -80,16 +80,15 @@ class _ResponseEntry(Entry):
     options: Options
 
     def pack(self, post: Posterior) -> bytes:
-        return storage.pack_part(post._setup, post.diagnostics, post.warnings, post._found)
+        return storage.pack(storage.Finished.of(post))
 
     def from_version_1(self, kept: Shelf) -> bytes | None:
         """Version 1 left out the terms' names, so an option may have meant other columns."""
         model, cases, space = self.task.model, self.task.cases, self.task.problem.space
         custom = space.custom and space.custom.fingerprint(space.required)
         widths, response = np.array(model.design.widths), model.design.response
-        content = kept.get(
-            digest([StoredRows.of(cases.rows), widths, cases.covariates, custom, response])
-        )
+        former = [StoredRows.of(cases.rows), widths, cases.covariates, custom, response]
+        content = kept.get(digest(former))
         if content is None or model.has_prior_by_name:
             return None
         if not any(isinstance(term, str) for term in model.always):
@@ -102,5 +101,5 @@ class _ResponseEntry(Entry):
 
 
 def _rebuilt(task: Task, content: bytes) -> Posterior:
-    part = storage.unpack_part(content)
+    part: storage.Finished = storage.unpack(content)
     return rebuild(part.whole(task.model.design, task.cases.kept(), task.problem))

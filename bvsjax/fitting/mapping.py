@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import pandas as pd
 
 from bvsjax import priors
-from bvsjax.fitting.batch import Batch, Entry, EntryVerdict
+from bvsjax.fitting.batch import Batch, Entry
 from bvsjax.fitting.options import Options
 from bvsjax.fitting.statistics import summary_task
 from bvsjax.model.problem import Problem
@@ -61,14 +61,13 @@ class RegionEntry(Entry):
         sets, table = post.credible_sets(**self._sets), self._table
         member = {name: number for number, names in enumerate(sets["terms"], 1) for name in names}
         names = table["variant"].where(table["dropped"] == "")
+        absent = names.notna() & ~names.isin(post.inclusion.index)
         variants = table[_SHOWN].assign(
             position=table["position"].round().astype("Int64"),
             probability=names.map(post.inclusion),
             se=names.map(post.inclusion_se),
             set=names.map(member).astype("Int64"),
-            dropped=table["dropped"].mask(
-                names.notna() & ~names.isin(post.inclusion.index), "no correlations"
-            ),
+            dropped=table["dropped"].mask(absent, "no correlations"),
         )
         sets = sets.assign(size=sets["terms"].map(len), variants=sets["terms"].map(" ".join))
         sets = sets.drop(columns="terms").set_axis(sets.index + 1).reset_index()
@@ -98,8 +97,8 @@ class RegionBatch(Batch):
         entry.task = entry.task._replace(padding=_padding(entry.task.problem))
         return entry
 
-    def verdict(self, content: bytes) -> EntryVerdict:
-        return EntryVerdict(*json.loads(content)[2:4])
+    def verdict(self, content: bytes) -> tuple[bool, list[str]]:
+        return tuple(json.loads(content)[2:4])
 
 
 def _padding(problem: Problem) -> int:

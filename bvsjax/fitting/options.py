@@ -2,15 +2,15 @@
 
 import dataclasses
 from collections.abc import Collection, Sequence
-from typing import Any, Self, TypeAlias
+from typing import Any, Self
 
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import DTypeLike
 
 from bvsjax.design.building import build
 from bvsjax.design.design import Cases, Design
-from bvsjax.design.request import Terms, as_list
+from bvsjax.design.request import ByRow, Terms, as_list
 from bvsjax.errors import check_count, unknown
-from bvsjax.fitting.specification import Specification
+from bvsjax.fitting.specification import Specification, Task
 from bvsjax.methods import choice
 from bvsjax.methods.method import Method
 from bvsjax.model.assembly import imputing_objection, needs_full_rank
@@ -22,8 +22,6 @@ from bvsjax.runtime.hardware import Hardware
 from bvsjax.runtime.hosts import Devices
 from bvsjax.runtime.identity import Identity, digest
 from bvsjax.runtime.settings import Settings
-
-ByRow: TypeAlias = ArrayLike | str | None  # a value for each row, one for all, or a column's name
 
 _STATED = "family", "prior", "model_prior", "noise_prior", "always", "adjust", "heredity"
 
@@ -73,12 +71,8 @@ class Options:
         law, extra = resolve_family(
             self.family, trials=self.trials, censored=self.censored, strata=self.strata
         )
-        self.by_row = {
-            "weights": self.weights,
-            "offset": self.offset,
-            law.extra or "extra": extra,
-            "strata": self.strata,
-        }
+        self.by_row = {name: getattr(self, name) for name in ("weights", "offset", "strata")}
+        self.by_row[law.extra or "extra"] = extra
         self.asked = choice.resolve(self.method)
         lengths = self.num_chains, self.num_warmup, self.num_samples
         self.settings = Settings(*lengths, self.tolerance, self.max_time, self.progress)
@@ -94,6 +88,12 @@ class Options:
         identity |= {"method": digest(repr(self.asked)), "dtype": self.hardware.dtype.name}
         return identity | self.settings.identity
 
+    def task(self, X: object, y: object, data: object = None, others: Sequence[str] = ()) -> Task:
+        """Turn a table into named columns, and join them with the priors."""
+        design, cases, notes = self.build(X, y, data, others)
+        model = self.specify(design)
+        return Task(model, cases, model.problem(cases, self.seed), notes)
+
     def build(
         self, X: object, y: object, data: object = None, others: Sequence[str] = ()
     ) -> tuple[Design, Cases, list[str]]:
@@ -106,14 +106,12 @@ class Options:
         """Say whether these options would surely take `missing="impute"`."""
         law = resolve_family(self.family)[0]
         given = (1 + (part is not None) for part in (self.weights, self.trials))
-        special = getattr(self.prior, "covariance", None) or isinstance(
-            self.model_prior, priors.Custom
-        )
-        plain = self.asked is None and not special
+        custom = isinstance(self.model_prior, priors.Custom)
+        plain = self.asked is None and not (custom or getattr(self.prior, "covariance", None))
         return plain and not imputing_objection(law, self.prior, shape, *given)
 
     def specify(self, design: Design) -> Specification:
         """Return the model that these options ask for on a design."""
         stated = self.prior, self.model_prior, self.noise_prior
         limits = as_list(self.always), self.heredity, self.max_size
-        return Specification(design, self.family, *stated, *limits, self.standardize)
+        return Specification(design, *stated, *limits, self.standardize)

@@ -65,4 +65,5 @@ class Posteriors(Mapping[Hashable, Posterior]):
         """
         archive.check_writable(file := archive.as_path("path", path))
         contents = storage.Contents.of(self._converged, self.failed)
-        storage.FORMAT.write(file, contents, (post._saved().folded() for post in self.values()))
+        parts = (storage.Saved.of(post).folded() for post in self.values())
+        storage.FORMAT.write(file, contents, parts)

@@ -9,8 +9,7 @@ from bvsjax.design import terms
 from bvsjax.design.building import aliased_warning
 from bvsjax.design.design import Design
 from bvsjax.errors import InputError
-from bvsjax.fitting.specification import Recorded, Specification
-from bvsjax.fitting.task import Task
+from bvsjax.fitting.specification import Recorded, Specification, Task
 from bvsjax.model.aliasing import aliased
 from bvsjax.model.assembly import Origin, assemble, imputing_objection, needs_full_rank, needs_rows
 from bvsjax.model.prior import stated as priors
@@ -40,9 +39,7 @@ def task_under(post: Posterior, prior: Prior) -> Task:
         cases = cases._replace(rows=rows, covariates=None)
     noise = None if setup.noise_prior is None else Recorded(setup.noise_prior)
     limits = list[str | int](setup.always), setup.heredity, setup.max_size
-    model = Specification(
-        design, design.family_name, stated[0], stated[1], noise, *limits, setup.standardize
-    )
+    model = Specification(design, stated[0], stated[1], noise, *limits, setup.standardize)
     # Whatever kept the checks from a fit without rows is a fact about its statistics.
     reason = None if design.has_rows else post.diagnostics.skipped.get("checks")
     return Task(model, cases, problem, notes, {"checks": reason} if reason else {})
@@ -53,10 +50,8 @@ def _narrowed(design: Design, kept: Marks, widths: tuple[int, ...]) -> Design:
     varying, flat = design.varying.copy(), design.adjusted
     varying[design.varying] = kept
     flat = flat and flat._replace(projection=flat.projection.take([*kept, True]))
-    columns = list(itertools.compress(design.columns, kept))
-    return dataclasses.replace(
-        design, columns=columns, widths=widths, varying=varying, adjusted=flat
-    )
+    names = list(itertools.compress(design.columns, kept))
+    return dataclasses.replace(design, columns=names, widths=widths, varying=varying, adjusted=flat)
 
 
 def _on_models(post: Posterior, prior: priors.ModelPrior) -> Problem:
@@ -92,9 +87,8 @@ def _on_slab(post: Posterior, prior: priors.CoefficientPrior) -> tuple[Problem, 
     noise = None
     if problem.noise_shape > 0:
         noise = priors.InverseGamma(problem.noise_shape, problem.noise_scale * data.scale[-1] ** 2)
-    origin = Origin(
-        design.labels, cases.positions, post._found.seed, cases.covariates, fit, design.imputed
-    )
+    seed = post._found.seed
+    origin = Origin(design.labels, cases.positions, seed, cases.covariates, fit, design.imputed)
     parts = problem.family, widths, prior, problem.space, noise, post._setup.standardize, data
     result = assemble(rows, origin, *parts)
     return dataclasses.replace(result, flat=problem.flat) if kept.all() else result, kept

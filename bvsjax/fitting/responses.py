@@ -1,4 +1,4 @@
-"""The problems of many responses on one design, which share all that the responses leave alone."""
+"""The tasks of many responses on one design, which share all that the responses leave alone."""
 
 import dataclasses
 import os
@@ -11,7 +11,7 @@ import pandas as pd
 
 from bvsjax.errors import InputError, listed
 from bvsjax.fitting.options import Options
-from bvsjax.fitting.task import Task
+from bvsjax.fitting.specification import Task
 from bvsjax.model import sufficient
 from bvsjax.model.assembly import needs_rows
 from bvsjax.model.bordered import Split, aligned_square
@@ -36,12 +36,11 @@ class Responses:
         given: Any = Y.to_frame() if isinstance(Y, pd.Series) else Y
         self._Y, found = tables.as_table(given, "Y")
         self._labelled, self.notes, count = tables.is_table(Y), found + self.notes, self._Y.shape[1]
-        self.names: list[Hashable] = list(
-            getattr(given, "columns", self._Y.columns) if self._labelled else range(count)
-        )
+        names = getattr(given, "columns", self._Y.columns) if self._labelled else range(count)
+        self.names: list[Hashable] = list(names)
         if not count or len(set(self.names)) < count:
             raise InputError(
-                f"Y needs one or more columns with different names, not {listed(self.names)}."
+                f"Y needs one or more columns with different names, not {listed(names)}."
             )
         if len(self._X) != len(self._Y):
             rows = f"{'data' if self._formula else 'X'} has {len(self._X):,}"
@@ -74,9 +73,8 @@ class Responses:
         given = self._X, y, None
         if self._formula:
             given = f"`{y.name}` ~ {self._formula}", None, self._X.assign(**{str(y.name): y})
-        design, cases, notes = self._options.build(*given, others=self._others)
-        model = self._options.specify(design)
-        return Task(model, cases, _with_gram(model.problem(cases, self._options.seed)), notes)
+        task = self._options.task(*given, others=self._others)
+        return task._replace(problem=_with_gram(task.problem))
 
     def _like_first(self, column: pd.Series) -> Task | None:
         """Put a response in the stand-in's place. For any fault, return None to have it named."""
@@ -84,8 +82,7 @@ class Responses:
             return None
         model, cases, problem, *_ = self._first
         y = column.to_numpy(float, na_value=np.nan)[cases.positions]
-        rows = cases.rows
-        data = problem.data
+        rows, data = cases.rows, problem.data
         if not np.isfinite(y).all() or sufficient.is_constant(y - rows.offset) or np.ptp(y) > 1e150:
             return None
         share = rows.weights / rows.weights.sum()
@@ -94,9 +91,8 @@ class Responses:
         border = (share * centred) @ (rows.X - data.mean[:-1]) / spread / (data.scale[:-1] / unit)
         if not np.abs(border).max() < 1 - 1e-9:
             return None
-        data = data._replace(
-            mean=np.append(data.mean[:-1], mean), scale=np.append(data.scale[:-1], spread * unit)
-        )
+        means, scales = np.append(data.mean[:-1], mean), np.append(data.scale[:-1], spread * unit)
+        data = data._replace(mean=means, scale=scales)
         design = dataclasses.replace(
             model.design, response=str(column.name), response_variables=[], response_encoding=None
         )
@@ -108,9 +104,8 @@ class Responses:
 
 def _right_side(X: object, data: object) -> str | None:
     """Return the terms of a formula, or None if X is the predictors themselves."""
-    if data is None and not (
-        isinstance(X, str) and "~" in X and not os.path.isfile(os.path.expanduser(X))
-    ):
+    written = isinstance(X, str) and "~" in X
+    if data is None and (not written or os.path.isfile(os.path.expanduser(str(X)))):
         return None
     if not (isinstance(X, str) and X.strip("~ ") and tables.is_table(data)):
         raise InputError("Call fit_many(X, Y), or fit_many('~ a + b', Y, data=frame_or_path).")
@@ -136,9 +131,8 @@ def _predictors(given: object, name: str) -> tuple[Any, list[str]]:
 def _column_names(Y: object, columns: list[str]) -> list[str]:
     """Return the names that Y lists, or none if it holds the responses or is a file's path."""
     if isinstance(Y, str):
-        return (
-            [Y] if columns and (Y in columns or not os.path.exists(os.path.expanduser(Y))) else []
-        )
+        named = columns and (Y in columns or not os.path.exists(os.path.expanduser(Y)))
+        return [Y] if named else []
     listing = list(Y) if columns and isinstance(Y, list | tuple | pd.Index) else []
     return listing if all(isinstance(name, str) for name in listing) else []
 

@@ -9,7 +9,7 @@ from bvsjax.errors import ConvergenceWarning, InputWarning, warn
 from bvsjax.fitting.advice import completed_advice
 from bvsjax.fitting.options import Options
 from bvsjax.fitting.refit import task_under
-from bvsjax.fitting.task import Task
+from bvsjax.fitting.specification import Task
 from bvsjax.methods import choice
 from bvsjax.methods.method import Job, Method
 from bvsjax.result.posterior import Posterior
@@ -30,9 +30,12 @@ class Lane(NamedTuple):
 def solve(task: Task, options: Options, lane: Lane | None = None, quiet: bool = False) -> Posterior:
     """Compute and check a posterior. If `quiet`, its warnings are kept and not issued."""
     job, (model, cases, _, notes, skipped, *_) = job_of(task, options, lane), task
+    rewording = task.rewording
 
     def say(messages: list[str], category: type[Warning] = InputWarning) -> list[str]:
         messages = [completed_advice(message, options) for message in messages]
+        for old, new in rewording.items():
+            messages = [message.replace(old, new) for message in messages]
         return messages if quiet else warn(messages, category, depth=3)
 
     # Choose a method, and say at once if there is no posterior or the model does not suit the data.

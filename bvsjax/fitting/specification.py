@@ -1,7 +1,10 @@
-"""The model that `fit` was asked for: as a `Problem`, a checkpoint's identity and a record."""
+"""The model that was asked for, and the `Task` that every way of fitting makes of its input."""
 
 import dataclasses
 import itertools
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import NamedTuple
 
 from bvsjax.design import terms
 from bvsjax.design.design import Cases, Design
@@ -13,8 +16,9 @@ from bvsjax.model.prior.space import default_model_prior, resolve_space
 from bvsjax.model.problem import Problem
 from bvsjax.model.stored import StoredRows
 from bvsjax.model.sufficient import Sufficient
-from bvsjax.result.setup import Setup
+from bvsjax.result.storage import Setup
 from bvsjax.runtime.identity import Identity, digest
+from bvsjax.search.dependence import Dependence
 
 
 class Recorded(str):
@@ -28,7 +32,6 @@ class Specification:
     """These are `fit`'s arguments of the same names, as they apply to one design."""
 
     design: Design
-    family: str
     prior: priors.CoefficientPrior | Recorded
     model_prior: priors.ModelPrior | Recorded | None
     noise_prior: priors.InverseGamma | Recorded | None
@@ -38,6 +41,7 @@ class Specification:
     standardize: bool
 
     def __post_init__(self) -> None:
+        self.family = self.design.family_name
         self._stated = terms.stated_mask(self.design, self.always)
         self._forced = self._stated[terms.in_design(self.design)]
 
@@ -53,18 +57,16 @@ class Specification:
 
     def problem(self, cases: Cases, seed: int, data: Sufficient | None = None) -> Problem:
         """Join the rows, or their `data`, with the priors, filling in a default `model_prior`."""
-        design = self.design
+        design, positions = self.design, cases.positions
         flat = design.adjusted and design.adjusted.projection
         if self.model_prior is None:
-            rows = (data.num_rows if data else len(cases.positions)) - (flat.width if flat else 0)
+            rows = (data.num_rows if data else len(positions)) - (flat.width if flat else 0)
             self.model_prior = default_model_prior(self._forced, rows)
         aligned = terms.align_prior(design, self.model_prior, self._stated)
         if check_flag("heredity", self.heredity):
             terms.check_heredity(design)
         space = resolve_space(aligned, self._forced, self.max_size, self._needs)
-        origin = Origin(
-            design.labels, cases.positions, seed, cases.covariates, flat, design.imputed
-        )
+        origin = Origin(design.labels, positions, seed, cases.covariates, flat, design.imputed)
         parts = self.prior, space, self.noise_prior, self.standardize
         return assemble(cases.rows, origin, self.family, design.widths, *parts, data)
 
@@ -105,3 +107,16 @@ class Specification:
     @property
     def _needs(self) -> tuple[tuple[int, int], ...]:
         return self.design.nested if self.heredity else ()
+
+
+class Task(NamedTuple):
+    """A posterior for `solve` to compute, with all that is known of it so far."""
+
+    model: Specification
+    cases: Cases
+    problem: Problem
+    notes: list[str]  # the warnings about the data
+    skipped: Mapping[str, str] = MappingProxyType({})  # as in `Diagnostics`
+    dependence: Dependence | None = None  # the dependent sets, if other tasks share the design
+    padding: int = 0  # the idle columns that let it share another task's compiled code
+    rewording: Mapping[str, str] = MappingProxyType({})  # of advice that the caller cannot take

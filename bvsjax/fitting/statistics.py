@@ -14,7 +14,7 @@ from bvsjax.design.statistics import Statistics, read_statistics
 from bvsjax.errors import InputError, check_flag, check_positive
 from bvsjax.fitting.options import Options
 from bvsjax.fitting.solving import solve
-from bvsjax.fitting.task import Task
+from bvsjax.fitting.specification import Task
 from bvsjax.model import sufficient
 from bvsjax.model.assembly import needs_rows
 from bvsjax.model.bordered import Split
@@ -100,11 +100,10 @@ def check_ld(z: ArrayLike, ld: ArrayLike, n: float) -> pd.DataFrame:
     flipped. `attrs` has the `mismatch`, from 0 to 1, and the `warnings` that `fit_summary` gives.
     """
     found, n = _read_summary(z, ld, "drop"), _rows(n)
-    linked = linkage.compare(
-        np.sqrt(n - 1) * _correlation(found.vector, n), found.correlations, n, found.names
-    )
+    scores = np.sqrt(n - 1) * _correlation(found.vector, n)
+    linked = linkage.compare(scores, found.correlations, n, found.names)
     columns = {
-        name: getattr(linked, name) for name in ("expected", "residual", "log_ratio", "suspect")
+        key: getattr(linked, key) for key in ("expected", "residual", "log_ratio", "suspect")
     }
     table = pd.DataFrame(columns, found.names).reindex(pd.Index(found.stated, name="variant"))
     table["suspect"] = table["suspect"].eq(True)
@@ -121,9 +120,8 @@ def summary_task(
     border, matrix = _correlation(found.vector, n), found.correlations
     linked = linkage.compare(np.sqrt(n - 1) * border, matrix, n, found.names)
     if in_sample and not linked.indefinite:  # Whatever seems amiss is then due to the effects.
-        linked = linked._replace(
-            shrinkage=0.0, notes=linked.notes[: len(linked.notes) - bool(linked.mismatch)]
-        )
+        notes = linked.notes[:-1] if linked.mismatch else linked.notes
+        linked = linked._replace(shrinkage=0.0, notes=notes)
     if linked.shrinkage:
         matrix *= 1 - linked.shrinkage
         np.fill_diagonal(matrix, 1)
@@ -136,10 +134,8 @@ def summary_task(
         chosen.model_prior = priors.BetaBinomial(expected_size=_MEAN_SIZE)
     in_sample = linked.possible if in_sample is None else check_flag("in_sample", in_sample)
     if not in_sample and chosen.noise_prior is None:
-        if getattr(chosen.prior, "_on_noise", ""):
-            raise InputError(
-                f"{chosen.prior!r} needs ld from the sample itself. Use another prior."
-            )
+        if getattr(prior := chosen.prior, "_on_noise", ""):
+            raise InputError(f"{prior!r} needs ld from the sample itself. Use another prior.")
         chosen.noise_prior = priors.InverseGamma(_HOLDING * n, _HOLDING * n)
     found = found._replace(notes=found.notes + linked.notes)
     task = _task(found, border, np.full(border.size + 1, np.sqrt(n - 1)), n, chosen)
@@ -149,9 +145,7 @@ def summary_task(
 
 def _options(given: dict[str, Any], *also: str) -> Options:
     """Check the keywords, and refuse by name any that needs the rows."""
-    needing = [
-        f"{name}=" for name in _BY_ROW if np.size(given.get(name, ())) and given[name] is not None
-    ]
+    needing = [f"{key}=" for key in _BY_ROW if given.get(key) is not None and np.size(given[key])]
     if not resolve_family(family := given.get("family", "gaussian"))[0].linear:
         needing.append(f"family={family!r}")
     needing += ["missing='impute'"] * (given.get("missing") == "impute")

@@ -43,6 +43,6 @@ def distrust(design: Design, run: Diagnostics, mixed: bool, otherwise: str) -> s
 
 
 def _round_up(value: float) -> float:
-    """To two significant figures."""
+    """Round up to two significant figures."""
     unit = 10.0 ** (math.floor(math.log10(value)) - 1)
     return float(f"{math.ceil(value / unit) * unit:.2g}")

@@ -7,14 +7,13 @@ is *settled*, as certain to be in or out, is held there, since its odds are most
 
 import dataclasses
 import functools
-from typing import Any
 
 import numpy as np
 from scipy import special
 
 from bvsjax.model.prior.space import ModelSpace
 from bvsjax.model.problem import Problem
-from bvsjax.numerics.arrays import Floats
+from bvsjax.numerics.arrays import Floats, Indices
 from bvsjax.numerics.compiling import rounded_up
 from bvsjax.runtime.chains.convergence import Estimates
 from bvsjax.runtime.chains.run import Run
@@ -34,7 +33,7 @@ def can_arrange(problem: Problem) -> bool:
 class Arrangement:
     """`settled` is 1 for each term that is held in every model, −1 for one held out, and else 0."""
 
-    def __init__(self, problem: Problem, settled: Any) -> None:
+    def __init__(self, problem: Problem, settled: np.ndarray) -> None:
         self._original, self._settled, widths = problem, settled, np.array(problem.widths)
         inside = (settled > 0) | problem.space.required
         order = np.argsort(-np.where(inside, 1, widths), kind="stable")
@@ -52,12 +51,10 @@ class Arrangement:
         problem, columns, spare = self._original, self._columns, self._spare
         data, observed = problem.data, problem.observed
 
-        def moved(values: Floats, filler: Any, axis: int = 0) -> Floats:
-            """Whatever follows the columns, such as the response, stays last."""
-            kept = values.take(
-                np.append(columns, np.arange(problem.num_columns, values.shape[axis])), axis
-            )
-            return np.insert(kept, [columns.size] * spare, filler, axis)
+        def moved(values: Floats, filler: float, axis: int = 0) -> Floats:
+            """Reorder and pad the columns. Whatever follows them, such as y, stays last."""
+            order = np.append(columns, np.arange(problem.num_columns, values.shape[axis]))
+            return np.insert(values.take(order, axis), [columns.size] * spare, filler, axis)
 
         bordered = rows = None
         if data.bordered is not None:
@@ -66,11 +63,10 @@ class Arrangement:
         else:
             rows = moved(data.rows, 0)
             rows = np.pad(rows, ((0, 0), (0, rounded_up(rows.shape[1]) - rows.shape[1])))
+        mean, scale = moved(data.mean, 0), moved(data.scale, 1)
         return dataclasses.replace(
             problem,
-            data=data._replace(
-                bordered=bordered, rows=rows, mean=moved(data.mean, 0), scale=moved(data.scale, 1)
-            ),
+            data=data._replace(bordered=bordered, rows=rows, mean=mean, scale=scale),
             observed=observed and observed._replace(X=moved(observed.X, 0, 1)),
             slab=problem.slab.moved(moved),
             flat=problem.flat and problem.flat._replace(spread=moved(problem.flat.spread, 1)),
@@ -92,10 +88,10 @@ class Arrangement:
         terms = _inverse(self.terms, problem.num_terms)
         columns = _inverse(self._columns, problem.num_columns)
 
-        def back(values: Any, places: Any, absent: Any) -> Any:
+        def back(values: np.ndarray, places: Indices, absent: float) -> np.ndarray:
             return np.where(places < 0, np.array(absent, values.dtype), values[..., places])
 
-        def estimates(parts: Estimates, places: Any) -> Estimates:
+        def estimates(parts: Estimates, places: Indices) -> Estimates:
             absent = 0, 0, 0, parts.ess.max(), 1
             return Estimates(*map(back, parts, [places] * 5, absent))
 
@@ -113,24 +109,23 @@ class Arrangement:
         return dataclasses.replace(run, draws=draws, _assessment=found)
 
     def _space(self) -> ModelSpace:
-        """The prior on models, given the settled terms."""
+        """Return the prior on models, given the settled terms."""
         space = self._original.space
         held, dropped = np.sum(self._settled > 0), np.sum(self._settled < 0)
         log_odds, weights = np.where(self._settled > 0, np.inf, space.log_odds)[self.terms], None
         if space.size_weights is not None:
             count = np.isfinite(log_odds).sum()
             sizes = np.arange(count + 1)
-            weights = space.by_size()[held:][: count + 1] - special.betaln(
-                1 + sizes, 1 + count - sizes
-            )
+            uniform = special.betaln(1 + sizes, 1 + count - sizes)
+            weights = space.by_size()[held:][: count + 1] - uniform
             weights -= special.logsumexp(weights)
         beta = None if space.beta is None else space.beta + np.array([held, dropped])
         most = None if space.max_size is None else space.max_size - int(held)
         return ModelSpace(log_odds, beta, weights, most)
 
 
-def _inverse(order: Any, size: int) -> Any:
-    """A place at which each number below `size` stands, or −1."""
+def _inverse(order: Indices, size: int) -> Indices:
+    """Return a place at which each number below `size` stands in `order`, or else −1."""
     places = np.full(size, -1)
     places[order] = np.arange(order.size)
     return places

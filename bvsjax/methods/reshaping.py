@@ -17,7 +17,7 @@ def folded(run: Run, problem: Problem) -> Run:
     return dataclasses.replace(run, draws=run.draws | flat)
 
 
-def cut(run: Run, problem: Problem, least: int) -> Run:
+def cut(run: Run, problem: Problem, least: int = 0) -> Run:
     """Drop the terms after the problem's own, `least` of which were in every model."""
     terms, columns, found = problem.num_terms, problem.num_columns, run._assessment
     assert found.coef is not None
@@ -37,8 +37,7 @@ def pooled(run: Run, twins: Twins) -> Run:
     found = run._assessment
     inclusion, coef = found.inclusion, found.coef
     assert coef is not None
-    inclusion = inclusion._replace(
-        mean=twins.by_term(inclusion.mean), se=twins.by_term(inclusion.se)
-    )
+    mean, se = twins.by_term(inclusion.mean), twins.by_term(inclusion.se)
     coef = coef._replace(mean=twins.by_column(coef.mean, signed=True), sd=twins.by_column(coef.sd))
-    return dataclasses.replace(run, _assessment=found._replace(inclusion=inclusion, coef=coef))
+    found = found._replace(inclusion=inclusion._replace(mean=mean, se=se), coef=coef)
+    return dataclasses.replace(run, _assessment=found)

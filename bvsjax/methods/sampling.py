@@ -28,6 +28,7 @@ from bvsjax.kernels._glm.kuo_mallick import KuoMallickKernel
 from bvsjax.kernels._jump.sampler import kind_for
 from bvsjax.kernels._mc3 import sampler as mc3
 from bvsjax.kernels._oda import forms as oda_forms
+from bvsjax.kernels._shared.contract import State
 from bvsjax.methods import reshaping, uncompiled
 from bvsjax.methods.advice import distrust
 from bvsjax.methods.arrangement import Arrangement, can_arrange
@@ -37,7 +38,7 @@ from bvsjax.model.twins import find_twins
 from bvsjax.runtime import hosts
 from bvsjax.runtime.chains.forms import Form, quickest
 from bvsjax.runtime.chains.migration import layout_of
-from bvsjax.runtime.chains.run import Run, run
+from bvsjax.runtime.chains.run import Conditions, Run, run
 from bvsjax.runtime.hardware import Hardware
 from bvsjax.runtime.hosts import check_compiling, resolve_devices
 from bvsjax.runtime.settings import Settings
@@ -59,69 +60,51 @@ class Sampler(Method):
         return False
 
     @abc.abstractmethod
-    def _build(self, problem: Problem, dtype: np.dtype[Any]) -> Kernel:
-        """The kernel for a problem on the host."""
+    def _build(self, problem: Problem, dtype: np.dtype) -> Kernel:
+        """Build the kernel for a problem on the host."""
 
     @abc.abstractmethod
-    def _describe(self, kernel: Any, state: Any) -> str:
-        """What a summary says of it, given the state that its chains ended in."""
+    def _describe(self, kernel: Any, state: State) -> str:
+        """Return what a summary says of the kernel, given the state that its chains ended in."""
 
     @abc.abstractmethod
-    def _read(self, problem: Problem, run: Run, seed: int, dtype: np.dtype[Any]) -> Sampled:
-        """The findings of a run."""
+    def _read(self, problem: Problem, run: Run, seed: int, dtype: np.dtype) -> Sampled:
+        """Return the findings of a run."""
 
     def _findings(
-        self, problem: Problem, seed: int, dtype: np.dtype[Any], record: dict[str, Any]
+        self, problem: Problem, seed: int, dtype: np.dtype, record: dict[str, Any]
     ) -> Sampled:
         return self._read(problem, record["run"], seed, dtype)
 
-    def _sample(
-        self,
-        problem: Problem,
-        settings: Settings,
-        seed: int,
-        hardware: Hardware,
-        watch: Watch,
-        scout: Scout | None = None,
-    ) -> tuple[Run, str]:
+    def _sample(self, problem: Problem, how: Conditions, scout: Scout | None) -> tuple[Run, str]:
+        settings, seed, hardware, watch = how
         check_compiling(hardware.devices)
         with jax.enable_x64(hardware.dtype == np.float64), jax.default_device(hardware.devices[0]):
             words = jax.device_put(np.array(divmod(seed, 2**32), np.uint32))
             key = jax.random.wrap_key_data(words, impl="threefry2x32")
-            for kernel in self._kernels(problem.unfolded(), settings, seed, hardware, watch, scout):
+            for kernel in self._kernels(problem.unfolded(), how, scout):
                 scout = scout and scout.anew()
                 chains = run(key, kernel, settings, hardware.devices, watch, scout)
                 if chains.stopped_by != "step_cap":
                     break
             return reshaping.folded(chains, problem), self._describe(kernel, chains.state)
 
-    def _kernels(
-        self,
-        problem: Problem,
-        settings: Settings,
-        seed: int,
-        hardware: Hardware,
-        watch: Watch,
-        scout: Scout | None,
-    ) -> Iterator[Any]:
-        """The kernels to try in turn, each if the last has run out of steps."""
-        yield self._chosen(problem, hardware, settings, watch)
+    def _kernels(self, problem: Problem, how: Conditions, scout: Scout | None) -> Iterator[Any]:
+        """Yield the kernels to try in turn, each if the last has run out of steps."""
+        yield self._chosen(problem, how)
 
-    def _forms(self, problem: Problem, dtype: np.dtype[Any]) -> Iterator[Form]:
-        """The kernel for a CPU, and then any that could be quicker on an accelerator."""
+    def _forms(self, problem: Problem, dtype: np.dtype) -> Iterator[Form]:
+        """Yield the kernel for a CPU, and then any that could be quicker on an accelerator."""
         yield Form(self._build(problem, dtype))
 
-    def _chosen(
-        self, problem: Problem, hardware: Hardware, settings: Settings, watch: Watch
-    ) -> Kernel:
-        """A run that is resumed keeps its form."""
+    def _chosen(self, problem: Problem, how: Conditions) -> Kernel:
+        """Return the quickest form, or the one that a resumed run was begun in."""
+        settings, _, hardware, watch = how
         forms, saved = self._forms(problem, hardware.dtype), watch.layout("chains")
         first = next(forms)
         if saved is not None:
-            alike = (
-                f for f in itertools.chain([first], forms) if layout_of(f.kernel, saved) == saved
-            )
-            return next(alike, first).kernel
+            kernels = (form.kernel for form in itertools.chain([first], forms))
+            return next((k for k in kernels if layout_of(k, saved) == saved), first.kernel)
         every = [first] if hosts.is_cpu(hardware.devices[0]) else [first, *forms]
         best = quickest(every, hardware.devices, settings.num_chains)
         return every[watch.hosts.gather(best)[0]].kernel
@@ -136,12 +119,12 @@ class Sampler(Method):
         else:
             chains, details = self._arranged(job, watch, whole)
         chains = (
-            reshaping.cut(chains, problem, 0) if job.padding else reshaping.folded(chains, problem)
+            reshaping.cut(chains, problem) if job.padding else reshaping.folded(chains, problem)
         )
         return self._outcome(job, problem, reshaping.pooled(chains, find_twins(problem)), details)
 
     def _arranges(self, problem: Problem) -> bool:
-        """Whether the kernel gains by an `Arrangement`, and is not slowed by its idle columns."""
+        """Say whether the kernel gains by an `Arrangement`, whose idle columns could slow it."""
         return False
 
     def _arranged(self, job: Job, watch: Watch, whole: Problem) -> tuple[Run, str]:
@@ -166,7 +149,7 @@ class Sampler(Method):
         self, job: Job, watch: Watch, problem: Problem, names: list[str], dependence: Dependence
     ) -> tuple[Run, str]:
         scout = self._scout(job, problem, names, dependence)
-        return self._sample(problem, job.settings, job.seed, job.hardware, watch, scout)
+        return self._sample(problem, Conditions(job.settings, job.seed, job.hardware, watch), scout)
 
     def _scout(self, job: Job, problem: Problem, names: list[str], dependence: Dependence) -> Scout:
         return Scout(problem, names, job.settings.tolerance, self._any_form, dependence)
@@ -176,6 +159,8 @@ class Sampler(Method):
         rounding = findings.lost_precision(job.hardware.dtype)
         inclusion, coef = chains._assessment.inclusion, chains._assessment.coef
         assert coef is not None
+        by_term = inclusion.se, inclusion.ess, inclusion.rhat
+        by_column = coef.se * job.problem.coef_unit, coef.ess, coef.rhat
         diagnostics = Diagnostics(
             problems=(rounding, *chains.problems) if rounding else chains.problems,
             stopped_by=chains.stopped_by,
@@ -190,11 +175,7 @@ class Sampler(Method):
             num_models=0,
             dtype=job.hardware.dtype.name,
             seconds=chains.seconds,
-            **tables(
-                job.design,
-                (inclusion.se, inclusion.ess, inclusion.rhat),
-                (coef.se * job.problem.coef_unit, coef.ess, coef.rhat),
-            ),
+            **tables(job.design, by_term, by_column),
         )
         mixed = diagnostics.problems == chains._assessment.imprecise
         warning = diagnostics.problems and distrust(job.design, diagnostics, mixed, self._advice)
@@ -202,7 +183,7 @@ class Sampler(Method):
 
 
 def _names(job: Job) -> list[str]:
-    """Of the terms of the unfolded problem."""
+    """Return the names of the terms of the unfolded problem."""
     return [*job.design.terms, *(job.design.adjusted.columns if job.design.adjusted else ())]
 
 
@@ -214,17 +195,15 @@ class Drawing(Sampler):
     def _reader(self, problem: Problem) -> type[Drawn]:
         return Drawn
 
-    def _read(self, problem: Problem, run: Run, seed: int, dtype: np.dtype[Any]) -> Sampled:
-        return self._reader(problem)(
-            problem, run, seed, functools.partial(self._again, seed, dtype)
-        )
+    def _read(self, problem: Problem, run: Run, seed: int, dtype: np.dtype) -> Sampled:
+        rerun = functools.partial(self._again, seed, dtype)
+        return self._reader(problem)(problem, run, seed, rerun)
 
-    def _again(self, seed: int, dtype: np.dtype[Any], problem: Problem) -> Run:
-        """A run with the default settings, for a question that comes up after the fit."""
+    def _again(self, seed: int, dtype: np.dtype, problem: Problem) -> Run:
+        """Run with the default settings, for a question that comes up after the fit."""
         with Watch() as watch:
-            return self._sample(
-                problem, Settings(), seed, Hardware(resolve_devices(None), dtype), watch
-            )[0]
+            how = Conditions(Settings(), seed, Hardware(resolve_devices(None), dtype), watch)
+            return self._sample(problem, how, None)[0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -236,10 +215,10 @@ class _AnyFamily(Drawing):
     def _objection(self, job: Job) -> str | None:
         return self._kernel.objection(job.problem)
 
-    def _build(self, problem: Problem, dtype: np.dtype[Any]) -> Kernel:
+    def _build(self, problem: Problem, dtype: np.dtype) -> Kernel:
         return self._kernel.build(problem, dtype)
 
-    def _describe(self, kernel: Any, state: Any) -> str:
+    def _describe(self, kernel: Any, state: State) -> str:
         return self._details
 
 
@@ -248,7 +227,7 @@ class Jump(_AnyFamily):
     _advice = "If it is not, the posterior is far from normal, which a narrower prior would help."
     _dense = False
 
-    def _build(self, problem: Problem, dtype: np.dtype[Any]) -> Kernel:
+    def _build(self, problem: Problem, dtype: np.dtype) -> Kernel:
         return kind_for(problem).build(problem, dtype)
 
     def _objection(self, job: Job) -> str | None:
@@ -257,22 +236,14 @@ class Jump(_AnyFamily):
     def _arranges(self, problem: Problem) -> bool:
         return not problem.slab.by_design
 
-    def _kernels(
-        self,
-        problem: Problem,
-        settings: Settings,
-        seed: int,
-        hardware: Hardware,
-        watch: Watch,
-        scout: Scout | None,
-    ) -> Iterator[Any]:
-        saved = watch.layout("chains")
-        free = uncompiled.allowed(problem, hardware) and not settings.describes_chains
+    def _kernels(self, problem: Problem, how: Conditions, scout: Scout | None) -> Iterator[Any]:
+        saved = how.watch.layout("chains")
+        free = uncompiled.allowed(problem, how.hardware) and not how.settings.describes_chains
         if free if saved is None else saved in uncompiled.FORMS:
-            yield from uncompiled.kernels(problem, settings, seed, watch, scout)
-        yield self._chosen(problem, hardware, settings, watch)
+            yield from uncompiled.kernels(problem, how, scout)
+        yield self._chosen(problem, how)
 
-    def _describe(self, kernel: Any, state: Any) -> str:
+    def _describe(self, kernel: Any, state: State) -> str:
         return uncompiled.DETAILS.get(kernel.abilities.form, self._details)
 
     @property
@@ -310,10 +281,10 @@ class ODA(Drawing):
     def _objection(self, job: Job) -> str | None:
         return oda_forms.objection(job.problem, self.form)
 
-    def _build(self, problem: Problem, dtype: np.dtype[Any]) -> Kernel:
+    def _build(self, problem: Problem, dtype: np.dtype) -> Kernel:
         return oda_forms.oda(cast(problem, dtype), form=self.form, diagonal=self.diagonal)
 
-    def _forms(self, problem: Problem, dtype: np.dtype[Any]) -> Iterator[Form]:
+    def _forms(self, problem: Problem, dtype: np.dtype) -> Iterator[Form]:
         kernel: Any = self._build(problem, dtype)
         yield Form(kernel, oda_forms.WORTH.get(kernel.form, 1))
         small = problem.law.linear and problem.num_columns <= oda_forms.MOST_TRIED_COLLAPSED
@@ -322,7 +293,7 @@ class ODA(Drawing):
             options = dataclasses.replace(self, form=other)  # type: ignore[arg-type]
             yield Form(options._build(problem, dtype), oda_forms.WORTH[other])
 
-    def _describe(self, kernel: Any, state: Any) -> str:
+    def _describe(self, kernel: Any, state: State) -> str:
         if not kernel.problem.space.independent:
             return "the collapsed moves of its interleaved form"
         return f"orthogonal data augmentation, {kernel.form}, {self.diagonal} diagonal"
@@ -354,14 +325,14 @@ class Collapsed(Sampler):
     def _arranges(self, problem: Problem) -> bool:
         return True
 
-    def _build(self, problem: Problem, dtype: np.dtype[Any]) -> Kernel:
+    def _build(self, problem: Problem, dtype: np.dtype) -> Kernel:
         check_range(problem, dtype)
         return self._kernel.build(Conjugate(problem, reduce=False), self.form, dtype)
 
-    def _describe(self, kernel: Any, state: Any) -> str:
+    def _describe(self, kernel: Any, state: State) -> str:
         return f"{self._details}, {'swept' if state.sweep.slots is None else 'active'} form"
 
-    def _read(self, problem: Problem, run: Run, seed: int, dtype: np.dtype[Any]) -> Sampled:
+    def _read(self, problem: Problem, run: Run, seed: int, dtype: np.dtype) -> Sampled:
         return Walked(Conjugate(problem, reduce=False), run, seed)
 
 
@@ -398,11 +369,11 @@ class MC3(Sampler):
     def _objection(self, job: Job) -> str | None:
         return mc3.objection(job.problem)
 
-    def _build(self, problem: Problem, dtype: np.dtype[Any]) -> Kernel:
+    def _build(self, problem: Problem, dtype: np.dtype) -> Kernel:
         return mc3.MC3Kernel.build(problem, self.form, dtype)
 
-    def _describe(self, kernel: Any, state: Any) -> str:
+    def _describe(self, kernel: Any, state: State) -> str:
         return f"{self.form} form"
 
-    def _read(self, problem: Problem, run: Run, seed: int, dtype: np.dtype[Any]) -> Sampled:
+    def _read(self, problem: Problem, run: Run, seed: int, dtype: np.dtype) -> Sampled:
         return ExpectedSampled(problem, run, seed)

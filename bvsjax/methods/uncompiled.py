@@ -8,9 +8,9 @@ from bvsjax.kernels._jump.independent.kernel import IndependentKernel, StepPlan
 from bvsjax.model.problem import Problem
 from bvsjax.numerics.workers import sparing_threads
 from bvsjax.runtime import hosts
+from bvsjax.runtime.chains.run import Conditions
 from bvsjax.runtime.hardware import Hardware
 from bvsjax.runtime.settings import Settings
-from bvsjax.runtime.watch import Watch
 from bvsjax.search.scout import Scout
 
 DETAILS = {
@@ -33,16 +33,16 @@ def allowed(problem: Problem, hardware: Hardware) -> bool:
 
 
 def kernels(
-    problem: Problem, settings: Settings, seed: int, watch: Watch, scout: Scout | None
+    problem: Problem, how: Conditions, scout: Scout | None
 ) -> Iterator[IndependentKernel | ColumnwiseKernel]:
     """Yield those that look likely to converge, or go on from the one that a checkpoint has."""
-    saved, columnwise = watch.layout("chains"), _columnwise(problem, settings)
+    saved, columnwise = how.watch.layout("chains"), _columnwise(problem, how.settings)
     order = FORMS[:: -1 if columnwise and columnwise.sparse else 1]
     for form in order[order.index(saved) if saved in order else 0 :]:
         wanted = form == IndependentKernel.form
-        if kernel := _independent(problem, settings, seed, watch, scout) if wanted else columnwise:
+        if kernel := _independent(problem, how, scout) if wanted else columnwise:
             yield kernel
-        watch.forget("chains")
+        how.watch.forget("chains")
 
 
 def _columnwise(problem: Problem, settings: Settings) -> ColumnwiseKernel | None:
@@ -57,11 +57,12 @@ def _columnwise(problem: Problem, settings: Settings) -> ColumnwiseKernel | None
 
 
 def _independent(
-    problem: Problem, settings: Settings, seed: int, watch: Watch, scout: Scout | None
+    problem: Problem, how: Conditions, scout: Scout | None
 ) -> IndependentKernel | None:
-    """The kernel, if a pilot finds that its weights are even enough."""
+    """Return the kernel, if a pilot finds that its weights are even enough."""
     if not IndependentKernel.suits(problem):
         return None
+    settings, seed, _, watch = how
     watch.begin("Searching", 1)
     scout = scout or Scout(problem, range(problem.num_terms), settings.tolerance)
     guidance, peaks, kernel = scout.anew().explore(), scout.peaks(), None

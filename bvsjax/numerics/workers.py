@@ -1,4 +1,4 @@
-"""The package's one way to use several cores. Work that a worker starts runs in that worker."""
+"""The package's one way to use several cores. A worker keeps to its own share of them."""
 
 import contextlib
 import functools
@@ -21,7 +21,7 @@ _TURN, _users = threading.Lock(), list[Any]()
 
 
 class _Thread(threading.local):
-    is_worker = False
+    share = 0  # the cores that a worker may use, or 0 if this thread is not one
 
 
 _thread = _Thread()
@@ -34,29 +34,33 @@ def cores() -> int:
 
 def available() -> int:
     """Return how many threads the caller's work can be spread over."""
-    return 1 if _thread.is_worker else cores()
+    return _thread.share or cores()
 
 
 @contextlib.contextmanager
-def pool(tools: Sequence[Item]) -> Iterator[Callable[[Callable[[Item], Result]], Future[Result]]]:
+def pool(
+    tools: Sequence[Item], share: int = 1
+) -> Iterator[Callable[[Callable[[Item], Result]], Future[Result]]]:
     """Yield a function that starts a job, on a pool with a worker for each tool, such as a device.
 
     A job is called with a tool that no other job is using. On leaving, jobs that have begun are
-    waited for and the rest are cancelled. Inside a worker, a job is run as soon as it is started.
+    waited for and the rest are cancelled. Each job may use `share` cores. Inside a worker that has
+    only one, a job is run as soon as it is started.
     """
     free: queue.SimpleQueue[Item] = queue.SimpleQueue()
+    spare = available()
     for tool in tools:
         free.put(tool)
 
     def run(job: Callable[[Item], Result]) -> Result:
-        _thread.is_worker, tool = True, free.get()
+        _thread.share, tool = min(share, spare), free.get()
         try:
             return job(tool)
         finally:
             free.put(tool)
 
     def start(job: Callable[[Item], Result]) -> Future[Result]:
-        if not _thread.is_worker:
+        if _thread.share != 1:
             return executor.submit(run, job)
         (done := Future[Result]()).set_result(run(job))
         return done

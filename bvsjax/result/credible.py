@@ -5,7 +5,7 @@ what probability they have, so that choosing them does not flatter it.
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -13,7 +13,7 @@ import scipy
 from bvsjax.estimators.findings import Findings
 from bvsjax.estimators.model_lists import BATCHES
 from bvsjax.model.twins import find_twins
-from bvsjax.numerics.arrays import Floats, Indices
+from bvsjax.numerics.arrays import Floats, Indices, Marks
 
 _MOST_MARKS, _MOST_SEEDS, _LEAST_SEED = 2**26, 256, 1e-3
 # A sum of inclusion probabilities bounds a set's, but for their errors.
@@ -28,7 +28,7 @@ class CredibleSet(NamedTuple):
 
 
 def credible_sets(findings: Findings, level: float, purity: float) -> list[CredibleSet]:
-    """In the order of their most probable terms. Terms that are in every model are in none."""
+    """Return the sets, by their most probable terms. A term that is in every model is in none."""
     return list(_Finder(findings, level, purity).sets())
 
 
@@ -48,9 +48,7 @@ class _Finder:
     def sets(self) -> Iterator[CredibleSet]:
         inclusion, tried = self._found.inclusion, np.zeros_like(self._free)
         for seed in np.argsort(-inclusion, kind="stable"):
-            if inclusion[seed] < _LEAST_SEED or (
-                tried.sum() > _MOST_SEEDS and inclusion[seed] < 0.5
-            ):
+            if inclusion[seed] < (0.5 if tried.sum() > _MOST_SEEDS else _LEAST_SEED):
                 return
             if self._free[seed] and not tried[seed]:
                 members, found = self._grow(int(seed))
@@ -64,9 +62,8 @@ class _Finder:
         """Add the terms that are in just when the others are out, while the set stays pure."""
         inclusion, members, least = self._found.inclusion, list[int](), np.ones(self._free.size)
         if inclusion[term] >= self._level and np.sum(self._group == self._group[term]) == 1:
-            return [term], CredibleSet(
-                np.array([term]), inclusion[term], self._found.inclusion_se[term], 1.0
-            )
+            se = self._found.inclusion_se[term]
+            return [term], CredibleSet(np.array([term]), inclusion[term], se, 1.0)
         near = self._free & (self._likeness(term) >= self._purity)
         if _SLACK * inclusion @ near < self._level:
             return [term], None
@@ -78,48 +75,37 @@ class _Finder:
             purity, usable[joining] = min(purity, least[term]), False
             members += joining.tolist()
             covered[self._holds[:, joining].indices] = True
-            if self._scoring @ covered >= self._level:
+            if (held := self._scoring @ covered) >= self._level:
                 order = np.array(members)[np.argsort(-inclusion[members], kind="stable")]
                 return members, CredibleSet(
-                    order, min(self._scoring @ covered, 1), self._error(covered, order), purity
+                    order, min(held, 1), self._error(covered, order), purity
                 )
             least = np.minimum(least, self._likeness(term))
             usable &= least >= self._purity
-            if (
-                not usable.any()
-                or self._scoring @ covered + _SLACK * inclusion @ usable < self._level
-            ):
+            if not usable.any() or held + _SLACK * inclusion @ usable < self._level:
                 return members, None
             # Where the draws have not seen a term, its own probability breaks the tie.
             gain, floor = (self._choosing * ~covered) @ self._holds, 0.01 * inclusion + 1e-12
             term = int(np.argmax(np.where(usable, (gain + floor) ** 4 / (seen + floor) ** 3, -1)))
 
     def _likeness(self, term: int) -> Floats:
-        """|r| with each term; for several columns, the largest between any two."""
+        """Return |r| with each term. Between wide terms it is the largest of any two columns."""
         columns = self._starts[term] + np.arange(self._found.problem.widths[term])
         rows = np.abs(self._matrix.rows_at(columns)[:, :-1]).max(axis=0)
         return np.minimum(np.maximum.reduceat(rows, self._starts), 1)
 
-    def _error(self, covered: Any, terms: Indices) -> float:
+    def _error(self, covered: Marks, terms: Indices) -> float:
         totals = self._batches.sum(axis=1)
         if not totals.any():
-            return (
-                self._found.any_included(np.isin(np.arange(self._free.size), terms)).se
-                if self._found.inclusion_se.any()
-                else 0.0
-            )
-        gaps = self._batches @ covered - totals * (
-            self._batches.sum(axis=0) @ covered / totals.sum()
-        )
-        return float(
-            np.sqrt(
-                2 * gaps @ gaps * BATCHES / (BATCHES - 1)
-                + (2 * totals.sum() / self._found.num_draws) ** 2
-            )
-        )
+            mask = np.isin(np.arange(self._free.size), terms)
+            return self._found.any_included(mask).se if self._found.inclusion_se.any() else 0.0
+        share = self._batches.sum(axis=0) @ covered / totals.sum()
+        gaps = self._batches @ covered - totals * share
+        unseen = 2 * totals.sum() / self._found.num_draws
+        return float(np.sqrt(2 * gaps @ gaps * BATCHES / (BATCHES - 1) + unseen**2))
 
 
 def _scaled(some: Floats, every: Floats) -> Floats:
-    """The weights of some batches, standing for all."""
+    """Add up the weights of some batches, and scale them to stand for all."""
     some = some if some.any() else every
     return some.sum(axis=0) * (every.sum() / max(some.sum(), 1e-300))

@@ -4,19 +4,21 @@ import csv
 import dataclasses
 import io
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from bvsjax.design.design import INTERCEPT
-from bvsjax.result.reported import Reported
+
+if TYPE_CHECKING:
+    from bvsjax.result.posterior import Posterior
 
 _JSON_MODELS, _INDEPENDENT_CHAINS = 10, 4
 
 
-def to_arviz(post: Reported) -> Any:
-    """The kept draws, which are in order of chain and then of step."""
+def to_arviz(post: "Posterior") -> Any:
+    """Return the kept draws for ArviZ. They are in order of chain, and then of step."""
     try:
         import arviz
     except ImportError:
@@ -26,14 +28,13 @@ def to_arviz(post: Reported) -> Any:
     while chains > max(len(draws) // chains, 1):  # ArviZ would take the axes for swapped
         chains = chains // 2
     coef = post._coefficients.draws(np.arange(len(draws)))
-    variables: dict[str, Any] = {"included": draws.included.astype(np.int8), "coef": coef}
+    variables: dict[str, np.ndarray] = {"included": draws.included.astype(np.int8), "coef": coef}
     variables["size"] = draws.included.sum(axis=1)
     if post._design.family.dispersed:
         variables["sigma"] = draws.sigma
-    length = len(draws) // chains
-    posterior = {
-        k: v[: chains * length].reshape(chains, length, *v.shape[1:]) for k, v in variables.items()
-    }
+    shape = chains, len(draws) // chains
+    kept = math.prod(shape)
+    posterior = {k: v[:kept].reshape(*shape, *v.shape[1:]) for k, v in variables.items()}
     labels = {
         "coords": {"term": post._design.terms, "column": post._design.coefficients},
         "dims": {"included": ["term"], "coef": ["column"]},
@@ -43,8 +44,8 @@ def to_arviz(post: Reported) -> Any:
     return arviz.from_dict({"posterior": posterior}, **labels)
 
 
-def as_json(post: Reported) -> dict[str, Any]:
-    """The main results, with null for what is not finite."""
+def as_json(post: "Posterior") -> dict[str, Any]:
+    """Return the main results as JSON's types, with null for what is not finite."""
     run = post.diagnostics
     names = [*(field.name for field in dataclasses.fields(run) if field.repr), "cut_short"]
     scalars = {name: getattr(run, name) for name in names}
@@ -52,9 +53,7 @@ def as_json(post: Reported) -> dict[str, Any]:
     return {
         "inclusion": post.inclusion.to_dict(),
         "inclusion_se": post.inclusion_se.to_dict(),
-        "inclusion_bayes_factor": {
-            k: value if math.isfinite(value) else None for k, value in factors
-        },
+        "inclusion_bayes_factor": {k: x if math.isfinite(x) else None for k, x in factors},
         "coef": post.coef.to_dict("index"),
         "top_models": post.top_models(_JSON_MODELS).to_dict("records"),
         "credible_sets": post.credible_sets().to_dict("records"),
@@ -69,8 +68,8 @@ def as_json(post: Reported) -> dict[str, Any]:
     }
 
 
-def by_column(post: Reported) -> pd.DataFrame:
-    """Each coefficient beside its term's probability."""
+def by_column(post: "Posterior") -> pd.DataFrame:
+    """Return a table that has each coefficient beside its term's probability."""
     terms = np.repeat(np.arange(len(post._design.terms)), post._design.widths)
     flat = post._design.adjusted.owners if post._design.adjusted else []
     lead = int(post._design.family.intercept)
@@ -84,17 +83,14 @@ def by_column(post: Reported) -> pd.DataFrame:
 
 
 def as_csv(table: pd.DataFrame) -> str:
-    """With an apostrophe before any text that a spreadsheet would take for a formula."""
+    """Write a table, with an apostrophe before text that a spreadsheet would take for a formula."""
 
-    def cell(value: Any) -> Any:
-        if isinstance(value, str) and (
-            value.lstrip()[:1] in [*"=+-@＝＋－＠"] or value[:1] in [*"\t\r\n"]
-        ):
-            return f"'{value}"
-        return "" if value != value else value
+    def cell(value: object) -> object:
+        if not isinstance(value, str):
+            return "" if value != value else value
+        risky = value.lstrip()[:1] in [*"=+-@＝＋－＠"] or value[:1] in [*"\t\r\n"]
+        return f"'{value}" if risky else value
 
-    rows = [table.columns, *table.itertuples(index=False)]
-    csv.writer(text := io.StringIO(), lineterminator="\r\n").writerows(
-        map(cell, row) for row in rows
-    )
+    rows, text = [table.columns, *table.itertuples(index=False)], io.StringIO()
+    csv.writer(text, lineterminator="\r\n").writerows(map(cell, row) for row in rows)
     return text.getvalue()

@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bvsjax.design.design import Cases, Design
 from bvsjax.design.new_rows import NewRows, read_new
-from bvsjax.design.request import Terms, as_list
+from bvsjax.design.request import ByRow, Terms, as_list
 from bvsjax.design.terms import is_flat, model_mask
 from bvsjax.errors import InputError, check_choice, check_count, check_flag, check_positive, counted
 from bvsjax.estimators import clusters
@@ -22,23 +23,12 @@ from bvsjax.model.families.table import resolve_family
 from bvsjax.model.prior.training import training_of
 from bvsjax.numerics.arrays import Floats, Models
 from bvsjax.prediction.draws import Estimate, pick
-from bvsjax.result import export, storage
+from bvsjax.prediction.survival import log_partial
+from bvsjax.result import export, predictions, storage
 from bvsjax.result.credible import CredibleSet, credible_sets
-from bvsjax.result.predictions import (
-    MOST_CLUSTERS,
-    NUM_CLUSTERS,
-    LeftOut,
-    Predictions,
-    Predictor,
-    Sample,
-    Scale,
-    Unseen,
-    is_link,
-    tails,
-)
+from bvsjax.result.predictions import NUM_CLUSTERS, Predictor, Scale, Unseen, is_link, tails
 from bvsjax.result.rendering import Summary
 from bvsjax.result.sensitivity import Priors, Refit, Sensitivity
-from bvsjax.result.setup import Setup
 from bvsjax.result.spread import Spread
 from bvsjax.result.summary import summarise
 from bvsjax.runtime import archive
@@ -64,7 +54,7 @@ class Posterior:
         self,
         design: Design,
         cases: Cases,
-        setup: Setup,
+        setup: storage.Setup,
         findings: Findings,
         diagnostics: Diagnostics,
         notes: list[str],
@@ -73,7 +63,7 @@ class Posterior:
         self.method, self.diagnostics, self.warnings = setup.method, diagnostics, notes
         self._design, self._cases, self._setup, self._found = design, cases, setup, findings
         self._problem = findings.problem
-        self._predictions = Predictions(design, findings)
+        self._predictions = predictions.Predictions(design, findings)
         self._coefficients = Coefficients(findings, design.adjusted and design.adjusted.projection)
         own = Refit(findings.inclusion, findings.inclusion_se, diagnostics, [])
         self._sensitivity, self._refit = Sensitivity(findings.problem, setup, own), refit
@@ -89,7 +79,7 @@ class Posterior:
         return not self.diagnostics.problems
 
     def summary(self, max_terms: int = 20) -> Summary:
-        """The priors, method and verdict, and tables of the `max_terms` most probable terms."""
+        """Return the priors, method and verdict, with tables of the `max_terms` leading terms."""
         return summarise(self, check_count("max_terms", max_terms, 1))
 
     @property
@@ -116,7 +106,7 @@ class Posterior:
         return self._by_term(np.where(unsettled, factor, np.nan), "inclusion_bayes_factor")
 
     def estimate_inclusion(self, estimator: Estimator) -> pd.Series:
-        """Inclusion probabilities by another estimator, to compare with `inclusion`.
+        """Return inclusion probabilities by another estimator, to compare with `inclusion`.
 
         `"frequency"` counts the steps that held a term. `"renormalised"` weights the visited
         models by their exact odds, which needs a conjugate prior and ignores `unsampled_mass`.
@@ -126,7 +116,7 @@ class Posterior:
         return self._by_term(self._found.estimate_inclusion(estimator), estimator)
 
     def any_included(self, terms: Terms) -> Estimate:
-        """The probability that at least one of `terms` is in the model, with its error as `se`."""
+        """Return the probability that the model has any of `terms`, with its error as `se`."""
         mask = model_mask(self._design, terms := as_list(terms))
         if any(is_flat(self._design, term) for term in terms):
             return Estimate(1.0)
@@ -135,7 +125,7 @@ class Posterior:
         return self._found.any_included(mask)
 
     def credible_sets(self, level: float = 0.95, purity: float = 0.5) -> pd.DataFrame:
-        """Small disjoint sets of terms, each of which very likely holds an included one.
+        """Return small disjoint sets of terms, each of which very likely holds an included one.
 
         A row has a set's `terms`, the `probability` that it holds one, that probability's `se`, and
         its `purity`: the least |r| between its terms.
@@ -148,9 +138,8 @@ class Posterior:
             check_positive("purity", purity, below=1 + 1e-9)
         found = credible_sets(self._found, check_positive("level", level, below=1), purity)
         terms = [tuple(self._design.terms[term] for term in one.terms) for one in found]
-        table = pd.DataFrame(
-            [one[1:] for one in found], columns=CredibleSet._fields[1:], dtype=float
-        )
+        numbers = [one[1:] for one in found]
+        table = pd.DataFrame(numbers, columns=CredibleSet._fields[1:], dtype=float)
         table.insert(0, "terms", pd.Series(terms, dtype=object))
         return table.rename_axis("set")
 
@@ -162,18 +151,16 @@ class Posterior:
     @property
     def size_distribution(self) -> pd.Series:
         """The probability of each number of terms, counting those in `always`."""
-        values = self._found.size_distribution
-        return pd.Series(
-            values, pd.RangeIndex(len(values), name="size"), name="probability", copy=True
-        )
+        sizes = pd.Series(self._found.size_distribution, name="probability", copy=True)
+        return sizes.rename_axis("size")
 
     def top_models(self, k: int = 10, estimator: Estimator = "rao_blackwell") -> pd.DataFrame:
-        """The `k` most probable of the models reached: `terms`, `probability` and `size`."""
+        """Return the `k` most probable of the models reached: `terms`, `probability` and `size`."""
         check_estimator(estimator)
         return self._by_model(*self._found.top(check_count("k", k, 1, 2**63), estimator))
 
     def model_probability(self, terms: Terms, estimator: Estimator = "rao_blackwell") -> Estimate:
-        """The probability of the model with exactly these terms, with its error as `se`.
+        """Return the probability of the model with exactly these terms, with its error as `se`.
 
         The default estimator also scores a model that was never visited.
         """
@@ -181,7 +168,7 @@ class Posterior:
         return self._found.probability(model_mask(self._design, terms), estimator)
 
     def occams_window(self, ratio: float = 20, strict: bool = False) -> pd.DataFrame:
-        """The models that the best one beats by no more than `ratio`, listed as by `top_models`.
+        """Return the models that the best one beats by no more than `ratio`, as in `top_models`.
 
         If `strict`, a model is also dropped when a more probable one is nested in it.
         """
@@ -191,12 +178,12 @@ class Posterior:
         return self._by_model(*clusters.occams_window(self._found, ratio, strict))
 
     def clusters(self, k: int) -> pd.DataFrame:
-        """Up to `k` groups of similar models, with their centroids listed as by `top_models`.
+        """Return up to `k` groups of similar models, with their centroids as in `top_models`.
 
         The groups come from k-means, weighted by the posterior. A centroid holds the terms that
         most of its group's probability does, and `probability` is the whole group's.
         """
-        count = check_count("k", k, 1, MOST_CLUSTERS)
+        count = check_count("k", k, 1, predictions.MOST_CLUSTERS)
         return self._by_model(*clusters.cluster(*self._found.weighted(), count))
 
     @property
@@ -208,7 +195,7 @@ class Posterior:
         return self._found.log_evidence
 
     def log_bayes_factor(self, terms: Terms) -> Estimate:
-        """Of the model with exactly these terms, against the intercept alone.
+        """Return the log Bayes factor of exactly these terms, against the intercept alone.
 
         Over training samples it is the median.
         """
@@ -220,10 +207,8 @@ class Posterior:
         return self._found.unsampled_mass
 
     def estimate_unsampled_mass(self, independent: "Posterior") -> Estimate:
-        """`unsampled_mass` without bias, from a fit of the same model with another seed."""
-        if not isinstance(independent, Posterior) or not self._problem.same_as(
-            independent._problem
-        ):
+        """Return `unsampled_mass` without bias, from a fit of the same model with another seed."""
+        if not (isinstance(independent, Posterior) and self._problem.same_as(independent._problem)):
             raise InputError("independent must be a fit of the same data, terms and priors.")
         if not isinstance(self._found, Sampled):
             return self.unsampled_mass
@@ -234,7 +219,7 @@ class Posterior:
         return self._found.mass_outside(independent._found)
 
     def spread(self, k: int = 5) -> Spread:
-        """Under `ExpectedPosterior`: how the terms and the `k` best models vary by sample."""
+        """Return how the terms and `k` best models vary over `ExpectedPosterior`'s samples."""
         if not isinstance(found := self._found, ExpectedFindings):
             raise InputError("Only the prior ExpectedPosterior has training samples to compare.")
         training = training_of(self._problem.slab)
@@ -255,16 +240,16 @@ class Posterior:
         return self.coef_interval()
 
     def coef_interval(self, level: float = 0.95) -> pd.DataFrame:
-        """`coef` with another level for its equal-tailed intervals."""
+        """Return the table `coef`, with another level for its equal-tailed intervals."""
         sd, (lower, upper) = self._coefficients.spread(tails(level))
         columns = {"mean": self._coefficients.means(), "sd": sd, "lower": lower, "upper": upper}
         return pd.DataFrame(columns, pd.Index(self._design.coefficients, name="column"))
 
-    def sample(self, n: int, seed: int = 0) -> Sample:
-        """Joint draws of model, coefficients and σ. They repeat beyond `diagnostics.num_draws`."""
+    def sample(self, n: int, seed: int = 0) -> predictions.Sample:
+        """Return joint draws of model, coefficients and σ. Past those kept, they repeat."""
         draws = self._found.predictive.draws
         rows = pick(len(draws), check_count("n", n, 1), check_count("seed", seed, 0, 2**64 - 1))
-        return Sample(
+        return predictions.Sample(
             pd.DataFrame(draws.included[rows], columns=self._design.terms),
             pd.DataFrame(self._coefficients.draws(rows), columns=self._design.coefficients),
             pd.Series(draws.sigma[rows], name="sigma"),
@@ -272,15 +257,15 @@ class Posterior:
 
     def predict(
         self,
-        new: Any,
+        new: object,
         estimator: Predictor = "average",
         *,
         scale: Scale = "response",
-        offset: Any = None,
+        offset: ByRow = None,
         num_clusters: int = NUM_CLUSTERS,
         unseen: Unseen = "raise",
     ) -> Floats:
-        """The posterior mean of the response at new rows.
+        """Return the posterior mean of the response at new rows.
 
         Args:
             new: A frame, a dict or a file's path; or an array of the predictors in order.
@@ -293,23 +278,23 @@ class Posterior:
         """
         self._design.require_rows("predict")
         rows = read_new(self._design, new, offset, unseen=unseen)
-        return self._predictions.means(rows, estimator, num_clusters, is_link(scale))
+        return self._predictions.by(estimator, num_clusters).mean(rows, is_link(scale))
 
     def predict_interval(
         self,
-        new: Any,
+        new: object,
         level: float = 0.95,
         kind: Literal["observation", "mean"] = "observation",
         *,
         estimator: Predictor = "average",
         scale: Scale = "response",
-        offset: Any = None,
-        weights: Any = None,
-        trials: Any = None,
+        offset: ByRow = None,
+        weights: ByRow = None,
+        trials: ByRow = None,
         num_clusters: int = NUM_CLUSTERS,
         unseen: Unseen = "raise",
     ) -> pd.DataFrame:
-        """`mean`, `lower` and `upper` for a new observation or for its mean.
+        """Return a table of `mean`, `lower` and `upper` for a new observation or for its mean.
 
         After a weighted fit, an observation needs its weight, given in the same way as `offset`,
         and likewise its trials. On the link scale, outside the Gaussian family, it is the mean's.
@@ -317,26 +302,29 @@ class Posterior:
         """
         self._design.require_rows("predict_interval")
         check_choice("kind", kind, ("observation", "mean"))
-        _, extra = resolve_family(self._problem.family, trials=trials)
-        link = is_link(scale) and not self._problem.law.linear
-        noisy = kind == "observation" and not link and self._problem.law.separable
+        law, extra = resolve_family(self._problem.family, trials=trials)
+        link = is_link(scale) and not law.linear
+        noisy = kind == "observation" and not link and law.separable
         rows = read_new(self._design, new, offset, weights, extra=extra, noisy=noisy, unseen=unseen)
-        return self._predictions.intervals(rows, level, estimator, num_clusters, noisy, link)
+        predictive = self._predictions.by(estimator, num_clusters)
+        mean = predictive.mean(rows, link) * (rows.extra if noisy and law.binary else 1)
+        values = np.column_stack([mean, predictive.quantiles(rows, tails(level), noisy, link)])
+        return pd.DataFrame(values, rows.index, ["mean", "lower", "upper"])
 
     def log_score(
         self,
-        new: Any,
-        y: Any = None,
+        new: object,
+        y: object = None,
         *,
         estimator: Predictor = "average",
-        offset: Any = None,
-        weights: Any = None,
-        trials: Any = None,
-        censored: Any = None,
-        strata: Any = None,
+        offset: ByRow = None,
+        weights: ByRow = None,
+        trials: ByRow = None,
+        censored: ByRow = None,
+        strata: ByRow = None,
         num_clusters: int = NUM_CLUSTERS,
     ) -> float:
-        """The sum over new rows of the log predictive density. Higher is better.
+        """Return the sum over new rows of the log predictive density. Higher is better.
 
         The responses are `y`, or are read from `new` as they were for the fit. In the Cox
         family it is the log of the posterior mean of the new rows' own partial likelihood.
@@ -349,21 +337,23 @@ class Posterior:
         if not rows.complete.any():
             raise InputError("new has no complete row to score.")
         predictive = self._predictions.by(estimator, num_clusters)
-        return self._predictions.log_score(rows.only_complete(), predictive)
+        if self._design.family.intercept:
+            return float(predictive.log_density(rows.only_complete()).sum())
+        return log_partial(predictive, rows.only_complete())
 
     def predict_survival(
         self,
-        new: Any,
-        times: Any,
+        new: object,
+        times: ArrayLike,
         level: float = 0.95,
         *,
         estimator: Predictor = "average",
-        offset: Any = None,
-        strata: Any = None,
+        offset: ByRow = None,
+        strata: ByRow = None,
         num_clusters: int = NUM_CLUSTERS,
         unseen: Unseen = "raise",
     ) -> pd.DataFrame:
-        """In the Cox family, the chance of surviving past each time: `mean`, `lower` and `upper`.
+        """Return a Cox fit's chance of surviving past each time: `mean`, `lower` and `upper`.
 
         The index is (`row`, `time`). Beyond a stratum's longest time, `lower` is 0.
         """
@@ -373,7 +363,7 @@ class Posterior:
         return self._predictions.survival(rows, times, level, predictive)
 
     def hazard_ratios(self, level: float = 0.95) -> pd.DataFrame:
-        """In the Cox family, `coef_interval` as ratios: `ratio`, `lower` and `upper`.
+        """Return a Cox fit's `coef_interval` as ratios: `ratio`, `lower` and `upper`.
 
         `ratio` is the exponential of the mean over all models, in many of which it may be 1.
         """
@@ -381,8 +371,8 @@ class Posterior:
         logs = self.coef_interval(level).drop(columns="sd").rename(columns={"mean": "ratio"})
         return np.exp(logs.clip(upper=700))
 
-    def leave_one_out(self) -> LeftOut:
-        """The sum over the fit's rows of each one's log predictive density, given the others.
+    def leave_one_out(self) -> predictions.LeftOut:
+        """Return the sum of each fitted row's log predictive density, given the others.
 
         Under a g-prior that is what refitting would give. The other conjugate priors keep the
         columns' scales from the whole data, and `ExpectedPosterior` keeps its training samples.
@@ -398,7 +388,7 @@ class Posterior:
         max_time: float | None = None,
         checkpoint: archive.PathLike | None = None,
     ) -> pd.DataFrame:
-        """Inclusion probabilities under other priors, with a row for each term.
+        """Return inclusion probabilities under other priors, with a row for each term.
 
         Args:
             priors: A list of priors on coefficients or on models, or a dict of them by name. Each
@@ -414,22 +404,22 @@ class Posterior:
         return self._sensitivity.table(priors, refit, max_time, checkpoint)
 
     def plot_inclusion(self, ax: "Axes | None" = None, *, max_terms: int = 30) -> "Axes":
-        """Inclusion probabilities, with two Monte Carlo errors either side."""
+        """Return axes that show inclusion, with two Monte Carlo errors either side."""
         return self._figures.inclusion(ax, max_terms)
 
     def plot_sets(
         self,
         ax: "Axes | None" = None,
         *,
-        positions: Any = None,
+        positions: ArrayLike | None = None,
         level: float = 0.95,
         purity: float = 0.5,
     ) -> "Axes":
-        """Inclusion along a region, in order or at `positions`, with the credible sets coloured."""
+        """Return axes that show inclusion in order or at `positions`, coloured by credible set."""
         return self._figures.sets(ax, self.credible_sets(level, purity), positions)
 
     def plot_models(self, ax: "Axes | None" = None, *, k: int = 20, max_terms: int = 30) -> "Axes":
-        """The `k` best models as columns, each as wide as its probability, with their signs."""
+        """Return axes with the `k` best models as columns of signs, as wide as they are likely."""
         return self._figures.models(ax, k, max_terms)
 
     def plot_coef(
@@ -439,7 +429,7 @@ class Posterior:
         columns: str | Iterable[str] | None = None,
         standardize: bool = True,
     ) -> "Axes":
-        """Each coefficient's posterior: its density where it is not zero, and its mass at zero.
+        """Return axes with each coefficient's density where it is not zero, and its mass at zero.
 
         Args:
             columns: By default, the strongest of the most probable terms.
@@ -448,38 +438,38 @@ class Posterior:
         return self._figures.coef(ax, columns, standardize)
 
     def plot_size(self, ax: "Axes | None" = None) -> "Axes":
-        """The prior and the posterior of the number of terms."""
+        """Return axes that show the prior and the posterior of the number of terms."""
         return self._figures.size(ax)
 
     def plot_joint(self, ax: "Axes | None" = None, *, max_terms: int = 15) -> "Axes":
-        """For the terms most in doubt, the probability of each pair, and its correlation."""
+        """Return axes with the probability and correlation of each pair of doubtful terms."""
         return self._figures.joint(ax, max_terms)
 
     def plot_sensitivity(
-        self, ax: "Axes | None" = None, *, priors: Any = None, max_terms: int = 20
+        self, ax: "Axes | None" = None, *, priors: Priors | None = None, max_terms: int = 20
     ) -> "Axes":
-        """The table of `sensitivity`, for the terms that are probable under some prior."""
+        """Return axes that show `sensitivity`, for the terms that some prior makes probable."""
         return self._figures.sensitivity(ax, self.sensitivity(priors), max_terms)
 
     def plot_convergence(self, ax: "Axes | None" = None) -> "Axes":
-        """For a sampler, the running mean size from each start. Or the best models' mass."""
+        """Return axes with a sampler's running mean size by start, or the best models' mass."""
         return self._figures.convergence(ax)
 
     def plot_residuals(self, ax: "Axes | None" = None) -> "Axes":
-        """Residuals against the fit averaged over models: quantile residuals if not Gaussian."""
+        """Return axes of residuals against the fit. They are quantile residuals if not Gaussian."""
         self._design.require_rows("plot_residuals")
         return self._figures.residuals(ax)
 
     def plot_survival(
         self,
-        new: Any,
+        new: object,
         ax: "Axes | None" = None,
         *,
         level: float = 0.95,
-        offset: Any = None,
-        strata: Any = None,
+        offset: ByRow = None,
+        strata: ByRow = None,
     ) -> "Axes":
-        """In the Cox family, the survival curves of the first few new rows, with intervals."""
+        """Return axes with a Cox fit's survival curves and intervals for a few new rows."""
         self._require_cox("plot_survival")
         rows, times = read_new(self._design, new, offset, strata=strata), self._problem.observed.y
         first = NewRows._make(part[:_CURVES] for part in rows)
@@ -496,10 +486,10 @@ class Posterior:
             InputError: The formula holds more than a file may, or `path` cannot be written.
         """
         archive.check_writable(file := archive.as_path("path", path))
-        storage.FORMAT.write(file, self._saved())
+        storage.FORMAT.write(file, storage.Saved.of(self))
 
     def to_arviz(self) -> Any:
-        """The kept draws of `included`, `size`, `coef` and `sigma`, for ArviZ 0.23 or 1.x."""
+        """Return the kept `included`, `size`, `coef` and `sigma`, for ArviZ 0.23 or 1.x."""
         return export.to_arviz(self)
 
     @property
@@ -507,10 +497,6 @@ class Posterior:
         from bvsjax.plots.figures import Figures  # which loads Matplotlib
 
         return Figures(self._design, self._cases, self._found, self.diagnostics)
-
-    def _saved(self) -> storage.Saved:
-        parts = self._design, self._cases, self._setup, self.diagnostics, self.warnings
-        return storage.Saved.of(*parts, self._found)
 
     def _require_cox(self, name: str) -> None:
         if self._problem.law.separable:
@@ -520,10 +506,8 @@ class Posterior:
         return pd.Series(values, pd.Index(self._design.terms, name="term"), name=name, copy=True)
 
     def _by_model(self, models: Models, probability: Floats) -> pd.DataFrame:
-        terms = [self._names(model) for model in models]
-        return pd.DataFrame(
-            {"terms": terms, "probability": probability, "size": models.sum(axis=1)}
-        )
+        terms, sizes = [self._names(model) for model in models], models.sum(axis=1)
+        return pd.DataFrame({"terms": terms, "probability": probability, "size": sizes})
 
-    def _names(self, model: Any) -> tuple[str, ...]:
+    def _names(self, model: Models) -> tuple[str, ...]:
         return tuple(self._design.terms[term] for term in np.flatnonzero(model))

@@ -3,21 +3,16 @@
 import dataclasses
 import functools
 import warnings
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from bvsjax import errors
 from bvsjax.design.design import MOST_KEPT_VALUES, Cases, Design
 from bvsjax.design.new_rows import NewRows, flat_part
-from bvsjax.errors import (
-    ConvergenceWarning,
-    InputError,
-    check_choice,
-    check_count,
-    check_positive,
-    listed,
-)
+from bvsjax.errors import ConvergenceWarning, InputError, listed
 from bvsjax.estimators import clusters, leave_one_out
 from bvsjax.estimators.findings import Findings
 from bvsjax.model.sufficient import LEAST_ROWS, as_floats
@@ -30,7 +25,6 @@ from bvsjax.prediction.gaussian import Predictive
 
 Predictor = Literal["average", "top", "median", "clusters"]
 Scale = Literal["response", "link"]
-
 Unseen = Literal["raise", "missing"]
 NUM_CLUSTERS, MOST_CLUSTERS = 4, 256
 
@@ -57,7 +51,7 @@ class LeftOut(_LeftOutFields):
 
 
 class Predictions:
-    """Keeps the predictive distribution of each estimator that has been asked for."""
+    """This keeps the predictive distribution of each estimator that has been asked for."""
 
     def __init__(self, design: Design, findings: Findings) -> None:
         self._design, self._found = design, findings
@@ -73,8 +67,8 @@ class Predictions:
         return dataclasses.replace(predictive, filling=functools.cache(filling))
 
     def _by(self, estimator: Predictor, num_clusters: int) -> Predictive:
-        check_choice("estimator", estimator, get_args(Predictor))
-        check_count("num_clusters", num_clusters, 1, MOST_CLUSTERS)
+        errors.check_choice("estimator", estimator, get_args(Predictor))
+        errors.check_count("num_clusters", num_clusters, 1, MOST_CLUSTERS)
         found, key = self._found, (estimator, num_clusters)
         if estimator == "average":
             return found.predictive
@@ -86,23 +80,6 @@ class Predictions:
                 models, weights = clusters.cluster(*found.weighted(), num_clusters)
             self._given[key] = found.given(models, weights)
         return self._given[key]
-
-    def means(self, rows: NewRows, estimator: Predictor, num_clusters: int, link: bool) -> Floats:
-        return self.by(estimator, num_clusters).mean(rows, link)
-
-    def intervals(
-        self,
-        rows: NewRows,
-        level: float,
-        estimator: Predictor,
-        num_clusters: int,
-        noisy: bool,
-        link: bool,
-    ) -> pd.DataFrame:
-        predictive, counts = self.by(estimator, num_clusters), noisy and self._design.family.binary
-        mean = predictive.mean(rows, link) * (rows.extra if counts else 1)
-        values = np.column_stack([mean, predictive.quantiles(rows, tails(level), noisy, link)])
-        return pd.DataFrame(values, rows.index, ["mean", "lower", "upper"])
 
     def left_out(self, cases: Cases) -> LeftOut:
         problem = self._found.problem
@@ -136,21 +113,15 @@ class Predictions:
         return LeftOut(scores.total, by_row, None if problem.conjugate else by_sample)
 
     def survival(
-        self, rows: NewRows, times: Any, level: float, predictive: Predictive
+        self, rows: NewRows, times: ArrayLike, level: float, predictive: Predictive
     ) -> pd.DataFrame:
-        times = as_floats("times", np.atleast_1d(times), 1)
-        if not (times.size and np.all(times >= 0)):
+        grid = as_floats("times", np.atleast_1d(times), 1)
+        if not (grid.size and np.all(grid >= 0)):
             raise InputError("times must hold one or more numbers, each of them 0 or more.")
-        values = survival.curves(self._found.problem, predictive, rows, times, tails(level))
-        index = pd.MultiIndex.from_product(
-            [rows.index.to_flat_index(), times], names=["row", "time"]
-        )
+        values = survival.curves(self._found.problem, predictive, rows, grid, tails(level))
+        pairs = [rows.index.to_flat_index(), grid]
+        index = pd.MultiIndex.from_product(pairs, names=["row", "time"])
         return pd.DataFrame(values.reshape(-1, 3), index, ["mean", "lower", "upper"])
-
-    def log_score(self, rows: NewRows, predictive: Predictive) -> float:
-        if self._design.family.intercept:
-            return float(predictive.log_density(rows).sum())
-        return survival.log_partial(predictive, rows)
 
     def _smoothed(self, cases: Cases, flat: Floats) -> LeftOut:
         problem, draws = self._found.problem, self._found.predictive.draws
@@ -173,10 +144,10 @@ class Predictions:
 
 
 def is_link(scale: Scale) -> bool:
-    check_choice("scale", scale, get_args(Scale))
+    errors.check_choice("scale", scale, get_args(Scale))
     return scale == "link"
 
 
 def tails(level: float) -> list[float]:
-    level = check_positive("level", level, below=1)
+    level = errors.check_positive("level", level, below=1)
     return [(1 - level) / 2, (1 + level) / 2]

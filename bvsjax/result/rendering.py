@@ -1,6 +1,5 @@
 """The summary of a result, as text for a terminal and HTML for a notebook."""
 
-import dataclasses
 import html
 import re
 import textwrap
@@ -12,13 +11,11 @@ _WIDTH = 96
 _OPENING = '<div class="tex2jax_ignore mathjax_ignore">'
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
 class Table:
-    """A titled table whose cells are already text."""
+    """A titled table whose cells are already text. The columns in `left` hold words."""
 
-    title: str
-    cells: pd.DataFrame
-    left: tuple[str, ...]  # the columns that hold words, not numbers
+    def __init__(self, title: str, cells: dict | pd.DataFrame, left: tuple[str, ...]) -> None:
+        self.title, self.cells, self.left = title, pd.DataFrame(cells), left
 
     def text(self) -> str:
         rows = [list(self.cells.columns), *self.cells.map(printable).to_numpy().tolist()]
@@ -45,16 +42,11 @@ class Summary(str):
     @classmethod
     def of(cls, facts: list[tuple[str, str]], tables: list[Table]) -> "Summary":
         indent = max(len(label) for label, _ in facts) + 2
-        lines = [
-            textwrap.fill(
-                printable(value),
-                _WIDTH,
-                initial_indent=label.ljust(indent),
-                subsequent_indent=" " * indent,
-                break_on_hyphens=False,
-            )
-            for label, value in facts
-        ]
+        wrapper = textwrap.TextWrapper(_WIDTH, "", " " * indent, break_on_hyphens=False)
+        lines = []
+        for label, value in facts:
+            wrapper.initial_indent = label.ljust(indent)
+            lines.append(wrapper.fill(printable(value)))
         summary = cls("\n\n".join(["\n".join(lines), *(table.text() for table in tables)]))
         rows = "".join(_html_row("td", list(fact), ["left", "left"]) for fact in facts)
         summary._html = f"{_OPENING}<table>{rows}</table>{''.join(t.html() for t in tables)}</div>"
@@ -68,13 +60,11 @@ class Summary(str):
 
 
 def printable(text: str) -> str:
-    """With escapes for the control characters that a name could hold, which a terminal obeys."""
+    """Escape the control characters that a name could hold, which a terminal would obey."""
     return re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)
 
 
 def _html_row(tag: str, cells: list[str], sides: list[str]) -> str:
-    pairs = zip(cells, sides, strict=True)
-    inner = (
-        f'<{tag} style="text-align:{side}">{html.escape(cell)}</{tag}>' for cell, side in pairs
-    )
+    pairs = zip(map(html.escape, cells), sides, strict=True)
+    inner = (f'<{tag} style="text-align:{side}">{cell}</{tag}>' for cell, side in pairs)
     return f"<tr>{''.join(inner)}</tr>"

@@ -15,7 +15,7 @@ from bvsjax.model.prior.space import default_model_prior
 from bvsjax.model.prior.zellner import GPrior, ZellnerSiow
 from bvsjax.model.problem import Problem
 from bvsjax.numerics.arrays import Floats
-from bvsjax.result.setup import Setup
+from bvsjax.result.storage import Setup
 from bvsjax.runtime import archive
 from bvsjax.runtime.checkpoint import CheckpointError
 from bvsjax.runtime.identity import digest

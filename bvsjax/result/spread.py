@@ -32,12 +32,12 @@ class Spread:
 
     @property
     def inclusion(self) -> pd.DataFrame:
-        """By term: `mean`, `median`, `sd`, `2.5%`, `97.5%`, and `se`, the error of the mean."""
+        """A table by term of `mean`, `median`, `sd`, `2.5%`, `97.5%` and the mean's error `se`."""
         return _describe(self.inclusion_by_sample)
 
     @property
     def models(self) -> pd.DataFrame:
-        """The same by model, with `odds`: the first model's median over this one's."""
+        """The table of `inclusion` by model, with `odds`: the first model's median over each."""
         table = _describe(self.models_by_sample)
         return table.assign(odds=table["median"].iloc[0] / table["median"])
 
@@ -46,11 +46,11 @@ class Spread:
         return "\n\n".join([f"Over {len(self.rows):,} training samples", *tables])
 
     def plot_inclusion(self, ax: "Axes | None" = None, *, beside: "Spread | None" = None) -> "Axes":
-        """Box plots of the inclusion probabilities, with those of another fit `beside` them."""
+        """Return axes with box plots of inclusion, and those of another fit `beside` them."""
         return self._plot("inclusion_by_sample", "Inclusion probability", ax, beside)
 
     def plot_models(self, ax: "Axes | None" = None, *, beside: "Spread | None" = None) -> "Axes":
-        """Box plots of the leading models' probabilities, likewise."""
+        """Return axes with box plots of the leading models' probabilities."""
         return self._plot("models_by_sample", "Model probability", ax, beside)
 
     def _plot(self, name: str, label: str, ax: "Axes | None", beside: "Spread | None") -> "Axes":

@@ -9,7 +9,7 @@ import dataclasses
 import io
 import itertools
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -40,13 +40,32 @@ from bvsjax.model.sparse import SparseColumns, SparseSquares
 from bvsjax.model.stored import STORED_NAMES, StoredProblem, StoredRows
 from bvsjax.model.sufficient import Sufficient
 from bvsjax.numerics.arrays import Floats, Models
-from bvsjax.result.setup import Setup
 from bvsjax.runtime import packing
 from bvsjax.runtime.archive import Format
 from bvsjax.runtime.chains.convergence import Assessment, Estimates
 from bvsjax.runtime.chains.run import Run
 
+if TYPE_CHECKING:
+    from bvsjax.result.posterior import Posterior
+
 _MOST_TABULATED_TERMS = 16
+
+
+@dataclasses.dataclass(frozen=True)
+class Setup:
+    """This is what was asked for, with the defaults filled in and each prior as its text."""
+
+    prior: str
+    model_prior: str
+    noise_prior: str | None
+    always: list[str]
+    heredity: bool
+    max_size: int | None
+    standardize: bool
+    method: str
+    method_options: dict[str, Any]
+    method_details: str
+    max_time: float | None = None
 
 
 class Tabulated(NamedTuple):
@@ -80,15 +99,8 @@ class Saved(NamedTuple):
     marginals: Marginals | None = None  # of a `Custom` prior, whose values may be too few for them
 
     @classmethod
-    def of(
-        cls,
-        design: Design,
-        cases: Cases,
-        setup: Setup,
-        diagnostics: Diagnostics,
-        warnings: list[str],
-        findings: Findings,
-    ) -> "Saved":
+    def of(cls, post: "Posterior") -> "Saved":
+        design, cases, findings = post._design, post._cases, post._found
         if part := _foreign_part(design):
             raise InputError(
                 f"This result cannot be saved, as its formula holds {part!r}, and a saved formula "
@@ -101,19 +113,12 @@ class Saved(NamedTuple):
             problem = _with_custom(problem, _tabulate(findings))
         rows: Any = StoredRows.of(cases.rows)
         stored: Any = StoredProblem.of(problem)
-        parts = (
-            cases._replace(labels=labels, rows=rows),
-            setup,
-            _plain(diagnostics),
-            warnings,
-            stored,
-        )
-        return cls(
-            design, *parts, findings.seed, findings.record(), findings.marginals if custom else None
-        )
+        cases, run = cases._replace(labels=labels, rows=rows), _plain(post.diagnostics)
+        found = findings.seed, findings.record(), findings.marginals if custom else None
+        return cls(design, cases, post._setup, run, post.warnings, stored, *found)
 
     def restored(self) -> "Saved":
-        """The reverse of `of`, for what has been read from a file."""
+        """Undo `of`, for what has been read from a file."""
         if part := _foreign_part(self.design):
             raise ValueError(f"its formula holds {part!r}, which is not run")
         stored: Any = self.problem, self.cases.rows
@@ -132,13 +137,11 @@ class Saved(NamedTuple):
 
     def folded(self) -> "Saved":
         """Pack the record as one array, so that a batch's file lists few for each response."""
-        packing.write(stream := io.BytesIO(), {}, self.record, FORMAT.records)
-        return self._replace(record={"packed": np.frombuffer(stream.getvalue(), np.uint8)})
+        return self._replace(record={"packed": np.frombuffer(pack(self.record), np.uint8)})
 
     def unfolded(self) -> "Saved":
         """Undo `folded`."""
-        reader = packing.Reader(io.BytesIO(self.record["packed"]))
-        return self._replace(record=reader.content(FORMAT.records))
+        return self._replace(record=unpack(self.record["packed"].tobytes()))
 
 
 class Contents(NamedTuple):
@@ -156,10 +159,8 @@ class Contents(NamedTuple):
                 return tuple(map(plain, name))
             return name if isinstance(name, int | float | str | np.number) else str(name)
 
-        return cls(
-            {plain(name): verdict for name, verdict in converged.items()},
-            {plain(name): reason for name, reason in failed.items()},
-        )
+        verdicts = {plain(name): verdict for name, verdict in converged.items()}
+        return cls(verdicts, {plain(name): reason for name, reason in failed.items()})
 
 
 class Finished(NamedTuple):
@@ -172,48 +173,35 @@ class Finished(NamedTuple):
     record: dict[str, Any]
     completed: tuple[Sufficient, Holes] | None = None  # the parts that imputation has changed
 
+    @classmethod
+    def of(cls, post: "Posterior") -> "Finished":
+        problem, found, run = post._problem, post._found, _plain(post.diagnostics)
+        completed = None if problem.holes is None else (problem.data, problem.holes)
+        return cls(post._setup, run, post.warnings, found.seed, found.record(), completed)
+
     def whole(self, design: Design, cases: Cases, problem: Problem) -> Saved:
-        """As `Saved.restored` would give it."""
+        """Join this with the parts that were made again, as `Saved.restored` would give them."""
         run = _labelled(self.diagnostics, design)
         if self.completed:
             (data, holes), rows = self.completed, problem.observed
-            rows = (
-                rows
-                if holes.drawn is None
-                else rows._replace(X=holes.filled(rows.X, holes.drawn[0]))
-            )
+            if holes.drawn is not None:
+                rows = rows._replace(X=holes.filled(rows.X, holes.drawn[0]))
             problem = dataclasses.replace(problem, data=data, holes=holes, observed=rows)
         return Saved(design, cases, self.setup, run, self.warnings, problem, self.seed, self.record)
 
 
-def pack_part(setup: Setup, run: Diagnostics, warnings: list[str], findings: Findings) -> bytes:
-    holes = findings.problem.holes
-    completed = None if holes is None else (findings.problem.data, holes)
-    part = Finished(setup, _plain(run), warnings, findings.seed, findings.record(), completed)
-    packing.write(stream := io.BytesIO(), {}, part, FORMAT.records)
+def pack(value: object) -> bytes:
+    packing.write(stream := io.BytesIO(), {}, value, FORMAT.records)
     return stream.getvalue()
 
 
-def unpack_part(content: Any) -> Finished:
+def unpack(content: bytes) -> Any:
     return packing.Reader(io.BytesIO(content)).content(FORMAT.records)
 
 
 _KINDS = (
-    *(
-        Saved,
-        Finished,
-        Contents,
-        Split,
-        Holes,
-        Products,
-        Incomplete,
-        Design,
-        Encoding,
-        formulas.Factor,
-        Cases,
-        Setup,
-        Diagnostics,
-    ),
+    *(Saved, Finished, Contents, Setup, Diagnostics),
+    *(Design, Encoding, formulas.Factor, Cases, Incomplete, Split, Holes, Products),
     *(*STORED_NAMES, Sufficient, Training, ModelSpace, Tabulated),
     *filter(None, (getattr(getattr(priors, name), "_mixture", None) for name in priors.__all__)),
     *(Run, Assessment, Estimates),
@@ -235,19 +223,17 @@ def _labelled(run: Diagnostics, design: Design) -> Diagnostics:
 def _foreign_part(design: Design) -> str | None:
     derived = [term for encoding in design.derived.values() for term in encoding.terms]
     columns = {*design.variables, *design.response_variables, *formulas.variables(derived, ())}
-    for encoding in filter(
-        None, (design.encoding, design.response_encoding, *design.derived.values())
-    ):
+    encodings = design.encoding, design.response_encoding, *design.derived.values()
+    for encoding in filter(None, encodings):
         for factor in itertools.chain.from_iterable(encoding.terms):
-            if factor.is_code and (
-                part := portable.foreign_part(encoding.evaluated(factor).text, columns)
-            ):
+            code = factor.is_code and encoding.evaluated(factor).text
+            if code and (part := portable.foreign_part(code, columns)):
                 return part
     return None
 
 
 def _tabulate(findings: Findings) -> Tabulated:
-    """Every model if they are few, and otherwise those that the result lists or has drawn."""
+    """Tabulate every model if they are few, or else those that the result lists or has drawn."""
     space, count = findings.problem.space, findings.problem.num_terms
     if count <= _MOST_TABULATED_TERMS:
         models = every_model(count)

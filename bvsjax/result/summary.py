@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,9 @@ from bvsjax.estimators.chains import Sampled
 from bvsjax.estimators.expected_posterior import ExpectedFindings
 from bvsjax.model.prior.training import training_of
 from bvsjax.result.rendering import Summary, Table
-from bvsjax.result.reported import Reported
+
+if TYPE_CHECKING:
+    from bvsjax.result.posterior import Posterior
 
 _TOP_MODELS, _MOST_IN_A_SET = 5, 6
 _BAR_WIDTH, _MODEL_WIDTH, _MOST_NAMES, _MOST_LEVELS = 10, 64, 60, 12
@@ -25,15 +28,16 @@ _STOPS = {
 }
 
 
-def summarise(post: Reported, max_terms: int) -> Summary:
-    """The facts of a fit, then its leading terms, coefficients and models."""
-    inclusion, design = post.inclusion, post._design
-    terms = inclusion.sort_values(ascending=False, kind="stable").index[:max_terms]
-    shown = f" (the {len(terms)} most probable of {len(inclusion):,})" * (
-        len(terms) < len(inclusion)
-    )
-    by_term = post.diagnostics.by_term.loc[terms]
-    term_cells = {
+def summarise(post: "Posterior", max_terms: int) -> Summary:
+    """Return the facts of a fit, and then its leading terms, coefficients and models."""
+    terms = post.inclusion.sort_values(ascending=False, kind="stable").index[:max_terms]
+    tables = [_of_terms(post, terms), *_of_sets(post, max_terms), _of_coefficients(post, terms)]
+    return Summary.of(_facts(post), [*tables, _of_models(post)])
+
+
+def _of_terms(post: "Posterior", terms: pd.Index) -> Table:
+    inclusion, by_term = post.inclusion, post.diagnostics.by_term.loc[terms]
+    cells = {
         "term": list(terms),
         "probability": [f"{value:.3f}" for value in inclusion[terms]],
         "": ["#" * round(_BAR_WIDTH * value) for value in inclusion[terms]],
@@ -45,13 +49,19 @@ def summarise(post: Reported, max_terms: int) -> Summary:
     sampled = isinstance(post._found, Sampled)
     if isinstance(post._found, ExpectedFindings) and post._found.expected.num_samples > 1:
         sd = pd.Series(post._found.inclusion_by_sample.std(axis=0, ddof=1), inclusion.index)
-        term_cells["sd over samples"] = [f"{value:.3f}" for value in sd[terms]]
+        cells["sd over samples"] = [f"{value:.3f}" for value in sd[terms]]
     if not sampled:
-        del term_cells["ESS"], term_cells["R-hat"]
-    rank = terms.get_indexer(pd.Index(np.repeat(design.terms, design.widths)))
-    within = np.arange(rank.size) - np.repeat(
-        np.cumsum(design.widths) - design.widths, design.widths
-    )
+        del cells["ESS"], cells["R-hat"]
+    if not (sampled or post.diagnostics.max_se):
+        del cells["error"]
+    cut = f" (the {len(terms)} most probable of {len(inclusion):,})" * (len(terms) < len(inclusion))
+    return Table(f"Inclusion{cut}", cells, ("term", ""))
+
+
+def _of_coefficients(post: "Posterior", terms: pd.Index) -> Table:
+    design, widths = post._design, post._design.widths
+    rank = terms.get_indexer(pd.Index(np.repeat(design.terms, widths)))
+    within = np.arange(rank.size) - np.repeat(np.cumsum(widths) - widths, widths)
     rank[within >= _MOST_LEVELS] = -1
     order = np.argsort(rank, kind="stable")[np.sum(rank < 0) :]
     total, flat = len(design.coefficients), design.adjusted.owners if design.adjusted else []
@@ -64,41 +74,31 @@ def summarise(post: Reported, max_terms: int) -> Summary:
         ratios = post.hazard_ratios().iloc[places]
         coef = coef.join(ratios.set_axis(["hazard ratio", "from", "to"], axis=1))
     cut = f" ({len(coef):,} of {total:,})" * (len(coef) < total)
-    coef_cells = {
-        "column": list(coef.index),
-        **{k: [f"{x + 0:.4g}" for x in coef[k]] for k in coef},
-    }
+    cells = {"column": list(coef.index), **{k: [f"{x + 0:.4g}" for x in coef[k]] for k in coef}}
+    return Table(f"Coefficients over all models, with 95% intervals{cut}", cells, ("column",))
+
+
+def _of_models(post: "Posterior") -> Table:
     top = post.top_models(_TOP_MODELS)
-    model_cells = {
+    cells = {
         "probability": [f"{value:#.3g}" for value in top["probability"]],
         "error": [f"{post.model_probability(model).se:.1g}" for model in top["terms"]],
         "size": [str(size) for size in top["size"]],
     }
     heading, lines = _told_apart(list(top["terms"]), post.median_model)
-    model_cells[heading] = lines
-    if not (sampled or post.diagnostics.max_se):
-        del term_cells["error"], model_cells["error"]
-    tables = [
-        Table(f"Inclusion{shown}", pd.DataFrame(term_cells), ("term", "")),
-        Table(
-            f"Coefficients over all models, with 95% intervals{cut}",
-            pd.DataFrame(coef_cells),
-            ("column",),
-        ),
-        Table("Most probable models", pd.DataFrame(model_cells), (heading,)),
-    ]
-    return Summary.of(_facts(post), [tables[0], *_of_sets(post, max_terms), *tables[1:]])
+    if not (isinstance(post._found, Sampled) or post.diagnostics.max_se):
+        del cells["error"]
+    return Table("Most probable models", cells | {heading: lines}, (heading,))
 
 
-def _of_sets(post: Reported, most: int) -> list[Table]:
-    """Only if correlated terms share a signal, which their own probabilities would hide."""
+def _of_sets(post: "Posterior", most: int) -> list[Table]:
+    """List the sets only if correlated terms share a signal, which their probabilities hide."""
     sets = post.credible_sets()
     if not any(len(terms) > 1 for terms in sets["terms"]):
         return []
     # Sets of one are plain from the table above, and give way first.
-    shown = sets.loc[
-        sets["terms"].map(len).eq(1).sort_values(kind="stable").index[:most]
-    ].sort_index()
+    single = sets["terms"].map(len).eq(1)
+    shown = sets.loc[single.sort_values(kind="stable").index[:most]].sort_index()
     cells = {
         "probability": [f"{value:.3f}" for value in shown["probability"]],
         "error": [f"{value:.4f}" for value in shown["se"]],
@@ -108,24 +108,19 @@ def _of_sets(post: Reported, most: int) -> list[Table]:
     if not shown["se"].any():
         del cells["error"]
     cut = f" ({len(shown)} of {len(sets):,})" * (len(shown) < len(sets))
-    return [
-        Table(
-            f"95% credible sets, each of which holds an included term{cut}",
-            pd.DataFrame(cells),
-            ("terms",),
-        )
-    ]
+    title = f"95% credible sets, each of which holds an included term{cut}"
+    return [Table(title, cells, ("terms",))]
 
 
 def sensitivity_table(table: pd.DataFrame, max_terms: int = 20) -> Table:
-    """For the terms that are most probable under some prior."""
+    """Lay out a table of `sensitivity` for the terms that are most probable under some prior."""
     top = table.loc[table.max(axis=1).nlargest(max_terms).index]
     cut = f" ({len(top)} of {len(table):,} terms)" * (len(top) < len(table))
     cells = top.map("{:.3f}".format).reset_index()
     return Table(f"Inclusion under other priors{cut}", cells, ("term",))
 
 
-def _against_prior(post: Reported, terms: pd.Index) -> dict[str, list[str]]:
+def _against_prior(post: "Posterior", terms: pd.Index) -> dict[str, list[str]]:
     if (prior := post._found.marginals.inclusion) is None:
         return {}
     # Rounding, or a sampler's error, leaves no meaning in odds beyond this.
@@ -143,7 +138,7 @@ def _against_prior(post: Reported, terms: pd.Index) -> dict[str, list[str]]:
 
 
 def _told_apart(models: list[tuple[str, ...]], median: tuple[str, ...]) -> tuple[str, list[str]]:
-    """A heading, and each model's terms; or if those are long, how it differs from the median."""
+    """Return a heading and each model's terms, or if they are long, its changes from the median."""
     whole = [", ".join(model) or "(intercept only)" for model in models]
     if max(map(len, whole), default=0) <= _MODEL_WIDTH or not median:
         return "terms", whole
@@ -155,7 +150,7 @@ def _told_apart(models: list[tuple[str, ...]], median: tuple[str, ...]) -> tuple
     return "beside the median model", lines
 
 
-def _of_fit(post: Reported) -> list[tuple[str, str]]:
+def _of_fit(post: "Posterior") -> list[tuple[str, str]]:
     problem, family, sigma = post._problem, post._design.family, post._found.predictive.draws.sigma
     if not family.dispersed:
         return []
@@ -164,9 +159,8 @@ def _of_fit(post: Reported) -> list[tuple[str, str]]:
     noise = f"{mean:.4g} (95% interval {low:.4g} to {high:.4g})"
     if not family.linear:
         return [("Fit", f"dispersion {noise}")]
-    coef = (
-        post._found.coef_mean / problem.coef_unit * (problem.holes.spread if problem.holes else 1)
-    )
+    spread = problem.holes.spread if problem.holes else 1
+    coef = post._found.coef_mean / problem.coef_unit * spread
     z, matrix = np.append(-coef, 1), problem.correlations
     left = matrix.square(z)
     explained = f"{1 - left:.3f}"
@@ -180,7 +174,7 @@ def _some(names: Sequence[str], most: int = _MOST_NAMES) -> str:
     return ", ".join(names[:most]) + f" and {rest:,} more" * (rest > 0)
 
 
-def _facts(post: Reported) -> list[tuple[str, str]]:
+def _facts(post: "Posterior") -> list[tuple[str, str]]:
     setup, design, run = post._setup, post._design, post.diagnostics
     data = [counted(int(post._problem.data.num_rows), "row"), counted(len(design.terms), "term")]
     data += [counted(len(design.columns), "column")] * (design.widths != (1,) * len(design.terms))
@@ -189,9 +183,8 @@ def _facts(post: Reported) -> list[tuple[str, str]]:
     limits = [f"always {listed(setup.always)}"] * bool(setup.always) + ["heredity"] * setup.heredity
     limits += [f"max_size {setup.max_size}"] * (setup.max_size is not None)
     family, sizes = design.family, post.size_distribution
-    event = f"; the event is {(design.outcomes or [1])[-1]!r}" * (
-        family.binary and not design.has_extra
-    )
+    binary = family.binary and not design.has_extra
+    event = f"; the event is {(design.outcomes or [1])[-1]!r}" * binary
     if not family.separable:
         data[1:1] = [counted(int(np.sum(post._problem.observed.extra == 0)), "event")]
     data += [f"{family.extra} given"] * (design.has_extra and family.separable)
@@ -200,12 +193,11 @@ def _facts(post: Reported) -> list[tuple[str, str]]:
     noise = setup.noise_prior or noise
     mean_size = f"mean size {sizes.to_numpy() @ sizes.index.to_numpy():.1f}"
     method = f"{setup.method} ({setup.method_details}), {run.dtype}, seed {post._found.seed}"
-    expected, prior = post._problem.evidence == "expected", _short(setup.prior, 160)
+    expected, prior = post._problem.evidence == "expected", _short(setup.prior)
     if expected:
         training = training_of(post._problem.slab)
-        prior += (
-            f": {counted(training.num_samples, 'sample')} of {training.positions.shape[1]:,} rows"
-        )
+        samples = counted(training.num_samples, "sample")
+        prior += f": {samples} of {training.positions.shape[1]:,} rows"
     elif not post._problem.slab.by_design:
         prior += f" on {columns}"
     elif not family.linear:
@@ -213,12 +205,11 @@ def _facts(post: Reported) -> list[tuple[str, str]]:
     references = [f"{name} = {level}" for name, level in design.references.items()]
     return [
         ("Response", f"{design.response} ({family.description}{event}); {', '.join(data)}"),
-        *[("Adjusted", _some(design.adjusted.terms if design.adjusted else []))]
-        * bool(design.adjusted),
+        *([("Adjusted", _some(design.adjusted.terms))] if design.adjusted else []),
         *[("Reference", _some(references))] * bool(references),
         *_of_missing(post),
         ("Prior", prior),
-        ("Model prior", "; ".join([_short(setup.model_prior, 160), *limits])),
+        ("Model prior", "; ".join([_short(setup.model_prior), *limits])),
         *[("Noise prior", noise)]
         * (family.dispersed and post._problem.evidence in ("conjugate", "fitted")),
         ("Method", method),
@@ -230,7 +221,7 @@ def _facts(post: Reported) -> list[tuple[str, str]]:
     ]
 
 
-def _of_missing(post: Reported) -> list[tuple[str, str]]:
+def _of_missing(post: "Posterior") -> list[tuple[str, str]]:
     if (found := post._design.incomplete) is None or not found.counts:
         return []
     worst = sorted(found.counts.items(), key=lambda item: -item[1])
@@ -243,28 +234,20 @@ def _of_missing(post: Reported) -> list[tuple[str, str]]:
     return [("Imputed", f"{cells}. {model}")]
 
 
-def _of_chains(post: Reported, mean_size: str) -> list[tuple[str, str]]:
-    run, mass = post.diagnostics, post.unsampled_mass
+def _of_chains(post: "Posterior", mean_size: str) -> list[tuple[str, str]]:
+    run, mass, kept = post.diagnostics, post.unsampled_mass, len(post._found.weighted()[0])
+    steps = f"{run.num_warmup:,} warm-up and {run.num_samples:,} sampling steps"
+    verdict = "converged" if post.converged else "NOT CONVERGED"
+    mixing = f"nested R-hat {run.max_rhat:.3f}, least ESS {run.min_ess:,.0f}"
+    unsampled = f"unsampled mass {mass:.3f} (error {mass.se:.3f})"
     return [
-        (
-            "Run",
-            f"{counted(run.num_chains, 'chain')} of {run.num_warmup:,} warm-up and "
-            f"{run.num_samples:,} sampling steps, {_STOPS[run.stopped_by]}",
-        ),
-        (
-            "Verdict",
-            f"{'converged' if post.converged else 'NOT CONVERGED'}: largest error "
-            f"{run.max_se:.4f}, nested R-hat {run.max_rhat:.3f}, least ESS {run.min_ess:,.0f}",
-        ),
-        (
-            "Models",
-            f"{mean_size}; {len(post._found.weighted()[0]):,} in the kept draws; "
-            f"unsampled mass {mass:.3f} (error {mass.se:.3f})",
-        ),
+        ("Run", f"{counted(run.num_chains, 'chain')} of {steps}, {_STOPS[run.stopped_by]}"),
+        ("Verdict", f"{verdict}: largest error {run.max_se:.4f}, {mixing}"),
+        ("Models", f"{mean_size}; {kept:,} in the kept draws; {unsampled}"),
     ]
 
 
-def _of_enumeration(post: Reported, mean_size: str) -> list[tuple[str, str]]:
+def _of_enumeration(post: "Posterior", mean_size: str) -> list[tuple[str, str]]:
     run, evidence = post.diagnostics, post.log_evidence
     reach = _STOPS[run.stopped_by] if run.cut_short or evidence is not None else "after screening"
     exact = f"exact; only the intervals rest on draws ({run.num_draws:,})"
@@ -283,5 +266,5 @@ def _of_enumeration(post: Reported, mean_size: str) -> list[tuple[str, str]]:
     ]
 
 
-def _short(text: str, width: int) -> str:
-    return textwrap.shorten(text, width, placeholder=" ...")
+def _short(text: str) -> str:
+    return textwrap.shorten(text, 160, placeholder=" ...")

@@ -6,13 +6,13 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from bvsjax.errors import InputError, listed
+from bvsjax.errors import InputError
 from bvsjax.exact import tally
 from bvsjax.kernels._shared.guidance import Guidance, Heat
 from bvsjax.kernels._shared.hops import Hops
 from bvsjax.runtime import archive
 from bvsjax.runtime.hosts import Hosts
-from bvsjax.runtime.identity import Identity
+from bvsjax.runtime.identity import Identity, check_unchanged
 
 RECORDS = tally.RECORDS | {"Guidance": Guidance, "Heat": Heat, "Hops": Hops}
 FORMAT = archive.Format("checkpoint", 4, RECORDS)
@@ -110,10 +110,6 @@ class Checkpoint:
                 stages, stored = dict(content["stages"]), content["identity"]
                 former = self._earlier() if stored.keys() != self._identity.keys() else {}
                 changed = conflicts(stored, former or self._identity)
-            if changed:
-                raise InputError(
-                    f"The checkpoint {self._path} is from another run, which differs in "
-                    f"{listed(changed)}. It has been left as it is. Give another, or delete it."
-                )
+            check_unchanged(self._path, changed)
         archive.remove_partials(self._path)
         return stages

@@ -99,10 +99,8 @@ def _compiles(plan: AnyPlan, skip: bool) -> bool:
 def _engines(plan: AnyPlan | DevicePlan, hardware: Hardware, skip: bool) -> list[Any]:
     devices, dtype = hardware.devices, hardware.dtype
     if not isinstance(plan, DevicePlan) and not _compiles(plan, skip):
-        return [
-            HostEngine(plan.tail, dtype)
-            for _ in range(min(workers.available(), _MOST_HOST_THREADS))
-        ]
+        threads = min(workers.available(), _MOST_HOST_THREADS)
+        return [HostEngine(plan.tail, dtype) for _ in range(threads)]
     hosts.check_compiling(devices, dtype)
     # On an accelerator, one thread prepares a block while the other's runs.
     if isinstance(plan, DevicePlan):

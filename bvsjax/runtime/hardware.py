@@ -1,7 +1,6 @@
 """Where a method runs, and in what precision."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
@@ -15,7 +14,7 @@ from bvsjax.runtime.hosts import Devices, check_precision, resolve_devices
 @dataclasses.dataclass(frozen=True)
 class Hardware:
     devices: list[jax.Device]
-    dtype: np.dtype[Any]
+    dtype: np.dtype
 
     @classmethod
     def of(cls, devices: Devices, dtype: DTypeLike | None) -> "Hardware":

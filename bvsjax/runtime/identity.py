@@ -3,11 +3,11 @@
 import dataclasses
 import hashlib
 import math
-from typing import Any
 
 import jax
 import numpy as np
 
+from bvsjax.errors import InputError, listed
 from bvsjax.kernels._shared.abilities import abilities_of
 from bvsjax.model.prior.custom import CustomPrior
 from bvsjax.model.problem import OPTIONAL
@@ -19,8 +19,8 @@ from bvsjax.numerics import jax_internals
 Identity = dict[str, str]  # whatever decides a job's result, by the name that a user knows it by
 
 
-def of_kernel(kernel: Any) -> Identity:
-    """One of ours is known by its problem and the call that built it, never by what it holds."""
+def of_kernel(kernel: object) -> Identity:
+    """Identify a kernel. One of ours is known by its problem and call, never by what it holds."""
     if (source := abilities_of(kernel).source) is None:
         return by_contents(kernel)
     problem, data = StoredProblem.of(source.problem), source.problem.data
@@ -41,20 +41,29 @@ def of_kernel(kernel: Any) -> Identity:
     return {name: digest(part) for name, part in parts.items()}
 
 
-def by_contents(kernel: Any) -> Identity:
-    """For a user's kernel. Format 1 knew ours in this way too."""
+def by_contents(kernel: object) -> Identity:
+    """Identify a user's kernel by what it holds. Format 1 knew ours in this way too."""
     return {"kernel": digest([structure(stored := as_stored(kernel)), stored])}
 
 
 def differences(first: Identity, second: Identity) -> list[str]:
-    """The names on which two identities disagree."""
+    """Return the names on which two identities disagree."""
     return [name for name in first | second if first.get(name) != second.get(name)]
 
 
-def structure(tree: Any) -> list[Any]:
-    """What a pytree holds besides its leaves, in a form that is the same in every process."""
+def check_unchanged(checkpoint: object, changed: list[str]) -> None:
+    """Refuse a checkpoint whose job differs from this one in the names `changed`."""
+    if changed:
+        raise InputError(
+            f"The checkpoint {checkpoint} is from another run, which differs in "
+            f"{listed(changed)}. It has been left as it is. Give another, or delete it."
+        )
 
-    def describe(part: Any) -> Any:
+
+def structure(tree: object) -> list[object]:
+    """Describe what a pytree holds besides its leaves, in the same way in every process."""
+
+    def describe(part: object) -> object:
         if isinstance(part, CustomPrior):
             return part.fingerprint()
         if isinstance(part, tuple | list):
@@ -62,7 +71,7 @@ def structure(tree: Any) -> list[Any]:
         # Any other object might print its address.
         return repr(part) if isinstance(part, str | int | float | None) else type(part).__name__
 
-    def visit(node: Any) -> list[Any]:
+    def visit(node: jax.tree_util.PyTreeDef) -> list[object]:
         kind, static, children = jax_internals.node_parts(node)
         if dataclasses.is_dataclass(kind):
             optional = sum(field.metadata == OPTIONAL for field in dataclasses.fields(kind))
@@ -76,20 +85,16 @@ def structure(tree: Any) -> list[Any]:
 def _known_as(kind: type) -> str:
     """Return the name that a class had when it first went into an identity."""
     first = kind.__module__.endswith(".first_release")
-    return (
-        kind.__name__.removeprefix("First" * first)
-        if kind not in STORED_NAMES
-        else STORED_NAMES[kind]
-    )
+    return STORED_NAMES.get(kind, kind.__name__.removeprefix("First" * first))
 
 
-def digest(tree: Any, as_dense: bool = False) -> str:
-    """A fingerprint of the arrays and text in a pytree.
+def digest(tree: object, as_dense: bool = False) -> str:
+    """Return a fingerprint of the arrays and text in a pytree.
 
     With `as_dense`, sparse columns have that of their array, unless no fit would take that array.
     """
 
-    def counts_as_dense(part: Any) -> bool:
+    def counts_as_dense(part: object) -> bool:
         return as_dense and isinstance(part, SparseColumns) and math.prod(part.shape) <= MOST_VALUES
 
     total = hashlib.sha256()

@@ -4,7 +4,7 @@ import functools
 import itertools
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from typing import TypeVar
 
@@ -28,9 +28,8 @@ class _MemoryStore:
     def __call__(self, about: object, devices: list[jax.Device], make: Callable[[], dict]) -> dict:
         leaves, structure = jax.tree.flatten(about)
         types = (leaf if isinstance(leaf, str | int) else jax.typeof(leaf) for leaf in leaves)
-        if (
-            key := (structure, *types, *devices, jax.dtypes.canonicalize_dtype(float))
-        ) not in self._made:
+        key = structure, *types, *devices, jax.dtypes.canonicalize_dtype(float)
+        if key not in self._made:
             with self._turn:
                 if key not in self._made:
                     self._made[key] = self._behind(about, devices, make)
@@ -38,7 +37,7 @@ class _MemoryStore:
 
 
 def in_lanes(
-    items: Iterable[Item],
+    items: Sequence[Item],
     work: Callable[[Item, Hardware], Result],
     hardware: Hardware,
     watch: Watch,
@@ -50,6 +49,7 @@ def in_lanes(
     devices, waiting = hardware.devices, iter(items)
     count = max(workers.cores(), len(devices)) if hosts.is_cpu(devices[0]) else 2 * len(devices)
     lanes = [Hardware([devices[k % len(devices)]], hardware.dtype) for k in range(count)]
+    share = max(workers.cores() // max(min(len(items), count), 1), 1)  # so that no core is idle
 
     def run(item: Item, lane: Hardware) -> tuple[Item, Result]:
         return item, work(item, lane)
@@ -58,7 +58,7 @@ def in_lanes(
         warnings.catch_warnings(),  # libraries that change the filters in threads can leave them so
         compiling.keeping(_MemoryStore(compiling.present())),
         workers.sparing_threads(0),
-        workers.pool(lanes) as start,
+        workers.pool(lanes, share) as start,
     ):
         running = {start(functools.partial(run, item)) for item in itertools.islice(waiting, count)}
         while running:

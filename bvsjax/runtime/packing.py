@@ -16,7 +16,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-Records = Mapping[str, Any]  # NamedTuples and dataclasses, by the names that files know them by
+Records = Mapping[str, type]  # NamedTuples and dataclasses, by the names that files know them by
 
 MANIFEST = "manifest.json"
 
@@ -84,9 +84,8 @@ class Reader:
         ((tag, inner),) = value.items()
         if tag == "array":
             # Reading a member whole is what checks its CRC.
-            return npy.read_array(
-                io.BytesIO(self._archive.read(f"{inner}.npy")), allow_pickle=False
-            )
+            member = io.BytesIO(self._archive.read(f"{inner}.npy"))
+            return npy.read_array(member, allow_pickle=False)
         if tag == "bits":
             bits, shape = np.unpackbits(self._unpack(inner[0], records)), inner[1]
             return bits[: math.prod(shape)].view(bool).reshape(shape)

@@ -37,7 +37,5 @@ class Settings:
     @property
     def identity(self) -> Identity:
         """What a resumed run must share, which leaves out `max_time` and the progress bar."""
-        counts = {name: getattr(self, name) for name in ("num_chains", "num_warmup", "num_samples")}
-        return {
-            name: str(value) for name, value in (counts | {"tolerance": self.tolerance}).items()
-        }
+        names = "num_chains", "num_warmup", "num_samples", "tolerance"
+        return {name: str(getattr(self, name)) for name in names}

@@ -8,9 +8,9 @@ import weakref
 import zlib
 from typing import Any
 
-from bvsjax.errors import InputError, listed
+from bvsjax.errors import InputError
 from bvsjax.runtime import archive
-from bvsjax.runtime.identity import Identity, differences
+from bvsjax.runtime.identity import Identity, check_unchanged, differences
 
 _KIND, _VERSION = "batch checkpoint", 2
 _ABOUT = "about"
@@ -27,11 +27,8 @@ class Shelf:
         self._file = sqlite3.connect(self._path or "", check_same_thread=False)
         weakref.finalize(self, self._file.close)
         fresh = self._path is None or not self._path.stat().st_size
-        with (
-            archive.Format(_KIND, _VERSION, {}).blaming(self._path)
-            if self._path
-            else contextlib.nullcontext()
-        ):
+        kind = archive.Format(_KIND, _VERSION, {})
+        with kind.blaming(self._path) if self._path else contextlib.nullcontext():
             about = {"version": _VERSION, "identity": identity}
             if fresh:
                 self._file.execute("BEGIN")
@@ -43,18 +40,15 @@ class Shelf:
     def get(self, name: str) -> bytes | None:
         """Return what was put under a name, if anything was."""
         with self._turn:
-            row = self._file.execute(
-                "SELECT content FROM results WHERE name = ?", [name]
-            ).fetchone()
+            row = self._file.execute("SELECT content FROM results WHERE name=?", [name]).fetchone()
         return row and zlib.decompress(row[0])
 
     def put(self, name: str, content: bytes) -> None:
         """Keep some bytes. If a checkpoint cannot take them, `failure` says so."""
+        row = name, zlib.compress(content, 1)
         try:
             with self._turn, self._file:
-                self._file.execute(
-                    "REPLACE INTO results VALUES (?, ?)", [name, zlib.compress(content, 1)]
-                )
+                self._file.execute("REPLACE INTO results VALUES (?, ?)", row)
         except sqlite3.Error as error:
             if self._path is None:
                 raise OSError(f"A temporary file could not be written: {error}") from error
@@ -64,8 +58,4 @@ class Shelf:
         self.version = about["version"]
         if self.version > _VERSION:
             raise InputError(f"{self._path} is a {_KIND} from a newer bvsjax: upgrade it.")
-        if changed := differences(about["identity"], identity):
-            raise InputError(
-                f"The checkpoint {self._path} is from another run, which differs in "
-                f"{listed(changed)}. It has been left as it is. Give another, or delete it."
-            )
+        check_unchanged(self._path, differences(about["identity"], identity))

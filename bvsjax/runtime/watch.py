@@ -54,38 +54,34 @@ class Watch:
                 f"The processes differ in {listed(changed)}. Make the same call on each, or give "
                 "each its own job with devices=jax.local_devices()."
             )
-        self._file = (
-            None if checkpoint is None else Checkpoint(checkpoint, identity, self.hosts, earlier)
-        )
+        self._file: Checkpoint | None = None
+        if checkpoint is not None:
+            self._file = Checkpoint(checkpoint, identity, self.hosts, earlier)
         self._whole: Watch | None = None
         self._agreed = _Status(False, 0.0, False)
         self._max_time = math.inf if max_time is None else max_time
         self._interrupted, self._quiet, self._announced = False, progress is not None, _LONG_WAIT
         self._notes = {"error": "", "time": ""}
-        shown = self.hosts.index == 0 and (
-            (sys.stderr.isatty() or "ipykernel" in sys.modules) if progress is None else progress
-        )
+        attended = progress is None and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+        shown = self.hosts.index == 0 and (progress or attended)
         self._bar = tqdm(
             desc="Compiling", total=1, unit="steps", bar_format=_BAR, leave=False, disable=not shown
         )
         # A handler that the application installed is its own business.
-        self._listening = (
-            threading.current_thread() is threading.main_thread()
-            and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-        )
+        usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        self._listening = usual and threading.current_thread() is threading.main_thread()
 
     def __enter__(self) -> Self:
         self._stack = contextlib.ExitStack()
         # An application's mesh would claim our arrays, which have meshes of their own.
         self._stack.enter_context(jax.set_mesh(None))
+        self._stack.callback(self._bar.close)
         if self._listening:
             signal.signal(signal.SIGINT, self._interrupt)
+            self._stack.callback(signal.signal, signal.SIGINT, signal.default_int_handler)
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._listening:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
-        self._bar.close()
         self._stack.close()
 
     def part(self, max_time: float | None = None) -> "Watch":
@@ -129,7 +125,7 @@ class Watch:
         """Say how an earlier run divided the work of a stage, if there was one."""
         return self._file.layout(stage) if self._file and stage else None
 
-    def save(self, stage: str | None, state: Callable[[], Any], last: bool = False) -> None:
+    def save(self, stage: str | None, state: Callable[[], object], last: bool = False) -> None:
         """Write the checkpoint, if there is one and it is time to."""
         if self._file and stage and (last or self._status.due):
             self._file.write(stage, state())
@@ -170,12 +166,12 @@ class Watch:
         self._bar.set_postfix_str(", ".join(filter(None, self._notes.values())), refresh=False)
 
     @property
-    def _own_status(self) -> "_Status":
+    def _own_status(self) -> _Status:
         due = bool(self._file and self._file.due)
         return _Status((self._whole or self)._interrupted, self.seconds / self._max_time, due)
 
     @property
-    def _status(self) -> "_Status":
+    def _status(self) -> _Status:
         return self._own_status if self.hosts.count == 1 else self._agreed
 
     def _interrupt(self, *_: object) -> None:

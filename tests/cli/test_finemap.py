@@ -135,7 +135,7 @@ def write_region(name, count, n, seed):
 def test_regions_share_their_code_and_a_checkpoint_and_spoil_no_other(folder, monkeypatch, capsys):
     stores, made = [], lanes._MemoryStore
     monkeypatch.setattr(
-        lanes, "_Programs", lambda behind: stores.append(made(behind)) or stores[-1]
+        lanes, "_MemoryStore", lambda behind: stores.append(made(behind)) or stores[-1]
     )
     regions = {
         name: write_region(name, *size, 1)

@@ -195,7 +195,7 @@ def test_an_imputed_response_has_a_summary():
 def test_samplers_are_compiled_once_and_are_right(monkeypatch):
     stores, made = [], lanes._MemoryStore
     monkeypatch.setattr(
-        lanes, "_Programs", lambda behind: stores.append(made(behind)) or stores[-1]
+        lanes, "_MemoryStore", lambda behind: stores.append(made(behind)) or stores[-1]
     )
     X, Y = data(6, 12)
     found = bvs.fit_many(X, Y, method="informed")

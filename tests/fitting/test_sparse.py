@@ -15,7 +15,6 @@ import bvsjax as bvs
 from bvsjax import priors
 from bvsjax.checks.review import Review
 from bvsjax.evidence.conjugate import Conjugate
-from bvsjax.fitting.fit import _task
 from bvsjax.fitting.options import Options
 from bvsjax.methods.method import Job
 from bvsjax.model.problem import to_host
@@ -253,7 +252,7 @@ def test_the_host_never_holds_every_cell(family, shape):
     X = large(*SIZES[shape])
     y, options = response(family, X[:, :3] @ [1, -1, 1]), Options(family=family)
     with within_bytes(np.prod(X.shape) * 8 / 6):
-        model, cases, problem, *_ = outcome(_task, X, y, None, options)[0]
+        model, cases, problem, *_ = outcome(options.task, X, y)[0]
         job = Job(model.design, problem, options.settings, 0, options.hardware)
         Review(job, cases)
         (search := Search(problem)).explore()

@@ -1,4 +1,4 @@
-"""All threads come from one place, and a worker starts none."""
+"""All threads come from one place, and a worker starts none beyond its share of the cores."""
 
 import threading
 import time
@@ -9,6 +9,9 @@ import pytest
 
 import bvsjax as bvs
 from bvsjax.numerics import workers
+from bvsjax.runtime.hardware import Hardware
+from bvsjax.runtime.lanes import in_lanes
+from bvsjax.runtime.watch import Watch
 from tests.helpers import ROOT
 
 
@@ -34,6 +37,16 @@ def test_work_that_a_worker_starts_stays_in_that_worker():
 
     assert workers.each(outer, range(3)) == [(True, 1)] * 3
     assert workers.available() == 3
+
+
+@pytest.mark.parametrize(("entries", "share"), [(1, 3), (2, 1), (7, 1)])
+def test_the_entries_of_a_small_batch_share_the_idle_cores(entries, share):
+    def work(*_):
+        together = threading.Barrier(share, timeout=20)
+        return workers.each(lambda _: (together.wait(), workers.available())[1], range(share))
+
+    found = in_lanes(range(entries), work, Hardware.of(1, None), Watch(progress=False))
+    assert dict(found) == dict.fromkeys(range(entries), [1] * share)
 
 
 def test_no_two_jobs_hold_one_tool():

@@ -47,7 +47,10 @@ def test_no_imports_run_in_a_circle():
     def name_of(file):
         return ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
 
-    sources = {name_of(file): file.read_text(encoding="utf-8") for file in PACKAGE.rglob("*.py")}
+    def as_run(file):
+        return re.sub(r"if TYPE_CHECKING:\n(    .*\n|\n)+", "", file.read_text(encoding="utf-8"))
+
+    sources = {name_of(file): as_run(file) for file in PACKAGE.rglob("*.py")}
     graph = {
         module: {name if name in sources else name.rpartition(".")[0] for name in imports_of(text)}
         for module, text in sources.items()

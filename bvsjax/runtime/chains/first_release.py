@@ -52,22 +52,21 @@ class FirstSurrogate(NamedTuple):
 class FirstJumpKernel:
     """The fields that the jump sampler had."""
 
-    problem: Any
-    prior: Any
-    surrogate: Any
-    dispersion_step: Any
+    problem: Problem
+    prior: object
+    surrogate: FirstSurrogate
+    dispersion_step: Array
     capacity: int = dataclasses.field(metadata={"static": True})
     kind: str = dataclasses.field(metadata={"static": True})
 
 
-def as_released(kernel: Any) -> Any:
-    """A pytree with the structure and the leaves that this kernel would have had."""
-    if (source := abilities_of(kernel).source) is not None and isinstance(
-        kernel, General | JumpParts
-    ):
+def as_released(kernel: object) -> object:
+    """Return a pytree with the structure and the leaves that this kernel would have had."""
+    source = abilities_of(kernel).source
+    if source is not None and isinstance(kernel, General | JumpParts):
         return _general(kernel, to_host(source.problem).with_dense_rows(), source.problem.dtype)
 
-    def is_table(part: Any) -> bool:
+    def is_table(part: object) -> bool:
         return isinstance(part, g_mixtures.Splines)
 
     def convert(part: Any) -> Any:
@@ -78,7 +77,7 @@ def as_released(kernel: Any) -> Any:
     return jax.tree.map(convert, kernel, is_leaf=is_table)
 
 
-def _general(kernel: General | JumpParts, host: Problem, dtype: Any) -> Any:
+def _general(kernel: General | JumpParts, host: Problem, dtype: np.dtype) -> object:
     rows = host.observed
     if not host.law.separable or host.slab.by_design:
         return kernel
@@ -95,13 +94,12 @@ def _general(kernel: General | JumpParts, host: Problem, dtype: Any) -> Any:
     if isinstance(kernel, General):
         return dataclasses.replace(kernel, problem=problem, surrogate=surrogate, columns=None)
     step, capacity = to_device(3 / np.sqrt(len(rows.y)), dtype), choose_capacity(host, "auto")
-    return FirstJumpKernel(
-        problem, kernel.prior, surrogate, step, capacity or host.num_columns, "jump"
-    )
+    capacity = capacity or host.num_columns
+    return FirstJumpKernel(problem, kernel.prior, surrogate, step, capacity, "jump")
 
 
 def log_likelihood(problem: Problem, eta: Array, log_dispersion: Array) -> Array:
-    """With JAX's own logarithms and exponentials, which round otherwise than ours."""
+    """Use JAX's own logarithms and exponentials, which round otherwise than ours."""
     rows = problem.observed
     y, extra, eta = rows.y, rows.extra, eta + rows.offset
     match problem.family:
@@ -166,9 +164,8 @@ def _find_mode(problem: Problem, level: Array) -> tuple[Array, Array]:
 
     def place(position: Array) -> tuple[Array, Array]:
         coef = solve_triangular(root, position[1:], lower=True, trans="T")
-        return level + position[0] * lax.rsqrt(start.level_precision) - dot(
-            start.centre, coef
-        ), coef
+        centred = level + position[0] * lax.rsqrt(start.level_precision)
+        return centred - dot(start.centre, coef), coef
 
     def loss(position: Array) -> Array:
         level, coef = place(position)

@@ -124,9 +124,7 @@ class Groups:
             with workers.pool([programs.advance()]) as start:
                 stepping = start(Lowered.compile)
                 made = {name: part.compile() for name, part in programs.others().items()}
-                first = (
-                    compiling.compile_hastily(programs.start(), self._on_cpu) if starting else None
-                )
+                first = starting and compiling.compile_hastily(programs.start(), self._on_cpu)
                 made["advance"] = stepping.result()
             analyses = (program.memory_analysis() for program in made.values())
             work = max(getattr(analysis, "temp_size_in_bytes", 0) for analysis in analyses)
@@ -152,9 +150,8 @@ class Groups:
 
     def _group(self, numbers: Numbers, source: Source) -> Group:
         length, end = len(numbers) // self._mesh.size, min(self._chains.stop, self._num_chains)
-        members = np.vstack(
-            [self._replicates.members(int(n), length, end) for n in numbers[::length]]
-        )
+        firsts = numbers[::length].tolist()
+        members = np.vstack([self._replicates.members(first, length, end) for first in firsts])
         members = members if self._on_cpu else self.place(members, block.BY_CHAIN)
         state, kept = source(numbers)
         chain, state = self.place((numbers, state), block.BY_CHAIN)
@@ -162,9 +159,8 @@ class Groups:
 
     def _zeros(self, group: Group) -> block.Arrays:
         zeros = functools.partial(jnp.zeros, device=block.spread(self._mesh, block.BY_CHAIN))
-        return {
-            k: zeros((len(group.numbers), *x.shape), x.dtype) for k, x in self._like.sums.items()
-        }
+        count = len(group.numbers)
+        return {name: zeros((count, *x.shape), x.dtype) for name, x in self._like.sums.items()}
 
     def _pooled(self, group: Group, sums: block.Arrays) -> Parts:
         """Pool a group's sums by replicate, in a part for each device."""

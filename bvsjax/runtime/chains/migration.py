@@ -8,15 +8,17 @@ from typing import Any
 
 import jax
 import numpy as np
-from numpy.typing import NDArray
+from jax import Array
 
 from bvsjax.kernels._collapsed.walk import Walk
 from bvsjax.kernels._glm.common_moves import General
 from bvsjax.kernels._imputing.sampler import ImputingKernel, Point
 from bvsjax.kernels._jump.sampler import JumpKernel
 from bvsjax.kernels._shared.abilities import abilities_of
+from bvsjax.kernels._shared.contract import State
 from bvsjax.model.stored import as_stored
 from bvsjax.numerics.arrays import Indices
+from bvsjax.runtime.chains.block import Arrays
 from bvsjax.runtime.chains.first_release import as_released
 from bvsjax.runtime.chains.programs import Like
 from bvsjax.runtime.chains.replicates import Replicates, Sums, is_total
@@ -39,7 +41,7 @@ def is_outdated(kernel: object, saved: dict[str, Any]) -> bool:
     return isinstance(kernel, General) and "slots" not in saved
 
 
-def saved_chains(kernel: object, like: Like, saved: dict[str, Any]) -> tuple[Any, Any, bool]:
+def saved_chains(kernel: object, like: Like, saved: dict[str, Any]) -> tuple[State, Arrays, bool]:
     """Return the states and the kept draws, and whether the kernel must `adopt` those states."""
     leaves, kept, unguided = saved["state"], saved["kept"], "slots" not in saved
     if "pooled" not in saved:
@@ -68,9 +70,10 @@ def saved_window(
     starts = np.searchsorted(pooling.holding(np.arange(order.size)), np.arange(pooling.number))
 
     def pooled(sums: Sums) -> Sums:
-        return {
-            k: np.add.reduceat(v[order], [0] if is_total(k) else starts) for k, v in sums.items()
-        }
+        return {k: np.add.reduceat(sums[k][order], [0] if is_total(k) else starts) for k in sums}
+
+    batches = [pooled(batch) for batch in window["batches"]]
+    return window | {"batches": batches, "partial": pooled(window["partial"])}
 
     return window | {
         "batches": [*map(pooled, window["batches"])],
@@ -79,10 +82,10 @@ def saved_window(
 
 
 @jax.jit
-def _imputing_states(kernel: ImputingKernel, *leaves: NDArray[Any]) -> Any:
+def _imputing_states(kernel: ImputingKernel, *leaves: Array) -> State:
     """Place the chains of a sampler that imputed by itself, as one did before format 4."""
 
-    def place(included: Any, coef: Any, level: Any, variance: Any, *rest: Any) -> Any:
+    def place(included: Array, coef: Array, level: Array, variance: Array, *rest: Array) -> State:
         inner = kernel.inner.init(jax.random.key(0))
         known = {"age": np.int32(2**20), "mixing": rest[0] if len(rest) > 1 else None}
         inner = inner._replace(**{name: known[name] for name in inner._fields if name in known})

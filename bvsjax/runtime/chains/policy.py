@@ -8,13 +8,8 @@ import math
 from typing import Literal, NamedTuple
 
 from bvsjax.kernels._shared.abilities import FIRST_WINDOW, Abilities
-from bvsjax.runtime.chains.convergence import (
-    DRIFT,
-    LEAST_REPLICATES,
-    SHORT,
-    Assessment,
-    least_batches,
-)
+from bvsjax.runtime.chains import convergence
+from bvsjax.runtime.chains.convergence import DRIFT, LEAST_REPLICATES, SHORT, Assessment
 from bvsjax.runtime.settings import MOST_STEPS, Settings
 
 StopReason = Literal["tolerance", "num_samples", "step_cap", "max_time", "interrupt"]
@@ -43,9 +38,8 @@ class Facts(NamedTuple):
     def seconds(self) -> float:
         """The charge for a step. Asking for more chains or devices never shortens a chain."""
         own_choice = self.on_cpu and self.settings.num_chains is None
-        return self.abilities.step_seconds * max(
-            self.num_chains * own_choice, _LEAST_CHAINS_CHARGED
-        )
+        charged = max(self.num_chains * own_choice, _LEAST_CHAINS_CHARGED)
+        return self.abilities.step_seconds * charged
 
     @property
     def overdue(self) -> bool:
@@ -119,7 +113,7 @@ def review_warmup(facts: Facts, found: Assessment, aided: bool) -> WindowReview:
 
 def first_sample(facts: Facts) -> int:
     """Return the least length of sampling, which fills the kept draws that intervals rest on."""
-    abilities, cap, batches = facts.abilities, facts.usual_cap, least_batches(facts.num_chains)
+    abilities, cap = facts.abilities, facts.usual_cap
     first = max(facts.num_slots, _LEAST_SAMPLE // abilities.width)
     if facts.settings.in_lane:
         first = min(first, max(_DRAWS_IN_A_LANE // facts.num_chains, _LEAST_SAMPLE))
@@ -128,6 +122,7 @@ def first_sample(facts: Facts) -> int:
         filling = _FILLING_SECONDS / facts.seconds / (5 if abilities.on_host else 1)
         first = min(first, max(int(filling), _LEAST_SAMPLE))
     first = min(first, max(cap - facts.steps, cap // 2))
+    batches = convergence.least_batches(facts.num_chains)
     return facts.settings.num_samples or batches * -(-first // batches)
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -20,6 +21,7 @@ from bvsjax.runtime.chains.convergence import Assessment
 from bvsjax.runtime.chains.first_release import as_released
 from bvsjax.runtime.chains.policy import StopReason
 from bvsjax.runtime.chains.runner import Runner
+from bvsjax.runtime.hardware import Hardware
 from bvsjax.runtime.hosts import Devices, check_compiling, resolve_devices, resolve_hosts
 from bvsjax.runtime.identity import Identity, by_contents, digest, of_kernel
 from bvsjax.runtime.settings import Settings
@@ -68,6 +70,15 @@ class Run:
             f"<Run of {self.num_chains} chains, {self.num_warmup} + {self.num_samples} steps, "
             f"{'converged' if self.converged else 'not converged'}>"
         )
+
+
+class Conditions(NamedTuple):
+    """All that a sampler's run depends on, besides its problem."""
+
+    settings: Settings
+    seed: int
+    hardware: Hardware
+    watch: Watch
 
 
 def run_chains(

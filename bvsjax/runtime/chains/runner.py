@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -122,15 +122,9 @@ class Runner:
     def _assess(self) -> Assessment:
         if self._assessment is None:
             uncertain = self._scout is not None and self._scout.uncertain
-            self._assessment = convergence.assess(
-                self.window.batches,
-                self.ensemble.replicates,
-                self.window.discarded,
-                self.used,
-                self._settings.tolerance,
-                self.ensemble.abilities.width,
-                uncertain,
-            )
+            window, tolerance = self.window, self._settings.tolerance
+            run = window.batches, self.ensemble.replicates, window.discarded, self.used, tolerance
+            self._assessment = convergence.assess(*run, self.ensemble.abilities.width, uncertain)
         return self._assessment
 
     def _judge(self) -> tuple[Assessment, bool]:
@@ -226,7 +220,7 @@ class Runner:
             likely, most = likely + policy.first_sample(facts), facts.cap - facts.steps
         self._watch.forecast(likely * seconds_a_step, max(most, likely) * seconds_a_step)
 
-    def _snapshot(self) -> tuple[Any, ...]:
+    def _snapshot(self) -> tuple[object, ...]:
         return self.ensemble.snapshot(), dataclasses.asdict(self.window), self._modes
 
     def _explore(
