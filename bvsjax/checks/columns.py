@@ -1,6 +1,6 @@
 """The columns of a problem as they were before `adjust` was taken out of them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from bvsjax.design.design import Design
 from bvsjax.model.problem import Problem
 from bvsjax.model.projection import Covariates
 from bvsjax.model.separation import TIED
-from bvsjax.numerics.arrays import Floats
+from bvsjax.numerics.arrays import Floats, Indices, Marks
 
 
 class StatedColumns(NamedTuple):
@@ -18,7 +18,7 @@ class StatedColumns(NamedTuple):
     problem: Problem
     covariates: Covariates | None
 
-    def take(self, columns: Any) -> Floats:
+    def take(self, columns: slice | list[int] | Indices) -> Floats:
         """Return some columns in the problem's units, with NaN in any cell that is imputed."""
         problem, adjusted = self.problem, self.design.adjusted
         places, X = np.arange(problem.num_columns)[columns], problem.observed.X[:, columns]
@@ -31,7 +31,7 @@ class StatedColumns(NamedTuple):
             return np.where(absent[places].T, np.nan, X)
         return X
 
-    def as_stated(self, column: int, values: Any) -> Any:
+    def as_stated(self, column: int, values: Floats) -> Floats:
         """Put values from `take` back in the units of the user's table."""
         data, adjusted = self.problem.data, self.design.adjusted
         centre = data.mean[column]
@@ -41,7 +41,7 @@ class StatedColumns(NamedTuple):
         return np.where(np.abs(stated) < TIED * data.scale[column], 0, stated)
 
 
-def upper_level(values: Floats) -> Any:
+def upper_level(values: Floats) -> Marks | None:
     """Mark the rows at the greater of a column's two values, or return None if it has others."""
     low, high = np.nanmin(values), np.nanmax(values)
     upper, lower = (np.abs(values - end) <= TIED * (high - low) for end in (high, low))

@@ -35,7 +35,7 @@ class _Conflict(NamedTuple):
 
 
 class Comparison:
-    """A posterior beside `search`, which is one of its likelihood."""
+    """Compares a posterior with `search`, which is a search of its likelihood alone."""
 
     def __init__(
         self, design: Design, findings: Findings, search: Search, standardize: bool
@@ -51,7 +51,7 @@ class Comparison:
         self._landscape: Landscape | None = None
 
     def warnings(self) -> list[str]:
-        """One for each cause."""
+        """Return one warning for each cause of conflict."""
         grouped = collections.defaultdict(list)
         for conflict in [*self._underrated(), *self._overrated()]:
             grouped[conflict.underrated, self._diagnosis(conflict)].append(conflict)
@@ -62,9 +62,8 @@ class Comparison:
 
     def _underrated(self) -> Iterator[_Conflict]:
         search, inclusion = self._search, self._inclusion
-        search.glance(
-            [self.median, *(search.prior.closed(self.median | g) for g in self._groups())]
-        )
+        with_groups = (search.prior.closed(self.median | group) for group in self._groups())
+        search.glance([self.median, *with_groups])
         if not search.modes:
             return
         best, limit = search.modes[0], _PLAIN / max(1, inclusion.size / _WIDE_TERMS)
@@ -103,7 +102,7 @@ class Comparison:
                     yield _Conflict(term, model, test, False)
 
     def _groups(self) -> list[Models]:
-        """The terms that are made from one variable, for each variable that is in several."""
+        """Mark the terms that are made from one variable, for each variable that is in several."""
         terms = {formulas.name_of(term): term for term in self._design.encoding.terms}
         if not any(len(term) > 1 or term[0].is_code for term in terms.values()):
             return []
@@ -115,11 +114,11 @@ class Comparison:
         return [np.isin(np.arange(self._inclusion.size), places) for places in several]
 
     def _log_odds(self, term: int) -> float:
-        """A sampler cannot tell apart probabilities that are near enough to 0 or 1."""
+        """Return a term's log odds, clipped, as a sampler cannot resolve those near 0 or 1."""
         return float(np.clip(special.logit(self._inclusion[term]), -_SHORTFALL * 2, _SHORTFALL * 2))
 
     def _log_factor(self, model: Models, term: int) -> float:
-        """The term's, under the fit's own prior."""
+        """Return a term's log Bayes factor in a model, under the fit's own prior."""
         self._landscape = self._landscape or Landscape.of(self._problem)
         pair = np.array([model, model & (np.arange(model.size) != term)])
         values = self._landscape.evidence(pair)
@@ -161,9 +160,8 @@ class Comparison:
         if far or not conflict.underrated:
             some = listed(design.terms[term] for term in far) or "the model"
             return f"The slab is too narrow for the coefficients of {some}. Use {remedy}."
-        return (
-            f"The slab is far wider than the effects, which counts against any term. Use {remedy}."
-        )
+        cause = "The slab is far wider than the effects, which counts against any term"
+        return f"{cause}. Use {remedy}."
 
     def _better_prior(self, squares: Floats, model: Models) -> str:
         problem, flat = self._problem, self._findings.problem.flat

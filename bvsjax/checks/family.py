@@ -27,11 +27,10 @@ def binary_response(design: Design, y: Floats) -> list[str]:
 def exact_columns(search: Search) -> Indices | None:
     """Return the columns that give the response, if `search` of its linear regression found any."""
     assert isinstance(search.landscape, MaximumLikelihood)
-    if not search.modes or (fit := search.landscape.squares(search.modes[0].model)).remainder > (
-        10 * PERFECT
-    ):
+    if not search.modes:
         return None
-    return np.flatnonzero(np.abs(fit.coef) > 1e-6)
+    fit = search.landscape.squares(search.modes[0].model)
+    return None if fit.remainder > 10 * PERFECT else np.flatnonzero(np.abs(fit.coef) > 1e-6)
 
 
 def exact_sum(design: Design, used: Indices, logged: bool) -> str:
@@ -48,7 +47,7 @@ def exact_sum(design: Design, used: Indices, logged: bool) -> str:
 
 
 def overdispersion(design: Design, rows: Rows, eta: Floats, fitted: float) -> list[str]:
-    """By Pearson's statistic about `eta`, a fit that spent `fitted` degrees of freedom."""
+    """Warn if Pearson's statistic is too large about `eta`, a fit of `fitted` parameters."""
     family = design.family
     if family.dispersed or not family.discrete or (family.binary and rows.extra.max() == 1):
         return []
@@ -68,9 +67,8 @@ def overdispersion(design: Design, rows: Rows, eta: Floats, fitted: float) -> li
     remedy = "Use family='negative_binomial'"
     if family.binary:
         given = "Multiply the weights by " if design.weights else "Use weights="
-        remedy = (
-            f"{given}{1 / ratio:.2g}, which discounts the likelihood as a quasi-binomial fit does"
-        )
+        given += f"{1 / ratio:.2g}"
+        remedy = f"{given}, which discounts the likelihood as a quasi-binomial fit does"
     return [
         f"The response is overdispersed: it varies {ratio:,.1f} times as much as this family "
         f"allows, so terms that are only noise can look certain. {remedy}."

@@ -30,7 +30,7 @@ class LeastSquaresFit(NamedTuple):
 
 
 class Test(NamedTuple):
-    """Of one term, given the others of a model."""
+    """The likelihood's test of one term, given the others of a model."""
 
     log_ratio: float  # of the greatest likelihoods
     log_factor: float  # that less BIC's penalty
@@ -46,13 +46,12 @@ class MaximumLikelihood(Landscape):
         self._most = freedom - 3 if problem.num_columns <= freedom - 3 else freedom // 2
         self._penalty, none = np.log(problem.data.num_rows) / 2, np.zeros(problem.num_columns)
         least = LEAST_PIVOT * float(matrix.diagonal[:-1].mean())
-        self._quadratic = QuadraticScore(
-            matrix, none, none - self._penalty, self._fit, least, self.widths
-        )
+        costs = none - self._penalty
+        self._quadratic = QuadraticScore(matrix, none, costs, self._fit, least, self.widths)
 
     @classmethod
     def linear(cls, problem: Problem) -> Self:
-        """Of the response itself on the columns, whatever the family."""
+        """Score the linear regression of the response itself, whatever the family."""
         if problem.law.linear:
             return cls(problem, problem.correlations, known=False)
         X, y = problem.observed[:2]
@@ -67,7 +66,7 @@ class MaximumLikelihood(Landscape):
 
     @classmethod
     def about(cls, problem: Problem, fit: laplace.Fit) -> Self:
-        """Outside the Gaussian family, near some coefficients."""
+        """Score the working regression near some coefficients, outside the Gaussian family."""
         return cls(problem, Bordered.of_rows(laplace.working_rows(problem, fit)), known=True)
 
     def near(self, model: Models) -> QuadraticScore:
@@ -77,7 +76,7 @@ class MaximumLikelihood(Landscape):
         return self._quadratic.score(models)
 
     def height(self, remainder: Floats | float) -> Floats:
-        """The log likelihood of a fit that leaves this much."""
+        """Return the log likelihood of a fit that leaves this sum of squares."""
         if self.known:
             return -np.asarray(remainder) / 2
         return -self.problem.freedom / 2 * np.log(np.maximum(remainder, PERFECT))
@@ -88,19 +87,18 @@ class MaximumLikelihood(Landscape):
         kept, lower = independent(block[:-1, :-1], LEAST_PIVOT * block.diagonal()[:-1])
         if kept.any():
             coef[columns[kept]] = linalg.cho_solve((lower, True), block[-1, :-1][kept])
-        return LeastSquaresFit(
-            coef, block[-1, -1] - coef[columns] @ block[-1, :-1], int(kept.sum())
-        )
+        remainder = block[-1, -1] - coef[columns] @ block[-1, :-1]
+        return LeastSquaresFit(coef, remainder, int(kept.sum()))
 
     def variance(self, fit: LeastSquaresFit) -> float:
-        """Of the noise, in the problem's units."""
+        """Estimate the variance of the noise from a fit, in the problem's units."""
         if self.known:
             return 1.0
         freedom = max(self.problem.freedom - fit.rank, 1)
         return max(fit.remainder, PERFECT) * self.problem.data.num_rows / freedom
 
     def test(self, model: Models, term: int) -> Test | None:
-        """An F or likelihood-ratio test, if the model leaves enough rows for one."""
+        """Make an F or likelihood-ratio test, if the model leaves enough rows for one."""
         without = model & (np.arange(model.size) != term)
         large, small = self.squares(model), self.squares(without)
         added, left = large.rank - small.rank, self.problem.freedom - large.rank
@@ -111,9 +109,8 @@ class MaximumLikelihood(Landscape):
             p_value = special.chdtrc(added, 2 * ratio)
         else:
             ratio = max(float(self.height(large.remainder) - self.height(small.remainder)), 0)
-            p_value = special.betainc(
-                left / 2, added / 2, np.exp(-2 * ratio / self.problem.freedom)
-            )
+            unexplained = np.exp(-2 * ratio / self.problem.freedom)
+            p_value = special.betainc(left / 2, added / 2, unexplained)
         return Test(ratio, ratio - added * self._penalty, p_value) if np.isfinite(ratio) else None
 
     def _fit(self, remainder: Floats, size: Floats) -> Floats:

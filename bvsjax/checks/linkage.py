@@ -6,13 +6,13 @@ then compared with what the others predict. A long region is judged in overlappi
 
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, special
 
 from bvsjax.errors import InputError, listed
-from bvsjax.numerics.arrays import Floats
+from bvsjax.numerics.arrays import Floats, Marks
 
 _WHOLE, _CORE, _MARGIN = 2000, 700, 150
 _SHARES = np.geomspace(1e-8, 1, 400)
@@ -26,7 +26,7 @@ class Linkage(NamedTuple):
     expected: Floats
     residual: Floats
     log_ratio: Floats
-    suspect: Any
+    suspect: Marks
     mismatch: float  # s, or 0 if chance or rounding explains it
     shrinkage: float  # what the matrix needs, to be safe to fit
     possible: bool  # whether some rows could have given these very statistics
@@ -42,8 +42,8 @@ class _Span(NamedTuple):
     seen: Floats  # the scores on the eigenvectors
 
 
-def compare(z: Floats, ld: Floats, n: float, names: Sequence[Any]) -> Linkage:
-    """`z` is √(n − 1) times each variant's correlation with the trait."""
+def compare(z: Floats, ld: Floats, n: float, names: Sequence[str]) -> Linkage:
+    """Compare `ld` with `z`, √(n − 1) times each variant's correlation with the trait."""
     windows = list(_windows(z, ld))
     lowest = min(window.values[0] / window.values[-1] for window in windows)
     fits = np.sum([_fit(window, _SHARES) for window in windows], axis=0)
@@ -56,10 +56,8 @@ def compare(z: Floats, ld: Floats, n: float, names: Sequence[Any]) -> Linkage:
             "may mix samples or allele codings, or have had its small entries set to 0."
         )
 
-    parts = [
-        _predict(window, z[window.span], share if wrong else min(share, rounding))
-        for window in windows
-    ]
+    allowed = share if wrong else min(share, rounding)
+    parts = [_predict(window, z[window.span], allowed) for window in windows]
     expected, deviation = np.concatenate(parts, axis=1)
     residual = (z - expected) / deviation
     log_ratio = _flipped(residual, (z + expected) / deviation)
@@ -88,18 +86,9 @@ def compare(z: Floats, ld: Floats, n: float, names: Sequence[Any]) -> Linkage:
         notes.append(f"ld is slightly indefinite, so it was shrunk by s = {indefinite:.2g}.")
     explained = max(np.sum(w.seen**2 / np.maximum(w.values, rounding)) for w in windows) / (n - 1)
     possible = not (wrong or indefinite) and bool(explained < 1 + 1e-3)
-    shrinkage = max(share * wrong, indefinite)
-    return Linkage(
-        expected,
-        residual,
-        log_ratio,
-        suspect,
-        share * wrong,
-        shrinkage,
-        possible,
-        notes,
-        bool(indefinite),
-    )
+    by_variant, mismatch = (expected, residual, log_ratio, suspect), share * wrong
+    shrinkage = max(mismatch, indefinite)
+    return Linkage(*by_variant, mismatch, shrinkage, possible, notes, bool(indefinite))
 
 
 def _windows(z: Floats, ld: Floats) -> Iterator[_Span]:
@@ -111,24 +100,24 @@ def _windows(z: Floats, ld: Floats) -> Iterator[_Span]:
         yield _Span(span, core, values, vectors, z[span] @ vectors)
 
 
-def _variances(window: _Span, share: Any) -> Floats:
+def _variances(window: _Span, share: Floats | float) -> Floats:
     return (1 - share) * np.maximum(window.values, 0) + share
 
 
-def _fit(window: _Span, shares: Floats) -> Any:
+def _fit(window: _Span, shares: Floats) -> Floats:
     variances = _variances(window, shares[:, None])
     return -np.sum(np.log(variances) + window.seen**2 / variances, axis=1) / 2
 
 
 def _predict(window: _Span, z: Floats, share: float) -> Floats:
-    """The mean and the deviation of each score in the core, given the window's others."""
+    """Return the mean and deviation of each score in the core, given the window's others."""
     precision, vectors = 1 / _variances(window, share), window.vectors[window.core]
     own = vectors**2 @ precision
     return np.array([z[window.core] - vectors @ (precision * window.seen) / own, own**-0.5])
 
 
 def _flipped(residual: Floats, opposite: Floats) -> Floats:
-    """The log odds of the other sign, under a scale mixture of normals fitted to the residuals."""
+    """Return the log odds of the other sign, under a normal mixture fitted to the residuals."""
     scales = np.geomspace(0.8, max(2 * np.abs(residual).max(), 2), 48)
 
     def logs(values: Floats) -> Floats:
@@ -143,7 +132,7 @@ def _flipped(residual: Floats, opposite: Floats) -> Floats:
 
 
 def _gains(window: _Span, z: Floats) -> Floats:
-    """The log likelihood that each of the best flips gains in turn, with s fitted afresh.
+    """Return the log likelihood that each of the best flips gains in turn, with s refitted.
 
     A flip in a strong signal can raise s so far that it hides itself from the residuals.
     """
@@ -160,7 +149,7 @@ def _gains(window: _Span, z: Floats) -> Floats:
 
 
 def _squared(z: Floats, ld: Floats, windows: list[_Span], wrong: bool) -> list[str]:
-    """True correlations can all be positive too, so it takes more than that to tell r²."""
+    """Refuse or warn of a matrix that looks like r². True correlations can all be positive."""
     if z.size < 3 or ld.min() < 0:
         return []
     window = max(windows, key=lambda window: np.abs(z[window.span]).max())

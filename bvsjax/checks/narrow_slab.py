@@ -19,19 +19,14 @@ def narrow_slab(problem: Problem, prior: str, median_model: Models, standardize:
     effects altogether, on every column.
     """
     slab = problem.slab
-    if slab.by_design or not (
-        problem.law.linear and slab.scaled and slab.point_mass and slab.light_tailed
-    ):
+    inflates = problem.law.linear and slab.scaled and slab.point_mass and not slab.by_design
+    if not (inflates and slab.light_tailed):
         return []
     for terms in (median_model, problem.space.log_odds > -np.inf):
         inflation, width = _inflation(problem, problem.to_columns(terms))
         if inflation > _MOST_INFLATION:
-            wider = (
-                np.median(
-                    slab.precision / (1 if problem.flat is None else problem.flat.spread[:-1] ** 2)
-                )
-                / width**2
-            )
+            spread = 1 if problem.flat is None else problem.flat.spread[:-1] ** 2
+            wider = np.median(slab.precision / spread) / width**2
             advice = f"prior=Cauchy(), which adapts, or prior=Normal({wider:.1g})"
             if not standardize:
                 advice = "standardize=True with prior=Cauchy()"
@@ -44,7 +39,7 @@ def narrow_slab(problem: Problem, prior: str, median_model: Models, standardize:
 
 
 def _inflation(problem: Problem, mask: Models) -> tuple[float, float]:
-    """On some columns: σ under the slab, and the effects' size in slab widths, over least squares.
+    """Return σ under the slab over least squares' σ, and the effects' size in slab widths.
 
     Both are 1 where there is no evidence either way.
     """

@@ -52,11 +52,8 @@ def check_model(columns: StatedColumns, model: Models) -> None:
     instant = problem.law.unbounded(rows.y, rows.extra)
     if not used.size or not (instant or tail <= free):
         return
-    X = (
-        rows.X[:, used]
-        if problem.flat is None
-        else np.hstack([problem.flat.basis, rows.X[:, used]])
-    )
+    X = rows.X[:, used]
+    X = X if problem.flat is None else np.hstack([problem.flat.basis, X])
     points = separation.as_points(problem.law, rows, X)[:, 1 - design.family.intercept :]
     if instant:
         costs = np.append(np.zeros(free), np.sqrt(problem.precision[used]))
@@ -108,7 +105,7 @@ def _is_exact(rows: Rows, used: Indices) -> bool:
 
 
 def _check_interpolation(problem: Problem) -> None:
-    """Under `FixedNormal`, a model that can fit any response keeps its evidence as σ goes to 0."""
+    """Refuse a model that fits any response, if its evidence stays as σ goes to 0."""
     if problem.slab.scaled or problem.noise_shape > 0 or problem.num_columns < problem.freedom:
         return
     space, X, model = problem.space, problem.observed.X, problem.space.required.copy()
@@ -131,7 +128,7 @@ def _check_interpolation(problem: Problem) -> None:
 
 
 def _check_dispersion(design: Design, problem: Problem) -> None:
-    """As φ grows, each positive response costs a factor of φ, and each flat column gains one."""
+    """Refuse too few positive responses: each costs a factor of φ, which a flat column gains."""
     if not (design.family.dispersed and problem.noise_shape > 0):
         return
     flat = problem.data.num_rows - problem.freedom

@@ -12,20 +12,18 @@ from bvsjax.checks.likelihood import MaximumLikelihood
 from bvsjax.design.design import Design
 from bvsjax.estimators.findings import Findings
 from bvsjax.numerics.arrays import Floats, Indices, Models
+from bvsjax.search.modes import Search
 
 _MOST_SWAY = 0.4
 _MOST_FACTORS, _MOST_LEVELS, _TRIED, _MOST_NAMED = 64, 200, 3, 5
 
 
 def swayed_factors(
-    design: Design,
-    findings: Findings,
-    likelihood: MaximumLikelihood,
-    model: Models,
-    standardize: bool,
+    design: Design, findings: Findings, search: Search, model: Models, standardize: bool
 ) -> list[str]:
-    """A warning, if there are any. Each factor is judged beside the terms of `model`."""
-    problem, found = findings.problem, []
+    """Warn of any such factors. Each is judged beside the terms of `model`."""
+    problem, likelihood, found = findings.problem, search.landscape, []
+    assert isinstance(likelihood, MaximumLikelihood)
     if problem.slab.by_design or not problem.slab.point_mass:
         return []
     shares = problem.data.mean
@@ -38,9 +36,8 @@ def swayed_factors(
         changes = _changes(likelihood, model, columns, share, variance)
         chances = special.expit(special.logit(findings.inclusion[term]) + changes)
         if np.ptp(chances) > _MOST_SWAY:
-            found.append(
-                f"{design.terms[term]!r} (from {chances.min():.2f} to {chances.max():.2f})"
-            )
+            reach = f"from {chances.min():.2f} to {chances.max():.2f}"
+            found.append(f"{design.terms[term]!r} ({reach})")
     remedy = "Use prior=GPrior(), which does not depend on it"
     if not problem.law.linear:
         remedy = "Merge rare levels, or make a common one the reference with C(g, Treatment(level))"
@@ -52,7 +49,7 @@ def swayed_factors(
 
 
 def _factors(design: Design, findings: Findings) -> Iterator[tuple[int, Indices]]:
-    """The free ones that have a dummy for each level but one, the most doubtful first."""
+    """Yield the free factors with a dummy for each level but one, the most doubtful first."""
     widths = np.array(design.widths)
     terms = np.flatnonzero((widths > 1) & (widths < _MOST_LEVELS) & findings.problem.space.free)
     references = design.references if terms.size else {}
@@ -64,7 +61,7 @@ def _factors(design: Design, findings: Findings) -> Iterator[tuple[int, Indices]
 def _changes(
     likelihood: MaximumLikelihood, model: Models, columns: Indices, share: Floats, variance: Floats
 ) -> Floats:
-    """In the log evidence, with the likeliest levels to matter as the reference. The first is 0."""
+    """Return how the log evidence changes with a few likely references, the fit's own first."""
     problem, size = likelihood.problem, columns.size
     others = np.setdiff1d(np.flatnonzero(problem.to_columns(model)), columns)
     block = likelihood.matrix.block(np.concatenate([others, columns, [likelihood.matrix.size - 1]]))

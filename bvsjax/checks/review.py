@@ -4,18 +4,12 @@ import dataclasses
 
 import numpy as np
 
-from bvsjax.checks import (
-    family,
-    narrow_slab,
-    propriety,
-    reference_level,
-    second_mode,
-    separated,
-    study,
-)
+from bvsjax.checks import family, propriety, second_mode, separated, study
 from bvsjax.checks.columns import StatedColumns
 from bvsjax.checks.conflict import Comparison
 from bvsjax.checks.likelihood import MaximumLikelihood
+from bvsjax.checks.narrow_slab import narrow_slab
+from bvsjax.checks.reference_level import swayed_factors
 from bvsjax.design.design import Cases
 from bvsjax.estimators.findings import Findings
 from bvsjax.evidence import laplace
@@ -98,12 +92,11 @@ class Review:
             if not (fault := second_mode.missed(self._problem, outcome.findings)):
                 return outcome
         diagnostics = dataclasses.replace(outcome.diagnostics, problems=(fault,))
-        return outcome._replace(
-            diagnostics=diagnostics, distrust=f"The result cannot be trusted: {fault}."
-        )
+        distrust = f"The result cannot be trusted: {fault}."
+        return outcome._replace(diagnostics=diagnostics, distrust=distrust)
 
     def of(self, findings: Findings, prior: object, standardize: bool) -> list[str]:
-        """The warnings about a posterior."""
+        """Return the warnings about a posterior."""
         design, problem, inclusion = self._design, findings.problem, findings.inclusion
         if problem.holes is not None:
             problem = completed(problem, problem.observed.X)
@@ -113,30 +106,24 @@ class Review:
             return found
         size = float(inclusion @ problem.widths) + problem.data.num_rows - problem.freedom
         with sparing_threads(problem.num_columns):
-            on_slab = narrow_slab.narrow_slab(problem, repr(prior), inclusion > 0.5, standardize)
+            on_slab = narrow_slab(problem, repr(prior), inclusion > 0.5, standardize)
             if not design.family.linear:
                 rows, fit = self._problem.observed, _mean_fit(findings, problem)
                 weights = self._problem.observed.row_weights
                 eta = fit.coef[0] + rows.X @ fit.coef[1:] + rows.offset
                 found += family.overdispersion(design, rows._replace(weights=weights), eta, size)
-                self._search = Search(
-                    self._problem, self._dependence, MaximumLikelihood.about(self._problem, fit)
-                )
+                likelihood = MaximumLikelihood.about(self._problem, fit)
+                self._search = Search(self._problem, self._dependence, likelihood)
             median = self._problem.space.required.copy()
             median[: inclusion.size] |= inclusion > 0.5
             if median @ self._problem.widths <= _MOST_COLUMNS:
                 conflicts = Comparison(design, findings, self._search, standardize).warnings()
                 # A narrow slab and the terms that it decides are one fault.
                 on_slab = [" ".join(on_slab + conflicts)] if on_slab else conflicts
-                likelihood = self._search.landscape
-                assert isinstance(likelihood, MaximumLikelihood)
-                found += reference_level.swayed_factors(
-                    design, findings, likelihood, median, standardize
-                )
+                found += swayed_factors(design, findings, self._search, median, standardize)
             else:
-                self.skipped["checks"] = (
-                    "the median model is too large to compare with the likelihood"
-                )
+                reason = "the median model is too large to compare with the likelihood"
+                self.skipped["checks"] = reason
         return on_slab + found
 
 

@@ -1,7 +1,7 @@
 """The columns that separate the outcomes, named with their counts."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from bvsjax.checks.columns import StatedColumns, upper_level
 from bvsjax.errors import counted, listed
 from bvsjax.model import cones, separation
 from bvsjax.model.separation import TIED
-from bvsjax.numerics.arrays import Floats, Indices, Models
+from bvsjax.numerics.arrays import Floats, Indices, Marks, Models
 
 _MOST_NAMED, _MOST_TOGETHER = 3, 5
 
@@ -30,9 +30,8 @@ def warnings(columns: StatedColumns, inclusion: Floats) -> list[str]:
     # A level with no counts matters as much where the prior rules its term out for that.
     if not (design.family.binary or (problem.evidence == "maximised")):
         return []
-    lone = sorted(
-        _lone(columns), key=lambda one: (-inclusion[one.term], -one.events.size - one.others.size)
-    )
+    lone = list(_lone(columns))
+    lone.sort(key=lambda one: (-inclusion[one.term], -one.events.size - one.others.size))
     parts = [", ".join(_describe(columns, one) for one in lone[:_MOST_NAMED])] * bool(lone)
     if (more := len(lone) - _MOST_NAMED) > 0:
         parts[0] += f" and {counted(more, 'more column')}"
@@ -44,9 +43,8 @@ def warnings(columns: StatedColumns, inclusion: Floats) -> list[str]:
     said = f"The outcomes are separated by {', and by '.join(parts)}"
     if problem.slab.by_design:
         return [f"{said}. This prior therefore rules out those terms. prior=Normal() weighs them."]
-    remedy = " Merge rare levels to have the data decide." * any(
-        design.widths[one.term] > 1 for one in lone[:_MOST_NAMED]
-    )
+    factors = any(design.widths[one.term] > 1 for one in lone[:_MOST_NAMED])
+    remedy = " Merge rare levels to have the data decide." * factors
     if problem.slab.tail <= 1:
         remedy = (
             " Under so heavy a tail they have no mean. Rely on the probabilities, or use "
@@ -69,7 +67,7 @@ def _lone(columns: StatedColumns) -> Iterator[_Lone]:
 
     # The rows at a factor's reference level are those that none of its columns marks.
     references = design.references if max(design.widths) > 1 else {}
-    marked: dict[int, Any] = {}
+    marked: dict[int, Marks] = {}
     for some in separation.column_chunks(rows.X):
         X, terms = columns.take(some), owner[some]
         for place, sign, events, others in among(X):
@@ -81,10 +79,9 @@ def _lone(columns: StatedColumns) -> Iterator[_Lone]:
                 inside = np.any(own > own.min(axis=0) + TIED, axis=1)
                 marked[term] = inside | marked.get(term, False)
     for term, inside in marked.items():
-        for _, sign, events, others in (
-            among(np.where(inside[:, None], 0.0, 1.0)) if not inside.all() else ()
-        ):
-            yield _Lone(term, None, sign, events, others)
+        if not inside.all():
+            for _, sign, events, others in among(np.where(inside[:, None], 0.0, 1.0)):
+                yield _Lone(term, None, sign, events, others)
 
 
 def _describe(columns: StatedColumns, one: _Lone) -> str:
@@ -101,9 +98,7 @@ def _describe(columns: StatedColumns, one: _Lone) -> str:
             end = columns.as_stated(place, values[rows].min() if above else values[rows].max())
             counts.append(f"{what} in the {count} from {end:.4g} {'up' if above else 'down'}")
     term = design.terms[one.term]
-    name = (
-        f"{term}[{design.references[term]}]" if one.column is None else design.columns[one.column]
-    )
+    name = f"{term}[{design.references[term]}]" if one.column is None else design.columns[place]
     return f"{name!r} ({', '.join(counts)})"
 
 

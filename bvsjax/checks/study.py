@@ -66,7 +66,7 @@ def _tiny_groups(columns: StatedColumns) -> list[str]:
     if design.family.intercept and not design.family.binary:
         return []
     trials = problem.observed.extra if design.family.binary else np.ones(len(problem.observed.y))
-    counts = trials * np.maximum(1 if (own := problem.observed.weights) is None else own, 1)
+    counts = trials * np.maximum(problem.observed.row_weights, 1)
     loose: dict[str, float] = {}
     for term, sizes in _group_sizes(columns, counts):
         if are_tiny(sizes, counts.sum()):

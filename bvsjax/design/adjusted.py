@@ -1,20 +1,19 @@
 """The terms of `adjust`: read from a table, and taken out of the other columns."""
 
 import itertools
-from collections.abc import Container, Mapping
+from collections.abc import Container
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import scipy
-from numpy.typing import NDArray
 
 from bvsjax.errors import InputError, counted, listed
 from bvsjax.formula import formulas
 from bvsjax.formula.encoding import Encoding
 from bvsjax.formula.formulas import Term
 from bvsjax.model import cones, sufficient
-from bvsjax.model.families.table import FAMILIES
+from bvsjax.model.families.family import Family
 from bvsjax.model.projection import Covariates, Projection, flat_columns, project
 from bvsjax.model.rows import Rows
 from bvsjax.numerics.arrays import Floats, Marks
@@ -55,7 +54,7 @@ class Adjusted(NamedTuple):
 def find_groupings(
     terms: list[Term], flat: Container[Term], table: pd.DataFrame, dated: Container[str]
 ) -> dict[Term, Grouping]:
-    """The flat terms that are plain factors, and that no interaction needs coded."""
+    """Find the flat terms that are plain factors, and that no interaction needs coded."""
     tangled, found = {factor for term in terms if len(term) > 1 for factor in term}, {}
     for term in (term for term in terms if term in flat and term[0] not in tangled):
         inner = term[0].arguments("C", "factor") if term[0].is_code else [term[0]]
@@ -76,34 +75,28 @@ def find_groupings(
 
 
 def covariates(factors: list[Grouping], table: pd.DataFrame, values: Floats) -> Covariates:
-    """From a typed table. A missing level is given as the first."""
+    """Read the flat terms' rows from a typed table. A missing level is given as the first."""
     codes = np.zeros((len(table), len(factors)), np.intp)
     for place, factor in enumerate(factors):
         codes[:, place] = tables.as_factor(table[factor.variable], factor.levels).codes
     return Covariates(np.maximum(codes, 0), values)
 
 
-class Removal(NamedTuple):
-    adjusted: Adjusted
-    covariates: Covariates
-    rows: Rows
-    absorbed: Marks  # the columns of which nothing is left
-    notes: list[str]
-
-
 def remove(
     flat: list[Term],
-    groupings: Mapping[Term, Grouping],
+    factors: list[Grouping],
     encoding: Encoding,
     encoded: Marks,
     given: Covariates,
     rows: Rows,
-    family: str,
-) -> Removal:
-    """Project the flat terms out of some rows. `encoded` marks their columns of the encoding."""
-    law, factors = FAMILIES[family], list(groupings.values())
+    law: Family,
+) -> tuple[Adjusted, Rows, Marks, list[str]]:
+    """Project the flat terms out of some rows. `encoded` marks their columns of the encoding.
+
+    Return the fit, the residuals, marks on the columns of which nothing is left, and warnings.
+    """
     values = np.column_stack([rows.X, (rows.y - rows.offset) * law.linear])
-    # In units that keep squares finite.
+    # Working in units of the range keeps squares finite.
     span = np.where((span := np.ptp(values, axis=0)) > 0, span, 1)
     values /= span
     before, weights = values.var(axis=0), rows.weights * (rows.extra if law.binary else 1)
@@ -124,26 +117,24 @@ def remove(
         )
     columns, owners = ([pair[side] for pair in itertools.compress(named, kept)] for side in (0, 1))
     adjusted = Adjusted(list(map(formulas.name_of, flat)), columns, owners, factors, encoded, fit)
-    _check_rows(adjusted, rows, family)
+    _check_rows(fit.width, rows, law)
     if law.linear and absorbed[-1] and before[-1] > 0:
         raise InputError(f"adjust ({listed(adjusted.terms)}) leaves nothing of the response.")
     offset = rows.y - values[:, -1] if law.linear else rows.offset
-    return Removal(
-        adjusted, given, rows._replace(X=values[:, :-1], offset=offset), absorbed[:-1], notes
-    )
+    return adjusted, rows._replace(X=values[:, :-1], offset=offset), absorbed[:-1], notes
 
 
-def are_tiny(sizes: NDArray[Any], total: float) -> bool:
+def are_tiny(sizes: np.ndarray, total: float) -> bool:
     """Tell whether groups too small to bear an intercept each hold half of `total` rows or more."""
     tiny = sizes[sizes <= _TINY_GROUP]
     return bool(tiny.size >= _MANY_GROUPS and 2 * tiny.sum() >= total)
 
 
 def check_proper(
-    adjusted: Adjusted, given: Covariates, rows: Rows, family: str, labels: Any
+    adjusted: Adjusted, given: Covariates, rows: Rows, law: Family, labels: pd.Index
 ) -> None:
-    """Outside the Gaussian family, a flat prior needs a likelihood that falls every way."""
-    law, remedy = FAMILIES[family], ""
+    """Require a likelihood that falls every way, as a flat prior does outside least squares."""
+    remedy = ""
     if law.linear or not law.informative(rows.y, rows.extra):
         return
     floored, capped = law.limits(rows.y, rows.extra)
@@ -159,7 +150,7 @@ def check_proper(
         # The levels of one factor are judged one by one, but for the ranks of a Cox model.
         judged = law.intercept and adjusted.factors and not adjusted.projection.kept.any()
         level = judged or (law.intercept and np.all(floored & capped))
-        cause = None if level else _level_direction(adjusted, given, rows, family, labels)
+        cause = None if level else _level_direction(adjusted, given, rows, law, labels)
     if cause:
         remedy = remedy if law.intercept else " A factor can also be given as strata=."
         raise InputError(
@@ -169,14 +160,14 @@ def check_proper(
 
 
 def _level_direction(
-    adjusted: Adjusted, given: Covariates, rows: Rows, family: str, labels: Any
+    adjusted: Adjusted, given: Covariates, rows: Rows, law: Family, labels: pd.Index
 ) -> str | None:
     """Name the fewest flat terms along which the likelihood never falls, if there are any."""
-    conditions = (law := FAMILIES[family]).likelihood(rows).conditions()
+    conditions = law.likelihood(rows).conditions()
     X, owners = flat_columns(given, adjusted.projection), np.array(adjusted.owners)
     plain = np.isin(owners, [factor.term for factor in adjusted.factors])
 
-    def points_of(terms: list[str]) -> Any:
+    def points_of(terms: list[str]) -> cones.Points:
         chosen = np.isin(owners, terms)
         # Powers of a variable far from 0 are nearly collinear, which a linear program cannot bear.
         values = X[:, chosen & ~plain].toarray()
@@ -187,7 +178,7 @@ def _level_direction(
             return np.hstack([conditions @ values, dummies.toarray()])
         return scipy.sparse.hstack([scipy.sparse.csr_array(conditions @ values), dummies], "csr")
 
-    def unseen(points: Any) -> bool:
+    def unseen(points: cones.Points) -> bool:
         return cones.rank(points) < points.shape[1]
 
     def loose(terms: list[str]) -> bool:
@@ -211,8 +202,7 @@ def _level_direction(
     return f"{named} can fit the rows {listed(labels[fitted].tolist())} without error"
 
 
-def _check_rows(adjusted: Adjusted, rows: Rows, family: str) -> None:
-    law, count = FAMILIES[family], adjusted.projection.width
+def _check_rows(count: int, rows: Rows, law: Family) -> None:
     if len(rows.y) - count < (sufficient.LEAST_ROWS if law.dispersed else 2):
         raise InputError(
             f"Too few rows: adjust has {counted(count, 'column')} with a flat prior, and the data "

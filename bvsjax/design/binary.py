@@ -13,12 +13,10 @@ from bvsjax.model.families.family import Family
 def encode(
     values: Any, label: str, family: Family, known: list[Any] | None = None
 ) -> tuple[Any, list[Any]]:
-    """The response as numbers, and its labels if it has any. The later label is the event."""
+    """Return the response as numbers, and any labels that it has. The later is the event."""
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
-    if np.ndim(values) != 1:
-        return values, []
-    if getattr(values, "dtype", np.dtype(object)).kind in "iuf":
+    if np.ndim(values) != 1 or getattr(values, "dtype", np.dtype(object)).kind in "iuf":
         return values, []
     column = values if isinstance(values, pd.Series) else pd.Series(np.asarray(values).tolist())
     kind, present = types.infer_dtype(column), column.dropna()
@@ -45,9 +43,6 @@ def encode(
             f"{label} is {stray.iloc[0]!r} in row {stray.index[0]}, but a binary response has only "
             f"two labels, here {listed(labels)}."
         )
-    labels = [
-        label if isinstance(label, str | int | float) else np.asarray(label).item()
-        for label in labels
-    ]
+    labels = [x if isinstance(x, str | int | float) else np.asarray(x).item() for x in labels]
     codes = {name: float(code) for code, name in enumerate(labels)}
     return column.astype(object).map(codes).astype(float), labels

@@ -4,7 +4,7 @@ import collections
 import itertools
 import math
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,7 @@ from bvsjax.model.sparse import only_columns
 from bvsjax.numerics.arrays import Floats, Indices, Marks
 from bvsjax.reading import dates, tables
 
+_Imputable = Callable[[tuple[int, int]], bool]
 _MOST_LEVELS = 10_000  # each becomes a dense column
 _FAR_FROM_ZERO = 2.0  # deviations
 _SEVERAL = r"\(.*,"  # a call with several arguments, which may make several columns
@@ -43,10 +44,10 @@ def build(
     adjust: Terms | None = None,
     full_rank: bool = False,
     others: Iterable[str] = (),
-    imputable: Callable[[tuple[int, int]], bool] = lambda shape: True,
+    imputable: _Imputable = lambda shape: True,
     **by_row: Any,
 ) -> tuple[Design, Cases, list[str]]:
-    """The design, its rows, and warnings about whatever was left out.
+    """Return the design, its rows, and warnings about whatever was left out.
 
     `by_row` may have `weights`, `offset` and the family's extra. With `full_rank`, each term
     loses the columns that repeat its own or its margins'. `.` leaves out the columns in `others`.
@@ -103,11 +104,12 @@ def build(
     kept, adjusted, covariates = np.ones(varying.sum(), bool), None, None
     names = np.array(encoding.columns, object)[varying]
     if request.flat:
-        covariates = adjusting.covariates([*groupings.values()], table, matrix[:, is_flat[owner]])
-        adjusted, _, rows, absorbed, found = adjusting.remove(
-            request.flat, groupings, encoding, is_flat[owner], covariates, rows, family
+        factors, encoded = [*groupings.values()], is_flat[owner]
+        covariates = adjusting.covariates(factors, table, matrix[:, encoded])
+        adjusted, rows, absorbed, found = adjusting.remove(
+            request.flat, factors, encoding, encoded, covariates, rows, law
         )
-        adjusting.check_proper(adjusted, covariates, rows, family, table.index)
+        adjusting.check_proper(adjusted, covariates, rows, law, table.index)
         kept, notes = ~absorbed, notes + found + _absorbed(names, absorbed)
     if outcome.strata is not None:
         between_only = sparse.between_only if request.sparse else strata.between_only
@@ -159,7 +161,7 @@ def build(
 
 
 def _can_impute(
-    request: Request, table: pd.DataFrame, holed: list[str], imputable: Callable[[Any], bool]
+    request: Request, table: pd.DataFrame, holed: list[str], imputable: _Imputable
 ) -> bool:
     """Say whether some variables could surely be imputed, without encoding anything."""
     declared = formulas.declared_factors(request.terms)
@@ -172,8 +174,8 @@ def _can_impute(
     return None not in mains.values() and imputable((len(table), width))
 
 
-def _source(given: Any, request: Request) -> str | float | bool:
-    """How new rows get what a keyword gave."""
+def _source(given: object, request: Request) -> str | float | bool:
+    """Say where new rows get a keyword's values, in the form that `Design.offset` has."""
     number = tables.one_number(given, request.table)
     return number if number is not None else given if isinstance(given, str) else given is not None
 
@@ -186,8 +188,8 @@ def _check_levels(levels: dict[str, list[Any]], variables: list[str]) -> None:
         )
 
 
-def _varying(encoding: Encoding, matrix: Floats, flat: Any, notes: list[str]) -> Marks:
-    """The columns that are not constant. The others are added to `notes`."""
+def _varying(encoding: Encoding, matrix: Floats, flat: Marks, notes: list[str]) -> Marks:
+    """Mark the columns that are not constant, and add a warning about the others to `notes`."""
     varying = ~sufficient.is_constant(matrix)
     selected = ~np.repeat(flat, encoding.widths)
     constant = [*itertools.compress(encoding.columns, ~varying & selected)]
@@ -200,7 +202,7 @@ def _varying(encoding: Encoding, matrix: Floats, flat: Any, notes: list[str]) ->
     return varying
 
 
-def _absorbed(names: Any, absorbed: Marks, by: str = "adjust") -> list[str]:
+def _absorbed(names: np.ndarray, absorbed: Marks, by: str = "adjust") -> list[str]:
     if absorbed.all():
         raise InputError(f"{by} leaves nothing of any predictor: {listed(names)}.")
     return [
@@ -224,7 +226,7 @@ def _repeats(
     return marks
 
 
-def aliased_warning(names: Any) -> list[str]:
+def aliased_warning(names: Collection[str]) -> list[str]:
     return [
         f"Left out {counted(len(names), 'aliased column')}, as least squares would: "
         f"{listed(names)}. Each repeats others of its term or of the term's margins, as when a "
@@ -247,9 +249,8 @@ def _uncentred(terms: list[Term], table: pd.DataFrame) -> dict[str, list[str]]:
 
 def _check_names(design: Design) -> None:
     if INTERCEPT in design.coefficients[design.family.intercept :]:
-        raise InputError(
-            f"Results use the name {INTERCEPT!r} for the intercept. Rename the column."
-        )
+        message = f"Results use the name {INTERCEPT!r} for the intercept. Rename the column."
+        raise InputError(message)
     for names in (list(map(formulas.name_of, design.encoding.terms)), design.encoding.columns):
         if repeated := [name for name, count in collections.Counter(names).items() if count > 1]:
             raise InputError(f"A column and a term are both named {listed(repeated)}. Rename it.")

@@ -67,7 +67,7 @@ class Design:
 
     @property
     def imputed(self) -> tuple[Marks, Products | None] | None:
-        """If any cell of the fit is imputed: which terms are factors, and any interactions."""
+        """Which terms are factors, and any interactions; or None if no cell is imputed."""
         found = self.incomplete
         return (found.factors, found.products) if found and found.counts else None
 
@@ -121,7 +121,7 @@ class Cases(NamedTuple):
     covariates: Covariates | None = None
 
     def kept(self) -> "Cases":
-        """A copy for a result to hold: of every row, or if they are large of a few."""
+        """Return a copy for a result to hold, with every row, or with a few if they are large."""
         count, columns = self.rows.X.shape
         if isinstance(self.rows.X, SparseColumns):
             columns = -(-len(self.rows.X.cells) // count)

@@ -17,7 +17,7 @@ from bvsjax.formula import formulas
 from bvsjax.formula.encoding import Encoding
 from bvsjax.model.families.table import check_responses
 from bvsjax.model.projection import Covariates
-from bvsjax.model.sparse import SparseColumns, only_columns, rows_with_nan
+from bvsjax.model.sparse import Matrix, SparseColumns, only_columns, rows_with_nan
 from bvsjax.model.sufficient import as_matrix, check_finite, is_sparse
 from bvsjax.numerics.arrays import Floats, Marks
 from bvsjax.reading import dates, tables
@@ -129,7 +129,7 @@ def read_new(
 
 
 def _as_table(design: Design, new: Any) -> pd.DataFrame:
-    """An array holds the variables in order, and a flat one is a row unless there is only one."""
+    """Name the columns of new rows. A flat array is one row, unless there is one variable."""
     if isinstance(new := tables.from_foreign(new), pd.Series):
         is_row = set(design.variables) <= set(map(str, new.index))
         new = new.to_dict() if is_row else new.to_numpy()
@@ -145,20 +145,17 @@ def _as_table(design: Design, new: Any) -> pd.DataFrame:
 
 
 def _read_sparse(
-    design: Design, new: Any, keywords: list[Any], strata: Any
-) -> tuple[pd.DataFrame, Any, Marks]:
+    design: Design, new: object, keywords: list[object], strata: object
+) -> tuple[pd.DataFrame, Matrix, Marks]:
     """Return a table of any columns that are named, the design's columns, and the rows with NaN."""
     X = as_matrix("new", new)
     _check_width(design, X.shape[1])
     holed = rows_with_nan(X)
-    check_finite(
-        X[~holed] if holed.any() else X, column_labels(design.variables), np.flatnonzero(~holed)
-    )
+    labels = column_labels(design.variables)
+    check_finite(X[~holed] if holed.any() else X, labels, np.flatnonzero(~holed))
     named = [*keywords, design.offset, design.weights, design.extra, *column_names(strata)]
-    table = SparseTable(X, design.variables).dense(
-        named + (design.strata.columns if design.strata else [])
-    )
-    return table, only_columns(X, design.varying), holed
+    named += design.strata.columns if design.strata else []
+    return SparseTable(X, design.variables).dense(named), only_columns(X, design.varying), holed
 
 
 def _check_width(design: Design, count: int) -> None:
@@ -170,9 +167,9 @@ def _check_width(design: Design, count: int) -> None:
 
 
 def _predictors(design: Design, table: pd.DataFrame, lenient: bool) -> tuple[Any, ...]:
-    """`_encoded`, and the rows with an unseen level, which is an error unless it is `lenient`.
+    """Return `_encoded`, and mark the rows with an unseen level, which only `lenient` allows.
 
-    It is none if the row has no prediction anyway, or if the fit itself dropped that level.
+    It is also allowed if the row has no prediction anyway, or if the fit dropped that level.
     """
     table = dates.in_days(tables.select(table, design.variables), design.dates)
     names, absent = list(design.levels), table.isna()
@@ -180,15 +177,13 @@ def _predictors(design: Design, table: pd.DataFrame, lenient: bool) -> tuple[Any
     excused = absent.to_numpy(bool).any(axis=1) & (design.incomplete is None)
     strange = levels.among(table, design.lost_levels).to_numpy(bool).any(axis=1)
     strange |= new.any(axis=1) & (excused | lenient)
-    if strange.any():
-        table = _emptied(table, strange)
+    table = _emptied(table, strange)
     try:
         return *_encoded(design, table), strange
     except UnseenLevel as error:
         if not lenient:
-            raise UnseenLevel(
-                f"{error} With unseen='missing', the other rows are predicted."
-            ) from None
+            remedy = "With unseen='missing', the other rows are predicted."
+            raise UnseenLevel(f"{error} {remedy}") from None
     factors = [g.variable for g in design.adjusted.factors] if design.adjusted else []
     factors += formulas.declared_factors(design.encoding.terms).intersection(table.columns)
     if factors:
@@ -206,7 +201,7 @@ def _emptied(table: pd.DataFrame, rows: Marks) -> pd.DataFrame:
 
 
 def _encoded(design: Design, table: pd.DataFrame) -> tuple[Floats, Floats, Floats]:
-    """The columns less their fit by `adjust`, that fit of the response, and `flat_part`."""
+    """Return the columns less their fit by `adjust`, its fit of the response, and `flat_part`."""
     table = tables.typed(table, design.levels)
     if design.incomplete is None:
         matrix = _encode(design.encoding, table)
@@ -216,19 +211,17 @@ def _encoded(design: Design, table: pd.DataFrame) -> tuple[Floats, Floats, Float
     if (flat := design.adjusted) is None:
         return matrix[:, design.varying], np.zeros(len(table)), flat_part(design, None, len(table))
     needed = table if design.incomplete is None else table[[one.variable for one in flat.factors]]
-    lacking = needed.isna().to_numpy(bool).any(axis=1) | np.isnan(matrix[:, flat.encoded]).any(
-        axis=1
-    )
-    table = _emptied(table, lacking)
-    given = adjusted.covariates(flat.factors, table, np.nan_to_num(matrix[:, flat.encoded]))
+    values = matrix[:, flat.encoded]
+    lacking = needed.isna().to_numpy(bool).any(axis=1) | np.isnan(values).any(axis=1)
+    given = adjusted.covariates(flat.factors, _emptied(table, lacking), np.nan_to_num(values))
     fitted = np.where(lacking[:, None], np.nan, flat.projection.fitted(given))
     return matrix[:, design.varying] - fitted[:, :-1], fitted[:, -1], flat_part(design, given, 0)
 
 
 def _with_derived(
-    design: Design, name: str, given: Any, fitted: Any, table: pd.DataFrame, usual: float
+    design: Design, name: str, given: object, fitted: str | float, table: pd.DataFrame, usual: float
 ) -> Floats:
-    """`_by_row`, with the formula's own part. Values given now replace a part that stood alone."""
+    """Add the formula's own part to `_by_row`. Values given now replace a part that was alone."""
     if (encoding := design.derived.get(name)) is None or (given is not None and not fitted):
         return _by_row(name, given, fitted, table, usual)
     if not fitted and set(formulas.variables(encoding.terms, table.columns)) - set(table.columns):
@@ -238,7 +231,7 @@ def _with_derived(
 
 
 def _evaluate(encoding: Encoding, table: pd.DataFrame) -> Floats:
-    """The sum of some numeric terms."""
+    """Return the sum of some numeric terms in each row."""
     numeric = tables.select(table, formulas.variables(encoding.terms, table.columns))
     return _encode(encoding, tables.typed(numeric, {})).sum(axis=1)
 
@@ -253,11 +246,12 @@ def _encode(encoding: Encoding, table: pd.DataFrame) -> Floats:
     return matrix
 
 
-def _by_row(name: str, given: Any, fitted: Any, table: pd.DataFrame, usual: float) -> Floats:
-    """Values given now, or else from the column that the fit named."""
-    if given is None and (
-        isinstance(fitted, float) or (isinstance(fitted, str) and fitted in table)
-    ):
+def _by_row(
+    name: str, given: Any, fitted: str | float, table: pd.DataFrame, usual: float
+) -> Floats:
+    """Return the values given now, or else those of the number or column that the fit named."""
+    at_hand = fitted in table if isinstance(fitted, str) else isinstance(fitted, float)
+    if given is None and at_hand:
         given = fitted
     if given is None and fitted:
         column = f", or give new the column {fitted!r}" if isinstance(fitted, str) else ""

@@ -33,17 +33,21 @@ class Request(NamedTuple):
 
 
 def read_request(
-    X: Any, y: Any, data: Any, reserved: list[str], always: Terms | None, adjust: Terms | None
+    X: object,
+    y: object,
+    data: object,
+    reserved: list[str],
+    always: Terms | None,
+    adjust: Terms | None,
 ) -> Request:
-    """`reserved` names the columns that other keywords use. X may be a `SparseTable`."""
+    """Read the table and its terms. `reserved` names the columns that other keywords use."""
     sparse = X if isinstance(X, SparseTable) else None
     table, notes, formula = _read_table(X, y, data, reserved)
     if formula is None:
         response = formulas.plain_terms([y])[0] if isinstance(y, str) else None
         taken = [*reserved, *([y] if response else [])]
-        stated = formulas.plain_terms(
-            name for name in (sparse.names if sparse else table.columns) if name not in taken
-        )
+        columns = sparse.names if sparse else table.columns
+        stated = formulas.plain_terms(name for name in columns if name not in taken)
         offsets, named = list[Term](), list[str]()
     else:
         response, stated, offsets, named, found = _parse(formula, table, reserved)
@@ -64,7 +68,10 @@ def read_request(
     held = [*flat, *(stated[place] for place in places if place is not None)]
     insisted = formulas.variables(held, table.columns)
     terms = [term for term in stated if term not in recoded or term in held]
-    terms = _fit_to_use(table, sparse, terms, {*named, *insisted}, notes)
+    terms, left_out = _fit_to_use(table, sparse, terms, {*named, *insisted})
+    notes += left_out
+    if left_out and not terms:
+        raise InputError(f"There are no predictors to select from. {' '.join(notes)}")
     terms += [term for term in flat if term not in stated]
     if flat and len(flat) == len(terms):
         raise InputError("Every term is in adjust, so there are no predictors to select from.")
@@ -79,7 +86,7 @@ def as_list(terms: Terms | None) -> list[Any]:
 
 
 def place_of(term: Any, names: list[str]) -> int | None:
-    """Of a term that is given by its position, or by its name as typed."""
+    """Find among `names` a term that is given by its position, or by its name as typed."""
     if isinstance(term, numbers.Integral):
         return check_count("A term's position", term, 0, len(names) - 1)
     if term in names:
@@ -90,7 +97,7 @@ def place_of(term: Any, names: list[str]) -> int | None:
 
 
 def _read_table(
-    X: Any, y: Any, data: Any, reserved: list[str]
+    X: object, y: object, data: object, reserved: list[str]
 ) -> tuple[pd.DataFrame, list[str], str | None]:
     if isinstance(X, str) and (
         data is not None or ("~" in X and not os.path.isfile(os.path.expanduser(X)))
@@ -116,7 +123,7 @@ def _parse(formula: str, table: pd.DataFrame, reserved: list[str]) -> Parsed:
 
 
 def _counts(response: Term) -> list[Factor] | None:
-    """The successes and the failures, if the response is R's cbind of them."""
+    """Return the successes and the failures, if the response is R's cbind of them."""
     if len(response) > 1 or not (response[0].is_code and response[0].text.startswith("cbind(")):
         return None
     if len(pair := response[0].arguments("cbind") or []) != 2:
@@ -127,7 +134,7 @@ def _counts(response: Term) -> list[Factor] | None:
 def _flat_terms(
     given: Any, stated: list[Term], names: list[str], table: pd.DataFrame
 ) -> list[Term]:
-    """One entry of `adjust`: a stated term, a column, or a piece of a formula."""
+    """Read one entry of `adjust`: a stated term, a column, or a piece of a formula."""
     if (place := place_of(given, names)) is not None:
         return [stated[place]]
     if given in table.columns:
@@ -142,24 +149,19 @@ def _flat_terms(
 
 
 def _fit_to_use(
-    table: pd.DataFrame,
-    sparse: SparseTable | None,
-    terms: list[Term],
-    named: set[str],
-    notes: list[str],
-) -> list[Term]:
-    """Without the columns that `.` should not have picked up, which are added to `notes`."""
+    table: pd.DataFrame, sparse: SparseTable | None, terms: list[Term], named: set[str]
+) -> tuple[list[Term], list[str]]:
+    """Return the terms without the columns that `.` should not have picked up, and warnings."""
     swept = [name for name in formulas.variables(terms, table.columns) if name not in named]
     if sparse:
         empty = {name for name, rows in sparse.gaps().items() if len(rows) == len(table)}
         unfit = {name: "empty" for name in swept if name in empty}
     else:
         unfit = find_unfit(table, swept)
+    notes = []
+    for kind in dict.fromkeys(unfit.values()):
+        names = listed(name for name in unfit if unfit[name] == kind)
+        notes.append(f"Left out {names}, as {kind}. A column that a formula names is kept.")
     if unfit:
         terms = [term for term in terms if not any(factor.text in unfit for factor in term)]
-        for kind in dict.fromkeys(unfit.values()):
-            names = listed(name for name in unfit if unfit[name] == kind)
-            notes.append(f"Left out {names}, as {kind}. A column that a formula names is kept.")
-        if not terms:
-            raise InputError(f"There are no predictors to select from. {' '.join(notes)}")
-    return terms
+    return terms, notes

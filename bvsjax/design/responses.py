@@ -17,12 +17,12 @@ from bvsjax.model import sufficient
 from bvsjax.model.families.family import Family
 from bvsjax.model.families.table import check_responses
 from bvsjax.model.rows import Rows
-from bvsjax.numerics.arrays import Marks
+from bvsjax.numerics.arrays import Indices, Marks
 from bvsjax.reading import tables
 
 _MOST_NAMED = 8
 
-Gaps = dict[str, Any]  # for each column that has missing values, their rows
+Gaps = dict[str, Indices]  # for each column that has missing values, their rows
 
 
 class ResponseRows(NamedTuple):
@@ -46,7 +46,7 @@ def read_responses(
     missing: str,
     imputable: list[str],
 ) -> ResponseRows:
-    """`gaps` are the predictors', and `given` has the keywords for rows.
+    """Read what goes with each row, given the predictors' `gaps` and the keywords for rows.
 
     Rows that miss any value or count for nothing go. `imputable` names the predictors for
     which a warning of that can offer imputation.
@@ -54,7 +54,10 @@ def read_responses(
     table, term = request.table, request.response
     name = formulas.name_of(term) if term else str(getattr(y, "name", None) or "y")
     label, labels = f"The response {name!r}", list[Any]()
-    _check_derived(request, given, family)
+    if "trials" in request.derived and family.extra != "trials":
+        raise InputError("cbind(successes, failures) needs family='logistic'.")
+    if "trials" in request.derived and given["trials"] is not None:
+        raise InputError("cbind(successes, failures) gives the trials. Leave out trials=.")
     own = formulas.variables([term] if term else [], table.columns)
     others = formulas.variables(itertools.chain(*request.derived.values()), table.columns)
     sources = tables.select(table, list(dict.fromkeys(own + others)))
@@ -92,9 +95,8 @@ def read_responses(
 
     ones = np.ones(len(sources))
     extra = vectors.get(family.extra or "", family.binary * ones)
-    rows = Rows(
-        ones, vectors["y"], vectors.get("offset", 0 * ones), vectors.get("weights", ones), extra
-    )
+    offset, weights = vectors.get("offset", 0 * ones), vectors.get("weights", ones)
+    rows = Rows(ones, vectors["y"], offset, weights, extra)
     for values, what in ((rows.y, label), (rows.offset, "offset"), (extra, family.extra or "")):
         sufficient.check_finite(values, [what], sources.index)
     check_responses(family, rows.y, extra, label, sources.index)
@@ -106,13 +108,6 @@ def read_responses(
         used[used], rows = extra > 0, rows.take(extra > 0)
         sufficient.check_trials(rows.extra)
     return ResponseRows(name, own, encoding, labels, derived, used, rows, notes, strata)
-
-
-def _check_derived(request: Request, given: dict[str, Any], family: Family) -> None:
-    if "trials" in request.derived and family.extra != "trials":
-        raise InputError("cbind(successes, failures) needs family='logistic'.")
-    if "trials" in request.derived and given["trials"] is not None:
-        raise InputError("cbind(successes, failures) gives the trials. Leave out trials=.")
 
 
 def _complete_rows(
@@ -145,7 +140,7 @@ def _complete_rows(
 def _without_worst(holed: Gaps, worst: list[str], num_rows: int) -> str:
     """Name the fewest predictors, from the worst, without which half of the rows come back."""
 
-    def by_row(names: Iterable[str]) -> Any:
+    def by_row(names: Iterable[str]) -> Indices:
         rows = np.concatenate([np.zeros(0, int), *(holed[name] for name in names)])
         return np.bincount(rows, minlength=num_rows)
 

@@ -1,7 +1,7 @@
 """A sparse X as the columns of a design, which are those of a table without being put in one."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,7 @@ class SparseTable(NamedTuple):
     names: list[str]
 
     @classmethod
-    def of(cls, name: str, given: Any) -> "SparseTable":
+    def of(cls, name: str, given: object) -> "SparseTable":
         """Name a sparse matrix's columns as an array's are named."""
         X = as_matrix(name, given)
         return cls(X, tables.numbered(X.shape[1]))
@@ -32,7 +32,7 @@ class SparseTable(NamedTuple):
         marks = np.array([name in wanted for name in self.names], bool)
         return SparseTable(only_columns(self.X, marks), [n for n in self.names if n in wanted])
 
-    def dense(self, names: Iterable[Any]) -> pd.DataFrame:
+    def dense(self, names: Iterable[object]) -> pd.DataFrame:
         """Make a table of the few columns that keywords name, passing over any other value."""
         wanted = {name for name in names if isinstance(name, str)}
         X, found = self.only(wanted)

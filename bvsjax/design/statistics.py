@@ -13,15 +13,15 @@ from bvsjax.formula import formulas
 from bvsjax.formula.encoding import Encoding
 from bvsjax.model import sufficient
 from bvsjax.model.bordered import aligned_square
-from bvsjax.model.rows import Rows
-from bvsjax.numerics.arrays import Floats
+from bvsjax.model.rows import Rows, spans
+from bvsjax.numerics.arrays import Floats, Indices
 from bvsjax.reading import tables
 
 _ROWS_AT_ONCE, _ASYMMETRY = 256, 1e-3
 
 
 class Statistics(NamedTuple):
-    """Of the columns that can be used."""
+    """The cross-products of those columns that can be used."""
 
     names: list[str]
     stated: list[str]
@@ -43,69 +43,48 @@ class Statistics(NamedTuple):
 def read_statistics(
     vector: Any, matrix: Any, labels: tuple[str, str], missing: str = "drop"
 ) -> Statistics:
-    """A value for each column and a symmetric matrix over them, which `labels` name in errors."""
+    """Read a value for each column and a symmetric matrix, which `labels` name in errors."""
     check_choice("missing", missing, ("drop", "raise"))
     short, square = labels
-    vector = tables.from_foreign(vector)
-    matrix = tables.from_foreign(matrix)
+    vector, matrix = tables.from_foreign(vector), tables.from_foreign(matrix)
     values = sufficient.as_floats(short, vector, 1)
-    whole = (
-        matrix
-        if isinstance(matrix, np.ndarray) and matrix.dtype.kind == "f"
-        else sufficient.as_floats(square, matrix, 2)
-    )
+    ready = isinstance(matrix, np.ndarray) and matrix.dtype.kind == "f"
+    whole = matrix if ready else sufficient.as_floats(square, matrix, 2)
     if whole.shape != (values.size, values.size):
         raise InputError(
             f"{square} is of the wrong size: it has the shape {whole.shape}, and {short} has "
             f"{counted(values.size, 'value')}. It must be square, with a row for each."
         )
     names, diagonal = _names(vector, matrix, labels), np.diagonal(whole).astype(float)
-    sufficient.check_finite(
-        np.nan_to_num(values, posinf=np.inf, neginf=np.inf)[None],
-        [f"{short} of {n!r}" for n in names],
-    )
-    holes = np.concatenate(
-        [[], *(np.isnan(whole[some]).sum(axis=1) for some in _chunks(len(whole)))]
-    )
-    absent = (
-        np.isnan(values)
-        | np.isnan(diagonal)
-        | (holes > max(np.median(holes), len(holes) / 2) if holes.size else False)
-    )
+    known = np.nan_to_num(values, posinf=np.inf, neginf=np.inf)
+    sufficient.check_finite(known[None], [f"{short} of {n!r}" for n in names])
+    counts = (np.isnan(whole[some]).sum(axis=1) for some in spans(len(whole), _ROWS_AT_ONCE))
+    holes, absent = np.concatenate([[], *counts]), np.isnan(values) | np.isnan(diagonal)
+    if holes.size:
+        absent |= holes > max(np.median(holes), len(holes) / 2)
     if absent.any() and missing == "raise":
         raise InputError(f"Values are missing for {listed(np.array(names)[absent].tolist())}.")
     if np.any(diagonal < 0):
-        raise InputError(
-            f"{square} is negative on its diagonal, at {names[np.argmax(diagonal < 0)]!r}."
-        )
+        name = names[np.argmax(diagonal < 0)]
+        raise InputError(f"{square} is negative on its diagonal, at {name!r}.")
     kept, notes = np.flatnonzero(~absent & (diagonal > 0)), []
-    for marks, kind in (
-        (absent, "with missing values"),
-        (~absent & (diagonal == 0), "that do not vary"),
-    ):
+    faults = {"with missing values": absent, "that do not vary": ~absent & (diagonal == 0)}
+    for kind, marks in faults.items():
         if marks.any():
             notes.append(f"Left out the columns {kind}: {listed(np.array(names)[marks].tolist())}.")
     sufficient.check_columns(kept.size)
     used, roots = [names[place] for place in kept], np.sqrt(diagonal[kept])
-    return Statistics(
-        used, names, values[kept], _correlations(whole, kept, roots, used, square), roots, notes
-    )
+    correlations = _correlations(whole, kept, roots, used, square)
+    return Statistics(used, names, values[kept], correlations, roots, notes)
 
 
 def _names(vector: Any, matrix: Any, labels: tuple[str, str]) -> list[str]:
-    given = (
-        [vector.index] * isinstance(vector, pd.Series | pd.DataFrame)
-        if hasattr(vector, "iloc")
-        else []
-    )
+    def numbered(index: pd.Index) -> bool:
+        return index.dtype.kind in "iu" and index.min() <= 1 and bool(np.all(np.diff(index) == 1))
+
+    given = [vector.index] if isinstance(vector, pd.Series | pd.DataFrame) else []
     given += [matrix.columns, matrix.index] if isinstance(matrix, pd.DataFrame) else []
-    numbered = (
-        index.dtype.kind in "iu" and index.min() <= 1 and np.all(np.diff(index) == 1)
-        for index in given
-    )
-    lists = [
-        list(map(str, index)) for index, plain in zip(given, numbered, strict=True) if not plain
-    ]
+    lists = [list(map(str, index)) for index in given if not numbered(index)]
     names = lists[0] if lists else [f"x{j}" for j in range(len(matrix))]
     short, square = labels
     for other in (other for other in lists if other != names):
@@ -116,19 +95,20 @@ def _names(vector: Any, matrix: Any, labels: tuple[str, str]) -> list[str]:
             )
         lone = listed(sorted({*names} ^ {*other}))
         raise InputError(f"{short} and {square} differ in their names: {lone}.")
-    if repeated := [
-        name for name, count in collections.Counter([INTERCEPT, *names]).items() if count > 1
-    ]:
+    uses = collections.Counter([INTERCEPT, *names])
+    if repeated := [name for name, count in uses.items() if count > 1]:
         raise InputError(f"The names {listed(repeated)} are used twice, or kept for the intercept.")
     return names
 
 
-def _correlations(whole: Floats, kept: Any, roots: Floats, names: list[str], label: str) -> Floats:
-    """A few rows at a time, as the matrix may fill much of the memory."""
+def _correlations(
+    whole: Floats, kept: Indices, roots: Floats, names: list[str], label: str
+) -> Floats:
+    """Scale and check the matrix a few rows at a time, as it may fill much of the memory."""
     result = aligned_square(kept.size)
-    for some in _chunks(kept.size):
+    for some in spans(kept.size, _ROWS_AT_ONCE):
         result[some] = whole[kept[some]].take(kept, axis=1) / roots[some, None] / roots
-    for some in _chunks(kept.size):
+    for some in spans(kept.size, _ROWS_AT_ONCE):
         rows, columns = result[some, some.start :], result[some.start :, some].T
         for faulty, fault in (
             (~np.isfinite(rows + columns), "has a missing or infinite value"),
@@ -141,7 +121,3 @@ def _correlations(whole: Floats, kept: Any, roots: Floats, names: list[str], lab
         rows[:] = columns[:] = np.clip((rows + columns) / 2, -1, 1)
     np.fill_diagonal(result, 1)
     return result
-
-
-def _chunks(count: int) -> list[slice]:
-    return [slice(start, start + _ROWS_AT_ONCE) for start in range(0, count, _ROWS_AT_ONCE)]

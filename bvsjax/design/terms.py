@@ -1,7 +1,5 @@
 """Resolve the user's references to terms: in `always`, in priors and in queries."""
 
-from typing import Any
-
 import numpy as np
 
 from bvsjax.design.design import Design
@@ -26,8 +24,8 @@ def stated_mask(design: Design, terms: Terms | None) -> Marks:
     return mask
 
 
-def is_flat(design: Design, term: Any) -> bool:
-    """Whether a term, by name or position, is one of `adjust`."""
+def is_flat(design: Design, term: object) -> bool:
+    """Say whether a term, given by name or position, is one of `adjust`."""
     if design.adjusted is None:
         return False
     place = place_of(term, design.stated_terms)
@@ -36,7 +34,7 @@ def is_flat(design: Design, term: Any) -> bool:
 
 
 def in_design(design: Design) -> Marks:
-    """Which of the stated terms are selected among."""
+    """Mark the stated terms that are selected among."""
     present = set(design.terms)
     return np.array([name in present for name in design.stated_terms])
 
@@ -50,7 +48,7 @@ def model_mask(design: Design, terms: Terms) -> Marks:
     return mask[present]
 
 
-def align_prior(design: Design, prior: Any, forced: Marks) -> Any:
+def align_prior(design: Design, prior: object, forced: Marks) -> object:
     """Restate one probability for each stated term as one for each term of the design."""
     if not (isinstance(prior, Bernoulli) and isinstance(prior.prob, tuple)):
         return prior
@@ -70,7 +68,7 @@ def align_prior(design: Design, prior: Any, forced: Marks) -> Any:
 
 
 def check_heredity(design: Design) -> None:
-    """An interaction with a flat prior is in every model, so its margins would have to be too."""
+    """Refuse an interaction in `adjust`, which is in every model, if its margins are not."""
     for name in design.adjusted.terms if design.adjusted else ():
         whole = formulas.spelling(name)
         if margins := [term for term in design.terms if formulas.spelling(term) < whole]:

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from bvsjax.errors import UnseenLevel
-from bvsjax.numerics.arrays import Marks
+from bvsjax.numerics.arrays import Indices, Marks
 from bvsjax.reading import tables
 
 
-def only_in_dropped(table: pd.DataFrame, used: Any, names: Iterable[str]) -> dict[str, list[Any]]:
-    """For some factors, the levels that went with the rows that a fit left out."""
+def only_in_dropped(table: pd.DataFrame, used: Marks, names: Iterable[str]) -> dict[str, list[Any]]:
+    """Find the levels of some factors that occur only in the rows that a fit left out."""
     found = {}
     for name in names if not used.all() else ():
         dropped = table[name][~used].dropna()
@@ -22,18 +22,18 @@ def only_in_dropped(table: pd.DataFrame, used: Any, names: Iterable[str]) -> dic
 
 
 def among(table: pd.DataFrame, levels: Mapping[str, list[Any]]) -> pd.DataFrame:
-    """Whether each cell of those factors has one of those levels."""
+    """Mark each cell of some factors that has one of the given levels."""
     marks = {name: tables.level_codes(table[name], levels[name]) >= 0 for name in levels}
     return pd.DataFrame(marks, table.index, dtype=bool)
 
 
 def refused_rows(
-    table: pd.DataFrame, names: list[str], encode: Callable[[pd.DataFrame], Any]
+    table: pd.DataFrame, names: list[str], encode: Callable[[pd.DataFrame], object]
 ) -> Marks:
-    """The rows with such a level in C() of some columns. The encoder names none, so it is asked."""
+    """Mark the rows with a level that `encode` refuses, by trial, as its error names none."""
     groups = table.groupby(names, dropna=False, observed=True).ngroup().to_numpy()
 
-    def refused(rows: Any) -> list[int]:
+    def refused(rows: Indices) -> list[int]:
         try:
             encode(table.iloc[rows])
         except UnseenLevel:

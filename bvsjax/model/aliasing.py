@@ -12,7 +12,7 @@ LEAST_PIVOT = 1e-10
 
 
 def independent(gram: Floats, least: Floats) -> tuple[Marks, Floats]:
-    """The columns that keep more than `least` given those before, and their Cholesky factor."""
+    """Mark columns that keep over `least` given those before, and give their Cholesky factor."""
     kept = np.ones(len(gram), bool)
     lower, failed = linalg.lapack.dpotrf(gram, lower=True) if kept.size else (gram, 0)
     if not failed and np.all(lower.diagonal() ** 2 > least):
@@ -31,7 +31,7 @@ def aliased(
     nested: Iterable[tuple[int, int]],
     sound: Iterable[int] = (),
 ) -> Marks:
-    """The columns that depend on their own term's, on its margins' and on the intercept.
+    """Mark the columns that depend on their own term's, on its margins' and on the intercept.
 
     `gram_of` gives the centred Gram matrix of some columns. The terms in `sound` need no check.
     """

@@ -9,20 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bvsjax.errors import InputError, check_count, check_flag
+from bvsjax.model import holes as missing
 from bvsjax.model import sufficient
 from bvsjax.model.families.family import Family
 from bvsjax.model.families.table import FAMILIES, check_responses, resolve_family
-from bvsjax.model.holes import (
-    MOST_CELLS,
-    MOST_COLUMNS,
-    Holes,
-    Products,
-    as_observed,
-    find_holes,
-    seen_moments,
-)
+from bvsjax.model.holes import MOST_CELLS, MOST_COLUMNS, Holes, Products
 from bvsjax.model.prior import stated as priors
 from bvsjax.model.prior.space import ModelSpace, close_needs, default_model_prior, resolve_space
+from bvsjax.model.prior.stated import Units
 from bvsjax.model.prior.training import Samples, Training, check_size, choose_training, without_flat
 from bvsjax.model.problem import DEFAULT_PRIOR, Flat, Problem, cast
 from bvsjax.model.projection import Covariates, Projection
@@ -137,7 +131,7 @@ def assemble(
     standardize: bool,
     data: Sufficient | None = None,
 ) -> Problem:
-    """A problem of float64 NumPy arrays, from checked rows, and their `data` if that is known."""
+    """Make a problem in NumPy's float64 from checked rows, and from their `data` if known."""
     law, holes = FAMILIES[family], None
     prior = priors.check_prior(prior, law)
     if origin.imputed is not None:
@@ -151,21 +145,16 @@ def assemble(
     flat = _flat(data, origin, law.linear)
     if flat is not None and holes is not None and holes.removed is not None:
         stated = (rows.X - data.mean[:-1]).T[holes.columns] / data.scale[holes.columns, None]
-        spread = seen_moments(stated + holes.removed, rows.weights, holes.absent)[1]
+        spread = missing.seen_moments(stated + holes.removed, rows.weights, holes.absent)[1]
         flat.spread[holes.columns] = spread * np.sqrt(rows.weights.mean())
     standardize = check_flag("standardize", standardize) or prior._by_design
     # The slab is for the columns as they were, and not for their residuals.
     unit = np.ones(sum(widths)) if flat is None else flat.spread[:-1]
     # The scales hold the weights' units, which only a prior in units of σ cancels.
     weight = data.total_weight / data.num_rows if law.linear and standardize else 1
-    slab = prior._slab(
-        priors.Units(
-            unit if standardize else 1 / data.scale[:-1],
-            data.scale[-1] / np.sqrt(weight),
-            data.num_rows,
-            functools.partial(_training, rows, data, origin),
-        )
-    )
+    columns = unit if standardize else 1 / data.scale[:-1]
+    training = functools.partial(_training, rows, data, origin)
+    slab = prior._slab(Units(columns, data.scale[-1] / np.sqrt(weight), data.num_rows, training))
     shape, scale = _noise(noise_prior, law, prior)
     by_rows = not (slab.scaled and law.linear) or holes is not None
     return Problem(
@@ -202,9 +191,9 @@ def _with_stand_ins(rows: Rows, origin: Origin, law: Family) -> tuple[Rows, Suff
     assert origin.imputed is not None
     fit, given = origin.projection, origin.covariates
     removed = 0.0 if fit is None or given is None else fit.fitted(given)[:, :-1]
-    holes, X = find_holes(rows.X + removed, *origin.imputed)
+    holes, X = missing.find_holes(rows.X + removed, *origin.imputed)
     rows = rows._replace(X=X - removed)
-    data = as_observed(_summarise(rows, origin.labels, law), rows.X, rows.weights, holes)
+    data = missing.as_observed(_summarise(rows, origin.labels, law), rows.X, rows.weights, holes)
     if fit is not None and given is not None:
         if len(X) * fit.width > MOST_CELLS:
             raise InputError("missing='impute' cannot adjust for so many columns. Merge levels.")
@@ -229,7 +218,7 @@ def needs_rows(prior: object) -> bool:
 
 
 def needs_full_rank(prior: object) -> bool:
-    """Whether a prior rules out every model whose columns are dependent."""
+    """Say whether a prior rules out every model whose columns are dependent."""
     return isinstance(prior, priors.CoefficientPrior) and prior._by_design
 
 
@@ -293,14 +282,10 @@ def _noise(noise_prior: object, law: Family, prior: priors.CoefficientPrior) -> 
 
 
 def widths_of(groups: ArrayLike | None, num_columns: int) -> tuple[int, ...]:
-    """Each term's number of columns, from each column's term."""
+    """Count each term's columns, given each column's term."""
     array = np.arange(num_columns) if groups is None else np.asarray(groups)
-    if (
-        array.shape != (num_columns,)
-        or array.dtype.kind not in "iu"
-        or array[0] != 0
-        or not np.isin(np.diff(array), (0, 1)).all()
-    ):
+    numbers = array.shape == (num_columns,) and array.dtype.kind in "iu"
+    if not (numbers and array[0] == 0 and np.isin(np.diff(array), (0, 1)).all()):
         raise InputError(
             f"groups must give a term number to each of the {num_columns} columns, starting "
             "at 0 and with each term's columns side by side, as in [0, 1, 1, 2]."

@@ -4,6 +4,7 @@ import functools
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
 from bvsjax.model.sparse import SparseSquares
 from bvsjax.model.sufficient import is_wide
@@ -24,7 +25,7 @@ class Bordered:
 
     @classmethod
     def of_rows(cls, rows: Floats | SparseSquares) -> "Bordered":
-        """Held in whichever way is smaller."""
+        """Hold the products of some rows whole or as a factor, whichever is smaller."""
         if isinstance(rows, SparseSquares):
             return SparseBordered(rows) if is_wide(rows.columns) else cls(rows.whole(), None)
         return cls(None, rows) if len(rows) > rows.shape[1] else cls(rows @ rows.T, None)
@@ -51,11 +52,11 @@ class Bordered:
         return self.whole[index] if self.rows is None else self.rows[index] @ self.rows.T
 
     def square(self, z: Floats) -> float:
-        """z'Mz."""
+        """Return the quadratic form z'Mz, where M is this matrix."""
         return z @ self.whole @ z if self.rows is None else np.sum((z @ self.rows) ** 2)
 
     def blocks(self, index: Indices) -> Floats:
-        """The square block on each column of `index`, along the last axis."""
+        """Return the square block on each column of `index`, along the last axis."""
         if self.rows is None:
             return self.whole.ravel().take(index[:, None] * self.size + index)
         held = self.rows[index.T]
@@ -65,7 +66,7 @@ class Bordered:
         return self.blocks(index[:, None])[..., 0]
 
     def values_a_block(self, count: int) -> int:
-        """How many numbers `blocks` holds for one block of this side."""
+        """Count the numbers that `blocks` holds for one block with a side of `count`."""
         return count * (count if self.rows is None else count + self.rows.shape[1] // 8)
 
     def with_border(self, border: Floats) -> "Bordered":
@@ -75,7 +76,7 @@ class Bordered:
         return Bordered(whole, None)
 
     def parts(self, dense: bool, widths: tuple[int, ...] = ()) -> tuple[Floats | None, Any]:
-        """G and None, or unless it must be `dense`, None and the rows of G's factor."""
+        """Return G and None or, unless it must be `dense`, None and the rows of G's factor."""
         if self.rows is None:
             return self.whole[:-1, :-1], None
         rows = self.rows[:-1]
@@ -90,7 +91,7 @@ class Split(NamedTuple):
 
 
 class SplitBordered(Bordered):
-    """It is put together only for a method that needs it `whole`."""
+    """A `Split` matrix, which is put together only for a method that needs it `whole`."""
 
     def __init__(self, split: Split) -> None:
         (self.gram, self._border), self.rows, self.size = split, None, len(split.border)
@@ -112,9 +113,8 @@ class SplitBordered(Bordered):
         return result
 
     def square(self, z: Floats) -> float:
-        return z[:-1] @ self.gram @ z[:-1] + z[-1] * (
-            2 * z @ self._border - z[-1] * self._border[-1]
-        )
+        fitted = z[:-1] @ self.gram @ z[:-1]
+        return fitted + z[-1] * (2 * z @ self._border - z[-1] * self._border[-1])
 
     def blocks(self, index: Indices) -> Floats:
         own = np.minimum(index, self.size - 2)
@@ -144,14 +144,14 @@ class SparseBordered(Bordered):
         return (self._weights * np.random.default_rng(0).normal(size=len(self._X))) @ self._X
 
     @functools.cached_property
-    def weighted(self) -> tuple[Any, Floats]:
+    def weighted(self) -> tuple["scipy.sparse.csc_array", Floats]:
         """The sparse V and the vector c for which G = V'V − cc'."""
         values = self._X.values.copy()
         values.data *= np.sqrt(self._weights)[values.indices]
         return values, self._X.centre * np.sqrt(self._weights.sum())
 
     @functools.cached_property
-    def _by_row(self) -> Any:
+    def _by_row(self) -> "scipy.sparse.csr_array":
         return self.weighted[0].tocsr()
 
     def row(self, index: int) -> Floats:
@@ -187,13 +187,11 @@ class SparseBordered(Bordered):
         if dense:
             return self.rows.whole()[:-1, :-1], None
         groups = layout_of(widths).wide if widths else ()
-        blocks = (
-            self.blocks(group.columns.T.astype(np.intp)).transpose(2, 0, 1) for group in groups
-        )
-        return None, SparseGram.of(*self.weighted, tuple(blocks))
+        blocks = (self.blocks(group.columns.T.astype(np.intp)) for group in groups)
+        return None, SparseGram.of(*self.weighted, tuple(b.transpose(2, 0, 1) for b in blocks))
 
 
 def aligned_square(size: int) -> Floats:
-    """An empty matrix, placed so that JAX's CPU backend can use it without a copy."""
+    """Return an empty matrix, placed so that JAX's CPU backend can use it without a copy."""
     room = np.empty(size * size + 8)
     return room[-room.ctypes.data % 64 // 8 :][: size * size].reshape(size, size)

@@ -3,7 +3,7 @@
 Points may be an array or a SciPy sparse array, and their columns should be of like size.
 """
 
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import scipy
@@ -15,9 +15,11 @@ from bvsjax.numerics.arrays import Floats, Indices, Models
 _BATCH, _MOST_ROUNDS, _NEWTON_STEPS, _MOST_PRUNED = 256, 20, 12, 12
 # A smaller product with a direction, whose largest entry is 1, is only rounding.
 _ROUNDING, _CLEAR = 1e-7, 1e-5
+_Bounds = tuple[int, int | None]
+Points: TypeAlias = "Floats | scipy.sparse.csr_array"
 
 
-def direction(points: Any) -> Floats:
+def direction(points: Points) -> Floats:
     """Find a direction that is against no point and along some, or else return zeros."""
     found = None
     if points.shape[0] and not _balanced(points):
@@ -26,7 +28,7 @@ def direction(points: Any) -> Floats:
     return found if found is not None and clear else np.zeros(points.shape[1])
 
 
-def cleared(points: Any) -> Models:
+def cleared(points: Points) -> Models:
     """Mark every point that one direction can be along, while it is against none."""
     marks = np.zeros(points.shape[0], bool)
     # Enough of an earlier direction makes up for whatever a later one does to its points.
@@ -35,7 +37,7 @@ def cleared(points: Any) -> Models:
     return marks
 
 
-def rank(points: Any) -> int:
+def rank(points: Points) -> int:
     """Count the dimensions that the points span."""
     gram = _gram(points, np.ones(points.shape[0]))
     return int(independent(gram, np.maximum(1e-11 * gram.diagonal(), 1e-18))[0].sum())
@@ -46,9 +48,8 @@ def cheapest(points: Floats, along: Models, costs: Floats) -> Floats | None:
 
     Return None if there are none.
     """
-    parts = _minimise(
-        np.tile(costs, 2), np.hstack([points, -points]), along.astype(float), (0, None)
-    )
+    both_signs = np.hstack([points, -points])
+    parts = _minimise(np.tile(costs, 2), both_signs, along.astype(float), (0, None))
     return None if parts is None else np.subtract(*np.split(parts, 2))
 
 
@@ -73,7 +74,7 @@ def fewest(points: Floats, along: Models, free: int) -> Indices:
     return kept
 
 
-def _balanced(points: Any) -> bool:
+def _balanced(points: Points) -> bool:
     """Try to prove that no direction exists, which is far quicker than a linear program.
 
     None does if some positive weights sum the points to 0 (Stiemke's lemma). After any Newton step
@@ -96,12 +97,12 @@ def _balanced(points: Any) -> bool:
     return False
 
 
-def _gram(points: Any, weights: Floats) -> Floats:
+def _gram(points: Points, weights: Floats) -> Floats:
     gram = points.T @ (points * weights[:, None])
     return gram if isinstance(gram, np.ndarray) else gram.toarray()
 
 
-def _minimise(costs: Floats, points: Any, floors: Floats, bounds: Any) -> Floats | None:
+def _minimise(costs: Floats, points: Points, floors: Floats, bounds: _Bounds) -> Floats | None:
     """Solve a linear program with `points @ x >= floors`, to which points join as they object."""
     held = np.zeros(len(floors), bool)
     held[:: max(len(floors) // _BATCH, 1)] = True

@@ -18,11 +18,11 @@ from bvsjax.model.families.likelihood import Likelihood
 from bvsjax.model.families.table import FAMILIES
 from bvsjax.model.holes import Holes
 from bvsjax.model.prior import stated as priors
-from bvsjax.model.prior.slabs import EvidenceKind, Slab
+from bvsjax.model.prior.slabs import EvidenceKind, Slab, spike_of
 from bvsjax.model.prior.space import ModelSpace
-from bvsjax.model.sparse import SparseColumns, SparseSquares
+from bvsjax.model.sparse import Matrix, SparseColumns, SparseSquares
 from bvsjax.model.sufficient import Sufficient
-from bvsjax.numerics.arrays import Floats
+from bvsjax.numerics.arrays import Floats, Numeric
 from bvsjax.numerics.elementary import dot
 from bvsjax.numerics.sparse_gram import SparseGram
 
@@ -109,17 +109,17 @@ class Problem:
 
     @property
     def gram(self) -> Any:
-        """G = X'X."""
+        """The Gram matrix of the columns, G = X'X."""
         return self.data.bordered[:-1, :-1]
 
     @property
     def cross(self) -> Any:
-        """b = X'y."""
+        """The columns' products with the response, b = X'y."""
         return self.data.bordered[-1, :-1]
 
     @property
     def correlations(self) -> Bordered:
-        """Of the columns and the response, on the host."""
+        """The correlations of the columns and the response, on the host."""
         if self.split is not None:
             return SplitBordered(self.split)
         data = self.data
@@ -138,16 +138,15 @@ class Problem:
 
     @property
     def too_wide_for_gram(self) -> str | None:
-        """Why a method that needs `dense` cannot have it, if so."""
+        """The reason why `dense` would be too large, or None if it would not."""
         if self.num_columns <= sufficient.MOST_GRAM_COLUMNS:
             return None
         return f"it takes at most {sufficient.MOST_GRAM_COLUMNS:,} columns"
 
     def same_as(self, other: "Problem") -> bool:
-        """Whether two problems on the host are one posterior, as far as can be seen."""
-        mine, theirs = (p._outline for p in (self, other))
+        """Say whether two problems on the host are one posterior, as far as can be seen."""
         leaves, others = (jax.tree.leaves(p._as_stated()) for p in (self, other))
-        if mine != theirs or [np.shape(a) for a in leaves] != [np.shape(b) for b in others]:
+        if self._outline != other._outline or [*map(np.shape, leaves)] != [*map(np.shape, others)]:
             return False
         return all(np.allclose(a, b, rtol=1e-9) for a, b in zip(leaves, others, strict=True))
 
@@ -165,7 +164,7 @@ class Problem:
         return self.widths, slab, self.family, self.space.needs, self.space.max_size
 
     def _as_stated(self) -> "Problem":
-        """Return it without what a run has added."""
+        """Return the problem without the imputed values that a run has added."""
         if self.holes is None:
             return self
         rows = self.observed._replace(X=self.holes.filled(self.observed.X, 0.0))
@@ -173,7 +172,7 @@ class Problem:
         return dataclasses.replace(self, holes=holes, data=data, observed=rows)
 
     def dense(self) -> "Problem":
-        """The same problem with `gram` and `cross`, which wide data lack."""
+        """Return the same problem with `gram` and `cross`, which wide data lack."""
         if self.split is not None:
             data = self.data._replace(bordered=self.data.num_rows * self.correlations.whole)
             return dataclasses.replace(self, data=data, split=None)
@@ -187,19 +186,19 @@ class Problem:
         return dataclasses.replace(self, data=data)
 
     def with_dense_rows(self) -> "Problem":
-        """The same problem with `observed.X` as an array, for a method that reads every cell."""
+        """Return the problem with `observed.X` as an array, for a method that reads every cell."""
         if self.observed is None or not isinstance(X := self.observed.X, SparseColumns):
             return self
         sufficient.check_dense(X)
         return dataclasses.replace(self, observed=self.observed._replace(X=self._placed(X)))
 
-    def _placed(self, values: Any) -> Any:
+    def _placed(self, values: Matrix) -> Numeric:
         """Make an array like the problem's own, on the host or on a device."""
-        values = np.asarray(values, self.dtype)
-        return values if isinstance(self.precision, np.ndarray) else jnp.asarray(values)
+        array = np.asarray(values, self.dtype)
+        return array if isinstance(self.precision, np.ndarray) else jnp.asarray(array)
 
     def unfolded(self) -> "Problem":
-        """With any flat columns that must be sampled as further terms, which are in every model."""
+        """Turn any flat columns that must be sampled into terms that are in every model."""
         if self.flat is None or self.flat.basis is None:
             return self
         data, count, size = self.dense().data, self.flat.basis.shape[1], self.num_columns
@@ -218,7 +217,7 @@ class Problem:
         )
 
     def padded(self, count: int) -> "Problem":
-        """With so many more columns that are in no model, for a problem that is `split`."""
+        """Add `count` columns that are in no model, to a problem that is `split`."""
         assert self.split is not None
         size, gram = self.num_columns, aligned_square(self.num_columns + count)
         gram[:] = np.eye(len(gram))
@@ -249,7 +248,8 @@ class Problem:
 def check_range(problem: Problem, dtype: DTypeLike) -> None:
     """Refuse priors whose products with the data would overflow."""
     limit = float(jnp.finfo(dtype).max) ** 0.6
-    largest = max(problem.slab.greatest_precision, problem.noise_scale)
+    spike = spike_of(problem.slab)
+    largest = max((problem.precision if spike is None else spike).max(), problem.noise_scale)
     if largest > limit or problem.precision.min() < 1 / limit:
         raise InputError(
             f"The priors and the data differ too much in scale for {np.dtype(dtype)}. "
@@ -264,7 +264,7 @@ def cast(problem: Problem, dtype: DTypeLike) -> Problem:
 
 
 def to_host(tree: Tree) -> Tree:
-    """The reverse of `cast`, in float64."""
+    """Bring a pytree back from its device, in float64."""
     return _converted(tree, float)
 
 
@@ -273,8 +273,8 @@ def to_device(tree: Any, dtype: DTypeLike) -> Any:
     return jax.device_put(_converted(tree, dtype))
 
 
-def _converted(tree: Any, dtype: DTypeLike) -> Any:
-    def is_sparse(part: Any) -> bool:
+def _converted(tree: Tree, dtype: DTypeLike) -> Tree:
+    def is_sparse(part: object) -> bool:
         return isinstance(part, SparseColumns | SparseGram)
 
     def convert(part: Any) -> Any:

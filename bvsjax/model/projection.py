@@ -6,7 +6,7 @@ never formed. Any other flat columns are formed a few rows at a time.
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -14,7 +14,8 @@ from scipy import linalg
 
 from bvsjax.errors import InputError
 from bvsjax.model.aliasing import independent
-from bvsjax.numerics.arrays import Floats, Indices
+from bvsjax.model.rows import spans
+from bvsjax.numerics.arrays import Floats, Indices, Marks
 
 _CHUNK_ELEMENTS, _MOST_OTHERS, _MOST_MEANS = 2**21, 5000, 2**28
 _LEAST_SHARE = 1e-11
@@ -26,7 +27,7 @@ class Covariates(NamedTuple):
     codes: Indices  # (rows, factors): levels, with the largest factor first
     values: Floats  # (rows, columns): of the terms that are not plain factors
 
-    def take(self, rows: Any) -> "Covariates":
+    def take(self, rows: Indices | Marks | slice) -> "Covariates":
         return Covariates(self.codes[rows], self.values[rows])
 
 
@@ -34,7 +35,7 @@ class Projection(NamedTuple):
     """A fit of some columns V on the first factor, or else the intercept, and on the others."""
 
     levels: tuple[int, ...]  # of each factor
-    kept: Any  # which of the other flat columns do not depend on those before them
+    kept: Marks  # which of the other flat columns do not depend on those before them
     totals: Floats  # (first levels,): of the weights
     centres: Floats  # (first levels, others): the means of the other flat columns
     whitening: Floats  # (others, others): makes them orthonormal, once centred
@@ -43,34 +44,35 @@ class Projection(NamedTuple):
 
     @property
     def width(self) -> int:
-        """The flat columns besides the intercept."""
+        """The number of flat columns besides the intercept."""
         return len(self.totals) - 1 + len(self.whitening)
 
-    def take(self, columns: Any) -> "Projection":
-        """For some of V's columns."""
+    def take(self, columns: Indices | Marks | list[int]) -> "Projection":
+        """Return the fit of some of V's columns."""
         return self._replace(means=self.means[:, columns], loadings=self.loadings[:, columns])
 
     def fitted(self, given: Covariates) -> Floats:
-        """V's, at some rows."""
+        """Return V's fitted values at some rows."""
         result = self.means[_first(given)]
         for rows, basis in self._bases(given):
             result[rows] += basis @ self.loadings
         return result
 
     def leverage(self, given: Covariates) -> Floats:
-        """The variance of such a fit, for a noise of variance 1 at a weight of 1."""
+        """Return the variance of `fitted`, for a noise of variance 1 at a weight of 1."""
         result = 1 / self.totals[_first(given)]
         for rows, basis in self._bases(given):
             result[rows] += np.einsum("ij,ij->i", basis, basis)
         return result
 
     def basis(self, given: Covariates) -> Floats:
-        """(rows, `width`): the flat columns, centred and turned to have the identity as Gram."""
+        """Return the flat columns, (rows, `width`), centred and made orthonormal."""
         parts = [part for _, part in self._bases(given)] or [np.zeros((len(given.codes), 0))]
-        return np.hstack([self._contrasts()[_first(given)], np.vstack(parts)])
+        contrasts = self._contrast(np.eye(len(self.totals) - 1))
+        return np.hstack([contrasts[_first(given)], np.vstack(parts)])
 
     def coefficients(self, coef: Floats, level: Floats, effects: Floats) -> Floats:
-        """By (intercept or flat column, draw), from the coefficients of V's residuals.
+        """Return the intercept and flat coefficients by draw, given those of V's residuals.
 
         `level` is the intercept that goes with them, and `effects` are the coefficients of `basis`.
         """
@@ -80,22 +82,17 @@ class Projection(NamedTuple):
         result[1:] -= result[0]
         return np.vstack([result, slopes])
 
-    def _contrasts(self) -> Floats:
-        return self._contrast(np.eye(len(self.totals) - 1))
-
     def _contrast(self, effects: Floats) -> Floats:
-        """The first factor's level effects, from a reflection that is linear in their number."""
+        """Return the first factor's level effects, by a reflection of linear cost."""
         roots = np.sqrt(self.totals)
         axis = roots / np.linalg.norm(roots) + (np.arange(roots.size) == 0)
         padded = np.pad(effects, ((1, 0), (0, 0)))
         return (padded - np.outer(axis / axis[0], axis @ padded)) / roots[:, None]
 
     def _bases(self, given: Covariates) -> Iterator[tuple[slice, Floats]]:
-        """The other flat columns, orthonormal, in chunks of rows."""
+        """Yield the other flat columns, made orthonormal, in chunks of rows."""
         first, width = _first(given), self.kept.size + self.means.shape[1]
-        length = max(_CHUNK_ELEMENTS // width, 64)
-        for start in range(0, len(first) * bool(self.kept.any()), length):
-            rows = slice(start, start + length)
+        for rows in spans(len(first) * bool(self.kept.any()), max(_CHUNK_ELEMENTS // width, 64)):
             dummies = _dummies(given.codes[rows], self.levels).toarray()
             others = np.hstack([dummies, given.values[rows]])[:, self.kept]
             yield rows, (others - self.centres[first[rows]]) @ self.whitening
@@ -114,16 +111,9 @@ def project(
         )
     averaging = scipy.sparse.csr_array((weights / totals[first], (first, np.arange(first.size))))
     centres = [(averaging @ _dummies(given.codes, levels)).toarray(), averaging @ given.values]
-    shares = totals / totals.sum()
-    fit = Projection(
-        levels,
-        np.ones(count, bool),
-        totals,
-        np.hstack(centres),
-        np.eye(count),
-        np.zeros((totals.size, values.shape[1])),
-        np.zeros((count, values.shape[1])),
-    )
+    shares, every = totals / totals.sum(), np.ones(count, bool)
+    means, loadings = np.zeros((totals.size, values.shape[1])), np.zeros((count, values.shape[1]))
+    fit = Projection(levels, every, totals, np.hstack(centres), np.eye(count), means, loadings)
 
     def gram(fit: Projection) -> Floats:
         rooted = (basis * np.sqrt(weights[rows, None]) for rows, basis in fit._bases(given))
@@ -138,8 +128,8 @@ def project(
     fit = fit._replace(whitening=fit.whitening @ _inverse(np.linalg.cholesky(gram(fit))).T)
     for _ in range(2):
         fit.means[...] += (means := averaging @ values)
-        for start in range(0, first.size, length := max(_CHUNK_ELEMENTS // values.shape[1], 1)):
-            values[start : start + length] -= means[first[start : start + length]]
+        for rows in spans(first.size, _CHUNK_ELEMENTS // values.shape[1]):
+            values[rows] -= means[first[rows]]
     for rows, basis in fit._bases(given):
         fit.loadings[...] += (basis.T * weights[rows]) @ values[rows]
     for rows, basis in fit._bases(given):
@@ -147,7 +137,7 @@ def project(
     return fit
 
 
-def flat_columns(given: Covariates, fit: Projection) -> Any:
+def flat_columns(given: Covariates, fit: Projection) -> "scipy.sparse.csc_array":
     """Return the flat columns that `fit` kept as a sparse matrix, with factors as plain dummies."""
     first = _first(given)
     largest = scipy.sparse.csc_array((np.ones(first.size), (np.arange(first.size), first)))
@@ -160,12 +150,12 @@ def _first(given: Covariates) -> Indices:
     return given.codes[:, 0] if given.codes.shape[1] else np.zeros(len(given.codes), np.intp)
 
 
-def _dummies(codes: Indices, levels: tuple[int, ...]) -> Any:
-    """Of every factor but the first, as a sparse matrix."""
+def _dummies(codes: Indices, levels: tuple[int, ...]) -> "scipy.sparse.csr_array":
+    """Return the dummies of every factor but the first, as a sparse matrix."""
     starts, (row, factor) = np.cumsum([0, *np.subtract(levels[1:], 1)]), np.nonzero(codes[:, 1:])
     places = row, starts[factor].astype(np.intp) + codes[row, 1 + factor] - 1
     return scipy.sparse.csr_array((np.ones(row.size), places), (len(codes), int(starts[-1])))
 
 
-def _inverse(lower: Any) -> Any:
+def _inverse(lower: np.ndarray) -> Floats:
     return linalg.lapack.dtrtri(lower, lower=True)[0] if lower.size else lower

@@ -7,9 +7,9 @@ risk set. Arrays have the rows on their last axis.
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
-from bvsjax.numerics.arrays import Floats, Indices, Marks, exp, log, namespace, on_host
+from bvsjax.numerics.arrays import Floats, Indices, Marks, SameArray, exp, log, namespace, on_host
 
 # The most that a log hazard may be below the greatest before its exponential is unsafe.
 _WIDEST, _NOTHING = 600.0, -1e30
@@ -21,7 +21,7 @@ class Risk(NamedTuple):
     members: tuple[Any, ...]  # for strata of like length, (strata, longest); padded with `rows`
     place: Any  # (rows,): the row's own
     before: Any  # for an event: of its risk set without the events that tie with it
-    through: Any  # and with them
+    through: Any  # and of its risk set with them
     gone: Any  # the share of those that Efron takes to have left
     weight: Any  # their mean weight, or 0 for a censored row
     events: Any  # the row's own weight, or likewise 0
@@ -52,22 +52,21 @@ class Risk(NamedTuple):
         return cls(tuple(members), place, *parts, event * mean[tie[back]], event * weights)
 
     def totals(self, values: Any, backward: bool = False) -> Any:
-        """By place: the sum over the stratum as far as there, or from there to its end."""
+        """Sum some values over the stratum as far as each place, or from there to its end."""
         xp, step = namespace(values), -1 if backward else 1
         padded = xp.concatenate([values, nothing := xp.zeros_like(values[..., :1])], axis=-1)
-        parts = (
-            xp.cumsum(_at(padded, rows)[..., ::step], axis=-1)[..., ::step] for rows in self.members
-        )
+        runs = (_at(padded, rows)[..., ::step] for rows in self.members)
+        parts = (xp.cumsum(run, axis=-1)[..., ::step] for run in runs)
         return xp.concatenate([nothing, *(p.reshape(*p.shape[:-2], -1) for p in parts)], axis=-1)
 
-    def at_risk(self, scores: Any) -> Any:
-        """For each event, Efron's sum of some positive scores."""
+    def at_risk(self, scores: SameArray) -> SameArray:
+        """Return Efron's sum of some positive scores over each event's risk set."""
         xp, totals = namespace(scores), self.totals(scores)
         sums = self.gone * _at(totals, self.before) + (1 - self.gone) * _at(totals, self.through)
         return xp.maximum(sums, float(np.finfo(sums.dtype).tiny) ** 0.9)
 
     def log_likelihood(self, eta: Any, weights: Any, wide: bool = False) -> Any:
-        """Return it. In JAX, hazards whose ratios would underflow need `wide`, which is slower."""
+        """Sum the `parts`. In JAX, hazards whose ratios would underflow need the slower `wide`."""
         return self.parts(eta, weights, wide).sum(axis=-1)
 
     def parts(self, eta: Any, weights: Any, wide: bool = False) -> Any:
@@ -91,7 +90,7 @@ class Risk(NamedTuple):
         return xp.where(self.weight > 0, self.events * eta - self.weight * (through + ties), 0)
 
     def expected(self, eta: Floats, weights: Floats) -> Floats:
-        """On the host, the weight of events that each row's time at risk should have given it."""
+        """Return in NumPy the weight of events that each row's time at risk should have given."""
         scores = weights * np.exp(eta - eta.max(axis=-1, keepdims=True))
         jumps, lost = self.weight / self.at_risk(scores), self.events > 0
         earlier, own = self.totals(jumps, backward=True), self.totals(jumps * self.gone)
@@ -100,7 +99,7 @@ class Risk(NamedTuple):
         return scores * np.maximum(_at(earlier, start) - lost * ties, 0)
 
     def contrasts(self, scores: Floats, values: Floats) -> tuple[Floats, Floats]:
-        """Each row's values less their mean over the later rows, and the share those rows hold.
+        """Return each row's values less their mean over the later rows, and those rows' share.
 
         These are the steps of Welford's recursion, so they factorise the information.
         """
@@ -110,7 +109,7 @@ class Risk(NamedTuple):
         return (values - mean) / np.maximum(share, 1e-8), share * (share > 1e-8)
 
     def innovations(self, scores: Floats, slope: Floats) -> Floats:
-        """What multiplies `contrasts` to give the product of any values with `slope`."""
+        """Return what multiplies `contrasts` to give the product of any values with `slope`."""
         whole = np.maximum(_at(self.totals(scores), self.place), 1e-280)
         return slope - scores / whole * _at(self.totals(slope), self.place)
 
@@ -120,10 +119,10 @@ class Risk(NamedTuple):
         return np.bincount(through)[through]
 
 
-def _in_logs(values: Any, axis: int) -> Any:
+def _in_logs(values: Array, axis: int) -> Array:
     return lax.cumlogsumexp(values, axis % values.ndim)
 
 
-def _at(values: Any, places: Any) -> Any:
-    """A `Problem` holds even its places as floats."""
+def _at(values: SameArray, places: np.ndarray | Array) -> SameArray:
+    """Take the values at some places, which a `Problem` holds as floats."""
     return namespace(values).take(values, places.astype(np.int32), axis=-1, mode="clip")

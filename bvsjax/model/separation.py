@@ -1,14 +1,14 @@
 """Notice data whose likelihood has no maximum, as it never falls along some direction."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from bvsjax.model import cones
 from bvsjax.model.families.family import Family
 from bvsjax.model.problem import Problem
-from bvsjax.model.rows import Rows
+from bvsjax.model.rows import Rows, spans
+from bvsjax.model.sparse import Matrix
 from bvsjax.numerics.arrays import Floats, Models
 
 _CHUNK_ELEMENTS = 2**21
@@ -25,10 +25,9 @@ def runs_away(law: Family, rows: Rows, X: Floats) -> bool:
     return bool(cones.direction(as_points(law, rows, X)).any())
 
 
-def column_chunks(X: Any) -> Iterator[slice]:
+def column_chunks(X: Matrix) -> Iterator[slice]:
     """Yield a few columns' places at a time, so that a sparse X is never dense all at once."""
-    length = max(_CHUNK_ELEMENTS // X.shape[0], 1)
-    return (slice(at, min(at + length, X.shape[1])) for at in range(0, X.shape[1], length))
+    return spans(X.shape[1], _CHUNK_ELEMENTS // X.shape[0])
 
 
 def borders(family: Family, rows: Rows, X: Floats) -> tuple[Floats, Floats]:
@@ -46,7 +45,7 @@ def borders(family: Family, rows: Rows, X: Floats) -> tuple[Floats, Floats]:
 
 
 def rays(problem: Problem, model: Models, most: int) -> Floats:
-    """Directions of the intercept and the columns in which the likelihood does not fall.
+    """Find directions of the intercept and the columns in which the likelihood does not fall.
 
     They are sought in the terms of a model together, in each wide term, and in each column.
     """
@@ -56,9 +55,8 @@ def rays(problem: Problem, model: Models, most: int) -> Floats:
         wide = (np.arange(widths.size) == term for term in np.flatnonzero(widths > 1)[:most])
         for columns in map(problem.to_columns, [model, *wide]):
             found.append(ray := np.zeros(1 + columns.size))
-            ray[np.append(True, columns)] = cones.direction(
-                as_points(family, rows, rows.X[:, columns])
-            )
+            points = as_points(family, rows, rows.X[:, columns])
+            ray[np.append(True, columns)] = cones.direction(points)
             ray[0] *= family.intercept
     parts = [borders(family, rows, rows.X[:, some]) for some in column_chunks(rows.X)]
     usable = ~problem.to_columns(problem.space.barred())  # as padding is level both ways

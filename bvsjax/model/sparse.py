@@ -10,7 +10,8 @@ import numpy as np
 import scipy
 from numpy.typing import DTypeLike
 
-from bvsjax.numerics.arrays import Floats, Indices, Marks
+from bvsjax.model.rows import spans
+from bvsjax.numerics.arrays import Floats, Indices, Marks, Numeric
 
 _CHUNK_ELEMENTS = 2**21
 # About how many multiplications of a dense product take the time of one in a sparse product.
@@ -38,25 +39,21 @@ class SparseColumns:
     __array_ufunc__: ClassVar[None] = None
 
     @classmethod
-    def of(cls, values: Any, centre: Any = 0.0) -> "SparseColumns":
+    def of(cls, values: "scipy.sparse.sparray", centre: Floats | float = 0.0) -> "SparseColumns":
         """Wrap a matrix of floats that has no cell twice."""
         values = scipy.sparse.csc_array(values)
         count, width = map(int, values.shape)
-        return cls(
-            values.data,
-            *_pattern(values.indices, values.indptr, count),
-            centre + np.zeros(width),
-            count,
-        )
+        places, starts = _pattern(values.indices, values.indptr, count)
+        return cls(values.data, places, starts, centre + np.zeros(width), count)
 
     @functools.cached_property
-    def values(self) -> Any:
+    def values(self) -> "scipy.sparse.csc_array":
         """The cells before `centre` is taken from them, as a `scipy.sparse.csc_array`."""
         pattern = _pattern(self.places, self.starts, self.num_rows)
         return scipy.sparse.csc_array((np.asarray(self.cells), *pattern), self.shape)
 
     @functools.cached_property
-    def by_row(self) -> Any:
+    def by_row(self) -> "scipy.sparse.csr_array":
         """The same cells as `values`, in the layout that is quick to take rows from."""
         return self.values.tocsr()
 
@@ -98,17 +95,17 @@ class SparseColumns:
         result -= np.asarray(self.centre)[chosen.ravel()]
         return result.reshape(len(self), *chosen.shape)
 
-    def __add__(self, shift: Any) -> "SparseColumns":
+    def __add__(self, shift: Floats | float) -> "SparseColumns":
         return dataclasses.replace(self, centre=self.centre - shift)
 
-    def __sub__(self, shift: Any) -> "SparseColumns":
+    def __sub__(self, shift: Floats | float) -> "SparseColumns":
         return dataclasses.replace(self, centre=self.centre + shift)
 
-    def __mul__(self, factor: Any) -> "SparseColumns":
+    def __mul__(self, factor: Floats | float) -> "SparseColumns":
         cells = self.cells * self._by_cell(factor)
         return dataclasses.replace(self, cells=cells, centre=self.centre * factor)
 
-    def __truediv__(self, unit: Any) -> "SparseColumns":
+    def __truediv__(self, unit: Floats | float) -> "SparseColumns":
         cells = self.cells / self._by_cell(unit)
         return dataclasses.replace(self, cells=cells, centre=self.centre / unit)
 
@@ -124,14 +121,13 @@ class SparseColumns:
         cells, centre = np.asarray(self.cells, dtype), np.asarray(self.centre, dtype)
         return SparseColumns(cells, self.values.indices, self.values.indptr, centre, len(self))
 
-    def only(self, columns: Any) -> "SparseColumns":
+    def only(self, columns: Indices | Marks) -> "SparseColumns":
         """Pick some columns, by their places or by marks, and keep them sparse."""
         return SparseColumns.of(self.values[:, columns], self.centre[columns])
 
     def chunks(self) -> Iterator[tuple[slice, Floats]]:
         """Yield the rows a few at a time, as their places and a dense array."""
-        length = max(_CHUNK_ELEMENTS // max(self.shape[1], 1), 1)
-        for rows in (slice(start, start + length) for start in range(0, len(self), length)):
+        for rows in spans(len(self), _CHUNK_ELEMENTS // max(self.shape[1], 1)):
             yield rows, np.asarray(self[rows])
 
     def min(self, axis: int) -> Floats:
@@ -181,10 +177,10 @@ class SparseColumns:
         joined = scipy.sparse.hstack([self.values[:, others], scipy.sparse.csc_array(block)], "csc")
         return SparseColumns.of(joined[:, np.argsort(np.append(others, full))], self.centre - shift)
 
-    def _by_cell(self, by_column: Any) -> Floats:
+    def _by_cell(self, by_column: Floats | float) -> Floats:
         return np.repeat(np.broadcast_to(by_column, self.shape[1]), self.counts)
 
-    def _holding(self, cells: Floats) -> Any:
+    def _holding(self, cells: Floats) -> "scipy.sparse.csc_array":
         return scipy.sparse.csc_array((cells, self.values.indices, self.values.indptr), self.shape)
 
     def _extreme(self, pick: np.ufunc, axis: int) -> Floats:
@@ -192,6 +188,9 @@ class SparseColumns:
         result, held = np.zeros(self.shape[1]), self.counts > 0
         result[held] = pick.reduceat(self.values.data, self.values.indptr[:-1][held])
         return np.where(self.counts < len(self), pick(result, 0), result) - np.asarray(self.centre)
+
+
+Matrix = Floats | SparseColumns
 
 
 @dataclasses.dataclass(frozen=True)
@@ -210,7 +209,7 @@ class SparseSquares(NamedTuple):
     """The bordered matrix of a weighted regression on sparse columns, which is never formed."""
 
     columns: SparseColumns  # each with a weighted mean of 0
-    response: Any  # (rows,): likewise
+    response: Any  # (rows,): with a weighted mean of 0 too
     weights: Any  # (rows,)
     border: Any  # (columns + 1,): the response's products with the columns, and with itself
 
@@ -226,7 +225,7 @@ class SparseSquares(NamedTuple):
         columns, response = self.columns / unit[:-1], self.response / unit[-1]
         return SparseSquares(columns, response, self.weights, self.border / unit / unit[-1])
 
-    def only(self, columns: Any) -> "SparseSquares":
+    def only(self, columns: Indices | Marks) -> "SparseSquares":
         """Keep some columns, by their places or by marks, and the response."""
         border = np.append(self.border[:-1][columns], self.border[-1])
         return self._replace(columns=self.columns.only(columns), border=border)
@@ -241,7 +240,7 @@ class SparseSquares(NamedTuple):
         return np.append(self.columns.squares(self.weights), self.border[-1])
 
     def whole(self) -> Floats:
-        """Form the matrix after all."""
+        """Form the whole matrix, as a dense array."""
         result = np.pad(self.columns.gram(self.weights), (0, 1))
         result[-1] = result[:, -1] = self.border
         return (result + result.T) / 2
@@ -261,6 +260,6 @@ def rows_with_nan(X: Any) -> Marks:
     return np.isnan(X).any(axis=1)
 
 
-def _pattern(places: Any, starts: Any, num_rows: int) -> tuple[Any, Any]:
+def _pattern(places: Numeric, starts: Numeric, num_rows: int) -> tuple[np.ndarray, np.ndarray]:
     kind = np.int32 if max(len(places), num_rows) < 2**31 else np.int64
     return np.asarray(places, kind), np.asarray(starts, kind)

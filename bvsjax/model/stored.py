@@ -9,35 +9,32 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from bvsjax.model.bordered import Split
 from bvsjax.model.families.table import FAMILIES
+from bvsjax.model.holes import Holes
+from bvsjax.model.prior.mixtures import MixingLaw
 from bvsjax.model.prior.slabs import FixedSlab, HeavySlab, Slab, TwoNormalSlab, spike_of
-from bvsjax.model.prior.training import ExpectedSlab
+from bvsjax.model.prior.space import ModelSpace
+from bvsjax.model.prior.training import ExpectedSlab, Training
 from bvsjax.model.prior.zellner import ZellnerSlab
-from bvsjax.model.problem import OPTIONAL, Problem
+from bvsjax.model.problem import OPTIONAL, Flat, Problem
+from bvsjax.model.risk import Risk
 from bvsjax.model.rows import Rows
+from bvsjax.model.sufficient import Sufficient
+from bvsjax.numerics.arrays import Floats, Numeric
 
 _STATIC = {"static": True}
-_SHARED = (
-    "data",
-    "space",
-    "noise_shape",
-    "noise_scale",
-    "widths",
-    "family",
-    "flat",
-    "split",
-    "holes",
-)
+_SHARED = [f.name for f in dataclasses.fields(Problem) if f.name not in ("observed", "slab")]
 
 
 class StoredRows(NamedTuple):
     """`Rows` whose `extra` has twice the stratum added to it."""
 
     X: Any
-    y: Any
-    offset: Any
-    weights: Any
-    extra: Any
+    y: Numeric
+    offset: Numeric
+    weights: Numeric | None
+    extra: Numeric
 
     @classmethod
     def of(cls, rows: Rows) -> "StoredRows":
@@ -50,31 +47,31 @@ class StoredRows(NamedTuple):
 
 
 class StoredFixed(NamedTuple):
-    mean: Any
-    precision: Any
+    mean: Numeric
+    precision: Numeric | None
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class StoredProblem:
-    data: Any
-    observed: Any
-    precision: Any
-    fixed: Any
-    mixture: Any
-    training: Any
-    spike: Any
-    zellner_parameter: Any
-    space: Any
-    noise_shape: Any
-    noise_scale: Any
-    widths: Any = dataclasses.field(metadata=_STATIC)
-    zellner: Any = dataclasses.field(metadata=_STATIC)
-    family: Any = dataclasses.field(metadata=_STATIC)
-    flat: Any = dataclasses.field(default=None, metadata=OPTIONAL)
-    risk: Any = dataclasses.field(default=None, metadata=OPTIONAL)
-    split: Any = dataclasses.field(default=None, metadata=OPTIONAL)
-    holes: Any = dataclasses.field(default=None, metadata=OPTIONAL)
+    data: Sufficient
+    observed: StoredRows | None
+    precision: Numeric
+    fixed: StoredFixed | None
+    mixture: MixingLaw | None
+    training: Training | None
+    spike: Numeric | None
+    zellner_parameter: Floats | float
+    space: ModelSpace
+    noise_shape: Numeric | float
+    noise_scale: Numeric | float
+    widths: tuple[int, ...] = dataclasses.field(metadata=_STATIC)
+    zellner: str | None = dataclasses.field(metadata=_STATIC)
+    family: str = dataclasses.field(metadata=_STATIC)
+    flat: Flat | None = dataclasses.field(default=None, metadata=OPTIONAL)
+    risk: Risk | None = dataclasses.field(default=None, metadata=OPTIONAL)
+    split: Split | None = dataclasses.field(default=None, metadata=OPTIONAL)
+    holes: Holes | None = dataclasses.field(default=None, metadata=OPTIONAL)
 
     @classmethod
     def of(cls, problem: Problem) -> "StoredProblem":
@@ -109,9 +106,7 @@ class StoredProblem:
             return ExpectedSlab(self.precision, self.training)
         if self.spike is not None:
             return TwoNormalSlab(self.precision, self.spike)
-        return (
-            Slab(self.precision) if self.fixed is None else FixedSlab(self.precision, *self.fixed)
-        )
+        return FixedSlab(self.precision, *self.fixed) if self.fixed else Slab(self.precision)
 
 
 # The names that files know these by.
@@ -120,10 +115,6 @@ STORED_NAMES: dict[type, str] = {StoredProblem: "Problem", StoredRows: "Rows", S
 
 def as_stored(tree: Any) -> Any:
     """Return a pytree with each problem in it in its stored form."""
-
-    def is_problem(part: object) -> bool:
-        return isinstance(part, Problem)
-
-    return jax.tree.map(
-        lambda x: StoredProblem.of(x) if is_problem(x) else x, tree, is_leaf=is_problem
-    )
+    parts, outline = jax.tree.flatten(tree, is_leaf=lambda part: isinstance(part, Problem))
+    stored = [StoredProblem.of(part) if isinstance(part, Problem) else part for part in parts]
+    return jax.tree.unflatten(outline, stored)

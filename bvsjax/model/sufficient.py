@@ -7,8 +7,9 @@ import numpy as np
 import scipy
 
 from bvsjax.errors import InputError, counted
-from bvsjax.model.sparse import SparseColumns, SparseSquares
-from bvsjax.numerics.arrays import Floats
+from bvsjax.model.rows import spans
+from bvsjax.model.sparse import Matrix, SparseColumns, SparseSquares
+from bvsjax.numerics.arrays import Floats, Marks
 
 # With three rows the posterior of σ², and so of every coefficient's variance, has no mean.
 LEAST_ROWS = 4
@@ -33,8 +34,8 @@ class Sufficient(NamedTuple):
     num_rows: Any
     total_weight: Any
 
-    def take(self, columns: Any) -> "Sufficient":
-        """For the columns of X that are marked."""
+    def take(self, columns: Marks) -> "Sufficient":
+        """Return the statistics of the marked columns of X, and of the response."""
         kept, rows = np.append(columns, True), self.rows
         if rows is not None:
             rows = rows.only(columns) if isinstance(rows, SparseSquares) else rows[kept]
@@ -46,7 +47,7 @@ class Sufficient(NamedTuple):
         )
 
     def filled(self) -> "Sufficient":
-        """The same statistics as a dense X would have given."""
+        """Return the statistics in the form that a dense X would have given."""
         if not isinstance(self.rows, SparseSquares):
             return self
         if self.rows.columns.shape[1] <= min(self.num_rows, MOST_GRAM_COLUMNS):
@@ -56,7 +57,7 @@ class Sufficient(NamedTuple):
 
 
 def is_sparse(values: Any) -> bool:
-    """Whether this is a sparse matrix with two axes, either SciPy's or our own."""
+    """Say whether this is a sparse matrix with two axes, either SciPy's or our own."""
     if isinstance(values, SparseColumns):
         return True
     # The first test spares other data the import of scipy.sparse.
@@ -111,7 +112,7 @@ def as_vector(name: str, values: object, num_rows: int) -> Floats:
     return vector
 
 
-def check_finite(values: Any, labels: Sequence[str], rows: Any = None) -> None:
+def check_finite(values: Matrix, labels: Sequence[str], rows: Any = None) -> None:
     """Name the first cell that is not finite. `labels` and `rows` name columns and rows."""
     if isinstance(values, SparseColumns):
         if (faulty := values.values.indices[~np.isfinite(values.cells)]).size:
@@ -149,7 +150,7 @@ def check_rows(num_rows: int, cause: str = "") -> None:
 
 
 def check_trials(trials: Floats) -> None:
-    """The same for binomial rows, each of which stands for its trials."""
+    """Do as `check_rows` does for binomial rows, each of which stands for its trials."""
     if trials.size < 2 or trials.sum() < LEAST_ROWS:
         raise InputError(
             f"Too few rows: the data have {counted(trials.size, 'usable row')} of "
@@ -189,13 +190,13 @@ def check_dense(X: SparseColumns) -> None:
 
 
 def is_constant(values: Floats) -> Any:
-    """Whether each column varies by no more than its rounding error."""
+    """Mark each column that varies by no more than its rounding error."""
     low, high = values.min(axis=0), values.max(axis=0)
     return high / 2 - low / 2 <= 2 * np.finfo(float).eps * np.maximum(-low, high)
 
 
-def is_wide(X: Any) -> bool:
-    """Whether the columns' Gram matrix would be too large beside the data to be worth forming."""
+def is_wide(X: Matrix) -> bool:
+    """Say whether the Gram matrix would be too large beside the data to be worth forming."""
     num_rows, num_columns = X.shape
     most = min(max(num_rows, _LEAST_WIDE), MOST_GRAM_COLUMNS)
     if isinstance(X, SparseColumns):
@@ -223,9 +224,8 @@ def summarise(
     bordered, factor, mean, deviation, with_y = reduce(X, y, share, span)
     spread = deviation * span
 
-    for column in np.flatnonzero(
-        (np.abs(with_y[:-1]) > 1 - 1e-9) & (num_rows > 2 and not copies)
-    ).tolist():
+    suspects = (np.abs(with_y[:-1]) > 1 - 1e-9) & (num_rows > 2 and not copies)
+    for column in np.flatnonzero(suspects).tolist():
         # The correlation is too coarse to tell a copy from a very good predictor.
         signed = np.sign(with_y[column]) * (X[:, column] - mean[column]) / spread[column]
         if share @ (signed - (y - mean[-1]) / spread[-1]) ** 2 < 1e-14:
@@ -238,20 +238,18 @@ def summarise(
 
 
 class _Reduction(NamedTuple):
-    bordered: Any
-    factor: Any
+    bordered: Floats | None
+    factor: Floats | SparseSquares | None
     mean: Floats
     deviation: Floats  # in units of each column's range
-    with_y: Floats  # correlations
+    with_y: Floats  # each column's correlation with the response
 
 
 def _of_dense(X: Floats, y: Floats, share: Floats, span: Floats) -> _Reduction:
     (num_rows, num_columns), origin, wide = X.shape, np.append(X[0], y[0]), is_wide(X)
 
     def chunks() -> Iterator[tuple[Floats, Floats]]:
-        length = max(_CHUNK_ELEMENTS // num_columns, 1 if wide else 1024)
-        for start in range(0, num_rows, length):
-            rows = slice(start, start + length)
+        for rows in spans(num_rows, max(_CHUNK_ELEMENTS // num_columns, 1 if wide else 1024)):
             chunk = np.column_stack([X[rows], y[rows]])
             chunk -= origin
             chunk /= span

@@ -11,7 +11,7 @@ _ALIKE = 1e-11
 
 
 class Twins(NamedTuple):
-    """By column: one that stands for its group, and whether it is that one's negative."""
+    """Each column's `leader` stands for its group, and `sign` is −1 if it is its negative."""
 
     leader: Indices
     sign: Floats
@@ -26,7 +26,7 @@ class Twins(NamedTuple):
 
 
 def find_twins(problem: Problem) -> Twins:
-    """Single columns that are equal but for their sign, and that have the same priors."""
+    """Find single columns that are equal but for their sign, and that have the same priors."""
     widths, matrix, space = np.array(problem.widths), problem.correlations, problem.space
     found = Twins(np.arange(widths.sum()), np.ones(widths.sum()), np.cumsum(widths) - widths)
     if space.custom is not None or problem.slab.covaries or np.any(problem.slab.mean):
@@ -43,11 +43,8 @@ def find_twins(problem: Problem) -> Twins:
         while run.size > 1:
             first, run = run[0], run[1:]
             r = matrix.blocks(np.array([0 * run + first, run]))[0, 1]
-            alike = (
-                (np.abs(r) > 0.5)
-                & (odds[run] == odds[first])
-                & (r * border[run] * border[first] >= 0)
-            )
+            alike = (np.abs(r) > 0.5) & (r * border[run] * border[first] >= 0)
+            alike &= odds[run] == odds[first]
             alike &= np.isclose(problem.precision[run], problem.precision[first], rtol=1e-9, atol=0)
             alike &= (np.abs(r) > 1 - _ALIKE) | (problem.split is not None)
             for place in np.flatnonzero(alike & (np.abs(r) < 1 - _ALIKE)):

@@ -2,12 +2,13 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bvsjax.model.problem import Problem
+from bvsjax.model.rows import spans
 from bvsjax.numerics.arrays import Floats, Indices, Models
 
 _LEAST_DIRECT, _MOST_DIRECT, _MOST_DIRECT_VALUES = 2**11, 2**15, 2**23
@@ -38,50 +39,42 @@ class Draws:
 
     @classmethod
     def join(cls, parts: list[Self], counts: Indices) -> Self:
-        """Some draws from each of several samples over the same columns."""
-        chosen = [(part, pick(len(part), n)) for part, n in zip(parts, counts, strict=True)]
-
-        def joined(name: str) -> Any:
-            if getattr(parts[0], name) is None:
-                return None
-            return np.concatenate([getattr(part, name)[rows] for part, rows in chosen])
-
-        return cls(
-            *map(joined, ("included", "coef", "sigma")),
-            columns=parts[0].columns,
-            level=joined("level"),
-            flat=joined("flat"),
-        )  # type: ignore[misc]
+        """Join so many draws from each of several samples over the same columns."""
+        chosen = [p._at(pick(len(p), n))._by_draw for p, n in zip(parts, counts, strict=True)]
+        joined = {name: np.concatenate([one[name] for one in chosen]) for name in chosen[0]}
+        return dataclasses.replace(parts[0], **joined)
 
     def __len__(self) -> int:
         return len(self.sigma)
 
     def thinned(self, most: int) -> Self:
-        """Evenly, and in the same order."""
-        return self._at(
-            np.linspace(0, len(self), min(most, len(self)), endpoint=False).astype(np.intp)
-        )
+        """Keep at most so many draws, evenly spaced and in the same order."""
+        places = np.linspace(0, len(self), min(most, len(self)), endpoint=False)
+        return self._at(places.astype(np.intp))
 
     def split(self, length: int) -> Iterator[Self]:
-        return (self._at(slice(start, start + length)) for start in range(0, len(self), length))
+        return map(self._at, spans(len(self), length))
 
-    def _at(self, rows: Any) -> Self:
-        parts = {name: value for name, value in vars(self).items() if name != "columns"}
-        return dataclasses.replace(self, **{k: v[rows] for k, v in parts.items() if v is not None})
+    @property
+    def _by_draw(self) -> dict[str, np.ndarray]:
+        return {k: v for k, v in vars(self).items() if k != "columns" and v is not None}
+
+    def _at(self, rows: Indices | slice) -> Self:
+        return dataclasses.replace(self, **{k: v[rows] for k, v in self._by_draw.items()})
 
 
 def pick(total: int, count: int, seed: int = 0) -> NDArray[np.int64]:
-    """`count` positions below `total` at random, with none repeated before all are used."""
+    """Pick `count` positions below `total` at random, repeating none until all are used."""
     return np.resize(np.random.default_rng(seed).permutation(total), count)
 
 
 def num_draws(problem: Problem) -> int:
-    """How many draws to make where they can be made directly."""
+    """Say how many draws to make, where they can be made directly."""
     return int(np.clip(_MOST_DIRECT_VALUES // problem.num_columns, _LEAST_DIRECT, _MOST_DIRECT))
 
 
 def distinct(models: Models) -> tuple[Indices, Indices]:
-    """The first row of each distinct model, and each row's place in that list."""
+    """Return the first row of each distinct model, and each row's place in that list."""
     packed = np.packbits(models, axis=1)
     packed = np.ascontiguousarray(np.pad(packed, ((0, 0), (0, -packed.shape[1] % 8))))
     rows = packed.view("u8" if packed.shape[1] == 8 else f"V{packed.shape[1]}").ravel()

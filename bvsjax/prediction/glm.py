@@ -10,6 +10,7 @@ from bvsjax.design.new_rows import NewRows
 from bvsjax.errors import ConvergenceWarning, listed, warn
 from bvsjax.model.families.family import Family
 from bvsjax.model.problem import Problem
+from bvsjax.model.rows import spans
 from bvsjax.numerics.arrays import Floats
 from bvsjax.prediction.draws import Draws
 from bvsjax.prediction.gaussian import CHUNK_PAIRS, Predictive
@@ -51,7 +52,7 @@ class FamilyPredictive(Predictive):
         return means
 
     def quantiles(self, rows: NewRows, levels: list[float], noisy: bool, link: bool) -> Floats:
-        result = np.full((len(rows.X), len(levels)), np.nan)
+        result, dispersion = np.full((len(rows.X), len(levels)), np.nan), self.draws.sigma**2
         for chunk, etas in self._etas(rows):
             if not noisy:
                 ends = np.quantile(etas, levels, axis=1).T
@@ -59,9 +60,7 @@ class FamilyPredictive(Predictive):
                 continue
             for row, eta in enumerate(etas, chunk.start):
                 if rows.complete[row]:
-                    law, *arguments = self.family.distribution(
-                        eta, rows.extra[row], self._dispersion
-                    )
+                    law, *arguments = self.family.distribution(eta, rows.extra[row], dispersion)
                     # One seed for every row gives a row the same interval in any company.
                     values = law.rvs(*arguments, random_state=np.random.default_rng(0))
                     result[row] = np.quantile(values, levels, method="inverted_cdf")
@@ -70,18 +69,12 @@ class FamilyPredictive(Predictive):
     def log_density(self, rows: NewRows) -> Floats:
         result = np.empty(len(rows.X))
         for chunk, eta in self._etas(rows):
-            given = rows.y[chunk, None], rows.extra[chunk, None], self._dispersion
+            given = rows.y[chunk, None], rows.extra[chunk, None], self.draws.sigma**2
             result[chunk] = special.logsumexp(self.family.log_density(eta, *given), axis=1)
         return (result - np.log(len(self.draws))) / rows.noise_share
 
-    @property
-    def _dispersion(self) -> Floats:
-        return self.draws.sigma**2
-
     def _etas(self, rows: NewRows) -> Iterator[tuple[slice, Floats]]:
-        """The linear predictor by (row, draw), in chunks of rows."""
-        length = max(CHUNK_PAIRS // len(self.draws), 1)
-        for start in range(0, len(rows.X), length):
-            chunk = slice(start, start + length)
+        """Yield the linear predictor by (row, draw), in chunks of rows."""
+        for chunk in spans(len(rows.X), CHUNK_PAIRS // len(self.draws)):
             eta = self._level + self.effects(rows.X[chunk], rows.flat[chunk])
             yield chunk, eta + rows.offset[chunk, None]

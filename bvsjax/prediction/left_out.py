@@ -4,16 +4,16 @@ Dividing the posterior by one row's likelihood gives the posterior without that 
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from bvsjax.errors import InputError
 from bvsjax.model.problem import Problem
-from bvsjax.model.rows import Rows
+from bvsjax.model.rows import Rows, spans
 from bvsjax.numerics import pareto
-from bvsjax.numerics.arrays import Floats, Models
+from bvsjax.numerics.arrays import Floats, Marks, Models
 from bvsjax.prediction import reach
 from bvsjax.prediction.draws import Draws, Estimate
 from bvsjax.prediction.survival import fitted_etas
@@ -21,28 +21,28 @@ from bvsjax.prediction.survival import fitted_etas
 _LEAST_DRAWS, _MOST_DRAWS, _BUDGET, _CHUNK, _BATCHES = 1024, 16384, 2**26, 2**18, 32
 # Pairs of a row and an event, each of which costs a logarithm for every draw.
 _MOST_PAIRS = 2**23
+_Chunks = Iterator[tuple[Floats, Floats]]
 
 
 class Smoothed(NamedTuple):
     total: Estimate
     by_row: Floats
     pareto_k: Floats
-    unreached: Any  # marks the rows without which the posterior would go where no draw is
+    unreached: Marks  # marks the rows without which the posterior would go where no draw is
 
 
 def score(problem: Problem, draws: Draws, rows: Rows, flat: Floats, model: Models) -> Smoothed:
     """Score each row. `flat` is the rows' `flat_part`, and `model` is a probable one."""
-    pairs = len(rows.y) * (1 if problem.law.separable else np.sum(rows.extra == 0))
-    if not problem.law.separable and pairs > _MOST_PAIRS:
+    separable = problem.law.separable
+    pairs = len(rows.y) * (1 if separable else np.sum(rows.extra == 0))
+    if not separable and pairs > _MOST_PAIRS:
         raise InputError(
             f"In the Cox family leave_one_out takes at most {_MOST_PAIRS:,} rows times events. "
             "Hold some rows out of the fit, and use log_score."
         )
     draws = draws.thinned(int(np.clip(_BUDGET // pairs, _LEAST_DRAWS, _MOST_DRAWS)))
     by_row, shapes, influence = [], [], np.zeros(len(draws))
-    chunks = (
-        _of_rows(problem, draws, rows, flat) if problem.law.separable else _of_cox(problem, draws)
-    )
+    chunks = _of_rows(problem, draws, rows, flat) if separable else _of_cox(problem, draws)
     for logs, power in chunks:
         smoothed, shape = pareto.smooth(-power[:, None] * logs)
         smoothed = special.log_softmax(smoothed, axis=1)
@@ -58,21 +58,17 @@ def score(problem: Problem, draws: Draws, rows: Rows, flat: Floats, model: Model
     return Smoothed(total, values, np.concatenate(shapes), unreached)
 
 
-def _of_rows(
-    problem: Problem, draws: Draws, rows: Rows, flat: Floats
-) -> Iterator[tuple[Floats, Floats]]:
-    """Log densities by (row, draw), and the power of each in the likelihood."""
-    family, data, length = problem.law, problem.data, max(_CHUNK // len(draws), 1)
-    for some in (slice(start, start + length) for start in range(0, len(rows.y), length)):
+def _of_rows(problem: Problem, draws: Draws, rows: Rows, flat: Floats) -> _Chunks:
+    """Yield log densities by (row, draw), and the power of each in the likelihood."""
+    family, data = problem.law, problem.data
+    for some in spans(len(rows.y), _CHUNK // len(draws)):
         X, y, offset, weights, extra = rows.take(some)[:5]
         eta = (X - data.mean[:-1])[:, draws.columns] @ draws.coef.T + offset[:, None]
         if family.linear:  # whose flat coefficients are integrated out, given the other rows
             spare = (1 - weights * (flat[some].sum(axis=1) + 1 / data.total_weight))[:, None]
             gap, variance = y[:, None] - data.mean[-1] - eta, draws.sigma**2 / weights[:, None]
-            yield (
-                -(gap**2 / (spare * variance) + np.log(2 * np.pi * variance / spare)) / 2,
-                1 + 0 * y,
-            )
+            logs = -(gap**2 / (spare * variance) + np.log(2 * np.pi * variance / spare)) / 2
+            yield logs, 1 + 0 * y
             continue
         assert draws.level is not None
         eta += draws.level + (0 if draws.flat is None else flat[some] @ draws.flat.T)
@@ -80,8 +76,8 @@ def _of_rows(
         yield np.maximum(logs, -1e300), weights
 
 
-def _of_cox(problem: Problem, draws: Draws) -> Iterator[tuple[Floats, Floats]]:
-    """What the partial likelihood loses with each row (Verweij and van Houwelingen 1993)."""
+def _of_cox(problem: Problem, draws: Draws) -> _Chunks:
+    """Yield the partial likelihood's loss with each row (Verweij and van Houwelingen 1993)."""
     risk, rows, weights = problem.observed.risk, problem.observed, problem.observed.row_weights
     eta, event, strata = np.vstack(list(fitted_etas(problem, draws))), rows.extra == 0, rows.stratum
     eta -= eta.max(axis=1, keepdims=True)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from bvsjax.evidence.conjugate import Conjugate, Fits
+from bvsjax.model.rows import spans
 from bvsjax.numerics.arrays import Floats, Indices, Models
 from bvsjax.numerics.elimination import substitute
 from bvsjax.prediction.draws import Draws
@@ -36,24 +37,22 @@ class ModelMixture:
         return mean * conjugate.coef_unit
 
     def log_density(self, centred: Floats, y: Floats, share: Floats) -> Floats:
-        """Of centred responses at centred rows, where `share`·σ² is the variance given β."""
+        """Score centred responses at centred rows, where `share`·σ² is the variance given β."""
         conjugate, total = self.conjugate, np.full(len(y), -np.inf)
         onto, shared = conjugate.project(centred * conjugate.coef_unit / conjugate.noise_unit)
         y = y / conjugate.noise_unit
         for fits, complement, weight in self._components():
             shrinkage, (rate, freedom) = 1 - complement, _noise(conjugate, fits, complement)
-            length = max(_CHUNK_ELEMENTS // (fits.columns.size + len(weight)), 1)
-            for rows in (slice(start, start + length) for start in range(0, len(y), length)):
+            for rows in spans(len(y), _CHUNK_ELEMENTS // (fits.columns.size + len(weight))):
                 fitted, leverage = fitted_values(fits, onto[rows], shared[rows])
                 width = rate * (share[rows, None] + shrinkage * leverage)
-                logs = np.log(weight) + log_student(
-                    y[rows, None] - shrinkage * fitted, width, freedom
-                )
+                gap = y[rows, None] - shrinkage * fitted
+                logs = np.log(weight) + log_student(gap, width, freedom)
                 total[rows] = np.logaddexp(total[rows], special.logsumexp(logs, axis=1))
         return total - np.log(conjugate.noise_unit)
 
     def _components(self) -> Iterator[tuple[Fits, Floats, Floats]]:
-        """Batches of Student t components, each with its 1 − s and its weight."""
+        """Yield batches of Student t components, each with its 1 − s and its weight."""
         used = self.weights > 0
         for rows, fits in self.conjugate.fit_models(self.models[used]):
             weights = self.weights[used][rows]
@@ -74,7 +73,7 @@ class ModelMixture:
 
 
 def fitted_values(fits: Fits, onto: Floats, shared: Floats) -> tuple[Floats, Floats]:
-    """By (row, model), from `Conjugate.project`: the unshrunk fit, and its variance over sσ²."""
+    """Return by (row, model) the unshrunk fit, and its variance over sσ², at projected rows."""
     index = np.vstack([fits.columns, np.full(len(fits.score), -1)])
     rest = np.moveaxis(onto.take(index, axis=1), 1, 0)
     leverage = np.broadcast_to(shared[:, None], rest.shape[1:])
@@ -85,7 +84,7 @@ def fitted_values(fits: Fits, onto: Floats, shared: Floats) -> tuple[Floats, Flo
 
 
 def log_student(gap: Floats, width: Floats, freedom: Floats | float) -> Floats:
-    """The log density of Student's t, where `width` is its squared scale times its freedom."""
+    """Return the log density of Student's t, whose `width` is its freedom times its scale²."""
     logs = np.log(width) + (freedom + 1) * np.log1p(gap**2 / width)
     return -logs / 2 - special.betaln(freedom / 2, 0.5)
 
@@ -128,7 +127,7 @@ def draw_given(
 
 
 def estimates(conjugate: Conjugate, fits: Fits) -> Floats:
-    """The unshrunk coefficients that are not all zero, by (column, model), in the reduced units."""
+    """Return the unshrunk coefficients of the used columns by model, in the reduced units."""
     among = np.union1d(conjugate.base.columns, fits.columns[fits.columns >= 0])
     ones, zeros = np.ones(len(fits.score)), np.zeros(fits.columns.shape)
     return conjugate.to_coef(_spread_out(among, fits, ones, zeros), among)
@@ -140,7 +139,7 @@ def _columns_used(conjugate: Conjugate, models: Models) -> Indices:
 
 
 def _spread_out(among: Indices, fits: Fits, last: Floats, noise: Floats) -> Floats:
-    """z by (column of `among`, model), with zeros for the columns that a model lacks."""
+    """Return z by (column of `among`, model), with zeros for the columns that a model lacks."""
     z, values = np.zeros((among.size + 1, len(last))), substitute(fits.pivots, last[None], noise)
     places = np.where(fits.columns < 0, -1, np.searchsorted(among, fits.columns))
     z[places, np.arange(len(last))], z[-1] = values[:-1], last
@@ -148,16 +147,15 @@ def _spread_out(among: Indices, fits: Fits, last: Floats, noise: Floats) -> Floa
 
 
 def _noise(conjugate: Conjugate, fits: Fits, complement: Floats) -> tuple[Floats, Floats]:
-    """The r and f for which σ² is r / χ²(f)."""
+    """Return the r and f for which σ² is r / χ²(f)."""
     evidence = conjugate.evidence
     rate = complement + (1 - complement) * np.maximum(fits.remainder, np.finfo(float).eps)
-    return rate, evidence.freedom + 2 - evidence.spent * np.minimum(
-        fits.size, evidence.most_columns
-    )
+    spent = evidence.spent * np.minimum(fits.size, evidence.most_columns)
+    return rate, evidence.freedom + 2 - spent
 
 
 def _posterior_of_g(conjugate: Conjugate, fits: Fits) -> tuple[Floats, Floats]:
-    """Values of 1 − s and their probabilities, each by (model, value)."""
+    """Return values of 1 − s and their probabilities, each by (model, value)."""
     evidence, remainder = conjugate.evidence, np.clip(fits.remainder, np.finfo(float).eps, 1)
     assert evidence.splines is not None
     sizes, parts = np.minimum(fits.size, evidence.most_columns), []

@@ -110,18 +110,16 @@ def _working(problem: Problem, draws: Draws, rows: Rows, X: Floats, flat: Floats
 def _precision(
     problem: Problem, draws: Draws, columns: Indices, information: Floats, variance: float
 ) -> Floats:
-    """Return that of a normal prior which shrinks some columns about as much as the fit's own."""
+    """Return the precision of a normal prior that shrinks about as much as the fit's own."""
     if problem.slab.by_design:
-        return information / problem.slab.typical_g(problem.data.num_rows) + 1e-12 * np.eye(
-            columns.size
-        )
+        g = problem.slab.typical_g(problem.data.num_rows)
+        return information / g + 1e-12 * np.eye(columns.size)
     variance, mixing = variance if problem.slab.scaled else 1, np.ones(columns.size)
     if problem.slab.heavy:
         drawn = np.isin(draws.columns, columns)
         sizes = np.mean((draws.coef[:, drawn] / problem.coef_unit[draws.columns[drawn]]) ** 2, 0)
-        mixing[np.isin(columns, draws.columns)] /= (
-            1 + sizes * problem.precision[draws.columns[drawn]] / variance
-        )
+        squares = sizes * problem.precision[draws.columns[drawn]] / variance
+        mixing[np.isin(columns, draws.columns)] /= 1 + squares
     return prior_precision(problem, columns[None], mixing)[0, 1:, 1:] / variance
 
 

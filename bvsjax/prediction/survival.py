@@ -26,11 +26,10 @@ _LEAST_DRAWS, _MOST_DRAWS, _BUDGET, _CHUNK = 512, 4096, 2**26, 2**20
 def curves(
     problem: Problem, predictive: Predictive, new: NewRows, times: Floats, levels: list[float]
 ) -> Floats:
-    """By (row, time): the mean chance of surviving past it, and the two ends of its interval."""
+    """Return by (row, time) the mean chance of surviving past it, and its interval's ends."""
     risk, rows, rng = problem.observed.risk, problem.observed, np.random.default_rng(0)
-    draws = predictive.draws.thinned(
-        int(np.clip(_BUDGET // len(rows.y), _LEAST_DRAWS, _MOST_DRAWS))
-    )
+    most = int(np.clip(_BUDGET // len(rows.y), _LEAST_DRAWS, _MOST_DRAWS))
+    draws = predictive.draws.thinned(most)
     effects = dataclasses.replace(predictive, draws=draws).effects
     wanted, which = np.unique(np.nan_to_num(new.strata), return_inverse=True)
     order, strata = np.argsort(risk.place), rows.stratum
@@ -62,7 +61,7 @@ def curves(
 
 
 def log_partial(predictive: Predictive, new: NewRows) -> float:
-    """The log of the posterior mean of the new rows' own partial likelihood."""
+    """Return the log of the posterior mean of the new rows' own partial likelihood."""
     weights, draws = 1 / new.noise_share, predictive.draws.thinned(_MOST_DRAWS)
     risk = Risk.of(new.y, new.extra == 0, new.strata.astype(np.intp), weights)
     length = max(_CHUNK // len(weights), 1)

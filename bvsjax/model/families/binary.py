@@ -9,7 +9,7 @@ import scipy
 from jax import Array
 from scipy import special
 
-from bvsjax.model.families.family import Expansion, Family
+from bvsjax.model.families.family import Expansion, Family, Reals, Slopes
 from bvsjax.numerics import special as accurate
 from bvsjax.numerics.arrays import Floats, Marks
 from bvsjax.numerics.elementary import exp, log_one_to_two
@@ -39,21 +39,19 @@ class Logistic(Family):
         rest = log_one_to_two(1 + exp(jnp.where(positive, -eta, eta)))
         return jnp.where(positive, y - extra, y) * eta - extra * rest
 
-    def derivatives(
-        self, eta: Array, y: Array, extra: Array, log_dispersion: Array
-    ) -> tuple[Array, Array]:
+    def derivatives(self, eta: Array, y: Array, extra: Array, log_dispersion: Array) -> Slopes:
         small = exp(-jnp.abs(eta))
         lesser = small / (1 + small)
         slope = jnp.where(eta > 0, y - extra * (1 - lesser), y - extra * lesser)
         return slope, extra * lesser * (1 - lesser)
 
-    def expand(self, eta: Floats, y: Floats, extra: Floats, log_dispersion: Any) -> Expansion:
+    def expand(self, eta: Floats, y: Floats, extra: Floats, log_dispersion: Reals) -> Expansion:
         small = np.exp(-np.abs(eta))
         value = y * eta - extra * (np.maximum(eta, 0) + np.log1p(small))
         mean = np.where(eta > 0, 1, small) / (1 + small)
         return value, y - extra * mean, extra * small / (1 + small) ** 2
 
-    def value(self, eta: Floats, y: Floats, extra: Floats, log_dispersion: Any) -> Floats:
+    def value(self, eta: Floats, y: Floats, extra: Floats, log_dispersion: Reals) -> Floats:
         size = np.abs(eta)
         return (y - extra / 2) * eta - extra * (size / 2 + np.log(1 + np.exp(-size)))
 
@@ -82,12 +80,12 @@ class Probit(Logistic):
     def log_likelihood(self, eta: Array, y: Array, extra: Array, log_dispersion: Array) -> Array:
         return accurate.log_ndtr((2 * y - 1) * eta)
 
-    def expand(self, eta: Floats, y: Floats, extra: Floats, log_dispersion: Any) -> Expansion:
+    def expand(self, eta: Floats, y: Floats, extra: Floats, log_dispersion: Reals) -> Expansion:
         value = special.log_ndtr(signed := (2 * y - 1) * eta)
         hazard = np.exp(-(signed**2) / 2 - value) / math.sqrt(2 * math.pi)
         return value, (2 * y - 1) * hazard, hazard * np.maximum(hazard + signed, 0)
 
-    def value(self, eta: Floats, y: Floats, extra: Floats, log_dispersion: Any) -> Floats:
+    def value(self, eta: Floats, y: Floats, extra: Floats, log_dispersion: Reals) -> Floats:
         return special.log_ndtr((2 * y - 1) * eta)
 
     def link(self, mean: Floats) -> Floats:

@@ -8,7 +8,7 @@ import scipy
 from jax import Array
 from scipy import special
 
-from bvsjax.model.families.family import Expansion, LogLink
+from bvsjax.model.families.family import Expansion, LogLink, Reals
 from bvsjax.numerics import special as accurate
 from bvsjax.numerics.arrays import Floats, Marks
 from bvsjax.numerics.elementary import exp, log, log1p_of_fraction
@@ -29,7 +29,7 @@ class Poisson(LogLink):
         gap = eta - log(count)
         return y * gap - count * accurate.expm1(gap)
 
-    def expand(self, eta: Floats, y: Floats, extra: Floats, log_dispersion: Any) -> Expansion:
+    def expand(self, eta: Floats, y: Floats, extra: Floats, log_dispersion: Reals) -> Expansion:
         mean = self.mean(eta)
         return y * eta - mean, y - mean, mean
 
@@ -54,12 +54,12 @@ class NegativeBinomial(Poisson):
         size = accurate.exp(-log_dispersion)
         return -accurate.log_beta(y + 1, size) - log(y + size)
 
-    def expand(self, eta: Floats, y: Floats, extra: Floats, log_dispersion: Any) -> Expansion:
+    def expand(self, eta: Floats, y: Floats, extra: Floats, log_dispersion: Reals) -> Expansion:
         size, share = np.exp(-log_dispersion), special.expit(eta + log_dispersion)
         value = self.value(eta, y, extra, log_dispersion)
         return value, y - (y + size) * share, (y + size) * share * (1 - share)
 
-    def value(self, eta: Floats, y: Floats, extra: Floats, log_dispersion: Any) -> Floats:
+    def value(self, eta: Floats, y: Floats, extra: Floats, log_dispersion: Reals) -> Floats:
         size, (counts, which) = np.exp(-log_dispersion), np.unique(y, return_inverse=True)
         # Stirling's series takes over as φ nears 0, where SciPy's terms would cancel.
         rise = (size - 0.5) * np.log1p(counts / size) + counts * (np.log(counts + size) - 1)
@@ -69,15 +69,12 @@ class NegativeBinomial(Poisson):
         )
         return self.relative(eta, y, extra, log_dispersion) - ways.take(which, axis=-1)
 
-    def relative(self, eta: Floats, y: Floats, extra: Floats, log_dispersion: Any) -> Floats:
+    def relative(self, eta: Floats, y: Floats, extra: Floats, log_dispersion: Reals) -> Floats:
         size, odds = np.exp(-log_dispersion), eta + log_dispersion
         rest = (y + size) * np.log1p(np.exp(-np.abs(odds)))
         return y * np.minimum(odds, 0) - size * np.maximum(odds, 0) - rest
 
     def distribution(self, eta: Floats, extra: Floats, dispersion: Floats) -> tuple[Any, ...]:
         dispersion = np.maximum(dispersion, 1e-10)
-        return (
-            scipy.stats.nbinom,
-            1 / dispersion,
-            1 / (1 + dispersion * np.minimum(self.mean(eta), 1e12)),
-        )
+        chance = 1 / (1 + dispersion * np.minimum(self.mean(eta), 1e12))
+        return scipy.stats.nbinom, 1 / dispersion, chance

@@ -4,8 +4,6 @@ That has no intercept. On the host it is given one, with a standard normal likel
 no other coefficient, so that every method can treat it like any other family.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +13,7 @@ from jax import Array
 from bvsjax.model.families.likelihood import ByRow, Likelihood, Linear
 from bvsjax.model.families.positive import Exponential
 from bvsjax.model.rows import Rows
-from bvsjax.model.sparse import SparseColumns
+from bvsjax.model.sparse import Matrix, SparseColumns
 from bvsjax.numerics import special as accurate
 from bvsjax.numerics.arrays import Floats, Indices, Marks
 from bvsjax.numerics.elementary import exp
@@ -27,11 +25,11 @@ _ATTEMPTS = 8  # at a gamma variate, each of which succeeds with a probability a
 class PartialLikelihood(Likelihood):
     """The likelihood of the order of the events, within the risk sets of `Rows.risk`."""
 
-    def value(self, eta: Floats, log_dispersion: Any = 0.0) -> Floats:
+    def value(self, eta: Floats, log_dispersion: Floats | float = 0.0) -> Floats:
         level = eta @ self.weights / self.weights.sum()
         return self.rows.risk.log_likelihood(eta + self.rows.offset, self.weights) - level**2 / 2
 
-    def expand(self, eta: Floats, log_dispersion: Any) -> tuple[Floats, Floats, Floats]:
+    def expand(self, eta: Floats, log_dispersion: Floats | float) -> tuple[Floats, Floats, Floats]:
         risk, share = self.rows.risk, self.weights / self.weights.sum()
         expected = risk.expected(eta + self.rows.offset, self.weights)
         return self.value(eta), risk.events - expected - (eta @ share)[..., None] * share, expected
@@ -51,7 +49,7 @@ class PartialLikelihood(Likelihood):
         matrix[:, 0, 0] = 1
         return matrix
 
-    def linearise(self, X: Any, eta: Floats, slope: Floats, curvature: Floats) -> Linear:
+    def linearise(self, X: Matrix, eta: Floats, slope: Floats, curvature: Floats) -> Linear:
         """Sparse columns keep the slope exactly, but are centred once and not in each risk set."""
         slope = slope - slope.sum() * self.weights / self.weights.sum()
         if isinstance(X, SparseColumns):
@@ -76,9 +74,8 @@ class PartialLikelihood(Likelihood):
         risk, offset = self.rows.risk, self.rows.offset
         offset = offset - jnp.max(eta + offset)
         sums, back = jax.vjp(risk.at_risk, self.weights * exp(eta + offset))
-        logs, valid = source.log_gamma(
-            jnp.where(risk.weight > 0, risk.weight, 1)[:, None], _ATTEMPTS
-        )
+        shape = jnp.where(risk.weight > 0, risk.weight, 1)
+        logs, valid = source.log_gamma(shape[:, None], _ATTEMPTS)
         jumps = jnp.where(valid[:, 0], accurate.exp(logs[:, 0]), risk.weight) / sums
         exposure = self.weights * back(jnp.where(risk.weight > 0, jumps, 0))[0]
 

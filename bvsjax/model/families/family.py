@@ -17,6 +17,8 @@ from bvsjax.model.rows import Rows
 from bvsjax.numerics.arrays import Floats, Marks
 
 Expansion = tuple[Floats, Floats, Floats]
+Reals = Floats | float
+Slopes = tuple[Array, Array]  # each row's slope and curvature
 
 
 class Family(abc.ABC):
@@ -24,9 +26,9 @@ class Family(abc.ABC):
 
     name: ClassVar[str]
     description: ClassVar[str]
-    other_names: tuple[str, ...] = ()  # which an error corrects
+    other_names: tuple[str, ...] = ()  # An error suggests `name` in place of any of these.
     support = "a number"
-    extra: str | None = None  # the keyword that gives it
+    extra: str | None = None  # the keyword by which a user gives each row's `extra`
     binary = discrete = dispersed = False
     # Whether this is least squares. Its weights are then precisions, cross-products can stand for
     # its rows, and its flat coefficients are integrated out.
@@ -43,10 +45,10 @@ class Family(abc.ABC):
 
     @abc.abstractmethod
     def log_likelihood(self, eta: Array, y: Array, extra: Array, log_dispersion: Array) -> Array:
-        """Return each row's in JAX, without the parts that are free of η."""
+        """Return each row's log likelihood in JAX, without the parts that are free of η."""
 
     @abc.abstractmethod
-    def expand(self, eta: Floats, y: Floats, extra: Floats, log_dispersion: Any) -> Expansion:
+    def expand(self, eta: Floats, y: Floats, extra: Floats, log_dispersion: Reals) -> Expansion:
         """Return in NumPy each row's log likelihood with φ's part, its slope and its curvature."""
 
     @abc.abstractmethod
@@ -92,9 +94,7 @@ class Family(abc.ABC):
         """Say whether some row's likelihood grows without limit as η falls."""
         return False
 
-    def derivatives(
-        self, eta: Array, y: Array, extra: Array, log_dispersion: Array
-    ) -> tuple[Array, Array]:
+    def derivatives(self, eta: Array, y: Array, extra: Array, log_dispersion: Array) -> Slopes:
         """Return each row's slope and curvature, in JAX."""
         total = jax.grad(lambda eta: self.log_likelihood(eta, y, extra, log_dispersion).sum())
         slope, bend = jax.jvp(total, (eta,), (jnp.ones_like(eta),))
@@ -104,11 +104,11 @@ class Family(abc.ABC):
         """Return the parts that `log_likelihood` leaves out and that depend on φ."""
         return jnp.zeros_like(y)
 
-    def value(self, eta: Floats, y: Floats, extra: Floats, log_dispersion: Any) -> Floats:
+    def value(self, eta: Floats, y: Floats, extra: Floats, log_dispersion: Reals) -> Floats:
         """Return the first part of `expand`."""
         return self.expand(eta, y, extra, log_dispersion)[0]
 
-    def relative(self, eta: Floats, y: Floats, extra: Floats, log_dispersion: Any) -> Floats:
+    def relative(self, eta: Floats, y: Floats, extra: Floats, log_dispersion: Reals) -> Floats:
         """Return `value`, perhaps without some parts that are free of η."""
         return self.value(eta, y, extra, log_dispersion)
 

@@ -6,16 +6,16 @@ import numpy as np
 import scipy
 from jax import Array
 
-from bvsjax.model.families.family import Expansion, Family
+from bvsjax.model.families.family import Expansion, Family, Reals
 from bvsjax.model.families.likelihood import Likelihood
 from bvsjax.numerics import special as accurate
 from bvsjax.numerics.arrays import Floats
 
 
 class _LeastSquares(Likelihood):
-    """Its weights are precisions, which leave the normalising constant alone."""
+    """Weights are precisions here, so they leave the normalising constant alone."""
 
-    def _rest(self, eta: Floats, log_dispersion: Any) -> Any:
+    def _rest(self, eta: Floats, log_dispersion: Reals) -> Reals:
         return np.sum(self.weights - 1) * log_dispersion / 2
 
 
@@ -29,7 +29,7 @@ class Gaussian(Family):
     def log_likelihood(self, eta: Array, y: Array, extra: Array, log_dispersion: Array) -> Array:
         return -((y - eta) ** 2) / 2 * accurate.exp(-log_dispersion)
 
-    def expand(self, eta: Floats, y: Floats, extra: Floats, log_dispersion: Any) -> Expansion:
+    def expand(self, eta: Floats, y: Floats, extra: Floats, log_dispersion: Reals) -> Expansion:
         slope = (y - eta) * (precision := np.exp(-log_dispersion))
         return -((y - eta) * slope + log_dispersion) / 2, slope, precision + 0 * eta
 

@@ -11,7 +11,7 @@ import scipy
 from jax import Array
 
 from bvsjax.model.rows import Rows
-from bvsjax.model.sparse import SparseColumns, SparseSquares
+from bvsjax.model.sparse import Matrix, SparseColumns, SparseSquares
 from bvsjax.numerics.arrays import Floats
 from bvsjax.numerics.elementary import dot
 from bvsjax.numerics.variates import Source
@@ -25,7 +25,7 @@ class Linear(NamedTuple):
 
     rows: Any  # by column, and then a response; or `SparseSquares`, if X is sparse
     centre: Floats  # the columns' values at which the intercept is independent of the rest
-    level: float  # its mean there
+    level: float  # the intercept's mean there
     level_precision: float
 
 
@@ -35,12 +35,12 @@ class Likelihood:
     def __init__(self, family: Any, rows: Rows) -> None:
         self.family, self.rows, self.weights = family, rows, rows.row_weights
 
-    def value(self, eta: Floats, log_dispersion: Any = 0.0) -> Floats:
-        """Return it up to a constant. `log_dispersion` has one value for each row of η."""
+    def value(self, eta: Floats, log_dispersion: Floats | float = 0.0) -> Floats:
+        """Return the log likelihood up to a constant, given a log φ for each row of η."""
         each = self.family.value(*self._given(eta, log_dispersion))
         return each @ self.weights + self._rest(eta, log_dispersion)
 
-    def expand(self, eta: Floats, log_dispersion: Any) -> tuple[Floats, Floats, Floats]:
+    def expand(self, eta: Floats, log_dispersion: Floats | float) -> tuple[Floats, Floats, Floats]:
         """Return `value`, and each row's slope and curvature."""
         each, slope, curvature = self.family.expand(*self._given(eta, log_dispersion))
         if self.rows.weights is not None:
@@ -48,14 +48,14 @@ class Likelihood:
         return each @ self.weights + self._rest(eta, log_dispersion), slope, curvature
 
     def information(self, eta: Floats, curvature: Floats, columns: Floats) -> Floats:
-        """Return that of some columns by (model, column, row), the intercept's being the first."""
+        """Return the information of some columns, by (model, column, row) from the intercept's."""
         return (columns * curvature[:, None]) @ columns.transpose(0, 2, 1)
 
     def exact_information(self, eta: Floats, curvature: Floats, columns: Floats) -> Floats:
         """Return `information` without any approximation that is made there for stability."""
         return self.information(eta, curvature, columns)
 
-    def linearise(self, X: Any, eta: Floats, slope: Floats, curvature: Floats) -> Linear:
+    def linearise(self, X: Matrix, eta: Floats, slope: Floats, curvature: Floats) -> Linear:
         """Return least squares on X with the derivatives at one η, or their averages about it."""
         response, total = eta + slope / curvature, curvature.sum()
         if isinstance(X, SparseColumns):
@@ -85,7 +85,7 @@ class Likelihood:
         return scipy.sparse.vstack([each[floored], -total], "csr")
 
     def traced(self, eta: Array, log_dispersion: Array, wide: bool = False) -> Array:
-        """Return it in JAX, without the parts that are free of η, which is `wide` if extreme."""
+        """Return `value` in JAX, without the parts that are free of η. An extreme η is `wide`."""
         rows = self.rows
         values = self.family.log_likelihood(eta + rows.offset, rows.y, rows.extra, log_dispersion)
         # A product, since on a CPU a sum takes the likelihood into a slower loop of its own.
@@ -102,10 +102,10 @@ class Likelihood:
 
         return each
 
-    def _given(self, eta: Floats, log_dispersion: Any) -> tuple[Floats, ...]:
+    def _given(self, eta: Floats, log_dispersion: Floats | float) -> tuple[Floats, ...]:
         rows = self.rows
         return eta + rows.offset, rows.y, rows.extra, np.expand_dims(log_dispersion, -1)
 
-    def _rest(self, eta: Floats, log_dispersion: Any) -> Any:
+    def _rest(self, eta: Floats, log_dispersion: Floats | float) -> Floats | float:
         """Return any part that is not in the weighted sum."""
         return 0.0

@@ -9,7 +9,7 @@ import scipy
 from jax import Array
 from scipy import special
 
-from bvsjax.model.families.family import Expansion, LogLink
+from bvsjax.model.families.family import Expansion, LogLink, Reals
 from bvsjax.numerics import special as accurate
 from bvsjax.numerics.arrays import Floats, Marks
 from bvsjax.numerics.elementary import safe_log
@@ -33,7 +33,7 @@ class Exponential(LogLink):
     def log_likelihood(self, eta: Array, y: Array, extra: Array, log_dispersion: Array) -> Array:
         return (extra - 1) * eta - accurate.exp(safe_log(y) - eta)
 
-    def expand(self, eta: Floats, y: Floats, extra: Floats, log_dispersion: Any) -> Expansion:
+    def expand(self, eta: Floats, y: Floats, extra: Floats, log_dispersion: Reals) -> Expansion:
         ratio = y / self.mean(eta)
         return (extra - 1) * eta - ratio, extra - 1 + ratio, ratio
 
@@ -60,13 +60,12 @@ class Gamma(LogLink):
     def log_normaliser(self, y: Array, log_dispersion: Array) -> Array:
         shape = accurate.exp(-log_dispersion)
         # Stirling's series, where the terms of the plain form would cancel.
-        series = -(log_dispersion + math.log(2 * math.pi)) / 2 - (1 - 1 / (30 * shape**2)) / (
-            12 * shape
-        )
+        correction = (1 - 1 / (30 * shape**2)) / (12 * shape)
+        series = -(log_dispersion + math.log(2 * math.pi)) / 2 - correction
         plain = -shape * (log_dispersion + 1) - accurate.log_gamma(shape)
         return jnp.broadcast_to(jnp.where(shape > 100, series, plain), y.shape)
 
-    def expand(self, eta: Floats, y: Floats, extra: Floats, log_dispersion: Any) -> Expansion:
+    def expand(self, eta: Floats, y: Floats, extra: Floats, log_dispersion: Reals) -> Expansion:
         shape, ratio = np.exp(-log_dispersion), y / self.mean(eta)
         value = shape * (np.log(y) - eta - ratio - log_dispersion) - special.gammaln(shape)
         return value, shape * (ratio - 1), shape * ratio

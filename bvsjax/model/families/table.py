@@ -39,9 +39,8 @@ def resolve_family(name: Any, **extras: Any) -> tuple[Family, Any]:
             if one.extra == keyword or (keyword == "strata" and not one.separable)
         ]
         if value is not None and name not in owners:
-            raise InputError(
-                f"{keyword} is for family={' or '.join(map(repr, owners))}, not {name!r}."
-            )
+            theirs = " or ".join(map(repr, owners))
+            raise InputError(f"{keyword} is for family={theirs}, not {name!r}.")
     return FAMILIES[name], extras.get(FAMILIES[name].extra or "")
 
 

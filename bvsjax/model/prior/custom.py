@@ -49,22 +49,21 @@ class CustomPrior:
     def __hash__(self) -> int:
         return hash(self._program)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return CustomPrior, (self._log_prob, self._num_terms)
 
     def ignoring(self, count: int) -> "CustomPrior":
-        """For models with this many more terms at the end."""
-        return CustomPrior(
-            lambda model: self._log_prob(model[: self._num_terms]), self._num_terms + count
-        )
+        """Return the same prior for models with `count` more terms at the end, which it ignores."""
+        own = self._num_terms
+        return CustomPrior(lambda model: self._log_prob(model[:own]), own + count)
 
     def trace(self, included: jax.Array) -> jax.Array:
-        """One model's log prior, in JAX."""
+        """Return one model's log prior, in JAX."""
         with jax.numpy_dtype_promotion("standard"):
             return jnp.asarray(self._log_prob(included), float).reshape(())
 
     def __call__(self, models: Marks, wanted: Marks) -> Floats:
-        """The log prior of the `wanted` rows, and 0 for the others."""
+        """Return the log prior of the `wanted` models, and 0 for the others."""
         result, rows = np.zeros(len(models)), np.flatnonzero(wanted)
         for start in range(0, len(rows), self._chunk):
             part = rows[start : start + self._chunk]
@@ -83,7 +82,7 @@ class CustomPrior:
         return result
 
     def fingerprint(self, required: Marks | bool = False) -> NDArray[np.float32]:
-        """Its values on some models of every size, which tell it from most other functions."""
+        """Return its values on some models of every size, which few other functions share."""
         uniform = np.random.default_rng(0).random((256, self._num_terms))
         models = required | (uniform < np.geomspace(0.5 / self._num_terms, 1, 256)[:, None])
         values = np.full(len(models), np.nan, np.float32)

@@ -14,14 +14,14 @@ _SAMPLED_MODELS, _LEAST_EFFECTIVE = 2**16, 1000
 
 
 class Marginals(NamedTuple):
-    """Either is None if it cannot be had at a small cost."""
+    """The prior probabilities of terms and of sizes. Either is None if it would cost too much."""
 
     inclusion: Floats | None
     sizes: Floats | None  # counting the terms that are in every model
 
 
 def marginals(space: ModelSpace) -> Marginals:
-    """Exact, unless more than 16 terms are needed by others, or a `Custom` prior has that many."""
+    """Find them, exactly unless over 16 terms are needed by others or in a `Custom` prior."""
     required = space.required
     movable = ~required & ~space.barred()
     odds = space.log_odds[movable]
@@ -37,13 +37,12 @@ def marginals(space: ModelSpace) -> Marginals:
     whole = required.astype(float)
     whole[movable] = 0 if inclusion is None else inclusion
     padding = required.sum(), movable.size - required.sum() - odds.size
-    return Marginals(
-        None if inclusion is None else whole, None if sizes is None else np.pad(sizes, padding)
-    )
+    sizes = None if sizes is None else np.pad(sizes, padding)
+    return Marginals(None if inclusion is None else whole, sizes)
 
 
 def _of_unequal(odds: Floats, by_size: Floats) -> tuple[Floats | None, Floats | None]:
-    """By sums over the terms before each one and over those after it, for each size."""
+    """Find the marginals from sums over the terms before and after each, for each size."""
     most = np.flatnonzero(by_size > -np.inf)[-1]
     plain = special.expit(odds) if most == odds.size else None
     if odds.size * most > _MOST_TABULATED // 8:
@@ -63,7 +62,7 @@ def _of_unequal(odds: Floats, by_size: Floats) -> tuple[Floats | None, Floats | 
 def _by_heads(
     space: ModelSpace, heads: Models, movable: Models, by_size: Floats
 ) -> tuple[Floats | None, Floats | None]:
-    """Given the `heads`, the other terms that they allow are alike, so only their number counts."""
+    """Sum over subsets of `heads`, given which only the number of other terms matters."""
     tied = heads.copy()
     tied[np.array(space.needs, int).ravel()] = True
     tied |= space.custom is not None
@@ -93,9 +92,8 @@ def _by_heads(
     for row, (held, room) in enumerate(zip(*np.divmod(pairs, by_size.size), strict=True)):
         count = np.arange(room + 1)
         ways = -np.log(room + 1) - special.betaln(1 + count, 1 + room - count)
-        table[row, held + count] = own = (
-            ways + count * (odds if room else 0) + by_size[held + count]
-        )
+        own = ways + count * (odds if room else 0) + by_size[held + count]
+        table[row, held + count] = own
         chance[row] = special.softmax(own) @ count / room if room and own.max() > -np.inf else 0
     totals = np.logaddexp.reduce(table, axis=1)
     if np.all((logs := logs + totals[which]) == -np.inf):
@@ -111,7 +109,7 @@ def _by_heads(
 
 
 def _subsets(count: int, width: int) -> tuple[Models, Floats, bool]:
-    """All of them, or a sample of each size; with the log of the number that each stands for."""
+    """List all subsets, or some of each size, with the log of the number that each stands for."""
     if count <= _MOST_LISTED_TERMS and 2**count * width <= 4 * _MOST_MARKS:
         every = every_model(count)
         return every, np.zeros(len(every)), True

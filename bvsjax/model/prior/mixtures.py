@@ -9,7 +9,7 @@ A slab need not have those two, but the jump sampler is then slower. If its dens
 """
 
 import math
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +17,7 @@ from jax import Array
 from scipy import special
 
 from bvsjax.numerics import arrays
-from bvsjax.numerics.arrays import any_exp
+from bvsjax.numerics.arrays import SameArray, any_exp
 from bvsjax.numerics.elementary import cos_turns, log
 from bvsjax.numerics.variates import Source, box_muller
 
@@ -30,7 +30,7 @@ class MixingLaw(Protocol):
     """A NamedTuple of a mixture's parameters."""
 
     def update(self, source: Source, mixing: Array, included: Array, square: Array) -> Array: ...
-    def log_density(self, log_mixing: Any) -> Any: ...
+    def log_density(self, log_mixing: SameArray) -> SameArray: ...
 
 
 class GammaMixture(NamedTuple):
@@ -47,10 +47,10 @@ class GammaMixture(NamedTuple):
         log_gamma, valid = source.log_gamma(shape, attempts=1)
         return jnp.where(valid, 2 * any_exp(log_gamma) / (self.df + square), mixing)
 
-    def log_density(self, log_mixing: Any) -> Any:
+    def log_density(self, log_mixing: SameArray) -> SameArray:
         return self.df / 2 * (log_mixing - any_exp(log_mixing))
 
-    def log_marginal(self, square: Any) -> Any:
+    def log_marginal(self, square: SameArray) -> SameArray:
         return -(self.df + 1) / 2 * arrays.log1p(square / self.df)
 
     def log_marginal_constant(self) -> float:
@@ -74,10 +74,10 @@ class ExponentialMixture(NamedTuple):
         given_coef = jnp.where(choice * (root + size) <= root, 1 / root, root / square)
         return jnp.where(included, given_coef, -0.5 / log(choice))
 
-    def log_density(self, log_mixing: Any) -> Any:
+    def log_density(self, log_mixing: SameArray) -> SameArray:
         return -log_mixing - any_exp(-log_mixing) / 2
 
-    def log_marginal(self, square: Any) -> Any:
+    def log_marginal(self, square: SameArray) -> SameArray:
         return -arrays.namespace(square).sqrt(square)
 
     def log_marginal_constant(self) -> float:
@@ -98,11 +98,11 @@ class HalfCauchyMixture(NamedTuple):
         from_prior = (cos_turns(first / 4) / cos_turns(first / 4 - 0.25)) ** 2
         return jnp.where(included, -log(second) / rate, from_prior)
 
-    def log_density(self, log_mixing: Any) -> Any:
+    def log_density(self, log_mixing: SameArray) -> SameArray:
         return -abs(log_mixing) / 2 - arrays.log(1 + arrays.exp(-abs(log_mixing)))
 
-    def log_marginal(self, square: Any) -> Any:
-        """The log of eˣ E₁(x) at half the square: by its series, or else its continued fraction."""
+    def log_marginal(self, square: SameArray) -> SameArray:
+        """Return log(eˣ E₁(x)) at half the square, by its series or its continued fraction."""
         xp, half = arrays.namespace(square), square / 2
         near, far = xp.clip(half, 1e-30, _SERIES_END), xp.maximum(half, _SERIES_END)
         series, fraction = 0 * near, far + 2 * _FRACTION_TERMS + 1
@@ -120,15 +120,13 @@ class HalfCauchyMixture(NamedTuple):
 class IntegratedMixture(NamedTuple):
     """A mixture with no closed form for its slab, which is then found by quadrature over log λ."""
 
-    mixture: Any
+    mixture: MixingLaw
 
-    def log_marginal(self, square: Any) -> Any:
+    def log_marginal(self, square: SameArray) -> SameArray:
         xp = arrays.namespace(square)
         nodes = xp.asarray(_LOG_MIXING, square.dtype)
-        logs = (
-            self.mixture.log_density(nodes)
-            + (nodes - arrays.any_exp(nodes) * square[..., None]) / 2
-        )
+        log_normal = (nodes - any_exp(nodes) * square[..., None]) / 2
+        logs = self.mixture.log_density(nodes) + log_normal
         top = logs.max(axis=-1)
         return top + arrays.log(arrays.exp(logs - top[..., None]).sum(axis=-1))
 

@@ -4,10 +4,10 @@ The rest of the package uses the traits and methods of `Slab`. Only a kind's own
 other fields. Coefficients are in the problem's scaled units.
 """
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Literal, Self
 
 import jax
@@ -18,7 +18,7 @@ from scipy import linalg
 
 from bvsjax.model.prior.mixtures import IntegratedMixture, MixingLaw, bounded
 from bvsjax.numerics import arrays
-from bvsjax.numerics.arrays import Floats, Indices, Marks
+from bvsjax.numerics.arrays import Floats, Indices, Marks, Numeric, SameArray
 from bvsjax.numerics.variates import Source
 
 # How one model's evidence is found: in closed form, by one integral for each training sample, from
@@ -31,13 +31,13 @@ _FLAT_PRECISION = 1e-12
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class Slab:
     """Included coefficients are independent and normal about 0, in units of σ."""
 
     precision: Any  # (columns,): the diagonal of Λ
     # (columns,): 1 for those that stand for a flat prior, if there are any
-    flat: Any = dataclasses.field(default=None, kw_only=True)
+    flat: Any = field(default=None, kw_only=True)
 
     heavy: ClassVar[bool] = False  # whether each precision is multiplied by a random λ
     scaled: ClassVar[bool] = True  # whether it is in units of σ, in a linear family
@@ -46,7 +46,7 @@ class Slab:
 
     def evidence(self, least_squares: bool) -> EvidenceKind:
         """Say how a model's evidence is found, if the likelihood is one of `least_squares`."""
-        return "conjugate" if least_squares else "fitted"
+        return "conjugate" if least_squares and self.scaled and not self.heavy else "fitted"
 
     @property
     def mean(self) -> Any:
@@ -84,12 +84,8 @@ class Slab:
 
     @property
     def tail_of_g(self) -> float:
-        """If it is `by_design`, the least residual freedom at which an exact fit is improper."""
+        """The least residual freedom at which an exact fit is improper, if `by_design`."""
         return 1.0
-
-    @property
-    def greatest_precision(self) -> float:
-        return self.precision.max()
 
     def typical_g(self, num_rows: float) -> float:
         """Return about how many times wider than the estimates' a `by_design` covariance is."""
@@ -108,58 +104,51 @@ class Slab:
 
     def first_mixing(self) -> Array | None:
         """Return the λ that a chain starts with, or None if the slab is not `heavy`."""
-        return None
+        return jnp.ones_like(self.precision) if self.heavy else None
 
     def redrawn(self, source: Source, mixing: Any, inside: Array, square: Array) -> Array | None:
         """Return the next λ, given which columns are `inside` the model and each β²/σ²."""
         return None
 
-    def log_mixing_density(self, log_mixing: Any) -> Any:
+    def log_mixing_density(self, log_mixing: SameArray) -> SameArray:
         """Return the log density of log λ up to a constant, for a slab that is `heavy`."""
         raise TypeError("A normal slab has no mixing distribution.")
 
-    def normal(self, precision: Any) -> "Slab":
+    def normal(self, precision: Floats) -> "Slab":
         """Return an independent normal slab with the same mean and these precisions."""
         return FixedSlab(precision, self.mean, flat=self.flat)
 
     def moved(self, move: Mover) -> Self:
         """Return the slab for columns in another order, with any new ones like the first."""
         flat = None if self.flat is None else move(self.flat, 0)
-        return dataclasses.replace(
-            self, precision=move(self.precision, self.precision[0]), flat=flat
-        )
+        return replace(self, precision=move(self.precision, self.precision[0]), flat=flat)
 
     def rescaled(self, factor: Floats) -> Self:
         """Return the same prior for coefficients that have been multiplied by a `factor` each."""
-        return dataclasses.replace(self, precision=self.precision / factor**2)
+        return replace(self, precision=self.precision / factor**2)
 
     def with_flat(self, count: int, precision: float = _FLAT_PRECISION) -> Self:
         """Return the slab with more columns at the end, whose prior stands for a flat one."""
         flat = np.append(self.is_flat, np.ones(count))
-        return dataclasses.replace(
-            self, precision=np.append(self.precision, [precision] * count), flat=flat
-        )
+        return replace(self, precision=np.append(self.precision, [precision] * count), flat=flat)
 
-    def _log_standard(self, columns: Any, square: Any) -> Any:
+    def _log_standard(self, columns: Numeric, square: Any) -> Any:
         return -(square + math.log(2 * math.pi)) / 2
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class HeavySlab(Slab):
     """Each precision is multiplied by a λ of its own, which follows the `mixture`."""
 
-    mixture: Any
+    mixture: MixingLaw
     log_constant: Any  # of the mixture's `log_marginal`
 
     heavy: ClassVar[bool] = True
 
     @classmethod
-    def of(cls, precision: Floats, mixture: MixingLaw) -> Self:
+    def of(cls, precision: Numeric, mixture: MixingLaw) -> Self:
         return cls(precision, mixture, _marginal(mixture).log_marginal_constant())
-
-    def evidence(self, least_squares: bool) -> EvidenceKind:
-        return "fitted"
 
     @property
     def tail(self) -> float:
@@ -169,19 +158,16 @@ class HeavySlab(Slab):
     def light_tailed(self) -> bool:
         return getattr(self.mixture, "light_tailed", False)
 
-    def first_mixing(self) -> Array:
-        return jnp.ones_like(self.precision)
-
     def redrawn(self, source: Source, mixing: Any, inside: Array, square: Array) -> Array:
         given = (part.reshape(len(part), -1) for part in (mixing, inside, self.precision * square))
         after = self.mixture.update(source, *given)
         after = bounded(after if square.ndim > 1 else after[:, 0])
         return after if self.flat is None else jnp.where(self.flat > 0, 1, after)
 
-    def log_mixing_density(self, log_mixing: Any) -> Any:
+    def log_mixing_density(self, log_mixing: SameArray) -> SameArray:
         return self.mixture.log_density(log_mixing)
 
-    def _log_standard(self, columns: Any, square: Any) -> Any:
+    def _log_standard(self, columns: Numeric, square: Any) -> Any:
         heavy = _marginal(self.mixture).log_marginal(square) + self.log_constant
         if self.flat is None:
             return heavy
@@ -190,7 +176,7 @@ class HeavySlab(Slab):
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class FixedSlab(Slab):
     """A normal that does not scale with σ, and that may have a mean and correlations."""
 
@@ -198,9 +184,6 @@ class FixedSlab(Slab):
     joint: Any = None  # (columns, columns): the precision, unless the coefficients are independent
 
     scaled: ClassVar[bool] = False
-
-    def evidence(self, least_squares: bool) -> EvidenceKind:
-        return "fitted"
 
     @property
     def mean(self) -> Any:
@@ -217,23 +200,20 @@ class FixedSlab(Slab):
     def precision_of(self, columns: Indices, mixing: Floats | float = 1.0) -> Floats:
         if not self.covaries:
             return Slab.precision_of(self, columns, mixing)
-        return np.linalg.inv(self._covariance[columns[..., None], columns[..., None, :]]).astype(
-            float
-        )
+        blocks = self._covariance[columns[..., None], columns[..., None, :]]
+        return np.linalg.inv(blocks).astype(float)
 
     def moved(self, move: Mover) -> Self:
-        return dataclasses.replace(Slab.moved(self, move), centre=move(self.centre, 0))
+        return replace(Slab.moved(self, move), centre=move(self.centre, 0))
 
     def with_flat(self, count: int, precision: float = _FLAT_PRECISION) -> Self:
         joint = linalg.block_diag(self.joint, precision * np.eye(count)) if self.covaries else None
         longer = Slab.with_flat(self, count, precision)
-        return dataclasses.replace(longer, centre=np.pad(self.centre, (0, count)), joint=joint)
+        return replace(longer, centre=np.pad(self.centre, (0, count)), joint=joint)
 
     def rescaled(self, factor: Floats) -> Self:
         joint = self.joint / factor / factor[:, None] if self.covaries else None
-        return dataclasses.replace(
-            Slab.rescaled(self, factor), centre=self.centre * factor, joint=joint
-        )
+        return replace(Slab.rescaled(self, factor), centre=self.centre * factor, joint=joint)
 
     @functools.cached_property
     def _covariance(self) -> Floats:
@@ -241,7 +221,7 @@ class FixedSlab(Slab):
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class TwoNormalSlab(Slab):
     """An excluded coefficient is normal too, with the greater precision `spike`."""
 
@@ -249,15 +229,11 @@ class TwoNormalSlab(Slab):
 
     point_mass: ClassVar[bool] = False
 
-    @property
-    def greatest_precision(self) -> float:
-        return self.spike.max()
-
 
 def spike_of(slab: Slab) -> Floats | None:
     """Return the precisions of the excluded coefficients, or None if they are exactly 0."""
     return slab.spike if isinstance(slab, TwoNormalSlab) else None
 
 
-def _marginal(mixture: Any) -> Any:
+def _marginal(mixture: MixingLaw) -> Any:
     return mixture if hasattr(mixture, "log_marginal") else IntegratedMixture(mixture)

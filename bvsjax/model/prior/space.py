@@ -51,17 +51,17 @@ class ModelSpace:
         return self._spread(self.log_odds == np.inf, self.needs)
 
     def barred(self, besides: Models | bool = False) -> Models:
-        """The terms in no model, if those marked in `besides` are ruled out as well."""
+        """Mark the terms that are in no model, if those in `besides` are ruled out as well."""
         return self._spread((self.log_odds == -np.inf) | besides, (n[::-1] for n in self.needs))
 
     def forcing(self, count: int, odds: float = np.inf) -> "ModelSpace":
-        """With this many more terms at the end, which are in every model or else in none."""
+        """Add `count` terms at the end, which are in every model, or in none if `odds` is −inf."""
         log_odds = np.pad(self.log_odds, (0, count), constant_values=odds)
         custom = self.custom and self.custom.ignoring(count)
         return dataclasses.replace(self, log_odds=log_odds, custom=custom)
 
     def by_size(self) -> Floats:
-        """The part of the log prior that depends on the number of free terms alone."""
+        """Return the part of the log prior that depends on the number of free terms alone."""
         count = int(self.free.sum())
         size = np.arange(count + 1)
         if self.beta is not None:
@@ -75,7 +75,7 @@ class ModelSpace:
         return np.where(size <= (count if self.max_size is None else self.max_size), value, -np.inf)
 
     def mean_size(self) -> float:
-        """The prior mean number of free terms, ignoring every restriction."""
+        """Return the prior mean number of free terms, ignoring every restriction."""
         count = self.free.sum()
         if self.beta is not None:
             return float(count * self.beta[0] / self.beta.sum())
@@ -84,7 +84,7 @@ class ModelSpace:
         return float(special.expit(self.log_odds[self.free]).sum())
 
     def log_prior(self, models: Models, custom: bool = True) -> Floats:
-        """The log prior of each row, before it is conditioned on the admissible models."""
+        """Return each model's log prior, before it is conditioned on the admissible models."""
         value = np.einsum("mt,t->m", models, np.where(self.free, self.log_odds, 0))
         value += self.by_size()[np.sum(models, axis=1, where=self.free)]
         broken = models[:, self.barred()].any(axis=1) | ~models[:, self.required].all(axis=1)
@@ -113,7 +113,7 @@ class ModelSpace:
 
 
 def default_model_prior(forced: Models, num_rows: float) -> priors.ModelPrior:
-    """Uniform on size, unless that would put most of the mass on saturated models."""
+    """Choose a prior that is uniform on size, unless that would favour saturated models."""
     if forced.size >= num_rows and np.sum(~forced) > _WIDE_MEAN_SIZE:
         return priors.BetaBinomial(expected_size=_WIDE_MEAN_SIZE)
     return priors.BetaBinomial(1, 1)
@@ -200,7 +200,7 @@ def _size_weights(weights: tuple[float, ...], num_free: int, max_size: int | Non
 
 
 def per_term(prob: Any, forced: Models) -> Floats:
-    """One probability a term, from one in all, one a term, or one a free term."""
+    """Return a probability for each term, given one in all, one a term, or one a free term."""
     given, result = np.asarray(prob, dtype=float), np.ones(forced.size)
     if given.shape == forced.shape:
         if np.any(forced & (given == 0)):
@@ -220,5 +220,5 @@ def per_term(prob: Any, forced: Models) -> Floats:
 
 
 def every_model(count: int) -> Models:
-    """On so many terms. Bit j of a row's number says whether it holds term j."""
+    """List every model of `count` terms. Bit j of a row's number says whether it holds term j."""
     return (np.arange(2**count)[:, None] >> np.arange(count)) & 1 > 0

@@ -10,14 +10,9 @@ from numpy.typing import ArrayLike
 from bvsjax.errors import InputError, check_count, check_positive, counted
 from bvsjax.model.families.family import Family
 from bvsjax.model.families.table import FAMILIES
-from bvsjax.model.prior.mixtures import (
-    ExponentialMixture,
-    GammaMixture,
-    HalfCauchyMixture,
-    MixingLaw,
-)
+from bvsjax.model.prior import mixtures
 from bvsjax.model.prior.slabs import FixedSlab, HeavySlab, Slab, TwoNormalSlab
-from bvsjax.model.prior.training import ExpectedSlab, Training
+from bvsjax.model.prior.training import ExpectedSlab, Samples, Training
 from bvsjax.numerics.arrays import Floats
 
 
@@ -27,7 +22,7 @@ class Units(NamedTuple):
     columns: Floats  # the size that each is taken to have, in the problem's units
     response: float  # the problem's unit of the response, for a prior that is not in units of σ
     num_rows: float
-    training: Callable[[Any], Training]  # draws or checks some training samples
+    training: Callable[[Samples], Training]  # draws or checks some training samples
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -39,7 +34,7 @@ class _Prior:
         for name in names:
             self._set(name, check_positive(f"{type(self).__name__}'s {name}", getattr(self, name)))
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if value is not None}
 
     def __repr__(self) -> str:
@@ -57,11 +52,11 @@ class CoefficientPrior(_Prior):
     _on_noise: ClassVar[str] = ""  # why it takes no `noise_prior`, if it takes none
 
     def _suits(self, family: Family) -> bool:
-        """Say whether it is defined in a family."""
+        """Say whether this prior is defined in a family."""
         return True
 
     def _slab(self, units: Units) -> Slab:
-        """Return it as a `Problem` holds it."""
+        """Return this prior as a `Problem` holds it."""
         raise NotImplementedError
 
 
@@ -72,7 +67,7 @@ class HeavyTailed(CoefficientPrior):
     def __post_init__(self) -> None:
         self._require_positive(*vars(self))
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if (name, value) != ("scale", 1)}
 
     def _slab(self, units: Units) -> Slab:
@@ -80,7 +75,7 @@ class HeavyTailed(CoefficientPrior):
         width = units.columns / own.pop("scale", 1)
         return HeavySlab.of(width * width, self._mixing(*own.values()))
 
-    def _mixing(self, *parameters: float) -> MixingLaw:
+    def _mixing(self, *parameters: float) -> mixtures.MixingLaw:
         assert self._mixture is not None
         return self._mixture(*parameters)
 
@@ -117,7 +112,7 @@ class StudentT(HeavyTailed):
     df: float
     scale: float = 1
 
-    _mixture = GammaMixture
+    _mixture = mixtures.GammaMixture
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -126,10 +121,10 @@ class Cauchy(HeavyTailed):
 
     scale: float = 1
 
-    _mixture = GammaMixture
+    _mixture = mixtures.GammaMixture
 
-    def _mixing(self, *parameters: float) -> MixingLaw:
-        return GammaMixture(1.0)
+    def _mixing(self, *parameters: float) -> mixtures.MixingLaw:
+        return mixtures.GammaMixture(1.0)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -138,7 +133,7 @@ class Laplace(HeavyTailed):
 
     scale: float = 1
 
-    _mixture = ExponentialMixture
+    _mixture = mixtures.ExponentialMixture
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -147,7 +142,7 @@ class Horseshoe(HeavyTailed):
 
     scale: float = 1
 
-    _mixture = HalfCauchyMixture
+    _mixture = mixtures.HalfCauchyMixture
 
 
 @dataclasses.dataclass(frozen=True, repr=False, init=False)
@@ -249,7 +244,7 @@ class ExpectedPosterior(CoefficientPrior):
     ExpectedPosterior(training_samples=((0, 1, 2, 3),))
     """
 
-    training_samples: int | tuple[tuple[int, ...], ...]
+    training_samples: Samples
     _needs_rows = _by_design = _dense = True
     _on_noise = "is a prior on the noise too"
 
@@ -305,7 +300,7 @@ class Bernoulli(ModelPrior):
             scalar = np.asarray(values).item()
             self._set("prob", check_positive("Bernoulli's prob", scalar, below=1))
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, object]:
         if self.terms is not None and isinstance(self.prob, tuple):
             return {"prob": dict(zip(self.terms, self.prob, strict=True))}
         return super()._arguments()
@@ -398,7 +393,7 @@ def check_prior(prior: object, family: Family) -> CoefficientPrior:
     return prior
 
 
-def _numbers(name: str, values: Any, wanted: str) -> Floats:
+def _numbers(name: str, values: object, wanted: str) -> Floats:
     try:
         array = np.asarray(values, dtype=float)
     except (TypeError, ValueError):
@@ -408,7 +403,7 @@ def _numbers(name: str, values: Any, wanted: str) -> Floats:
     return array
 
 
-def _covariance(values: Any) -> tuple[tuple[float, ...], ...]:
+def _covariance(values: ArrayLike) -> tuple[tuple[float, ...], ...]:
     try:
         matrix = np.asarray(values, dtype=float)
         valid = matrix.ndim == 2 and np.isfinite(np.linalg.cholesky(matrix)).all()
@@ -419,7 +414,7 @@ def _covariance(values: Any) -> tuple[tuple[float, ...], ...]:
     return tuple(map(tuple, matrix.tolist()))
 
 
-def _row_numbers(values: Any) -> tuple[tuple[int, ...], ...]:
+def _row_numbers(values: ArrayLike) -> tuple[tuple[int, ...], ...]:
     try:
         rows = np.atleast_2d(values)
     except ValueError:
@@ -434,7 +429,7 @@ def _row_numbers(values: Any) -> tuple[tuple[int, ...], ...]:
     return tuple(map(tuple, rows.tolist()))
 
 
-def _probabilities(values: Any) -> tuple[float, ...]:
+def _probabilities(values: object) -> tuple[float, ...]:
     array = _numbers("Bernoulli's prob", values, "one number, or a flat list with one a term")
     outside = array[~((array >= 0) & (array <= 1))]
     if outside.size:

@@ -11,7 +11,7 @@ from scipy import linalg
 from bvsjax.errors import InputError, counted, listed
 from bvsjax.model.prior.slabs import EvidenceKind, Slab
 from bvsjax.model.sufficient import Sufficient
-from bvsjax.numerics.arrays import Floats, Indices
+from bvsjax.numerics.arrays import Floats, Indices, Marks
 
 _INSTEAD = "Normal() works on any design, as do GPrior(), ZellnerSiow() and HyperG()"
 # A column depends on others, or a row does, when they explain all but this share of it.
@@ -21,7 +21,7 @@ Samples = int | tuple[tuple[int, ...], ...]  # how many to draw, or the rows of 
 
 
 class Training(NamedTuple):
-    """In units that give the whole data a weight of 1, and each column a mean square of 1."""
+    """Samples, in units that give the data a weight of 1 and each column a mean square of 1."""
 
     rows: Any  # (samples, m, columns): centred within the sample, and times `roots`
     roots: Any  # (samples, m): of the rows' weights
@@ -81,7 +81,7 @@ def choose_training(
 
 
 def without_flat(training: Training, count: int) -> Training:
-    """Samples whose last columns have a flat prior, as shorter samples with the same evidence.
+    """Shorten samples whose last `count` columns have a flat prior, keeping their evidence.
 
     That depends only on the Gram matrix of the other columns' residuals, and on its freedom.
     """
@@ -111,7 +111,7 @@ def check_size(asked: Samples, num_rows: int, num_columns: int) -> None:
 
 
 def _whitening(data: Sufficient, labels: Sequence[str]) -> Floats:
-    """The matrix that makes the scaled columns orthonormal."""
+    """Return the matrix that makes the scaled columns orthonormal."""
     upper, failed = linalg.lapack.dpotrf(data.bordered[:-1, :-1] / data.num_rows)
     weak = np.flatnonzero(np.diagonal(upper)[: failed - 1 if failed else None] ** 2 < _LEAST_COLUMN)
     if failed or weak.size:
@@ -130,12 +130,12 @@ class _Rank:
         self._X, self._centre, self._whitening = X, centre, whitening
         self.length = X.shape[1] + 2
 
-    def is_full(self, samples: Indices) -> Any:
+    def is_full(self, samples: Indices) -> Marks:
         values = np.linalg.svd(self._unit(samples), compute_uv=False)
         return values[:, -1] ** 2 > _LEAST_ROW / self.length
 
     def draw(self, rng: np.random.Generator, count: int) -> Indices:
-        """Samples at random. One that lacks full rank is drawn again, and in the end repaired."""
+        """Draw samples. One that lacks full rank is drawn again, and in the end repaired."""
         samples, lacking = np.empty((count, self.length), np.intp), np.arange(count)
         for _ in range(_ATTEMPTS):
             for sample in lacking:
