@@ -1,11 +1,12 @@
 """Whether a run's draws agree with the odds of the models that the search has found."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
+from bvsjax.kernels._collapsed.walk import WalkState
 from bvsjax.numerics.arrays import Floats, Indices, Models
 from bvsjax.numerics.resampling import systematic
 from bvsjax.search.climbing import Climber, HostPrior
@@ -41,27 +42,27 @@ class KeptDraws:
         self.inclusion = np.clip(self._by_chain.sum(axis=0, dtype=float), 0, 1)
 
     def holding(self, model: Models, terms: Models) -> Floats:
-        """The weights of the draws that agree with a model on some terms, and 0 for the rest."""
+        """Return the weights of the draws that agree with a model on some terms, or else 0."""
         wanted, mask, differ = np.packbits(model), np.packbits(terms), np.uint8(0)
         for place in np.flatnonzero(mask):
             differ = differ | (self._bytes[place] ^ wanted[place]) & mask[place]
         return np.where(differ, 0, self._weight)
 
     def bounds(self, weights: Floats) -> tuple[float, float]:
-        """The least and the most that those draws' models could hold, if the run were sound."""
+        """Return the least and most mass that those draws' models could hold in a sound run."""
         share, totals = weights.sum(), self._weight.sum(axis=0)
         error = np.linalg.norm(weights.sum(axis=0) - share * totals) if len(totals) > 3 else 1.0
         unseen = _UNSEEN * np.sum(self._weight**2)
         return share - _ERRORS * error - unseen, share + _ERRORS * error + unseen
 
     def pick(self, count: int, weights: Floats | None = None) -> Models:
-        """Some draws, in proportion to their weights."""
+        """Pick some draws, in proportion to their weights."""
         weights = self._weight if weights is None else weights
         chain, draw = np.divmod(systematic(weights.T, count, self._rng.random()), len(weights))
         return self._included[draw, chain]
 
     def unusual(self, count: int) -> Iterator[Models]:
-        """An unusual draw from each of the chains that are least like the rest."""
+        """Yield an unusual draw from each of the chains that are least like the rest."""
         totals = self._weight.sum(axis=0)
         distance = np.sum((self._by_chain / totals[:, None] - self.inclusion) ** 2, axis=1)
         for chain in np.argsort(-distance, kind="stable")[:count]:
@@ -74,7 +75,7 @@ class Shortfall(NamedTuple):
 
     model: Models
     terms: Indices
-    mass: float  # that is missing
+    mass: float  # the probability that is missing
     proven: bool  # whether that is more than chance and the tolerance allow
     log_odds: float  # the least that it has against the other pattern
 
@@ -85,7 +86,7 @@ def shortfalls(
     pairs: Iterable[tuple[Models, Models]],
     tolerance: float,
 ) -> Iterator[Shortfall]:
-    """The models that the draws seem to underrate.
+    """Yield the models that the draws seem to underrate.
 
     Each pair is a model near which there are draws, and another. Changing those draws on the terms
     where the two differ gives exact odds, which say how many draws the other should have.
@@ -107,17 +108,14 @@ def shortfalls(
         seen = np.log(shares[1] + 1e-12) - np.log(shares[0])
         rough = score(other) - score(near)
         # Rough odds can prove nothing within their margin, and scoring draws by them is slow.
-        if (
-            rough < seen + max(_LEAST_MISMATCH, landscape.margin(terms.sum(), 0))
-            or _misplaced(*shares, rough + 3) < tolerance * _LEAST_DOUBT
-        ):
+        if rough < seen + max(_LEAST_MISMATCH, landscape.margin(terms.sum(), 0)):
+            continue
+        if _misplaced(*shares, rough + 3) < tolerance * _LEAST_DOUBT:
             continue
         draws = sample.pick(_SCORED, here)
         with np.errstate(invalid="ignore"):
-            odds = np.nan_to_num(
-                landscape.score(draws ^ terms) - landscape.score(draws), nan=-np.inf
-            )
-        typical = np.sort(odds)[_SCORED // 2]
+            odds = landscape.score(draws ^ terms) - landscape.score(draws)
+        typical = np.sort(np.nan_to_num(odds, nan=-np.inf))[_SCORED // 2]
         # The mean of the odds is at least an eighth of their upper octile, and so of this median.
         least = typical - np.log(8) - landscape.margin(terms.sum(), sample.inclusion.sum())
         allowed = sample.bounds(there)[1] * np.exp(np.clip(-least, -600, 600))
@@ -136,7 +134,7 @@ def shortfalls(
 def outweighing(
     landscape: Landscape, sample: KeptDraws, models: Models, scores: Floats, tolerance: float
 ) -> tuple[Models, Indices] | None:
-    """A model that has more mass of its own than the draws leave for it, and its terms at issue.
+    """Find a model with more mass than the draws leave for it, and its terms at issue.
 
     The log mass of all that the chains visit is their mean score plus their entropy, which is at
     most the sum of the terms' own entropies.
@@ -157,13 +155,13 @@ def outweighing(
 
 
 def _misplaced(here: float, there: float, log_odds: float) -> float:
-    """The mass that those odds would move, going by the better known of the two shares."""
+    """Return the mass that those odds would move, going by the better known of two shares."""
     odds = np.exp(np.clip(log_odds, -600, 600))
     return min(here * odds, 1) - there if there < here else here - there / odds
 
 
-def drifted(quadratic: QuadraticScore, prior: HostPrior, state: Any) -> bool:
-    """Whether rounding has moved the odds that some collapsed chains go by."""
+def drifted(quadratic: QuadraticScore, prior: HostPrior, state: WalkState) -> bool:
+    """Say whether rounding has moved the odds that some collapsed chains go by."""
     climber, errors = Climber(quadratic, prior), []
     for chain, model in enumerate(state.included[:_CHAINS_CHECKED]):
         if not state.age[chain]:  # as when a finished checkpoint has just been migrated

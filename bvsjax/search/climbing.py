@@ -39,13 +39,13 @@ class HostPrior:
         return int(np.count_nonzero(model & self.free))
 
     def closed(self, model: Models) -> Models:
-        """With the terms that are required or needed, and without those that are barred."""
+        """Return the model with its required and needed terms, and without any barred ones."""
         model = (model & self.movable) | self.required
         model[self._parent[model[self._child]]] = True
         return model
 
     def changes(self, model: Models, terms: Indices, custom: bool = True) -> Floats:
-        """From flipping each of `terms`."""
+        """Return the change in the log prior from flipping each of `terms`."""
         size, blocked, odds = self.size(model), ~self.movable, self.log_odds[terms]
         change = np.where(model[terms], -odds - self.growth[size], odds + self.growth[size + 1])
         if self._child.size:
@@ -77,7 +77,7 @@ class Terms:
     def gains(
         self, inside: Models, size: int, diagonal: Floats, cross: Floats, blocks: list[Floats]
     ) -> Floats:
-        """From a swept matrix's entries on these columns and the response, and on `wide`."""
+        """Return each flip's gain, from a swept matrix's entries and its blocks on `wide`."""
         quadratic, sign = self.quadratic, np.where(inside, -1.0, 1.0)
         least = sign * diagonal[self.starts]
         pivot = np.maximum(least, 1e-300)
@@ -88,10 +88,8 @@ class Terms:
             pivots = np.diagonal(lower, axis1=1, axis2=2) ** 2
             explained[which] = np.sum(_whitened(lower, real * cross[index]) ** 2, axis=1)
             volume[which], least[which] = np.log(pivots).sum(axis=1), pivots.min(axis=1)
-        fits = quadratic.fit(
-            np.append(cross[-1] - sign * explained, cross[-1]),
-            np.append(size + sign * self.widths, size),
-        )
+        remainders = np.append(cross[-1] - sign * explained, cross[-1])
+        fits = quadratic.fit(remainders, np.append(size + sign * self.widths, size))
         if fits[-1] == -np.inf:  # from a model with too many columns, any way down will do
             fits = -_OUT_OF_BOUNDS * np.append(sign * self.widths, 0)
         gain = fits[:-1] - fits[-1] + sign * self._bonus - quadratic.ridged * volume / 2
@@ -112,7 +110,7 @@ class Patch:
         return min(_MOST_FLIPS, _MOST_UPDATED_VALUES // self._matrix.size + 1)
 
     def gains(self) -> Floats:
-        """The log posterior odds of flipping each of its terms."""
+        """Return the log posterior odds of flipping each of its terms."""
         matrix, layout = self._matrix, self._layout
         blocks = [matrix[index[:, :, None], index[:, None]] for _, index, _ in layout.wide]
         inside = self.model[self.terms]
@@ -144,18 +142,18 @@ class Summit(NamedTuple):
     """A model that no single flip improves, or the furthest that a climb got."""
 
     swept: Swept
-    gains: Floats  # (terms,): of each flip from there
+    gains: Floats  # (terms,): the log odds of each flip from there
 
 
 class Climber:
-    """The moves, on one quadratic."""
+    """The search's moves, all on one quadratic."""
 
     def __init__(self, quadratic: QuadraticScore, prior: HostPrior) -> None:
         self.quadratic, self._prior = quadratic, prior
         self._all = Terms(quadratic, np.arange(quadratic.widths.size))
 
     def at(self, model: Models) -> Summit | None:
-        """The view from a model, less any dependent terms. None if it is singular even so."""
+        """Judge the flips from a model, less any dependent terms. Return None if singular."""
         quadratic = self.quadratic
         if (root := quadratic.root(quadratic.columns(model))) is None:
             model = self._prior.closed(quadratic.independent_part(model, self._prior.required))
@@ -165,7 +163,7 @@ class Climber:
         return Summit(swept, self.gains(swept, swept.diagonal, swept.cross))
 
     def gains(self, swept: Swept, diagonal: Floats, cross: Floats) -> Floats:
-        """Of every flip, by these entries of the swept matrix, but for a `Custom` prior's part."""
+        """Return every flip's gain by these swept entries, without a `Custom` prior's part."""
         blocks = [swept.blocks(index) for _, index, _ in self._all.wide]
         gains = self._all.gains(swept.model, swept.size, diagonal, cross, blocks)
         return gains + self._prior.changes(swept.model, self._all.terms, custom=False)
@@ -199,7 +197,7 @@ class Climber:
         return here
 
     def descend(self) -> Iterator[Models]:
-        """Backward elimination: the full model, and then ever fewer of its strongest terms."""
+        """Yield the full model, and then ever fewer of its strongest terms."""
         model = self._prior.closed(self._prior.movable)
         while (here := self.at(model)) is not None:
             yield (model := here.swept.model)
@@ -211,7 +209,7 @@ class Climber:
             model[removable[order[: max(int(_SHARE_DROPPED * order.size), 1)]]] = False
 
     def valley(self, start: Models, goal: Models) -> float:
-        """How far the greedy path from one model to another sinks below the first."""
+        """Return how far the greedy path from one model to another sinks below the first."""
         if (here := self.at(start)) is None or np.any(here.swept.model != start):
             return np.inf
         patch = Patch(here.swept, self._prior, np.flatnonzero(start != goal))
@@ -247,14 +245,12 @@ class Climber:
             good = pivot > max(quadratic.least, 1e-90)
             sign[step] *= good
             pivots[step] = np.where(good, pivot, 1)
-            matrix = matrix[1:, 1:] - matrix[0, 1:, None] * (
-                sign[step] / pivots[step] * matrix[0, 1:]
-            )
+            multiples = sign[step] / pivots[step] * matrix[0, 1:]
+            matrix = matrix[1:, 1:] - matrix[0, 1:, None] * multiples
             remainders[step] = matrix[-1, -1]
         net, size = np.cumsum(sign, axis=0), prior.size(swept.model)
-        fits = quadratic.fit(
-            np.append(remainders, swept.cross[-1]), np.append(swept.size + net, swept.size) * 1.0
-        )
+        sizes = np.append(swept.size + net, swept.size) * 1.0
+        fits = quadratic.fit(np.append(remainders, swept.cross[-1]), sizes)
         # Within the sizes that are allowed, as a climb will drop other terms to make room.
         growth = prior.growth[[size + 1, size]]
         growth = next(iter(growth[np.abs(growth) < _OUT_OF_BOUNDS / 2]), 0)
@@ -271,7 +267,7 @@ class Climber:
 
 
 def chances(summit: Summit) -> Floats:
-    """Each term's probability of being in, given the others as they are at a summit."""
+    """Return each term's probability of being in, given the others as they are at a summit."""
     return special.expit(np.where(summit.swept.model, -summit.gains, summit.gains))
 
 
@@ -279,13 +275,12 @@ def _whitened(lower: Floats, vectors: Floats) -> Floats:
     """Solve a stack of triangular systems: together if they are small, or else each in its turn."""
     if lower.shape[-1] <= _MOST_BATCHED:
         return np.asarray(np.linalg.solve(lower, vectors[..., None])[..., 0], float)
-    return np.array(
-        [linalg.blas.dtrsv(a.T, b, trans=1) for a, b in zip(lower, vectors, strict=True)]
-    )
+    systems = zip(lower, vectors, strict=True)
+    return np.array([linalg.blas.dtrsv(root.T, vector, trans=1) for root, vector in systems])
 
 
 def _roots(blocks: Floats) -> Floats:
-    """Cholesky factors, which are all but 0 for a block that has none."""
+    """Return Cholesky factors, which are all but 0 for a block that has none."""
     try:
         return np.linalg.cholesky(blocks).astype(float, copy=False)
     except np.linalg.LinAlgError:

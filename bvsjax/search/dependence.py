@@ -14,7 +14,7 @@ from scipy import linalg
 
 from bvsjax.model.bordered import Bordered, SparseBordered, SplitBordered
 from bvsjax.model.problem import Problem
-from bvsjax.numerics.arrays import Indices
+from bvsjax.numerics.arrays import Floats, Indices
 
 Factor = NDArray[np.float32]  # (columns, any number), with rows of length 1
 
@@ -39,28 +39,27 @@ class Dependence:
 
     @property
     def is_cheap(self) -> bool:
-        """Whether they are known already, or few enough columns are to be compared."""
+        """Whether the sets are known already, or few enough columns are to be compared."""
         count, rows = self._problem.num_columns, self._problem.data.num_rows
         return "sets" in vars(self) or count**2 * min(count, rows) <= _CHEAP_PRODUCTS
 
     @functools.cached_property
     def sets(self) -> Indices:
-        """Each row ends with the response's place."""
+        """The sets, one to a row, each of which ends with the response's place."""
         sets = dependent_sets(self._problem.correlations, self._problem.data.num_rows)
         sets = sets[:, : max(np.sum(sets >= 0, axis=1).max(initial=0), 1)]
         return np.column_stack([sets, np.full(len(sets), self._problem.num_columns)])
 
 
 def dependent_sets(matrix: Bordered, num_rows: float) -> Indices:
-    """A row for each set: a column and its partners in the order found, padded with −1."""
+    """Return a row for each set: a column and its partners as found, padded with −1."""
     if isinstance(matrix, SplitBordered) and matrix.size > 2 * _STRETCH:
         # Factorising it all would take too long, and linked variants lie close together.
         stretches = np.array_split(np.arange(matrix.size - 1), matrix.size // _STRETCH)
         blocks = (Bordered(matrix.block(np.append(some, 0)), None) for some in stretches)
         parts = (dependent_sets(block, num_rows) for block in blocks)
-        return np.vstack(
-            [np.where(s < 0, -1, s + some[0]) for s, some in zip(parts, stretches, strict=True)]
-        )
+        placed = zip(parts, stretches, strict=True)
+        return np.vstack([np.where(sets < 0, -1, sets + some[0]) for sets, some in placed])
     factor: Any = _SparseFactor(matrix) if isinstance(matrix, SparseBordered) else _factor(matrix)
     count = len(factor)
     room = max(min(_MOST_PAIRS // count, _MOST_PRODUCTS // factor.size), _LEAST_STARTS)
@@ -88,12 +87,12 @@ class _SparseFactor:
     def __len__(self) -> int:
         return self.shape[0]
 
-    def __getitem__(self, columns: Indices) -> Any:
+    def __getitem__(self, columns: Indices) -> Factor:
         rows = self.T[:, columns].T.toarray()
         rows -= np.outer(self._centre[columns], self._root)
         return rows
 
-    def closeness(self) -> Any:
+    def closeness(self) -> Floats:
         """Find each column's largest correlation with another that shares one of its rows."""
         by_row = self.T.tocsr()
         lengths = np.diff(by_row.indptr).astype(float)
@@ -120,7 +119,7 @@ def _factor(matrix: Bordered) -> Factor:
 
 
 def _explain(factor: Factor, starts: Indices, chance: float) -> Indices:
-    """Forward selection for each of `starts`, for as long as it does better than chance."""
+    """Select partners for each of `starts` in turn, while that does better than chance."""
     sets = np.full((len(starts), MOST_PARTNERS + 1), -1)
     sets[:, 0], going = starts, np.arange(len(starts))
     residual = factor[starts]
@@ -153,7 +152,7 @@ def _explain(factor: Factor, starts: Indices, chance: float) -> Indices:
 
 
 def _best_matched(factor: Factor | _SparseFactor, count: int) -> Indices:
-    """The columns with the closest partners, at a cost that is linear in their number.
+    """Find the columns with the closest partners, at a cost that is linear in their number.
 
     Columns in a run of close neighbours, such as linked variants, would crowd out the rest, so
     half of the room is kept for distant partners.
@@ -175,7 +174,7 @@ def _best_matched(factor: Factor | _SparseFactor, count: int) -> Indices:
 
 
 def _blocks(factor: Factor) -> Iterator[Indices]:
-    """Neighbours, and then the columns that lie nearest to each of some random directions.
+    """Yield blocks of neighbours, and then of the columns nearest to some random directions.
 
     Two correlated columns share such a block far more often than chance would have them.
     """

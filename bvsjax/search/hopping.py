@@ -29,16 +29,15 @@ class Pair(NamedTuple):
     deep: bool
 
     def traffic(self, sample: KeptDraws) -> float:
-        """Roughly the share of the draws that would accept a hop, in one direction or the other."""
+        """Estimate the share of the draws that would accept a hop, in either direction."""
         terms, odds = self.worse.model != self.better.model, self.better.score - self.worse.score
         ends = (self.worse.model, odds), (self.better.model, -odds)
-        return max(
-            sample.holding(model, terms).sum() * np.exp(min(gain, 0)) for model, gain in ends
-        )
+        shares = (sample.holding(end, terms).sum() * np.exp(min(gain, 0)) for end, gain in ends)
+        return max(shares)
 
 
 def choose_pairs(search: Search, held: list[Models]) -> list[Pair]:
-    """Each rival and each mode that holds chains, with the best and the nearest better rival."""
+    """Pair each rival, and each mode that holds chains, with the best and the nearest rival."""
     rivals, traps = search.rivals, {model.tobytes() for model in held}
     pairs: dict[bytes, tuple[Mode, Mode]] = {}
     for place, mode in enumerate(search.modes):
@@ -56,7 +55,7 @@ def plan_hops(
     earlier: Hops | None,
     urgent: bool,
 ) -> Hops | None:
-    """In the shape of the `earlier` ones, if they fit it."""
+    """Return the hops between some pairs, in the shape of the `earlier` ones if they fit it."""
     if not pairs:
         return earlier and earlier._replace(period=_LONGEST_PERIOD)
     depth = np.bincount([child for child, _ in needs], minlength=pairs[0].worse.model.size)
@@ -82,9 +81,8 @@ def plan_hops(
     ends = np.pad(np.cumsum(share)[:-1], (0, _MOST_PAIRS + 1 - len(pairs)), constant_values=1)
     # Most hops do not apply to a given chain, and cost it one step.
     flips = 1 + float(share**2 @ lengths)
-    return Hops(
-        terms, chance, ends, flips * (1 if urgent or traffic @ deep > _BUSY else _IDLE_REST)
-    )
+    rest = 1 if urgent or traffic @ deep > _BUSY else _IDLE_REST
+    return Hops(terms, chance, ends, flips * rest)
 
 
 def _divided(search: Search, first: Mode, second: Mode) -> bool:
@@ -93,9 +91,8 @@ def _divided(search: Search, first: Mode, second: Mode) -> bool:
         return False
     sizes = sorted([leaving.sum(), entering.sum()])
     deep = _DEEP_FOR_A_SET if sizes[0] == 0 and sizes[1] <= _SMALL_SET else _DEEP
-    return all(
-        search.climber(start.model).valley(start.model, goal.model)
-        - max(start.score - goal.score, 0)
-        > deep
-        for start, goal in ((first, second), (second, first))
-    )
+    for start, goal in ((first, second), (second, first)):
+        valley = search.climber(start.model).valley(start.model, goal.model)
+        if not valley - max(start.score - goal.score, 0) > deep:
+            return False
+    return True

@@ -36,7 +36,7 @@ class Mode(NamedTuple):
 
 
 class Search:
-    """`modes` is in order of mass, and is all of its state."""
+    """A search for modes, whose whole state is the list `modes`, in order of mass."""
 
     def __init__(
         self,
@@ -64,7 +64,7 @@ class Search:
         return np.argsort(-distance, kind="stable")[: min(np.sum(distance > _FAR), _MOST_FAR)]
 
     def explore(self) -> None:
-        """From the least model and from the full one, and then by dependent sets."""
+        """Climb from the least model and from the full one, and then leap by dependent sets."""
         least, problem = self.prior.required, self.landscape.problem
         self._climb(least)
         if problem.num_columns <= _MOST_FULL_COLUMNS:
@@ -85,7 +85,7 @@ class Search:
         self.extend(())
 
     def glance(self, starts: Iterable[Models] = (), leap: bool = True) -> None:
-        """A far shorter search: climbs from both ends and from some models, and a few leaps."""
+        """Search far more briefly: climb from both ends and some models, and leap a little."""
         problem, ends = self.landscape.problem, [self.prior.required]
         if problem.num_columns < min(problem.freedom - 2, _MOST_GLANCED_COLUMNS):
             ends.append(self.prior.closed(self.prior.movable))
@@ -104,15 +104,12 @@ class Search:
             self.modes[place] = self.modes[place]._replace(tried=True)
             self._leap_from(self.modes[place].model, _LEAPS)
         wanted = {model.tobytes() for model in reached}
-        self.modes = [
-            mode
-            for place, mode in enumerate(self.modes)
-            if place < _MOST_MODES or mode.model.tobytes() in wanted
-        ]
+        further = [mode for mode in self.modes[_MOST_MODES:] if mode.model.tobytes() in wanted]
+        self.modes = self.modes[:_MOST_MODES] + further
         return reached
 
     def climber(self, model: Models) -> Climber:
-        """For the neighbourhood of a model."""
+        """Return a climber for the neighbourhood of a model."""
         if self._kept is None or self.landscape.local:
             self._kept = Climber(self.landscape.near(model), self.prior)
         return self._kept
@@ -172,9 +169,8 @@ class Search:
             if not np.isfinite(score := float(self.landscape.score(model[None])[0])):
                 return None
             mass = score + np.logaddexp(0, np.minimum(summit.gains, 0)).sum()
-            self.modes.append(
-                Mode(model, score, float(mass), chances(summit), summit.swept.strain, False)
-            )
+            mode = Mode(model, score, float(mass), chances(summit), summit.swept.strain, False)
+            self.modes.append(mode)
             self.modes.sort(key=lambda mode: -mode.mass)
         return model
 

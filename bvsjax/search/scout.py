@@ -18,7 +18,7 @@ from bvsjax.kernels._shared.guidance import MOST_RAYS, Guidance, Heat
 from bvsjax.kernels._shared.sizing import MOST_SLOTS, is_active_quicker
 from bvsjax.model import separation
 from bvsjax.model.problem import Problem
-from bvsjax.numerics.arrays import Floats, Models
+from bvsjax.numerics.arrays import Floats, Indices, Models
 from bvsjax.numerics.workers import sparing_threads
 from bvsjax.search import agreement, hopping
 from bvsjax.search.agreement import Finding, KeptDraws
@@ -107,8 +107,8 @@ class Scout:
         return self.guide(Guidance(None, 1.0))
 
     @_quietly
-    def slots(self, usual: int, coarse: bool = False) -> list[Any]:
-        """How many columns a chain should have room for. All of them means the swept form.
+    def slots(self, usual: int, coarse: bool = False) -> list[int]:
+        """Say how many columns a chain should have room for. All of them means the swept form.
 
         The first answer suits a CPU. Any other is as sound, and may be quicker on an accelerator.
         If `coarse`, there are few answers, so that like problems share their compiled code.
@@ -135,9 +135,8 @@ class Scout:
         sparse = max(mode.chance[~mode.model].sum() for mode in rivals) < _MOST_DOUBT
         slots = wanted if sparse and usual > _LEAST_SLOTS else max(wanted, usual)
         if coarse:
-            slots = min(
-                _LEAST_SLOTS << ((slots - 1) // _LEAST_SLOTS).bit_length(), count, MOST_SLOTS
-            )
+            doublings = ((slots - 1) // _LEAST_SLOTS).bit_length()
+            slots = min(_LEAST_SLOTS << doublings, count, MOST_SLOTS)
         if not self._any_form:
             return [slots]
         both = [slots, count] if is_active_quicker(count, slots) else [count, slots]
@@ -180,8 +179,8 @@ class Scout:
         return Finding(claim, doubt)
 
     @_quietly
-    def refuge(self, state: Any) -> tuple[Any, Models, dict[str, Any]] | None:
-        """For chains that are stuck in a far worse mode: how to know them, and a better state.
+    def refuge(self, state: object) -> tuple[Indices, Models, dict[str, Any]] | None:
+        """Return the terms that mark chains stuck in a far worse mode, and a better state.
 
         A sampler that proposes from one quadratic can refuse every move from where that fits badly.
         """
@@ -196,7 +195,7 @@ class Scout:
         return terms, model[terms], better
 
     @_quietly
-    def check_rounding(self, state: Any) -> str | None:
+    def check_rounding(self, state: object) -> str | None:
         """Say if the chains' last states have lost their accuracy."""
         if not isinstance(state, WalkState):
             return None
@@ -209,17 +208,15 @@ class Scout:
 
     @_quietly
     def guide(self, before: Guidance, disagreed: bool = False, slow: bool = False) -> Guidance:
-        """For the modes as they stand. A new kind of move costs a compilation, so needs a cause."""
+        """Advise on the modes so far. A new kind of move costs a compilation, so needs a cause."""
         search, hops, heat, first = self._search, before.hops, before.heat, self._sample is None
         if not search.modes:
             return before
         # Later modes may hide it, but it stays true.
         dense = before.dense or (first and self._dense)
         if hops or disagreed or ((slow or first) and not dense):
-            pairs = hopping.choose_pairs(search, self._held)
-            planned = hopping.plan_hops(
-                pairs, self._problem.space.needs, self._sample, hops, disagreed
-            )
+            pairs, needs = hopping.choose_pairs(search, self._held), self._problem.space.needs
+            planned = hopping.plan_hops(pairs, needs, self._sample, hops, disagreed)
             if hops or disagreed or any(self._wants_hops(pair) for pair in pairs):
                 hops = planned
         rugged = len(search.modes) >= _RUGGED and (slow or first)
@@ -228,16 +225,13 @@ class Scout:
         size = max(float(mode.chance.sum()) for mode in search.rivals)
         size = self._problem.num_terms if dense else size
         widening = self._widening()
-        if (
-            widening is None
-            or before.dense
-            or not (before.widening is not None or slow or disagreed or first)
-        ):
+        wanted = before.widening is not None or slow or disagreed or first
+        if widening is None or before.dense or not wanted:
             widening = before.widening
         return self._shaped(Guidance(hops, size, widening, heat, dense), before, slow)
 
-    def _unreached(self, sample: KeptDraws) -> tuple[Models, Any] | None:
-        """A mode on the side of a far slab that the draws all but lack, and that term."""
+    def _unreached(self, sample: KeptDraws) -> tuple[Models, Indices] | None:
+        """Find a mode on the side of a far slab that the draws all but lack, and that term."""
         modes = self._search.modes
         mass = special.softmax([mode.mass for mode in modes])
         for term, side in itertools.product(self._search.far, (True, False)):
@@ -248,7 +242,7 @@ class Scout:
         return None
 
     def _shaped(self, guidance: Guidance, before: Guidance, slow: bool) -> Guidance:
-        """A likelihood is far from normal where it says little about each coefficient."""
+        """Add advice for a likelihood that says too little of each coefficient to be normal."""
         problem, best = self._problem, self._search.modes[0].model
         if problem.law.linear or not problem.slab.heavy:
             return guidance
@@ -270,7 +264,7 @@ class Scout:
 
     @property
     def _dense(self) -> bool:
-        """Under heavy tails a few large effects can explain so much that other terms come free."""
+        """Whether a few large effects explain so much that, under heavy tails, the rest are in."""
         search = self._search
         if self._problem.num_columns > _MOST_DENSE_COLUMNS or self._widening() is None:
             return False
@@ -281,7 +275,7 @@ class Scout:
         return bool(score > search.modes[0].mass - RIVAL)
 
     def _heat(self) -> Heat | None:
-        """From the draws that are near the best modes, if enough of them are."""
+        """Fit the heat to the draws that are near the best modes, if enough of them are."""
         if self._sample is None:
             return None
         draws, best = self._sample.pick(_HEAT_DRAWS), self._search.modes[0]
@@ -297,7 +291,7 @@ class Scout:
         return Heat(share, share * slope, share * rest.mean())
 
     def _widening(self) -> Floats | None:
-        """Each column's least λ at any good mode, and for the others a typical one of those."""
+        """Return each column's least λ at any good mode, and for the others a typical one."""
         problem, search = self._problem, self._search
         if not problem.slab.heavy:
             return None

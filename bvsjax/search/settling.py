@@ -1,11 +1,9 @@
 """Wide terms whose odds are so long that no chain would ever flip them."""
 
-from typing import Any
-
 import numpy as np
 
 from bvsjax.model.problem import Problem
-from bvsjax.numerics.arrays import Floats, Models
+from bvsjax.numerics.arrays import Floats, Indices, Models
 from bvsjax.numerics.workers import sparing_threads
 from bvsjax.search.dependence import Dependence
 from bvsjax.search.landscape import Landscape
@@ -17,7 +15,7 @@ _CERTAIN, _STILL_CERTAIN = 30.0, 15.0
 _MODELS_CHECKED = 4
 
 
-def settle(problem: Problem, dependence: Dependence) -> Any:
+def settle(problem: Problem, dependence: Dependence) -> Indices:
     """Return 1 for each wide term that is certain to be in, −1 for one certain to be out, or 0."""
     settled = np.zeros(problem.num_terms, int)
     wide = np.flatnonzero((np.array(problem.widths) >= _LEAST_WIDTH) & problem.space.free)
@@ -38,7 +36,7 @@ def settle(problem: Problem, dependence: Dependence) -> Any:
     return settled
 
 
-def doubted(problem: Problem, settled: Any, draws: Models) -> Any:
+def doubted(problem: Problem, settled: Indices, draws: Models) -> Indices:
     """Return the settled terms whose odds are no longer so long among some draws.
 
     The draws that are checked are those least like the rest, and one that is typical.
@@ -52,8 +50,8 @@ def doubted(problem: Problem, settled: Any, draws: Models) -> Any:
         return terms[~(_log_odds(Landscape.of(problem), models, terms) < -_STILL_CERTAIN)]
 
 
-def _log_odds(landscape: Landscape, models: Models, terms: Any) -> Floats:
-    """For each term, the most that a flip could gain at any of the models."""
+def _log_odds(landscape: Landscape, models: Models, terms: Indices) -> Floats:
+    """Return the most that flipping each term could gain at any of the models."""
     flips, widths = np.eye(models.shape[1], dtype=bool)[terms], landscape.widths[terms]
     if not terms.size:
         return np.zeros(0)

@@ -28,12 +28,11 @@ class GibbsKernel(Walk):
         ahead = jnp.where(ahead < 0, ahead + count, ahead)
         uniform = source.uniform(count + 1)[:, 0]
         first = jnp.where(uniform[1:] < chance, ahead, count).min()
-        most = jnp.round(jnp.minimum(limit, 1) * count).astype(jnp.int32)
+        longest = jnp.minimum(limit, 1)
+        most = jnp.round(longest * count).astype(jnp.int32)
         term = jnp.where(first < most, (state.memory + first) % count, -1)
         visited = jnp.minimum(first + 1, most)
-        weight = jnp.where(
-            visited < most, visited.astype(chance.dtype) / count, jnp.minimum(limit, 1)
-        )
+        weight = jnp.where(visited < most, visited.astype(chance.dtype) / count, longest)
         choice = Choice(term[None], weight, chance, (state.memory + visited) % count)
         return walk.sometimes_wait(uniform[0], choice, state.memory)
 

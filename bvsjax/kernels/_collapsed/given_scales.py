@@ -36,42 +36,8 @@ def conditional_system(
     gram = dot(rows, rows.T) if gram is None and slots is None else gram
     squares = jnp.sum(rows * rows, axis=1) if gram is None else jnp.diagonal(gram)
     ridge = jnp.maximum(ridge, 16 * jnp.finfo(cross.dtype).eps * squares)
-    return System(
-        gram, rows if gram is None else None, squares, ridge, cross, zero, zero, widths, slots
-    )
-
-
-def move_model(
-    system: System,
-    included: Array,
-    log_odds: Array,
-    variance: Array,
-    duration: Array,
-    source: Source,
-    confined: bool = False,
-) -> tuple[Array, Array, Array, Array, Array]:
-    """Move the model with β integrated out, under terms that are independent with these odds.
-
-    Returns the model, `coef_given_model`, inclusion probabilities, and whether the slots ran out.
-    If `confined`, the move keeps to the models that fit them, among which it is still exact.
-    """
-    free, widths = jnp.isfinite(log_odds), jnp.asarray(system.widths, jnp.int32)
-
-    def prior_changes(included: Array) -> Array:
-        allowed = free
-        if confined and system.capacity:
-            room = system.capacity - jnp.sum(jnp.where(included, widths, 0), dtype=jnp.int32)
-            allowed &= included | (widths <= room)
-        return jnp.where(allowed, jnp.where(included, -log_odds, log_odds), -jnp.inf)
-
-    for_flips, for_coef = source.split(2)
-    start = included, system.swept(included)
-    included, sweep, inclusion = flip_for(
-        duration, system, start, prior_changes, known_variance(variance), for_flips
-    )
-    inclusion = jnp.where(free, inclusion, included.astype(inclusion.dtype))
-    mean, noise = coef_given_model(system, included, sweep, for_coef)
-    return included, mean, noise, inclusion, sweep.overflowed
+    rows = rows if gram is None else None
+    return System(gram, rows, squares, ridge, cross, zero, zero, widths, slots)
 
 
 def flip_for(

@@ -8,7 +8,6 @@ import functools
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -17,7 +16,7 @@ from bvsjax.kernels._collapsed.informed import race, stationary_clocks
 from bvsjax.model.prior.mixtures import bounded
 from bvsjax.model.prior.slabs import Slab
 from bvsjax.numerics import special
-from bvsjax.numerics.batching import greatest
+from bvsjax.numerics.batching import choose_between, greatest
 from bvsjax.numerics.elementary import divide, log
 from bvsjax.numerics.sweep import PIVOTS_A_PASS, Backlog
 from bvsjax.numerics.variates import Source
@@ -77,62 +76,35 @@ def exchange(
     slab: Slab,
     widening: Array,
     source: Source,
-    given: ConditionalPosterior,
-    mixing: Array,
     precision: Array,
     inside: Array,
     loss: Loss,
-    rounds: Array,
-) -> Array:
-    """Redraw the precisions of a model's columns, which decide which have the large effects."""
-    centre = _CENTRE_SHARE * log(jnp.min(widening))
-
-    def once(
-        number: Array, carry: tuple[ConditionalPosterior, Array]
-    ) -> tuple[ConditionalPosterior, Array]:
-        power = jnp.asarray(_POWERS, mixing.dtype)[number]
-        parts = *carry, precision, inside, loss, power
-        return _exchange(slab, centre, source.numbered(number), *parts)
-
-    return lax.fori_loop(jnp.int32(0), rounds.astype(jnp.int32), once, (given, mixing))[1]
-
-
-def _exchange(
-    slab: Slab,
-    centre: Array,
-    source: Source,
-    given: ConditionalPosterior,
-    mixing: Array,
-    precision: Array,
-    inside: Array,
-    loss: Loss,
-    power: Array,
+    number: Array,
+    carry: tuple[ConditionalPosterior, Array],
 ) -> tuple[ConditionalPosterior, Array]:
-    """Run one round of `exchange`.
+    """Redraw a model's precisions, which decide where its large effects are, for one round.
 
     Each column is labelled usual or large, by a mixture that stands in for the prior of log λ, and
     draws a spare λ for the other label. The informed sampler then flips labels with β integrated
     out, so that a large effect can pass from a column to its twin. It runs on the posterior to a
-    `power`, which lowers the valleys, and a Metropolis–Hastings test makes up the difference.
+    power, which lowers the valleys, and a Metropolis–Hastings test makes up the difference.
     """
-    for_labels, for_clocks, for_flips, for_test = source.split(4)
-    log_share = slab.log_mixing_density(centre) - slab.log_mixing_density(
-        0 * centre + _USUAL_CENTRE
-    )
+    (given, mixing), log_prior = carry, slab.log_mixing_density
+    for_labels, for_clocks, for_flips, for_test = source.numbered(number).split(4)
+    power = jnp.asarray(_POWERS, mixing.dtype)[number]
+    centre = _CENTRE_SHARE * log(jnp.min(widening))
+    log_share = log_prior(centre) - log_prior(0 * centre + _USUAL_CENTRE)
 
     def stand_in(at: Array) -> tuple[Array, Array]:
         large = log_share + _log_logistic(at, centre, _LARGE_SCALE)
-        return large, large + special.softplus(
-            _log_logistic(at, _USUAL_CENTRE, _USUAL_SCALE) - large
-        )
+        usual = _log_logistic(at, _USUAL_CENTRE, _USUAL_SCALE)
+        return large, large + special.softplus(usual - large)
 
     here, (choice, place) = log(mixing), for_labels.uniform(2, mixing.size)[..., 0]
     part, whole = stand_in(here)
     large, logit = log(choice) < part - whole, log(place / (1 - place))
     spare = jnp.where(large, _USUAL_CENTRE + _USUAL_SCALE * logit, centre + _LARGE_SCALE * logit)
-    odds = (
-        slab.log_mixing_density(spare) - stand_in(spare)[1] - slab.log_mixing_density(here) + whole
-    )
+    odds = log_prior(spare) - stand_in(spare)[1] - log_prior(here) + whole
     odds += jnp.where(large, -log_share, log_share) + (spare - here) / 2
     other = special.exp(spare)
     free, first, change = inside & (other == bounded(other)), large, precision * (other - mixing)
@@ -175,14 +147,12 @@ def _exchange(
 
     clocks = stationary_clocks(for_clocks, mixing.size)
     left = jnp.full_like(given.remainder, _DURATION)
-    start = _Race(jnp.uint32(0), large, *given[1:], clocks, left, 0 * left)
-    inverse, end = lax.while_loop(
-        lambda c: greatest(c[1].left > 0), advance, (given.inverse, start)
-    )
+    start = given.inverse, _Race(jnp.uint32(0), large, *given[1:], clocks, left, 0 * left)
+    inverse, end = lax.while_loop(lambda c: greatest(c[1].left > 0), advance, start)
     after = ConditionalPosterior(inverse, end.diagonal, end.mean, end.remainder)
     moved = after, jnp.where(end.large == first, mixing, other)
     accepted = log(for_test.uniform(1)[0, 0]) < (1 - power) * end.gain
-    return jax.tree.map(functools.partial(jnp.where, accepted), moved, (given, mixing))
+    return choose_between(accepted, moved, carry)
 
 
 def _log_logistic(x: Array, centre: Array | float, scale: float) -> Array:

@@ -7,7 +7,7 @@ model, reports the present model, and chooses again. Only that choice differs be
 import abc
 import dataclasses
 import functools
-from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeAlias, TypeVar
+from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeAlias, TypeVar, get_args
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,7 @@ from bvsjax.kernels._shared.sizing import choose_capacity, enlarge, flip_seconds
 from bvsjax.model.problem import OPTIONAL, Problem, to_device, to_host
 from bvsjax.numerics import special
 from bvsjax.numerics.arrays import Numeric
+from bvsjax.numerics.batching import choose_between
 from bvsjax.numerics.compiling import streamlined
 from bvsjax.numerics.elementary import divide
 from bvsjax.numerics.sweep import Backlog, Sweep, System
@@ -72,7 +73,6 @@ class Choice(NamedTuple):
     memory: Memory
 
 
-@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Walk(abc.ABC):
     """The base of the collapsed samplers, each of which supplies `_choose`."""
@@ -127,9 +127,9 @@ class Walk(abc.ABC):
     @property
     def abilities(self) -> Abilities:
         system = self.system
+        flip = flip_seconds(system.widths, system.capacity, system.depth)
         return Abilities(
-            step_seconds=self.flips**1.5
-            * flip_seconds(system.widths, system.capacity, system.depth),
+            step_seconds=self.flips**1.5 * flip,
             chains_last=False,
             slots=system.capacity or sum(system.widths),
             form=self.form,
@@ -181,9 +181,8 @@ class Walk(abc.ABC):
             trial = state.trial
         elif state.trial is not None:  # a hop that was under way is called off
             undone = jnp.where(state.trial.begun, state.trial.terms, -1)
-            included = included.at[undone].set(
-                state.trial.origin, mode="drop", wrap_negative_indices=False
-            )
+            origin = state.trial.origin
+            included = included.at[undone].set(origin, mode="drop", wrap_negative_indices=False)
         afresh = included, self.system.unswept(), jnp.full_like(state.pending, -1), 0 * state.age
         return WalkState(*afresh, state.memory, trial, self._backlog())
 
@@ -207,9 +206,8 @@ class Walk(abc.ABC):
         changes, widths = self.system.changes(sweep, included), self.system.widths
         sign = jnp.where(included, -1, 1).astype(self.bonus.dtype)
         columns = sign if max(widths) == 1 else sign * jnp.asarray(widths, sign.dtype)
-        fit = self.evidence.change(
-            sweep.remainder, self.system.size(sweep, included), changes.remainder, columns
-        )
+        size = self.system.size(sweep, included)
+        fit = self.evidence.change(sweep.remainder, size, changes.remainder, columns)
         if self.evidence.ridged:
             gain = fit + sign * self.bonus - changes.log_determinant / 2
         else:
@@ -223,18 +221,15 @@ class Walk(abc.ABC):
             if backlog is None or streamlined.value:
                 included, sweep = upkeep.flip_term(system, included, sweep, term)
             else:
-                sweep, backlog = system.flip_lazily(
-                    sweep, backlog, term, ~included[term], state.age
-                )
+                entering = ~included[term]
+                sweep, backlog = system.flip_lazily(sweep, backlog, term, entering, state.age)
                 included = upkeep.flipped(included, term)
         return state._replace(included=included, sweep=sweep, backlog=backlog)
 
     def _mended(self, state: WalkState, due: Array) -> WalkState:
         """Make the sweep again from the data, if that is `due`."""
-        required = self.prior.log_odds == jnp.inf
-        included, sweep = upkeep.sweep_afresh(
-            self.system, state.included, required, due, state.sweep
-        )
+        system, required = self.system, self.prior.log_odds == jnp.inf
+        included, sweep = upkeep.sweep_afresh(system, state.included, required, due, state.sweep)
         return state._replace(included=included, sweep=sweep)
 
     def _choose_heated(
@@ -265,7 +260,7 @@ class Walk(abc.ABC):
         )
         pending = jnp.where(np.arange(self.flips) == 0, term, -1)
         hop = Choice(pending, jnp.zeros_like(choice.weight), choice.chance, state.memory)
-        return jax.tree.map(functools.partial(jnp.where, hopping), hop, choice), trial
+        return choose_between(hopping, hop, choice), trial
 
     def _report(self, included: Array, sweep: Sweep, choice: Choice) -> Info:
         """Report the present model's weight, and each term's inclusion given the others."""
@@ -326,14 +321,12 @@ def from_problem(name: str, kind: type[Built], problem: Problem, form: Form) -> 
 
 def check_form(form: object) -> None:
     """Refuse an unknown form."""
-    check_choice("form", form, ("auto", "swept", "active"))
+    check_choice("form", form, get_args(Form))
 
 
 def objection(problem: Problem, form: Form) -> str | None:
     """Say why the coefficients cannot be integrated out, or the walk not compiled, if so."""
-    if reason := conjugates.objection(problem):
-        return reason
-    if reason := untraceable(problem.space):
+    if reason := conjugates.objection(problem) or untraceable(problem.space):
         return reason
     if form == "swept" and problem.num_columns > _MOST_SWEPT_COLUMNS:
         return f"the swept form takes at most {_MOST_SWEPT_COLUMNS:,} columns (use form='active')"

@@ -23,8 +23,10 @@ from bvsjax.kernels._shared.sizing import choose_capacity, enlarge
 from bvsjax.model.prior.space import ModelSpace
 from bvsjax.model.problem import OPTIONAL, Problem, cast, to_device, to_host
 from bvsjax.numerics import special
+from bvsjax.numerics.arrays import Floats, Indices, Models
+from bvsjax.numerics.batching import choose_between
 from bvsjax.numerics.compiling import streamlined
-from bvsjax.numerics.elementary import dot, log
+from bvsjax.numerics.elementary import divide, dot, log
 from bvsjax.numerics.variates import Source, key_words
 
 _MOST_SHRINKS, _TRIED_AT_ONCE, _MOST_TILT = 40, 7, 30.0
@@ -44,20 +46,19 @@ class GeneralState(NamedTuple):
     overflowed: Array
 
 
-@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class General(abc.ABC):
-    """A sampler for any family, but for its `_move`."""
+    """The base of the samplers for any family, each of which supplies `_move`."""
 
     problem: Problem
     prior: FlipPrior
-    surrogate: Surrogate
-    dispersion_step: Any  # the deviation of a proposal for log φ
+    surrogate: Surrogate[Array]
+    dispersion_step: Array  # the deviation of a proposal for log φ
     capacity: int = dataclasses.field(metadata={"static": True})  # the most columns in a model
     kind: str = dataclasses.field(metadata={"static": True})  # as in `Walk`
     # (terms,): added to the surrogate for each term that is in, to make up for its error in a hop
-    tilt: Any = dataclasses.field(default=None, metadata=OPTIONAL)
-    widening: Any = dataclasses.field(default=None, metadata=OPTIONAL)
+    tilt: Array | None = dataclasses.field(default=None, metadata=OPTIONAL)
+    widening: Array | None = dataclasses.field(default=None, metadata=OPTIONAL)
     hops: Hops | None = dataclasses.field(default=None, metadata=OPTIONAL)
     columns: Any = dataclasses.field(default=None, metadata=OPTIONAL)  # X', which `problem` lacks
 
@@ -67,7 +68,7 @@ class General(abc.ABC):
 
     @classmethod
     def build(cls, host: Problem, dtype: DTypeLike) -> Self:
-        """From a problem on the host."""
+        """Build the sampler for a problem on the host."""
         host = host.with_dense_rows()
         rows, data = host.observed, host.data._replace(bordered=None, rows=None)
         # One structure, and so one compilation, with or without weights and for each model prior.
@@ -90,7 +91,7 @@ class General(abc.ABC):
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
-        """Why this sampler cannot be used, if so."""
+        """Say why this sampler cannot be used, if so."""
         if problem.slab.covaries and not cls.takes_covariance:
             return "it takes no prior covariance"
         if problem.evidence == "maximised" and cls.name != "jump":
@@ -124,7 +125,7 @@ class General(abc.ABC):
         return _step(self, key_words(key), state)
 
     def guided(self, guidance: Guidance) -> Self:
-        """The same sampler with hops, and with room under a heavy-tailed slab for large effects."""
+        """Return the same sampler with hops, and with room for large effects under heavy tails."""
         hops, dtype = guidance.hops, self.problem.dtype
         hops = hops and hops.on_device(dtype, hops.period / pace(guidance.size))
         tilt = None if hops is None else np.zeros(self.problem.num_terms)
@@ -136,7 +137,7 @@ class General(abc.ABC):
         return dataclasses.replace(self, columns=self.columns.at[design.places].add(design.change))
 
     def adapted(self, states: GeneralState) -> Self:
-        """The same sampler, with its proposals fitted to where some chains are now."""
+        """Return the same sampler, with its proposals fitted to where some chains are now."""
         count = min(_MOST_TUNING_CHAINS, max(_MOST_TUNING_VALUES // self.num_rows, 16))
         if self.problem.law.linear:
             return self
@@ -155,12 +156,12 @@ class General(abc.ABC):
         return dataclasses.replace(self, **to_device(changes, dtype))._tuned(host, draws)
 
     def _tuned(self, host: Problem, draws: GeneralState) -> Self:
-        """With whatever else it fits to some chains, which like `host` are on the host."""
+        """Fit anything else that the sampler tunes to some draws, which are on the host."""
         return self
 
     @classmethod
     def _dense(cls, problem: Problem) -> bool:
-        """Whether its surrogate holds a Gram matrix."""
+        """Say whether the surrogate holds a Gram matrix."""
         most = max(len(problem.observed.y), _MOST_SWEPT)
         return cls.needs_gram or problem.num_columns <= most
 
@@ -174,30 +175,39 @@ class General(abc.ABC):
 
     @abc.abstractmethod
     def _move(self, source: Source, state: GeneralState) -> tuple[GeneralState, Array, Array]:
-        """The state with a new model and coefficients, its η, and estimates of inclusion."""
+        """Return the state with a new model and coefficients, its η, and inclusion estimates."""
 
     def _columns(self, term: Array) -> tuple[Array, Array]:
-        """A term's columns, padded to the widest term's number, and which of them are its own."""
+        """Return a term's columns, padded to the widest term's number, and mark its own."""
         widths = jnp.asarray(self.problem.widths, jnp.int32)
         offsets = jnp.arange(max(self.problem.widths), dtype=jnp.int32)
         start = (jnp.cumsum(widths) - widths)[term]
         return start + jnp.minimum(offsets, widths[term] - 1), offsets < widths[term]
 
     def _stands(self, state: GeneralState) -> Array | bool:
-        """Whether the chain has reached a model that the evidence allows."""
+        """Say whether the chain has reached a model that the evidence allows."""
         return True
 
     def _excess(self, state: GeneralState, level: Array, coef: Array, eta: Array) -> Array:
-        parts = level, coef, eta, state.log_dispersion
-        return surrogates.excess(self.problem, self.surrogate, *parts)
+        """Return the log likelihood less its surrogate, up to a constant."""
+        problem, surrogate = self.problem, self.surrogate
+        if problem.law.linear:
+            return jnp.zeros_like(state.log_dispersion)
+        gap = dot(coef, surrogate.root) - surrogate.target
+        shift = level - surrogate.level + dot(coef, surrogate.centre)
+        loss = jnp.sum(gap * gap) + surrogate.level_precision * shift**2
+        value = surrogates.log_likelihood(problem, eta, state.log_dispersion)
+        value += divide(loss / 2, self._variance(state))
+        return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
     def _variance(self, state: GeneralState) -> Array:
-        return surrogates.variance(self.problem, state.log_dispersion)
+        """Return what the surrogate is divided by, which is φ or else 1."""
+        return special.exp(state.log_dispersion * float(self.problem.law.proportional))
 
     def _slide(
         self, source: Source, state: GeneralState, mean: Array, noise: Array
     ) -> tuple[GeneralState, Array]:
-        """An elliptical slice move (Murray et al. 2010) of the intercept and coefficients.
+        """Move the intercept and coefficients by elliptical slice sampling (Murray et al. 2010).
 
         `mean` and `noise` describe the coefficients' distribution under the surrogate. Returns
         the state and its η.
@@ -221,9 +231,8 @@ class General(abc.ABC):
             return self._excess(state, *(along(parts, angle) for parts in (levels, active, etas)))
 
         angle = _slice_angle(for_angle, excess)
-        return state._replace(coef=along(coefs, angle), level=along(levels, angle)), along(
-            etas, angle
-        )
+        moved = state._replace(coef=along(coefs, angle), level=along(levels, angle))
+        return moved, along(etas, angle)
 
 
 @jax.tree_util.register_dataclass
@@ -241,7 +250,7 @@ class Slotted(General):
         return dataclasses.replace(self, capacity=slots)
 
     def enlarged(self) -> Self:
-        """The same sampler with more slots."""
+        """Return the same sampler with more slots."""
         return self.resized(enlarge(self.capacity, self.problem.num_columns))
 
     @classmethod
@@ -249,8 +258,8 @@ class Slotted(General):
         return choose_capacity(problem, "auto") or problem.num_columns
 
 
-def _fit_tilt(included: Any, excess: Any, members: Any) -> Any:
-    """A ridge regression of the chains' excess on the terms that hop."""
+def _fit_tilt(included: Models, excess: Floats, members: Indices) -> Floats:
+    """Regress the chains' excess on the terms that hop, with a ridge."""
     tilt = np.zeros(included.shape[1])
     members = np.unique(members[members >= 0])
     sound = np.isfinite(excess)
@@ -262,7 +271,7 @@ def _fit_tilt(included: Any, excess: Any, members: Any) -> Any:
 
 
 def _slice_angle(source: Source, log_density: Callable[[Array], Array]) -> Array:
-    """A slice sample on the circle, starting from 0."""
+    """Draw an angle by slice sampling on the circle, starting from 0."""
     height, turn = source.uniform(2)[:, 0]
     first = 2 * np.pi * turn
     if streamlined.value:
@@ -285,7 +294,7 @@ def _slice_angle(source: Source, log_density: Callable[[Array], Array]) -> Array
 def _slice_at_once(
     source: Source, log_density: Callable[[Array], Array], height: Array, first: Array
 ) -> Array:
-    """The same with no loop, as the angles that would be tried do not depend on the density."""
+    """Draw it with no loop, as the angles that would be tried do not depend on the density."""
     angles, low, high = [0 * first, first], first - 2 * np.pi, first
     for uniform in source.split(1)[0].uniform(_TRIED_AT_ONCE - 1)[:, 0]:
         low = jnp.where(angles[-1] < 0, angles[-1], low)
@@ -308,15 +317,14 @@ def _update_dispersion(kernel: General, source: Source, state: GeneralState, eta
         return now
     # A random walk, half of whose steps are long enough to cross from a poor start.
     for_steps, for_tests = source.split(2)
-    steps = for_steps.normal_pair(4)[0][:, 0] * jnp.tile(
-        jnp.stack([kernel.dispersion_step, 0 * now + 1]), 2
-    )
+    lengths = jnp.tile(jnp.stack([kernel.dispersion_step, 0 * now + 1]), 2)
+    steps = for_steps.normal_pair(4)[0][:, 0] * lengths
+    Pair = tuple[Array, Array]
 
-    def walk(carry: tuple[Array, Array], turn: tuple[Array, Array]) -> tuple[Any, None]:
+    def walk(carry: Pair, turn: Pair) -> tuple[Pair, None]:
         proposed = carry[0] + turn[0]
         new = proposed, surrogates.dispersion_density(problem, eta, proposed)
-        accepted = log(turn[1]) < new[1] - carry[1]
-        return tuple(jnp.where(accepted, *pair) for pair in zip(new, carry, strict=True)), None
+        return choose_between(log(turn[1]) < new[1] - carry[1], new, carry), None
 
     start = now, surrogates.dispersion_density(problem, eta, now)
     return lax.scan(walk, start, (steps, for_tests.uniform(4)[:, 0]))[0][0]
@@ -348,6 +356,5 @@ def _step(kernel: General, words: Array, state: GeneralState) -> tuple[GeneralSt
         inclusion, weight = prior.weigh(state.included, inclusion)
         weight = jnp.where(kernel._stands(state), weight, 1e-30)
     draw = {"coef": coef, "level": state.level, "variance": special.exp(log_dispersion)}
-    return state, Info(
-        inclusion, jnp.where(state.overflowed, jnp.nan, weight), coef, 0 * coef, draw
-    )
+    weight = jnp.where(state.overflowed, jnp.nan, weight)
+    return state, Info(inclusion, weight, coef, 0 * coef, draw)

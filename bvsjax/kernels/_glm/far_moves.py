@@ -7,10 +7,8 @@ jump ξ is partly redrawn, and one coefficient takes a random walk, which reache
 surrogate lacks.
 """
 
-import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -25,6 +23,7 @@ from bvsjax.kernels._collapsed.given_scales import (
 from bvsjax.kernels._glm.common_moves import General, GeneralState
 from bvsjax.kernels._shared.sizing import flip_seconds
 from bvsjax.numerics import special
+from bvsjax.numerics.batching import choose_between
 from bvsjax.numerics.compiling import unrolled
 from bvsjax.numerics.elementary import combine_rows, cos_turns, dot, log
 from bvsjax.numerics.sweep import Sweep, System
@@ -49,7 +48,7 @@ class _Position(NamedTuple):
 
 
 def jump_seconds(kernel: General) -> float:
-    """For `jump_between_models`. Fitted to timings on a CPU, to a factor of two."""
+    """Estimate a CPU's time for `jump_between_models`, to a factor of two."""
     problem, rows = kernel.problem, kernel.num_rows
     slots = kernel.capacity if kernel.capacity < problem.num_columns else None
     wide = rows if kernel.surrogate.gram is None else None
@@ -61,7 +60,7 @@ def jump_seconds(kernel: General) -> float:
 def jump_between_models(
     kernel: General, source: Source, state: GeneralState, keep_excluded: bool = False
 ) -> tuple[GeneralState, Array, Array]:
-    """Some jumps, as a `_move`. With `keep_excluded`, every column holds a coefficient."""
+    """Make some jumps, as a `_move`. With `keep_excluded`, every column holds a coefficient."""
     problem, surrogate, variance = kernel.problem, kernel.surrogate, kernel._variance(state)
     for_noise, for_jumps, for_widening = source.split(3)
     mixing, odds, widened = state.mixing, 0 * problem.precision, None
@@ -78,9 +77,8 @@ def jump_between_models(
     deviation, (size, rank), own = jnp.sqrt(variance), root.shape, jnp.sqrt(system.ridge)
     level_sd = deviation * lax.rsqrt(surrogate.level_precision)
     fresh = for_noise.normal_pair(_JUMPS + 1, rank + size + 1)[0][..., 0]
-
-    def prior_changes(included: Array) -> Array:
-        return kernel.prior.changes(included) + jnp.where(included, -bonus, bonus)
+    prior_changes, loss = kernel.prior.tilted(bonus), known_variance(variance)
+    Carry = tuple[_Position, Array, Array]
 
     def place(included: Array, sweep: Sweep, noise: Array, coef: Array, level: Array) -> _Position:
         active = jnp.where(problem.to_columns(included), coef, 0)
@@ -98,28 +96,21 @@ def jump_between_models(
         return _Position(included, sweep, noise, coef, level, eta, value)
 
     def coefficients(included: Array, sweep: Sweep, noise: Array) -> tuple[Array, Array]:
-        coef = _solve(
-            system, included, sweep, deviation * (dot(root, noise[:rank]) + own * noise[rank:-1])
-        )
+        cross_noise = deviation * (dot(root, noise[:rank]) + own * noise[rank:-1])
+        coef = _solve(system, included, sweep, cross_noise)
         return coef, surrogate.level + level_sd * noise[-1] - dot(surrogate.centre, coef)
 
-    def judge(
-        here: _Position, there: _Position, log_ratio: Any, test: Array
-    ) -> tuple[_Position, Array]:
+    def judge(here: _Position, there: _Position, log_ratio: Array | float) -> Array:
         # The proposals are reversible under the surrogate, so only the excess is left to judge.
         chance = special.exp(jnp.minimum(there.excess - here.excess + log_ratio, 0))
-        chance = jnp.where(there.excess > -jnp.inf, jnp.where(state.age == 0, 1, chance), 0)
-        return jax.tree.map(functools.partial(jnp.where, test < chance), there, here), chance
+        return jnp.where(there.excess > -jnp.inf, jnp.where(state.age == 0, 1, chance), 0)
 
-    def jump(
-        number: Array, carry: tuple[_Position, Array, Array]
-    ) -> tuple[_Position, Array, Array]:
+    def jump(number: Array, carry: Carry) -> Carry:
         here, total, overflowed = carry
         for_flips, for_tests, for_rest = for_jumps.numbered(number).split(3)
         (length, turn, which), tests = for_tests.uniform(2, 3)[..., 0]
         duration = DURATION * jnp.minimum(4 * surrogate.reach * length / (1 - length), 1)
         duration = jnp.where(state.age == 0, _FIRST_DURATION, duration)
-        loss = known_variance(variance)
         included, sweep, _ = flip_for(
             duration, system, here[:2], prior_changes, loss, for_flips, kernel.hops
         )
@@ -127,37 +118,30 @@ def jump_between_models(
         normals, inside = for_rest.normal_pair(size), problem.to_columns(included)
         if keep_excluded:
             drawn = centre + normals[0][:, 0] * lax.rsqrt(precision)
-            coef = jnp.where(
-                inside, coef, jnp.where(problem.to_columns(here.included), drawn, here.coef)
-            )
-        before = here.included
-        here, chance = judge(here, place(included, sweep, here.noise, coef, level), 0, tests[2])
-        total += jnp.where(included, chance, 0) + jnp.where(before, 1 - chance, 0)
+            outside = jnp.where(problem.to_columns(here.included), drawn, here.coef)
+            coef = jnp.where(inside, coef, outside)
+        there = place(included, sweep, here.noise, coef, level)
+        chance = judge(here, there, 0)
+        total += jnp.where(included, chance, 0) + jnp.where(here.included, 1 - chance, 0)
+        here = choose_between(tests[2] < chance, there, here)
 
         inside = problem.to_columns(here.included)
         column = pick(jnp.where(inside, surrogate.skew, 0), which)
-        along = jnp.concatenate(
-            [
-                root[column],
-                jnp.where(jnp.arange(size, dtype=jnp.int32) == column, own, 0),
-                0 * own[:1],
-            ]
-        )
+        of_ridge = jnp.where(jnp.arange(size, dtype=jnp.int32) == column, own, 0)
+        along = jnp.concatenate([root[column], of_ridge, 0 * own[:1]])
         along *= _NUDGE * normals[1][0, 0] * lax.rsqrt(jnp.sum(along * along))
         share = jnp.minimum(0.7 * surrogate.reach * turn / (1 - turn), 1)
 
         def shift(kind: Array, here: _Position) -> _Position:
-            redrawn = (
-                cos_turns(share / 4) * here.noise + cos_turns(share / 4 - 0.25) * fresh[number]
-            )
+            kept, renewed = cos_turns(share / 4), cos_turns(share / 4 - 0.25)
+            redrawn = kept * here.noise + renewed * fresh[number]
             noise = jnp.where(kind == 0, redrawn, here.noise + jnp.where(state.age == 0, 0, along))
             log_ratio = jnp.where(kind == 0, 0, -jnp.sum(along * (here.noise + along / 2)))
             coef, level = coefficients(*here[:2], noise)
             there = place(*here[:2], noise, jnp.where(inside, coef, here.coef), level)
-            moved = judge(
-                here._replace(sweep=None), there._replace(sweep=None), log_ratio, tests[kind]
-            )
-            return moved[0]._replace(sweep=here.sweep)
+            accepted = tests[kind] < judge(here, there, log_ratio)
+            moved = choose_between(accepted, there._replace(sweep=None), here._replace(sweep=None))
+            return moved._replace(sweep=here.sweep)
 
         kinds = 1 if problem.law.linear else 2
         here = lax.fori_loop(0, kinds, shift, here, unroll=unrolled(kinds))
@@ -169,9 +153,8 @@ def jump_between_models(
     gap = (coef - coefficients(state.included, sweep, fresh[-1])[0]) / deviation
     last_noise = (state.level + dot(surrogate.centre, coef) - surrogate.level) / level_sd
     noise = jnp.append(fresh[-1, :-1] + jnp.concatenate([dot(gap, root), own * gap]), last_noise)
-    first = place(
-        state.included, sweep, jnp.where(state.age == 0, fresh[-1], noise), state.coef, state.level
-    )
+    noise = jnp.where(state.age == 0, fresh[-1], noise)
+    first = place(state.included, sweep, noise, state.coef, state.level)
     carry = first, 0 * bonus, state.overflowed
     last, total, overflowed = lax.fori_loop(jnp.int32(0), jnp.int32(_JUMPS), jump, carry)
     if widened is not None:
@@ -183,7 +166,7 @@ def jump_between_models(
 
 
 def _solve(system: System, included: Array, sweep: Sweep, noise: Array) -> Array:
-    """A⁻¹(b + noise) on a model, and 0 elsewhere."""
+    """Return A⁻¹(b + noise) on a model's columns, and 0 elsewhere."""
     inside = system.to_columns(included)
     held = noise if sweep.slots is None else noise[sweep.slots]
     spread = jnp.sum(inverse_of(sweep, inside) * held, axis=1)

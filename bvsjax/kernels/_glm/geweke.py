@@ -1,4 +1,4 @@
-"""Each term's indicator and coefficients together (Geweke 1996; Kuo and Mallick 1998, §2)."""
+"""Redraw each indicator with its coefficients (Geweke 1996; Kuo and Mallick 1998, §2)."""
 
 import dataclasses
 from typing import ClassVar
@@ -11,6 +11,7 @@ from bvsjax.kernels._glm.common_moves import GeneralState
 from bvsjax.kernels._glm.kuo_mallick import Scanning
 from bvsjax.model.problem import Problem
 from bvsjax.numerics import special
+from bvsjax.numerics.batching import choose_between
 from bvsjax.numerics.elementary import dot, safe_log
 from bvsjax.numerics.elimination import eliminate, substitute
 from bvsjax.numerics.variates import Source
@@ -41,17 +42,14 @@ class GewekeKernel(Scanning):
             values = jnp.where(choice < chance, drawn, 0)
             effect = jnp.where(own, values - state.coef[columns], 0)
             other, shift = self._add_effect(eta, columns, effect)
-            moved = state._replace(
-                included=state.included.at[term].set(choice < chance),
-                coef=state.coef.at[jnp.where(own, columns, problem.num_columns)].set(
-                    values, mode="drop"
-                ),
-                level=state.level - shift,
-            )
+            included = state.included.at[term].set(choice < chance)
+            places = jnp.where(own, columns, problem.num_columns)
+            coef = state.coef.at[places].set(values, mode="drop")
+            moved = state._replace(included=included, coef=coef, level=state.level - shift)
             proposal = moved, other, self._excess(state, moved.level, moved.coef, other)
             fresh = (state.age < _FIRST_STEPS) & (proposal[2] > -jnp.inf)
             accepted = fresh | (safe_log(test) < proposal[2] - excess)
-            after = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), proposal, carry)
+            after = choose_between(accepted, proposal, carry)
             exact = problem.law.linear
             return after, chance if exact else after[0].included[term].astype(chance.dtype)
 
@@ -63,7 +61,7 @@ class GewekeKernel(Scanning):
     def _given_others(
         self, source: Source, state: GeneralState, columns: Array, own: Array
     ) -> tuple[Array, Array]:
-        """Under the surrogate, a term's log Bayes factor, and a draw of its coefficients."""
+        """Return a term's log Bayes factor and a draw of its coefficients, by the surrogate."""
         problem, surrogate, variance = self.problem, self.surrogate, self._variance(state)
         precision, centre = problem.precision[columns], problem.slab.mean[columns]
         rows = surrogate.gram[columns]

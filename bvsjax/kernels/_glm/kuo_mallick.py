@@ -1,4 +1,4 @@
-"""Indicators times coefficients (Kuo and Mallick 1998, §2 and §3)."""
+"""Multiply each coefficient by an indicator (Kuo and Mallick 1998, §2 and §3)."""
 
 import abc
 import dataclasses
@@ -12,17 +12,15 @@ from bvsjax.kernels._glm import surrogate as surrogates
 from bvsjax.kernels._glm.common_moves import General, GeneralState
 from bvsjax.kernels._glm.far_moves import jump_between_models, jump_seconds
 from bvsjax.model.problem import Problem
-from bvsjax.numerics.batching import batch_last
+from bvsjax.numerics.batching import batch_last, choose_between
 from bvsjax.numerics.cholesky import factorise, solve
 from bvsjax.numerics.elementary import dot
 from bvsjax.numerics.special import sigmoid
 from bvsjax.numerics.variates import Source
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
 class Scanning(General):
-    """A sampler of the paper's, which visits the terms in turn."""
+    """The base of Kuo and Mallick's two samplers, which visit the terms in turn."""
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
@@ -45,10 +43,10 @@ class Scanning(General):
 
     @abc.abstractmethod
     def _scan(self, source: Source, state: GeneralState) -> tuple[GeneralState, Array, Array]:
-        """The sampler's own `_move`."""
+        """Visit every term, and return what `_move` does."""
 
     def _add_effect(self, eta: Array, columns: Array, effect: Array) -> tuple[Array, Array]:
-        """η after some coefficients grow by `effect`, and what the intercept gives up for it.
+        """Return η after some coefficients grow by `effect`, and what the intercept gives up.
 
         The intercept takes up the term's mean, which leaves the two nearly independent.
         """
@@ -85,19 +83,13 @@ class KuoMallickKernel(Scanning):
             chance = sigmoid(other_fit - fit + self.prior.changes(included)[term])
             chance = jnp.where(jnp.isnan(chance), 0, chance)
             flipped = included.at[term].set(~included[term]), level - shift, other, other_fit
-            after = jax.tree.map(
-                lambda new, old: jnp.where(uniform < chance, new, old), flipped, carry
-            )
+            after = choose_between(uniform < chance, flipped, carry)
             return after, jnp.where(included[term], 1 - chance, chance)
 
         fit = surrogates.log_likelihood(problem, eta, state.log_dispersion)
-        turns = (
-            jnp.arange(problem.num_terms, dtype=jnp.int32),
-            for_scan.uniform(problem.num_terms)[:, 0],
-        )
-        (included, level, eta, _), inclusion = lax.scan(
-            visit, (state.included, state.level, eta, fit), turns
-        )
+        terms = jnp.arange(problem.num_terms, dtype=jnp.int32)
+        start, uniforms = (state.included, state.level, eta, fit), for_scan.uniform(terms.size)
+        (included, level, eta, _), inclusion = lax.scan(visit, start, (terms, uniforms[:, 0]))
         return state._replace(included=included, level=level), eta, inclusion
 
 
@@ -124,9 +116,8 @@ def kuo_mallick(problem: Problem) -> KuoMallickKernel:
 
 @batch_last
 def _normal(precision: Array, cross: Array, normal: Array) -> tuple[Array, Array]:
-    """The mean of the normal with this precision and linear term, and a draw about it."""
+    """Return the mean of the normal with this precision and linear term, and a draw about it."""
     batch = max(part.shape[-1] for part in (precision, cross, normal))
-    bordered = jnp.zeros((len(cross) + 1, len(cross) + 1, batch), cross.dtype)
-    bordered = bordered.at[:-1, :-1].set(precision).at[-1, :-1].set(cross).at[:-1, -1].set(cross)
+    bordered = surrogates.bordered(precision, cross, batch)
     factor = factorise(bordered, jnp.ones(cross.shape, bool), 0 * cross)
     return solve(factor, 0 * normal), solve(factor._replace(reduced=0 * factor.reduced), normal)

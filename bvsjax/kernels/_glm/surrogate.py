@@ -4,87 +4,67 @@ It is fitted on the host: first at a mode, and during warm-up about the chains t
 corrects for it exactly, so its quality affects only how fast the chains mix.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import linalg
 
-from bvsjax.model.problem import LOG_DISPERSION_SCALE, Problem
-from bvsjax.numerics import special
-from bvsjax.numerics.arrays import Floats
-from bvsjax.numerics.elementary import divide, dot
+from bvsjax.kernels._jump.target import dispersion_prior
+from bvsjax.model.problem import Problem
+from bvsjax.numerics.arrays import Floats, SameArray
+from bvsjax.numerics.elementary import dot
 
 _MOST_ITERATIONS, _MOST_HALVINGS, _SETTLED = 30, 20, 0.1
 _LEAST_REACH, _MOST_REACH = 0.05, 1e3
 
 
-class Surrogate(NamedTuple):
-    """−|β · root − target|² / 2, which a proportional family divides by φ.
+class Surrogate(NamedTuple, Generic[SameArray]):
+    """The quadratic −|β · root − target|² / 2, which a proportional family divides by φ.
 
     About columns centred at `centre`, the intercept is independent of the coefficients.
     """
 
-    root: Any  # (columns, the lesser of columns and rows)
-    target: Any
+    root: SameArray  # (columns, the lesser of columns and rows)
+    target: SameArray
     gram: Any  # root · root', or None if the data are wide
-    squares: Any  # its diagonal, nearly
-    cross: Any  # root · target
-    centre: Any
+    squares: SameArray  # its diagonal, nearly
+    cross: SameArray  # root · target
+    centre: SameArray
     level: Any  # the intercept's mean
-    level_precision: Any
-    curvature: Any  # (rows,)
-    skew: Any  # (columns,): how far from normal each one's likelihood could be
-    reach: Any  # about the share of a whole move that its errors allow
+    level_precision: SameArray | float
+    curvature: SameArray  # (rows,)
+    skew: SameArray  # (columns,): how far from normal each one's likelihood could be
+    reach: SameArray | float  # about the share of a whole move that its errors allow
 
 
 def log_likelihood(problem: Problem, eta: Array, log_dispersion: Array) -> Array:
-    """The weighted sum over rows, without the parts that are free of η."""
+    """Return the weighted sum over rows, without the parts that are free of η."""
     value, weights = problem.likelihood.traced(eta, log_dispersion), problem.observed.weights
     return value if problem.law.intercept else value - (dot(eta, weights) / weights.sum()) ** 2 / 2
 
 
 def dispersion_density(problem: Problem, eta: Array, log_dispersion: Array) -> Array:
-    """The log density of log φ given η, outside the Gaussian family."""
-    rows, family = problem.observed, problem.law
-    given = -problem.noise_shape * log_dispersion - problem.noise_scale * special.exp(
-        -log_dispersion
-    )
-    default = -((log_dispersion / LOG_DISPERSION_SCALE) ** 2) / 2
-    normaliser = dot(family.log_normaliser(rows.y, log_dispersion), rows.weights)
-    prior = jnp.where(problem.noise_shape > 0, given, default)
+    """Return the log density of log φ given η, outside the Gaussian family."""
+    rows, prior = problem.observed, dispersion_prior(problem, log_dispersion)
+    normaliser = dot(problem.law.log_normaliser(rows.y, log_dispersion), rows.weights)
     return log_likelihood(problem, eta, log_dispersion) + normaliser + prior
 
 
-def variance(problem: Problem, log_dispersion: Array) -> Array:
-    """What the surrogate is divided by."""
-    return special.exp(log_dispersion * float(problem.law.proportional))
-
-
-def excess(
-    problem: Problem, surrogate: Surrogate, level: Array, coef: Array, eta: Array, dispersion: Array
-) -> Array:
-    """The log likelihood less its surrogate, up to a constant. `dispersion` is log φ."""
-    if problem.law.linear:
-        return jnp.zeros_like(dispersion)
-    gap, shift = dot(coef, surrogate.root) - surrogate.target, level - surrogate.level
-    loss = (
-        jnp.sum(gap * gap) + surrogate.level_precision * (shift + dot(coef, surrogate.centre)) ** 2
-    )
-    value = log_likelihood(problem, eta, dispersion) + divide(
-        loss / 2, variance(problem, dispersion)
-    )
-    return jnp.where(jnp.isnan(value), -jnp.inf, value)
+def bordered(matrix: Array, vector: Array, batch: int) -> Array:
+    """Return [[matrix, vector], [vector', 0]], with a trailing axis of length `batch`."""
+    whole = jnp.zeros((len(vector) + 1, len(vector) + 1, batch), vector.dtype)
+    return whole.at[:-1, :-1].set(matrix).at[-1, :-1].set(vector).at[:-1, -1].set(vector)
 
 
 @np.errstate(all="ignore")
 def about(
     problem: Problem, level: Floats, coef: Floats, log_dispersion: Floats, dense: bool
-) -> tuple[Surrogate, Floats]:
+) -> tuple[Surrogate[np.ndarray], Floats]:
     """Average the slope and curvature over some draws, as a Gaussian variational fit would.
 
-    Also returns each draw's `excess`. If `dense`, even wide data get a Gram matrix.
+    Also returns each draw's log likelihood less the fit's. If `dense`, it has a Gram matrix.
     """
     eta = level[:, None] + coef @ problem.observed.X.T
     scale = np.exp(log_dispersion * problem.law.proportional)
@@ -93,9 +73,7 @@ def about(
     # The worst fits are left out, as one stray chain could swamp the average.
     at_one = np.where(np.isfinite(at_one + slope.sum(axis=1)), at_one, -np.inf)
     kept = at_one >= np.sort(at_one)[len(fit) // 8]
-    slope, curvature = (
-        np.mean((part * scale[:, None])[kept], axis=0) for part in (slope, curvature)
-    )
+    slope, curvature = (np.mean((x * scale[:, None])[kept], axis=0) for x in (slope, curvature))
     # Under a heavy-tailed slab η may have no mean.
     middle = np.median(eta := eta[kept], axis=0)
     bound = 6 * np.median(np.abs(eta - middle), axis=0)
@@ -103,9 +81,8 @@ def about(
     found = _fitted(problem, point, slope, curvature, dense)
 
     shift = level + coef @ found.centre - found.level
-    loss = (
-        np.sum((coef @ found.root - found.target) ** 2, axis=1) + found.level_precision * shift**2
-    )
+    gap = coef @ found.root - found.target
+    loss = np.sum(gap**2, axis=1) + found.level_precision * shift**2
     excesses = at_one + loss / 2 / np.median(scale)
     spread = 1.5 * np.median(np.abs(excesses - np.median(excesses))) if len(level) >= 8 else 1
     reach = np.clip(1 / np.nan_to_num(spread, nan=np.inf), _LEAST_REACH, _MOST_REACH)
@@ -113,13 +90,13 @@ def about(
 
 
 @np.errstate(all="ignore")
-def at_mode(problem: Problem, dense: bool) -> Surrogate:
-    """With every term in and φ = 1. Many columns are held more tightly, as few will stay."""
+def at_mode(problem: Problem, dense: bool) -> Surrogate[np.ndarray]:
+    """Fit it with every term in and φ = 1. Many columns are held tightly, as few will stay."""
     X, rows = problem.observed.X, problem.observed
     ridge = problem.precision * max(1, 10 * X.shape[1] / len(X))
     level, coef = problem.law.first_level(rows), np.zeros(X.shape[1])
 
-    def height(level: float, coef: Floats) -> Any:
+    def height(level: float, coef: Floats) -> Floats:
         penalty = ridge @ (coef - problem.slab.mean) ** 2 / 2
         return problem.likelihood.value(level + X @ coef) - penalty
 
@@ -142,10 +119,12 @@ def at_mode(problem: Problem, dense: bool) -> Surrogate:
 
 def _fitted(
     problem: Problem, eta: Floats, slope: Floats, curvature: Floats, dense: bool
-) -> Surrogate:
+) -> Surrogate[np.ndarray]:
     slope, curvature = np.nan_to_num([slope, curvature], posinf=0, neginf=0)
     curvature = np.maximum(curvature, 1e-6 * curvature.mean() + 1e-12)
-    rows, *intercept = problem.likelihood.linearise(problem.observed.X, eta, slope, curvature)
+    rows, centre, level, total = problem.likelihood.linearise(
+        problem.observed.X, eta, slope, curvature
+    )
     root, target, gram = rows[:-1], rows[-1], None
     # The third derivative is at most the curvature times the cube of the centred column.
     squares, leverage = np.einsum("cr,cr->c", root, root), curvature**-0.5
@@ -158,11 +137,11 @@ def _fitted(
         target = linalg.solve_triangular(root, cross, lower=True)
     elif dense:
         gram = root @ root.T
-    parts: Any = root, target, gram, squares, root @ target, *intercept, curvature, skew, 1.0
-    return Surrogate(*parts)
+    cross = root @ target
+    return Surrogate(root, target, gram, squares, cross, centre, level, total, curvature, skew, 1.0)
 
 
-def _ridge_solution(surrogate: Surrogate, ridge: Floats, mean: Floats) -> Floats:
+def _ridge_solution(surrogate: Surrogate[np.ndarray], ridge: Floats, mean: Floats) -> Floats:
     root = surrogate.root
     ridge, gap = np.maximum(ridge, 1e-10 * surrogate.squares), surrogate.target - mean @ root
     if len(root) == root.shape[1] and surrogate.gram is not None:

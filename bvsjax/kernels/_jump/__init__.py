@@ -1,1 +1,1 @@
-"""Private: the parts of the jump sampler."""
+"""The parts of the jump sampler."""

@@ -4,7 +4,7 @@ A column that mostly takes one value is measured from that value, which a flat i
 The intercept's own column comes last.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +12,15 @@ import numpy as np
 import scipy
 from jax import Array
 
-from bvsjax.numerics.arrays import Floats
+from bvsjax.numerics.arrays import Floats, Indices, Numeric
 from bvsjax.numerics.compiling import rounded_up
 from bvsjax.numerics.elementary import combine_rows, dot, pick_out
 from bvsjax.numerics.sparse_gram import SparseGram
 
+Matrix: TypeAlias = "Floats | scipy.sparse.csc_array"  # the shifted columns on the host, by row
+
 # A column is measured from its median if at least this share of the rows lie there.
-_MOSTLY = 0.75
+MOSTLY = 0.75
 # A cell costs about twenty times as much in a list as in a dense product.
 _MOST_FILLED, _LEAST_LISTED_COLUMNS = 0.04, 64
 # With this many columns for each one in use, it is quicker to fetch those than to multiply by all.
@@ -29,15 +31,15 @@ class ShiftedColumns(NamedTuple):
     """Some columns held whole, and any others as a list of cells."""
 
     whole: Any  # (columns held whole, rows)
-    places: Any  # of those among all the columns; None if they are all
+    places: Any  # where those lie among all the columns; None if they are all
     cells: SparseGram | None
-    origin: Any  # (columns + 1,): where each is measured from, on the standardised scale
+    origin: Numeric  # (columns + 1,): where each is measured from, on the standardised scale
 
     @classmethod
     def of(
-        cls, X: Any, num_rows: int, intercept: bool, mostly: float = _MOSTLY, dense: bool = False
+        cls, X: Any, num_rows: int, intercept: bool, mostly: float = MOSTLY, dense: bool = False
     ) -> "ShiftedColumns":
-        """From a standardised design on the host, with rows of zeros up to `num_rows`."""
+        """Shift a standardised design on the host, and add rows of zeros up to `num_rows`."""
         count, width = X.shape
         if isinstance(X, np.ndarray):
             origin = np.partition(X, count // 2, axis=0)[count // 2]
@@ -59,21 +61,17 @@ class ShiftedColumns(NamedTuple):
         spots = some.row, np.flatnonzero(listed)[some.col]
         cells = scipy.sparse.csc_array((some.data, spots), (num_rows, width + 1))
         places = np.pad(places, (0, len(table) - places.size))
-        return cls(
-            table, places, SparseGram.of(cells, np.zeros(width + 1), ()), np.append(origin, 0)
-        )
+        listing = SparseGram.of(cells, np.zeros(width + 1), ())
+        return cls(table, places, listing, np.append(origin, 0))
 
-    def on_host(self) -> Any:
+    def on_host(self) -> Matrix:
         """Return the columns without the intercept's, by row, as a NumPy or a SciPy array."""
         whole = np.asarray(self.whole, float)
         if self.cells is None:
             return whole[:-1].T
         (which, rows), cells = np.nonzero(whole), jax.device_get(self.cells)
-        listed = (
-            cells.places.ravel(),
-            cells.owners.repeat(cells.places.shape[1]),
-            cells.cells.ravel(),
-        )
+        owners = cells.owners.repeat(cells.places.shape[1])
+        listed = cells.places.ravel(), owners, cells.cells.ravel()
         parts = (rows, np.asarray(self.places)[which], whole[which, rows]), listed
         rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
         shape = whole.shape[1], self.origin.size
@@ -100,7 +98,7 @@ class ShiftedColumns(NamedTuple):
         return self.cells.crossed(by_row).at[self.places].add(products)
 
 
-def entries(X: Any, columns: Any) -> tuple[Any, Any, Floats]:
+def entries(X: Matrix, columns: Indices) -> tuple[Indices, Indices, Floats]:
     """Return some columns' non-zero cells on the host: which column, the row and the value."""
     if isinstance(X, np.ndarray):
         which, rows = np.nonzero(some := X.T[columns])

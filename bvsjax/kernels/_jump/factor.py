@@ -41,7 +41,7 @@ class InverseFactor(NamedTuple):
 class NormalEquations(NamedTuple):
     """The approximation, with the design that it may need for a row of its Gram matrix."""
 
-    quadratic: NormalApproximation
+    quadratic: NormalApproximation[Array]
     columns: ShiftedColumns
 
     def empty(self, capacity: int) -> InverseFactor:
@@ -71,9 +71,8 @@ class NormalEquations(NamedTuple):
         products = jnp.pad(pick_out(products, factor.slots), (0, 1))
         cross, pivot = pick_out(jnp.stack([factor.moments[0], self.pivots(factor)]).T, column)
         along = jnp.where(rows == size, cross, -dot(factor.matrix, dot(products, factor.matrix)))
-        along = self.quadratic.stored(
-            divide(jnp.where(active, jnp.where(rows == slot, 1, along), 0), jnp.sqrt(pivot))
-        )
+        along = jnp.where(active, jnp.where(rows == slot, 1, along), 0)
+        along = self.quadratic.stored(divide(along, jnp.sqrt(pivot)))
         after = InverseFactor(
             jnp.where(here, column, factor.slots),
             jnp.where(own, slot, factor.places),
@@ -101,25 +100,24 @@ class NormalEquations(NamedTuple):
         sign = jnp.where(corner < 0, -1, 1).astype(own.dtype)
         mirror = self.quadratic.stored(divide(own, length + jnp.abs(corner)))
         across = self.quadratic.stored(along + sign * dot(factor.matrix, mark[:-1]))
+        reflected = factor.noise - (noise + sign * pick_out(factor.noise, slot)) * mirror
         after = InverseFactor(
             jnp.where(here, EMPTY, factor.slots),
             jnp.where(factor.places == slot, EMPTY, factor.places),
             (factor.matrix - jnp.outer(across, mirror)) * jnp.outer(1 - mark, 1 - mark[:-1]),
-            jnp.where(
-                here, 0, factor.noise - (noise + sign * pick_out(factor.noise, slot)) * mirror
-            ),
+            jnp.where(here, 0, reflected),
             factor.log_volume - log(length),
             factor.moments + self._explained(factor, along),
         )
         return after, noise
 
     def _explained(self, factor: InverseFactor, along: Array) -> Array:
-        """What one direction of the noise, with its centre last, takes from the moments."""
+        """Return what one direction of the noise, with its centre last, takes from the moments."""
         row = self._row(factor.slots, along[:-1], factor.by_column(along[:-1]))
         return row * jnp.where(jnp.arange(2, dtype=jnp.int32)[:, None] == 0, along[-1], row)
 
     def _row(self, columns: Array, weights: Array, by_column: Array) -> Array:
-        """A sum of rows of the Gram matrix, whose weights are given in both ways."""
+        """Sum some rows of the Gram matrix, given their weights both as a list and by column."""
         quadratic = self.quadratic
         if quadratic.gram is None:
             scaled = jnp.pad(by_column * quadratic.scale, (0, 1))

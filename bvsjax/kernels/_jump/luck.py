@@ -58,27 +58,20 @@ class StepVariates(NamedTuple):
         share = jnp.minimum(quadratic.reach * length / (1 - length), 1)
         log_growth = jnp.where(scaling & ~dispersing, far * normals[:, -1], 0)
         usual = ~(dispersing | walking | scaling)
-        numbers = {
-            "which": which,
-            "log_test": log(test),
-            "wild": wild,
-            "kept": jnp.where(usual, jnp.sqrt(1 - share * share), special.exp(log_growth)),
-            "share": jnp.where(usual, share, jnp.where(walking & ~dispersing, far * share, 0)),
-            "pull": usual.astype(share.dtype) / 2,
-            "log_growth": log_growth,
-            "stride": jnp.where(far < 0.2, 1, quadratic.dispersion_step)
-            * dispersing.astype(far.dtype)
-            * normals[:, -1],
-        }
-        return cls(jnp.stack([*numbers.values()], axis=1), normals), uniform[:columns]
+        kept = jnp.where(usual, jnp.sqrt(1 - share * share), special.exp(log_growth))
+        share = jnp.where(usual, share, jnp.where(walking & ~dispersing, far * share, 0))
+        stride = jnp.where(far < 0.2, 1, quadratic.dispersion_step) * dispersing.astype(far.dtype)
+        pull, stride = usual.astype(share.dtype) / 2, stride * normals[:, -1]
+        numbers = [which, log(test), wild, kept, share, pull, log_growth, stride]  # as in `Luck`
+        return cls(jnp.stack(numbers, axis=1), normals), uniform[:columns]
 
     def at(self, turn: Array) -> Luck:
-        """Return one visit's."""
+        """Return the numbers of one visit."""
         return Luck._make([*pick_out(self.numbers, turn), pick_out(self.normals, turn)[:-1]])
 
 
 def log_density(sums: Array, count: Array, wildness: Array) -> Array:
-    """Return that of the noise with which so many columns enter, from its sum and its squares'.
+    """Return the log density of `count` entering columns' noise, from its sum and its squares'.
 
     `wildness` holds the chance that the noise is not standard, and then its mean and deviation.
     """

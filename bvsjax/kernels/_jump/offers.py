@@ -87,6 +87,5 @@ def make(
     heedless = quadratic.stored(jnp.where(log_prior > -jnp.inf, heedless, 0))
     heedful = quadratic.stored(exp(logs - logs.max()))
     heedful *= divide(1 - quadratic.caution, total(heedful))
-    return Offer(
-        heedful + heedless * divide(quadratic.caution, total(heedless)), log_prior, heedful
-    )
+    chance = heedful + heedless * divide(quadratic.caution, total(heedless))
+    return Offer(chance, log_prior, heedful)

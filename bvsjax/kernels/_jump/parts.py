@@ -24,16 +24,16 @@ class JumpParts:
     problem: Problem  # as `target.stripped` gives it
     responses: target.ResponseCounts | None  # if the family has a dispersion
     columns: ShiftedColumns
-    layout: Layout
+    layout: Layout[Array]
     prior: FlipPrior
-    quadratic: NormalApproximation
-    first_level: Any  # the intercept of the model with no terms
+    quadratic: NormalApproximation[Array]
+    first_level: Array  # the intercept of the model with no terms
     capacity: int = dataclasses.field(metadata=_STATIC)  # the most free columns in a model
     singles: bool = dataclasses.field(metadata=_STATIC)  # whether every term is one column
     hops: Hops | None = None
     rays: Any = None
     pairs: Any = None  # (any number, 2): rare columns that share their rows, padded with −1
-    design: Redesign | None = None  # of one chain, where it differs from `columns`
+    design: Redesign | None = None  # one chain's design, where it differs from `columns`
 
     def predictor(self, coef: Array, used: Array) -> Array:
         """Return η for some coefficients. `used` lists those that are in use, or else −1."""

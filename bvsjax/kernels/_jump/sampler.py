@@ -58,12 +58,8 @@ class JumpKernel(JumpParts):
             "first_level": level,
             "pairs": pairs,
         }
-        kernel = cls(
-            to_device(problem, dtype),
-            capacity=0,
-            singles=max(host.widths) == 1,
-            **_placed(parts, dtype),
-        )
+        placed = _placed(parts, dtype)
+        kernel = cls(to_device(problem, dtype), capacity=0, singles=max(host.widths) == 1, **placed)
         return kernel.resized(choose_capacity(host, "active") or 0)
 
     @staticmethod
@@ -97,11 +93,10 @@ class JumpKernel(JumpParts):
 
     @property
     def _seconds(self) -> tuple[float, float]:
-        """The times of a visit and of a test, fitted to a CPU's to a factor of two."""
+        """Estimate a CPU's times for a visit and for a test, to a factor of two."""
         columns, size = self.columns, self.layout.owner.size
-        design = 0.1 * columns.whole.size + (
-            0 if columns.cells is None else columns.cells.cells.size
-        )
+        listed = 0 if columns.cells is None else columns.cells.cells.size
+        design = 0.1 * columns.whole.size + listed
         pivot = 1.5 * self.capacity**2 + 5 * size
         pivot += 0.3 * self.capacity * size if self.quadratic.gram is not None else 3 * design
         test = design + self.num_rows * (10 if self.problem.law.separable else 40) + pivot
@@ -160,7 +155,7 @@ class JumpKernel(JumpParts):
         return dataclasses.replace(self, quadratic=_placed(found, self.problem.dtype))
 
     def _best_length(self, refused: float) -> int:
-        """The length of a jump that should get the most visits accepted in a second."""
+        """Return the length of a jump that should get the most visits accepted in a second."""
         now, (visit, test) = int(self.quadratic.length), self._seconds
         lengths = _LENGTHS[np.less_equal(_LENGTHS, min(4 * now, self.num_visits))]
         # A refusal also undoes some of what the queue has gained, and so counts twice.
@@ -172,9 +167,8 @@ def _placed(tree: Any, dtype: DTypeLike) -> Any:
     """Move a pytree to the default device, where whole numbers and marks stay what they are."""
     kinds: dict[str, DTypeLike] = {"b": bool, "i": np.int32, "f": dtype}
     with np.errstate(over="ignore"):
-        return jax.device_put(
-            jax.tree.map(lambda x: np.asarray(x, kinds[np.asarray(x).dtype.kind]), tree)
-        )
+        tree = jax.tree.map(lambda x: np.asarray(x, kinds[np.asarray(x).dtype.kind]), tree)
+    return jax.device_put(tree)
 
 
 @jax.jit
@@ -185,10 +179,8 @@ def _init(kernel: JumpKernel, words: Array) -> JumpState:
     with jax.numpy_rank_promotion("allow"):
         uniform = Source(words[:, None], start.dtype).uniform(layout.starts.size + 1)[:, 0]
         included = kernel.prior.disperse(uniform, layout.widths, room)
-    coef = jnp.zeros_like(kernel.quadratic.cross)
-    return JumpState(
-        included, coef, kernel.first_level, start, jnp.int32(0), jnp.array(False), coef[0]
-    )
+    coef, age, overflowed = jnp.zeros_like(kernel.quadratic.cross), jnp.int32(0), jnp.array(False)
+    return JumpState(included, coef, kernel.first_level, start, age, overflowed, coef[0])
 
 
 @jax.jit
@@ -201,8 +193,7 @@ def _step(kernel: JumpKernel, words: Array, state: JumpState) -> tuple[JumpState
         inclusion, weight = kernel.prior.weigh(state.included, inclusion)
     draw = {"coef": state.coef, "level": state.level, "variance": special.exp(state.log_dispersion)}
     weight = jnp.where(state.overflowed, jnp.nan, weight)
-    info = Info(inclusion, weight, state.coef, 0 * state.coef, draw)
-    return state, info
+    return state, Info(inclusion, weight, state.coef, 0 * state.coef, draw)
 
 
 def kind_for(problem: object) -> type[JumpKernel] | type[MaximisedKernel]:

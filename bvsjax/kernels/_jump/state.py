@@ -45,12 +45,12 @@ class PivotOrder(NamedTuple):
 
 
 def shift_of_level(kernel: JumpParts, coef: Array) -> Array | float:
-    """How much greater the intercept is for the shifted columns than for the centred ones."""
+    """Return how much greater the intercept is for the shifted columns than the centred ones."""
     return dot(coef, kernel.columns.origin[:-1]) if kernel.problem.law.separable else 0.0
 
 
 def log_deviation(kernel: JumpParts, log_dispersion: Array) -> Array:
-    """The log of what the noise is multiplied by."""
+    """Return the log of the factor by which a dispersion multiplies the noise."""
     if kernel.problem.law.proportional:
         return (log_dispersion - kernel.quadratic.log_dispersion) / 2
     return jnp.zeros_like(log_dispersion)
@@ -65,9 +65,8 @@ def arrive(kernel: JumpParts, state: JumpState) -> tuple[Place, Array]:
     def enter(turn: Array, factor: InverseFactor) -> InverseFactor:
         return system.enter(factor, plan.column_at(turn), zero, turn < count)
 
-    factor = lax.fori_loop(
-        jnp.int32(0), most := greatest(count), enter, system.empty(kernel.capacity)
-    )
+    most = greatest(count)
+    factor = lax.fori_loop(jnp.int32(0), most, enter, system.empty(kernel.capacity))
     coef = jnp.append(state.coef, state.level + shift_of_level(kernel, state.coef))
     deviates = tables.to_deviates(quadratic, coef)
     deviation = special.exp(log_deviation(kernel, state.log_dispersion))
@@ -81,7 +80,7 @@ def arrive(kernel: JumpParts, state: JumpState) -> tuple[Place, Array]:
 
 
 def listed(kernel: JumpParts, terms: Array) -> PivotOrder:
-    """The columns of some marked terms, in order."""
+    """List the columns of some marked terms, in order."""
     marked = terms if kernel.singles else pick_out(terms, kernel.layout.owner)
     ranks = running_total(marked.astype(kernel.quadratic.one.dtype))
 
@@ -92,7 +91,7 @@ def listed(kernel: JumpParts, terms: Array) -> PivotOrder:
 
 
 def judged(kernel: JumpParts, place: Place) -> Place:
-    """The place with the coefficients and the height that its noise gives it."""
+    """Return the place with the coefficients and the height that its noise gives it."""
     quadratic, factor, layout = kernel.quadratic, place.factor, kernel.layout
     deviation = special.exp(log_scale := log_deviation(kernel, place.log_dispersion))
     free = dot(factor.matrix, factor.matrix[-1] + deviation * factor.noise)
@@ -107,6 +106,5 @@ def judged(kernel: JumpParts, place: Place) -> Place:
     value = target.log_likelihood(kernel.problem, kernel.responses, eta, place.log_dispersion)
     each = kernel.problem.slab.log_density(slice(None), coef) + log_slopes + log_scale
     value += factor.log_volume + total(jnp.where(inside, each, 0))
-    return place._replace(
-        coef=coef, height=quadratic.stored(jnp.where(jnp.isnan(value), -jnp.inf, value))
-    )
+    height = quadratic.stored(jnp.where(jnp.isnan(value), -jnp.inf, value))
+    return place._replace(coef=coef, height=height)

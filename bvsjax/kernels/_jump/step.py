@@ -41,8 +41,7 @@ class _Progress(NamedTuple):
 def advance(kernel: JumpParts, source: Source, state: JumpState) -> tuple[JumpState, Array]:
     """Return the state after a step, and an unbiased estimate of each term's inclusion."""
     for_hop, for_moves = source.split(2)
-    one = kernel.quadratic.one
-    length = kernel.quadratic.length
+    one, length = kernel.quadratic.one, kernel.quadratic.length
     start, overflowed = states.arrive(kernel, state)
     hop = kernel.hops and Hop.of(kernel, for_hop, state.included)
     # Move 0 finds the height of the start, or follows a move that does. Move 1 makes any hop.
@@ -67,35 +66,23 @@ def advance(kernel: JumpParts, source: Source, state: JumpState) -> tuple[JumpSt
         route = Route(
             here.included, here.factor, now.queue, now.taking, 0 * one, no, no, no, corrections
         )
-        route = lax.fori_loop(
-            turn, turn + jnp.where(jumping, length, hopping.astype(jnp.int32)), extend, route
-        )
+        visits = jnp.where(jumping, length, hopping.astype(jnp.int32))
+        route = lax.fori_loop(turn, turn + visits, extend, route)
         restarting = early & (number == 0)
-        luck = choose_between(
-            restarting, luck._replace(kept=0 * one, share=0 * one, stride=0 * one), luck
-        )
+        to_mean = luck._replace(kept=0 * one, share=0 * one, stride=0 * one)
+        luck = choose_between(restarting, to_mean, luck)
         active = ~route.moved & ((number > 0) | restarting)
         shifted, credit = _shift(kernel, here._replace(factor=route.factor), luck, active)
         there = states.judged(kernel, shifted._replace(included=route.included))
         rise = jnp.where(there.height > -jnp.inf, there.height - here.height, -jnp.inf)
         credit = jnp.where(route.moved, route.credit, credit)
         gain = jnp.where(credit > -jnp.inf, rise + credit, -jnp.inf)
-        lenient = (
-            early
-            & route.moved
-            & ~route.heedless
-            & (credit > -jnp.inf)
-            & (state.age % _LAST_EARLY == 0)
-        )
-        gain = jnp.where(lenient, jnp.maximum(gain, rise), gain)
-        gain = jnp.where(
-            restarting,
-            jnp.where((rise > -_MOST_LOST) & (lost | (rise > _MOST_LOST)), 0, -jnp.inf),
-            gain,
-        )
-        gain = kernel.quadratic.stored(
-            jnp.where((number <= 0) & ~restarting, 0, jnp.minimum(gain, 0))
-        )
+        heedful = early & route.moved & ~route.heedless & (credit > -jnp.inf)
+        gain = jnp.where(heedful & (state.age % _LAST_EARLY == 0), jnp.maximum(gain, rise), gain)
+        restarts = (rise > -_MOST_LOST) & (lost | (rise > _MOST_LOST))
+        gain = jnp.where(restarting, jnp.where(restarts, 0, -jnp.inf), gain)
+        gain = jnp.where((number <= 0) & ~restarting, 0, jnp.minimum(gain, 0))
+        gain = kernel.quadratic.stored(gain)
         accepted, chance = gain > luck.log_test, jnp.where(route.moved, special.exp(gain), 1)
 
         estimate = length.astype(one.dtype) * here.included.astype(one.dtype)
@@ -111,22 +98,15 @@ def advance(kernel: JumpParts, source: Source, state: JumpState) -> tuple[JumpSt
         )
 
     queue, taking = order[: state.included.size], order[-1] < 0.5
-    begun = _Progress(
-        start, queue, taking, jnp.zeros_like(queue), 0 * one, state.overflowed | overflowed
-    )
+    overflowed = state.overflowed | overflowed
+    begun = _Progress(start, queue, taking, jnp.zeros_like(queue), 0 * one, overflowed)
     # Where long jumps are accepted, the coefficients hardly need moves of their own.
     shifts = jnp.where((length > 2) & (not dispersed), SHIFTS // 2, SHIFTS).astype(jnp.int32)
     end = lax.fori_loop(-greatest(early).astype(jnp.int32), first + jumps + shifts, move, begun)
-    coef, jumps = end.here.coef, jumps.astype(one.dtype)
-    after = JumpState(
-        end.here.included,
-        coef[:-1],
-        coef[-1] - states.shift_of_level(kernel, coef[:-1]),
-        end.here.log_dispersion,
-        state.age + 1,
-        end.overflowed,
-        end.refused / jumps,
-    )
+    coef, jumps = end.here.coef[:-1], jumps.astype(one.dtype)
+    level = end.here.coef[-1] - states.shift_of_level(kernel, coef)
+    position = end.here.included, coef, level, end.here.log_dispersion
+    after = JumpState(*position, state.age + 1, end.overflowed, end.refused / jumps)
     return after, end.estimates / (jumps * length.astype(one.dtype))
 
 

@@ -32,7 +32,7 @@ class _Direction(NamedTuple):
 
 
 def _num_rays(kernel: JumpParts) -> Array:
-    """The others are rows of zeros."""
+    """Count the rays, which are padded with rows of zeros."""
     return jnp.sum(jnp.any(kernel.rays != 0, axis=1), dtype=jnp.int32)
 
 
@@ -78,7 +78,7 @@ def stretch(kernel: JumpParts, source: Source, state: JumpState) -> JumpState:
 
 
 def _of_pair(kernel: JumpParts, inside: Array, coef: Array, uniform: Array) -> _Direction:
-    """Two rare columns of the model that share their rows, and so may all but cancel."""
+    """Pick two rare columns of the model that share their rows, and so may all but cancel."""
     both = ((kernel.pairs >= 0) & pick_out(inside, kernel.pairs)).all(axis=1)
     ranks = jnp.cumsum(both.astype(coef.dtype))
     pair = pick_out(kernel.pairs, jnp.sum(ranks <= uniform * ranks[-1], dtype=jnp.int32))
@@ -91,7 +91,7 @@ def _of_pair(kernel: JumpParts, inside: Array, coef: Array, uniform: Array) -> _
 def _of_tails(
     kernel: JumpParts, inside: Array, coef: Array, level: Array, uniform: Array
 ) -> _Direction:
-    """One of the kernel's rays, or the chain's large coefficients, or all of them."""
+    """Pick one of the kernel's rays, or the chain's large coefficients, or all of them."""
     (kind, which), rays = uniform[:2], kernel.rays
     centre = kernel.quadratic.centre + kernel.columns.origin[:-1]
     free = inside[:-1] & (kernel.problem.slab.flat[:-1] == 0)
@@ -100,9 +100,8 @@ def _of_tails(
     # Either the intercept grows too, or it keeps η as it was where the information is.
     whole = (which < 0.3) | (which > 0.7)
     shift = jnp.where(whole, level + dot(centre, coef), 0) - dot(centre, change)
-    own = _Direction(
-        change, shift, total(moving.astype(coef.dtype)) + whole.astype(coef.dtype), labelled
-    )
+    dimensions = total(moving.astype(coef.dtype)) + whole.astype(coef.dtype)
+    own = _Direction(change, shift, dimensions, labelled)
     count = _num_rays(kernel).astype(coef.dtype)
     ray = pick_out(rays, (which * count).astype(jnp.int32))
     amount = dot(ray[1:], coef) / jnp.where(count > 0, dot(ray[1:], ray[1:]), 1)

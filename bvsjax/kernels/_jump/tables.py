@@ -1,4 +1,4 @@
-"""Between a normal deviate and the coefficient that a table of quantiles gives it.
+"""Convert between a normal deviate and the coefficient that a table of quantiles gives it.
 
 A table is straight between its knots and beyond its ends. Other columns are left as they are.
 """

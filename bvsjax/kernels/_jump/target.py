@@ -3,13 +3,15 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from bvsjax.model.prior.space import ModelSpace
 from bvsjax.model.problem import LOG_DISPERSION_SCALE, Problem
 from bvsjax.model.sufficient import Sufficient
-from bvsjax.numerics import arrays, special
+from bvsjax.numerics import special
+from bvsjax.numerics.arrays import Numeric
 from bvsjax.numerics.compiling import rounded_up
 from bvsjax.numerics.elementary import dot
 
@@ -21,7 +23,7 @@ class ResponseCounts(NamedTuple):
     """The distinct responses and their total weights, which are all that a normaliser needs."""
 
     values: Any
-    weights: Any
+    weights: Numeric
 
     @classmethod
     def of(cls, problem: Problem) -> "ResponseCounts":
@@ -42,11 +44,9 @@ def stripped(host: Problem, padded: bool = True) -> Problem:
     spare = padded * (rounded_up(len(rows.y), 32) - len(rows.y))
     rows = law.prepared(rows._replace(X=None, weights=rows.row_weights), spare)
     # One kind of normal slab, so that both share their compiled code.
-    slab = (
-        host.slab
-        if host.slab.heavy
-        else dataclasses.replace(host.slab.normal(host.precision), flat=None)
-    )
+    slab = host.slab
+    if not slab.heavy:
+        slab = dataclasses.replace(slab.normal(host.precision), flat=None)
     return dataclasses.replace(
         host,
         data=Sufficient(None, None, None, None, host.freedom + 1, None),
@@ -62,14 +62,20 @@ def stripped(host: Problem, padded: bool = True) -> Problem:
 def log_likelihood(
     problem: Problem, responses: ResponseCounts | None, eta: Array, log_dispersion: Array
 ) -> Array:
-    """Return it up to a constant, with the log prior of any dispersion's logarithm."""
+    """Return the log likelihood up to a constant, with the log prior of any log dispersion."""
     family, value = problem.law, problem.likelihood.traced(eta, log_dispersion, problem.slab.heavy)
     if responses is None:
         return value
-    prior = -problem.noise_shape * log_dispersion
-    prior -= problem.noise_scale * special.exp(-log_dispersion)
+    prior = dispersion_prior(problem, log_dispersion)
     if family.linear:
         return value + prior - problem.data.num_rows / 2 * log_dispersion
-    default = -((log_dispersion / LOG_DISPERSION_SCALE) ** 2) / 2
     value += dot(family.log_normaliser(responses.values, log_dispersion), responses.weights)
-    return value + arrays.namespace(value).where(problem.noise_shape > 0, prior, default)
+    return value + prior
+
+
+def dispersion_prior(problem: Problem, log_dispersion: Array) -> Array:
+    """Return the log prior density of log φ in JAX, up to a constant."""
+    stated = -problem.noise_shape * log_dispersion
+    stated -= problem.noise_scale * special.exp(-log_dispersion)
+    default = -((log_dispersion / LOG_DISPERSION_SCALE) ** 2) / 2
+    return stated if problem.law.linear else jnp.where(problem.noise_shape > 0, stated, default)

@@ -49,7 +49,7 @@ class Hop(NamedTuple):
 
     @classmethod
     def of(cls, kernel: JumpParts, source: Source, included: Array) -> "Hop":
-        """Propose one from this model."""
+        """Propose a hop from this model."""
         assert kernel.hops is not None
         trial = _hops.propose(kernel.hops, source, included, tested=False)
         goal = included.at[trial.terms].set(trial.goal, mode="drop", wrap_negative_indices=False)
@@ -68,8 +68,7 @@ def visit(
 ) -> Route:
     """Extend a route by one visit, or if `hopping` by the hop."""
     system = NormalEquations(kernel.quadratic, kernel.columns)
-    one = kernel.quadratic.one
-    queue = route.queue
+    one, queue = kernel.quadratic.one, route.queue
     terms, none = jnp.arange(queue.size, dtype=jnp.int32), queue.size
     waiting = route.included & (kernel.prior.log_odds < jnp.inf)
     head = jnp.argmin(jnp.where(waiting, queue, jnp.inf)).astype(jnp.int32)
@@ -93,9 +92,8 @@ def visit(
     fits = entering.length <= total((factor.slots == EMPTY).astype(one.dtype)).astype(jnp.int32)
     entering = entering._replace(length=jnp.where(fits, entering.length, 0))
     wildness = pick_out(kernel.quadratic.wildness, jnp.stack([old, new])).T
-    fresh = jnp.where(
-        luck.wild < wildness[0, 1], wildness[1, 1] + wildness[2, 1] * luck.fresh, luck.fresh
-    )
+    wild, mean, deviation = wildness[0, 1], wildness[1, 1], wildness[2, 1]
+    fresh = jnp.where(luck.wild < wild, mean + deviation * luck.fresh, luck.fresh)
 
     def enter(turn: Array, factor: InverseFactor) -> tuple[InverseFactor, Array]:
         noise = pick_out(fresh, turn)
@@ -108,9 +106,8 @@ def visit(
         credit = jnp.where(hopping, hop.credit, credit)
         included = jnp.where(hopping, hop.included, included)
     counts = jnp.stack([leaving.length, entering.length]).astype(one.dtype)
-    back, forth = kernel.quadratic.stored(
-        log_density(jnp.stack([back, forth], axis=1), counts, wildness)
-    )
+    sums = jnp.stack([back, forth], axis=1)
+    back, forth = kernel.quadratic.stored(log_density(sums, counts, wildness))
     last = jnp.where(free | hopping, new, head)
     return Route(
         included,
@@ -126,7 +123,7 @@ def visit(
 
 
 def _plan(kernel: JumpParts, term: Array, other: PivotOrder | None, hopping: Array) -> PivotOrder:
-    """The columns of a term, or of none if it is past the last; or if `hopping`, the other plan."""
+    """List a term's columns, or none if it is past the last. If `hopping`, take `other`."""
     layout = kernel.layout
     start, width = term, (term < layout.starts.size).astype(jnp.int32)
     if not kernel.singles:
@@ -149,9 +146,8 @@ def _pivots(
 
     def advance(turn: Array, carry: tuple[InverseFactor, Array]) -> tuple[InverseFactor, Array]:
         factor, noise = pivot(turn, carry[0])
-        return factor, carry[1] + jnp.where(
-            turn < plan.length, jnp.stack([noise, noise * noise]), 0
-        )
+        sums = jnp.where(turn < plan.length, jnp.stack([noise, noise * noise]), 0)
+        return factor, carry[1] + sums
 
     start = factor, jnp.zeros(2, factor.noise.dtype)
     if kernel.singles and kernel.hops is None:

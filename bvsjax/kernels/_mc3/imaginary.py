@@ -20,22 +20,22 @@ from bvsjax.numerics.variates import Source
 class Samples(NamedTuple):
     """The data and the training samples, in units that give `matrix` a unit diagonal."""
 
-    matrix: Any  # the data's, which has no axis of samples
-    num_data: Any
-    grams: Any  # each W, with a border of zeros
-    rows: Any  # these three are as in `Training`
-    roots: Any
-    shift: Any
+    matrix: Array  # the data's, which has no axis of samples
+    num_data: Array
+    grams: Array  # each W, with a border of zeros
+    rows: Array  # these three are as in `Training`
+    roots: Array
+    shift: Array
 
     def half(self, size: Array | int) -> Array:
-        """Half of a sample's residual degrees of freedom, under a model of this many columns."""
+        """Return half of a sample's residual degrees of freedom, given this many columns."""
         return jnp.asarray((len(self.roots) - 1 - size) / 2, self.matrix.dtype)
 
 
 def update_share(
     samples: Samples, source: Source, mask: Array, logit: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """A random-walk step on s."""
+    """Take a random-walk step on s, the share that the collapsed form samples."""
     for_step, for_test = source.split(2)
     a, half = samples.half(jnp.sum(mask, axis=0, dtype=logit.dtype)), samples.half(0)
     proposed = logit + 2.2 * jnp.sqrt(1 / half + 1 / a) * for_step.normal_pair(1)[0][0]
@@ -45,9 +45,8 @@ def update_share(
     volume = jnp.sum(log(jnp.where(mask[:, None], factor.pivot, 1)), axis=0)
     logs = half * special.log_sigmoid(logits) + a * special.log_sigmoid(-logits) - volume / 2
     before, after = floored(factor.remainder)
-    log_ratio = (
-        logs[1] - logs[0] - (samples.num_data - 1) / 2 * log1p(divide(after - before, before))
-    )
+    growth = log1p(divide(after - before, before))
+    log_ratio = logs[1] - logs[0] - (samples.num_data - 1) / 2 * growth
     logit = jnp.where(log(for_test.uniform(1)[0]) < log_ratio, proposed, logit)
     joint = samples.matrix[..., None] + samples.grams * special.sigmoid(logit)
     return logit, samples.grams, joint, -special.log_sigmoid(-logit) / 2
@@ -56,7 +55,7 @@ def update_share(
 def update_responses(
     samples: Samples, source: Source, mask: Array, responses: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """The paper's step, and then one that rescales y*."""
+    """Take the paper's step, and then one that rescales y*."""
     for_proposal, for_scale = source.split(2)
     own, mean, centred = _apart(samples, lambda: _propose(samples, for_proposal, mask, responses))
     stretch, own, joint = _rescale(samples, for_scale, mask, own, mean)
@@ -64,16 +63,15 @@ def update_responses(
 
 
 def _propose(samples: Samples, source: Source, mask: Array, responses: Array) -> tuple[Array, ...]:
-    """Equations (6) and (7). Returns the sample's matrix, and y* as its mean and the rest."""
+    """Step by equations (6) and (7). Return the sample's matrix, y*'s mean and the rest of y*."""
     for_noise, for_coef, for_rows, for_test = source.split(4)
     size, roots = jnp.sum(mask, axis=0, dtype=responses.dtype), samples.roots
 
     def predict() -> tuple[Array, Array]:
         factor = factorise(samples.matrix[..., None], mask, jnp.zeros(mask.shape, size.dtype))
         log_gamma, valid = for_noise.log_gamma((samples.num_data - 1 - size) / 2, attempts=2)
-        sigma = jnp.sqrt(
-            floored(factor.remainder) / 2 * special.exp(-jnp.where(valid, log_gamma, 0))
-        )
+        inverse_gamma = special.exp(-jnp.where(valid, log_gamma, 0))
+        sigma = jnp.sqrt(floored(factor.remainder) / 2 * inverse_gamma)
         coef = solve(factor, sigma * for_coef.normal_pair(len(mask))[0])
         errors, shared = for_rows.normal_pair(len(roots))
         level = jnp.sum(samples.shift * coef, axis=0) + sigma * shared[0]
@@ -101,7 +99,7 @@ def _propose(samples: Samples, source: Source, mask: Array, responses: Array) ->
 def _rescale(
     samples: Samples, source: Source, mask: Array, own: Array, mean: Array
 ) -> tuple[Array, Array, Array]:
-    """A random-walk step on the spread of y*, and the two matrices after it.
+    """Take a random-walk step on the spread of y*, and return the two matrices after it.
 
     The weight in (7) has no bound as that spread shrinks. Alone, the paper's step would reach such
     values so seldom, and leave them so slowly, that a long run still underrates the large models.
@@ -119,10 +117,8 @@ def _rescale(
 
     def judge() -> Array:
         before, after = floored(_factorise_pairs(joint, mask).remainder)
-        log_ratio = 2 * a * step - (a + samples.num_data / 2) * log1p(
-            divide(after - before, before)
-        )
-        return log(for_test.uniform(1)[0]) < log_ratio
+        growth = log1p(divide(after - before, before))
+        return log(for_test.uniform(1)[0]) < 2 * a * step - (a + samples.num_data / 2) * growth
 
     accept = _apart(samples, judge)
     own, joint = (jnp.where(accept, pair[:, :, 1], pair[:, :, 0]) for pair in (own, joint))
@@ -130,14 +126,14 @@ def _rescale(
 
 
 def _apart(samples: Samples, compute: Callable[[], Any]) -> Any:
-    """In a branch that is always taken, or XLA would repeat it for each entry of a matrix."""
+    """Compute in a branch that is always taken, or XLA would repeat it for each matrix entry."""
     once = jax.jit(compute)
     zeros = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), jax.eval_shape(once))
     return lax.cond(samples.num_data > 0, once, lambda: zeros)
 
 
 def _factorise_pairs(matrices: Array, mask: Array) -> CholeskyFactor:
-    """Matrices by (row, column, present or proposed, sample), in one compiled loop."""
+    """Factorise matrices by (row, column, present or proposed, sample), in one compiled loop."""
     mask = jnp.concatenate([mask, mask], axis=1)
     ridge = jnp.zeros(mask.shape, matrices.dtype)
     factor = factorise(matrices.reshape(*matrices.shape[:2], -1), mask, ridge)
@@ -145,5 +141,5 @@ def _factorise_pairs(matrices: Array, mask: Array) -> CholeskyFactor:
 
 
 def floored(remainder: Array) -> Array:
-    """Rounding can take the remainder of a near-perfect fit below zero."""
+    """Keep a remainder positive, as rounding can take a near-perfect fit's below zero."""
     return jnp.maximum(remainder, jnp.finfo(remainder.dtype).eps)

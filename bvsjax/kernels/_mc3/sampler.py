@@ -7,7 +7,7 @@ the data.
 
 import dataclasses
 import functools
-from typing import Any, Literal, NamedTuple, Self, get_args
+from typing import Literal, NamedTuple, Self, get_args
 
 import jax
 import jax.numpy as jnp
@@ -35,8 +35,6 @@ from bvsjax.numerics.variates import Source, fold_in, key_words
 
 Form = Literal["imaginary", "collapsed"]
 
-_STATIC = {"static": True}
-
 
 class MC3State(NamedTuple):
     """One chain's position. The samples lie on the last axis."""
@@ -52,16 +50,16 @@ class MC3Kernel:
     """The sampler that `mc3` builds."""
 
     samples: Samples
-    growth: Any  # (columns + 1,): the part of the log evidence that depends on k alone
-    least_logit: Any  # of any share that the posterior could hold
+    growth: Array  # (columns + 1,): the part of the log evidence that depends on k alone
+    least_logit: Array  # the logit of the least share that the posterior could hold
     prior: FlipPrior
-    widths: tuple[int, ...] = dataclasses.field(metadata=_STATIC)
-    form: Form = dataclasses.field(metadata=_STATIC)
+    widths: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+    form: Form = dataclasses.field(metadata={"static": True})
     hops: Hops | None = dataclasses.field(default=None, metadata=OPTIONAL)
 
     @classmethod
     def build(cls, problem: Problem, form: Form, dtype: DTypeLike) -> Self:
-        """From a problem on the host."""
+        """Build the sampler for a problem on the host."""
         expected, training = Expected(problem), training_of(problem.slab)
         a = (training.length - 1 - np.arange(problem.num_columns + 1)) / 2
         growth = -special.betaln(a, a)
@@ -69,15 +67,11 @@ class MC3Kernel:
             growth = special.gammaln(a + (problem.freedom + 1) / 2) - special.gammaln(a)
         grams = np.pad(expected.grams, ((0, 0), (0, 1), (0, 1)))
         by_sample = (np.moveaxis(part, 0, -1) for part in (grams, *training[:3]))
-        kernel = cls(
-            Samples(expected.matrix, problem.freedom + 1, *by_sample),
-            growth - growth[0],
-            np.log(expected.rule.share.min()) + 22 / a[0],
-            FlipPrior.of(problem.space),
-            problem.widths,
-            form,
-        )
-        return to_device(kernel, dtype)
+        samples = Samples(*to_device((expected.matrix, problem.freedom + 1, *by_sample), dtype))
+        least_logit = np.log(expected.rule.share.min()) + 22 / a[0]
+        parts = growth - growth[0], least_logit, FlipPrior.of(problem.space)
+        growth, least_logit, prior = to_device(parts, dtype)
+        return cls(samples, growth, least_logit, prior, problem.widths, form)
 
     @property
     def width(self) -> int:
@@ -85,10 +79,9 @@ class MC3Kernel:
 
     @property
     def abilities(self) -> Abilities:
+        flips = self.width * (4 + len(self.widths))
         return Abilities(
-            step_seconds=self.width
-            * (4 + len(self.widths))
-            * flip_seconds(self.widths, None, None),
+            step_seconds=flips * flip_seconds(self.widths, None, None),
             chains_last=False,
             width=self.width,
             # The samples' average has so small an error that the slow tail of y* would show in it.
@@ -106,7 +99,7 @@ class MC3Kernel:
         return _step(self, key_words(key), state)
 
     def guided(self, guidance: Guidance) -> Self:
-        """The same sampler with a hop after each scan."""
+        """Return the same sampler with a hop after each scan."""
         hops = guidance.hops and guidance.hops.on_device(self.growth.dtype, 1)
         return dataclasses.replace(self, hops=hops)
 
@@ -143,7 +136,7 @@ def check_form(form: object) -> None:
 
 
 def objection(problem: Problem) -> str | None:
-    """Why this sampler cannot be used, if so."""
+    """Say why this sampler cannot be used, if so."""
     if problem.evidence != "expected":
         return "it takes only the prior ExpectedPosterior"
     if FlipPrior.of(to_host(problem).space).bridged:
@@ -154,9 +147,8 @@ def objection(problem: Problem) -> str | None:
 @jax.jit
 def _init(kernel: MC3Kernel, words: Array) -> MC3State:
     with jax.numpy_rank_promotion("allow"):
-        uniform = Source(words[:, None], kernel.samples.matrix.dtype).uniform(
-            len(kernel.widths) + 2
-        )[:, 0]
+        source = Source(words[:, None], kernel.samples.matrix.dtype)
+        uniform = source.uniform(len(kernel.widths) + 2)[:, 0]
         room = jnp.full_like(uniform[0], jnp.inf)
         included = kernel.prior.disperse(uniform[1:], kernel.widths, room)
     latent = jnp.zeros_like(kernel.samples.roots)  # which any proposal replaces
@@ -197,7 +189,7 @@ def _scan(
     uniform: Array,
     words: Array,
 ) -> tuple[Array, Array, Array, Array]:
-    """One sample's scan: its last model, mean inclusion on the way, and coefficient moments."""
+    """Scan one sample. Return its last model, mean inclusion and coefficients' moments."""
     matrices, count = jnp.stack([own, joint]), len(kernel.widths)
     squares = jnp.diagonal(matrices, axis1=1, axis2=2)[:, :-1]
     parts = matrices[:, :-1, :-1], None, squares, 0 * squares, matrices[:, -1, :-1]
@@ -245,7 +237,7 @@ def _scan(
 def _log_ratios(
     kernel: MC3Kernel, systems: System, sweeps: Sweep, included: Array, slope: Array
 ) -> Array:
-    """The log odds of flipping each term, given the latent variable."""
+    """Return the log odds of flipping each term, given the latent variable."""
     changes = jax.vmap(System.changes, (0, 0, None))(systems, sweeps, included)
     widths = jnp.asarray(kernel.widths, jnp.int32)
     size = jnp.sum(jnp.where(included, widths, 0), dtype=jnp.int32)

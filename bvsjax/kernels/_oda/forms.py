@@ -58,9 +58,8 @@ def oda(
     """
     check_options(form, diagonal)
     check_problem("oda", problem, functools.partial(objection, form=form))
-    return remembering(
-        _build(problem.dense().with_dense_rows(), form, diagonal), problem, "oda", form, diagonal
-    )
+    kernel = _build(problem.dense().with_dense_rows(), form, diagonal)
+    return remembering(kernel, problem, "oda", form, diagonal)
 
 
 def _build(
@@ -78,16 +77,15 @@ def _build(
 
 
 def objection(problem: Problem, form: Form) -> str | None:
-    """Why the terms would not be independent given the augmented data, if they would not."""
-    if not (problem.law.linear or problem.law.latent_normal):
+    """Say why the terms would not be independent given the augmented data, if so."""
+    linear, probit = problem.law.linear, problem.law.latent_normal
+    if not (linear or probit):
         return "it takes only the Gaussian and probit families"
-    if problem.law.latent_normal and (
-        form == "interleaved" or problem.observed.weights is not None
-    ):
+    if probit and (form == "interleaved" or problem.observed.weights is not None):
         return "in the probit family it takes no weights, and is not interleaved"
     if problem.slab.by_design or not (problem.slab.point_mass and problem.slab.scaled):
         return "it takes only the priors Normal, StudentT, Cauchy, Laplace and Horseshoe"
-    interleaves = problem.law.linear and form in ("auto", "interleaved")
+    interleaves = linear and form in ("auto", "interleaved")
     if not (problem.space.independent or (interleaves and problem.slab.heavy)):
         return "it takes only Bernoulli and BetaBinomial, without heredity or max_size"
     return untraceable(problem.space) or problem.too_wide_for_gram
@@ -96,7 +94,7 @@ def objection(problem: Problem, form: Form) -> str | None:
 def check_options(form: object, diagonal: object) -> None:
     """Refuse an unknown form or diagonal."""
     check_choice("form", form, get_args(Form))
-    check_choice("diagonal", diagonal, ("tuned", "scalar"))
+    check_choice("diagonal", diagonal, get_args(Diagonal))
 
 
 @functools.partial(jax.jit, static_argnames="per_column")

@@ -55,9 +55,9 @@ class ODAKernel:
 
 
 def step_seconds(problem: Problem, form: str) -> float:
-    """Fitted to timings on a CPU, and good to a factor of two."""
+    """Estimate a CPU's time for one step, to a factor of two."""
     p = problem.num_columns
-    nanoseconds = 400 + (45 if not problem.slab.heavy else 80) * p + 0.2 * p**2
+    nanoseconds = 400 + (80 if problem.slab.heavy else 45) * p + 0.2 * p**2
     return 1e-9 * (nanoseconds + (form == "collapsed") * 0.09 * p**2 * min(p, 400))
 
 
@@ -68,12 +68,10 @@ def _init(kernel: ODAKernel, words: Array) -> ODAState:
     prior_odds = problem.space.log_odds
     chosen = uniform[1:] < 1.5 * uniform[0] - 0.25
     included = jnp.where(jnp.isfinite(prior_odds), chosen, prior_odds > 0)
-    one = jnp.ones_like(uniform[0])
-    mixing = problem.slab.first_mixing()
-    coef = None
+    one, coef = jnp.ones_like(uniform[0]), None
     if kernel.ridge_coef is not None:
         coef = jnp.where(problem.to_columns(included), kernel.ridge_coef, 0)
-    return ODAState(included, one, 0 * one, mixing, coef)
+    return ODAState(included, one, 0 * one, problem.slab.first_mixing(), coef)
 
 
 @batch_last

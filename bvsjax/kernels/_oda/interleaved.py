@@ -1,12 +1,13 @@
 """ODA with collapsed moves between its steps, for heavy-tailed slabs on correlated designs."""
 
 import dataclasses
+import functools
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from bvsjax.kernels._collapsed import heavy_tails
 from bvsjax.kernels._collapsed.given_scales import (
@@ -17,8 +18,9 @@ from bvsjax.kernels._collapsed.given_scales import (
     from_slots,
     inverse_of,
 )
+from bvsjax.kernels._collapsed.heavy_tails import ConditionalPosterior
 from bvsjax.kernels._collapsed.informed import pace
-from bvsjax.kernels._oda.gaussian import ODAKernel
+from bvsjax.kernels._oda.gaussian import ODAKernel, ODAState
 from bvsjax.kernels._shared.abilities import Abilities
 from bvsjax.kernels._shared.contract import Info, Redesign
 from bvsjax.kernels._shared.guidance import Guidance
@@ -55,9 +57,9 @@ class InterleavedState(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class InterleavedKernel:
-    """Given the columns' precisions, every slab is normal.
+    """Interleave ODA with collapsed moves, as any slab is normal given the columns' precisions.
 
-    So the informed sampler can move the model with β and σ² integrated out. It runs for a fixed
+    The informed sampler can move the model with β and σ² integrated out. It runs for a fixed
     time, which leaves draws of equal weight. Those two are then redrawn, and `inner` takes an
     uncollapsed step. There is no `inner` under a prior that ties the terms together, as ODA needs
     them independent; the precisions are then redrawn here.
@@ -68,7 +70,7 @@ class InterleavedKernel:
     capacity: int = dataclasses.field(metadata={"static": True})
     # Without this the terms are independent given the state's shift.
     prior: FlipPrior | None = dataclasses.field(default=None, metadata=OPTIONAL)
-    size: Any = dataclasses.field(default=None, metadata=OPTIONAL)  # of a typical model
+    size: Any = dataclasses.field(default=None, metadata=OPTIONAL)  # a typical model's terms
     widening: Any = dataclasses.field(default=None, metadata=OPTIONAL)
     hops: Hops | None = dataclasses.field(default=None, metadata=OPTIONAL)
 
@@ -96,22 +98,22 @@ class InterleavedKernel:
         )
 
     def init(self, key: Array) -> InterleavedState:
-        """As ODA does, but with the model thinned to fit the slots."""
+        """Start as ODA does, but with the model thinned to fit the slots."""
         return _init(self, key)
 
     def step(self, key: Array, state: InterleavedState) -> tuple[InterleavedState, Info]:
-        """The weight is NaN once the model has had more columns than there are slots."""
+        """Take a step, whose weight is NaN once a model has had more columns than slots."""
         return _step(self, key, state)
 
     def resized(self, slots: int) -> Self:
         return dataclasses.replace(self, capacity=slots)
 
     def enlarged(self) -> Self:
-        """The same sampler with more slots."""
+        """Return the same sampler with more slots."""
         return self.resized(enlarge(self.capacity, self.problem.num_columns))
 
     def guided(self, guidance: Guidance) -> Self:
-        """The same sampler with hops, and with moves for large effects."""
+        """Return the same sampler with hops, and with moves for large effects."""
         hops, dtype = guidance.hops, self.problem.dtype
         size, widening = to_device((guidance.size, guidance.widening), dtype)
         hops = hops and hops.on_device(dtype, hops.period / pace(guidance.size))
@@ -156,9 +158,7 @@ def _step(
         if kernel.inner is None:
             state, info = _finish_alone(kernel, for_mixing, state, inclusion)
     if kernel.inner is not None:
-        inner, info = kernel.inner.step(
-            key, jax.eval_shape(kernel.inner.init, key)._make(state[:5])
-        )
+        inner, info = kernel.inner.step(key, ODAState(*state[:5]))
         state = InterleavedState(*inner, state.overflowed)
         info = info._replace(inclusion=inclusion)
     return state, info._replace(weight=jnp.where(state.overflowed, jnp.nan, info.weight))
@@ -175,9 +175,8 @@ def _move(
     least = jnp.finfo(problem.dtype).eps * problem.data.num_rows
 
     def rate(remainder: Array) -> Array:
-        return (
-            jnp.maximum(problem.data.bordered[-1, -1] + remainder, least) / 2 + problem.noise_scale
-        )
+        squares = jnp.maximum(problem.data.bordered[-1, -1] + remainder, least)
+        return squares / 2 + problem.noise_scale
 
     def loss(remainder: Array, added: Array) -> Array:
         added = jnp.maximum(added, least / 2 - 2 * (rate(remainder) - problem.noise_scale))
@@ -226,8 +225,8 @@ def _system(kernel: InterleavedKernel, mixing: Array | None) -> System:
     return conditional_system(problem.gram, problem.cross, ridge, problem.widths, kernel.capacity)
 
 
-def _held(sweep: Sweep, inside: Array) -> tuple[Any, Array]:
-    """The columns of a sweep's matrix, and which of them are the model's."""
+def _held(sweep: Sweep, inside: Array) -> tuple[Array | slice, Array]:
+    """Return the columns of a sweep's matrix, and mark those that are the model's."""
     return (slice(None), inside) if sweep.slots is None else (sweep.slots, sweep.slots >= 0)
 
 
@@ -239,24 +238,23 @@ def _exchange(
     inside: Array,
     loss: Loss,
 ) -> Array:
+    """Return the precisions after some rounds of `heavy_tails.exchange`."""
     problem, (held, used) = kernel.problem, _held(sweep, inside)
     inverse = inverse_of(sweep, inside)
-    given = heavy_tails.ConditionalPosterior(
-        inverse, jnp.diagonal(inverse), sweep.cross[held], sweep.remainder
-    )
-    parts = given, mixing[held], problem.precision[held], used, loss
+    given = ConditionalPosterior(inverse, jnp.diagonal(inverse), sweep.cross[held], sweep.remainder)
+    fixed = problem.slab, kernel.widening, source, problem.precision[held], used, loss
+    once = functools.partial(heavy_tails.exchange, *fixed)
     rounds = jnp.minimum(1 + kernel.size // _TERMS_A_ROUND, heavy_tails.MOST_ROUNDS)
-    after = heavy_tails.exchange(problem.slab, kernel.widening, source, *parts, rounds)
+    _, after = lax.fori_loop(jnp.int32(0), rounds.astype(jnp.int32), once, (given, mixing[held]))
     return from_slots(sweep, after, mixing)
 
 
 def _solve(
     kernel: InterleavedKernel, source: Source, sweep: Sweep, mixing: Array, inside: Array
 ) -> tuple[Array, Array, Array]:
-    """From the data again: the change in the remainder, β's mean, and a draw about it for σ = 1."""
-    problem = kernel.problem
-    held, used = _held(sweep, inside)
-    bordered = kernel.problem.data.bordered
+    """Solve afresh for the change in the remainder, β's mean, and a draw about it for σ = 1."""
+    problem, (held, used) = kernel.problem, _held(sweep, inside)
+    bordered = problem.data.bordered
     if sweep.slots is not None:
         index = jnp.append(sweep.slots, jnp.int32(problem.num_columns))
         bordered = bordered[index[:, None], index]
@@ -283,6 +281,5 @@ def _finish_alone(
     inside, square = problem.to_columns(state.included), coef**2 / state.variance
     state = state._replace(mixing=problem.slab.redrawn(source, state.mixing, inside, square))
     inclusion, weight = kernel.prior.weigh(state.included, inclusion)
-    return state, Info(
-        inclusion, weight, coef, 0 * coef, {"coef": coef, "variance": state.variance}
-    )
+    draw = {"coef": coef, "variance": state.variance}
+    return state, Info(inclusion, weight, coef, 0 * coef, draw)

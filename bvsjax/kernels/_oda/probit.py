@@ -57,13 +57,12 @@ class ProbitKernel:
         return _step(self, key_words(key), state)
 
     def guided(self, guidance: Guidance) -> "ProbitKernel | HoppingProbit":
-        """The same sampler with hops."""
+        """Return the same sampler with hops."""
         if guidance.hops is None:
             return self
         jumps = JumpKernel.build(to_host(self.problem), self.problem.dtype)
-        return HoppingProbit(
-            self, jumps.resized(self.problem.num_columns).guided(guidance._replace(rays=None))
-        )
+        jumps = jumps.resized(self.problem.num_columns).guided(guidance._replace(rays=None))
+        return HoppingProbit(self, jumps)
 
 
 @jax.tree_util.register_dataclass
@@ -86,9 +85,8 @@ class HoppingProbit:
         return self.inner.init(key)
 
     def step(self, key: Array, state: ProbitState) -> tuple[ProbitState, Info]:
-        other = jax.random.wrap_key_data(
-            fold_in(key_words(key), jnp.uint32(0)), impl="threefry2x32"
-        )
+        words = fold_in(key_words(key), jnp.uint32(0))
+        other = jax.random.wrap_key_data(words, impl="threefry2x32")
         jumps = self.jumps if state.mixing is None else self.jumps.given(state.mixing)
         moved = jumps.step(other, self._general(state))[0]
         state = state._replace(included=moved.included, level=moved.level, coef=moved.coef)
@@ -98,7 +96,7 @@ class HoppingProbit:
         return dataclasses.replace(self, jumps=self.jumps.adapted(self._general(states)))
 
     def _general(self, state: ProbitState) -> JumpState:
-        """The age is any but 0, at which a jump would be accepted untested."""
+        """Return the jump sampler's state. Its age is not 0, at which jumps go untested."""
         coef = jnp.where(state.included[..., self.inner.problem.term_of_column], state.coef, 0)
         parts = state.included, coef, state.level, 0 * state.level
         return JumpState(*parts, jnp.int32(1), jnp.array(False), 0 * state.level + 1)
@@ -118,9 +116,8 @@ def _step(kernel: ProbitKernel, words: Array, state: ProbitState) -> tuple[Probi
         bordered = jnp.broadcast_to(problem.data.bordered, (len(cross) + 1,) * 2 + cross.shape[1:])
         bordered = bordered.at[-1, :-1].set(cross).at[:-1, -1].set(cross)
         precision = problem.precision * (1 if state.mixing is None else state.mixing)
-        coef = solve(
-            factorise(bordered, problem.to_columns(state.included), precision), normals[0][:-1]
-        )
+        factor = factorise(bordered, problem.to_columns(state.included), precision)
+        coef = solve(factor, normals[0][:-1])
     given = gaussian.ODAState(state.included, jnp.ones_like(level), state.shift, state.mixing, coef)
     for_coef, *sources = for_rest.split(4)
     fresh = for_coef.normal_pair(problem.num_columns)

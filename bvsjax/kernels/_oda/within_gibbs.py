@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bvsjax.kernels._collapsed.given_scales import conditional_system, move_model
+from bvsjax.kernels._collapsed import given_scales
+from bvsjax.kernels._collapsed.given_scales import flip_for, known_variance
 from bvsjax.kernels._oda.augmentation import Augmentation, augment
 from bvsjax.kernels._oda.gaussian import ODAState, redraw_model
 from bvsjax.model.prior.slabs import Slab
@@ -20,6 +21,7 @@ from bvsjax.model.prior.space import ModelSpace
 from bvsjax.model.problem import Problem
 from bvsjax.numerics.batching import batch_last
 from bvsjax.numerics.elementary import dot, log, safe_log
+from bvsjax.numerics.sweep import System
 from bvsjax.numerics.variates import Source, key_words, normal_excess
 
 # Collapsed moves keep to models of this many columns. ODA alone moves among the larger ones.
@@ -42,14 +44,14 @@ class BlockData(NamedTuple):
     X: Array
     y: Any
     offset: Array  # (rows,)
-    noise_scale: Any  # () or (rows,); None for a probit
+    noise_scale: Array | None  # () or (rows,); None for a probit
     prob: Array  # (terms,)
     scale: Array  # (columns,)
 
 
 @jax.jit
 def build_design(X: Array) -> BlockDesign:
-    """The costly part."""
+    """Do the costly work that depends on X alone."""
     unit = jnp.sqrt(jnp.mean(X**2, axis=0))
     unit = jnp.where(unit > 0, unit, 1)
     gram = dot((scaled := X / unit[None]).T, scaled)
@@ -65,7 +67,7 @@ def update(
     coef: Array,
     widths: tuple[int, ...],
 ) -> tuple[Array, Array, Array]:
-    """New indicators and coefficients, and Rao-Blackwellised inclusion probabilities.
+    """Return new indicators and coefficients, and Rao-Blackwellised inclusion probabilities.
 
     The coefficients are NaN if `design` was built from another X.
     """
@@ -79,30 +81,43 @@ def update(
 
         capacity, one = min(len(coef), _MOST_SLOTS), jnp.ones((), dtype)
         fits = jnp.sum(problem.to_columns(included)) <= capacity
-        moved, mean, noise, inclusion, _ = move_model(
-            conditional_system(design.gram, cross, ridge, widths, capacity),
-            included & fits,
-            problem.space.log_odds + problem.to_terms(log(ridge) / 2),
-            one,
-            jnp.where(fits, _DURATION, 1e-6).astype(dtype),
-            for_move,
-            confined=capacity < len(coef),
-        )
-        state = ODAState(
-            jnp.where(fits, moved, included),
-            one,
-            0 * one,
-            None,
-            jnp.where(fits, mean + noise, coef),
-        )
+        system = given_scales.conditional_system(design.gram, cross, ridge, widths, capacity)
+        log_odds = problem.space.log_odds + problem.to_terms(log(ridge) / 2)
+        duration = jnp.where(fits, _DURATION, 1e-6).astype(dtype)
+        moved, drawn, inclusion = _move_model(system, included & fits, log_odds, duration, for_move)
+        moved, drawn = jnp.where(fits, moved, included), jnp.where(fits, drawn, coef)
+        state = ODAState(moved, one, 0 * one, None, drawn)
         inclusion = jnp.where(fits, inclusion, included.astype(dtype))
-        state = _redraw(problem, design.augmentation, words, cross, state)
+        included, coef = _redraw(problem, design.augmentation, words, cross, state)
         same = jnp.allclose(design.signature, _signature(given.X, design.unit), 1e-3, 1e-3)
-        return state.included, jnp.where(same, state.coef * sigma / design.unit, jnp.nan), inclusion
+        return included, jnp.where(same, coef * sigma / design.unit, jnp.nan), inclusion
+
+
+def _move_model(
+    system: System, included: Array, log_odds: Array, duration: Array, source: Source
+) -> tuple[Array, Array, Array]:
+    """Move the model with β integrated out and σ = 1. Return it, a new β, and inclusion estimates.
+
+    The move keeps to the models that fit the slots, among which it is still exact.
+    """
+    free, widths = jnp.isfinite(log_odds), jnp.asarray(system.widths, jnp.int32)
+
+    def prior_changes(included: Array) -> Array:
+        allowed = free
+        if system.capacity:
+            room = system.capacity - jnp.sum(jnp.where(included, widths, 0), dtype=jnp.int32)
+            allowed &= included | (widths <= room)
+        return jnp.where(allowed, jnp.where(included, -log_odds, log_odds), -jnp.inf)
+
+    for_flips, for_coef = source.split(2)
+    start, loss = (included, system.swept(included)), known_variance(jnp.ones_like(duration))
+    included, sweep, inclusion = flip_for(duration, system, start, prior_changes, loss, for_flips)
+    mean, noise = given_scales.coef_given_model(system, included, sweep, for_coef)
+    return included, mean + noise, jnp.where(free, inclusion, included.astype(inclusion.dtype))
 
 
 def _common_noise(source: Source, given: BlockData, coef: Array) -> tuple[Array, Array]:
-    """Responses, less the offset, that are normal about Xβ with one deviation; and that."""
+    """Return responses, less the offset, that share one deviation about Xβ, and that deviation."""
     if given.noise_scale is None:
         sign = 2 * given.y - 1
         bound = -sign * (dot(given.X, coef) + given.offset)
@@ -118,7 +133,7 @@ def _common_noise(source: Source, given: BlockData, coef: Array) -> tuple[Array,
 
 
 def _problem(precision: Array, log_odds: Array, widths: tuple[int, ...]) -> Problem:
-    """The parts of a problem that a redraw of the model reads."""
+    """Make a problem of only the parts that a redraw of the model reads."""
     parts: dict[str, Any] = dict.fromkeys(Problem.__dataclass_fields__)
     parts.update(slab=Slab(precision), space=ModelSpace(log_odds), widths=widths)
     return Problem(**parts)
@@ -127,13 +142,15 @@ def _problem(precision: Array, log_odds: Array, widths: tuple[int, ...]) -> Prob
 @batch_last
 def _redraw(
     problem: Problem, augmentation: Augmentation, words: Array, cross: Array, state: ODAState
-) -> Any:
+) -> tuple[Array, Array]:
     for_normals, *sources = Source(words, problem.dtype).split(4)
     normals = for_normals.normal_pair(problem.num_columns)
-    return redraw_model(problem, augmentation, sources, normals, cross, state)[0]
+    after = redraw_model(problem, augmentation, sources, normals, cross, state)[0]
+    assert after.coef is not None
+    return after.included, after.coef
 
 
 def _signature(X: Array, unit: Array) -> Array:
-    """A few rows, since to read them all would cost as much as the update."""
+    """Return a few rows of X, since to read them all would cost as much as the update."""
     rows = X[np.unique(np.linspace(0, len(X) - 1, 8).astype(int))]
     return rows / unit[None]

@@ -90,8 +90,7 @@ def remembering(kernel: Built, problem: Problem, *call: str) -> Built:
 def check_problem(name: str, problem: object, objection: Callable[[Problem], str | None]) -> None:
     """Refuse what a public constructor cannot build its kernel for."""
     if not isinstance(problem, Problem):
-        raise InputError(
-            f"{name} takes the result of bvsjax.prepare, not a {type(problem).__name__}."
-        )
+        given = type(problem).__name__
+        raise InputError(f"{name} takes the result of bvsjax.prepare, not a {given}.")
     if reason := objection(problem):
         raise InputError(f"{name} cannot be used: {reason}.")

@@ -18,6 +18,7 @@ from jax.typing import DTypeLike
 
 from bvsjax.model.problem import to_device
 from bvsjax.numerics.arrays import Numeric
+from bvsjax.numerics.batching import choose_between
 from bvsjax.numerics.elementary import safe_log
 from bvsjax.numerics.variates import Source
 
@@ -62,7 +63,7 @@ def advance(
     """
     hopping, idle = trial.wait <= 0, trial._replace(wait=trial.wait - spent)
     proposed = propose(hops, source, included)
-    trial = jax.tree.map(lambda old, new: jnp.where(trial.begun, old, new), trial, proposed)
+    trial = choose_between(trial.begun, trial, proposed)
     now = included[trial.terms] & (trial.terms >= 0)
     term, left = _next_flip(trial.terms, now, trial.goal)
     credit = jnp.where(trial.credit == jnp.inf, jnp.inf, trial.credit + log_ratios[term])
@@ -72,7 +73,7 @@ def advance(
     term, left = _next_flip(trial.terms, now, goal)
     wait = jnp.where(left > 1, 0, hops.period)
     trial = Trial(wait, left > 1, trial.terms, trial.origin, goal, jnp.where(going, credit, np.inf))
-    return hopping, term, jax.tree.map(lambda a, b: jnp.where(hopping, a, b), trial, idle)
+    return hopping, term, choose_between(hopping, trial, idle)
 
 
 def propose(hops: Hops, source: Source, included: Array, tested: bool = True) -> Trial:

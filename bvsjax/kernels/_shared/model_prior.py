@@ -1,7 +1,7 @@
 """The model prior as a sampler that flips one term at a time needs it."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Self
 
 import jax
@@ -74,6 +74,10 @@ class FlipPrior:
             change += flipped - self._custom(included)
         return jnp.where(blocked, -jnp.inf, change)
 
+    def tilted(self, bonus: Array) -> Callable[[Array], Array]:
+        """Return `changes` for a prior that adds `bonus` to each term's log odds."""
+        return lambda included: self.changes(included) + jnp.where(included, -bonus, bonus)
+
     def may_leave(self, included: Array, term: Array) -> Array:
         """Say whether the model is still open to the chains without one of its free terms."""
         free = self.growth[self._size(included)] < jnp.inf
@@ -132,7 +136,7 @@ class FlipPrior:
 
     @property
     def _penalty(self) -> float:
-        """What stands for −inf, which is as large as leaves the other changes their precision."""
+        """This stands for −inf, and is as large as leaves the other changes their precision."""
         return -1e7 if self.log_odds.dtype == np.float64 else -1e4
 
     def _custom(self, included: Array) -> Array:

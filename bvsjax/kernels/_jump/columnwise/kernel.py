@@ -1,7 +1,7 @@
 """A kernel whose step redraws every term once, on that term's own rows."""
 
 import dataclasses
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import numpy as np
@@ -57,7 +57,7 @@ class ColumnwiseKernel:
         sides = np.zeros(X.shape[1])
         for tier in tiers:
             sides[tier.columns] = tier.partner - np.arange(tier.columns.size)
-        absent = [False, *[sides > 0, sides < 0] * bool(sides.any())]
+        absent = [np.zeros(sides.size, bool), *[sides > 0, sides < 0] * bool(sides.any())]
         anchor, *_ = anchors = [Anchor.of(setting.problem, X, setting.barred | x) for x in absent]
         moves = [Redrawing(setting.problem, tier, anchors, host.space.beta) for tier in tiers]
         return cls(host, anchor, moves, WholeMoves(host, setting, tiers, anchor), origin, seconds)
@@ -94,11 +94,11 @@ class ColumnwiseKernel:
         )
 
     @np.errstate(all="ignore")
-    def advance(self, state: Chains, streams: Streams, steps: Any) -> tuple[Chains, Info]:
+    def advance(self, state: Chains, streams: Streams, steps: np.ndarray) -> tuple[Chains, Info]:
         """Take the steps with these numbers. What comes back has axes (step, chain)."""
         taken = []
         for step in steps:
-            state, uniform = Chains(*map(np.array, state)), streams.together(step)
+            state, uniform = Chains._make(map(np.array, state)), streams.together(step)
             inclusion = state.included.astype(float)
             for tier in self.tiers:
                 inclusion[:, tier.tier.terms] = tier.move(state, uniform, self.host.space.free)
@@ -110,9 +110,8 @@ class ColumnwiseKernel:
             "level": states.level - states.coef @ self.origin,
             "variance": np.exp(states.log_dispersion),
         }
-        return states, Info(
-            inclusion, np.ones_like(states.level), states.coef, 0 * states.coef, draw
-        )
+        weight = np.ones_like(states.level)
+        return states, Info(inclusion, weight, states.coef, 0 * states.coef, draw)
 
 
 def _is_sparse(tiers: list[Tier]) -> bool:

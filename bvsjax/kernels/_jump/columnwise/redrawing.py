@@ -5,8 +5,6 @@ Its present value takes one's place, and one is then chosen by its importance we
 exact. Some moves that multiply coefficients follow, to cross the long tails of a level likelihood.
 """
 
-from typing import Any
-
 import numpy as np
 from scipy import special
 
@@ -14,7 +12,7 @@ from bvsjax.kernels._jump.columnwise.state import Anchor, Chains
 from bvsjax.kernels._jump.columnwise.tiers import Tier
 from bvsjax.kernels._shared.streams import Uniform
 from bvsjax.model.problem import Problem
-from bvsjax.numerics.arrays import Floats
+from bvsjax.numerics.arrays import Floats, Indices, Marks
 
 # The shares of the draws that are Cauchy variates: about the mode, and on the slab's own scale for
 # a column whose likelihood does not level off, or does.
@@ -28,7 +26,7 @@ _SHIFTS = 2
 
 
 class Redrawing:
-    """`problem` is as `target.stripped` gives it, and `rate` is any beta prior on a shared rate.
+    """A tier's move, for a `target.stripped` problem. `rate` is any beta prior on a shared rate.
 
     The first of the `anchors` has every term in. Each of any others lacks one column of every pair.
     """
@@ -48,18 +46,14 @@ class Redrawing:
         self._of_rows = (tier.row_units[:, None] == units).astype(float)
         self._runs = np.unique(tier.row_units, return_index=True, return_inverse=True)[1:]
         others, self._one_sided = columns[tier.partner], anchors[0].one_sided[columns]
-        self._anchors = np.array(
-            [
-                [a.coef[columns], a.ridge[columns], *a.gram[columns, [columns, others]]]
-                for a in anchors
-            ]
-        ).transpose(1, 0, 2)
+        entries = columns, [columns, others]
+        parts = [[a.coef[columns], a.ridge[columns], *a.gram[entries]] for a in anchors]
+        self._anchors = np.array(parts).transpose(1, 0, 2)
         self._centre, self._width = problem.slab.mean[columns], problem.precision[columns] ** -0.5
         self._reach = _LONGEST_STEP / (np.abs(self._X).max(axis=1, initial=0) + 1e-9)
         # What a partner gives up to keep most rows as they are, for each unit that a column gains.
-        ratios = [
-            x[z != 0] / z[z != 0] for x, z in zip(self._X, self._X[tier.partner], strict=True)
-        ]
+        partners = zip(self._X, self._X[tier.partner], strict=True)
+        ratios = [x[z != 0] / z[z != 0] for x, z in partners]
         self._trade = self._paired * [np.median(r) if r.size else 0 for r in ratios]
 
     def move(self, chains: Chains, uniform: Uniform, free: np.ndarray) -> Floats:
@@ -93,7 +87,7 @@ class Redrawing:
         present = np.take_along_axis(coef, by_column := chosen[..., tier.units], axis=0)[0]
         inside = tier.masks[by_column[0], np.arange(tier.columns.size)]
         height = np.take_along_axis(heights, chosen, axis=0)[0]
-        for _ in range(1 + (self._problem.slab.heavy)):
+        for _ in range(1 + self._problem.slab.heavy):
             moved, log_jacobian = self._stretched(present, inside, uniform)
             slabs = self._problem.slab.log_density(tier.columns, moved) * inside
             after = self._log_likelihood(base, moved, dispersion) + slabs @ self._of_columns
@@ -104,7 +98,7 @@ class Redrawing:
         return np.sum(weights[..., tier.units] * tier.masks[:, None], axis=0)
 
     def _log_likelihood(self, base: Floats, coef: Floats, dispersion: Floats) -> Floats:
-        """By unit, up to what does not depend on the coefficients."""
+        """Return each unit's log likelihood, up to what does not depend on the coefficients."""
         eta, risk = base + coef @ self._X, self.tier.risk
         if risk is None:
             rows = self._family.relative(eta, self._y, self._extra, dispersion) * self._weights
@@ -113,14 +107,14 @@ class Redrawing:
         return np.fmax(rows, _LEAST) @ self._of_rows
 
     def _levelled(self, eta: Floats) -> Floats:
-        """Each unit's from its own greatest, so that no other's can make its hazards underflow."""
+        """Measure each unit's η from its greatest, so that no other can make it underflow."""
         starts, which = self._runs
         return eta - np.maximum.reduceat(eta, starts, axis=-1)[..., which]
 
     def _quadratic(
         self, base: Floats, dispersion: Floats, uniform: Uniform
     ) -> tuple[Floats, Floats, Floats]:
-        """Each column's precision, its entry with its partner, and their product with the mode."""
+        """Return each column's precision, its entry with its partner, and their linear term."""
         tier, size = self.tier, self.tier.columns.size
         # One column of a pair may fit far from where both do, so each anchor is used at times.
         which = uniform(size)[:, tier.units] * self._paired * self._anchors.shape[1]
@@ -139,9 +133,9 @@ class Redrawing:
         return own, shared, slope + own * guess + shared * guess[:, tier.partner]
 
     def _candidates(
-        self, base: Floats, dispersion: Floats, present: Floats, number: Any, uniform: Uniform
-    ) -> tuple[Floats, Floats, Any]:
-        """By (candidate, chain, column): coefficients, their log densities, and which are in.
+        self, base: Floats, dispersion: Floats, present: Floats, number: Indices, uniform: Uniform
+    ) -> tuple[Floats, Floats, Marks]:
+        """Return coefficients, their log densities and marks, by (candidate, chain, column).
 
         After the tier's four comes a fifth, which is a fresh draw like the present one.
         """
@@ -193,9 +187,8 @@ class Redrawing:
 
         before = height(chains.shift)
         for step, test in uniform(_SHIFTS, 2).transpose(1, 2, 0):
-            after = height(
-                shift := chains.shift + special.logit(step) * (0.2 + 3 / np.sqrt(most + 1))
-            )
+            shift = chains.shift + special.logit(step) * (0.2 + 3 / np.sqrt(most + 1))
+            after = height(shift)
             accepted = np.log(test) < after - before
             chains.shift[accepted], before[accepted] = shift[accepted], after[accepted]
 

@@ -5,13 +5,13 @@ candidates. The first leaves it out. The others are three draws of a term; or fo
 column, the other, and both.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from bvsjax.model.problem import Problem
 from bvsjax.model.risk import Risk
-from bvsjax.numerics.arrays import Floats
+from bvsjax.numerics.arrays import Floats, Indices, Marks
 
 _ALIKE, _MOST_UNITS = 0.1, 64
 _SHUT = -1e200
@@ -20,16 +20,16 @@ _SHUT = -1e200
 class Tier(NamedTuple):
     """Units that share no rows, or in the Cox family no strata."""
 
-    columns: Any
-    terms: Any  # of each of those columns
-    units: Any  # likewise
-    partner: Any  # the place of the other column of its pair, or its own
-    code: Any  # what it adds to the number of its unit's present candidate, if it is in
-    rows: Any  # in order of their units
-    row_units: Any
+    columns: Indices
+    terms: np.ndarray  # the term of each of those columns
+    units: Indices  # the unit of each
+    partner: Indices  # the place of the other column of its pair, or its own
+    code: Indices  # what it adds to the number of its unit's present candidate, if it is in
+    rows: Indices  # in order of their units
+    row_units: Indices
     whole: Floats  # (all the columns, rows)
     risk: Risk | None
-    masks: Any  # (4, columns): those that each candidate holds
+    masks: Marks  # (4, columns): those that each candidate holds
     counts: Floats  # (4, units): its free terms
     log_prior: Floats  # (4, units)
 
@@ -38,7 +38,7 @@ class Tier(NamedTuple):
         return self.whole[self.columns]
 
 
-def units_of(host: Problem, X: Floats) -> list[Any]:
+def units_of(host: Problem, X: Floats) -> list[Indices]:
     """Return each unit's columns, for the shifted design."""
     owner, wanted = host.term_of_column, ~host.space.barred()
     single = np.flatnonzero(((np.array(host.widths) == 1) & wanted)[owner])
@@ -56,7 +56,7 @@ def units_of(host: Problem, X: Floats) -> list[Any]:
 def tiers_of(host: Problem, X: Floats) -> list[Tier]:
     """Return the tiers, each unit in the first that has room for it."""
     clique = np.arange(len(X)) if host.law.separable else host.observed.stratum
-    units, tiers = units_of(host, X), list[tuple[list[Any], Any]]()
+    units, tiers = units_of(host, X), list[tuple[list[Indices], Indices]]()
     touched = [np.isin(clique, clique[X[:, unit].any(axis=1)]) for unit in units]
     for number in np.argsort([-rows.sum() for rows in touched], kind="stable"):
         rows = touched[number]
@@ -73,7 +73,7 @@ def _likeness(X: Floats) -> Floats:
     return products**2 / (np.outer(products.diagonal(), products.diagonal()) + 1e-300)
 
 
-def _tier(host: Problem, X: Floats, members: list[Any], unit_of_row: Any) -> Tier:
+def _tier(host: Problem, X: Floats, members: list[Indices], unit_of_row: Indices) -> Tier:
     space, columns, sizes = host.space, np.concatenate(members), list(map(len, members))
     terms, units = host.term_of_column[columns], np.repeat(np.arange(len(members)), sizes)
     leads, opens = np.diff(terms, prepend=-1) != 0, np.diff(units, prepend=-1) != 0
@@ -81,7 +81,7 @@ def _tier(host: Problem, X: Floats, members: list[Any], unit_of_row: Any) -> Tie
     first = np.append(second[1:], False)
     masks = np.array([0 * first, ~second, ~first, 1 + 0 * first], bool)
 
-    def by_unit(values: Any) -> Floats:
+    def by_unit(values: np.ndarray) -> Floats:
         return (leads * values) @ (units[:, None] == np.arange(len(members))).astype(float)
 
     free = masks & space.free[terms]

@@ -1,7 +1,5 @@
 """The moves that touch every row: of the intercept, any dispersion, or all the coefficients."""
 
-from typing import Any
-
 import numpy as np
 from scipy import special
 
@@ -11,7 +9,7 @@ from bvsjax.kernels._jump.tuning.fitting import Setting
 from bvsjax.kernels._jump.tuning.squares import predictor
 from bvsjax.kernels._shared.streams import Uniform
 from bvsjax.model.problem import Problem
-from bvsjax.numerics.arrays import Floats
+from bvsjax.numerics.arrays import Floats, Marks
 
 # The share of the steps that ignore the anchor, and the widest posterior of a log dispersion.
 _BOLD, _MOST_SPREAD = 0.2, 3.0
@@ -30,15 +28,13 @@ class WholeMoves:
         own = anchor.curvature @ X**2 * (1 + 1e-10) + anchor.ridge
         shared = anchor.curvature @ (X * X[:, partner]) * (partner != np.arange(partner.size))
         self._alone = self._cross / own
-        self._together = (self._cross - shared * self._alone[partner]) / (
-            own - shared**2 / own[partner]
-        )
+        remaining = own - shared**2 / own[partner]
+        self._together = (self._cross - shared * self._alone[partner]) / remaining
         self._spread = _MOST_SPREAD
         if self._family.dispersed:
             near = anchor.log_dispersion + np.array([-0.1, 0, 0.1])
-            fits = self._fit(
-                Chains(None, np.tile(anchor.coef, (3, 1)), anchor.level + 0 * near, near, near)
-            )
+            coef, level = np.tile(anchor.coef, (3, 1)), anchor.level + 0 * near
+            fits = self._fit(Chains(coef != 0, coef, level, near, near))
             self._spread = np.fmax(-np.diff(fits, 2)[0] / 0.01, _MOST_SPREAD**-2) ** -0.5
 
     def move(self, chains: Chains, uniform: Uniform, step: int) -> Chains:
@@ -62,19 +58,18 @@ class WholeMoves:
         return chains
 
     def _of_level(
-        self, chains: Chains, inside: Any, step: Floats, boldness: Floats, which: Floats
-    ) -> tuple[Chains, Any]:
+        self, chains: Chains, inside: Marks, step: Floats, boldness: Floats, which: Floats
+    ) -> tuple[Chains, Floats | float]:
         loading = inside * np.where(inside[:, self._partner], self._together, self._alone)
         deviation = np.maximum(self._total - loading @ self._cross, 1e-6 * self._total) ** -0.5
-        step = step * np.where(
-            boldness < _BOLD, np.exp(5 * boldness / _BOLD - 3.5), 1.3 * deviation
-        )
+        bold = np.exp(5 * boldness / _BOLD - 3.5)
+        step = step * np.where(boldness < _BOLD, bold, 1.3 * deviation)
         coef = chains.coef - (step * (which < 0.85))[:, None] * loading
         return chains._replace(coef=coef, level=chains.level + step), 0.0
 
     def _of_all(
-        self, chains: Chains, inside: Any, step: Floats, boldness: Floats, which: Floats
-    ) -> tuple[Chains, Any]:
+        self, chains: Chains, inside: Marks, step: Floats, boldness: Floats, which: Floats
+    ) -> tuple[Chains, Floats | float]:
         """Multiply the coefficients, and in half the chains the intercept too."""
         step = step * 0.3 * boldness**2
         lifted = step * (which < 0.5) * self._family.intercept
@@ -82,13 +77,13 @@ class WholeMoves:
         return chains._replace(coef=coef, level=level), step * inside.sum(axis=1) + lifted
 
     def _of_dispersion(
-        self, chains: Chains, inside: Any, step: Floats, boldness: Floats, which: Floats
-    ) -> tuple[Chains, Any]:
+        self, chains: Chains, inside: Marks, step: Floats, boldness: Floats, which: Floats
+    ) -> tuple[Chains, Floats | float]:
         step = step * np.where(boldness < 1.5 * _BOLD, _MOST_SPREAD * which, 1.3 * self._spread)
         return chains._replace(log_dispersion=chains.log_dispersion + step), 0.0
 
     def _fit(self, chains: Chains) -> Floats:
-        """The log likelihood, with the prior of any dispersion."""
+        """Return each chain's log likelihood, with the prior of any dispersion."""
         (problem, X, *_), dispersion = self._setting, chains.log_dispersion
         eta = predictor(problem, X, chains.level[:, None], chains.coef)
         value = self._host.likelihood.value(eta, dispersion)

@@ -9,7 +9,7 @@ _LOOSE_SHARE = 0.3
 
 
 class Blend:
-    """It answers as a `ModelSurrogate` does. Only the `tight` one weighs the models."""
+    """A mixture that stands in for a `ModelSurrogate`. Only the `tight` part weighs models."""
 
     def __init__(self, tight: ModelSurrogate, loose: ModelSurrogate) -> None:
         self._parts, self.log_evidence = (tight, loose), tight.log_evidence

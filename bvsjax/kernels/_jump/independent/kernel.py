@@ -14,7 +14,7 @@ from bvsjax.kernels._shared.contract import Info
 from bvsjax.kernels._shared.streams import Streams, Uniform
 from bvsjax.model.problem import Problem
 from bvsjax.numerics import workers
-from bvsjax.numerics.arrays import Floats
+from bvsjax.numerics.arrays import Floats, Models
 
 _MOST_FREE_TERMS, _MOST_COLUMNS = 200, 1024
 # A run has at least about this many steps in all its chains, whatever its tolerance.
@@ -25,7 +25,7 @@ _AT_ONCE, _LARGEST_LOG = 2048, 200.0
 class LastModel(NamedTuple):
     """A chain's last model, which its next step does not depend on."""
 
-    included: Any
+    included: Models
 
 
 class StepPlan(NamedTuple):
@@ -86,7 +86,9 @@ class IndependentKernel:
         """Return the chains' states, which no step reads."""
         return LastModel(np.tile(self.proposal.host.space.required, (len(uniform()), 1)))
 
-    def advance(self, state: LastModel, streams: Streams, steps: Any) -> tuple[LastModel, Info]:
+    def advance(
+        self, state: LastModel, streams: Streams, steps: np.ndarray
+    ) -> tuple[LastModel, Info]:
         """Take the steps with these numbers. What comes back has axes (step, chain)."""
         every = np.array([(chain, step) for step in steps for chain in streams.chains])
         threads = workers.available()
@@ -99,13 +101,10 @@ class IndependentKernel:
 
     def _steps(self, streams: Sequence[np.random.Generator]) -> tuple[LastModel, Info]:
         found, usual = self.proposal.weigh(streams, *self.plan[:2]), self.weights
+        log_true = found.log_share + found.log_ratio - usual.log_ratio
         rough, share, true = (
             np.exp(np.minimum(logs - usual.log_weight, _LARGEST_LOG)) / logs.shape[1]
-            for logs in (
-                found.log_weight,
-                found.log_share,
-                found.log_share + found.log_ratio - usual.log_ratio,
-            )
+            for logs in (found.log_weight, found.log_share, log_true)
         )
         # The candidates' estimate less the tested ones' has mean 0, and cancels much of the noise.
         sums = _weighted(true - share, found.tested) + _weighted(rough, found.candidates)
@@ -122,12 +121,11 @@ class IndependentKernel:
             "level": found.coef[kept][:, -1] - coef[kept] @ self.origin,
             "variance": np.exp(found.log_dispersion[kept]),
         }
-        return LastModel(found.tested[kept]), Info(
-            sums / weight[:, None], weight, mean, variance, draw
-        )
+        info = Info(sums / weight[:, None], weight, mean, variance, draw)
+        return LastModel(found.tested[kept]), info
 
 
-def _weighted(weights: Floats, values: Any) -> Any:
+def _weighted(weights: Floats, values: Floats | Models) -> Any:
     return (weights[:, None] @ values.astype(float, copy=False))[:, 0]
 
 

@@ -4,13 +4,13 @@ The terms are decided in turn, each by a logistic regression on the earlier ones
 2013, "Sequential Monte Carlo on large binary sampling spaces").
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, special
 
 from bvsjax.model.prior.space import ModelSpace
-from bvsjax.numerics.arrays import Floats, Models
+from bvsjax.numerics.arrays import Floats, Indices, Marks, Models
 
 # A term is regressed on the count of the earlier ones, and on the few that matter by this much.
 _MOST_PARENTS, _LEAST_SCORE = 10, 2.5
@@ -24,7 +24,7 @@ class Conditionals(NamedTuple):
     """The regressions of the free terms. The other terms are as the prior has them."""
 
     required: Models
-    order: Any  # the free terms, in the order of their draws
+    order: Indices  # the free terms, in the order of their draws
     intercepts: Floats
     slopes: Floats  # strictly lower triangular
 
@@ -71,7 +71,7 @@ class Conditionals(NamedTuple):
 
 
 def _regress(marks: Models, counts: Floats, share: Floats) -> tuple[Floats, Floats]:
-    """The intercepts and the slopes. Terms with like numbers of parents are fitted together."""
+    """Return the intercepts and slopes. Terms with like numbers of parents are fitted together."""
     size, centred = len(marks), (marks - share[:, None]).astype(np.float32)
     (parents, chosen), earlier = _parents(centred, counts), np.cumsum(centred, axis=0) - centred
     coef, widths = np.zeros((size, 2 + parents.shape[1])), 2 + chosen.sum(axis=1)
@@ -87,7 +87,7 @@ def _regress(marks: Models, counts: Floats, share: Floats) -> tuple[Floats, Floa
 
 
 def _newton(features: Floats, marks: Models, counts: Floats, coef: Floats) -> Floats:
-    """Logistic regressions with a ridge, from features by (term, feature, model)."""
+    """Fit logistic regressions with a ridge, from features by (term, feature, model)."""
     ridge, counts = np.append(0.01, [_RIDGE] * (coef.shape[1] - 1)), counts.astype(np.float32)
     for _ in range(_MOST_ITERATIONS):
         chance = (1 + np.tanh((coef[:, None] / 2).astype(np.float32) @ features)) / 2
@@ -101,12 +101,11 @@ def _newton(features: Floats, marks: Models, counts: Floats, coef: Floats) -> Fl
     return coef
 
 
-def _parents(centred: Any, counts: Floats) -> tuple[Any, Any]:
-    """For each term, the earlier ones that best predict it linearly, and which of those to use."""
+def _parents(centred: np.ndarray, counts: Floats) -> tuple[Indices, Marks]:
+    """Rank the earlier terms that best predict each one linearly, and mark those to use."""
     products = (centred * counts) @ centred.T + np.eye(len(centred))
-    inverse = linalg.solve_triangular(
-        np.linalg.cholesky(products), np.eye(len(centred)), lower=True
-    )
+    root = np.linalg.cholesky(products)
+    inverse = linalg.solve_triangular(root, np.eye(len(centred)), lower=True)
     # Each row of the inverse root is one regression, and the rows above it give its errors.
     variances = np.cumsum(inverse**2, axis=0) - inverse**2
     scores = np.tril(np.abs(inverse), -1) * np.sqrt(counts.sum() / np.maximum(variances, 1e-300))

@@ -45,7 +45,7 @@ class PilotWeights(NamedTuple):
 
     @classmethod
     def of(cls, batch: WeightedDraws) -> "PilotWeights":
-        """Return those of one stream's batch."""
+        """Measure the weights of one stream's batch."""
         weight, share = (_relative(logs) for logs in (batch.log_weight, batch.log_share))
         level = special.logsumexp(batch.log_weight) - np.log(weight.size)
         true = _relative(batch.log_share + batch.log_ratio)
@@ -56,7 +56,7 @@ class PilotWeights(NamedTuple):
 
 
 class Pilot:
-    """`peaks` holds each term's chance of inclusion at some modes, and the modes' log masses."""
+    """The trial run. `peaks` holds each term's chance at some modes, and their log masses."""
 
     def __init__(self, host: Problem, peaks: tuple[Floats, Floats], seed: int) -> None:
         self._rng, (chances, masses) = np.random.default_rng(seed), peaks
@@ -65,16 +65,10 @@ class Pilot:
         self._tables, self._pool = quadratic.quantiles is not None, Pool(host.num_terms, self._rng)
         chances = chances[systematic(special.softmax(masses / 2), _SEEDS, self._rng.random())]
         self._seeds = self._rng.random(chances.shape) < chances
-        self.proposal = Proposal(
-            host,
-            setting,
-            Conditionals.fit(host.space, self._seeds, np.full(_SEEDS, 0.25)),
-            ModelSurrogate(
-                setting, quadratic, self._spread, *np.zeros((2, host.num_columns), bool)
-            ),
-            np.zeros(host.num_terms),
-            Stretch(),
-        )
+        conditionals = Conditionals.fit(host.space, self._seeds, np.full(_SEEDS, 0.25))
+        none, tilt = np.zeros(host.num_columns, bool), np.zeros(host.num_terms)
+        surrogate = ModelSurrogate(setting, quadratic, self._spread, none, none)
+        self.proposal = Proposal(host, setting, conditionals, surrogate, tilt, Stretch())
 
     @np.errstate(all="ignore")
     def run(self) -> PilotWeights | None:
@@ -111,7 +105,7 @@ class Pilot:
         return WeightedDraws(*(np.concatenate(part, axis=1)[0] for part in parts))
 
     def _fit_models(self) -> None:
-        """The search's modes keep a small share, in case the draws have missed one."""
+        """Fit the draws of models. The search's modes keep a share, in case one was missed."""
         counts = self._pool.counts()
         counts = np.append(counts, np.full(_SEEDS, _SEEDS_WORTH * counts.sum() / _SEEDS))
         models = np.vstack([self._pool.models, self._seeds])
@@ -162,17 +156,14 @@ class Pilot:
         return Stretch.fit(sizes, height)
 
     def _tilt(self, models: Models) -> Floats:
-        """What each term's log odds lack, from flipping it in some models with the same noise."""
+        """Find what each term's log odds lack, by flipping it in some models with fixed noise."""
         proposal, size = self.proposal, models.shape[1]
         flips = np.eye(size + 1, size, dtype=bool)[np.append(proposal.conditionals.order, size)]
         flipped, shape = (models[:, None] ^ flips).reshape(-1, size), (len(models), len(flips))
         normals = self._rng.standard_normal((len(models), proposal.surrogate.num_variates))
         normals = normals.repeat(len(flips), axis=0)
-        logs = (
-            proposal.test(flipped, normals, np.full_like(normals, 0.75))[0],
-            proposal.log_rough(flipped),
-        )
-        odds = np.reshape(logs, (2, *shape))
+        tested = proposal.test(flipped, normals, np.full_like(normals, 0.75))[0]
+        odds = np.reshape([tested, proposal.log_rough(flipped)], (2, *shape))
         true, rough = np.clip(np.nan_to_num(odds[..., :-1] - odds[..., -1:]), -_OPEN, _OPEN)
         gaps = (true - rough) * np.where(models[:, proposal.conditionals.order], -1, 1)
         mean, error = gaps.mean(axis=0), gaps.var(axis=0, ddof=1) / len(models)

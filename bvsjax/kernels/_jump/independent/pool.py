@@ -46,7 +46,7 @@ class Pool:
         return weights * weights.sum() / (weights @ weights)
 
     def _thinned(self, logs: Floats) -> tuple[np.ndarray, Floats]:
-        """Some places, picked in proportion to their weights, and minus the logs of the chances."""
+        """Pick places in proportion to their weights, and return minus their log chances too."""
         weights = _capped(logs)
         chance = np.minimum(weights * _MOST_KEPT / weights.sum(), 1)
         kept = np.flatnonzero(self._rng.random(len(logs)) < chance)

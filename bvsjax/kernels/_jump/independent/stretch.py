@@ -39,5 +39,5 @@ class Stretch(NamedTuple):
         return np.clip(self.level + self.slope * sizes, -_LARGEST, _LARGEST)
 
     def gain(self, sizes: Floats) -> Floats:
-        """Return twice what those add to the log evidence, as such models also need more tests."""
+        """Return twice what stretching adds to the log evidence, as it calls for more tests."""
         return np.minimum(self.curvature * self.logs(sizes) ** 2, _MOST_GAIN)

@@ -1,14 +1,14 @@
 """Many models at once under the normal approximation: their evidence, and their coefficients."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from bvsjax.kernels._jump.quadratic import KNOTS, NormalApproximation
 from bvsjax.kernels._jump.tuning.fitting import Setting
-from bvsjax.numerics.arrays import Floats, Models
+from bvsjax.numerics.arrays import Floats, Indices, Marks, Models
 
 # Models are factorised together if their sizes round up to the same multiple of this.
 _STRIDE, _MOST_CELLS = 4, 2**17
@@ -27,14 +27,19 @@ class CoefficientDraws(NamedTuple):
 
 
 class ModelSurrogate:
-    """`spread` is the posterior deviation of the log of any dispersion.
+    """The approximation for many models. `spread` is the deviation of any log dispersion.
 
     `core` marks columns that nearly every model has, which are swept out once to save time, and
     `rare` those that rest on few rows.
     """
 
     def __init__(
-        self, setting: Setting, quadratic: NormalApproximation, spread: float, core: Any, rare: Any
+        self,
+        setting: Setting,
+        quadratic: NormalApproximation,
+        spread: float,
+        core: Marks,
+        rare: Marks,
     ) -> None:
         layout, family = setting.layout, setting.problem.law
         self._quadratic, self._layout, self._family = quadratic, layout, family
@@ -42,8 +47,7 @@ class ModelSurrogate:
         # Idle columns follow the real ones. With the response last, a root holds the fit too.
         self._matrix = matrix = np.eye(size + _STRIDE + 1)
         matrix[:size, :size] = quadratic.gram + np.diag(quadratic.ridge + 1e-11 * quadratic.squares)
-        matrix[-1, :size] = quadratic.cross
-        matrix[:size, -1] = quadratic.cross
+        matrix[-1, :size] = matrix[:size, -1] = quadratic.cross
         matrix[-1, -1] = 1e200
         self._bonus = quadratic.bonus - np.log(quadratic.band[0])
         self._free = layout.places[:-1] < 0
@@ -59,9 +63,8 @@ class ModelSurrogate:
         own[:-1, :3] = np.where(of_terms[:, :1] > quadratic.caution, of_terms, own[:-1, :3])
         last = _DISPERSION_CAUTION, 0, max(_FARTHEST_DISPERSION / self._spread, _USUAL[2]), 0
         self._wildness = np.vstack([own[:-1], own[layout.held], last]).T
-        self._log_scale = np.linalg.slogdet(quadratic.spread)[1] + family.dispersed * np.log(
-            self._spread
-        )
+        log_volume = np.linalg.slogdet(quadratic.spread)[1]
+        self._log_scale = log_volume + family.dispersed * np.log(self._spread)
         self.rare = rare | quadratic.tabled[:-1]
 
     @property
@@ -69,7 +72,7 @@ class ModelSurrogate:
         return self._wildness.shape[1]
 
     def log_evidence(self, models: Models) -> Floats:
-        """Return each model's, up to a constant."""
+        """Return each model's log evidence, up to a constant."""
         marks = self._marks(models)
         values = marks @ self._bonus
         usual = marks[:, self._core].all(axis=1)
@@ -100,7 +103,7 @@ class ModelSurrogate:
         return CoefficientDraws(coef, quadratic.log_dispersion + shift, log_density)
 
     def log_density(self, models: Models, coef: Floats, log_dispersion: Floats) -> Floats:
-        """Return what `draw` would have given with these parameters."""
+        """Return the log density that `draw` would have given with these parameters."""
         quadratic, held, marks = self._quadratic, self._layout.held, self._marks(models)
         coef, size = coef.copy(), marks.shape[1]
         log_density = -self._through_tables(coef, marks, backwards=True)
@@ -116,11 +119,11 @@ class ModelSurrogate:
         return log_density + self._log_noise(marks, noise, shift)
 
     def _unit(self, shift: Floats) -> Floats:
-        """Of the coefficients' noise, when the log of the dispersion is so far from the usual."""
+        """Return the noise's scale, when the log dispersion is `shift` from its usual value."""
         return np.exp(shift * self._family.proportional / 2)[:, None]
 
-    def _log_noise(self, marks: Any, noise: Floats, shift: Floats) -> Floats:
-        """The density of the variates in use, after every scaling but the free columns' roots."""
+    def _log_noise(self, marks: Marks, noise: Floats, shift: Floats) -> Floats:
+        """Return the log density of the variates in use, after all scalings but the free roots."""
         used, size = np.ones(noise.shape, bool), marks.shape[1]
         used[:, :size], used[:, size:-1] = marks, self._layout.held >= 0
         used[:, -1] = self._family.dispersed
@@ -128,7 +131,7 @@ class ModelSurrogate:
         logs = np.bincount(which, _log_mixture(noise[used], *self._wildness[:, places]), len(used))
         return logs - used[:, :-1].sum(axis=1) * np.log(self._unit(shift))[:, 0] - self._log_scale
 
-    def _through_tables(self, values: Floats, marks: Any, backwards: bool) -> Floats:
+    def _through_tables(self, values: Floats, marks: Marks, backwards: bool) -> Floats:
         """Turn deviates into coefficients in place, or back. Returns the forward log Jacobian."""
         quadratic, inside = self._quadratic, np.pad(marks | ~self._free, ((0, 0), (0, 1)))
         rows, columns = np.nonzero(inside & quadratic.tabled)
@@ -139,19 +142,18 @@ class ModelSurrogate:
         piece = np.sum(knots <= given[:, None], axis=1)
         low = tables[columns, piece]
         slope = (tables[columns, piece + 1] - low) / (KNOTS[1] - KNOTS[0])
-        values[rows, columns] = (
-            KNOTS[piece] + (given - low) / slope
-            if backwards
-            else low + (given - KNOTS[piece]) * slope
-        )
+        if backwards:
+            values[rows, columns] = KNOTS[piece] + (given - low) / slope
+        else:
+            values[rows, columns] = low + (given - KNOTS[piece]) * slope
         return np.bincount(rows, np.log(slope), len(values)).astype(float)
 
-    def _marks(self, models: Models) -> Any:
+    def _marks(self, models: Models) -> Marks:
         return models[:, self._layout.owner] & self._free
 
 
-def _roots(matrix: Floats, marks: Any) -> Iterator[tuple[Any, Any, Any]]:
-    """Some of the models at a time, with their columns and their Cholesky factors."""
+def _roots(matrix: Floats, marks: Marks) -> Iterator[tuple[Indices, Indices, np.ndarray]]:
+    """Yield some of the models at a time, with their columns and their Cholesky factors."""
     sizes = marks.sum(axis=1)
     padding = np.arange(_STRIDE) < (-sizes % _STRIDE)[:, None]
     marks, sizes = np.column_stack([marks, padding, sizes >= 0]), sizes + -sizes % _STRIDE + 1
@@ -163,7 +165,7 @@ def _roots(matrix: Floats, marks: Any) -> Iterator[tuple[Any, Any, Any]]:
             yield rows, columns[:, :-1], np.linalg.cholesky(blocks)
 
 
-def _log_fit(matrix: Floats, marks: Any) -> Floats:
+def _log_fit(matrix: Floats, marks: Marks) -> Floats:
     values = np.zeros(len(marks))
     for rows, _, root in _roots(matrix, marks):
         values[rows] = np.sum(root[:, -1, :-1] ** 2, axis=1) / 2 - _log_determinant(root)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,7 +34,7 @@ class WeightedDraws(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Proposal:
-    """The whole of what is drawn from."""
+    """The distribution that models and their coefficients are drawn from."""
 
     host: Problem
     setting: Setting
@@ -68,38 +68,27 @@ class Proposal:
         """Return so many candidates and tests from each stream, whose means are unbiased."""
         count, shape = len(streams), (tests, self.surrogate.num_variates)
         width = self.conditionals.order.size + 1
-        models, log_chance = self.conditionals.draw(
-            np.vstack([stream.random((candidates, width)) for stream in streams])
-        )
+        uniforms = np.vstack([stream.random((candidates, width)) for stream in streams])
+        models, log_chance = self.conditionals.draw(uniforms)
         log_weight = ((rough := self.log_rough(models)) - log_chance).reshape(count, candidates)
         # The approximation is worst for the models that are stretched most, so they get more tests.
         need = log_weight + self.stretch.gain(self.sizes(models)).reshape(count, candidates)
         which, chance = _picked(need, np.array([s.random() for s in streams]), tests)
-        true, *drawn = self.test(
-            tested := models[which],
-            np.vstack([stream.standard_normal(shape) for stream in streams]),
-            np.vstack([stream.random(shape) for stream in streams]),
-        )
+        normals = np.vstack([stream.standard_normal(shape) for stream in streams])
+        uniforms = np.vstack([stream.random(shape) for stream in streams])
+        true, *drawn = self.test(tested := models[which], normals, uniforms)
         log_share = log_weight.ravel()[which] - np.log(candidates * chance)
-        parts: tuple[Any, ...] = (
-            tested,
-            log_share,
-            np.where(true > -np.inf, true - rough[which], true),
-            *drawn,
-        )
-        return WeightedDraws(
-            models.reshape(count, candidates, -1),
-            log_weight,
-            *(part.reshape(count, tests, *part.shape[1:]) for part in parts),
-        )
+        log_ratio = np.where(true > -np.inf, true - rough[which], true)
+        parts: list[np.ndarray] = [tested, log_share, log_ratio, *drawn]
+        by_stream = (part.reshape(count, tests, *part.shape[1:]) for part in parts)
+        return WeightedDraws(models.reshape(count, candidates, -1), log_weight, *by_stream)
 
     def _log_joint(self, models: Models, coef: Floats, log_dispersion: Floats) -> Floats:
-        """The true likelihood, with the priors of the coefficients and of any dispersion."""
+        """Return the true log likelihood, with the priors of coefficients and any dispersion."""
         (problem, X, layout, _), host = self.setting, self.host
         rows, columns = np.nonzero(models[:, layout.owner])
-        values: Any = np.bincount(
-            rows, problem.slab.log_density(columns, coef[rows, columns]), len(coef)
-        )
+        slabs = problem.slab.log_density(columns, coef[rows, columns])
+        values: np.ndarray = np.bincount(rows, slabs, len(coef))
         if not problem.law.separable:  # whose stand-in for an intercept is a standard normal
             values = values - coef[:, -1] ** 2 / 2
         # A product needs many draws to be quick, and a likelihood needs few.
@@ -119,7 +108,7 @@ class Proposal:
 
 
 def _picked(logs: Floats, uniforms: Floats, count: int) -> tuple[np.ndarray, Floats]:
-    """A systematic sample from each row: its places in the flat array, and their chances."""
+    """Sample each row systematically. Return places in the flat array, and their chances."""
     rough = np.exp(np.maximum(logs, -1e300) - logs.max(axis=1, initial=-1e300)[:, None])
     size = rough.shape[1]
     chance = (1 - _HEEDLESS) * rough / rough.sum(axis=1, keepdims=True) + _HEEDLESS / size

@@ -1,1 +1,1 @@
-"""Private: how the jump sampler's proposals are fitted, on the host."""
+"""How the jump sampler's proposals are fitted, on the host."""

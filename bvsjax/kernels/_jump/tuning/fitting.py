@@ -1,17 +1,17 @@
 """Fit the normal approximation: first at a mode, and in warm-up about the chains themselves."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from bvsjax.kernels._jump.columns import ShiftedColumns
+from bvsjax.kernels._jump.columns import MOSTLY, Matrix, ShiftedColumns
 from bvsjax.kernels._jump.quadratic import KNOTS, Layout, NormalApproximation
 from bvsjax.kernels._jump.target import stripped
 from bvsjax.kernels._jump.tuning import rare
 from bvsjax.kernels._jump.tuning.held import Reduced
 from bvsjax.kernels._jump.tuning.squares import Points, Squares, find_mode, predictor
 from bvsjax.model.problem import Problem
-from bvsjax.numerics.arrays import Floats
+from bvsjax.numerics.arrays import Floats, Indices, Marks
 
 # The approximation may be far out, so this share of the jumps does not quite follow it.
 _CAUTION, _WIDER = 0.06, 4.0
@@ -28,33 +28,29 @@ class Setting(NamedTuple):
     """What stays the same from one fit to the next."""
 
     problem: Problem  # as `target.stripped` gives it
-    X: Any  # the shifted columns
-    layout: Layout
-    barred: Any  # (columns,): those that are in no model
+    X: Matrix  # the shifted columns
+    layout: Layout[np.ndarray]
+    barred: Marks  # (columns,): those that are in no model
 
     @classmethod
-    def on_host(cls, host: Problem, **options: Any) -> tuple["Setting", Floats]:
-        """Return one with no padding, and what each coefficient adds to the shifted intercept.
-
-        The options are those of `ShiftedColumns.of`.
-        """
+    def on_host(cls, host: Problem, mostly: float = MOSTLY) -> tuple["Setting", Floats]:
+        """Return a setting with no padding, and what each coefficient adds to its intercept."""
         intercept, barred = host.law.intercept, host.to_columns(host.space.barred())
-        columns = ShiftedColumns.of(host.observed.X, len(host.observed.y), intercept, **options)
+        columns = ShiftedColumns.of(host.observed.X, len(host.observed.y), intercept, mostly)
         setting = cls(stripped(host, padded=False), columns.on_host(), Layout.of(host), barred)
-        return setting, columns.origin[:-1] * intercept
+        return setting, np.asarray(columns.origin)[:-1] * intercept
 
 
 @np.errstate(all="ignore")
-def first_fit(setting: Setting) -> tuple[NormalApproximation, float, Any]:
+def first_fit(setting: Setting) -> tuple[NormalApproximation, float, Indices | None]:
     """Return an approximation, the null model's intercept, and the `rare.overlapping` pairs.
 
     Those come with the tables, or not at all, so that there are few kinds of program to compile.
     """
     problem, X, layout, barred = setting
     null = find_mode(problem, X, np.ones_like(barred))
-    curvature = problem.likelihood.expand(
-        null.level + 0 * problem.observed.y, null.log_dispersion[0]
-    )[2]
+    eta = null.level + 0 * problem.observed.y
+    curvature = problem.likelihood.expand(eta, null.log_dispersion[0])[2]
     columns, sparse = rare.find_rare(problem, X, curvature, rare.one_sided(problem, X), ~barred)
     # Rare columns start out of the fit, as together they could run far along a level direction.
     columns, left_out = columns[sparse[columns]], barred.copy()
@@ -124,7 +120,9 @@ class _Draft:
         self.wildness = np.column_stack([caution + 0 * wider, 0 * wider, wider])
         self.rough = widths > 1  # (terms,): whether its odds are only rough
 
-    def mend_rare(self, eta: Floats, one_sided: Any, dispersion: Any, tables: bool | None) -> bool:
+    def mend_rare(
+        self, eta: Floats, one_sided: Marks, dispersion: float, tables: bool | None
+    ) -> bool:
         """Give rare columns their own odds and proposals. Returns whether tables are allowed."""
         (problem, X, layout, barred), found, usual = self._setting, self._found, _middle(self._coef)
         columns, sparse = rare.find_rare(problem, X, found.curvature, one_sided, ~barred)
@@ -132,11 +130,8 @@ class _Draft:
         if not columns.size:
             return tables
         alone, self.rough[layout.owner[columns]] = layout.widths[layout.owner] == 1, True
-        self.wildness[layout.owner[columns[(sparse & alone)[columns]]]] = (
-            _RARE_CAUTION,
-            0,
-            _RARE_WIDER,
-        )
+        lone = layout.owner[columns[(sparse & alone)[columns]]]
+        self.wildness[lone] = _RARE_CAUTION, 0, _RARE_WIDER
         eta = _middle(eta - (self._coef * one_sided) @ X.T)
         sites = rare.integrate(problem, X, columns, eta, (usual * ~one_sided)[columns], dispersion)
 
@@ -154,7 +149,7 @@ class _Draft:
         width = np.maximum(1.5 * root * np.sqrt(sites.variance), 2)
         own = np.column_stack([0.5 + 0 * mean, (sites.mean - mean) * root, width])
         self.wildness[layout.owner[columns[wild]]] = own[wild]
-        self._tabulate(rare.Sites(*(part[apart] for part in sites)), usual)
+        self._tabulate(rare.Sites._make(part[apart] for part in sites), usual)
         return tables
 
     def _tabulate(self, sites: rare.Sites, usual: Floats) -> None:
@@ -168,7 +163,7 @@ class _Draft:
 
 
 def _middle(values: Floats) -> Floats:
-    """A mean over draws that withstands heavy tails."""
+    """Average over draws in a way that withstands heavy tails."""
     middle = np.median(values, axis=0)
     spread = np.abs(values - middle)
     bound = 4 * np.partition(spread, place := 7 * len(values) // 8, axis=0)[place]
@@ -176,7 +171,7 @@ def _middle(values: Floats) -> Floats:
 
 
 def _ridges(problem: Problem, coef: Floats) -> tuple[Floats, Floats]:
-    """The precisions of the normal priors that stand for the slab, and the log of their heights."""
+    """Return the precisions and log heights of the normal priors that stand for the slab."""
     precision, mean = problem.precision[:-1], problem.slab.mean[:-1]
     if not problem.slab.heavy:
         return precision.copy(), (np.log(precision) - precision * mean**2) / 2
@@ -188,8 +183,10 @@ def _ridges(problem: Problem, coef: Floats) -> tuple[Floats, Floats]:
     return ridge, height + (ridge * typical + np.log(2 * np.pi)) / 2
 
 
-def _reach(found: Squares, points: Points, fits: Floats, one_sided: Any, intercept: bool) -> float:
-    """From the spread of the approximation's errors over the draws."""
+def _reach(
+    found: Squares, points: Points, fits: Floats, one_sided: Marks, intercept: bool
+) -> float:
+    """Return `NormalApproximation.reach`, from the spread of its errors over the draws."""
     if len(fits) < 8:
         return 1.0
     coef = (points.coef * ~one_sided)[:_MOST_JUDGED]

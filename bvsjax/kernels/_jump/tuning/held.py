@@ -7,13 +7,13 @@ from scipy import linalg
 
 from bvsjax.kernels._jump.quadratic import Layout
 from bvsjax.kernels._jump.tuning.squares import Squares
-from bvsjax.numerics.arrays import Floats
+from bvsjax.numerics.arrays import Floats, Indices, Marks
 
 _MOST_BAND, _MOST_CONDITIONED = 8, 48
 
 
 class Reduced:
-    """`scale` is 0 for a column that stands apart from the others, and 1 for the rest."""
+    """Least squares given the held columns. `scale` is 0 for a column set apart, or else 1."""
 
     def __init__(
         self, found: Squares, layout: Layout, scale: Floats, ridge: Floats, cross: Floats
@@ -27,7 +27,7 @@ class Reduced:
         self._cross = cross - self._own @ self._explained
 
     def fields(self, intercept: bool) -> dict[str, Any]:
-        """Return the fields of a `Quadratic` that follow from the least squares alone."""
+        """Return the fields of a `NormalApproximation` that the least squares alone decide."""
         found, scale, held, count = self._found, self._scale, self._held, len(self._layout.held) - 1
         centre, spare = scale * found.centre, ((0, count - held.size), (0, 0))
         lifted = self._root @ np.column_stack([self._explained, self._own])
@@ -38,12 +38,8 @@ class Reduced:
             last = np.append(centre, found.level) - centre[held] @ lifted
         lifted = np.vstack([np.pad(lifted, spare), last])
         explained = np.vstack([np.sqrt(found.total) * centre, np.pad(self._explained, spare)])
-        matrix = {
-            "gram": None,
-            "scale": scale,
-            "curvature": found.curvature,
-            "explained": explained,
-        }
+        matrix = {"gram": None, "scale": scale, "curvature": found.curvature}
+        matrix["explained"] = explained
         if found.gram is not None:
             matrix = dict.fromkeys(matrix) | {"gram": self._block(np.arange(len(centre)))}
         return matrix | {
@@ -57,7 +53,7 @@ class Reduced:
             "centre": found.centre,
         }
 
-    def band(self, usual: Any, barred: Any) -> Floats:
+    def band(self, usual: Marks, barred: Marks) -> Floats:
         """Regress each column's score on those just before it in its term.
 
         That is given the other terms whose columns are marked as `usual`.
@@ -69,9 +65,8 @@ class Reduced:
         band, usual = band.copy(), usual & free & (wide.size <= _MOST_CONDITIONED)
         for term in wide:
             own = layout.starts[term] + np.arange(size := layout.widths[term])
-            matrix = self._block(
-                both := np.append(own, np.flatnonzero(usual & (layout.owner != term)))
-            )
+            both = np.append(own, np.flatnonzero(usual & (layout.owner != term)))
+            matrix = self._block(both)
             matrix += np.diag(self._ridge[both] + 1e-10 * matrix.diagonal())
             beside = matrix[size:, :size]
             matrix = matrix[:size, :size] - beside.T @ np.linalg.solve(matrix[size:, size:], beside)
@@ -82,6 +77,6 @@ class Reduced:
                 band[: some.size, column] = row / np.sqrt(row[0])
         return np.where(np.isfinite(band).all(axis=0), band, plain)
 
-    def _block(self, columns: Any) -> Floats:
+    def _block(self, columns: Indices) -> Floats:
         scale, explained = self._scale[columns], self._explained[:, columns]
         return scale[:, None] * self._found.rows(columns, columns) * scale - explained.T @ explained

@@ -5,16 +5,16 @@ If the normal approximation is far from that posterior, as it is for a level wit
 coefficient is proposed from a table of the quantiles instead.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 from scipy import special
 
-from bvsjax.kernels._jump.columns import entries
+from bvsjax.kernels._jump.columns import Matrix, entries
 from bvsjax.kernels._jump.quadratic import KNOTS
 from bvsjax.model.problem import Problem
-from bvsjax.numerics.arrays import Floats
+from bvsjax.numerics.arrays import Floats, Indices, Marks
 
 # A dummy is rare if its rows hold less information than this, and less than this share of all.
 _LEAST_INFORMATION, _MOST_SHARE = 8.0, 1 / 12
@@ -36,35 +36,43 @@ _DEFENCE = 0.1
 class Sites(NamedTuple):
     """The posteriors of some columns' coefficients, each given the others."""
 
-    columns: Any
+    columns: Indices
     mean: Floats
     variance: Floats
     log_factor: Floats  # the log Bayes factor for including the column
-    levels_off: Any
+    levels_off: Marks
     quantiles: Floats  # (columns, knots)
 
-    def differs_from(self, mean: Floats, variance: Floats) -> Any:
+    def differs_from(self, mean: Floats, variance: Floats) -> Marks:
         """Mark the posteriors that these normals would propose poorly."""
         ratio = self.variance / variance
-        divergence = (
-            (self.mean - mean) ** 2 / np.minimum(variance, self.variance) + ratio + 1 / ratio
-        )
+        distance = (self.mean - mean) ** 2 / np.minimum(variance, self.variance)
+        divergence = distance + ratio + 1 / ratio
         return self.levels_off | (divergence - 2 > _MOST_DIVERGENCE)
 
 
-def one_sided(problem: Problem, X: Any) -> Any:
+class _Cells(NamedTuple):
+    """The non-zero cells of some columns, in order of column."""
+
+    which: Indices  # the column of each
+    starts: Indices  # each column's first cell
+    rows: Indices
+    values: Floats
+    base: Floats  # the row's linear predictor without that column
+
+
+def one_sided(problem: Problem, X: Matrix) -> Marks:
     """Mark the columns that can move one way at no cost to any row, as when they have no events."""
     rows = problem.observed
-    floored, capped = (
-        1.0 * (marks & (rows.weights > 0)) for marks in problem.law.limits(rows.y, rows.extra)
-    )
+    limits = problem.law.limits(rows.y, rows.extra)
+    floored, capped = (1.0 * (marks & (rows.weights > 0)) for marks in limits)
     above, below = X > 0, X < 0
     return (floored @ above + capped @ below == 0) | (capped @ above + floored @ below == 0)
 
 
 def find_rare(
-    problem: Problem, X: Any, curvature: Floats, known: Any, wanted: Any
-) -> tuple[Any, Any]:
+    problem: Problem, X: Matrix, curvature: Floats, known: Marks, wanted: Marks
+) -> tuple[Indices, Marks]:
     """List the `wanted` columns that are `known` to be one-sided, or that a few rows dominate.
 
     Also marks every column that is one-sided or mostly zero, and so can do without correlations.
@@ -81,7 +89,7 @@ def find_rare(
     return found[np.cumsum(counts[found]) <= _MOST_CELLS], known | (counts <= X.shape[0] / 4)
 
 
-def overlapping(X: Any, columns: Any) -> Any:
+def overlapping(X: Matrix, columns: Indices) -> Indices:
     """Return the pairs of these columns that are most alike, padded with −1."""
     some = scipy.sparse.csc_array(X[:, columns])
     products = scipy.sparse.triu(whole := some.T @ some, 1).tocoo()
@@ -94,7 +102,7 @@ def overlapping(X: Any, columns: Any) -> Any:
 
 @np.errstate(all="ignore")
 def integrate(
-    problem: Problem, X: Any, columns: Any, eta: Floats, held: Floats, log_dispersion: float
+    problem: Problem, X: Matrix, columns: Indices, eta: Floats, held: Floats, log_dispersion: float
 ) -> Sites:
     """Return the sites of those columns that the nodes can resolve.
 
@@ -105,32 +113,32 @@ def integrate(
     missed = ~np.isin(columns, found.columns) & (problem.slab.mean[columns] != 0)
     if not missed.any():
         return found
-    more = _on_nodes(
-        problem, X, columns[missed], eta, held[missed], log_dispersion, about_slab=True
-    )
-    return Sites(*map(np.concatenate, zip(found, more, strict=True)))
+    columns, held = columns[missed], held[missed]
+    more = _on_nodes(problem, X, columns, eta, held, log_dispersion, about_slab=True)
+    return Sites._make(map(np.concatenate, zip(found, more, strict=True)))
 
 
 def _on_nodes(
     problem: Problem,
-    X: Any,
-    columns: Any,
+    X: Matrix,
+    columns: Indices,
     eta: Floats,
     held: Floats,
     log_dispersion: float,
     about_slab: bool,
 ) -> Sites:
-    """The nodes are close together near 0 on the rows' scale, or else near the slab on its own."""
+    """Integrate on nodes that crowd near 0 on the rows' scale, or near the slab on its own."""
     which, rows, values = entries(X, columns)
     starts = np.searchsorted(which, np.arange(len(columns)))
     unit = np.maximum.reduceat(np.abs(values), starts) if len(columns) else np.ones(0)
     unit = np.sqrt(problem.precision[columns]) if about_slab else unit
     centre = (problem.slab.mean[columns] * about_slab)[:, None]
     coef, base = centre + _NODES / unit[:, None], eta[rows] - values * held[which]
+    cells = _Cells(which, starts, rows, values, base)
     if problem.law.separable:
-        gains = _by_row(problem, which, rows, values, base, log_dispersion, coef)
+        gains = _by_row(problem, cells, log_dispersion, coef)
     else:
-        gains = _by_risk_set(problem, eta, starts, rows, values, base, coef)
+        gains = _by_risk_set(problem, cells, eta, coef)
     gains = np.nan_to_num(gains, nan=-1e300, neginf=-1e300)
 
     edges, widths = centre + np.sinh(_EDGES) / unit[:, None], _WIDTHS / unit[:, None]
@@ -148,19 +156,12 @@ def _on_nodes(
     for place in np.flatnonzero(covered):
         quantiles[place] = np.interp(special.ndtr(KNOTS), totals[place], edges[place])
     sites = Sites(columns, mean, variance, factor, levels_off, quantiles)
-    return Sites(*(part[covered & (factor > -1e200)] for part in sites))
+    return Sites._make(part[covered & (factor > -1e200)] for part in sites)
 
 
-def _by_row(
-    problem: Problem,
-    which: Any,
-    rows: Any,
-    values: Floats,
-    base: Floats,
-    log_dispersion: float,
-    coef: Floats,
-) -> Floats:
-    """By (column, node), the gain in the log likelihood over a coefficient of 0."""
+def _by_row(problem: Problem, cells: _Cells, log_dispersion: float, coef: Floats) -> Floats:
+    """Return the gain in the log likelihood over a coefficient of 0, by (column, node)."""
+    which, _, rows, values, base = cells
     data, family, gains = problem.observed, problem.law, np.zeros(coef.shape)
     nodes = np.pad(coef, ((0, 0), (0, 1))).T
     for start in range(0, len(rows), _CHUNK_CELLS):
@@ -172,18 +173,10 @@ def _by_row(
     return gains
 
 
-def _by_risk_set(
-    problem: Problem,
-    eta: Floats,
-    starts: Any,
-    rows: Any,
-    values: Floats,
-    base: Floats,
-    coef: Floats,
-) -> Floats:
-    """The same for Cox's likelihood, which needs every row. Further columns are left out."""
+def _by_risk_set(problem: Problem, cells: _Cells, eta: Floats, coef: Floats) -> Floats:
+    """Return those gains for Cox's likelihood. It needs every row, so later columns get NaN."""
+    data, (_, starts, rows, values, base) = problem.observed, cells
     gains, ends = np.full(coef.shape, np.nan), np.append(starts[1:], len(rows))
-    data = problem.observed
     for place in range(min(len(starts), _MOST_CELLS // 4 // len(eta))):
         own, moved = slice(starts[place], ends[place]), np.tile(eta, (_NODES.size + 1, 1))
         farthest = _MOST_SHIFT / np.abs(values[own]).max()

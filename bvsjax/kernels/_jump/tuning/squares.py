@@ -1,14 +1,14 @@
 """The least squares that match a likelihood near some linear predictor, and its mode by them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from bvsjax.evidence import laplace
-from bvsjax.kernels._jump.columns import entries
+from bvsjax.kernels._jump.columns import Matrix, entries
 from bvsjax.model.problem import Problem
-from bvsjax.numerics.arrays import Floats
+from bvsjax.numerics.arrays import Floats, Indices, Marks
 
 _MOST_GRAM_COLUMNS, _MOST_SOLVED_COLUMNS = 2048, 512
 _MOST_ITERATIONS, _MOST_HALVINGS, _SETTLED = 30, 20, 0.1
@@ -27,7 +27,7 @@ class Squares:
     """The weighted least squares of a working response, with the intercept taken out."""
 
     def __init__(
-        self, problem: Problem, X: Any, eta: Floats, slope: Floats, curvature: Floats
+        self, problem: Problem, X: Matrix, eta: Floats, slope: Floats, curvature: Floats
     ) -> None:
         slope, curvature = np.nan_to_num([slope, curvature], posinf=0, neginf=0)
         self._given = problem, X, eta, slope
@@ -71,7 +71,7 @@ class Squares:
         slope = self._given[-1]
         return self.cross - slope @ self.X + slope.sum() * self.centre
 
-    def rows(self, columns: Any, among: Any = slice(None)) -> Floats:
+    def rows(self, columns: Indices, among: Indices | slice = slice(None)) -> Floats:
         """Return some rows of the Gram matrix, at the columns `among`."""
         if self.gram is not None:
             return self.gram[columns][:, among]
@@ -87,7 +87,7 @@ class Squares:
 
 
 @np.errstate(all="ignore")
-def find_mode(problem: Problem, X: Any, barred: Any, sparing: bool = True) -> Points:
+def find_mode(problem: Problem, X: Matrix, barred: Marks, sparing: bool = True) -> Points:
     """Return the mode with every term in.
 
     If `sparing`, many columns are held more tightly, as few will stay.
@@ -97,7 +97,7 @@ def find_mode(problem: Problem, X: Any, barred: Any, sparing: bool = True) -> Po
     ridge = np.where(barred, 1e30, ridge)
     level, coef, dispersion = family.first_level(problem.observed), 0 * mean, np.zeros(1)
 
-    def height(level: float, coef: Floats) -> Any:
+    def height(level: float, coef: Floats) -> Floats:
         penalty = ridge @ (coef - mean * ~barred) ** 2 / 2
         return problem.likelihood.value(predictor(problem, X, level, coef), dispersion[0]) - penalty
 
@@ -119,7 +119,7 @@ def find_mode(problem: Problem, X: Any, barred: Any, sparing: bool = True) -> Po
     return Points(np.array([level]), coef[None], dispersion)
 
 
-def predictor(problem: Problem, X: Any, level: Any, coef: Floats) -> Floats:
+def predictor(problem: Problem, X: Matrix, level: Floats | float, coef: Floats) -> Floats:
     """Return the linear predictor. Cox's has no intercept, and so is centred."""
     eta, weights = coef @ X.T, problem.observed.weights
     return eta + (level if problem.law.separable else -(eta @ weights / weights.sum())[..., None])
