@@ -1,7 +1,7 @@
 """The findings of ODA, whose draws give every model a probability (Ghosh and Clyde 2011)."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Self
 
 import numpy as np
@@ -9,10 +9,8 @@ from numpy.typing import NDArray
 from scipy import special
 
 from bvsjax.estimators.coefficient_chains import Drawn
-from bvsjax.model.problem import Problem
 from bvsjax.numerics.arrays import Floats, Models
 from bvsjax.prediction.draws import Estimate, pick
-from bvsjax.runtime.chains.run import Run
 
 # Odds of e^±300 are certainties, and sums of larger ones would cancel badly.
 _MOST_LOG_ODDS = 300.0
@@ -25,12 +23,10 @@ _LEAST_CANDIDATES = 1024
 class Augmented(Drawn):
     """Each draw comes with the terms' log odds, given its augmented data."""
 
-    def __init__(
-        self, problem: Problem, run: Run, seed: int, rerun: Callable[[Problem], Run]
-    ) -> None:
-        super().__init__(problem, run, seed, rerun)
-        log_odds = self.visits.kept(run, "log_odds").astype(float)
-        self._log_odds = np.clip(log_odds, -_MOST_LOG_ODDS, _MOST_LOG_ODDS)
+    @functools.cached_property
+    def _log_odds(self) -> Floats:
+        log_odds = self.visits.kept(self.run, "log_odds").astype(float)
+        return np.clip(log_odds, -_MOST_LOG_ODDS, _MOST_LOG_ODDS)
 
     @functools.cached_property
     def unsampled_mass(self) -> Estimate:

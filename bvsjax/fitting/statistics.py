@@ -102,9 +102,8 @@ def check_ld(z: ArrayLike, ld: ArrayLike, n: float) -> pd.DataFrame:
     found, n = _read_summary(z, ld, "drop"), _rows(n)
     scores = np.sqrt(n - 1) * _correlation(found.vector, n)
     linked = linkage.compare(scores, found.correlations, n, found.names)
-    columns = {
-        key: getattr(linked, key) for key in ("expected", "residual", "log_ratio", "suspect")
-    }
+    shown = "expected", "residual", "log_ratio", "suspect"
+    columns = {name: getattr(linked, name) for name in shown}
     table = pd.DataFrame(columns, found.names).reindex(pd.Index(found.stated, name="variant"))
     table["suspect"] = table["suspect"].eq(True)
     table.attrs = {"mismatch": float(linked.mismatch), "warnings": found.notes + linked.notes}

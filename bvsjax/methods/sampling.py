@@ -118,9 +118,8 @@ class Sampler(Method):
             chains, details = self._guided(job, watch, whole, _names(job), job.dependence)
         else:
             chains, details = self._arranged(job, watch, whole)
-        chains = (
-            reshaping.cut(chains, problem) if job.padding else reshaping.folded(chains, problem)
-        )
+        restore = reshaping.cut if job.padding else reshaping.folded
+        chains = restore(chains, problem)
         return self._outcome(job, problem, reshaping.pooled(chains, find_twins(problem)), details)
 
     def _arranges(self, problem: Problem) -> bool:

@@ -77,9 +77,8 @@ class _Finder:
             covered[self._holds[:, joining].indices] = True
             if (held := self._scoring @ covered) >= self._level:
                 order = np.array(members)[np.argsort(-inclusion[members], kind="stable")]
-                return members, CredibleSet(
-                    order, min(held, 1), self._error(covered, order), purity
-                )
+                se = self._error(covered, order)
+                return members, CredibleSet(order, min(held, 1), se, purity)
             least = np.minimum(least, self._likeness(term))
             usable &= least >= self._purity
             if not usable.any() or held + _SLACK * inclusion @ usable < self._level:

@@ -1,6 +1,5 @@
 """`Posterior`: the result of a fit."""
 
-import functools
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -24,11 +23,11 @@ from bvsjax.model.prior.training import training_of
 from bvsjax.numerics.arrays import Floats, Models
 from bvsjax.prediction.draws import Estimate, pick
 from bvsjax.prediction.survival import log_partial
-from bvsjax.result import export, predictions, storage
+from bvsjax.result import export, predictions, sensitivity, storage
 from bvsjax.result.credible import CredibleSet, credible_sets
 from bvsjax.result.predictions import NUM_CLUSTERS, Predictor, Scale, Unseen, is_link, tails
 from bvsjax.result.rendering import Summary
-from bvsjax.result.sensitivity import Priors, Refit, Sensitivity
+from bvsjax.result.sensitivity import Prior, Priors, Refit
 from bvsjax.result.spread import Spread
 from bvsjax.result.summary import summarise
 from bvsjax.runtime import archive
@@ -65,8 +64,7 @@ class Posterior:
         self._problem = findings.problem
         self._predictions = predictions.Predictions(design, findings)
         self._coefficients = Coefficients(findings, design.adjusted and design.adjusted.projection)
-        own = Refit(findings.inclusion, findings.inclusion_se, diagnostics, [])
-        self._sensitivity, self._refit = Sensitivity(findings.problem, setup, own), refit
+        self._refit, self._refits = refit, dict[Prior, Refit]()  # which the table and plot share
 
     def __repr__(self) -> str:
         verdict = "converged" if self.converged else "NOT CONVERGED"
@@ -400,8 +398,7 @@ class Posterior:
             A column for each prior. Its `attrs` give each column's largest `se`, whether it
             `converged`, the `warnings` that it issued, and any guarantees that it `skipped`.
         """
-        refit = functools.partial(self._refit, self)
-        return self._sensitivity.table(priors, refit, max_time, checkpoint)
+        return sensitivity.table(self, priors, max_time, checkpoint)
 
     def plot_inclusion(self, ax: "Axes | None" = None, *, max_terms: int = 30) -> "Axes":
         """Return axes that show inclusion, with two Monte Carlo errors either side."""

@@ -83,7 +83,7 @@ class Checkpoint:
         """Let a stage begin again. The file keeps it until the next write."""
         self._stages.pop(stage, None)
 
-    def write(self, stage: str, state: Any) -> None:
+    def write(self, stage: str, state: object) -> None:
         """Save a stage. If that fails, the last save stays in place and the job goes on."""
         if not self._writes:
             return

@@ -64,6 +64,14 @@ def test_a_refit_warns_of_what_is_new_and_names_its_prior():
     assert "constant" not in str(said)
 
 
+def test_a_refit_under_another_prior_on_models_checks_the_slab(table):
+    with pytest.warns(bvs.InputWarning, match="far too narrow"):
+        post = bvs.fit("y ~ .", data=table.assign(y=table.y + 30 * table.a), prior=priors.Normal(9))
+    post.warnings.clear()  # as a refit repeats none of the fit's own
+    with pytest.warns(bvs.InputWarning, match=r"^Under Bernoulli.*far too narrow"):
+        post.sensitivity(priors.Bernoulli(0.2))
+
+
 def test_a_refit_leaves_out_aliased_columns_as_the_fit_would(table):
     table = table.assign(g=np.resize(list("pqr"), 40), h=np.resize(list("uuvv"), 40))
     table = table[(table.g != "p") | (table.h == "u")]

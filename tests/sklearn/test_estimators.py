@@ -40,6 +40,14 @@ def test_a_classifier_keeps_its_labels():
     assert np.mean(found.predict(X) == y) > 0.75
 
 
+def test_advice_says_where_an_option_that_the_estimators_lack_is_taken():
+    rng = np.random.default_rng(0)
+    x, *noise = rng.normal(size=(3, 200))
+    X, y = np.column_stack([x, x + 0.1 * noise[0]]), 30 * x + noise[1]
+    (warning,) = BVSRegressor(always=0).fit(X, y).posterior_.warnings
+    assert "With bvsjax.fit, use adjust=['x0']" in warning
+
+
 def test_a_copy_of_the_response_is_fitted_as_it_is():
     X, y = split(small_table())
     with pytest.warns(bvs.InputWarning, match="exact weighted sum of 'x4'"):

@@ -1,4 +1,4 @@
-"""Any number of chains, over hosts, devices and cores, advanced a block at a time."""
+"""This advances any number of chains a block at a time, over hosts, devices and cores."""
 
 from collections.abc import Sequence
 from typing import Any

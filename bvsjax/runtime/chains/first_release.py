@@ -29,11 +29,11 @@ _MOST_ITERATIONS = 300
 
 
 class FirstSplines(NamedTuple):
-    coefficients: Any
-    a: Any
-    num_rows: Any
-    stretch: Any
-    density: Any
+    coefficients: object
+    a: object
+    num_rows: object
+    stretch: object
+    density: object
 
 
 class FirstSurrogate(NamedTuple):
@@ -69,7 +69,7 @@ def as_released(kernel: object) -> object:
     def is_table(part: object) -> bool:
         return isinstance(part, g_mixtures.Splines)
 
-    def convert(part: Any) -> Any:
+    def convert(part: Any) -> object:
         if not is_table(part):
             return part
         return FirstSplines(part.coefficients, part.law.parameter, part.law.num_rows, *part[2:])

@@ -75,10 +75,8 @@ def saved_window(
     batches = [pooled(batch) for batch in window["batches"]]
     return window | {"batches": batches, "partial": pooled(window["partial"])}
 
-    return window | {
-        "batches": [*map(pooled, window["batches"])],
-        "partial": pooled(window["partial"]),
-    }
+    batches = [pooled(batch) for batch in window["batches"]]
+    return window | {"batches": batches, "partial": pooled(window["partial"])}
 
 
 @jax.jit
