@@ -95,7 +95,8 @@ class Risk(NamedTuple):
         jumps, lost = self.weight / self.at_risk(scores), self.events > 0
         earlier, own = self.totals(jumps, backward=True), self.totals(jumps * self.gone)
         ties = _at(own, self.through) - _at(own, self.before)
-        start = np.where(lost, self.through - self._ties + 1, self.place)
+        through = self.through.astype(np.intp)
+        start = np.where(lost, through - np.bincount(through)[through] + 1, self.place)
         return scores * np.maximum(_at(earlier, start) - lost * ties, 0)
 
     def contrasts(self, scores: Floats, values: Floats) -> tuple[Floats, Floats]:
@@ -112,11 +113,6 @@ class Risk(NamedTuple):
         """Return what multiplies `contrasts` to give the product of any values with `slope`."""
         whole = np.maximum(_at(self.totals(scores), self.place), 1e-280)
         return slope - scores / whole * _at(self.totals(slope), self.place)
-
-    @property
-    def _ties(self) -> Floats:
-        through = self.through.astype(np.intp)
-        return np.bincount(through)[through]
 
 
 def _in_logs(values: Array, axis: int) -> Array:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -125,11 +124,6 @@ class SparseColumns:
         """Pick some columns, by their places or by marks, and keep them sparse."""
         return SparseColumns.of(self.values[:, columns], self.centre[columns])
 
-    def chunks(self) -> Iterator[tuple[slice, Floats]]:
-        """Yield the rows a few at a time, as their places and a dense array."""
-        for rows in spans(len(self), _CHUNK_ELEMENTS // max(self.shape[1], 1)):
-            yield rows, np.asarray(self[rows])
-
     def min(self, axis: int) -> Floats:
         return self._extreme(np.minimum, axis)
 
@@ -143,7 +137,8 @@ class SparseColumns:
         lengths = np.bincount(values.indices).astype(float)
         if _SPARSE_COST * (lengths @ lengths) > len(self) * width * (width + _SPARSE_COST):
             result = np.zeros((width, width))
-            for rows, chunk in self.chunks():
+            for rows in spans(len(self), _CHUNK_ELEMENTS // max(width, 1)):
+                chunk = np.asarray(self[rows])
                 result += (chunk.T * weights[rows]) @ chunk
             return result
         result = (self._holding(values.data * weights[values.indices]).T @ values).toarray()

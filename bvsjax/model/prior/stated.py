@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, dataclass_transform
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,8 +25,13 @@ class Units(NamedTuple):
     training: Callable[[Samples], Training]  # draws or checks some training samples
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
 class _Prior:
+    """Every subclass is made a frozen dataclass, and keeps any `__init__` that it defines."""
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, repr=False, init="__init__" not in vars(cls))(cls)
+
     def _set(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)
 
@@ -50,17 +55,17 @@ class CoefficientPrior(_Prior):
     _by_design: ClassVar[bool] = False  # whether it depends on X, and so needs models of full rank
     _dense: ClassVar[bool] = False  # whether it ties every column to every other
     _on_noise: ClassVar[str] = ""  # why it takes no `noise_prior`, if it takes none
+    _family_trait: ClassVar[str] = ""  # the trait of `Family` that it needs, if any
 
     def _suits(self, family: Family) -> bool:
         """Say whether this prior is defined in a family."""
-        return True
+        return not self._family_trait or getattr(family, self._family_trait)
 
     def _slab(self, units: Units) -> Slab:
         """Return this prior as a `Problem` holds it."""
         raise NotImplementedError
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
 class HeavyTailed(CoefficientPrior):
     """A scale mixture of normals, whose subclasses have a field `scale` that widens it."""
 
@@ -84,7 +89,6 @@ class ModelPrior(_Prior):
     """A prior on which of the free terms are in the model."""
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
 class Normal(CoefficientPrior):
     """β ~ N(0, σ² / precision).
 
@@ -101,7 +105,6 @@ class Normal(CoefficientPrior):
         return Slab(self.precision * units.columns * units.columns)
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
 class StudentT(HeavyTailed):
     """β / (σ · scale) has Student's t distribution on `df` degrees (Ghosh and Clyde 2011).
 
@@ -115,7 +118,6 @@ class StudentT(HeavyTailed):
     _mixture = mixtures.GammaMixture
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
 class Cauchy(HeavyTailed):
     """β / (σ · scale) is standard Cauchy, the same as `StudentT(1, scale)`."""
 
@@ -127,7 +129,6 @@ class Cauchy(HeavyTailed):
         return mixtures.GammaMixture(1.0)
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
 class Laplace(HeavyTailed):
     """β / (σ · scale) has density exp(−|x|) / 2."""
 
@@ -136,7 +137,6 @@ class Laplace(HeavyTailed):
     _mixture = mixtures.ExponentialMixture
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
 class Horseshoe(HeavyTailed):
     """β ~ N(0, σ²τ² scale²), with a half-Cauchy τ for each column (Carvalho et al. 2010)."""
 
@@ -145,7 +145,6 @@ class Horseshoe(HeavyTailed):
     _mixture = mixtures.HalfCauchyMixture
 
 
-@dataclasses.dataclass(frozen=True, repr=False, init=False)
 class FixedNormal(CoefficientPrior):
     """β ~ N(mean, scale²), whatever σ is (Kuo and Mallick 1998).
 
@@ -200,7 +199,6 @@ class FixedNormal(CoefficientPrior):
         return FixedSlab(unit**2 / np.diagonal(self.covariance), mean, (joint + joint.T) / 2)
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
 class TwoNormal(CoefficientPrior):
     """β ~ N(0, σ² / precision), with the slab's precision if included and the spike's if not.
 
@@ -211,7 +209,7 @@ class TwoNormal(CoefficientPrior):
     slab_precision: float
     spike_precision: float
 
-    _dense = True
+    _dense, _family_trait = True, "linear"
 
     def __post_init__(self) -> None:
         self._require_positive("slab_precision", "spike_precision")
@@ -221,15 +219,11 @@ class TwoNormal(CoefficientPrior):
                 f"slab_precision ({self.slab_precision:g}), as the spike is the narrower."
             )
 
-    def _suits(self, family: Family) -> bool:
-        return family.linear
-
     def _slab(self, units: Units) -> Slab:
         unit = units.columns
         return TwoNormalSlab(self.slab_precision * unit * unit, self.spike_precision * unit * unit)
 
 
-@dataclasses.dataclass(frozen=True, repr=False, init=False)
 class ExpectedPosterior(CoefficientPrior):
     """The posterior from a few rows of imaginary responses, averaged over those responses.
 
@@ -246,7 +240,7 @@ class ExpectedPosterior(CoefficientPrior):
 
     training_samples: Samples
     _needs_rows = _by_design = _dense = True
-    _on_noise = "is a prior on the noise too"
+    _on_noise, _family_trait = "is a prior on the noise too", "linear"
 
     def __init__(self, training_samples: ArrayLike = 100) -> None:
         if np.isscalar(training_samples) or training_samples is None:
@@ -254,14 +248,10 @@ class ExpectedPosterior(CoefficientPrior):
         else:
             self._set("training_samples", _row_numbers(training_samples))
 
-    def _suits(self, family: Family) -> bool:
-        return family.linear
-
     def _slab(self, units: Units) -> Slab:
         return ExpectedSlab(units.columns * units.columns, units.training(self.training_samples))
 
 
-@dataclasses.dataclass(frozen=True, repr=False, init=False)
 class Bernoulli(ModelPrior):
     """Each free term enters independently.
 
@@ -306,7 +296,6 @@ class Bernoulli(ModelPrior):
         return super()._arguments()
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
 class BetaBinomial(ModelPrior):
     """Free terms enter with a common probability that has a Beta(a, b) prior.
 
@@ -329,7 +318,6 @@ class BetaBinomial(ModelPrior):
         self._require_positive("a", "b" if self.expected_size is None else "expected_size")
 
 
-@dataclasses.dataclass(frozen=True, repr=False, init=False)
 class SizeWeights(ModelPrior):
     """The models with k free terms share `weights[k]` equally. The weights need not sum to 1.
 
@@ -346,7 +334,6 @@ class SizeWeights(ModelPrior):
         self._set("weights", tuple(array.tolist()))
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
 class Custom(ModelPrior):
     """Any prior on models.
 
@@ -365,7 +352,6 @@ class Custom(ModelPrior):
         return f"Custom({getattr(self.log_prob, '__name__', type(self.log_prob).__name__)})"
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
 class InverseGamma(_Prior):
     """σ² has density proportional to σ^(−2·shape − 2) · exp(−scale / σ²), in units of y²."""
 

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 from bvsjax.errors import InputError, check_choice
-from bvsjax.model.families.family import Family
 from bvsjax.model.prior.slabs import EvidenceKind, Slab
 from bvsjax.model.prior.stated import CoefficientPrior, Units
 from bvsjax.numerics.arrays import Floats
@@ -65,10 +64,7 @@ def zellner_of(slab: Slab) -> ZellnerSlab:
 
 class _OnG(CoefficientPrior):
     _law: ClassVar[str]
-    _by_design = True
-
-    def _suits(self, family: Family) -> bool:
-        return family.takes_g
+    _by_design, _family_trait = True, "takes_g"
 
     def _slab(self, units: Units) -> Slab:
         return ZellnerSlab(units.columns * units.columns, self._parameter(units), self._law)
@@ -77,19 +73,10 @@ class _OnG(CoefficientPrior):
         return 0.0
 
 
-class _OnGaussianG(_OnG):
-    def _suits(self, family: Family) -> bool:
-        return family.linear
-
-
 class _Criterion(_OnG):
-    _on_noise = "has no prior on the noise"
-
-    def _suits(self, family: Family) -> bool:
-        return True
+    _on_noise, _family_trait = "has no prior on the noise", ""
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
 class GPrior(_OnG):
     """A model's coefficients are N(0, gσ²(X'X)⁻¹) (Zellner 1986).
 
@@ -106,22 +93,20 @@ class GPrior(_OnG):
             self._require_positive("g")
 
     def _slab(self, units: Units) -> Slab:
-        g = max(units.num_rows, (self.g == "benchmark") * units.columns.size**2)
         precision = units.columns * units.columns
         if isinstance(self.g, float):
             return ZellnerSlab(precision, self.g, "fixed")
+        g = max(units.num_rows, (self.g == "benchmark") * units.columns.size**2)
         counts_rows = self.g is None or units.columns.size**2 < units.num_rows
         return ZellnerSlab(precision, float(g), "fixed", bool(counts_rows))
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
 class ZellnerSiow(_OnG):
     """`GPrior` with g ~ InverseGamma(1/2, n/2), which makes the coefficients jointly Cauchy."""
 
     _law = "siow"
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
 class HyperG(_OnG):
     """`GPrior` with a density for g proportional to (1 + g)^(−a/2) (Liang et al. 2008)."""
 
@@ -139,21 +124,18 @@ class HyperG(_OnG):
         return self.a
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
 class BIC(_Criterion):
     """Weigh each model by exp(−BIC/2), with its maximum-likelihood coefficients (Raftery 1995)."""
 
     _law = "bic"
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
 class HyperGN(HyperG):
     """`GPrior` with a density for g proportional to (1 + g/n)^(−a/2) (Liang et al. 2008)."""
 
     _law = "hyper_n"
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
 class CCH(_OnG):
     """`GPrior` with the density u^(a/2 − 1) (1 − u)^(b/2 − 1) exp(−su/2) for u = 1 / (1 + g).
 
@@ -179,7 +161,6 @@ class CCH(_OnG):
         return np.array([self.a, self.b or units.num_rows, self.s])
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
 class Robust(_OnG):
     """`GPrior` with 1 + g = (n + 1) / ((k + 1) t), for k columns and t ~ Beta(1/2, 1).
 
@@ -189,31 +170,27 @@ class Robust(_OnG):
     _law = "robust"
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
-class Intrinsic(_OnGaussianG):
+class Intrinsic(_OnG):
     """`GPrior` with g = n / ((k + 2) t), and t ~ Beta(1/2, 1/2) (Moreno, Girón and Casella)."""
 
-    _law = "intrinsic"
+    _law, _family_trait = "intrinsic", "linear"
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
-class PowerExpectedPosterior(_OnGaussianG):
+class PowerExpectedPosterior(_OnG):
     """`GPrior` with g = n / t, where t ~ Beta(h, h) and h = (n − k − 1) / 2.
 
     This is PEPBVS's default (Fouskakis, Ntzoufras and Draper 2015).
     """
 
-    _law = "power"
+    _law, _family_trait = "power", "linear"
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
-class EmpiricalBayes(_OnGaussianG):
+class EmpiricalBayes(_OnG):
     """`GPrior` with the g that suits each model best: its F statistic less 1, or else 0."""
 
-    _law = "empirical"
+    _law, _family_trait = "empirical", "linear"
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
 class AIC(_Criterion):
     """Weigh each model by exp(−AIC/2), with its maximum-likelihood coefficients."""
 

@@ -75,9 +75,6 @@ def saved_window(
     batches = [pooled(batch) for batch in window["batches"]]
     return window | {"batches": batches, "partial": pooled(window["partial"])}
 
-    batches = [pooled(batch) for batch in window["batches"]]
-    return window | {"batches": batches, "partial": pooled(window["partial"])}
-
 
 @jax.jit
 def _imputing_states(kernel: ImputingKernel, *leaves: Array) -> State:
