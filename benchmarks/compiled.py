@@ -36,7 +36,7 @@ from bvsjax.exact.reduction import reduce_block
 from bvsjax.methods import choice
 from bvsjax.numpyro import ODAGibbs, regression
 from bvsjax.prediction.draws import num_draws
-from bvsjax.runtime.chains import block, cost, ensemble
+from bvsjax.runtime.chains import block, ensemble, forms
 from bvsjax.runtime.chains.programs import Like, Programs
 from bvsjax.search.scout import Scout
 from docs.generate import job_of
@@ -184,7 +184,7 @@ def main(words: list[str] | None = None) -> bool:
             given.hlo.mkdir(parents=True, exist_ok=True)
             for suffix, program in compiled.items():
                 (given.hlo / f"{given.target}-{name}{suffix}.hlo").write_text(program.as_text())
-        step = (cost.whole_cost if name == "numpyro" else cost.step_cost)(compiled[""].as_text())
+        step = (forms.whole_cost if name == "numpyro" else forms.step_cost)(compiled[""].as_text())
         analysis, rate = compiled[""].memory_analysis(), count / step.seconds
         held = analysis.argument_size_in_bytes + analysis.output_size_in_bytes
         held += analysis.temp_size_in_bytes - analysis.alias_size_in_bytes

@@ -15,7 +15,7 @@ from bvsjax.model.prior.space import ModelSpace
 from bvsjax.model.problem import Problem
 from bvsjax.numerics.arrays import Floats, Models
 from bvsjax.prediction.draws import Draws
-from bvsjax.prediction.gaussian import Predictive
+from bvsjax.prediction.predictive import Predictive
 from bvsjax.runtime.chains.run import Run
 
 

@@ -12,8 +12,8 @@ from bvsjax.evidence.bayes_factor import POSSIBLE
 from bvsjax.evidence.conjugate import Conjugate
 from bvsjax.numerics.arrays import Floats, Models
 from bvsjax.prediction.draws import Estimate
-from bvsjax.prediction.gaussian import Predictive
 from bvsjax.prediction.model_average import ModelMixture, draw_given
+from bvsjax.prediction.predictive import Predictive
 from bvsjax.runtime.chains.run import Run
 
 

@@ -12,8 +12,8 @@ from bvsjax.exact.plan import HostPlan
 from bvsjax.exact.tally import Keyed, Tally
 from bvsjax.numerics.arrays import Floats, Models
 from bvsjax.prediction.draws import Estimate, distinct
-from bvsjax.prediction.gaussian import Predictive
 from bvsjax.prediction.model_average import ModelMixture, draw_given
+from bvsjax.prediction.predictive import Predictive
 from bvsjax.runtime.enumeration import AnyPlan, enumerate_models
 from bvsjax.runtime.hardware import Hardware
 from bvsjax.runtime.hosts import resolve_devices

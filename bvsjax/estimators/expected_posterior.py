@@ -19,8 +19,8 @@ from bvsjax.model.problem import Problem
 from bvsjax.numerics.arrays import Floats, Indices, Models, log_total
 from bvsjax.numerics.resampling import systematic
 from bvsjax.prediction.draws import Draws, Estimate, distinct, num_draws, pick
-from bvsjax.prediction.gaussian import Predictive
 from bvsjax.prediction.model_average import log_student
+from bvsjax.prediction.predictive import Predictive
 from bvsjax.runtime.chains.run import Run
 
 _MOST_PAIRS, _CHUNK_ROWS = 2**16, 128

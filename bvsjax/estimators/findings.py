@@ -12,9 +12,8 @@ from bvsjax.model.problem import Problem
 from bvsjax.numerics.arrays import Floats, Models
 from bvsjax.numerics.resampling import systematic
 from bvsjax.prediction.draws import Draws, Estimate, num_draws
-from bvsjax.prediction.gaussian import Predictive
-from bvsjax.prediction.glm import FamilyPredictive
 from bvsjax.prediction.model_average import ModelMixture, draw_given
+from bvsjax.prediction.predictive import FamilyPredictive, Predictive
 from bvsjax.search.landscape import Landscape
 
 Estimator = Literal["rao_blackwell", "frequency", "renormalised"]
@@ -109,7 +108,7 @@ class Findings(abc.ABC):
         """Return the predictive distribution that rests on some draws alone."""
         if self.problem.law.linear:
             return Predictive(self.problem.data, coef_mean, draws)
-        return FamilyPredictive.of(self.problem, coef_mean, draws)
+        return FamilyPredictive(self.problem.data, coef_mean, draws, family=self.problem.law)
 
     @functools.cached_property
     def _landscape(self) -> Landscape:

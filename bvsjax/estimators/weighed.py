@@ -12,7 +12,7 @@ from bvsjax.model.problem import Problem
 from bvsjax.model.twins import find_twins
 from bvsjax.numerics.arrays import Floats, Models
 from bvsjax.prediction.draws import Draws, Estimate
-from bvsjax.prediction.gaussian import Predictive
+from bvsjax.prediction.predictive import Predictive
 from bvsjax.prediction.weighed import Averaged, average
 from bvsjax.runtime.weighing import Weighing, errors
 

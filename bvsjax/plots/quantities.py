@@ -6,8 +6,8 @@ from scipy import special
 from bvsjax.estimators.findings import Findings
 from bvsjax.model.rows import Rows
 from bvsjax.numerics.arrays import Floats, Indices, Models
-from bvsjax.prediction.glm import FamilyPredictive
 from bvsjax.prediction.model_average import ModelMixture
+from bvsjax.prediction.predictive import FamilyPredictive
 from bvsjax.runtime.chains.replicates import Replicates
 from bvsjax.runtime.chains.run import Run
 

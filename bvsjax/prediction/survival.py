@@ -18,7 +18,7 @@ from bvsjax.model.problem import Problem
 from bvsjax.model.risk import Risk
 from bvsjax.numerics.arrays import Floats
 from bvsjax.prediction.draws import Draws
-from bvsjax.prediction.gaussian import Predictive
+from bvsjax.prediction.predictive import Predictive
 
 _LEAST_DRAWS, _MOST_DRAWS, _BUDGET, _CHUNK = 512, 4096, 2**26, 2**20
 

@@ -21,7 +21,7 @@ from bvsjax.numerics.pareto import MOST_SHAPE
 from bvsjax.prediction import left_out, survival
 from bvsjax.prediction.draws import Estimate
 from bvsjax.prediction.filling import Filling
-from bvsjax.prediction.gaussian import Predictive
+from bvsjax.prediction.predictive import Predictive
 
 Predictor = Literal["average", "top", "median", "clusters"]
 Scale = Literal["response", "link"]

@@ -10,7 +10,7 @@ import pytest
 
 import bvsjax as bvs
 from bvsjax.runtime import hosts
-from bvsjax.runtime.chains import block, cost, forms, groups, replicates, runner
+from bvsjax.runtime.chains import block, forms, groups, replicates, runner
 from bvsjax.runtime.chains.programs import Like
 from bvsjax.runtime.settings import Settings
 from bvsjax.runtime.watch import Watch
@@ -103,7 +103,7 @@ def test_a_compiler_that_finds_no_room_is_given_smaller_groups(accelerator, monk
 
 def test_the_form_is_chosen_by_its_cost_over_its_worth(monkeypatch):
     seconds = iter([3.0, 2.0, 4.0])
-    monkeypatch.setattr(cost, "step_cost", lambda _: cost.Cost(seconds=next(seconds)))
+    monkeypatch.setattr(forms, "step_cost", lambda _: forms.Cost(seconds=next(seconds)))
     choices = [forms.Form(Flip(0.1, 0.3), worth) for worth in (1, 1, 3)]
     assert forms.quickest(choices, jax.devices(), 8) == 2
 

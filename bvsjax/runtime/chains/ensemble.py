@@ -15,8 +15,7 @@ from bvsjax.numerics.arrays import Indices, Marks, Numeric
 from bvsjax.numerics.variates import split_words
 from bvsjax.runtime import hosts
 from bvsjax.runtime.chains import block, memory, replicates
-from bvsjax.runtime.chains.groups import Groups, Numbers, Source, place
-from bvsjax.runtime.chains.host_groups import HostGroups, like_of
+from bvsjax.runtime.chains.groups import Groups, HostGroups, Numbers, Source, like_of, place
 from bvsjax.runtime.chains.migration import is_outdated, saved_chains
 from bvsjax.runtime.chains.policy import Facts
 from bvsjax.runtime.chains.programs import Like

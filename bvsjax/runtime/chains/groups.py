@@ -17,7 +17,8 @@ from numpy.typing import NDArray
 from bvsjax.errors import InputError
 from bvsjax.kernels import Kernel
 from bvsjax.kernels._shared.abilities import abilities_of
-from bvsjax.kernels._shared.contract import State
+from bvsjax.kernels._shared.contract import HostKernel, Info, State
+from bvsjax.kernels._shared.streams import Streams
 from bvsjax.numerics import compiling, workers
 from bvsjax.numerics.arrays import Numeric
 from bvsjax.runtime.chains import block, replicates
@@ -189,3 +190,51 @@ def _numbers(num_chains: int, devices: int, threads: int, widest: int) -> Number
     groups = max(-(-per_device // widest), threads)
     width = -(-per_device // groups)
     return np.arange(groups * width * devices, dtype=np.uint32).reshape(groups, -1)
+
+
+def like_of(kernel: HostKernel) -> Like:
+    """Return the shapes of one chain's state, draw and sums, for a kernel that works in NumPy."""
+    streams = Streams(np.zeros(2, np.uint32), np.arange(1), 1)
+    taken = kernel.advance(kernel.init(streams.together(0)), streams, np.arange(1))
+    state, info = jax.tree.map(lambda x: x[0], taken)
+    parts = state, block.drawn(state, info), _sums(*taken)
+    return Like(*jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), parts))
+
+
+class HostGroups(Groups):
+    """One group of all the chains, for a kernel that works in NumPy and has nothing to compile."""
+
+    def place(self, tree: Any, spec: object = None) -> Any:
+        return tree
+
+    def _divide(self, kernel: object, spare: float, starting: bool) -> Numbers:
+        return np.array([self._chains], np.uint32)
+
+    def _start(self, kernel: HostKernel, key: Numeric, starts: Numbers, numbers: Numbers) -> State:
+        return kernel.init(Streams(key, starts, self._replicates.num_superchains).together(0))
+
+    def _move(
+        self, kernel: HostKernel, key: Numeric, schedule: block.Schedule
+    ) -> list[tuple[State, Parts]]:
+        (group,), taken = self.all, schedule.slot != block.SKIP
+        streams = Streams(key, group.numbers, self._num_chains)
+        with workers.sparing_threads(0):
+            states, info = kernel.advance(group.state, streams, schedule.number[taken])
+        for name, values in block.drawn(states, info).items():
+            for slot, value in zip(schedule.slot[taken], values, strict=True):
+                if slot >= 0:
+                    group.kept[name][slot] = value
+        return [(jax.tree.map(lambda x: x[-1], states), self._pooled(group, _sums(states, info)))]
+
+
+def _sums(states: State, info: Info) -> Sums:
+    """Return each chain's sums as `block.advance` would, from arrays by (step, chain)."""
+    weight, included = info.weight[..., None], states.included
+    sizes = included.sum(axis=-1, keepdims=True) == np.arange(included.shape[-1] + 1)
+    totals = {"inclusion": info.inclusion, "frequency": included, "size": sizes}
+    sums: dict[str, Any] = {name: np.sum(weight * value, axis=0) for name, value in totals.items()}
+    for name, (value, variance) in block.moments(info).items():
+        sums[f"{name}_mean"] = mean = np.sum(weight * value, axis=0) / weight.sum(axis=0)
+        sums[f"{name}_spread"] = np.sum(weight * ((value - mean) ** 2 + variance), axis=0)
+    sums["weight"] = info.weight.sum(axis=0)
+    return sums
