@@ -42,6 +42,28 @@ def leading_columns(findings: Findings, count: int) -> Indices:
     return chosen[np.lexsort((chosen, -chance[chosen]))]
 
 
+def coefficients(findings: Findings, columns: Indices, standardize: bool) -> tuple[Floats, Floats]:
+    """Return draws of some columns' coefficients, and the chance that each is zero."""
+    problem, data, draws = findings.problem, findings.problem.data, findings.predictive.draws
+    drawn, values = np.isin(columns, draws.columns), np.zeros((len(draws), len(columns)))
+    values[:, drawn] = draws.coef[:, np.searchsorted(draws.columns, columns[drawn])]
+    if standardize:
+        values *= data.scale[columns] * np.sqrt(data.num_rows / data.total_weight)
+        values *= 1 if problem.flat is None else problem.flat.spread[columns]
+    return values, (1 - problem.to_columns(findings.inclusion)[columns]) * problem.slab.point_mass
+
+
+def pairs(findings: Findings, terms: Indices) -> Floats:
+    """Return the probability of both of two terms, but above the diagonal their correlation."""
+    models, weights = findings.weighted()
+    marks = models[:, terms].astype(float)
+    each = np.diagonal(both := marks.T * weights @ marks)
+    # A term that is nearly always in, or out, has no correlation worth showing.
+    spread = np.sqrt(np.maximum(each * (1 - each), 1e-3))
+    correlation = (both - np.outer(each, each)) / np.outer(spread, spread)
+    return np.where(np.tri(len(terms), dtype=bool), both, correlation)
+
+
 def signs(findings: Findings, models: Models) -> np.ndarray:
     """Code each (model, term): 0 if it is out, 1 if positive, 2 if negative, 3 if it is wide."""
     problem, means = findings.problem, []
