@@ -6,7 +6,7 @@ import math
 import numbers
 import threading
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Literal
 
 _FILTERING = threading.RLock()
@@ -28,9 +28,9 @@ class ConvergenceWarning(UserWarning):
     """The chains have not converged, so the result should not be trusted."""
 
 
-def listed(names: Iterable[object], most: int = 8) -> str:
+def listed(names: Iterable[object], most: int = 8, quote: Callable[[Any], str] = repr) -> str:
     """Quote the first few names and count the rest."""
-    quoted = [repr(name) for name in names]
+    quoted = [quote(name) for name in names]
     rest = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
     return ", ".join(quoted[:most]) + rest
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bvsjax.design import adjusted as adjusting
-from bvsjax.design import incomplete, sparse, strata, unseen
+from bvsjax.design import incomplete, strata
 from bvsjax.design.design import INTERCEPT, Cases, Design
 from bvsjax.design.request import Request, Terms, as_list, read_request
 from bvsjax.design.responses import read_responses
@@ -61,7 +61,7 @@ def build(
     reserved += [*strata.column_names(by_row["strata"]), *others]
     # Residuals from `adjust` have no zeros, and imputation redraws whole columns.
     if sufficient.is_sparse(X) and not as_list(adjust) and missing != "impute":
-        X = sparse.SparseTable.of("X", X)
+        X = tables.SparseTable.of("X", X)
     request = read_request(X, y, data, reserved, always, adjust)
     variables = formulas.variables(request.terms, request.table.columns)
     declared = formulas.declared_factors(request.terms)
@@ -79,7 +79,7 @@ def build(
     every, table = table, table if outcome.used.all() else table[outcome.used]
 
     levels = tables.find_levels(table, declared, request.factors)
-    lost = unseen.only_in_dropped(every, outcome.used, [*levels, *declared.intersection(variables)])
+    lost = _lost_levels(every, outcome.used, [*levels, *declared.intersection(variables)])
     notes = [*request.notes, *outcome.notes, *tables.similar_levels(levels)]
     sufficient.check_columns(len(request.terms))
     table = tables.typed(table, levels)
@@ -112,8 +112,7 @@ def build(
         adjusting.check_proper(adjusted, covariates, rows, law, table.index)
         kept, notes = ~absorbed, notes + found + _absorbed(names, absorbed)
     if outcome.strata is not None:
-        between_only = sparse.between_only if request.sparse else strata.between_only
-        between = kept & between_only(only_columns(matrix, varying), rows.stratum)
+        between = kept & strata.between_only(only_columns(matrix, varying), rows.stratum)
         kept, notes = kept & ~between, notes + _absorbed(names, between, "strata")
     if full_rank:
         plain = [] if adjusted else [j for j, t in enumerate(terms) if not t[0].is_code]
@@ -178,6 +177,16 @@ def _source(given: object, request: Request) -> str | float | bool:
     """Say where new rows get a keyword's values, in the form that `Design.offset` has."""
     number = tables.one_number(given, request.table)
     return number if number is not None else given if isinstance(given, str) else given is not None
+
+
+def _lost_levels(table: pd.DataFrame, used: Marks, names: Iterable[str]) -> dict[str, list[Any]]:
+    """Find the levels of some factors that occur only in the rows that a fit left out."""
+    found = {}
+    for name in names if not used.all() else ():
+        dropped = table[name][~used].dropna()
+        if lost := dropped[~dropped.isin(table[name][used])].unique().tolist():
+            found[name] = tables.plain_labels(lost)
+    return found
 
 
 def _check_levels(levels: dict[str, list[Any]], variables: list[str]) -> None:

@@ -1,27 +1,24 @@
 """Encode new data as the fit's own data were."""
 
-import functools
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bvsjax.design import adjusted, binary, incomplete
-from bvsjax.design import unseen as levels
+from bvsjax.design import adjusted, incomplete
 from bvsjax.design.design import Design
-from bvsjax.design.sparse import SparseTable
+from bvsjax.design.responses import encode_labels
 from bvsjax.design.strata import column_names
-from bvsjax.errors import InputError, InputWarning, UnseenLevel, check_choice, counted, listed
+from bvsjax.errors import InputError, InputWarning, UnseenLevel, check_choice, counted, listed, warn
 from bvsjax.formula import formulas
 from bvsjax.formula.encoding import Encoding
 from bvsjax.model.families.table import check_responses
 from bvsjax.model.projection import Covariates
 from bvsjax.model.sparse import Matrix, SparseColumns, only_columns, rows_with_nan
 from bvsjax.model.sufficient import as_matrix, check_finite, is_sparse
-from bvsjax.numerics.arrays import Floats, Marks
+from bvsjax.numerics.arrays import Floats, Indices, Marks
 from bvsjax.reading import dates, tables
-from bvsjax.reading.tables import check_cells, column_labels
+from bvsjax.reading.tables import SparseTable, check_cells, column_labels
 
 
 class NewRows(NamedTuple):
@@ -98,7 +95,7 @@ def read_new(
     if scored and design.outcomes:
         y = tables.select(table, [design.response])[design.response] if y is None else y
         y = table.get(y, y) if isinstance(y, str) else y
-        y, _ = binary.encode(y, "y", family, design.outcomes)
+        y, _ = encode_labels(y, "y", family, design.outcomes)
     if scored and y is None and design.response_encoding is not None:
         response = _evaluate(design.response_encoding, table)
     elif scored:
@@ -124,7 +121,7 @@ def read_new(
     ):
         if marks.any():
             rows = f"{counted(int(marks.sum()), 'new row')}: {listed(table.index[marks].tolist())}"
-            warnings.warn(f"{fault} {rows}. {outcome}.", InputWarning, stacklevel=3)
+            warn([f"{fault} {rows}. {outcome}."], InputWarning, depth=2)
     return NewRows(table.index, complete, X, response, offsets, noise_share, extras, flat, codes)
 
 
@@ -134,8 +131,7 @@ def _as_table(design: Design, new: Any) -> pd.DataFrame:
         is_row = set(design.variables) <= set(map(str, new.index))
         new = new.to_dict() if is_row else new.to_numpy()
     table, notes = tables.as_table(new, "new")
-    for note in notes:
-        warnings.warn(note, InputWarning, stacklevel=4)
+    warn(notes, InputWarning, depth=3)
     if tables.is_table(new):
         return table
     if np.ndim(new) == 1 and len(design.variables) > 1:
@@ -173,9 +169,9 @@ def _predictors(design: Design, table: pd.DataFrame, lenient: bool) -> tuple[Any
     """
     table = dates.in_days(tables.select(table, design.variables), design.dates)
     names, absent = list(design.levels), table.isna()
-    new = ~(levels.among(table, design.levels) | absent[names]).to_numpy(bool)
+    new = ~(_among(table, design.levels) | absent[names]).to_numpy(bool)
     excused = absent.to_numpy(bool).any(axis=1) & (design.incomplete is None)
-    strange = levels.among(table, design.lost_levels).to_numpy(bool).any(axis=1)
+    strange = _among(table, design.lost_levels).to_numpy(bool).any(axis=1)
     strange |= new.any(axis=1) & (excused | lenient)
     table = _emptied(table, strange)
     try:
@@ -188,9 +184,28 @@ def _predictors(design: Design, table: pd.DataFrame, lenient: bool) -> tuple[Any
     factors += formulas.declared_factors(design.encoding.terms).intersection(table.columns)
     if factors:
         whole = ~strange & ~excused
-        encode = functools.partial(_encoded, design)
-        strange[whole] = levels.refused_rows(table[whole], list(set(factors)), encode)
+        strange[whole] = _refused_rows(design, table[whole], list(set(factors)))
     return *_encoded(design, _emptied(table, strange)), strange
+
+
+def _among(table: pd.DataFrame, levels: dict[str, list[Any]]) -> pd.DataFrame:
+    """Mark each cell of some factors that has one of the given levels."""
+    marks = {name: tables.level_codes(table[name], levels[name]) >= 0 for name in levels}
+    return pd.DataFrame(marks, table.index, dtype=bool)
+
+
+def _refused_rows(design: Design, table: pd.DataFrame, names: list[str]) -> Marks:
+    """Mark the rows with a level that `_encoded` refuses, by trial, as its error names none."""
+    groups = table.groupby(names, dropna=False, observed=True).ngroup().to_numpy()
+
+    def refused(rows: Indices) -> list[int]:
+        try:
+            _encoded(design, table.iloc[rows])
+        except UnseenLevel:
+            return list(rows) if len(rows) == 1 else [*refused(rows[::2]), *refused(rows[1::2])]
+        return []
+
+    return np.isin(groups, groups[refused(np.unique(groups, return_index=True)[1])])
 
 
 def _emptied(table: pd.DataFrame, rows: Marks) -> pd.DataFrame:

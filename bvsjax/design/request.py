@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bvsjax.design.sparse import SparseTable
 from bvsjax.errors import InputError, check_count, listed, unknown
 from bvsjax.formula import formulas
 from bvsjax.formula.formulas import Factor, Parsed, Term
 from bvsjax.reading import tables
+from bvsjax.reading.tables import SparseTable
 from bvsjax.reading.unfit import find_unfit
 
 ByRow = ArrayLike | str | None  # a value for each row, one for all, or a column's name

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandas.api import types
 
-from bvsjax.design import binary
 from bvsjax.design.request import Request
 from bvsjax.design.strata import Strata, column_names, read_labels
 from bvsjax.errors import InputError, counted, listed
@@ -19,8 +19,6 @@ from bvsjax.model.families.table import check_responses
 from bvsjax.model.rows import Rows
 from bvsjax.numerics.arrays import Indices, Marks
 from bvsjax.reading import tables
-
-_MOST_NAMED = 8
 
 Gaps = dict[str, Indices]  # for each column that has missing values, their rows
 
@@ -62,9 +60,9 @@ def read_responses(
     others = formulas.variables(itertools.chain(*request.derived.values()), table.columns)
     sources = tables.select(table, list(dict.fromkeys(own + others)))
     if term is None:
-        y, labels = binary.encode(y, label, family)
+        y, labels = encode_labels(y, label, family)
     elif own == [name]:
-        values, labels = binary.encode(sources[name], label, family)
+        values, labels = encode_labels(sources[name], label, family)
         sources = sources.assign(**{name: values})
     sources = tables.typed(sources, {})
     given, strata = {"y": None if term else y} | given, None
@@ -110,6 +108,44 @@ def read_responses(
     return ResponseRows(name, own, encoding, labels, derived, used, rows, notes, strata)
 
 
+def encode_labels(
+    values: Any, label: str, family: Family, known: list[Any] | None = None
+) -> tuple[Any, list[Any]]:
+    """Return a binary response as 0 and 1, and any labels that it has. The later is the event."""
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        values = values.iloc[:, 0]
+    if np.ndim(values) != 1 or getattr(values, "dtype", np.dtype(object)).kind in "iuf":
+        return values, []
+    column = values if isinstance(values, pd.Series) else pd.Series(np.asarray(values).tolist())
+    kind, present = types.infer_dtype(column), column.dropna()
+    if not family.binary:
+        found = present.unique() if kind in ("string", "categorical") else []
+        if len(found) == 2 and np.isnan(pd.to_numeric(list(found), errors="coerce")).any():
+            raise InputError(
+                f"{label} holds two labels, {listed(found)}, and not numbers. For a binary "
+                "response, use family='logistic'."
+            )
+        return values, []
+    if kind == "boolean":
+        return values, [False, True]
+    if kind not in ("string", "categorical", "mixed", "mixed-integer"):
+        return values, []
+    labels = known or list(present.unique())
+    if not known and len(labels) <= 2:
+        order = list(column.cat.categories) if kind == "categorical" else sorted(labels, key=str)
+        labels = sorted(labels, key=order.index)
+    elif not known:
+        labels = list(present.value_counts().index[:2])
+    if (stray := present[~present.isin(labels)]).size:
+        raise InputError(
+            f"{label} is {stray.iloc[0]!r} in row {stray.index[0]}, but a binary response has only "
+            f"two labels, here {listed(labels)}."
+        )
+    labels = [x if isinstance(x, str | int | float) else np.asarray(x).item() for x in labels]
+    codes = {name: float(code) for code, name in enumerate(labels)}
+    return column.astype(object).map(codes).astype(float), labels
+
+
 def _complete_rows(
     absent: list[Gaps], index: pd.Index, missing: str, imputable: list[str]
 ) -> tuple[Marks, list[str]]:
@@ -120,8 +156,7 @@ def _complete_rows(
     if not holed:
         return ~incomplete, []
     worst = sorted(holed, key=lambda name: -len(holed[name]))
-    names = ", ".join(f"{name!r} ({len(holed[name]):,})" for name in worst[:_MOST_NAMED])
-    names += f" and {len(worst) - _MOST_NAMED:,} more" * (len(worst) > _MOST_NAMED)
+    names = listed(worst, quote=lambda name: f"{name!r} ({len(holed[name]):,})")
     count = f"{counted(int(incomplete.sum()), 'row')} of {len(index):,}"
     advice = _without_worst(holed, [name for name in worst if name in absent[0]], len(index))
     if advice and imputable:

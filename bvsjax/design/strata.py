@@ -7,6 +7,7 @@ import pandas as pd
 
 from bvsjax.errors import InputError, counted, listed
 from bvsjax.model.separation import column_chunks
+from bvsjax.model.sparse import Matrix, SparseColumns
 from bvsjax.numerics.arrays import Floats, Indices, Marks
 from bvsjax.reading import tables
 
@@ -52,8 +53,15 @@ def read_labels(given: Any, table: pd.DataFrame) -> pd.Series:
     return sum((", " + text for text in texts[1:]), texts[0])
 
 
-def between_only(X: Floats, strata: Indices) -> Marks:
+def between_only(X: Matrix, strata: Indices) -> Marks:
     """Mark the columns that are constant within every stratum."""
+    if isinstance(X, SparseColumns):  # whose differences between rows are sparse too
+        X = X.about_medians()
+        X, order = X / (X.max(axis=0) - X.min(axis=0)), np.argsort(strata, kind="stable")
+        alike = np.diff(strata[order]) == 0
+        steps = X.by_row[order[1:][alike]] - X.by_row[order[:-1][alike]]
+        mean = np.ones(len(X)) @ X / len(X)
+        return (steps**2).sum(axis=0) <= _LEAST_WITHIN * (X - mean).squares()
     marks = np.empty(X.shape[1], bool)
     for some in column_chunks(X):
         part = X[:, some]

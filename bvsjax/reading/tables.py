@@ -7,7 +7,7 @@ import numbers
 import os
 import unicodedata
 from collections.abc import Container, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,14 +15,52 @@ import pandas as pd
 from pandas.api import types
 
 from bvsjax.errors import InputError, UnseenLevel, listed, unknown
-from bvsjax.model.sufficient import as_floats, as_vector, check_finite
+from bvsjax.model.sparse import SparseColumns, only_columns
+from bvsjax.model.sufficient import as_floats, as_matrix, as_vector, check_finite
 from bvsjax.numerics.arrays import Floats, Indices
 from bvsjax.reading import files
 from bvsjax.reading.unfit import DRESSED, mostly_distinct
 
 # A table that holds only some of the columns may list them all in its `attrs`, for errors.
-CHOICES = "bvsjax columns"
+_CHOICES = "bvsjax columns"
 _NUMBER_KINDS = {"floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty"}
+
+
+class SparseTable(NamedTuple):
+    """Sparse columns with their names, which serve as a table without being put in one."""
+
+    X: SparseColumns
+    names: list[str]
+
+    @classmethod
+    def of(cls, name: str, given: object) -> "SparseTable":
+        """Name a sparse matrix's columns as an array's are named."""
+        X = as_matrix(name, given)
+        return cls(X, numbered(X.shape[1]))
+
+    def only(self, names: Iterable[str]) -> "SparseTable":
+        """Keep those of some names that are among the columns, in the order that they have here."""
+        wanted = set(names)
+        marks = np.array([name in wanted for name in self.names], bool)
+        return SparseTable(only_columns(self.X, marks), [n for n in self.names if n in wanted])
+
+    def dense(self, names: Iterable[object]) -> pd.DataFrame:
+        """Make a table of the few columns that keywords name, passing over any other value."""
+        wanted = {name for name in names if isinstance(name, str)}
+        X, found = self.only(wanted)
+        table = pd.DataFrame(X[:, :], columns=found)
+        if len(found) < len(wanted):
+            table.attrs[_CHOICES] = self.names
+        return table
+
+    def gaps(self) -> dict[str, Indices]:
+        """For each column that has missing values, list their rows."""
+        values = self.X.values
+        missing = np.flatnonzero(np.isnan(values.data))
+        owners = np.searchsorted(values.indptr, missing, side="right") - 1
+        columns, starts = np.unique(owners, return_index=True)
+        rows = np.split(values.indices[missing], starts)[1:]
+        return {self.names[column]: own for column, own in zip(columns, rows, strict=True)}
 
 
 def is_table(data: object) -> bool:
@@ -84,7 +122,7 @@ def select(table: pd.DataFrame, names: list[str]) -> pd.DataFrame:
     """Return some columns, or raise an error that names any that is absent."""
     if absent := [name for name in names if name not in table.columns]:
         others = f" Also absent: {listed(absent[1:])}." * (len(absent) > 1)
-        choices = table.attrs.get(CHOICES, table.columns)
+        choices = table.attrs.get(_CHOICES, table.columns)
         raise InputError(f"{unknown('column', absent[0], choices)}{others}")
     return table[names]
 
@@ -130,7 +168,8 @@ def as_numbers(column: pd.Series, label: str) -> Floats:
     """Return a column as floats with NaN for missing, or name a cell that is not a number."""
     if column.dtype.kind in "cmM":
         raise InputError(f"{label} holds {column.dtype} values. Convert them to real numbers.")
-    values = column if column.dtype.kind in "biuf" else _parse(column)
+    is_numeric = column.dtype.kind in "biuf"
+    values = column if is_numeric else pd.to_numeric(column.astype(object), errors="coerce")
     stray = values.isna().to_numpy() & column.notna().to_numpy()
     if stray.any():
         row = int(np.argmax(stray))
@@ -232,10 +271,6 @@ def _spelling(label: object) -> tuple[str, object]:
     with contextlib.suppress(ValueError):
         return ("number", float(text))
     return ("text", text.title() if text.casefold() in ("true", "false") else text)
-
-
-def _parse(column: pd.Series) -> pd.Series:
-    return pd.to_numeric(column.astype(object), errors="coerce")
 
 
 def _text_levels(name: str, column: pd.Series, declared: bool, wanted: bool) -> list[object] | None:
