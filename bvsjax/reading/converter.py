@@ -7,7 +7,7 @@ import contextlib
 import json
 import pickle
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -72,13 +72,10 @@ def _by_rdata(path: Path, encoding: str | None, most_cells: int, **_: object) ->
     parsed = parser.parse_data(data := path.read_bytes())
     encoding = encoding or parsed.extra.encoding or "utf-8"
     converter = conversion.SimpleConverter(kinds, default_encoding=encoding)
-    objects, node, tables = {} if data.startswith(b"RD") else {"": parsed.object}, parsed.object, {}
-    while data.startswith(b"RD") and node.info.type == parser.RObjectType.LIST:
-        objects[converter.convert(node.tag)], node = node.value
-    for name, one in objects.items():
+    is_workspace, tables = data.startswith(b"RD"), {}
+    for name, one in _named(parsed.object, converter) if is_workspace else [("", parsed.object)]:
         # A workspace also holds functions and fitted models, which need not be understood.
-        marks = _attributes(one, converter)
-        if "dim" not in marks and "row.names" not in marks:
+        if not {"dim", "row.names"} & dict(_named(one.attributes, converter)).keys():
             continue
         value = converter.convert(one)
         if getattr(value, "ndim", 0) == 2:
@@ -91,12 +88,11 @@ def _by_rdata(path: Path, encoding: str | None, most_cells: int, **_: object) ->
     return {"cells": cells, "tables": tables if cells <= most_cells else {}}
 
 
-def _attributes(one: Any, converter: Any) -> list[str]:
-    names, node = [], one.attributes
+def _named(node: Any, converter: Any) -> Iterator[tuple[str, Any]]:
+    """Yield the names and objects in one of R's linked lists."""
     while node is not None and node.tag is not None:
-        names.append(converter.convert(node.tag))
+        yield converter.convert(node.tag), node.value[0]
         node = node.value[1]
-    return names
 
 
 def _floats(values: Any) -> Any:

@@ -7,7 +7,6 @@ import io
 import lzma
 import os
 import sys
-import warnings
 import zipfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -16,7 +15,7 @@ from typing import IO, Any
 
 import pandas as pd
 
-from bvsjax.errors import InputError, InputWarning, filtered, listed
+from bvsjax.errors import InputError, InputWarning, filtered, listed, warn
 from bvsjax.reading import delimited, packages, text, workbooks
 from bvsjax.reading.cells import Reading
 
@@ -57,8 +56,7 @@ def read_table(
     """
     options = encoding, separator, decimal, header_row, footer_rows, na, sheet
     table, notes = read(source, *options)
-    for note in notes:
-        warnings.warn(note, InputWarning, stacklevel=2)
+    warn(notes, InputWarning)
     return table
 
 

@@ -35,7 +35,8 @@ def find_panel(matrix: Path, count: int, names: list[str] | None, given: Path | 
         fixed = re.search("--keep-allele-order|--a[12]-allele|--real-ref-alleles|ref-based", log)
         rule = "alt" if fixed else "minor"
         sources += [Path(f"{matrix}.vars"), matrix.with_suffix(".vars"), *_inputs(stem, log)]
-    tables = [(path, _read(path)) for path in sources if path == given or path.is_file()]
+    present = (path for path in sources if path == given or path.is_file())
+    tables = [(path, read_columns(path, _HEADLESS.get(path.suffix))) for path in present]
     if given and len(tables[0][1]) != count:
         raise InputError(f"{given} has {len(tables[0][1]):,} variants, and {matrix} has {count:,}.")
     names = names or next((t["variant"].tolist() for _, t in tables if len(t) == count), None)
@@ -69,10 +70,6 @@ def _inputs(stem: Path, log: str) -> list[Path]:
         name = f"{prefix}.{'bim' if kind == 'b' else 'pvar'}"
         paths += [Path(folder[1] if folder else ".", name), stem.parent / Path(name).name]
     return paths
-
-
-def _read(path: Path) -> pd.DataFrame:
-    return read_columns(path, _HEADLESS.get(path.suffix))
 
 
 def _counted(path: Path, table: pd.DataFrame, rule: str) -> pd.DataFrame | None:
