@@ -83,19 +83,11 @@ def _outputs(options: dict[str, Any], *names: str) -> list[Any]:
     as_json, paths = options.pop("json", False), [options.pop(name, None) for name in names]
     if as_json and paths[0] == "-":
         raise InputError("--json and --csv cannot both print. Give --csv a path.")
-    inputs = filter(None, map(options.get, ("file", "saved", "checkpoint")))
-    taken = {Path(path).expanduser().resolve() for path in inputs}
     for place, (name, given) in enumerate(zip(names, paths, strict=True)):
-        if given is None or (name == "csv" and given == "-"):
-            continue
-        paths[place] = path = archive.as_path(f"--{name}", given)
-        if path.resolve() in taken:
-            raise InputError(f"--{name} would overwrite {path}, which this command uses already.")
-        taken.add(path.resolve())
-        if name != "plots":
-            archive.check_writable(path)
-        elif not next(filter(Path.exists, (path, *path.resolve().parents))).is_dir():
-            raise InputError(f"--plots needs a folder, and {path} cannot be one.")
+        if given is not None and (name, given) != ("csv", "-"):
+            paths[place] = archive.as_path(f"--{name}", given)
+    read = map(options.get, ("file", "saved", "checkpoint"))
+    output.check_places(zip(names, paths, strict=True), read)
     return [as_json, *paths]
 
 

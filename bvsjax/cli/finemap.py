@@ -33,12 +33,7 @@ def finemap(options: dict[str, Any]) -> bool:
         )
     tables = [archive.as_path("--out", f"{prefix}.{name}.csv") for name in ("variants", "sets")]
     read = [listing, options.get("checkpoint"), *(path for r in regions for path in r[1:4])]
-    taken = {Path(path).expanduser().resolve() for path in read if path}
-    for path in filter(None, (*tables, saved, plot)):
-        if path.resolve() in taken:
-            raise InputError(f"{path} would be overwritten, and this command uses it already.")
-        archive.check_writable(path)
-        taken.add(path.resolve())
+    output.check_places([*(("out", t) for t in tables), ("save", saved), ("plot", plot)], read)
     sets: dict[str, float] = {
         name: options.pop(name) for name in ("level", "purity") if name in options
     }

@@ -4,13 +4,13 @@ import contextlib
 import json
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-import bvsjax as bvs
+from bvsjax.errors import ConvergenceWarning, InputError, InputWarning
 from bvsjax.result import export
 from bvsjax.result.rendering import printable
 from bvsjax.runtime import archive
@@ -21,7 +21,7 @@ def collecting() -> Iterator[list[str]]:
     """Collect our warnings, so that each is printed once and without a line of our source."""
     notes: list[str] = []
     with warnings.catch_warnings(record=True) as caught:
-        for ours in (bvs.InputWarning, bvs.ConvergenceWarning):
+        for ours in (InputWarning, ConvergenceWarning):
             warnings.simplefilter("always", ours)
         yield notes
     notes += dict.fromkeys(str(warning.message) for warning in caught)
@@ -30,6 +30,19 @@ def collecting() -> Iterator[list[str]]:
 def warn(notes: list[str]) -> None:
     for note in notes:
         print(f"bvsjax: warning: {printable(note)}", file=sys.stderr)
+
+
+def check_places(written: Iterable[tuple[str, object]], read: Iterable[Any]) -> None:
+    """Refuse, before any work is done, a flag's path that cannot be written or is used already."""
+    taken = {Path(path).expanduser().resolve() for path in read if path}
+    for name, path in ((name, path) for name, path in written if isinstance(path, Path)):
+        if path.resolve() in taken:
+            raise InputError(f"--{name} would overwrite {path}, which this command uses already.")
+        taken.add(path.resolve())
+        if name != "plots":
+            archive.check_writable(path)
+        elif not next(filter(Path.exists, (path, *path.resolve().parents))).is_dir():
+            raise InputError(f"--plots needs a folder, and {path} cannot be one.")
 
 
 def as_json(value: object) -> str:

@@ -101,7 +101,7 @@ def test_what_is_dropped_is_reported(folder):
         (f"{GLM} triangle.ld", "not square"),
         (f"{GLM} absent.ld", "no file"),
         ("one.frq one.ld", "needs a column"),
-        (f"{GLM} one.ld --save one.ld", "overwritten"),
+        (f"{GLM} one.ld --save one.ld", "--save would overwrite"),
         (f"{GLM} one.ld --level 2", "level must be"),
         (GLM, "Give SUMMARY and LD"),
     ],
