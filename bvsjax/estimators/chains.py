@@ -1,21 +1,68 @@
-"""What the findings of every run of chains share."""
+"""The draws that a run of chains kept, and what the findings of every such run share."""
 
 import abc
 import dataclasses
 import functools
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy import special
 
 from bvsjax.errors import InputError
 from bvsjax.estimators.findings import Estimator, Findings
-from bvsjax.estimators.model_lists import Parts
-from bvsjax.estimators.visited_models import Visits
+from bvsjax.estimators.model_lists import Parts, is_among
 from bvsjax.model.problem import Problem
-from bvsjax.numerics.arrays import Floats, Indices, Models
+from bvsjax.numerics.arrays import Floats, Indices, Marks, Models
+from bvsjax.numerics.weights import systematic
 from bvsjax.prediction.draws import Estimate, distinct
+from bvsjax.runtime.chains.convergence import LEAST_REPLICATES, standard_error
 from bvsjax.runtime.chains.run import Run
+
+
+class Visits:
+    """A run's kept draws, resampled to equal weights.
+
+    Attributes:
+        replicate: Draws of different replicates are independent.
+        models, counts: The distinct models, and how many draws each has.
+        model_of_draw: Each draw's place among them.
+        only_in: For each model, the one replicate that visited it, or −1 if several did.
+    """
+
+    def __init__(self, run: Run) -> None:
+        length, chains = run.draws["weight"].shape
+        kept = systematic(run.draws["weight"].T, length * chains)
+        self._chain, self._step = np.divmod(kept, length)
+        stretches = min(-(-LEAST_REPLICATES // chains), length)
+        self.replicate = self._step * stretches // length * chains + self._chain
+
+        included = self.kept(run, "included")
+        first, self.model_of_draw = distinct(included)
+        self.models, self.counts = included[first], np.bincount(self.model_of_draw)
+        elsewhere = self.replicate != self.replicate[first][self.model_of_draw]
+        shared = np.bincount(self.model_of_draw, elsewhere) > 0
+        self.only_in = np.where(shared, -1, self.replicate[first])
+
+    def __len__(self) -> int:
+        return len(self.replicate)
+
+    def kept(self, run: Run, name: str) -> np.ndarray:
+        """Return one of the run's arrays, with a row for each draw."""
+        return run.draws[name][self._step, self._chain]
+
+    def average(self, values: Floats, positions: Indices | None = None) -> Estimate:
+        """Average one probability for each draw, or for each draw in `positions`."""
+        replicate = self.replicate if positions is None else self.replicate[positions]
+        sums = np.bincount(replicate, values).astype(float)
+        counts = np.bincount(replicate).astype(float)
+        present = counts > 0
+        # One replicate says nothing of its own error, so give the most that a probability can have.
+        se = standard_error(sums[present], counts[present]) if present.sum() > 1 else 0.5
+        return Estimate(np.clip(np.mean(values), 0, 1), float(se))
+
+    def share(self, marked: Marks) -> Estimate:
+        """Return the share of the draws whose model is marked."""
+        return self.average(marked[self.model_of_draw].astype(float))
 
 
 class Sampled(Findings):
@@ -26,6 +73,7 @@ class Sampled(Findings):
         assert found.coef is not None
         self.problem, self.seed, self.visits = problem, seed, Visits(run)
         self.run = dataclasses.replace(run, state=None)
+        self.record, self._samples = {"run": self.run}, np.zeros(len(self.visits), np.intp)
         self.num_draws = len(self.visits)
         self.inclusion, self.inclusion_se = found.inclusion.mean, found.inclusion.se
         self.size_distribution, self._frequency = found.size_distribution, found.frequency
@@ -35,18 +83,11 @@ class Sampled(Findings):
     @property
     def unsampled_mass(self) -> Estimate:
         """The share of each replicate's draws that no other replicate visited."""
-        alone = self.visits.only_in >= 0
-        return self.visits.average(alone[self.visits.model_of_draw].astype(float))
-
-    def record(self) -> dict[str, Any]:
-        return {"run": self.run}
+        return self.visits.share(self.visits.only_in >= 0)
 
     def mass_outside(self, independent: Self) -> Estimate:
         """Return the probability of the models not visited, as another run estimates it."""
-        ours, theirs = self.visits, independent.visits
-        place = distinct(np.vstack([ours.models, theirs.models]))[1]
-        unseen = ~np.isin(place[len(ours.models) :], place[: len(ours.models)])
-        return theirs.average(unseen[theirs.model_of_draw].astype(float))
+        return independent.visits.share(~is_among(independent.visits.models, self.visits.models))
 
     @abc.abstractmethod
     def lost_precision(self, dtype: np.dtype) -> str | None:
@@ -70,7 +111,7 @@ class Sampled(Findings):
             return self._smoothed(model)
         matches = np.all(self.visits.models == model, axis=1)
         if estimator == "frequency":
-            return self.visits.average(matches[self.visits.model_of_draw].astype(float))
+            return self.visits.share(matches)
         # Its error is a bias: the mass that it ignores, shared out in proportion.
         value = self._renormalised[matches].sum()
         return Estimate(value, value * self.unsampled_mass)
@@ -88,11 +129,9 @@ class Sampled(Findings):
         return self.visits.models, self.visits.counts / len(self.visits)
 
     def parts(self, most: int) -> Parts:
-        return self._parts(np.zeros(len(self.visits), np.intp), most)
-
-    def _parts(self, samples: Indices, most: int) -> Parts:
         visits, nothing = self.visits, Parts.exact(self.visits.models[:0], np.zeros((0, 1)))
-        return nothing.filled(visits.models[visits.model_of_draw], samples, visits.replicate, most)
+        drawn = visits.models[visits.model_of_draw]
+        return nothing.filled(drawn, most, self._samples, visits.replicate)
 
     def _chance_of_any(self, mask: Models) -> Floats:
         """Estimate from each draw, without bias, the probability of any of some terms."""

@@ -18,7 +18,7 @@ from bvsjax.runtime.chains.run import Run
 
 
 class Walked(Sampled):
-    """Coefficients are drawn afterwards, given each kept model."""
+    """Findings from drawn models. The coefficients are drawn afterwards, given each kept model."""
 
     def __init__(self, conjugate: Conjugate, run: Run, seed: int) -> None:
         super().__init__(conjugate.problem, run, seed)

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from bvsjax.errors import InputError
-from bvsjax.estimators.findings import Estimator, Findings, Record
+from bvsjax.estimators.findings import Estimator, Findings
 from bvsjax.estimators.model_lists import Parts
 from bvsjax.evidence.conjugate import Conjugate
 from bvsjax.exact.plan import HostPlan
@@ -37,7 +37,7 @@ class Enumerated(Findings):
         self,
         conjugate: Conjugate,
         seed: int,
-        dtype: np.dtype[np.floating],
+        dtype: np.dtype,
         tally: Tally,
         without: Models,
         finished: bool,
@@ -59,7 +59,7 @@ class Enumerated(Findings):
             self.log_evidence = float(tally.log_mass - tally.log_prior)
         self.coef_mean, self.coef_sd = _coef_moments(conjugate, tally, dtype)
         self._drawn = tally.draws.in_order().models
-        self._record = {"tally": tally, "without": without, "finished": finished, "doubt": doubt}
+        self.record = {"tally": tally, "without": without, "finished": finished, "doubt": doubt}
         self.num_draws = len(self._drawn)
         self._listed, self._lists_all = _listing(tally)
 
@@ -69,9 +69,6 @@ class Enumerated(Findings):
         draws = draw_given(self.conjugate, self._drawn[first], which, self.seed)
         mixture = ModelMixture(self.conjugate, *self.weighted())
         return Predictive(self.problem.data, self.coef_mean, draws, mixture)
-
-    def record(self) -> Record:
-        return self._record
 
     def known_models(self) -> Models:
         return np.vstack([self._listed.models, self._drawn[distinct(self._drawn)[0]]])
@@ -112,10 +109,7 @@ class Enumerated(Findings):
 
     def parts(self, most: int) -> Parts:
         models, probability = self.listed(self._room(most, 1))
-        order = np.arange(len(self._drawn))
-        return Parts.exact(models, probability[:, None]).filled(
-            self._drawn, 0 * order, order, most // 2
-        )
+        return Parts.exact(models, probability[:, None]).filled(self._drawn, most // 2)
 
     def _room(self, most: int, samples: int) -> int:
         """Count the models to list: all if they fit, or else as many as leave half for draws."""
@@ -151,15 +145,11 @@ def _listing(tally: Tally) -> tuple[Keyed, bool]:
     """List the best models down to where some may have been skipped, and say if that is all."""
     keys, models = tally.top.in_order()
     sure = keys >= tally.skipped_below
-    everything = tally.skipped_below == -np.inf and (
-        len(keys) < tally.top.keep or len(keys) == tally.num_models
-    )
-    return Keyed(keys[sure], models[sure]), everything
+    had_room = len(keys) < tally.top.keep or len(keys) == tally.num_models
+    return Keyed(keys[sure], models[sure]), tally.skipped_below == -np.inf and had_room
 
 
-def _coef_moments(
-    conjugate: Conjugate, tally: Tally, dtype: np.dtype[np.floating]
-) -> tuple[Floats, Floats]:
+def _coef_moments(conjugate: Conjugate, tally: Tally, dtype: np.dtype) -> tuple[Floats, Floats]:
     """Return the means, and the deviations with the intercept's first, or NaN if rounded away."""
     data, base, mass = conjugate.problem.data, conjugate.base.columns, tally.by_size.sum()
     products, (spread, noise) = tally.products[:, :-1], tally.variances / mass
@@ -171,9 +161,8 @@ def _coef_moments(
     contrasts[1 + np.arange(base.size), base] = 1
     onto, shared = conjugate.project(contrasts)
     squares = np.append(0, np.diagonal(products)[:-1] / mass)
-    squares[np.append(0, 1 + base)] = (
-        np.sum(onto @ products * onto, axis=1) / mass + spread * shared
-    )
+    combined = np.sum(onto @ products * onto, axis=1) / mass + spread * shared
+    squares[np.append(0, 1 + base)] = combined
     squares[0] += noise / data.total_weight
 
     variance = squares - np.append(contrasts[0] @ mean, mean) ** 2

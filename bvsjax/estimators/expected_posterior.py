@@ -10,14 +10,15 @@ from bvsjax.estimators import rounding
 from bvsjax.estimators.chains import Sampled
 from bvsjax.estimators.enumeration import Enumerated
 from bvsjax.estimators.findings import Estimator, Findings
-from bvsjax.estimators.model_lists import Parts
+from bvsjax.estimators.model_lists import Parts, is_among
 from bvsjax.evidence.conjugate import Conjugate
 from bvsjax.evidence.expected_posterior import Expected
 from bvsjax.exact.expected import ExpectedPlan
 from bvsjax.exact.tally import Tally
 from bvsjax.model.problem import Problem
+from bvsjax.model.rows import spans
 from bvsjax.numerics.arrays import Floats, Indices, Models, log_total
-from bvsjax.numerics.resampling import systematic
+from bvsjax.numerics.weights import systematic
 from bvsjax.prediction.draws import Draws, Estimate, distinct, num_draws, pick
 from bvsjax.prediction.model_average import log_student
 from bvsjax.prediction.predictive import Predictive
@@ -45,8 +46,7 @@ class ExpectedFindings(Findings):
     @functools.cached_property
     def predictive(self) -> Predictive:
         draws = _draw(self.expected, self.conjugate, *self._drawn_pairs(), self.seed)
-        mixture = _Mixture(self)
-        return Predictive(self.problem.data, self.coef_mean, draws, mixture)
+        return Predictive(self.problem.data, self.coef_mean, draws, _Mixture(self))
 
     def given(self, models: Models, weights: Floats) -> Predictive:
         count, total = self.expected.num_samples, num_draws(self.problem)
@@ -74,17 +74,15 @@ class ExpectedFindings(Findings):
 
 
 class ExpectedEnumerated(ExpectedFindings, Enumerated):
-    """Two passes over the models: `first` has each sample's total, and `tally` probabilities."""
+    """The findings of two passes: `first` has each sample's total, and `tally` probabilities."""
 
     def __init__(
         self, expected: Expected, seed: int, first: Tally, tally: Tally, finished: bool
     ) -> None:
-        problem, nothing = expected.problem, np.zeros(expected.problem.num_terms)
-        conjugate = Conjugate(problem, reduce=False)
-        super().__init__(
-            conjugate, seed, np.dtype(np.float64), tally, nothing > 0, finished, nothing
-        )
-        self._record = {"first": first, "tally": tally, "finished": finished}
+        problem, doubt = expected.problem, np.zeros(expected.problem.num_terms)
+        conjugate, dtype = Conjugate(problem, reduce=False), np.dtype(np.float64)
+        super().__init__(conjugate, seed, dtype, tally, doubt > 0, finished, doubt)
+        self.record = {"first": first, "tally": tally, "finished": finished}
         self.expected, self._log_totals = expected, first.by_sample[:, 0]
         self._drawn, self._samples = self._drawn[:, :-1] > 0, self._drawn[:, -1].astype(np.intp)
         sums, squares = np.split(tally.by_sample, 2, axis=1)
@@ -97,11 +95,10 @@ class ExpectedEnumerated(ExpectedFindings, Enumerated):
         self._variance = squares[:, 0]
         variance = squares[:, 1:] * (1 - 2 * share) + squares[:, :1] * share**2
         simulated = np.sqrt(np.maximum(variance, 0).sum(axis=0)) / len(share)
-        self.inclusion_se = np.hypot(self.inclusion_se, simulated * ~problem.space.required)
+        simulated *= ~problem.space.required
+        self.inclusion_se = np.hypot(self.inclusion_se, simulated)
         relative = np.minimum(simulated / np.maximum(self.inclusion, 1e-300), 1)
-        self.coef_se = np.abs(self.coef_mean) * problem.to_columns(
-            relative * ~problem.space.required
-        )
+        self.coef_se = np.abs(self.coef_mean) * problem.to_columns(relative)
 
     def by_sample(self, models: Models) -> Floats:
         return np.exp(np.minimum(self._log_weights(models)[0] - self._log_totals, 0))
@@ -120,7 +117,7 @@ class ExpectedEnumerated(ExpectedFindings, Enumerated):
     def parts(self, most: int) -> Parts:
         models, _ = self.listed(self._room(most, self.expected.num_samples))
         exact = Parts.exact(models, self.by_sample(models) / self.expected.num_samples)
-        return exact.filled(self._drawn, self._samples, np.arange(len(self._drawn)), most // 2)
+        return exact.filled(self._drawn, most // 2, self._samples)
 
     def _drawn_pairs(self) -> tuple[Models, Indices]:
         return self._drawn, self._samples
@@ -130,7 +127,7 @@ class ExpectedEnumerated(ExpectedFindings, Enumerated):
 
 
 class ExpectedSampled(ExpectedFindings, Sampled):
-    """Every sample's model, at each kept step, is a draw."""
+    """The findings of MC³, in which every sample's model at each kept step is a draw."""
 
     def __init__(self, problem: Problem, run: Run, seed: int) -> None:
         models = np.moveaxis(run.draws["models"], -1, 0)
@@ -145,23 +142,20 @@ class ExpectedSampled(ExpectedFindings, Sampled):
         super().__init__(problem, folded, seed)
         self.expected, self._samples = Expected(problem), self.visits.kept(folded, "sample")
         self.run = dataclasses.replace(run, state=None)
+        self.record = {"run": self.run}
         self.conjugate = Conjugate(problem, reduce=False)
         self.num_draws = min(len(self.visits), num_draws(problem))
         self.inclusion_by_sample = run.draws["chance"].mean(axis=(0, 1), dtype=float).T
 
     def by_sample(self, models: Models) -> Floats:
         _, log_total, share = self._anchors
-        return np.minimum(
-            np.exp(np.minimum(self._log_weights(models)[0] - log_total, 300)) * share, 1
-        )
+        odds = np.exp(np.minimum(self._log_weights(models)[0] - log_total, 300))
+        return np.minimum(odds * share, 1)
 
     def lost_precision(self, dtype: np.dtype) -> str | None:
         if np.any(self.problem.space.log_prior(self.visits.models) == -np.inf):
             return "some chains have not left the models that model_prior rules out"
         return rounding.rounded_expected(self.expected, self._anchors[0], dtype)
-
-    def parts(self, most: int) -> Parts:
-        return self._parts(self._samples, most)
 
     @functools.cached_property
     def _anchors(self) -> tuple[Models, Floats, Floats]:
@@ -178,8 +172,7 @@ class ExpectedSampled(ExpectedFindings, Sampled):
     def _smoothed(self, model: Models) -> Estimate:
         anchors, log_total, _ = self._anchors
         odds = np.exp(np.minimum(self._log_weights(model[None])[0][0] - log_total, 300))
-        place = distinct(np.vstack([anchors, self.visits.models]))[1]
-        inside = np.isin(place[len(anchors) :], place[: len(anchors)])[self.visits.model_of_draw]
+        inside = is_among(self.visits.models, anchors)[self.visits.model_of_draw]
         estimate = self.visits.average(inside * odds[self._samples])
         return Estimate(estimate, max(estimate.se, estimate / len(self.visits)))
 
@@ -208,10 +201,9 @@ class _Mixture:
         conjugate, expected, parts = self.findings.conjugate, self.findings.expected, self._parts
         x, y = centred * conjugate.coef_unit / conjugate.noise_unit, y / conjugate.noise_unit
         total, log_weights = np.full(len(y), -np.inf), np.log(parts.weights.sum(axis=0))
-        for rows in (slice(start, start + _CHUNK_ROWS) for start in range(0, len(y), _CHUNK_ROWS)):
-            for pairs, logs, rate, fitted, leverage in expected.project(
-                parts.models, parts.samples, x[rows]
-            ):
+        for rows in spans(len(y), _CHUNK_ROWS):
+            batches = expected.project(parts.models, parts.samples, x[rows])
+            for pairs, logs, rate, fitted, leverage in batches:
                 width = rate[..., None] * (share[rows] + leverage)
                 logs = (logs + log_weights[pairs, None])[..., None]
                 logs = logs + log_student(y[rows] - fitted, width, 2 * expected.power)

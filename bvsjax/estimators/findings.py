@@ -10,7 +10,7 @@ from bvsjax.evidence.conjugate import Conjugate
 from bvsjax.model.prior.marginals import Marginals, marginals
 from bvsjax.model.problem import Problem
 from bvsjax.numerics.arrays import Floats, Models
-from bvsjax.numerics.resampling import systematic
+from bvsjax.numerics.weights import systematic
 from bvsjax.prediction.draws import Draws, Estimate, num_draws
 from bvsjax.prediction.model_average import ModelMixture, draw_given
 from bvsjax.prediction.predictive import FamilyPredictive, Predictive
@@ -37,6 +37,7 @@ class Findings(abc.ABC):
     coef_sd: Floats  # with the intercept first; NaN where the draws must give it
     coef_se: Floats | float = 0.0  # the errors of the means, after an enumeration
     log_evidence: float | None = None
+    record: Record  # what its method needs to build it again
     _outside: float  # a bound on the mass that an enumeration did not reach
 
     @functools.cached_property
@@ -81,10 +82,6 @@ class Findings(abc.ABC):
     @abc.abstractmethod
     def parts(self, most: int) -> Parts:
         """Return about `most` weighted models, in batches from which to judge their error."""
-
-    @abc.abstractmethod
-    def record(self) -> Record:
-        """Return what its method needs to build it again."""
 
     def known_models(self) -> Models:
         """Return every model that it lists or has drawn."""

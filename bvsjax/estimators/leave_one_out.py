@@ -14,13 +14,14 @@ from scipy import special
 
 from bvsjax.estimators.expected_posterior import ExpectedFindings
 from bvsjax.estimators.findings import Findings
-from bvsjax.estimators.model_lists import BATCHES, Parts
+from bvsjax.estimators.model_lists import BATCHES, Parts, is_among
 from bvsjax.evidence.bayes_factor import Evidence
 from bvsjax.evidence.conjugate import Conjugate, Fits
+from bvsjax.evidence.expected_posterior import Expected
 from bvsjax.model.prior.zellner import zellner_of
-from bvsjax.model.rows import Rows
+from bvsjax.model.rows import Rows, spans
 from bvsjax.numerics.arrays import Floats, Indices, log_total
-from bvsjax.prediction.draws import Estimate, distinct
+from bvsjax.prediction.draws import Estimate
 from bvsjax.prediction.model_average import fitted_values, log_student
 from bvsjax.prediction.reach import MOST_MISSED
 
@@ -60,12 +61,12 @@ def score(findings: Findings, rows: Rows, floors: Floats) -> Scores:
 
     rivals, log_chances = _rivals(findings, parts)
     by_row, by_sample, without, shaky = [], np.zeros(count), np.zeros(BATCHES), []
-    for start in range(0, len(rows.y), _CHUNK_ROWS):
-        X, y, offset, weights, floor = (v[start : start + _CHUNK_ROWS] for v in (*rows[:4], floors))
+    for some in spans(len(rows.y), _CHUNK_ROWS):
+        X, y, offset, weights, floor = (part[some] for part in (*rows[:4], floors))
         x = (X - data.mean[:-1]) * conjugate.coef_unit / conjugate.noise_unit
         y = (y - offset - data.mean[-1]) / conjugate.noise_unit
         if isinstance(findings, ExpectedFindings):
-            changes = _of_expected(findings, parts, x, y, weights, floor)
+            changes = _of_expected(findings.expected, parts, x, y, weights, floor)
         else:
             changes = _of_conjugate(conjugate, parts, x, y, weights, floor)
         sums = np.full((2, gather.shape[0], len(y)), -np.inf)
@@ -113,8 +114,7 @@ def _rivals(findings: Findings, parts: Parts) -> tuple[Parts, Floats]:
     models = best ^ (terms[:, None] == np.arange(best.size))
     odds = findings.conjugate.log_posterior(np.vstack([best, models]))
     logs = odds[1:] - odds[0] + np.log(chance[0])
-    listed, place = np.split(distinct(np.vstack([parts.models, models]))[1], [len(parts.models)])
-    rare = ~np.isin(place, listed) & (logs > -np.inf) & (logs < -np.log(_LEAST_PARTS))
+    rare = ~is_among(models, parts.models) & (logs > -np.inf) & (logs < -np.log(_LEAST_PARTS))
     return parts._replace(models=models[rare]), logs[rare]
 
 
@@ -134,12 +134,10 @@ def _under_ridge(
 
 
 def _of_expected(
-    findings: ExpectedFindings, parts: Parts, x: Floats, y: Floats, weights: Floats, floor: Floats
+    expected: Expected, parts: Parts, x: Floats, y: Floats, weights: Floats, floor: Floats
 ) -> _Changes:
-    expected = findings.expected
-    for pairs, posterior, rate, fitted, leverage in expected.project(
-        parts.models, parts.samples, x
-    ):
+    batches = expected.project(parts.models, parts.samples, x)
+    for pairs, posterior, rate, fitted, leverage in batches:
         logs = _under_ridge(y - fitted, floor + leverage, weights, rate[..., None], expected.power)
         change = log_total(np.moveaxis(posterior[..., None] - logs, 1, 0))
         yield pairs, change, -change

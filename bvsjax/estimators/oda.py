@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import special
 
 from bvsjax.estimators.coefficient_chains import Drawn
-from bvsjax.numerics.arrays import Floats, Models
+from bvsjax.model.rows import spans
+from bvsjax.numerics.arrays import Floats, Indices, Models
 from bvsjax.prediction.draws import Estimate, pick
 
 # Odds of e^±300 are certainties, and sums of larger ones would cancel badly.
@@ -30,7 +30,7 @@ class Augmented(Drawn):
 
     @functools.cached_property
     def unsampled_mass(self) -> Estimate:
-        """The split estimator: each part of the run scores the models that the rest visited.
+        """The mass of unvisited models, as each part of the run scores those that the rest visited.
 
         A draw overrates the models of its own chain. The paper splits the run in half, which
         instead understates the mass of models seen once; holding out one replicate at a time
@@ -38,7 +38,7 @@ class Augmented(Drawn):
         """
         return self.mass_outside(self, self.visits.only_in)
 
-    def mass_outside(self, independent: Self, only_in: NDArray[np.int64] | None = None) -> Estimate:
+    def mass_outside(self, independent: Self, only_in: Indices | None = None) -> Estimate:
         """Apply equation (15), in which a draw skips the models `only_in` its replicate."""
         scorers, models = independent.visits, self.visits.models
         count = max(_MASS_PAIRS // len(models), _LEAST_MASS_DRAWS)
@@ -70,9 +70,8 @@ class Augmented(Drawn):
 def _conditional(log_odds: Floats, models: Models) -> Iterator[tuple[slice, Floats]]:
     """Yield P(model | a draw's augmented data) by (draw, model), in chunks: equation (14a)."""
     indicators = models.T.astype(float)
-    length = max(_CHUNK_PAIRS // len(models), 1)
-    for start in range(0, len(log_odds), length):
-        odds = log_odds[start : start + length]
+    for rows in spans(len(log_odds), _CHUNK_PAIRS // len(models)):
+        odds = log_odds[rows]
         logs = odds @ indicators
         logs -= np.logaddexp(0, odds).sum(axis=1, keepdims=True)
-        yield slice(start, start + length), np.exp(logs, out=logs)
+        yield rows, np.exp(logs, out=logs)

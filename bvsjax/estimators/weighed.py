@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from bvsjax.estimators.findings import Estimator, Findings, Record
+from bvsjax.estimators.findings import Estimator, Findings
 from bvsjax.estimators.model_lists import Parts
 from bvsjax.model.problem import Problem
 from bvsjax.model.twins import find_twins
@@ -51,6 +51,7 @@ class Listed(Findings):
             self.log_evidence = Estimate(self._log_mass, error)
 
         self._averaged = averaged or average(self._weighing, problem, models, mass)
+        self.record = {"listing": listing, "averaged": self._averaged}
         self.num_draws, self.coef_mean = len(self._averaged.draws), self._averaged.mean
         self.coef_sd = np.append(np.nan, self._averaged.sd)
         share = problem.to_columns(self.inclusion_se / np.maximum(self.inclusion, 1e-300))
@@ -59,9 +60,6 @@ class Listed(Findings):
     @functools.cached_property
     def predictive(self) -> Predictive:
         return self._predictive(self.coef_mean, self._averaged.draws)
-
-    def record(self) -> Record:
-        return {"listing": self._listing, "averaged": self._averaged}
 
     def known_models(self) -> Models:
         return self._listing.models
@@ -83,9 +81,8 @@ class Listed(Findings):
         return parts.models, parts.weights.sum(axis=0)
 
     def parts(self, most: int) -> Parts:
-        (models, mass), drawn = self.listed(most), self._averaged.draws.included
-        order = np.arange(len(drawn))
-        return Parts.exact(models, mass[:, None]).filled(drawn, 0 * order, order, most)
+        models, mass = self.listed(most)
+        return Parts.exact(models, mass[:, None]).filled(self._averaged.draws.included, most)
 
     def given(self, models: Models, weights: Floats) -> Predictive:
         found = average(self._weighing, self.problem, models, weights)

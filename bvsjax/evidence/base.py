@@ -20,31 +20,28 @@ class Base:
     Attributes:
         reduced: The Schur complement, still over all columns.
         score: The base's part of a log Bayes factor, if it has a ridge.
-        least_pivot: Which is 0 if the factorisation failed.
+        least_pivot: The smallest pivot, or 0 if the factorisation failed.
         variances: The diagonal of the fixed matrix.
     """
 
     def __init__(self, matrix: Bordered, columns: Indices, precision: Floats | None) -> None:
         self.columns, self.reduced, self.score, self.least_pivot = columns, matrix, 0.0, 1.0
         self._lift, self._root = np.zeros((0, matrix.size)), np.zeros((0, 0))
+        self.variances = np.zeros(0)
         if columns.size:
             self._integrate(matrix, precision)
-        self.variances = self._variances()
 
     def mean(self, z: Floats, among: Indices) -> Floats:
-        """Given the entries of z at `among`, the others being zero."""
+        """Return the base's mean coefficients, given z at `among` and zero elsewhere."""
         return (self._lift if len(among) == self.reduced.size else self._lift[:, among]) @ z
 
     def noise(self, rng: np.random.Generator, count: int) -> Floats:
-        """Draws about the mean, for sσ² = 1, by (column, draw)."""
+        """Draw the base's deviations from its mean, for sσ² = 1, by (column, draw)."""
         return self._root @ rng.standard_normal((self.columns.size, count))
 
     def project(self, x: Floats) -> tuple[Floats, Floats]:
-        """For each row x over the base: the v with E[x·β | z] = v·z, and the variance over sσ²."""
+        """Return for each row x the v with E[x·β | z] = v·z, and Var[x·β | z] over sσ²."""
         return x @ self._lift, np.sum((x @ self._root) ** 2, axis=1)
-
-    def _variances(self) -> Floats:
-        return np.sum(self._root**2, axis=1)
 
     def _integrate(self, matrix: Bordered, precision: Floats | None) -> None:
         whole, base = matrix.whole, self.columns
@@ -63,6 +60,7 @@ class Base:
         if precision is not None:
             self.score = float(np.sum(np.log(precision) / 2 - np.log(root)))
         self._root = linalg.solve_triangular(upper, np.eye(base.size))
+        self.variances = np.sum(self._root**2, axis=1)
         whitened = linalg.solve_triangular(upper, whole[base], trans="T")
         self._lift = linalg.solve_triangular(upper, whitened)
         whole = whole - whitened.T @ whitened
@@ -79,7 +77,7 @@ class WideBase(Base):
         return self._rows @ (self.reduced.rows[among].T @ z) / self._precision[:, None]
 
     def noise(self, rng: np.random.Generator, count: int) -> Floats:
-        """By the method of Bhattacharya, Chakraborty and Mallick (2016)."""
+        """Draw by the method of Bhattacharya, Chakraborty and Mallick (2016)."""
         prior = rng.standard_normal((len(self._rows), count)) / np.sqrt(self._precision)[:, None]
         errors = rng.standard_normal((len(self._lower), count))
         seen = self._rows.T @ prior + linalg.solve_triangular(self._lower, errors, lower=True)
@@ -90,9 +88,6 @@ class WideBase(Base):
         variance = np.sum(x**2 / self._precision, axis=1) - np.sum(seen**2, axis=1)
         return seen @ self.reduced.rows.T, variance
 
-    def _variances(self) -> Floats:
-        return (1 - self.reduced.diagonal[:-1] / self._precision) / self._precision
-
     def _integrate(self, matrix: Bordered, precision: Floats | None) -> None:
         assert precision is not None
         scaled = matrix.rows[:-1] / np.sqrt(precision)[:, None]
@@ -102,3 +97,4 @@ class WideBase(Base):
         self.score = -float(np.log(np.diagonal(self._lower)).sum())
         whitened = linalg.solve_triangular(self._lower, matrix.rows.T, lower=True).T
         self.reduced, self._rows = Bordered(None, whitened), whitened[:-1]
+        self.variances = (1 - self.reduced.diagonal[:-1] / precision) / precision

@@ -117,9 +117,8 @@ class Conjugate:
         matrix, pivots = eliminate_all(matrix, ridges, self.evidence.least_pivot(float))
         for pivot, used in zip(pivots, real, strict=True):
             score += self.evidence.of_pivot(np.where(used, pivot.inverse, 1))
-        return Fits(
-            columns, pivots, matrix, score, self.base.columns.size + real.sum(axis=0, dtype=float)
-        )
+        count = self.base.columns.size + real.sum(axis=0, dtype=float)
+        return Fits(columns, pivots, matrix, score, count)
 
     def fit_models(self, models: Models) -> Iterator[tuple[Indices, Fits]]:
         """Fit the rows of `models`, in batches of like size, each with its rows' positions."""
@@ -129,9 +128,8 @@ class Conjugate:
         counts = np.sum(columns >= 0, axis=0)
         order = np.argsort(-counts, kind="stable")
         while order.size:
-            length = np.clip(
-                _CHUNK_ELEMENTS // self.matrix.values_a_block(counts[order[0]] + 1), 32, _MOST_BATCH
-            )
+            values = self.matrix.values_a_block(counts[order[0]] + 1)
+            length = np.clip(_CHUNK_ELEMENTS // values, 32, _MOST_BATCH)
             rows, order = order[:length], order[length:]
             yield rows, self.fit(columns[: counts[rows[0]], rows])
 

@@ -16,6 +16,7 @@ from scipy import special
 
 from bvsjax.model.prior.training import training_of
 from bvsjax.model.problem import Problem
+from bvsjax.model.rows import spans
 from bvsjax.numerics.arrays import Floats, Indices, Models, log_total
 
 _CHUNK_ELEMENTS = 2**18
@@ -38,7 +39,7 @@ class Spectra(NamedTuple):
         return Spectra(self.columns[which], *(part[which] for part in self[1:]))
 
     def given(self, share: Floats) -> tuple[Floats, Floats]:
-        """For s by (pair or 1, node): the shrinkage by (pair, direction, node), and R."""
+        """Return the shrinkage by (pair, direction, node) and R, given s by (pair or 1, node)."""
         ridge = self.values[:, :, None] * share[:, None]
         shrinkage = 1 / (1 + ridge)
         lost = (self.effects[:, None] ** 2 @ (ridge * shrinkage))[:, 0]
@@ -46,7 +47,7 @@ class Spectra(NamedTuple):
 
 
 class Rule(NamedTuple):
-    """Gauss–Legendre in v, where s = 1/cosh²v: smooth at s = 1, and logarithmic towards 0."""
+    """Gauss–Legendre nodes in v, where s = 1/cosh²v is smooth at 1 and logarithmic towards 0."""
 
     share: Floats  # (nodes,)
     log_weight: Floats  # (sizes, nodes): the prior mass, times the s^(k/2) of |sW|^½
@@ -59,7 +60,7 @@ class Expected:
         training = training_of(problem.slab)
         self.problem, self.draws, self._seed = problem, draws, seed
         self.matrix = problem.data.bordered / problem.data.num_rows
-        self.grams = training.rows.transpose(0, 2, 1) @ training.rows
+        self.grams = training.rows.mT @ training.rows
         self.num_samples, self._length = training.roots.shape
         self.power = problem.freedom / 2
 
@@ -78,12 +79,10 @@ class Expected:
         order = np.argsort(-strength)
         samples = np.argsort(np.sum(full.values * full.effects**2, axis=1))
         samples = samples[np.unique(np.linspace(0, len(samples) - 1, _TRIAL_SAMPLES).astype(int))]
-        trials = [
-            self._decompose(
-                np.repeat([order[:k], order[p - k :]], len(samples), axis=0), np.tile(samples, 2)
-            )
-            for k in np.unique(np.linspace(0, p, _TRIAL_SIZES).astype(int))
-        ]
+        trials = []
+        for k in np.unique(np.linspace(0, p, _TRIAL_SIZES).astype(int)):
+            best_and_worst = np.repeat([order[:k], order[p - k :]], len(samples), axis=0)
+            trials.append(self._decompose(best_and_worst, np.tile(samples, 2)))
 
         def integrals(nodes: int) -> Floats:
             candidate = rule(nodes)
@@ -98,18 +97,18 @@ class Expected:
         return rule(nodes)
 
     def decompose(self, models: Models, samples: Indices) -> Iterator[tuple[Indices, Spectra]]:
-        """Each row of `models` with its sample, in batches, each with its rows' positions."""
+        """Diagonalise each model with its sample, in batches, each with its rows' positions."""
         marks = self.problem.to_columns(models.T).T
         sizes, nodes = marks.sum(axis=1), len(self.rule.share)
         for size in np.unique(sizes):
             alike = np.flatnonzero(sizes == size)
-            length = max(_CHUNK_ELEMENTS // ((size + 1) * max(size, nodes)), 1)
-            for rows in np.split(alike, range(length, len(alike), length)):
+            for some in spans(len(alike), _CHUNK_ELEMENTS // ((size + 1) * max(size, nodes))):
+                rows = alike[some]
                 columns = np.nonzero(marks[rows])[1].reshape(len(rows), size)
                 yield rows, self._decompose(columns, samples[rows])
 
     def log_posterior(self, spectra: Spectra) -> Floats:
-        """The log probabilities of the share, by (pair, node)."""
+        """Return the log probabilities of the share, by (pair, node)."""
         logs = self._integrand(spectra, self.rule)
         return logs - log_total(logs.T)[:, None]
 
@@ -122,18 +121,17 @@ class Expected:
         node, row) the mean of x·β and its variance over σ².
         """
         x = np.asarray(x)
-        length = max(_CHUNK_ELEMENTS // (2 * len(x) * len(self.rule.share)), 1)
         for rows, spectra in self.decompose(models, samples):
             logs = self.log_posterior(spectra)
             shrinkage, rate = spectra.given(self.rule.share[None])
-            for some in (slice(start, start + length) for start in range(0, len(rows), length)):
-                turned = spectra.basis[some].transpose(0, 2, 1) @ x.T[spectra.columns[some]]
-                by_node = shrinkage[some].transpose(0, 2, 1)
+            for some in spans(len(rows), _CHUNK_ELEMENTS // (2 * len(x) * len(self.rule.share))):
+                turned = spectra.basis[some].mT @ x.T[spectra.columns[some]]
+                by_node = shrinkage[some].mT
                 fitted = by_node @ (turned * spectra.effects[some, :, None])
                 yield rows[some], logs[some], rate[some], fitted, by_node @ turned**2
 
     def integrate(self, models: Models) -> Floats:
-        """Log Bayes factors against the intercept alone, by (model, sample)."""
+        """Return the log Bayes factors against the intercept alone, by (model, sample)."""
         count, result = self.num_samples, np.empty(len(models) * self.num_samples)
         pairs = models.repeat(count, axis=0), np.tile(np.arange(count), len(models))
         for rows, spectra in self.decompose(*pairs):
@@ -141,7 +139,7 @@ class Expected:
         return result.reshape(-1, count) * models.any(axis=1, keepdims=True)
 
     def log_bayes_factors(self, models: Models) -> tuple[Floats, Floats]:
-        """By the integral or the estimator, with their standard errors."""
+        """Return log Bayes factors by the integral or the estimator, and their standard errors."""
         if self.draws is None:
             values = self.integrate(models)
             return values, np.zeros_like(values)
@@ -168,10 +166,9 @@ class Expected:
         new = np.append(True, np.any(columns[1:] != columns[:-1], axis=1))
         root = np.linalg.inv(np.linalg.cholesky(self.matrix[down[new], across[new]]))
         root = root[np.cumsum(new) - 1]
-        values, vectors = np.linalg.eigh(
-            root @ self.grams[samples[:, None, None], down, across] @ root.transpose(0, 2, 1)
-        )
-        basis = root.transpose(0, 2, 1) @ vectors
+        training = self.grams[samples[:, None, None], down, across]
+        values, vectors = np.linalg.eigh(root @ training @ root.mT)
+        basis = root.mT @ vectors
         effects = (self.matrix[-1, columns][:, None] @ basis)[:, 0]
         remainder = np.maximum(1 - np.sum(effects**2, axis=1), _EPS)
         return Spectra(columns, basis, np.maximum(values, _EPS**2), effects, remainder)
@@ -183,7 +180,7 @@ class Expected:
         return rule.log_weight[size] + volume / 2 - self.power * np.log(remainder)
 
     def _simulate(self, spectra: Spectra, rng: np.random.Generator) -> Floats:
-        """Estimator (12), which needs only two sums of squares of each imaginary response."""
+        """Apply estimator (12), which needs only two sums of squares of each imaginary response."""
         assert self.draws is not None
         (count, size), half = spectra.values.shape, (self._length - 1) / 2
         a, b = half - size / 2, self.power - size / 2

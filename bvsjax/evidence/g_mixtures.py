@@ -4,7 +4,6 @@ A model enters the integral only through its number of columns k and its unexpla
 the sum of squares, so one spline in R for each k serves every model.
 """
 
-import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -20,17 +19,12 @@ _CELLS = 1024
 KNOWN_NOISE = 5e8
 
 
-@dataclasses.dataclass(frozen=True)
-class Quadrature:
+class Quadrature(NamedTuple):
     """A law's nodes, for models of one size."""
 
     g: Floats
     log_weight: Floats  # the prior mass of each node
     power: float  # half the residual degrees of freedom of the null model
-
-    @classmethod
-    def of(cls, law: Law, power: float, columns: int) -> "Quadrature":
-        return cls(*law.nodes(columns, power), power)
 
     def fit(self, remainder: Floats) -> Floats:
         """Return by (model, node) the log integrand's part in R, less −power·log R."""
@@ -65,7 +59,7 @@ class Splines(NamedTuple):
         return cls(np.ascontiguousarray(coefficients), law, 2 * power, 1 / _knots(power)[0][1])
 
     @property
-    def most_columns(self) -> float:
+    def most_columns(self) -> int:
         return self.coefficients.shape[-1] // _CELLS - 1
 
     def at(self, log_remainder: Numeric, columns: Numeric) -> list[Numeric]:
@@ -92,7 +86,8 @@ class Splines(NamedTuple):
         The first axis is of nodes, and the others broadcast against `remainder`. Where the law
         allows, they are the nodes of `most` columns, so that a batch of models shares them.
         """
-        rule = Quadrature.of(self.law, self.stretch / 2, max(columns, most * self.law.shared))
+        power, size = self.stretch / 2, max(columns, most * self.law.shared)
+        rule = Quadrature(*self.law.nodes(size, power), power)
         ends = np.array([remainder.min(initial=1), remainder.max(initial=0)]).clip(1e-300, 1)
         used = np.flatnonzero(rule.weigh(rule.fit(ends), columns)[0].max(axis=0) > 1e-12)
         some = slice(used[0], used[-1] + 1), *[None] * remainder.ndim
@@ -103,10 +98,6 @@ class Maximised(NamedTuple):
     """Stands in for `Splines` where each model has its best g, which is its F statistic less 1."""
 
     stretch: float
-
-    @property
-    def most_columns(self) -> float:
-        return np.inf
 
     def at(self, log_remainder: Numeric, columns: Numeric) -> list[Numeric]:
         xp, expm1 = namespace(columns), np.expm1 if on_host(columns) else special.expm1
@@ -129,15 +120,15 @@ class Maximised(NamedTuple):
 
 
 def _knots(power: float) -> tuple[Floats, Floats]:
-    """The splines' variable, and −log R."""
+    """Return the knots in the splines' variable, and in −log R."""
     knots = np.linspace(0, np.log1p(2 * power * MOST_LOG_RATIO), _CELLS + 1)
     return knots, np.expm1(knots) / (2 * power)
 
 
 @functools.lru_cache(256)
 def _integrals(law: Law, power: float, sizes: range) -> Floats:
-    """By (function, size, knot). A fit asks for the same ones several times."""
-    rule, log_ratio = Quadrature.of(law, power, sizes[-1]), _knots(power)[1]
+    """Integrate over g by (function, size, knot). A fit asks for the same ones several times."""
+    rule, log_ratio = Quadrature(*law.nodes(sizes[-1], power), power), _knots(power)[1]
     if power == KNOWN_NOISE:
         fit = -power * log_ratio[:, None] / (1 + rule.g)
     else:

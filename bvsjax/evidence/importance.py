@@ -14,8 +14,9 @@ from scipy import special
 from bvsjax.evidence import laplace, scales
 from bvsjax.evidence.wald import Shrunk, Wald
 from bvsjax.model.problem import LOG_DISPERSION_SCALE, Problem
-from bvsjax.numerics import pareto
+from bvsjax.model.rows import spans
 from bvsjax.numerics.arrays import Floats, Indices, Marks, Models, log_total
+from bvsjax.numerics.weights import pareto_smooth
 
 _CHUNK_ELEMENTS = 2**16
 # These are the degrees of freedom of a proposal, and of one that had to be fitted again.
@@ -44,6 +45,15 @@ class ImportanceSample(NamedTuple):
     moments: Floats | None = None  # by (2, model, parameter), exact means and variances if known
 
 
+class _Proposal(NamedTuple):
+    """A Student t for the parameters of each of some models."""
+
+    columns: Indices
+    centre: Floats
+    root: Floats  # of the scale matrix
+    freedom: Floats
+
+
 class Weigher:
     """Weighs the models of one problem, whose flat columns have been unfolded."""
 
@@ -65,7 +75,7 @@ class Weigher:
         return order[np.nonzero(marks)[1]].reshape(len(models), -1)
 
     def log_evidence(self, model: Models, seed: int) -> tuple[float, float, str | None]:
-        """Return one model's up to a constant, with its variance and any reason to doubt it."""
+        """Return a model's log evidence up to a constant, its variance, and any doubt about it."""
         pairs = np.array([0 if self.problem.slab.by_design else self.affordable(_PAIRS_FOR_ONE)])
         rng = stream(seed, _ONE_MODEL + int(model.any()), 0)
         found = self(self.columns_of(model[None]), pairs, rng)
@@ -82,7 +92,7 @@ class Weigher:
         fits = laplace.fit_models(self.problem, columns)
         sound = fits.log_evidence > -np.inf
         lower = np.where(sound[:, None, None], fits.lower, np.eye(columns.shape[1] + 1))
-        root = laplace.inverses(fits.lower if sound.all() else lower).transpose(0, 2, 1)
+        root = laplace.inverses(fits.lower if sound.all() else lower).mT
         if self.problem.slab.by_design:
             return self._by_definition(fits._replace(lower=lower), root, owner.repeat(2), rng)
         centre, freedom = np.nan_to_num(fits.coef), np.full(len(pairs), _FREEDOM)
@@ -90,25 +100,25 @@ class Weigher:
             centre = np.column_stack([centre, fits.log_dispersion])
             root = np.pad(root, [(0, 0), (0, 1), (0, 1)])
             root[:, -1, -1] = np.fmax(fits.dispersion_bend, LOG_DISPERSION_SCALE**-2) ** -0.5
-        draw = functools.partial(self._draw, columns, centre, root, freedom, rng)
+        proposal = _Proposal(columns, centre, root, freedom)
         if (tried := np.flatnonzero((pairs >= _LEAST_TUNED) & sound)).size:
             efficiency = self._try(columns[tried], centre[tried], root[tried], rng)
             for model in tried[~(efficiency > _GOOD)]:
                 freedom[model] = _WARY_FREEDOM
                 for _ in range(_TUNINGS):
-                    drawn = draw(np.full(_TUNING, model))
+                    drawn = self._draw(proposal, np.full(_TUNING, model), rng)
                     centre[model], root[model] = _matched(*drawn, root[model])
-        return _averaged(pairs, fits.log_evidence, *draw(owner))
+        return _averaged(pairs, fits.log_evidence, *self._draw(proposal, owner, rng))
 
     def _try(
         self, columns: Indices, centre: Floats, root: Floats, rng: np.random.Generator
     ) -> Floats:
         """Estimate the share of each model's draws that would count, under the usual proposal."""
         (count, size), owner = centre.shape, np.arange(len(centre)).repeat(_TRIAL)
-        freedom = np.full(count, _TRIAL_FREEDOM)
-        points, logs = self._draw(columns, centre, _TRIAL_SCALE * root, freedom, rng, owner)
+        wider = _Proposal(columns, centre, _TRIAL_SCALE * root, np.full(count, _TRIAL_FREEDOM))
+        points, logs = self._draw(wider, owner, rng)
         gaps = points.reshape(count, -1, size) - centre[:, None]
-        squares = np.sum((gaps @ np.linalg.pinv(root).transpose(0, 2, 1)) ** 2, axis=2)
+        squares = np.sum((gaps @ np.linalg.pinv(root).mT) ** 2, axis=2)
         usual = _log_student(squares, _FREEDOM, size)
         usual -= _log_student(squares / _TRIAL_SCALE**2, _TRIAL_FREEDOM, size)
         logs = logs.reshape(count, -1)
@@ -116,15 +126,10 @@ class Weigher:
         return np.exp(2 * sums[0] - sums[1] - sums[2])
 
     def _draw(
-        self,
-        columns: Indices,
-        centre: Floats,
-        root: Floats,
-        freedom: Floats,
-        rng: np.random.Generator,
-        owner: Indices,
+        self, proposal: _Proposal, owner: Indices, rng: np.random.Generator
     ) -> tuple[Floats, Floats]:
         """Draw a pair of points for each model in `owner`, with their log weights."""
+        columns, centre, root, freedom = proposal
         size, own = centre.shape[1], freedom[owner]
         unit = rng.standard_normal((owner.size, size)) * np.sqrt(own / rng.chisquare(own))[:, None]
         scale = special.gammaln((freedom + size) / 2) - special.gammaln(freedom / 2)
@@ -141,8 +146,8 @@ class Weigher:
         X, result = self.problem.observed.X, np.empty(len(points))
         used, place = np.unique(columns, return_inverse=True)
         held, place = np.vstack([np.ones(len(X)), X[:, used].T]), 1 + place.reshape(columns.shape)
-        length, size = max(_CHUNK_ELEMENTS // len(X), 4), columns.shape[1]
-        for some in (slice(start, start + length) for start in range(0, len(points), length)):
+        size = columns.shape[1]
+        for some in spans(len(points), max(_CHUNK_ELEMENTS // len(X), 4)):
             coef = np.zeros((len(points[some]), len(held)))
             coef[:, 0] = points[some, 0]
             np.put_along_axis(coef, place[some], points[some, 1 : 1 + size], axis=1)
@@ -184,7 +189,7 @@ class Weigher:
         size, slopes = white.shape[1] - flat, np.arange(white.shape[1]) >= flat
         if (room := 8 * -(-size // 8)) not in self._walds:
             self._walds[room] = Wald.of(self.problem, room)
-        volume = 2 * np.log(np.diagonal(fits.lower, axis1=1, axis2=2)[:, :flat]).sum(axis=1)
+        volume = 2 * np.log(np.linalg.diagonal(fits.lower)[:, :flat]).sum(axis=1)
         found = self._walds[room].judge(white**2 @ slopes, np.full(len(white), 1.0 * size), volume)
         value = np.where(sound, fits.log_likelihood + found.score, -np.inf)
 
@@ -215,7 +220,7 @@ def doubt_weights(ratios: Floats) -> str | None:
         return None
     if (efficiency := 1 / max(float(np.mean(ratios**2)), 1)) < _LEAST_EFFICIENCY:
         return f"only {efficiency:.1%} of the importance draws count"
-    (shape,) = pareto.smooth(np.log(np.maximum(ratios, 1e-300))[None])[1]
+    (shape,) = pareto_smooth(np.log(np.maximum(ratios, 1e-300))[None])[1]
     if shape > _MOST_SHAPE and ratios.max() > _FAR:
         return f"the importance weights have a heavy tail (Pareto k {shape:.2f})"
     return None

@@ -103,7 +103,7 @@ def fit_squares(
         standard, variance = coef * np.sqrt(precision * power / rate[:, None]), (root**2).sum(1)
         mixing, correction, latest = _match(log_weight, standard, precision * variance, mixing)
         chances = (chances + latest) / 2
-    value = np.sum(np.log(ridge) / 2 - np.log(_diagonal(lower)) + correction, axis=1)
+    value = np.sum(np.log(ridge) / 2 - np.log(np.linalg.diagonal(lower)) + correction, axis=1)
     return (value - power * np.log(rate), columns, coef, np.log(rate / power), mixing), chances
 
 
@@ -148,7 +148,10 @@ def fit_models(problem: Problem, columns: Indices, start: LaplaceFits | None = N
         gradient = (X @ slope[..., None])[..., 0] - pull
         step = _times((root @ gradient[..., None])[..., 0], root)
         change, gain = _times(step, X), np.sum(step * gradient, axis=1)
-        here, pivots = like - np.sum(pull * (now.coef - mean), axis=1) / 2, _diagonal(lower)
+        here, pivots = (
+            like - np.sum(pull * (now.coef - mean), axis=1) / 2,
+            np.linalg.diagonal(lower),
+        )
         value, mixing = here - np.log(pivots).sum(axis=1), now.mixing
         value += 0 if bare else np.linalg.slogdet(prior[:, 1:, 1:])[1] / 2
         if problem.slab.heavy:
@@ -163,11 +166,9 @@ def fit_models(problem: Problem, columns: Indices, start: LaplaceFits | None = N
         if family.dispersed or problem.slab.heavy:
             done &= np.abs(value - now.log_evidence) < 10 * _SETTLED
         if bare:
-            reach, least = np.abs(change).max(axis=1), LEAST_PIVOT * _diagonal(matrix)
-            done, singular = (
-                (reach < _AT_REST) & ~unsettled[live],
-                ~np.all(pivots**2 > least, axis=1),
-            )
+            reach, least = np.abs(change).max(axis=1), LEAST_PIVOT * np.linalg.diagonal(matrix)
+            done = (reach < _AT_REST) & ~unsettled[live]
+            singular = ~np.all(pivots**2 > least, axis=1)
             lost = (gain < wald.NO_GAIN["float64"]) & (reach > 0.5) | (turn + 1 == wald.MOST_STEPS)
             lost = (lost | singular | np.isnan(gain)) & ~(done & ~singular)
             now = now._replace(singular=singular & (turn == 0), unbounded=lost & (turn > 0))
@@ -200,9 +201,8 @@ def fit_models(problem: Problem, columns: Indices, start: LaplaceFits | None = N
             like, slope, curvature = problem.likelihood.expand(eta, log_dispersion)
         if problem.slab.heavy:
             prior = prior_precision(problem, now.columns, mixing)
-    return result._replace(
-        log_evidence=np.nan_to_num(result.log_evidence, nan=-np.inf, neginf=-np.inf)
-    )
+    value = np.nan_to_num(result.log_evidence, nan=-np.inf, neginf=-np.inf)
+    return result._replace(log_evidence=value)
 
 
 def has_maximum(problem: Problem, terms: Marks) -> bool:
@@ -240,10 +240,6 @@ def _times(vectors: Floats, matrices: Floats) -> Floats:
     return (vectors[:, None] @ matrices)[:, 0]
 
 
-def _diagonal(matrices: Floats) -> Floats:
-    return np.diagonal(matrices, axis1=1, axis2=2)
-
-
 def move_dispersion(
     problem: Problem, eta: Floats, value: Floats, fitted: int
 ) -> tuple[Floats, Floats, Floats]:
@@ -251,10 +247,8 @@ def move_dispersion(
 
     It allows for the prior and the `fitted` degrees of freedom, unless a maximum is all it seeks.
     """
-    spent, bare = (
-        problem.law.proportional * min(fitted, eta.shape[-1] - 1) / 2,
-        problem.slab.by_design,
-    )
+    spent = problem.law.proportional * min(fitted, eta.shape[-1] - 1) / 2
+    bare = problem.slab.by_design
     low, here, high = (
         problem.likelihood.value(eta, at)
         + (0 if bare else problem.dispersion_prior(at) + spent * at)

@@ -10,6 +10,7 @@ from scipy import special
 from bvsjax.evidence import laplace
 from bvsjax.model.bordered import Bordered
 from bvsjax.model.problem import Problem
+from bvsjax.model.rows import spans
 from bvsjax.numerics.arrays import Floats, Indices
 
 FINE_LOG_MIXING = np.arange(-60, 45, 0.05)
@@ -23,24 +24,20 @@ def draw(
     """Return models' rough log evidence, two points for each in `owner`, and their log weights."""
     fits, chances = laplace.fit_squares(problem, design, columns)
     log_mixing, logs = _draw_mixing(problem, np.nan_to_num(np.moveaxis(chances, 0, -1)), owner, rng)
-    blocks, size, owner = (
-        laplace.blocks_of(problem, design, columns),
-        columns.shape[1],
-        owner.repeat(2),
-    )
+    blocks = laplace.blocks_of(problem, design, columns)
+    size, owner = columns.shape[1], owner.repeat(2)
     power, points = problem.freedom / 2 + problem.noise_shape, np.zeros((owner.size, size + 2))
-    length = max(_CHUNK_ELEMENTS // (size + 1) ** 2, 1)
-    for some in (slice(start, start + length) for start in range(0, owner.size, length)):
+    for some in spans(owner.size, _CHUNK_ELEMENTS // (size + 1) ** 2):
         ridge = problem.precision[columns[owner[some]]] * np.exp(log_mixing[some])
         added = np.pad(ridge, [(0, 0), (0, 1)], constant_values=2 * problem.noise_scale)
         added = np.maximum(added, _LEAST_RIDGE * problem.data.num_rows)
         lower = laplace.factors(blocks[owner[some]] + added[..., None] * np.eye(size + 1))
-        pivots = np.diagonal(lower, axis1=1, axis2=2)
+        pivots = np.linalg.diagonal(lower)
         logs[some] += np.log(np.sqrt(ridge) / pivots[:, :-1]).sum(axis=1)
         logs[some] -= 2 * power * np.log(pivots[:, -1])
         sigma = pivots[:, -1:] / np.sqrt(rng.chisquare(2 * power, (len(ridge), 1)))
         white = lower[:, -1, :-1] + sigma * rng.standard_normal(ridge.shape)
-        coef = np.linalg.solve(lower[:, :-1, :-1].transpose(0, 2, 1), white[..., None])[..., 0]
+        coef = np.linalg.solve(lower[:, :-1, :-1].mT, white[..., None])[..., 0]
         points[some, 1:] = np.hstack([coef, 2 * np.log(sigma)])
     return np.fmax(fits[0], -np.inf), np.nan_to_num(points), np.fmax(logs, -np.inf)
 

@@ -144,7 +144,7 @@ def _in_few_shapes(tail: Tail) -> Tail:
     """Pad a g-mixture's table by model size, so that a column more or less compiles nothing."""
     if not isinstance(splines := tail.evidence.splines, Splines):
         return tail
-    sizes, table = int(splines.most_columns) + 1, splines.coefficients
+    sizes, table = splines.most_columns + 1, splines.coefficients
     extra = -sizes % _SPLINE_SIZES * (table.shape[-1] // sizes)
     splines = splines._replace(coefficients=np.pad(table, ((0, 0), (0, 0), (0, extra))))
     return dataclasses.replace(tail, evidence=dataclasses.replace(tail.evidence, splines=splines))

@@ -18,6 +18,7 @@ from bvsjax.exact.tally import Cutoffs, Keyed, Part, Sums, Tally, highest
 from bvsjax.exact.tree import Moments, Roots, Tail, descend, ungrouped
 from bvsjax.model.prior.training import training_of
 from bvsjax.model.problem import Problem
+from bvsjax.model.rows import spans
 from bvsjax.numerics.arrays import Floats, Indices, Models, log_total
 from bvsjax.numerics.elimination import Pivot, eliminate, restore
 
@@ -82,9 +83,8 @@ class ExpectedPlan:
         """Yield the heads of each block, as rows of terms."""
         copies = self._expected.num_samples * len(self._expected.rule.share)
         for sets in self.split.heads:
-            length = max(self._most_roots(sets.shape[1]) // copies, 1)
-            for start in range(0, len(sets), length):
-                yield self.split.head[sets[start : start + length]]
+            for some in spans(len(sets), self._most_roots(sets.shape[1]) // copies):
+                yield self.split.head[sets[some]]
 
     def run(self, number: int, heads: Indices, cutoffs: Cutoffs, engine: Engine) -> Part:
         """Enumerate the block that is `number` in `blocks`."""
@@ -144,10 +144,9 @@ class ExpectedPlan:
         sizes = self._sizes[:, None] + np.sum(columns >= 0, axis=0)
 
         inner = np.minimum(index, self._problem.num_columns - 1)
-        length = max(self._most_roots(heads.shape[1]) // (len(heads) * len(rule.share)), 1)
+        length = self._most_roots(heads.shape[1]) // (len(heads) * len(rule.share))
         units, weights, parts = np.empty(extra.shape[1]), np.empty_like(extra), []
-        for start in range(0, expected.num_samples, length):
-            some = slice(start, start + length)
+        for some in spans(expected.num_samples, length):
             prior = np.moveaxis(expected.grams[some][:, inner[:, None], inner], 0, -1)
             prior[-1] = prior[:, -1] = 0
             volume = -descend(self.tail, *self._eliminate(prior, columns)[:2])[1]

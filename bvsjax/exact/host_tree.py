@@ -51,11 +51,8 @@ class HostTree:
         else:
             verdict = evidence.judge(remainder, (tail.size[:, None] + roots.size).ravel())
             logs += verdict.score
-            shrinkage, square, spread = (
-                verdict.shrinkage,
-                verdict.square,
-                np.asarray(verdict.spread),
-            )
+            shrinkage, square = verdict.shrinkage, verdict.square
+            spread = np.asarray(verdict.spread)
         logs += roots.prior.take(tail.kind, 0, spare.reshape(-1, heads), "clip").ravel()
         top = np.maximum(logs.max(), logs.dtype.type(max(least_top, POSSIBLE)))
         weights = np.exp(np.subtract(logs, top, out=spare), out=self._weights[:count])

@@ -14,6 +14,7 @@ from bvsjax.exact.split import MOST_VALUES, choose_split, rank_terms
 from bvsjax.exact.tally import Cutoffs, Keyed, Part, Sums, Tally, highest, negligible_beside
 from bvsjax.exact.tree import RUN, HostLeaves, HostRoots, Moments, Roots, Tail, values_a_head
 from bvsjax.model.bordered import Bordered
+from bvsjax.model.rows import spans
 from bvsjax.numerics.arrays import Floats, Indices, Models, log_total
 from bvsjax.numerics.elimination import restore
 
@@ -81,8 +82,7 @@ class HostPlan:
                 sets = sets[np.any(sets != pilot, axis=1)]
             entries = (widest * sets.shape[1] + len(self.columns) + 1) ** 2
             length = min(self.groups * self.width, max(_MOST_HEAD_VALUES // entries, self.groups))
-            for start in range(0, len(sets), length):
-                yield head.take(sets[start : start + length].T).T
+            yield from (head.take(sets[some].T).T for some in spans(len(sets), length))
 
     def repays_compiling(self, skip: bool) -> bool:
         """Return whether NumPy would take longer over the subtrees visited than compiling."""

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bvsjax.evidence.conjugate import Conjugate
+from bvsjax.model.rows import spans
 from bvsjax.numerics.arrays import Floats, Indices, Models
 
 _MOST_PASSES = 4
@@ -71,9 +72,9 @@ def screen(
 def _by_own_merit(conjugate: Conjugate, families: dict[int, list[int]]) -> Indices:
     """Order the terms, from the one that does best alone."""
     terms, scores = np.array(list(families)), []
-    for start in range(0, len(terms), _CHUNK):
-        models = np.tile(conjugate.required, (len(terms[start : start + _CHUNK]), 1))
-        for model, term in zip(models, terms[start:], strict=False):
+    for some in spans(len(terms), _CHUNK):
+        models = np.tile(conjugate.required, (len(terms[some]), 1))
+        for model, term in zip(models, terms[some], strict=True):
             model[families[term]] = True
         scores.append(conjugate.log_bayes_factor(models))
     merit = np.concatenate(scores) + conjugate.problem.space.log_odds[terms]

@@ -3,6 +3,7 @@
 Terms of several columns come first, and columns that are in no model pad the rest to one of a few
 lengths. So a refit without some rows or a column usually needs no new compilation. A wide term that
 is *settled*, as certain to be in or out, is held there, since its odds are most of a step's cost.
+Afterwards the run is turned back into one of the user's own terms.
 """
 
 import dataclasses
@@ -13,6 +14,7 @@ from scipy import special
 
 from bvsjax.model.prior.space import ModelSpace
 from bvsjax.model.problem import Problem
+from bvsjax.model.twins import Twins
 from bvsjax.numerics.arrays import Floats, Indices
 from bvsjax.numerics.compiling import rounded_up
 from bvsjax.runtime.chains.convergence import Estimates
@@ -31,7 +33,7 @@ def can_arrange(problem: Problem) -> bool:
 
 
 class Arrangement:
-    """`settled` is 1 for each term that is held in every model, −1 for one held out, and else 0."""
+    """A new order of the terms. `settled` is 1 for one held in, −1 for one held out, or else 0."""
 
     def __init__(self, problem: Problem, settled: np.ndarray) -> None:
         self._original, self._settled, widths = problem, settled, np.array(problem.widths)
@@ -84,29 +86,9 @@ class Arrangement:
 
     def restored(self, run: Run) -> Run:
         """Return a run of the arranged problem as one of the original."""
-        problem, found = self._original, run._assessment
-        terms = _inverse(self.terms, problem.num_terms)
-        columns = _inverse(self._columns, problem.num_columns)
-
-        def back(values: np.ndarray, places: Indices, absent: float) -> np.ndarray:
-            return np.where(places < 0, np.array(absent, values.dtype), values[..., places])
-
-        def estimates(parts: Estimates, places: Indices) -> Estimates:
-            absent = 0, 0, 0, parts.ess.max(), 1
-            return Estimates(*map(back, parts, [places] * 5, absent))
-
-        assert found.coef is not None
-        extra = self.terms.size - np.sum(terms >= 0)
-        sizes = np.pad(found.size_distribution[extra:], (0, problem.num_terms))
-        found = found._replace(
-            inclusion=estimates(found.inclusion, terms),
-            coef=estimates(found.coef, columns),
-            frequency=back(found.frequency, terms, 0),
-            size_distribution=sizes[: problem.num_terms + 1],
-        )
-        kinds = {"included": (terms, False), "log_odds": (terms, -np.inf), "coef": (columns, 0)}
-        draws = {k: back(v, *kinds[k]) if k in kinds else v for k, v in run.draws.items()}
-        return dataclasses.replace(run, draws=draws, _assessment=found)
+        terms = _inverse(self.terms, self._original.num_terms)
+        columns = _inverse(self._columns, self._original.num_columns)
+        return _selected(run, terms, columns, self.terms.size - int(np.sum(terms >= 0)))
 
     def _space(self) -> ModelSpace:
         """Return the prior on models, given the settled terms."""
@@ -122,6 +104,58 @@ class Arrangement:
         beta = None if space.beta is None else space.beta + np.array([held, dropped])
         most = None if space.max_size is None else space.max_size - int(held)
         return ModelSpace(log_odds, beta, weights, most)
+
+
+def folded(run: Run, problem: Problem) -> Run:
+    """Drop the terms that `Problem.unfolded` added. Their coefficients become the draws `flat`."""
+    if problem.flat is None or problem.flat.basis is None:
+        return run
+    flat = {"flat": run.draws["coef"][..., problem.num_columns :]}
+    run = cut(run, problem, problem.flat.basis.shape[1])
+    return dataclasses.replace(run, draws=run.draws | flat)
+
+
+def cut(run: Run, problem: Problem, least: int = 0) -> Run:
+    """Drop the terms after the problem's own, `least` of which were in every model."""
+    return _selected(run, np.arange(problem.num_terms), np.arange(problem.num_columns), least)
+
+
+def pooled(run: Run, twins: Twins) -> Run:
+    """Give terms that cannot be told apart their mean estimate, whose error is no larger."""
+    found = run._assessment
+    inclusion, coef = found.inclusion, found.coef
+    assert coef is not None
+    mean, se = twins.by_term(inclusion.mean), twins.by_term(inclusion.se)
+    coef = coef._replace(mean=twins.by_column(coef.mean, signed=True), sd=twins.by_column(coef.sd))
+    found = found._replace(inclusion=inclusion._replace(mean=mean, se=se), coef=coef)
+    return dataclasses.replace(run, _assessment=found)
+
+
+def _selected(run: Run, terms: Indices, columns: Indices, extra: int) -> Run:
+    """Keep a run's terms and columns at some places, where −1 stands for one that is in no model.
+
+    Every model of the run held `extra` terms that its size should not count.
+    """
+
+    def taken(values: np.ndarray, places: Indices, absent: float) -> np.ndarray:
+        return np.where(places < 0, np.array(absent, values.dtype), values.take(places, -1))
+
+    def estimates(parts: Estimates, places: Indices) -> Estimates:
+        absent = 0, 0, 0, parts.ess.max(), 1
+        return Estimates(*map(taken, parts, [places] * 5, absent))
+
+    found = run._assessment
+    assert found.coef is not None
+    sizes = np.pad(found.size_distribution[extra:], (0, terms.size))
+    found = found._replace(
+        inclusion=estimates(found.inclusion, terms),
+        coef=estimates(found.coef, columns),
+        frequency=taken(found.frequency, terms, 0),
+        size_distribution=sizes[: terms.size + 1],
+    )
+    kinds = {"included": (terms, False), "log_odds": (terms, -np.inf), "coef": (columns, 0)}
+    draws = {k: taken(v, *kinds[k]) if k in kinds else v for k, v in run.draws.items()}
+    return dataclasses.replace(run, draws=draws, _assessment=found)
 
 
 def _inverse(order: Indices, size: int) -> Indices:

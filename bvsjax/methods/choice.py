@@ -115,7 +115,7 @@ def _suits_oda(problem: Problem) -> bool:
 
 
 def _is_tame(problem: Problem) -> bool:
-    """ODA's latent normals move slowly where a few rows decide a coefficient, or none limits it."""
+    """Say if a probit is free of outliers and separation, which slow ODA's latent normals."""
     X = problem.observed.X[:, :]
     outlying = np.any(np.abs(X) > _MOST_DEVIATIONS * X.std(axis=0))
     return not (outlying or separation.rays(problem, problem.space.required, 1).size)

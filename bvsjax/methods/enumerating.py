@@ -51,9 +51,8 @@ class _Enumerating(Method):
         findings, problems = summed.findings, list(filter(None, summed.problems))
         error = float(findings.inclusion_se.max())
         if halted := None if summed.finished else watch.halt:
-            problems.insert(
-                0, f"it was cut short by {'max_time' if halted == 'max_time' else 'Ctrl-C'}"
-            )
+            cause = "max_time" if halted == "max_time" else "Ctrl-C"
+            problems.insert(0, f"it was cut short by {cause}")
         elif summed.remedy and error > tolerance and not problems:
             problems.append(
                 f"the largest Monte Carlo error is {error:.2g}, above the tolerance of "
@@ -214,9 +213,8 @@ class _Windows(_Tree):
             return inclusion
 
         def enumerate_window(window: Models) -> Floats:
-            plan = HostPlan(
-                conjugate, candidates & ~window, repeats=2 * count // (self.window - keep)
-            )
+            repeats = 2 * count // (self.window - keep)
+            plan = HostPlan(conjugate, candidates & ~window, repeats=repeats)
             tally, _ = enumerate_models(plan, job.hardware)
             return tally.inclusion / max(tally.by_size.sum(), np.finfo(float).tiny)
 
@@ -242,12 +240,11 @@ class _TwoPasses(Enumeration):
 
     def seconds(self, job: Job) -> float:
         draws = training_of(job.problem.slab).num_samples * (self.draws or 0)
-        return (
-            job.split.seconds + float(min(job.split.num_models, 10**200)) * draws * _SECONDS_A_DRAW
-        )
+        models = float(min(job.split.num_models, 10**200))
+        return job.split.seconds + models * draws * _SECONDS_A_DRAW
 
     def patience(self, job: Job, sampling: float) -> float:
-        """A sampler is slow here, as every sample needs chains of its own."""
+        """Allow a minute or more, since a sampler would need chains for every training sample."""
         return max(sampling, 60)
 
     def rebuilt(self, problem: Problem, seed: int, dtype: np.dtype, record: Record) -> Findings:
@@ -264,9 +261,8 @@ class _TwoPasses(Enumeration):
         tally, finished = enumerate_models(plan, job.hardware, watch, stage=stage)
         findings = ExpectedEnumerated(expected, job.seed, first, tally, finished)
         lost = rounding.rounded_expected(expected, findings.listed(8)[0], job.hardware.dtype)
-        details = "enumeration" + (
-            f", with evidence from {self.draws:,} draws" if self.draws else ""
-        )
+        details = "enumeration"
+        details += f", with evidence from {self.draws:,} draws" if self.draws else ""
         remedy = "use more imaginary_draws, or none"
         return Summed(findings, tally.num_models, finished, details, [lost], remedy=remedy)
 

@@ -15,6 +15,7 @@ from bvsjax.estimators.coefficient_chains import Drawn
 from bvsjax.estimators.collapsed_chains import Walked
 from bvsjax.estimators.diagnostics import Diagnostics, tables
 from bvsjax.estimators.expected_posterior import ExpectedSampled
+from bvsjax.estimators.findings import Record
 from bvsjax.estimators.oda import Augmented
 from bvsjax.evidence.conjugate import Conjugate
 from bvsjax.kernels import Kernel
@@ -29,9 +30,9 @@ from bvsjax.kernels._jump.sampler import kind_for
 from bvsjax.kernels._mc3 import sampler as mc3
 from bvsjax.kernels._oda import forms as oda_forms
 from bvsjax.kernels._shared.contract import State
-from bvsjax.methods import reshaping, uncompiled
+from bvsjax.methods import uncompiled
 from bvsjax.methods.advice import distrust
-from bvsjax.methods.arrangement import Arrangement, can_arrange
+from bvsjax.methods.arrangement import Arrangement, can_arrange, cut, folded, pooled
 from bvsjax.methods.method import Job, Method, Outcome
 from bvsjax.model.problem import Problem, cast, check_range
 from bvsjax.model.twins import find_twins
@@ -53,27 +54,22 @@ class Sampler(Method):
 
     _advice: ClassVar[str]  # what to try when a longer run is not enough
     _dense: ClassVar[bool] = False  # whether it needs the Gram matrix even of wide data
-
-    @property
-    def _any_form(self) -> bool:
-        """Whether the search may choose between the swept and the active form."""
-        return False
+    _details: ClassVar[str]  # what a summary says of the kernel
+    _any_form = False  # whether the search may choose between the swept and the active form
 
     @abc.abstractmethod
     def _build(self, problem: Problem, dtype: np.dtype) -> Kernel:
         """Build the kernel for a problem on the host."""
 
     @abc.abstractmethod
-    def _describe(self, kernel: Any, state: State) -> str:
-        """Return what a summary says of the kernel, given the state that its chains ended in."""
-
-    @abc.abstractmethod
     def _read(self, problem: Problem, run: Run, seed: int, dtype: np.dtype) -> Sampled:
         """Return the findings of a run."""
 
-    def _findings(
-        self, problem: Problem, seed: int, dtype: np.dtype, record: dict[str, Any]
-    ) -> Sampled:
+    def _describe(self, kernel: Any, state: State) -> str:
+        """Return what a summary says of the kernel, given the state that its chains ended in."""
+        return self._details
+
+    def _findings(self, problem: Problem, seed: int, dtype: np.dtype, record: Record) -> Sampled:
         return self._read(problem, record["run"], seed, dtype)
 
     def _sample(self, problem: Problem, how: Conditions, scout: Scout | None) -> tuple[Run, str]:
@@ -87,7 +83,7 @@ class Sampler(Method):
                 chains = run(key, kernel, settings, hardware.devices, watch, scout)
                 if chains.stopped_by != "step_cap":
                     break
-            return reshaping.folded(chains, problem), self._describe(kernel, chains.state)
+            return folded(chains, problem), self._describe(kernel, chains.state)
 
     def _kernels(self, problem: Problem, how: Conditions, scout: Scout | None) -> Iterator[Any]:
         """Yield the kernels to try in turn, each if the last has run out of steps."""
@@ -114,28 +110,30 @@ class Sampler(Method):
         whole = job.unfolded if job.padding else problem.unfolded()
         # A checkpoint from before problems were arranged goes on as it began.
         earlier = watch.layout("chains") is not None and watch.layout("settled") is None
+        how = Conditions(job.settings, job.seed, job.hardware, watch)
         if earlier or not (self._arranges(whole) and can_arrange(whole)):
-            chains, details = self._guided(job, watch, whole, _names(job), job.dependence)
+            scout = self._scout(job, whole, _names(job), job.dependence)
+            chains, details = self._sample(whole, how, scout)
         else:
-            chains, details = self._arranged(job, watch, whole)
-        restore = reshaping.cut if job.padding else reshaping.folded
-        chains = restore(chains, problem)
-        return self._outcome(job, problem, reshaping.pooled(chains, find_twins(problem)), details)
+            chains, details = self._arranged(job, how, whole)
+        chains = cut(chains, problem) if job.padding else folded(chains, problem)
+        return self._outcome(job, problem, pooled(chains, find_twins(problem)), details)
 
     def _arranges(self, problem: Problem) -> bool:
         """Say whether the kernel gains by an `Arrangement`, whose idle columns could slow it."""
         return False
 
-    def _arranged(self, job: Job, watch: Watch, whole: Problem) -> tuple[Run, str]:
+    def _arranged(self, job: Job, how: Conditions, whole: Problem) -> tuple[Run, str]:
         """Run an arrangement, and again without any settled term that its draws put in doubt."""
-        settled = watch.resume("settled")
-        if settled is None:
+        watch, every_name = how.watch, _names(job)
+        if (settled := watch.resume("settled")) is None:
             settled = watch.hosts.gather(settling.settle(whole, job.dependence))[0]
         while True:
             watch.save("settled", settled.copy, last=True)
-            arranged, names = Arrangement(whole, settled), _names(job)
-            parts = arranged.problem, [names[j] for j in arranged.terms]
-            chains, details = self._guided(job, watch, *parts, arranged.dependence(job.dependence))
+            arranged = Arrangement(whole, settled)
+            names = [every_name[term] for term in arranged.terms]
+            scout = self._scout(job, arranged.problem, names, arranged.dependence(job.dependence))
+            chains, details = self._sample(arranged.problem, how, scout)
             chains = arranged.restored(chains)
             draws = chains.draws["included"].reshape(-1, whole.num_terms)
             doubted = watch.hosts.gather(settling.doubted(whole, settled, draws))[0]
@@ -143,12 +141,6 @@ class Sampler(Method):
                 return chains, details
             settled[doubted] = 0
             watch.forget("chains")
-
-    def _guided(
-        self, job: Job, watch: Watch, problem: Problem, names: list[str], dependence: Dependence
-    ) -> tuple[Run, str]:
-        scout = self._scout(job, problem, names, dependence)
-        return self._sample(problem, Conditions(job.settings, job.seed, job.hardware, watch), scout)
 
     def _scout(self, job: Job, problem: Problem, names: list[str], dependence: Dependence) -> Scout:
         return Scout(problem, names, job.settings.tolerance, self._any_form, dependence)
@@ -192,6 +184,7 @@ class Drawing(Sampler):
     _dense: ClassVar[bool] = True
 
     def _reader(self, problem: Problem) -> type[Drawn]:
+        """Choose the kind of findings for a problem's draws."""
         return Drawn
 
     def _read(self, problem: Problem, run: Run, seed: int, dtype: np.dtype) -> Sampled:
@@ -208,7 +201,6 @@ class Drawing(Sampler):
 @dataclasses.dataclass(frozen=True)
 class _AnyFamily(Drawing):
     _kernel: ClassVar[type[General]]
-    _details: ClassVar[str]
     _advice = "If it is not, try method='auto', which takes the sampler that mixes best."
 
     def _objection(self, job: Job) -> str | None:
@@ -217,14 +209,11 @@ class _AnyFamily(Drawing):
     def _build(self, problem: Problem, dtype: np.dtype) -> Kernel:
         return self._kernel.build(problem, dtype)
 
-    def _describe(self, kernel: Any, state: State) -> str:
-        return self._details
-
 
 class Jump(_AnyFamily):
     name, _details = "jump", "informed jumps from a Laplace approximation"
     _advice = "If it is not, the posterior is far from normal, which a narrower prior would help."
-    _dense = False
+    _dense, _any_form = False, True
 
     def _build(self, problem: Problem, dtype: np.dtype) -> Kernel:
         return kind_for(problem).build(problem, dtype)
@@ -244,10 +233,6 @@ class Jump(_AnyFamily):
 
     def _describe(self, kernel: Any, state: State) -> str:
         return uncompiled.DETAILS.get(kernel.abilities.form, self._details)
-
-    @property
-    def _any_form(self) -> bool:
-        return True
 
 
 class KuoMallick(_AnyFamily):
@@ -307,7 +292,6 @@ class ODA(Drawing):
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Collapsed(Sampler):
     _kernel: ClassVar[type[walk.Walk]]
-    _details: ClassVar[str]
     _advice: ClassVar[str] = "If it is not, try method='informed', which mixes best."
     form: walk.Form = "auto"
 
@@ -315,7 +299,7 @@ class Collapsed(Sampler):
         walk.check_form(self.form)
 
     @property
-    def _any_form(self) -> bool:
+    def _any_form(self) -> bool:  # type: ignore[override]
         return self.form == "auto"
 
     def _objection(self, job: Job) -> str | None:

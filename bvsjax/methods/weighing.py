@@ -29,9 +29,8 @@ class OneByOne(Enumeration):
     in_float64 = may_fail = True
 
     def objection(self, job: Job) -> str | None:
-        if job.split.num_models <= (
-            most := min(_MOST_MODELS, _MOST_MARKS // job.problem.num_terms)
-        ):
+        most = min(_MOST_MODELS, _MOST_MARKS // job.problem.num_terms)
+        if job.split.num_models <= most:
             return None
         return f"there are {job.models_in_words} models, and here it takes at most {most:,}"
 
@@ -39,9 +38,8 @@ class OneByOne(Enumeration):
         problem, (order, subsets) = job.problem, admissible(job.problem)
         widths, rows = np.array(problem.widths), problem.data.num_rows
         size = min(subsets.most, order.size / 2) * widths[order].sum() / max(order.size, 1)
-        size += widths @ problem.space.required + (
-            1 if problem.law.linear else rows - problem.freedom
-        )
+        flat = 1 if problem.law.linear else rows - problem.freedom
+        size += widths @ problem.space.required + flat
         rows = 0 if problem.observed is None else len(problem.observed.y)
         # These nanoseconds were fitted to timings, and are good to a factor of two.
         each = rows * (250 + 20 * size + 0.4 * size**2) * problem.law.fit_cost + 600 * size**2
@@ -49,7 +47,7 @@ class OneByOne(Enumeration):
         return 1e-9 * (each + 1e4) * min(job.split.num_models, 10**200)
 
     def patience(self, job: Job, sampling: float) -> float:
-        """In the Gaussian family this enumeration has to be asked for by name."""
+        """Allow no time in the Gaussian family, where this has to be asked for by name."""
         return 0 if job.problem.law.linear else sampling + 4 + job.problem.data.num_rows / 1000
 
     def rebuilt(self, problem: Problem, seed: int, dtype: np.dtype, record: Record) -> Listed:
@@ -73,10 +71,8 @@ class OneByOne(Enumeration):
         listing = Listing(models[best], logs[best], found.variance[best], variance, finished)
         findings = Listed(problem, job.seed, listing)
 
-        able = (
-            f"method={m.name!r}" for m in (Jump(), KuoMallick(), ODA()) if not m._objection(job)
-        )
-        remedy = f"use {next(able, 'another prior')}"
+        able = next((m for m in (Jump(), KuoMallick(), ODA()) if not m._objection(job)), None)
+        remedy = f"use method={able.name!r}" if able else "use another prior"
         failure = _endless_tail(job, findings) or failure or doubt
         problems = [failure and f"{failure} ({remedy})"]
         if problem.law.linear:
@@ -97,7 +93,7 @@ def _every_model(problem: Problem) -> Models:
 
 
 def _endless_tail(job: Job, findings: Listed) -> str | None:
-    """Where the likelihood levels off, the posterior has the slab's tail, unseen by draws."""
+    """Object if the likelihood levels off, as draws then miss the tail that the slab gives."""
     problem = job.unfolded
     if problem.slab.light_tailed or problem.law.linear:
         return None

@@ -164,6 +164,7 @@ def _log1p_near(x: Array) -> Array:
 
 
 def polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    """Evaluate a polynomial, given from its constant up, with no loop to compile."""
     total = jnp.full_like(x, coefficients[-1])
     for coefficient in reversed(coefficients[:-1]):
         total = total * x + coefficient

@@ -55,12 +55,12 @@ def eliminate_all(matrix: Floats, ridges: Floats, least: float) -> tuple[Floats,
         own[:, range(count), range(count)] += np.where(used, ridges.T, 1)
         with contextlib.suppress(np.linalg.LinAlgError):
             lower = np.linalg.cholesky(own)
-            if (roots := np.diagonal(lower, axis1=1, axis2=2)).min() ** 2 > least:
+            if (roots := np.linalg.diagonal(lower)).min() ** 2 > least:
                 sides = whole[:, :count, count:] * used[..., None]
                 pairs = zip(lower, sides, strict=True)
                 seen = np.array([linalg.blas.dtrsm(1.0, a.T, b, trans_a=1) for a, b in pairs])
-                rest = whole[:, count:, count:] - seen.transpose(0, 2, 1) @ seen
-                rows = np.concatenate([lower.transpose(0, 2, 1), seen], axis=2) / roots[..., None]
+                rest = whole[:, count:, count:] - seen.mT @ seen
+                rows = np.concatenate([lower.mT, seen], axis=2) / roots[..., None]
                 rows, inverses = np.moveaxis(rows, 0, -1).copy(), (used / roots**2).T
                 pivots = [Pivot(rows[j, j + 1 :], inverses[j]) for j in range(count)]
                 return np.moveaxis(rest, 0, -1), pivots

@@ -9,7 +9,6 @@ Everything here is for one chain.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -21,7 +20,7 @@ from jax.typing import DTypeLike
 from numpy.typing import NDArray
 
 from bvsjax.numerics.arrays import Numeric
-from bvsjax.numerics.batching import greatest
+from bvsjax.numerics.batching import choose_between, greatest
 from bvsjax.numerics.compiling import unrolled
 from bvsjax.numerics.elementary import combine_rows, divide, dot, log
 from bvsjax.numerics.sparse_gram import SparseGram
@@ -362,7 +361,7 @@ class System:
             weights = entries[0] - dot(jnp.where(here & entering, 0, residual), inverse)
             pivot = jnp.where(entering, times(weights), -weights)[jnp.argmax(here)]
             better = weights, pivot, dot(weights, self.cross[slots])
-            return jax.tree.map(functools.partial(jnp.where, needed), better, entries)
+            return choose_between(needed, better, entries)
 
         return lax.fori_loop(jnp.int32(0), greatest(needed).astype(jnp.int32), refine, entries)
 
@@ -372,7 +371,7 @@ class System:
         groups = (group.columns for group in layout_of(self.widths).wide)
         if self.rows is None:
             return tuple(_on(self.gram, columns) for columns in groups)
-        return tuple(dot(self.rows[own], self.rows[own].transpose(0, 2, 1)) for own in groups)
+        return tuple(dot(self.rows[own], self.rows[own].mT) for own in groups)
 
     def _reading(self, slots: Array, column: Array, slot: Array) -> tuple[Array, _Map]:
         """Return G[column, slots], and the function that multiplies weights by G[slots]."""

@@ -12,8 +12,8 @@ from scipy import special
 from bvsjax.errors import InputError
 from bvsjax.model.problem import Problem
 from bvsjax.model.rows import Rows, spans
-from bvsjax.numerics import pareto
 from bvsjax.numerics.arrays import Floats, Marks, Models
+from bvsjax.numerics.weights import pareto_smooth
 from bvsjax.prediction import reach
 from bvsjax.prediction.draws import Draws, Estimate
 from bvsjax.prediction.survival import fitted_etas
@@ -44,7 +44,7 @@ def score(problem: Problem, draws: Draws, rows: Rows, flat: Floats, model: Model
     by_row, shapes, influence = [], [], np.zeros(len(draws))
     chunks = _of_rows(problem, draws, rows, flat) if separable else _of_cox(problem, draws)
     for logs, power in chunks:
-        smoothed, shape = pareto.smooth(-power[:, None] * logs)
+        smoothed, shape = pareto_smooth(-power[:, None] * logs)
         smoothed = special.log_softmax(smoothed, axis=1)
         density = special.logsumexp(smoothed + logs, axis=1)
         influence += power @ (np.exp(smoothed + logs - density[:, None]) - np.exp(smoothed))

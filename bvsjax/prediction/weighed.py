@@ -6,7 +6,7 @@ import numpy as np
 
 from bvsjax.model.problem import Problem
 from bvsjax.numerics.arrays import Floats, Models
-from bvsjax.numerics.resampling import systematic
+from bvsjax.numerics.weights import systematic
 from bvsjax.prediction.draws import Draws, num_draws
 from bvsjax.runtime.weighing import Weighing
 

@@ -17,7 +17,7 @@ from bvsjax.estimators import clusters, leave_one_out
 from bvsjax.estimators.findings import Findings
 from bvsjax.model.sufficient import LEAST_ROWS, as_floats
 from bvsjax.numerics.arrays import Floats
-from bvsjax.numerics.pareto import MOST_SHAPE
+from bvsjax.numerics.weights import MOST_SHAPE
 from bvsjax.prediction import left_out, survival
 from bvsjax.prediction.draws import Estimate
 from bvsjax.prediction.filling import Filling

@@ -114,7 +114,7 @@ class Saved(NamedTuple):
         rows: Any = StoredRows.of(cases.rows)
         stored: Any = StoredProblem.of(problem)
         cases, run = cases._replace(labels=labels, rows=rows), _plain(post.diagnostics)
-        found = findings.seed, findings.record(), findings.marginals if custom else None
+        found = findings.seed, findings.record, findings.marginals if custom else None
         return cls(design, cases, post._setup, run, post.warnings, stored, *found)
 
     def restored(self) -> "Saved":
@@ -177,7 +177,7 @@ class Finished(NamedTuple):
     def of(cls, post: "Posterior") -> "Finished":
         problem, found, run = post._problem, post._found, _plain(post.diagnostics)
         completed = None if problem.holes is None else (problem.data, problem.holes)
-        return cls(post._setup, run, post.warnings, found.seed, found.record(), completed)
+        return cls(post._setup, run, post.warnings, found.seed, found.record, completed)
 
     def whole(self, design: Design, cases: Cases, problem: Problem) -> Saved:
         """Join this with the parts that were made again, as `Saved.restored` would give them."""

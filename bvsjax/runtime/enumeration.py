@@ -4,7 +4,7 @@ import collections
 import functools
 import itertools
 from concurrent.futures import Future
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -26,11 +26,6 @@ _QUEUED = 3  # blocks for each thread
 _MOST_HOST_THREADS = 4  # beyond which they would only wait for the interpreter
 
 
-class _Turn(NamedTuple):
-    cutoffs: Cutoffs
-    future: Future[Part] | None  # None if the last turn has no block for this process
-
-
 def enumerate_models(
     plan: AnyPlan,
     hardware: Hardware,
@@ -48,18 +43,19 @@ def enumerate_models(
     work: Any = _laid_out(plan, hardware, watch.layout(stage))
     # With the cutoffs that its queue was given, a run that is resumed repeats even the rounding.
     tally, done, queued = watch.resume(stage, digest(work.layout)) or (work.tally(), 0, [])
-    pending: collections.deque[_Turn] = collections.deque()
+    # A future is None if the last turn has no block for this process.
+    pending: collections.deque[tuple[Cutoffs, Future[Part] | None]] = collections.deque()
     engines, models_a_head = _engines(work, hardware, skip), split.num_models / split.num_heads
     watch.begin("Enumerating", split.num_models, "models", tally.num_heads * models_a_head)
     blocks, before = itertools.islice(enumerate(work.blocks()), done, None), done
 
     def state() -> tuple[Tally, int, list[Cutoffs]]:
-        return tally, done, [*(turn.cutoffs for turn in pending), *queued]
+        return tally, done, [*(cutoffs for cutoffs, _ in pending), *queued]
 
     def collect(leave: int) -> None:
         nonlocal done
         while len(pending) > leave and not halted():
-            future = pending.popleft().future
+            _, future = pending.popleft()
             for part in filter(None, watch.exchange(future and future.result())):
                 tally.add(part)
                 done += 1
@@ -75,7 +71,7 @@ def enumerate_models(
             cutoffs = queued.pop(0) if queued else tally.cutoffs(split.num_heads, skip)
             for block in turn[watch.hosts.index :][:1]:
                 future = start(functools.partial(work.run, *block, cutoffs))
-            pending.append(_Turn(cutoffs, future))
+            pending.append((cutoffs, future))
             collect(min(number, _QUEUED * len(engines)))
         collect(0)
         watch.save(stage, state, last=True)

@@ -10,6 +10,7 @@ from scipy import special
 
 from bvsjax.evidence.importance import ImportanceSample, Weigher, doubt_weights, stream
 from bvsjax.model.problem import Problem
+from bvsjax.model.rows import spans
 from bvsjax.numerics import workers
 from bvsjax.numerics.arrays import Floats, Indices, Models
 from bvsjax.runtime.watch import Watch
@@ -43,8 +44,7 @@ class Weighing:
     ) -> Iterator[tuple[Indices, Indices, ImportanceSample]]:
         """Yield for each batch its models' places, their columns, and what was found of them."""
         for block in self._blocks(models, pairs):
-            found = self._run(models, pairs, stage, block)
-            for rows, part in zip(block, found, strict=True):
+            for rows, part in zip(block, self._run(models, pairs, stage, block), strict=True):
                 yield rows, self.weigher.columns_of(models[rows]), part
 
     def enumerate(
@@ -56,10 +56,8 @@ class Weighing:
         """
         count, exact = len(models), self.problem.slab.by_design
         pairs = np.full(count, 0 if exact else _LEAST_PAIRS)
-        done, values = watch.resume("weighing") or (
-            0,
-            np.zeros((len(ModelEvidence._fields), count)),
-        )
+        shape = len(ModelEvidence._fields), count
+        done, values = watch.resume("weighing") or (0, np.zeros(shape))
         found, blocks = ModelEvidence(*values), self._blocks(models, pairs)
         found.log_evidence[:] = found.log_evidence if done else -np.inf
         reached = sum(rows.size for block in blocks[:done] for rows in block)
@@ -88,9 +86,9 @@ class Weighing:
             mass = special.softmax(found.log_evidence + log_prior)
             error = errors(models, mass, found.variance).max() / tolerance
             if failure or error <= 0.5 or watch.halt or total >= most:
-                return found, count, failure
+                break
             total = min(int(total * np.clip(5 * error**2, 3, 16)), most)
-        raise AssertionError
+        return found, count, failure
 
     def _record(
         self,
@@ -119,9 +117,7 @@ class Weighing:
         share = np.floor(np.cumsum(cost[order] * max(self.weigher.rows, 128)))
         edges = np.flatnonzero(np.diff([sizes[order], share]).any(axis=0)) + 1
         batches = np.split(order, edges) if order.size else []
-        return [
-            batches[at : at + _BATCHES_A_BLOCK] for at in range(0, len(batches), _BATCHES_A_BLOCK)
-        ]
+        return [batches[some] for some in spans(len(batches), _BATCHES_A_BLOCK)]
 
     def _run(
         self, models: Models, pairs: Indices, stage: int, block: list[Indices]

@@ -8,7 +8,7 @@ from scipy import special
 
 from bvsjax.kernels._collapsed.walk import WalkState
 from bvsjax.numerics.arrays import Floats, Indices, Models
-from bvsjax.numerics.resampling import systematic
+from bvsjax.numerics.weights import systematic
 from bvsjax.search.climbing import Climber, HostPrior
 from bvsjax.search.landscape import Landscape
 from bvsjax.search.quadratic import QuadraticScore

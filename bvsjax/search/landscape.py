@@ -51,13 +51,13 @@ class Landscape(abc.ABC):
         return result
 
     def log_bayes_factor(self, model: Models, seed: int) -> tuple[float, float]:
-        """Return a model's against the flat terms alone, which it omits, with its error."""
+        """Return a model's log Bayes factor against the flat terms alone, and its error."""
         return float(np.subtract(*self.evidence(np.array([model, model & False])))), 0.0
 
     def margin(self, flips: float, size: float) -> float:
         """Bound the error in the log odds of two models of a size, which differ in some terms."""
         # Under heavy tails a fit settles on one of the many ways to share out the large effects.
-        return 0.05 if self.exact else 2.5 + (flips + size * (self.problem.slab.heavy)) / 4
+        return 0.05 if self.exact else 2.5 + (flips + size * self.problem.slab.heavy) / 4
 
     def mixing(self, model: Models) -> Floats:
         """Return a typical λ for each of a model's columns, which is 1 unless tails are heavy."""
@@ -95,6 +95,8 @@ class Landscape(abc.ABC):
 
 
 class _ConjugateLandscape(Landscape):
+    """Under a conjugate prior, one least-squares problem gives every model's exact score."""
+
     exact = True
 
     def __init__(self, problem: Problem) -> None:
@@ -189,9 +191,8 @@ class _MaximisedLandscape(_FittedLandscape):
         matrix = Bordered.of_rows(laplace.working_rows(problem, self.fit(model)))
         penalty = zellner_of(problem.slab).penalty(problem.data.num_rows)
         none, least = 0 * problem.precision, _LEAST_PIVOT * matrix.diagonal[:-1].mean()
-        return QuadraticScore(
-            matrix, none, none - penalty, lambda left, _: -left / 2, least, self.widths
-        )
+        bonus = none - penalty
+        return QuadraticScore(matrix, none, bonus, lambda left, _: -left / 2, least, self.widths)
 
     def evidence(self, models: Models) -> Floats:
         return np.array([self._weigher.log_evidence(model, 0)[0] for model in models])

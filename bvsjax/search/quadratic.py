@@ -94,12 +94,9 @@ class Swept:
         rows = matrix.rows_at(columns)
         rows[:, columns] = -np.eye(columns.size)
         self._lifted = linalg.blas.dtrsm(1.0, lower, rows.T, side=1, lower=True, trans_a=1)
-        self.cross = np.where(self.inside, 0, quadratic.matrix.last_row) - (
-            self._lifted @ self._lifted[-1]
-        )
-        self.diagonal = np.where(self.inside, 0, matrix.diagonal + self._ridge) - np.einsum(
-            "ck,ck->c", self._lifted, self._lifted
-        )
+        self.cross = np.where(self.inside, 0, matrix.last_row) - self._lifted @ self._lifted[-1]
+        explained = np.einsum("ck,ck->c", self._lifted, self._lifted)
+        self.diagonal = np.where(self.inside, 0, matrix.diagonal + self._ridge) - explained
 
     @property
     def strain(self) -> float:
@@ -113,7 +110,7 @@ class Swept:
             original = self.quadratic.matrix.blocks(index.T).transpose(2, 0, 1)
         outside, held = ~self.inside[index], self._lifted[index]
         result = original * (outside[:, :, None] & outside[:, None])
-        result -= held @ held.transpose(0, 2, 1)
+        result -= held @ held.mT
         along = np.arange(index.shape[1])
         result[:, along, along] = self.diagonal[index]
         return result

@@ -11,7 +11,7 @@ from scipy import special, stats
 import bvsjax as bvs
 from bvsjax import priors
 from bvsjax.methods import sampling
-from bvsjax.numerics import pareto
+from bvsjax.numerics.weights import pareto_smooth
 from bvsjax.runtime import weighing
 from tests.helpers import FALSE_ALARM, assert_within_error, tiered
 from tests.methods.test_families import EVEN, pima
@@ -180,7 +180,7 @@ def test_weights_that_fail_hand_over_to_a_sampler(monkeypatch):
 @pytest.mark.parametrize(("shape", "fails"), [(0.2, False), (0.9, True)])
 def test_a_heavy_tail_of_weights_is_measured_and_refused(shape, fails):
     weights = 1 + stats.genpareto.rvs(shape, size=20_000, random_state=0)
-    (found,) = pareto.smooth(np.log(weights)[None])[1]
+    (found,) = pareto_smooth(np.log(weights)[None])[1]
     assert found == pytest.approx(shape, abs=4 * (1 + shape) / np.sqrt(425))
     assert bool(weighing.doubt_weights(weights / weights.mean())) == fails
 

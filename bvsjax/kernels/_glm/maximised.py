@@ -15,8 +15,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from bvsjax.evidence import laplace
-from bvsjax.evidence import wald as walds
-from bvsjax.evidence.wald import Wald
+from bvsjax.evidence.wald import MOST_STEPS, NO_GAIN, Wald
 from bvsjax.kernels._collapsed.given_scales import conditional_system, flip_for
 from bvsjax.kernels._collapsed.upkeep import sweep_afresh
 from bvsjax.kernels._glm import surrogate as surrogates
@@ -26,7 +25,7 @@ from bvsjax.model.aliasing import LEAST_PIVOT
 from bvsjax.model.problem import Problem, to_device, to_host
 from bvsjax.numerics import special
 from bvsjax.numerics.arrays import Models, Numeric
-from bvsjax.numerics.batching import batch_last, greatest
+from bvsjax.numerics.batching import batch_last, choose_between, greatest
 from bvsjax.numerics.cholesky import CholeskyFactor, factorise, solve
 from bvsjax.numerics.elementary import dot, safe_log
 from bvsjax.numerics.variates import Source
@@ -49,7 +48,7 @@ class _Ascent(NamedTuple):
 
 
 class MaximisedState(NamedTuple):
-    """`GeneralState`, with the log evidence of its model, or −inf if that is impossible."""
+    """The fields of `GeneralState`, and the model's log evidence, or −inf if it is impossible."""
 
     included: Array
     coef: Array
@@ -82,9 +81,8 @@ class MaximisedKernel(Slotted):
         return kernel.resized(kernel.capacity)._sloped(host.data.num_rows / 4, 1)
 
     def _step_seconds(self) -> float:
-        newton = (
-            self.num_rows * (15 + self.capacity + 0.07 * self.capacity**2) + 0.3 * self.capacity**3
-        )
+        slots = self.capacity
+        newton = self.num_rows * (15 + slots + 0.07 * slots**2) + 0.3 * slots**3
         return jump_seconds(self) / 2 + 4e-9 * newton * self.problem.law.fit_cost
 
     def resized(self, slots: int) -> Self:
@@ -163,7 +161,7 @@ class MaximisedKernel(Slotted):
         inclusion = jnp.where(included, chance, 0) + jnp.where(state.included, 1 - chance, 0)
         there = state._replace(included=included, coef=coef, level=level, score=score)
         there = there._replace(log_dispersion=log_dispersion)
-        after = jax.tree.map(functools.partial(jnp.where, test < chance), there, state)
+        after = choose_between(test < chance, there, state)
         return after._replace(overflowed=state.overflowed | sweep.overflowed), 0 * level, inclusion
 
     def _maximise(
@@ -184,10 +182,10 @@ class MaximisedKernel(Slotted):
             worse = ~(height >= now.height - 1e-5 * (1 + jnp.abs(now.height)))
             regular = jnp.all(factor.pivot > least * jnp.diagonal(matrix))
             found = ~worse & regular & (reach < _SETTLED[name]) & (rise < _SETTLED[name] / 10)
-            lost = ~worse & (~regular | (gain < walds.NO_GAIN[name]) & (reach > 0.5))
+            lost = ~worse & (~regular | (gain < NO_GAIN[name]) & (reach > 0.5))
             after = _Ascent(
                 now.turn + 1,
-                ~(found | lost) & (now.turn + 1 < walds.MOST_STEPS),
+                ~(found | lost) & (now.turn + 1 < MOST_STEPS),
                 found,
                 jnp.where(worse, (now.coef + now.last) / 2, now.coef + step),
                 jnp.where(worse, now.last, now.coef),
@@ -195,7 +193,7 @@ class MaximisedKernel(Slotted):
                 jnp.where(worse, now.height, height + jnp.where(found, gain / 2, 0)),
                 factor._replace(reduced=_reduce(factor, now.coef + step)),
             )
-            return jax.tree.map(functools.partial(jnp.where, now.going), after, now)
+            return choose_between(now.going, after, now)
 
         # It falls back on the intercept alone, since a surrogate can be far out.
         coef = jnp.where(used, jnp.append(surrogate.level, guess[slots]), 0)

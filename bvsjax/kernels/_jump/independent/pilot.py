@@ -18,7 +18,7 @@ from bvsjax.kernels._jump.tuning.squares import Points, predictor
 from bvsjax.model.problem import Problem
 from bvsjax.numerics import workers
 from bvsjax.numerics.arrays import Floats, Models
-from bvsjax.numerics.resampling import systematic
+from bvsjax.numerics.weights import systematic
 
 # The candidates in each round. After some of the rounds, the approximation is fitted again.
 _ROUNDS = (1024, 2048, 2048, 4096, 8192, 8192, *[16384] * 6)

@@ -1,16 +1,27 @@
-"""Smooth importance weights by a generalised Pareto fit to their tail (Vehtari et al. 2024)."""
+"""Resample weighted draws, and smooth their weights by a Pareto fit (Vehtari et al. 2024)."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
-from bvsjax.numerics.arrays import Floats
+from bvsjax.numerics.arrays import Floats, Indices
 
 # With a heavier tail than this, no practical number of draws gives a reliable average.
 MOST_SHAPE = 0.7
 
 
+def systematic(weights: ArrayLike, count: int, offset: float = 0.5) -> Indices:
+    """Return so many places in the flattened weights, evenly spaced along their running total.
+
+    Equal weights keep every place once, if `count` is their number. A uniform `offset` makes the
+    sample unbiased.
+    """
+    ends = np.cumsum(weights, dtype=float)
+    return np.searchsorted(ends[:-1], (np.arange(count) + offset) * (ends[-1] / count))
+
+
 @np.errstate(all="ignore")
-def smooth(log_weights: Floats) -> tuple[Floats, Floats]:
+def pareto_smooth(log_weights: Floats) -> tuple[Floats, Floats]:
     """Return each row's log weights with the largest replaced by their fit, and its shape k."""
     count = log_weights.shape[1]
     length = int(np.ceil(min(count / 5, 3 * np.sqrt(count))))

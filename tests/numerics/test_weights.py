@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from bvsjax.numerics.resampling import systematic
+from bvsjax.numerics.weights import systematic
 
 
 @pytest.mark.parametrize("offset", [1e-9, 0.5, 1 - 1e-9])
