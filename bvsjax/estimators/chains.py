@@ -66,7 +66,7 @@ class Visits:
 
 
 class Sampled(Findings):
-    """Averages over every step, and a bounded sample of draws."""
+    """Findings that rest on averages over every step, and on a bounded sample of draws."""
 
     def __init__(self, problem: Problem, run: Run, seed: int) -> None:
         found = run._assessment

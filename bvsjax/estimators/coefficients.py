@@ -11,7 +11,7 @@ _MOST_FLAT_VALUES, _LEAST_FLAT_DRAWS = 2**24, 128
 
 
 class Coefficients:
-    """The intercept comes first. It is the mean at zero, and at each factor's reference level."""
+    """Every coefficient, from the intercept: the mean at 0 and at each factor's reference level."""
 
     def __init__(self, findings: Findings, projection: Projection | None) -> None:
         self._findings, self._projection = findings, projection

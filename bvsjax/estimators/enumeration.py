@@ -98,7 +98,6 @@ class Enumerated(Findings):
         return models, np.exp(np.minimum(keys - self._log_mass, 0))
 
     def listed(self, count: int) -> tuple[Models, Floats]:
-        """Return `top`, but only as far as it is known without enumerating again."""
         keys, models = self._listed
         return models[:count], np.exp(np.minimum(keys[:count] - self._log_mass, 0))
 

@@ -83,6 +83,10 @@ class Findings(abc.ABC):
     def parts(self, most: int) -> Parts:
         """Return about `most` weighted models, in batches from which to judge their error."""
 
+    def listed(self, count: int) -> tuple[Models, Floats]:
+        """Return `top`, but only as far as it is known without enumerating again."""
+        return self.top(count, "rao_blackwell")
+
     def known_models(self) -> Models:
         """Return every model that it lists or has drawn."""
         return self.weighted()[0]

@@ -21,7 +21,7 @@ _LEAST_CANDIDATES = 1024
 
 
 class Augmented(Drawn):
-    """Each draw comes with the terms' log odds, given its augmented data."""
+    """Findings whose every draw comes with the terms' log odds, given its augmented data."""
 
     @functools.cached_property
     def _log_odds(self) -> Floats:

@@ -71,9 +71,6 @@ class Listed(Findings):
         return self._of(np.all(self._listing.models == model, axis=1))
 
     def top(self, count: int, estimator: Estimator) -> tuple[Models, Floats]:
-        return self.listed(count)
-
-    def listed(self, count: int) -> tuple[Models, Floats]:
         return self._listing.models[:count], self._mass[:count]
 
     def weighted(self) -> tuple[Models, Floats]:

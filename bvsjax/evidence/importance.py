@@ -45,7 +45,7 @@ class ImportanceSample(NamedTuple):
     moments: Floats | None = None  # by (2, model, parameter), exact means and variances if known
 
 
-class _Proposal(NamedTuple):
+class _StudentProposal(NamedTuple):
     """A Student t for the parameters of each of some models."""
 
     columns: Indices
@@ -100,7 +100,7 @@ class Weigher:
             centre = np.column_stack([centre, fits.log_dispersion])
             root = np.pad(root, [(0, 0), (0, 1), (0, 1)])
             root[:, -1, -1] = np.fmax(fits.dispersion_bend, LOG_DISPERSION_SCALE**-2) ** -0.5
-        proposal = _Proposal(columns, centre, root, freedom)
+        proposal = _StudentProposal(columns, centre, root, freedom)
         if (tried := np.flatnonzero((pairs >= _LEAST_TUNED) & sound)).size:
             efficiency = self._try(columns[tried], centre[tried], root[tried], rng)
             for model in tried[~(efficiency > _GOOD)]:
@@ -115,7 +115,8 @@ class Weigher:
     ) -> Floats:
         """Estimate the share of each model's draws that would count, under the usual proposal."""
         (count, size), owner = centre.shape, np.arange(len(centre)).repeat(_TRIAL)
-        wider = _Proposal(columns, centre, _TRIAL_SCALE * root, np.full(count, _TRIAL_FREEDOM))
+        freedom = np.full(count, _TRIAL_FREEDOM)
+        wider = _StudentProposal(columns, centre, _TRIAL_SCALE * root, freedom)
         points, logs = self._draw(wider, owner, rng)
         gaps = points.reshape(count, -1, size) - centre[:, None]
         squares = np.sum((gaps @ np.linalg.pinv(root).mT) ** 2, axis=2)
@@ -126,7 +127,7 @@ class Weigher:
         return np.exp(2 * sums[0] - sums[1] - sums[2])
 
     def _draw(
-        self, proposal: _Proposal, owner: Indices, rng: np.random.Generator
+        self, proposal: _StudentProposal, owner: Indices, rng: np.random.Generator
     ) -> tuple[Floats, Floats]:
         """Draw a pair of points for each model in `owner`, with their log weights."""
         columns, centre, root, freedom = proposal

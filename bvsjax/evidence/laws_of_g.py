@@ -65,6 +65,7 @@ class Law:
         return self.name not in _LAWS
 
     def hashable(self) -> "Law":
+        """Return the same law in plain floats, so that its integrals can be cached."""
         own = np.asarray(self.parameter, float).tolist()
         own = tuple(own) if isinstance(own, list) else own
         return Law(own, float(self.num_rows), float(self.flat), self.name)

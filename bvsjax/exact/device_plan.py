@@ -12,7 +12,7 @@ from bvsjax.exact.engines import cast
 from bvsjax.exact.plan import HostPlan, arrivals
 from bvsjax.exact.ranges import Range, Ranges, unrank
 from bvsjax.exact.reduction import BlockSummary, Heads, ListedHeads, Shared, reduce_block
-from bvsjax.exact.tally import Cutoffs, Keyed, Part, Sums, Tally
+from bvsjax.exact.tally import Cutoffs, Keyed, Part, Sums
 from bvsjax.exact.tree import RUN, Moments, values_a_head
 from bvsjax.numerics.arrays import Floats, Indices, Models, log_total
 from bvsjax.numerics.compiling import Programs, kept
@@ -106,10 +106,6 @@ class DevicePlan:
     def layout(self) -> list[Indices]:
         """Return what decides the blocks, so that a checkpoint can be matched to them."""
         return [self.split.head, self.split.tail, np.array([self._longest])]
-
-    def tally(self) -> Tally:
-        """Return empty sums."""
-        return self._plan.tally()
 
     def blocks(self) -> Iterator[Block]:
         """Yield each block as a range, or else as batches of heads, which are rows of terms."""

@@ -154,6 +154,7 @@ class HostPlan:
         return models[np.argmax(logs)], logs.max()
 
     def _full_rank(self) -> bool:
+        """Say whether the largest model is regular, as all the others then are."""
         terms = self.split.terms
         if len(terms) >= self.conjugate.problem.data.num_rows:
             return False

@@ -50,7 +50,7 @@ from bvsjax.search.scout import Scout
 
 
 class Sampler(Method):
-    """A kernel, run by the one runner."""
+    """A method that builds a kernel, runs its chains, and reads the findings from them."""
 
     _advice: ClassVar[str]  # what to try when a longer run is not enough
     _dense: ClassVar[bool] = False  # whether it needs the Gram matrix even of wide data

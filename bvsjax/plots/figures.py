@@ -161,7 +161,7 @@ class Figures:
     def convergence(self, ax: Axes | None) -> Axes:
         ax, found, run = drawing.axes(ax), self._found, self._run
         if not isinstance(found, Sampled):
-            return self._coverage(ax, found.listed(_MODELS_COVERED)[1])  # type: ignore[attr-defined]
+            return self._coverage(ax, found.listed(_MODELS_COVERED)[1])
         steps, means = quantities.running_sizes(found.run)
         marker = "." * (len(steps) < 9)
         lines = ax.plot(steps, means, color=BLUE, alpha=0.5, linewidth=1, marker=marker)

@@ -42,7 +42,7 @@ def enumerate_models(
     watch, split = watch or Watch(progress=False), plan.split
     work: Any = _laid_out(plan, hardware, watch.layout(stage))
     # With the cutoffs that its queue was given, a run that is resumed repeats even the rounding.
-    tally, done, queued = watch.resume(stage, digest(work.layout)) or (work.tally(), 0, [])
+    tally, done, queued = watch.resume(stage, digest(work.layout)) or (plan.tally(), 0, [])
     # A future is None if the last turn has no block for this process.
     pending: collections.deque[tuple[Cutoffs, Future[Part] | None]] = collections.deque()
     engines, models_a_head = _engines(work, hardware, skip), split.num_models / split.num_heads
