@@ -14,12 +14,12 @@ from jax.typing import DTypeLike
 from bvsjax.kernels._collapsed.informed import pace
 from bvsjax.kernels._glm import surrogate as surrogates
 from bvsjax.kernels._glm.surrogate import Surrogate
+from bvsjax.kernels._jump.target import dispersion_prior
 from bvsjax.kernels._shared.abilities import Abilities
 from bvsjax.kernels._shared.contract import Info, Redesign, check_problem, remembering
 from bvsjax.kernels._shared.guidance import Guidance
 from bvsjax.kernels._shared.hops import Hops
 from bvsjax.kernels._shared.model_prior import FlipPrior, untraceable
-from bvsjax.kernels._shared.sizing import choose_capacity, enlarge
 from bvsjax.model.prior.space import ModelSpace
 from bvsjax.model.problem import OPTIONAL, Problem, cast, to_device, to_host
 from bvsjax.numerics import special
@@ -80,7 +80,7 @@ class General(abc.ABC):
         prior, surrogate, step, columns = to_device(
             (*parts, 3 / np.sqrt(len(rows.y)), rows.X.T.copy()), dtype
         )
-        problem, capacity = cast(problem, dtype), cls._capacity(host)
+        problem, capacity = cast(problem, dtype), host.num_columns
         return cls(problem, prior, surrogate, step, capacity, cls.name, columns=columns)
 
     @classmethod
@@ -165,10 +165,6 @@ class General(abc.ABC):
         most = max(len(problem.observed.y), _MOST_SWEPT)
         return cls.needs_gram or problem.num_columns <= most
 
-    @classmethod
-    def _capacity(cls, problem: Problem) -> int:
-        return problem.num_columns
-
     @abc.abstractmethod
     def _step_seconds(self) -> float:
         """Estimate the time of one step on one core."""
@@ -235,29 +231,6 @@ class General(abc.ABC):
         return moved, along(etas, angle)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Slotted(General):
-    """A sampler whose work is on a model's own columns, of which it has room for `capacity`."""
-
-    needs_gram: ClassVar[bool] = False
-
-    @property
-    def abilities(self) -> Abilities:
-        return dataclasses.replace(super().abilities, slots=self.capacity, enlarges=True)
-
-    def resized(self, slots: int) -> Self:
-        return dataclasses.replace(self, capacity=slots)
-
-    def enlarged(self) -> Self:
-        """Return the same sampler with more slots."""
-        return self.resized(enlarge(self.capacity, self.problem.num_columns))
-
-    @classmethod
-    def _capacity(cls, problem: Problem) -> int:
-        return choose_capacity(problem, "auto") or problem.num_columns
-
-
 def _fit_tilt(included: Models, excess: Floats, members: Indices) -> Floats:
     """Regress the chains' excess on the terms that hop, with a ridge."""
     tilt = np.zeros(included.shape[1])
@@ -321,13 +294,15 @@ def _update_dispersion(kernel: General, source: Source, state: GeneralState, eta
     steps = for_steps.normal_pair(4)[0][:, 0] * lengths
     Pair = tuple[Array, Array]
 
+    def density(at: Array) -> Array:
+        return surrogates.full_log_likelihood(problem, eta, at) + dispersion_prior(problem, at)
+
     def walk(carry: Pair, turn: Pair) -> tuple[Pair, None]:
         proposed = carry[0] + turn[0]
-        new = proposed, surrogates.dispersion_density(problem, eta, proposed)
+        new = proposed, density(proposed)
         return choose_between(log(turn[1]) < new[1] - carry[1], new, carry), None
 
-    start = now, surrogates.dispersion_density(problem, eta, now)
-    return lax.scan(walk, start, (steps, for_tests.uniform(4)[:, 0]))[0][0]
+    return lax.scan(walk, (now, density(now)), (steps, for_tests.uniform(4)[:, 0]))[0][0]
 
 
 @jax.jit

@@ -18,9 +18,11 @@ from bvsjax.evidence import laplace
 from bvsjax.evidence.wald import MOST_STEPS, NO_GAIN, Wald
 from bvsjax.kernels._collapsed.given_scales import conditional_system, flip_for
 from bvsjax.kernels._collapsed.upkeep import sweep_afresh
-from bvsjax.kernels._glm import surrogate as surrogates
-from bvsjax.kernels._glm.common_moves import GeneralState, Slotted
+from bvsjax.kernels._glm.common_moves import General, GeneralState
 from bvsjax.kernels._glm.far_moves import DURATION, jump_seconds
+from bvsjax.kernels._glm.surrogate import bordered, full_log_likelihood
+from bvsjax.kernels._shared.abilities import Abilities
+from bvsjax.kernels._shared.sizing import choose_capacity, enlarge
 from bvsjax.model.aliasing import LEAST_PIVOT
 from bvsjax.model.problem import Problem, to_device, to_host
 from bvsjax.numerics import special
@@ -62,14 +64,15 @@ class MaximisedState(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class MaximisedKernel(Slotted):
-    """The sampler that `jump` builds under these priors."""
+class MaximisedKernel(General):
+    """The sampler that `jump` builds under these priors, with room for `capacity` columns."""
 
     wald: Any = None
     slopes: Any = None  # (2,): what the surrogate's score gains by a unit of W, and by a column
     flat: int = dataclasses.field(default=0, metadata={"static": True})  # the last columns
 
     name: ClassVar[str] = "jump"
+    needs_gram: ClassVar[bool] = False
 
     @classmethod
     def build(cls, host: Problem, dtype: DTypeLike) -> Self:
@@ -78,7 +81,12 @@ class MaximisedKernel(Slotted):
         log_odds = np.where(_impossible(host), -np.inf, kernel.prior.log_odds)
         prior = dataclasses.replace(kernel.prior, log_odds=to_device(log_odds, dtype))
         kernel = dataclasses.replace(kernel, prior=prior)
-        return kernel.resized(kernel.capacity)._sloped(host.data.num_rows / 4, 1)
+        capacity = choose_capacity(host, "auto") or host.num_columns
+        return kernel.resized(capacity)._sloped(host.data.num_rows / 4, 1)
+
+    @property
+    def abilities(self) -> Abilities:
+        return dataclasses.replace(super().abilities, slots=self.capacity, enlarges=True)
 
     def _step_seconds(self) -> float:
         slots = self.capacity
@@ -89,9 +97,13 @@ class MaximisedKernel(Slotted):
         wald = to_device(Wald.of(to_host(self.problem), slots), self.problem.dtype)
         return dataclasses.replace(self, capacity=slots, wald=wald)
 
+    def enlarged(self) -> Self:
+        """Return the same sampler with more slots."""
+        return self.resized(enlarge(self.capacity, self.problem.num_columns))
+
     def init(self, key: Array) -> Any:
         """Start at a random model, or if that proves impossible, at the smallest."""
-        start = Slotted.init(self, key)
+        start = General.init(self, key)
         return MaximisedState(*start[:4], None, *start[5:], jnp.full_like(start.level, -jnp.inf))
 
     def _tuned(self, host: Problem, draws: GeneralState) -> Self:
@@ -124,24 +136,17 @@ class MaximisedKernel(Slotted):
         system = dataclasses.replace(system, least=least * system.squares.mean())
         bonus = each * jnp.asarray(problem.widths, each.dtype)
 
-        def prior_changes(included: Array) -> Array:
-            return self.prior.changes(included) + jnp.where(included, -bonus, bonus)
+        def loss(_: Array, added: Array) -> Array:
+            return pull * added / 2
 
-        stands = self._stands(state)
+        stands, prior_changes = self._stands(state), self.prior.tilted(bonus)
         required, terms = self.prior.log_odds == jnp.inf, jnp.arange(problem.num_terms, dtype=int)
         origin = jnp.where(stands | (state.age == 0), state.included, required)
         flat = terms >= problem.num_terms - self.flat
         start = sweep_afresh(system, origin, flat, jnp.array(True), system.unswept())
         duration = DURATION * jnp.minimum(3 * surrogate.reach * length / (1 - length), 1)
         included, sweep, _ = flip_for(
-            duration,
-            system,
-            start,
-            prior_changes,
-            lambda _, added: pull * added / 2,
-            for_flips,
-            self.hops,
-            ridged=False,
+            duration, system, start, prior_changes, loss, for_flips, self.hops, ridged=False
         )
         inside = problem.to_columns(included)
         every = np.roll(np.arange(inside.size, dtype=np.int32), self.flat)
@@ -200,7 +205,7 @@ class MaximisedKernel(Slotted):
         plain = jnp.zeros_like(coef).at[0].set(surrogate.level)
         like = jax.eval_shape(_newton, jnp.diag(coef), coef, used)[0]
         empty = CholeskyFactor(*(jnp.ones(part.shape, part.dtype) for part in like))
-        height = _height(problem, surrogate.level + 0 * rows.y, zero) - 1
+        height = full_log_likelihood(problem, surrogate.level + 0 * rows.y, zero) - 1
         flags = jnp.array(True), jnp.array(False)
         begun = _Ascent(jnp.int32(0), *flags, coef, plain, zero, height, empty)
         end = lax.while_loop(lambda now: greatest(now.going), improve, begun)
@@ -222,19 +227,11 @@ class MaximisedKernel(Slotted):
         return score, coef[0] - dot(centre, coef[1:]), whole, end.log_dispersion
 
 
-def _height(problem: Problem, eta: Array, log_dispersion: Array) -> Array:
-    """Return the log likelihood, with the parts that depend on φ alone."""
-    value, rows = surrogates.log_likelihood(problem, eta, log_dispersion), problem.observed
-    if not problem.law.dispersed:
-        return value
-    return value + dot(problem.law.log_normaliser(rows.y, log_dispersion), rows.weights)
-
-
 def _best_dispersion(problem: Problem, eta: Array, start: Array) -> tuple[Array, Array, Array]:
     """Step towards the best log φ. Return the log likelihood there, that log φ, and the gain."""
     if not problem.law.dispersed:
-        return _height(problem, eta, start), start, jnp.zeros_like(start)
-    heights = jax.vmap(functools.partial(_height, problem, eta))
+        return full_log_likelihood(problem, eta, start), start, jnp.zeros_like(start)
+    heights = jax.vmap(functools.partial(full_log_likelihood, problem, eta))
     low, here, high = heights(start + jnp.array([-_GAP, 0, _GAP], start.dtype))
     slope, bend = (high - low) / (2 * _GAP), (2 * here - low - high) / _GAP**2
     step = slope / jnp.maximum(jnp.maximum(bend, jnp.abs(slope) / 2), 1e-9)
@@ -246,7 +243,8 @@ def _best_dispersion(problem: Problem, eta: Array, start: Array) -> tuple[Array,
 def _derivatives(problem: Problem, X: Array, eta: Array, dispersion: Array) -> tuple[Array, Array]:
     """Return the information and the gradient of the coefficients of the rows of X."""
     if not problem.law.separable:
-        slope, bend = jax.linearize(jax.grad(lambda at: _height(problem, at, dispersion)), eta)
+        gradient = jax.grad(lambda at: full_log_likelihood(problem, at, dispersion))
+        slope, bend = jax.linearize(gradient, eta)
         return -dot(jax.vmap(bend)(X), X.T), dot(X, slope)
     rows = problem.observed
     slope, weight = problem.law.derivatives(eta + rows.offset, rows.y, rows.extra, dispersion)
@@ -276,9 +274,7 @@ def _reduce(factor: CholeskyFactor, coef: Array) -> Array:
 @batch_last
 def _newton(matrix: Array, gradient: Array, used: Array) -> tuple[CholeskyFactor, Array]:
     batch = max(part.shape[-1] for part in (matrix, gradient, used))
-    bordered = jnp.zeros((len(gradient) + 1, len(gradient) + 1, batch), gradient.dtype)
-    bordered = bordered.at[:-1, :-1].set(matrix).at[-1, :-1].set(gradient).at[:-1, -1].set(gradient)
-    factor = factorise(bordered, used, 0 * gradient)
+    factor = factorise(bordered(matrix, gradient, batch), used, 0 * gradient)
     return factor, solve(factor, 0 * gradient)
 
 

@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array
 from scipy import linalg
 
-from bvsjax.kernels._jump.target import dispersion_prior
 from bvsjax.model.problem import Problem
 from bvsjax.numerics.arrays import Floats, SameArray
 from bvsjax.numerics.elementary import dot
@@ -45,11 +44,12 @@ def log_likelihood(problem: Problem, eta: Array, log_dispersion: Array) -> Array
     return value if problem.law.intercept else value - (dot(eta, weights) / weights.sum()) ** 2 / 2
 
 
-def dispersion_density(problem: Problem, eta: Array, log_dispersion: Array) -> Array:
-    """Return the log density of log φ given η, outside the Gaussian family."""
-    rows, prior = problem.observed, dispersion_prior(problem, log_dispersion)
-    normaliser = dot(problem.law.log_normaliser(rows.y, log_dispersion), rows.weights)
-    return log_likelihood(problem, eta, log_dispersion) + normaliser + prior
+def full_log_likelihood(problem: Problem, eta: Array, log_dispersion: Array) -> Array:
+    """Return the log likelihood, with the parts that depend on φ alone."""
+    value, rows = log_likelihood(problem, eta, log_dispersion), problem.observed
+    if not problem.law.dispersed:
+        return value
+    return value + dot(problem.law.log_normaliser(rows.y, log_dispersion), rows.weights)
 
 
 def bordered(matrix: Array, vector: Array, batch: int) -> Array:

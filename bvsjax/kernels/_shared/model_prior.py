@@ -66,12 +66,11 @@ class FlipPrior:
             blocked = blocked.at[child].max(~included[parent]).at[parent].max(included[child])
         if self.custom is not None:
             terms = jnp.arange(included.size, dtype=jnp.int32)
-            flipped = lax.map(
-                lambda term: self._custom(included ^ (terms == term)),
-                terms,
-                batch_size=_CUSTOM_BATCH,
-            )
-            change += flipped - self._custom(included)
+
+            def flipped(term: Array) -> Array:
+                return self._custom(included ^ (terms == term))
+
+            change += lax.map(flipped, terms, batch_size=_CUSTOM_BATCH) - self._custom(included)
         return jnp.where(blocked, -jnp.inf, change)
 
     def tilted(self, bonus: Array) -> Callable[[Array], Array]:
