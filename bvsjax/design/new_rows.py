@@ -35,10 +35,11 @@ class NewRows(NamedTuple):
     noise_share: Floats  # 1 / weight, or 0 where only the mean is wanted
     extra: Floats  # trials, or 1 where a time is censored
     flat: Floats  # as `flat_part` gives it
-    strata: Floats
+    strata: Floats  # −1 if they were not read
+    removed: Floats  # what `adjust` took from X, or else a column of 0s
 
-    def only_complete(self) -> "NewRows":
-        parts: list[Any] = [part[self.complete] for part in self]
+    def take(self, which: Marks | slice) -> "NewRows":
+        parts: list[Any] = [part[which] for part in self]
         return NewRows(*parts)
 
 
@@ -73,12 +74,13 @@ def read_new(
     y = tables.from_foreign(y)
     if is_sparse(new) and design.is_plain:
         table, X, holed = _read_sparse(design, new, [offset, weights, y, extra], strata)
-        fitted, flat, strange = 0.0, flat_part(design, None, len(X)), np.zeros(len(X), bool)
+        fitted, flat = np.zeros((len(X), 2)), flat_part(design, None, len(X))
+        strange = np.zeros(len(X), bool)
     else:
         table = _as_table(design, new)
         X, fitted, flat, strange = _predictors(design, table, unseen == "missing")
         holed = rows_with_nan(X) & (design.incomplete is None)
-    offsets = fitted + _with_derived(design, "offset", offset, design.offset, table, 0.0)
+    offsets = fitted[:, -1] + _with_derived(design, "offset", offset, design.offset, table, 0.0)
     noise_share = response = np.zeros(len(table))
     family = design.family
     extras = response + family.binary
@@ -102,7 +104,7 @@ def read_new(
         named = design.response if design.response in table.columns else True
         response = _by_row("y", y, named, table, 0.0)
 
-    codes = np.zeros(len(table))
+    codes = np.zeros(len(table)) - (strata is False)
     if strata is not False and design.strata is not None:
         codes = design.strata.codes(strata, table)
     elif strata is not False and strata is not None:
@@ -122,7 +124,8 @@ def read_new(
         if marks.any():
             rows = f"{counted(int(marks.sum()), 'new row')}: {listed(table.index[marks].tolist())}"
             warn([f"{fault} {rows}. {outcome}."], InputWarning, depth=2)
-    return NewRows(table.index, complete, X, response, offsets, noise_share, extras, flat, codes)
+    parts = X, response, offsets, noise_share, extras, flat, codes, fitted[:, :-1]
+    return NewRows(table.index, complete, *parts)
 
 
 def _as_table(design: Design, new: Any) -> pd.DataFrame:
@@ -216,7 +219,7 @@ def _emptied(table: pd.DataFrame, rows: Marks) -> pd.DataFrame:
 
 
 def _encoded(design: Design, table: pd.DataFrame) -> tuple[Floats, Floats, Floats]:
-    """Return the columns less their fit by `adjust`, its fit of the response, and `flat_part`."""
+    """Return the columns less their fit by `adjust`, that fit with y's, and `flat_part`."""
     table = tables.typed(table, design.levels)
     if design.incomplete is None:
         matrix = _encode(design.encoding, table)
@@ -224,13 +227,14 @@ def _encoded(design: Design, table: pd.DataFrame) -> tuple[Floats, Floats, Float
         matrix = _encode(design.encoding, table.fillna(design.incomplete.stand_ins))
         matrix = incomplete.blank(design.encoding, matrix, table.isna())
     if (flat := design.adjusted) is None:
-        return matrix[:, design.varying], np.zeros(len(table)), flat_part(design, None, len(table))
+        fitted = np.zeros((len(table), 2))
+        return matrix[:, design.varying], fitted, flat_part(design, None, len(table))
     needed = table if design.incomplete is None else table[[one.variable for one in flat.factors]]
     values = matrix[:, flat.encoded]
     lacking = needed.isna().to_numpy(bool).any(axis=1) | np.isnan(values).any(axis=1)
     given = adjusted.covariates(flat.factors, _emptied(table, lacking), np.nan_to_num(values))
     fitted = np.where(lacking[:, None], np.nan, flat.projection.fitted(given))
-    return matrix[:, design.varying] - fitted[:, :-1], fitted[:, -1], flat_part(design, given, 0)
+    return matrix[:, design.varying] - fitted[:, :-1], fitted, flat_part(design, given, 0)
 
 
 def _with_derived(

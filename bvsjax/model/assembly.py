@@ -199,6 +199,8 @@ def _with_stand_ins(rows: Rows, origin: Origin, law: Family) -> tuple[Rows, Suff
             raise InputError("missing='impute' cannot adjust for so many columns. Merge levels.")
         basis = fit.basis(given) * np.sqrt(fit.totals.sum())
         holes = holes._replace(removed=(removed / data.scale[:-1]).T[holes.columns], basis=basis)
+    if rows.strata is not None and len(X) * np.unique(rows.strata).size > MOST_CELLS:
+        raise InputError("missing='impute' cannot take so many strata. Pass missing='drop'.")
     return rows, data, holes
 
 

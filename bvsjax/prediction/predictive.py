@@ -7,7 +7,7 @@ In the Gaussian family, given β and σ, the flat intercept makes the mean at x 
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Protocol
 
 import numpy as np
@@ -18,7 +18,7 @@ from bvsjax.errors import ConvergenceWarning, listed, warn
 from bvsjax.model.families.family import Family
 from bvsjax.model.rows import spans
 from bvsjax.model.sufficient import Sufficient
-from bvsjax.numerics.arrays import Floats, Indices
+from bvsjax.numerics.arrays import Floats
 from bvsjax.prediction.draws import Draws, pick
 from bvsjax.prediction.filling import Filling
 
@@ -41,45 +41,45 @@ class Predictive:
     coef_mean: Floats
     draws: Draws
     closed_form: ClosedForm | None = None  # for densities without the draws
-    filling: Callable[[], Filling] | None = None  # with which a NaN is averaged over
+    filling: Filling | None = None  # with which a NaN is averaged over
 
     def linear(self, X: Floats) -> Floats:
         """Return the posterior mean of the linear predictor, without an offset."""
-        if self._fills(X):
-            X = X.copy()
-            for row, absent, values in self._cells(X):
-                X[row, absent] = values.mean(axis=1)
         return np.mean(self._level) + (X - self.data.mean[:-1]) @ self.coef_mean
 
     def intercepts(self) -> Floats:
         """Return an intercept for each draw."""
-        flat = np.zeros((1, 0 if self.draws.flat is None else self.draws.flat.shape[1]))
-        _, centre, spread = next(self._components(0 * self.data.mean[None, :-1], np.zeros(1), flat))
-        return (centre + spread * self._normals)[0]
+        centre = self._level - self.draws.coef @ self.data.mean[self.draws.columns]
+        return centre + self.draws.sigma * self._normals / np.sqrt(self.data.total_weight)
 
     def mean(self, rows: NewRows, link: bool) -> Floats:
         flat = 0 if self.draws.flat is None else rows.flat @ self.draws.flat.mean(axis=0)
-        return self.linear(rows.X) + rows.offset + flat
+        X = rows.X
+        if filling := self._filling_for(X):
+            X = X.copy()
+            for row, absent, values in filling.cells(rows, len(self.draws)):
+                X[row, absent] = values.mean(axis=1)
+        return self.linear(X) + rows.offset + flat
 
     def quantiles(self, rows: NewRows, levels: list[float], noisy: bool, link: bool) -> Floats:
         """Return quantiles by (row, level), of an observation if `noisy` or else of its mean."""
         parts = [
             np.quantile(centre + spread * self._normals, levels, axis=1).T
-            for _, centre, spread in self._components(rows.X, rows.noise_share * noisy, rows.flat)
+            for _, centre, spread in self._components(rows, rows.noise_share * noisy)
         ]
         return np.concatenate([np.empty((0, len(levels))), *parts]) + rows.offset[:, None]
 
     def log_density(self, rows: NewRows) -> Floats:
         """Return the log predictive density of each response, in rows that are all complete."""
         X, y, share = rows.X, rows.y - rows.offset, rows.noise_share
-        if self.closed_form is not None and not self._fills(X):
+        if self.closed_form is not None and not self._filling_for(X):
             X, y = X - self.data.mean[:-1], y - self.data.mean[-1]
             share = share + rows.flat.sum(axis=1) + 1 / self.data.total_weight
             chunks = spans(len(X), _CHUNK_CELLS // X.shape[1])
             parts = (self.closed_form.log_density(X[c], y[c], share[c]) for c in chunks)
             return np.concatenate([[], *parts])
         result = np.empty(len(X))
-        for chunk, centre, spread in self._components(X, share, rows.flat):
+        for chunk, centre, spread in self._components(rows, share):
             logs = -(((y[chunk, None] - centre) / spread) ** 2) / 2 - np.log(spread)
             result[chunk] = special.logsumexp(logs, axis=1)
         return result - np.log(len(self.draws) * np.sqrt(2 * np.pi))
@@ -91,44 +91,34 @@ class Predictive:
         count = len(self.draws)
         return special.ndtri((pick(count, count, seed=1) + 0.5) / count)
 
-    def effects(self, X: Floats, flat: Floats) -> Floats:
+    def effects(self, rows: NewRows) -> Floats:
         """Return the linear predictor by (row, draw), without its intercept or any offset."""
-        own = self._own_effects(X)
-        return own if self.draws.flat is None else own + flat @ self.draws.flat.T
-
-    def _own_effects(self, X: Floats) -> Floats:
-        columns = self.draws.columns
-        centred = X[:, columns] - self.data.mean[columns]
-        if not self._fills(X):
-            return centred @ self.draws.coef.T
-        effects = np.nan_to_num(centred) @ self.draws.coef.T
-        for row, absent, values in self._cells(X):
+        columns, coef = self.draws.columns, self.draws.coef
+        centred = rows.X[:, columns] - self.data.mean[columns]
+        filling = self._filling_for(rows.X)
+        effects = (np.nan_to_num(centred) if filling else centred) @ coef.T
+        for row, absent, values in filling.cells(rows, len(coef)) if filling else ():
             used = np.isin(absent, columns)
-            coef = self.draws.coef[:, np.searchsorted(columns, absent[used])]
             cells = values[used] - self.data.mean[absent[used], None]
-            effects[row] += np.einsum("cd,dc->d", cells, coef)
-        return effects
+            effects[row] += np.einsum(
+                "cd,dc->d", cells, coef[:, columns.searchsorted(absent[used])]
+            )
+        return effects if self.draws.flat is None else effects + rows.flat @ self.draws.flat.T
 
     @property
     def _level(self) -> Floats | float:
         """The linear predictor at the columns' means. Imputed cells make it differ by draw."""
         return self.data.mean[-1] + (0 if self.draws.level is None else self.draws.level)
 
-    def _fills(self, X: Floats) -> bool:
-        return self.filling is not None and bool(np.isnan(X).any())
+    def _filling_for(self, X: Floats) -> Filling | None:
+        return self.filling if self.filling and np.isnan(X).any() else None
 
-    def _cells(self, X: Floats) -> Iterator[tuple[int, Indices, Floats]]:
-        assert self.filling is not None
-        return self.filling().cells(X, len(self.draws))
-
-    def _components(
-        self, X: Floats, noise_share: Floats, flat: Floats
-    ) -> Iterator[tuple[slice, Floats, Floats]]:
-        for chunk in spans(len(X), _CHUNK_PAIRS // len(self.draws)):
-            share = noise_share[chunk, None] + 1 / self.data.total_weight
-            centre = self._level + self.effects(X[chunk], flat[chunk])
+    def _components(self, rows: NewRows, noise: Floats) -> Iterator[tuple[slice, Floats, Floats]]:
+        for chunk in spans(len(rows.X), _CHUNK_PAIRS // len(self.draws)):
+            share = noise[chunk, None] + 1 / self.data.total_weight
+            centre = self._level + self.effects(rows.take(chunk))
             if self.draws.flat is None:
-                share = share + flat[chunk].sum(axis=1, keepdims=True)
+                share = share + rows.flat[chunk].sum(axis=1, keepdims=True)
             yield chunk, centre, np.sqrt(share) * self.draws.sigma
 
 
@@ -185,5 +175,5 @@ class FamilyPredictive(Predictive):
     def _etas(self, rows: NewRows) -> Iterator[tuple[slice, Floats]]:
         """Yield the linear predictor by (row, draw), in chunks of rows."""
         for chunk in spans(len(rows.X), _CHUNK_PAIRS // len(self.draws)):
-            eta = self._level + self.effects(rows.X[chunk], rows.flat[chunk])
+            eta = self._level + self.effects(rows.take(chunk))
             yield chunk, eta + rows.offset[chunk, None]

@@ -53,7 +53,7 @@ def curves(
             baseline.append(np.log([hazard, greater]) - top[..., None])
     logs, result = np.concatenate(baseline, axis=1), np.full((len(new.X), times.size, 3), np.nan)
     for row in np.flatnonzero(new.complete):
-        eta = effects(new.X[row, None], new.flat[row, None])[0] + new.offset[row]
+        eta = effects(new.take(slice(row, row + 1)))[0] + new.offset[row]
         chance, lesser = np.exp(-np.exp(np.minimum(logs[:, :, which[row]] + eta[:, None], 700)))
         ends = np.quantile(lesser, levels[0], axis=0), np.quantile(chance, levels[1], axis=0)
         result[row] = np.column_stack([chance.mean(axis=0), *ends])
@@ -66,7 +66,7 @@ def log_partial(predictive: Predictive, new: NewRows) -> float:
     risk = Risk.of(new.y, new.extra == 0, new.strata.astype(np.intp), weights)
     length = max(_CHUNK // len(weights), 1)
     parts = (dataclasses.replace(predictive, draws=some) for some in draws.split(length))
-    etas = (part.effects(new.X, new.flat).T + new.offset for part in parts)
+    etas = (part.effects(new).T + new.offset for part in parts)
     logs = [risk.log_likelihood(eta, weights) for eta in etas]
     return float(special.logsumexp(np.concatenate(logs)) - np.log(len(draws)))
 

@@ -62,7 +62,7 @@ class Posterior:
         self.method, self.diagnostics, self.warnings = setup.method, diagnostics, notes
         self._design, self._cases, self._setup, self._found = design, cases, setup, findings
         self._problem = findings.problem
-        self._predictions = predictions.Predictions(design, findings)
+        self._predictions = predictions.Predictions(design, cases.rows, findings)
         self._coefficients = Coefficients(findings, design.adjusted and design.adjusted.projection)
         self._refit, self._refits = refit, dict[Prior, Refit]()  # which the table and plot share
 
@@ -336,8 +336,8 @@ class Posterior:
             raise InputError("new has no complete row to score.")
         predictive = self._predictions.by(estimator, num_clusters)
         if self._design.family.intercept:
-            return float(predictive.log_density(rows.only_complete()).sum())
-        return log_partial(predictive, rows.only_complete())
+            return float(predictive.log_density(rows.take(rows.complete)).sum())
+        return log_partial(predictive, rows.take(rows.complete))
 
     def predict_survival(
         self,

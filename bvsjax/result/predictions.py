@@ -1,7 +1,6 @@
 """Predictions of a result, labelled and on the data's scale."""
 
 import dataclasses
-import functools
 import warnings
 from typing import Literal, NamedTuple, get_args
 
@@ -15,6 +14,7 @@ from bvsjax.design.new_rows import NewRows, flat_part
 from bvsjax.errors import ConvergenceWarning, InputError, listed
 from bvsjax.estimators import clusters, leave_one_out
 from bvsjax.estimators.findings import Findings
+from bvsjax.model.rows import Rows
 from bvsjax.model.sufficient import LEAST_ROWS, as_floats
 from bvsjax.numerics.arrays import Floats
 from bvsjax.numerics.weights import MOST_SHAPE
@@ -53,18 +53,16 @@ class LeftOut(_LeftOutFields):
 class Predictions:
     """This keeps the predictive distribution of each estimator that has been asked for."""
 
-    def __init__(self, design: Design, findings: Findings) -> None:
-        self._design, self._found = design, findings
+    def __init__(self, design: Design, rows: Rows, findings: Findings) -> None:
+        self._design, self._rows, self._found = design, rows, findings
         self._given: dict[tuple[str, int], Predictive] = {}
 
     def by(self, estimator: Predictor, num_clusters: int) -> Predictive:
         predictive = self._by(estimator, num_clusters)
-        if (incomplete := self._design.incomplete) is None:
+        if self._design.incomplete is None:
             return predictive
-        # What `adjust` leaves of a dummy is a number like any other.
-        factors = incomplete.factors & (self._design.adjusted is None)
-        filling = functools.partial(Filling, self._found.problem, factors)
-        return dataclasses.replace(predictive, filling=functools.cache(filling))
+        filling = Filling(self._found.problem, self._design, self._rows)
+        return dataclasses.replace(predictive, filling=filling)
 
     def _by(self, estimator: Predictor, num_clusters: int) -> Predictive:
         errors.check_choice("estimator", estimator, get_args(Predictor))

@@ -227,9 +227,9 @@ def _of_missing(post: "Posterior") -> list[tuple[str, str]]:
     worst = sorted(found.counts.items(), key=lambda item: -item[1])
     cells = _some([f"{name} ({count:,})" for name, count in worst], _MOST_LEVELS)
     model = (
-        "These are jointly normal given the complete predictors, with a latent normal for each "
-        "level of a factor. They are assumed missing at random: whether a cell is missing may "
-        "depend on what was seen, but not on its own value."
+        "These are jointly normal given the complete predictors and any offset or strata, with a "
+        "latent normal for each level of a factor. They are assumed missing at random: whether a "
+        "cell is missing may depend on what was seen, but not on its own value."
     )
     return [("Imputed", f"{cells}. {model}")]
 

@@ -112,9 +112,9 @@ def test_a_binary_response_and_a_binary_predictor_against_quadrature(family):
     mass = np.zeros((2, fine.size))
     for cells in itertools.product([0, 1], repeat=3):
         full = np.append(x[:10], cells)
-        prior = stats.norm.pdf(fine, 0, 10) @ special.ndtr(np.outer(fine, 2 * full - 1)).prod(
-            axis=1
-        )
+        latent = fine[:, None, None] + np.outer(fine, standard(offset))
+        chance = special.ndtr(latent * (2 * full - 1)).prod(axis=2)
+        prior = stats.norm.pdf(fine, 0, 10) @ chance @ stats.norm.pdf(fine)
         eta = fine[:, None, None] + np.outer(fine, (full - np.nanmean(x)) / np.nanstd(x)) + offset
         likelihood = prior * np.exp(log_cdf(eta * (2 * y - 1)).sum(axis=2)).sum(axis=0)
         mass += likelihood * [fine == fine[90], 0.1 * stats.norm.pdf(fine)]
@@ -281,3 +281,43 @@ def test_what_cannot_be_imputed_is_named(table, formula, options, message):
     table.loc[0, "a"] = np.nan
     with pytest.raises(bvs.InputError, match=message):
         fit(formula, data=table, **options)
+
+
+@pytest.mark.long
+def test_a_predictor_that_differs_by_stratum_keeps_its_effect():
+    rng = np.random.default_rng(1)
+    s, e, noise = rng.integers(0, 2, 400), *rng.normal(size=(2, 400))
+    table = pd.DataFrame({"s": s, "x": 3 * s + e, "z": 0.6 * e + 0.8 * noise})
+    table["t"] = rng.exponential(size=400) / np.exp(0.8 * e)
+    table["x"] = table.x.mask(rng.random(400) < 0.4)
+    post = fit("t ~ x + z", table, family="cox", strata="s", tolerance=0.02)
+    assert post.coef.loc["x", "lower"] < 0.8 < post.coef.loc["x", "upper"]
+    # A row that lacks x is an ordinary member of its stratum, whose median time is log 2.
+    new = pd.DataFrame({"s": [0, 1], "x": np.nan, "z": 0.0})
+    np.testing.assert_allclose(post.predict_survival(new, [np.log(2)])["mean"], 0.5, atol=0.1)
+
+
+@pytest.mark.long
+def test_a_predictor_that_grows_with_the_offset_is_imputed_from_it():
+    rng = np.random.default_rng(1)
+    o, e, z = rng.normal(size=(3, 600)) * [[1.5], [0.5], [1]]
+    table = pd.DataFrame({"o": o, "x": o + e, "z": z, "y": rng.poisson(np.exp(1.4 * o + 0.4 * e))})
+    table["x"] = table.x.mask(rng.random(600) < 0.5)
+    post = fit("y ~ x + z", table, family="poisson", offset="o", tolerance=0.02)
+    new = pd.DataFrame({"o": [-2.0, 2.0], "x": np.nan, "z": 0.0})
+    np.testing.assert_allclose(post.predict(new, scale="link"), 1.4 * new.o, atol=0.2)
+
+
+@pytest.mark.parametrize(
+    ("adjust", "holed"), [(None, False), pytest.param("w", True, marks=pytest.mark.long)]
+)
+def test_a_new_row_s_interactions_are_products_of_what_it_lacks(adjust, holed):
+    rng = np.random.default_rng(1)
+    g, (x, noise, w, e) = rng.integers(0, 2, 400), rng.normal(size=(4, 400))
+    table = pd.DataFrame({"g": np.array(["a", "b"])[g], "x": x, "z": x + 0.3 * noise, "w": w + g})
+    table = table.assign(y=3 * g * x + 0.5 * e, x=table.x.mask(holed & (rng.random(400) < 0.3)))
+    post = fit("y ~ x * g + z + w", table, prior=priors.Normal(0.01), adjust=adjust, tolerance=0.02)
+    new = pd.DataFrame({"g": ["a", "b"], "x": np.nan, "z": 2.0, "w": 1.0})
+    found = post.predict_interval(new, kind="mean")
+    np.testing.assert_allclose(found["mean"], [0, 6 / 1.09], atol=0.3)
+    assert np.ptp(found.iloc[0]) < 1 < np.ptp(found.iloc[1])

@@ -2,11 +2,12 @@
 
 Each incomplete column has a variable: its own value if it is numeric, and otherwise a latent one.
 A factor is at the level whose latent is highest, or at its first level if they are all negative
-(McCulloch and Rossi 1994). Given the complete columns W, a row of variables is N(B'w, Σ), with
-Σ ~ InverseWishart(q + 1, I), and B's rows N(0, Σ), or for the intercept N(0, 100Σ).
+(McCulloch and Rossi 1994). Given the complete columns W, with any offset and strata, a row of
+variables is N(B'w, Σ), with Σ ~ InverseWishart(q + 1, I), and B's rows N(0, Σ), or for the
+intercept N(0, 100Σ).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, Self
 
 import jax
@@ -19,7 +20,7 @@ from bvsjax.kernels._imputing.design import Recipe, held_columns
 from bvsjax.model.families.likelihood import ByRow
 from bvsjax.model.problem import Problem
 from bvsjax.numerics import special
-from bvsjax.numerics.arrays import Numeric
+from bvsjax.numerics.arrays import Floats, Numeric
 from bvsjax.numerics.elementary import dot, log
 from bvsjax.numerics.variates import Source, box_muller, normal_excess
 
@@ -54,9 +55,8 @@ class Predictors(NamedTuple):
             quantile = np.where(marked, cut + share * (1 - cut), share * cut)
             start[j] = scipy.special.ndtri(quantile) - scipy.special.ndtri(cut)
         complete = np.setdiff1d(np.flatnonzero(~problem.slab.is_flat), holes.columns)
-        W = np.vstack(
-            [held_columns(problem), rows.X.T[complete] * np.sqrt(rows.row_weights.mean())]
-        )
+        X = rows.X.T[complete] * np.sqrt(rows.row_weights.mean())
+        W = np.vstack([held_columns(problem), X, *_context(problem)])
         ridge = np.diag([_INTERCEPT_PRECISION, *np.ones(len(W) - 1)])
         whitened = scipy.linalg.solve_triangular(np.linalg.cholesky(W @ W.T + ridge), W, lower=True)
         return cls(
@@ -138,6 +138,14 @@ class Predictors(NamedTuple):
         root = dot(upper, _inverse_root(squares))
         means = dot(root, seen) + for_means.normal_pair(*seen.shape)[0][..., 0]
         return root, dot(root, variables) - dot(means, self.whitened)
+
+
+def _context(problem: Problem) -> Iterator[Floats]:
+    """Yield the strata and the offset as columns. Effects are biased if the model omits them."""
+    if (strata := problem.observed.strata) is not None:
+        yield 1.0 * (np.unique(strata)[:, None] == strata)
+    if np.ptp(offset := problem.observed.offset):  # least squares has taken its own from y
+        yield (offset - offset.mean()) / offset.std()
 
 
 def _move(

@@ -77,6 +77,7 @@ class _Criterion(_OnG):
     _on_noise, _family_trait = "has no prior on the noise", ""
 
 
+@dataclasses.dataclass(frozen=True, repr=False)
 class GPrior(_OnG):
     """A model's coefficients are N(0, gσ²(X'X)⁻¹) (Zellner 1986).
 
@@ -101,12 +102,14 @@ class GPrior(_OnG):
         return ZellnerSlab(precision, float(g), "fixed", bool(counts_rows))
 
 
+@dataclasses.dataclass(frozen=True, repr=False)
 class ZellnerSiow(_OnG):
     """`GPrior` with g ~ InverseGamma(1/2, n/2), which makes the coefficients jointly Cauchy."""
 
     _law = "siow"
 
 
+@dataclasses.dataclass(frozen=True, repr=False)
 class HyperG(_OnG):
     """`GPrior` with a density for g proportional to (1 + g)^(−a/2) (Liang et al. 2008)."""
 
@@ -124,18 +127,21 @@ class HyperG(_OnG):
         return self.a
 
 
+@dataclasses.dataclass(frozen=True, repr=False)
 class BIC(_Criterion):
     """Weigh each model by exp(−BIC/2), with its maximum-likelihood coefficients (Raftery 1995)."""
 
     _law = "bic"
 
 
+@dataclasses.dataclass(frozen=True, repr=False)
 class HyperGN(HyperG):
     """`GPrior` with a density for g proportional to (1 + g/n)^(−a/2) (Liang et al. 2008)."""
 
     _law = "hyper_n"
 
 
+@dataclasses.dataclass(frozen=True, repr=False)
 class CCH(_OnG):
     """`GPrior` with the density u^(a/2 − 1) (1 − u)^(b/2 − 1) exp(−su/2) for u = 1 / (1 + g).
 
@@ -161,6 +167,7 @@ class CCH(_OnG):
         return np.array([self.a, self.b or units.num_rows, self.s])
 
 
+@dataclasses.dataclass(frozen=True, repr=False)
 class Robust(_OnG):
     """`GPrior` with 1 + g = (n + 1) / ((k + 1) t), for k columns and t ~ Beta(1/2, 1).
 
@@ -170,12 +177,14 @@ class Robust(_OnG):
     _law = "robust"
 
 
+@dataclasses.dataclass(frozen=True, repr=False)
 class Intrinsic(_OnG):
     """`GPrior` with g = n / ((k + 2) t), and t ~ Beta(1/2, 1/2) (Moreno, Girón and Casella)."""
 
     _law, _family_trait = "intrinsic", "linear"
 
 
+@dataclasses.dataclass(frozen=True, repr=False)
 class PowerExpectedPosterior(_OnG):
     """`GPrior` with g = n / t, where t ~ Beta(h, h) and h = (n − k − 1) / 2.
 
@@ -185,12 +194,14 @@ class PowerExpectedPosterior(_OnG):
     _law, _family_trait = "power", "linear"
 
 
+@dataclasses.dataclass(frozen=True, repr=False)
 class EmpiricalBayes(_OnG):
     """`GPrior` with the g that suits each model best: its F statistic less 1, or else 0."""
 
     _law, _family_trait = "empirical", "linear"
 
 
+@dataclasses.dataclass(frozen=True, repr=False)
 class AIC(_Criterion):
     """Weigh each model by exp(−AIC/2), with its maximum-likelihood coefficients."""
 

@@ -22,6 +22,7 @@ from bvsjax.kernels._shared.sizing import choose_capacity
 from bvsjax.model.families.table import FAMILIES
 from bvsjax.model.prior.space import ModelSpace
 from bvsjax.model.problem import Problem, cast, to_device, to_host
+from bvsjax.model.stored import as_stored
 from bvsjax.numerics.compiling import compile_hastily
 from bvsjax.numerics.elementary import dot
 
@@ -64,7 +65,8 @@ def as_released(kernel: object) -> object:
     """Return a pytree with the structure and the leaves that this kernel would have had."""
     source = abilities_of(kernel).source
     if source is not None and isinstance(kernel, General | JumpParts):
-        return _general(kernel, to_host(source.problem).with_dense_rows(), source.problem.dtype)
+        host = to_host(source.problem).with_dense_rows()
+        return as_stored(_general(kernel, host, source.problem.dtype))
 
     def is_table(part: object) -> bool:
         return isinstance(part, g_mixtures.Splines)
@@ -74,7 +76,7 @@ def as_released(kernel: object) -> object:
             return part
         return FirstSplines(part.coefficients, part.law.parameter, part.law.num_rows, *part[2:])
 
-    return jax.tree.map(convert, kernel, is_leaf=is_table)
+    return as_stored(jax.tree.map(convert, kernel, is_leaf=is_table))
 
 
 def _general(kernel: General | JumpParts, host: Problem, dtype: np.dtype) -> object:

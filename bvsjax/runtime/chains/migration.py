@@ -16,7 +16,6 @@ from bvsjax.kernels._imputing.sampler import ImputingKernel, Point
 from bvsjax.kernels._jump.sampler import JumpKernel
 from bvsjax.kernels._shared.abilities import abilities_of
 from bvsjax.kernels._shared.contract import State
-from bvsjax.model.stored import as_stored
 from bvsjax.numerics.arrays import Indices
 from bvsjax.runtime.chains.block import Arrays
 from bvsjax.runtime.chains.first_release import as_released
@@ -29,7 +28,7 @@ def layout_of(kernel: object, saved: str | None) -> str:
     if saved is not None and saved.startswith("["):
         if isinstance(kernel, General | JumpKernel):  # which had only one form
             return saved
-        leaves = jax.tree.leaves(as_stored(as_released(kernel)))
+        leaves = jax.tree.leaves(as_released(kernel))
         return str([leaf.shape for leaf in leaves if hasattr(leaf, "shape")])
     return abilities_of(kernel).form
 
