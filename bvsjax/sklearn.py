@@ -101,7 +101,11 @@ class _Estimator(base.BaseEstimator):
             seed = validation.check_random_state(seed).randint(2**31 - 1)
         options |= {"prior": self.prior or DEFAULT_PRIOR, "seed": seed, "weights": rows.counts}
         chosen = Options.of(options | {"family": family, "progress": False} | changes)
-        return solve(_counted_task(rows.X, rows.y, chosen), chosen)
+        try:
+            return solve(_counted_task(rows.X, rows.y, chosen), chosen)
+        except InputError as error:
+            error.args = (str(error).replace("Pass missing='drop'", "Drop the incomplete rows"),)
+            raise
 
     def _keep(self, post: Posterior) -> Self:
         self.posterior_ = post
@@ -254,8 +258,8 @@ def _counted_task(X: object, y: object, options: Options) -> Task:
     design, cases, notes = options.build(X, y)
     model, rows, data = options.specify(design), cases.rows, None
     weighted, imputed = options.weights is not None, design.imputed is not None
-    if design.family.linear and weighted:
-        _check_counts(rows.weights.sum(), options.prior, imputed)
+    if weighted:
+        _check_counts(rows.weights.sum(), options.prior, imputed, design.family.linear)
     if design.family.linear and not imputed:
         data = sufficient.summarise(rows.X, rows.y, rows.weights, design.labels, copies=True)
     if data and weighted:
@@ -266,14 +270,14 @@ def _counted_task(X: object, y: object, options: Options) -> Task:
     return Task(model, cases, model.problem(cases, options.seed, data), notes, rewording=_REWORDING)
 
 
-def _check_counts(total: float, prior: priors.CoefficientPrior, imputed: bool) -> None:
-    """Refuse weights that sufficient statistics cannot stand for."""
+def _check_counts(total: float, prior: object, imputed: bool, linear: bool) -> None:
+    """Refuse weights that cannot stand for as many rows."""
     if total < sufficient.LEAST_ROWS:
         raise InputError(
             f"sample_weight counts rows, and sums to {total:.3g}, where at least "
             f"{sufficient.LEAST_ROWS} are needed. Scale it to sum to the number of observations."
         )
-    if imputed or needs_rows(prior):
+    if imputed or (linear and needs_rows(prior)):
         cause = "missing='impute'" if imputed else type(prior).__name__
         raise InputError(
             f"{cause} needs a row for each observation, so sample_weight must hold whole numbers "

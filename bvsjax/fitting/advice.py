@@ -13,19 +13,20 @@ _ADVISED = re.compile(r"(?<!\w)(?:family='(\w+)'|prior=(\w+)\(|InverseGamma nois
 
 def completed_advice(message: str, options: Options) -> str:
     """Name the options that must be left out to take up any family or prior that is advised."""
-    clashes = set()
+    clashes, by_method = set(), False
     for family, name in _ADVISED.findall(message):
         law, noise = FAMILIES[family or options.family], options.noise_prior or not (family or name)
         prior: CoefficientPrior = _example(name) if name else options.prior
+        by_method |= options.asked is not None and bool(family or name)
         refused = {
-            "method": options.asked is not None and bool(family or name),
             "prior": not name and (not prior._suits(law) or (noise and prior._on_noise)),
             "noise_prior": options.noise_prior and (prior._on_noise or not law.dispersed),
             "missing": options.missing == "impute" and prior._by_design,
             "weights": options.missing == "impute" and family and options.weights is not None,
         }
         clashes |= {keyword for keyword, clash in refused.items() if clash}
-    return message + f" For that, leave out {listed(sorted(clashes))} too." * bool(clashes)
+    message += f" For that, leave out {listed(sorted(clashes))} too." * bool(clashes)
+    return message + " If your method does not take that, use method='auto' with it." * by_method
 
 
 def _example(name: str) -> CoefficientPrior:

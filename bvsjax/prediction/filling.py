@@ -55,7 +55,9 @@ class Filling:
                 drawn[column][:] = math.prod(members) - removed[column]
             yield int(row), absent, values
 
-    def _with_context(self, X: Floats, offset: Floats, strata: np.ndarray, stratified: bool) -> Floats:
+    def _with_context(
+        self, X: Floats, offset: Floats, strata: np.ndarray, stratified: bool
+    ) -> Floats:
         levels = np.unique(self._rows.stratum) if stratified else np.zeros(0)
         return np.column_stack([X, *[offset] * self._by_offset, strata[:, None] == levels])
 

@@ -24,8 +24,10 @@ def advised(message):
     """Each change that a message suggests, as keywords. None leaves a keyword out."""
     cause = re.match(r"\w+='\w+' cannot be used", message)
     message = message[cause.end() if cause else 0 :]
+    message, unless, _ = message.partition(" If your method does not take that")
     dropped = re.search(r"For that, leave out (.*) too", message)
     also = dict.fromkeys(re.findall(r"'(\w+)'", dropped[1])) if dropped else {}
+    also |= {"method": "auto"} if unless else {}
     for keyword, value in re.findall(r"(method|missing|family)='(\w+)'", message):
         yield also | {keyword: value}
     for name, value in re.findall(r"(?:prior=|[Uu]se )([A-Z]\w+)\(([\d.e+-]*)\)", message):

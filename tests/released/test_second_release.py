@@ -16,6 +16,7 @@ import pytest
 from bvsjax.fitting import batch
 from bvsjax.kernels._shared.abilities import abilities_of
 from bvsjax.kernels._shared.contract import remembering
+from bvsjax.model.stored import as_stored
 from tests.helpers import assert_within_error, tiered
 from tests.released import jobs, later_jobs, test_release
 from tests.released.test_release import assert_carries_on, notes_of
@@ -54,8 +55,8 @@ def test_a_run_of_chains_goes_on_from_its_checkpoint(stored, tmp_path, x64, name
     if (built := abilities_of(kernel).source) is not None:
         with np.load(stored / f"{name}.npz") as arrays:
             leaves = [arrays[f"arr_{number}"] for number in range(len(arrays))]
-        problem = jax.tree.unflatten(jax.tree.structure(built.problem), leaves)
-        remembering(kernel, problem, *built.call)
+        problem = jax.tree.unflatten(jax.tree.structure(as_stored(built.problem)), leaves)
+        remembering(kernel, problem.restored(prior=""), *built.call)
     assert_carries_on(stored, name, "run", tmp_path, functools.partial(jobs.run, kernel))
 
 

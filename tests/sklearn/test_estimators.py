@@ -128,3 +128,17 @@ def test_folds_share_their_compiled_code_and_workers_agree():
         BVSRegressor(), {"prior": [bvs.priors.Normal(1e4), bvs.priors.Normal(1)]}, n_jobs=2
     )
     assert search.fit(X, y).best_index_ == 1
+
+
+@pytest.mark.parametrize("estimator", [BVSClassifier, BVSSelector])
+def test_weights_that_sum_to_one_are_refused_for_classes_too(estimator):
+    X = np.random.default_rng(0).normal(size=(60, 3))
+    with pytest.raises(bvs.InputError, match="sums to 1, where"):
+        estimator().fit(X, X[:, 0] > X[:, 1], np.full(60, 1 / 60))
+
+
+def test_a_refusal_does_not_advise_an_option_that_only_fit_has():
+    X = np.random.default_rng(0).normal(size=(60, 3))
+    X[::5, 0] = np.nan
+    with pytest.raises(bvs.InputError, match=r"missing cells\. Drop the incomplete rows\."):
+        BVSClassifier(missing="impute", prior=bvs.priors.GPrior()).fit(X, X[:, 1] > X[:, 2])
