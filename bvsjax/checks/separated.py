@@ -88,7 +88,10 @@ def _describe(columns: StatedColumns, one: _Lone) -> str:
     design, counts = columns.design, []
     values = columns.take([place := one.column or 0])[:, 0]
     dummy = one.column is None or upper_level(values) is not None
-    for what, rows, sign in (("only events", one.events, 1), ("no event", one.others, -1)):
+    # Where η is the log of a mean time, it is the censored rows that draw it upward.
+    timed = design.family.extra == "censored" and design.family.intercept
+    names = ("no event", "only times of 0") if timed else ("only events", "no event")
+    for what, rows, sign in zip(names, (one.events, one.others), (1, -1), strict=True):
         if not rows.size:
             continue
         above, count = sign == one.sign, counted(rows.size, "row")

@@ -25,6 +25,7 @@ LOG_MIXING = np.arange(-36, 12.0, 0.5)
 _GRID = np.exp(LOG_MIXING)[:, None, None]
 # λ starts out small, as a narrow slab could hide large coefficients for good.
 _FIRST_MIXING = 1e-7
+TWINS = 0.95  # the correlation above which either of two columns might hold a large effect
 
 
 class Fit(NamedTuple):
@@ -91,7 +92,9 @@ def fit_squares(
     """
     count, precision = problem.data.num_rows, problem.precision[columns]
     blocks, power = blocks_of(problem, design, columns), problem.freedom / 2 + problem.noise_shape
-    gram, cross, mixing = blocks[:, :-1, :-1], blocks[:, -1, :-1], 0 * precision + _FIRST_MIXING
+    gram, cross = blocks[:, :-1, :-1], blocks[:, -1, :-1]
+    # If twins started alike, each would leave a large effect to the other, and neither keep it.
+    mixing = np.where(np.tril(np.abs(gram) > TWINS * count, -1).any(axis=2), 1, _FIRST_MIXING)
     chances, identity = np.zeros((LOG_MIXING.size, *columns.shape)), np.eye(columns.shape[1])
     log_weight = _prior_on_grid(problem)
     for _ in range(_MATCHINGS):

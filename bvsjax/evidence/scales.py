@@ -23,8 +23,13 @@ def draw(
 ) -> tuple[Floats, Floats, Floats]:
     """Return models' rough log evidence, two points for each in `owner`, and their log weights."""
     fits, chances = laplace.fit_squares(problem, design, columns)
-    log_mixing, logs = _draw_mixing(problem, np.nan_to_num(np.moveaxis(chances, 0, -1)), owner, rng)
     blocks = laplace.blocks_of(problem, design, columns)
+    chances = np.nan_to_num(np.moveaxis(chances, 0, -1))
+    # Each column's twin is the one with the widest slab of those that are nearly the same as it.
+    alike = np.abs(blocks[:, :-1, :-1]) > laplace.TWINS * problem.data.num_rows
+    means = np.where(alike, (chances @ laplace.LOG_MIXING)[:, None], np.inf)
+    twins = means.argmin(axis=2) if columns.size else columns
+    log_mixing, logs = _draw_mixing(problem, chances, twins, owner, rng)
     size, owner = columns.shape[1], owner.repeat(2)
     power, points = problem.freedom / 2 + problem.noise_shape, np.zeros((owner.size, size + 2))
     for some in spans(owner.size, _CHUNK_ELEMENTS // (size + 1) ** 2):
@@ -43,7 +48,7 @@ def draw(
 
 
 def _draw_mixing(
-    problem: Problem, chances: Floats, owner: Indices, rng: np.random.Generator
+    problem: Problem, chances: Floats, twins: Indices, owner: Indices, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """Return opposite pairs of log λ, and the log of their prior over their proposal."""
     fine, nodes = FINE_LOG_MIXING, laplace.LOG_MIXING
@@ -61,6 +66,29 @@ def _draw_mixing(
     which = owner.repeat(2)[:, None] * size + np.arange(size)
     places = which + np.hstack([uniform, 1 - uniform]).reshape(which.shape)
     cells = (np.searchsorted(chances.cumsum(), places) - which * nodes.size).clip(0, nodes.size - 1)
+    excess = _trade(cells, chances, twins, owner.repeat(2), rng)
     quantiles = edges[1 + cells] + np.log1p(-shares[cells] * rng.random(cells.shape))
     logs = edges[1 + cells] + np.log(shares[cells] / chances.ravel()[which * nodes.size + cells])
-    return np.interp(quantiles, below, ends), logs.sum(axis=1)
+    return np.interp(quantiles, below, ends), logs.sum(axis=1) - excess
+
+
+def _trade(
+    cells: Indices, chances: Floats, twins: Indices, owner: Indices, rng: np.random.Generator
+) -> Floats:
+    """In some draws, swap the cells of a column and its twin, as the fit found one mode of several.
+
+    Return the log of each draw's chance under this mixture, over its chance without the swaps.
+    """
+    movable, excess = twins != np.arange(twins.shape[1]), np.zeros(len(owner))
+    if not (some := np.flatnonzero(movable.any(axis=1)[owner])).size:
+        return excess
+    model, movable, twins = owner[some, None], movable[owner[some]], twins[owner[some]]
+    swapped = rng.random(some.size) < 0.5
+    one = np.argmax(movable * rng.random(movable.shape), axis=1)[swapped]
+    rows, other = some[swapped], twins[swapped, one]
+    cells[rows, one], cells[rows, other] = cells[rows, other], cells[rows, one]
+    own, theirs, places = cells[some], cells[some[:, None], twins], np.arange(twins.shape[1])
+    ratios = chances[model, places, theirs] / chances[model, places, own]
+    ratios *= chances[model, twins, own] / chances[model, twins, theirs]
+    excess[some] = np.log((1 + np.mean(ratios, axis=1, where=movable)) / 2)
+    return excess

@@ -13,6 +13,8 @@ _ADVISED = re.compile(r"(?<!\w)(?:family='(\w+)'|prior=(\w+)\(|InverseGamma nois
 
 def completed_advice(message: str, options: Options) -> str:
     """Name the options that must be left out to take up any family or prior that is advised."""
+    if options.asked is None:
+        message = message.replace(" Then method='auto' does better.", "")
     clashes, by_method = set(), False
     for family, name in _ADVISED.findall(message):
         law, noise = FAMILIES[family or options.family], options.noise_prior or not (family or name)

@@ -253,8 +253,8 @@ class ODA(Drawing):
 
     name: ClassVar[str] = "oda"
     _advice: ClassVar[str] = (
-        "ODA moves slowly when many predictors are strongly correlated, or an event is rare, and "
-        "method='auto' then does better."
+        "ODA moves slowly when many predictors are strongly correlated, or an event is rare. "
+        "Then method='auto' does better."
     )
     form: oda_forms.Form = "auto"
     diagonal: oda_forms.Diagonal = "tuned"

@@ -75,7 +75,9 @@ def seen_moments(values: Floats, weights: Floats, absent: Marks) -> tuple[Floats
     """Return the mean and the deviation of each row of `values`, by the cells that it has."""
     span = np.ptp(values, axis=1, keepdims=True)
     # A product may vary only among its stand-ins.
-    varies = np.nanmax(seen := np.where(absent, np.nan, values), 1) > np.nanmin(seen, 1)
+    varies = values.max(1, where=~absent, initial=-np.inf) > values.min(
+        1, where=~absent, initial=np.inf
+    )
     share = weights * ~(absent & varies[:, None])
     share /= share.sum(axis=1, keepdims=True)
     mean = np.sum(share * values, axis=1, keepdims=True)

@@ -120,3 +120,9 @@ def test_a_fit_completes_its_advice():
     counts = np.random.default_rng(0).negative_binomial(1, 0.05, 60)
     with pytest.warns(bvs.InputWarning, match="negative_binomial'. For that, leave out 'prior'"):
         bvs.fit(np.arange(60) % 2, counts, family="poisson", prior=priors.GPrior())
+
+
+def test_a_call_is_not_advised_the_method_that_it_has():
+    for method, advised_auto in ("oda", True), ("auto", False):
+        message = completed_advice(bvs.ODA._advice, Options.of({"method": method}))
+        assert ("method='auto'" in message) == advised_auto

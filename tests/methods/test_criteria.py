@@ -134,3 +134,10 @@ def test_the_sampler_agrees_with_the_enumeration(family, dtype):
     np.testing.assert_allclose(post.coef["sd"], exact.coef["sd"], rtol=0.08)
     sigmas = [np.mean(fit.sample(4000).sigma) for fit in (post, exact)]
     assert sigmas[0] == pytest.approx(sigmas[1], abs=0.01)
+
+
+def test_a_level_whose_times_are_all_censored_is_said_to_have_no_event():
+    level, times = np.arange(60) % 3 == 0, np.random.default_rng(0).exponential(size=60)
+    with pytest.warns(bvs.InputWarning) as said:
+        bvs.fit(1.0 * level, times, family="exponential", censored=level, prior=bvs.priors.BIC())
+    assert any("no event in its 20 rows" in str(warning.message) for warning in said)

@@ -10,7 +10,6 @@ from scipy import special, stats
 
 import bvsjax as bvs
 from bvsjax import priors
-from bvsjax.kernels._glm import maximised
 from tests import helpers
 from tests.helpers import assert_within_error, tiered
 from tests.reference.integrated import Integrated, from_the_prior, log_density, simulate
@@ -157,7 +156,7 @@ def test_factors_restrictions_and_a_prior_mean(method):
 
 @pytest.mark.long
 def test_jumps_with_fewer_slots_than_columns(monkeypatch):
-    monkeypatch.setattr(maximised, "choose_capacity", lambda *_: 3)
+    monkeypatch.setattr("bvsjax.kernels._jump.sampler.choose_capacity", lambda *_: 3)
     X, y, _ = simulate("poisson", coef=(0.3, 0, -0.3, 0.2, 0))
     post = bvs.fit(X, y, family="poisson", model_prior=EVEN, max_size=3, method="jump")
     assert_matches(post, Integrated("poisson", X, y, log_prior=lambda m: [0, -np.inf][sum(m) // 4]))

@@ -157,3 +157,14 @@ def test_no_bayes_factor_is_made_from_one_filling_of_the_missing_cells():
     X[::9, 0] = np.nan
     with pytest.raises(bvs.InputError, match="imputed cells"):
         bvs.fit(X, y, missing="impute").log_bayes_factor([0])
+
+
+@pytest.mark.parametrize(("seed", "both"), [(0, [0.692, 0.808]), (1, [0.899, 0.601])])
+@pytest.mark.filterwarnings("ignore::bvsjax.InputWarning")
+def test_either_of_two_twins_can_hold_a_large_effect(seed, both):
+    # The values are from quadrature over the two variances, on a grid of 281² points.
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(100, 2)) @ [[1, 1], [0, 0.01]]
+    post = exact(X, 30 * X[:, 0] + rng.normal(size=100), prior=priors.StudentT(10, scale=0.05))
+    assert post.converged
+    assert_within_error(post.inclusion, both, post.inclusion_se, 1e-3)
