@@ -13,6 +13,7 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import scipy
 from jax import Array, lax
 
@@ -56,7 +57,7 @@ class Predictors(NamedTuple):
             start[j] = scipy.special.ndtri(quantile) - scipy.special.ndtri(cut)
         complete = np.setdiff1d(np.flatnonzero(~problem.slab.is_flat), holes.columns)
         X = rows.X.T[complete] * np.sqrt(rows.row_weights.mean())
-        W = np.vstack([held_columns(problem), X, *_context(problem)])
+        W = np.vstack([held_columns(problem), X, *_context(problem, recipe)])
         ridge = np.diag([_INTERCEPT_PRECISION, *np.ones(len(W) - 1)])
         whitened = scipy.linalg.solve_triangular(np.linalg.cholesky(W @ W.T + ridge), W, lower=True)
         return cls(
@@ -140,10 +141,14 @@ class Predictors(NamedTuple):
         return root, dot(root, variables) - dot(means, self.whitened)
 
 
-def _context(problem: Problem) -> Iterator[Floats]:
+def _context(problem: Problem, recipe: Recipe) -> Iterator[Floats]:
     """Yield the strata and the offset as columns. Effects are biased if the model omits them."""
+    assert problem.holes is not None
     if (strata := problem.observed.strata) is not None:
-        yield 1.0 * (np.unique(strata)[:, None] == strata)
+        # The strata's effects must be as wide as they are seen to be, or they would inflate Σ.
+        cells = pd.DataFrame(recipe.reference.T).mask(problem.holes.absent[problem.holes.own].T)
+        within = cells.groupby(strata).var().mean().min()
+        yield (np.unique(strata)[:, None] == strata) / np.sqrt(np.fmin(within + 1e-4, 1))
     if np.ptp(offset := problem.observed.offset):  # least squares has taken its own from y
         yield (offset - offset.mean()) / offset.std()
 
