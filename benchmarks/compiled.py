@@ -184,7 +184,8 @@ def main(words: list[str] | None = None) -> bool:
             given.hlo.mkdir(parents=True, exist_ok=True)
             for suffix, program in compiled.items():
                 (given.hlo / f"{given.target}-{name}{suffix}.hlo").write_text(program.as_text())
-        step = (forms.whole_cost if name == "numpyro" else forms.step_cost)(compiled[""].as_text())
+        text = compiled[""].as_text()
+        step = forms.Program(text).cost("ENTRY") if name == "numpyro" else forms.step_cost(text)
         analysis, rate = compiled[""].memory_analysis(), count / step.seconds
         held = analysis.argument_size_in_bytes + analysis.output_size_in_bytes
         held += analysis.temp_size_in_bytes - analysis.alias_size_in_bytes

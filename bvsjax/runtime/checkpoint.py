@@ -17,7 +17,6 @@ from bvsjax.runtime.identity import Identity, check_unchanged
 RECORDS = tally.RECORDS | {"Guidance": Guidance, "Heat": Heat, "Hops": Hops}
 FORMAT = archive.Format("checkpoint", 4, RECORDS)
 
-
 # Writes are this far apart, or further if they would take more than a share of the time.
 _LEAST_SECONDS, _MOST_SHARE = 1.0, 0.05
 
@@ -46,13 +45,12 @@ class Checkpoint:
         self, path: object, identity: Identity, hosts: Hosts, earlier: Callable[[], Identity] = dict
     ) -> None:
         """Read the file, if it exists. `earlier` returns the job's identity as format 1 had it."""
-        self._earlier = earlier
         self._path, self._identity = archive.as_path("checkpoint", path), identity
         self._writes, self._next_write = hosts.index == 0, 0.0
         self._layouts: dict[str, str] = {}
         self.failure: str | None = None
         try:
-            stages = hosts.together(lambda: self._read() if self._writes else {})
+            stages = hosts.together(lambda: self._read(earlier) if self._writes else {})
         except InputError as error:
             raise CheckpointError(*error.args) from error.__cause__
         self._stages: dict[str, Any] = hosts.gather(stages, RECORDS)[0]
@@ -91,24 +89,23 @@ class Checkpoint:
         try:
             FORMAT.write(self._path, {"identity": self._identity, "stages": self._stages})
         except OSError as error:
-            first = self.failure is None
+            if self.failure is None:  # Say so now, since the run may have hours to go.
+                logging.getLogger("bvsjax").warning("Cannot write %s: %s", self._path, error)
             self.failure = (
                 f"The checkpoint {self._path} could not always be written: "
                 f"{error.strerror or error}. The run went on, and any earlier checkpoint is intact."
             )
-            if first:  # Say so now, since the run may have hours to go.
-                logging.getLogger("bvsjax").warning("Cannot write %s: %s", self._path, error)
         now = time.monotonic()
         self._next_write = now + max(_LEAST_SECONDS, (now - began) / _MOST_SHARE)
 
-    def _read(self) -> dict[str, Any]:
+    def _read(self, earlier: Callable[[], Identity]) -> dict[str, Any]:
         archive.check_writable(self._path)
         stages = {}
         if self._path.exists():
             content = FORMAT.read(self._path)
             with FORMAT.blaming(self._path):
                 stages, stored = dict(content["stages"]), content["identity"]
-                former = self._earlier() if stored.keys() != self._identity.keys() else {}
+                former = earlier() if stored.keys() != self._identity.keys() else {}
                 changed = conflicts(stored, former or self._identity)
             check_unchanged(self._path, changed)
         archive.remove_partials(self._path)

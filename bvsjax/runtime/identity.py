@@ -77,15 +77,12 @@ def structure(tree: object) -> list[object]:
             optional = sum(field.metadata == OPTIONAL for field in dataclasses.fields(kind))
             while optional and not children[-1].num_leaves:
                 children, optional = children[:-1], optional - 1
-        return [_known_as(kind), describe(static), *map(visit, children)]
+        # A class keeps the name that it had when it first went into an identity.
+        first = kind.__module__.endswith(".first_release")
+        name = STORED_NAMES.get(kind, kind.__name__.removeprefix("First" * first))
+        return [name, describe(static), *map(visit, children)]
 
     return visit(jax.tree.structure(tree))
-
-
-def _known_as(kind: type) -> str:
-    """Return the name that a class had when it first went into an identity."""
-    first = kind.__module__.endswith(".first_release")
-    return STORED_NAMES.get(kind, kind.__name__.removeprefix("First" * first))
 
 
 def digest(tree: object, as_dense: bool = False) -> str:

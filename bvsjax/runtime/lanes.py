@@ -1,11 +1,11 @@
 """Run many small jobs side by side, on programs that are compiled once."""
 
 import functools
-import itertools
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
+from itertools import islice
 from typing import TypeVar
 
 import jax
@@ -51,18 +51,15 @@ def in_lanes(
     lanes = [Hardware([devices[k % len(devices)]], hardware.dtype) for k in range(count)]
     share = max(workers.cores() // max(min(len(items), count), 1), 1)  # so that no core is idle
 
-    def run(item: Item, lane: Hardware) -> tuple[Item, Result]:
-        return item, work(item, lane)
-
     with (
         warnings.catch_warnings(),  # libraries that change the filters in threads can leave them so
         compiling.keeping(_MemoryStore(compiling.present())),
         workers.sparing_threads(0),
         workers.pool(lanes, share) as start,
     ):
-        running = {start(functools.partial(run, item)) for item in itertools.islice(waiting, count)}
+        running = {start(functools.partial(work, item)): item for item in islice(waiting, count)}
         while running:
-            done, running = futures.wait(running, return_when=futures.FIRST_COMPLETED)
-            more = itertools.islice(waiting, 0 if watch.halt else len(done))
-            running |= {start(functools.partial(run, item)) for item in more}
-            yield from (future.result() for future in done)
+            done, _ = futures.wait(running, return_when=futures.FIRST_COMPLETED)
+            more = islice(waiting, 0 if watch.halt else len(done))
+            running |= {start(functools.partial(work, item)): item for item in more}
+            yield from ((running.pop(future), future.result()) for future in done)

@@ -4,6 +4,7 @@ Unpacking builds only the record types that the caller lists, so a file cannot n
 """
 
 import dataclasses
+import functools
 import hashlib
 import io
 import json
@@ -106,10 +107,7 @@ def _fingerprint(array: np.ndarray) -> str:
 
 def _pack(value: Any, store: Callable[[np.ndarray], int | str], names: dict[type, str]) -> object:
     """Turn a value into JSON, in which each array has the name that `store` gives it."""
-
-    def pack(item: object) -> object:
-        return _pack(item, store, names)
-
+    pack = functools.partial(_pack, store=store, names=names)
     if type(value) in names:
         named = getattr(value, "_fields", None)
         fields = [f.name for f in dataclasses.fields(value)] if named is None else named

@@ -6,7 +6,6 @@ import sqlite3
 import threading
 import weakref
 import zlib
-from typing import Any
 
 from bvsjax.errors import InputError
 from bvsjax.runtime import archive
@@ -29,13 +28,16 @@ class Shelf:
         fresh = self._path is None or not self._path.stat().st_size
         kind = archive.Format(_KIND, _VERSION, {})
         with kind.blaming(self._path) if self._path else contextlib.nullcontext():
-            about = {"version": _VERSION, "identity": identity}
             if fresh:
                 self._file.execute("BEGIN")
                 self._file.execute("CREATE TABLE results (name TEXT PRIMARY KEY, content BLOB)")
-                self.put(_ABOUT, json.dumps(about).encode())
+                self.put(_ABOUT, json.dumps({"version": _VERSION, "identity": identity}).encode())
             else:
-                self._check(json.loads(self.get(_ABOUT) or b""), identity or {})
+                about = json.loads(self.get(_ABOUT) or b"")
+                self.version = about["version"]
+                if self.version > _VERSION:
+                    raise InputError(f"{self._path} is a {_KIND} from a newer bvsjax: upgrade it.")
+                check_unchanged(self._path, differences(about["identity"], identity or {}))
 
     def get(self, name: str) -> bytes | None:
         """Return what was put under a name, if anything was."""
@@ -53,9 +55,3 @@ class Shelf:
             if self._path is None:
                 raise OSError(f"A temporary file could not be written: {error}") from error
             self.failure = f"The checkpoint {self._path} could not always be written: {error}."
-
-    def _check(self, about: dict[str, Any], identity: Identity) -> None:
-        self.version = about["version"]
-        if self.version > _VERSION:
-            raise InputError(f"{self._path} is a {_KIND} from a newer bvsjax: upgrade it.")
-        check_unchanged(self._path, differences(about["identity"], identity))

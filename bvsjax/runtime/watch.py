@@ -47,16 +47,15 @@ class Watch:
         earlier: Callable[[], Identity] = dict,
     ) -> None:
         self._began, self.hosts = time.monotonic(), hosts or Hosts()
-        identity = identify() if checkpoint is not None or self.hosts.count > 1 else {}
-        first, *others = self.hosts.gather(identity | {"checkpoint": str(checkpoint is None)})
+        saving = checkpoint is not None
+        identity = identify() if saving or self.hosts.count > 1 else {}
+        first, *others = self.hosts.gather(identity | {"checkpoint": str(not saving)})
         for changed in filter(None, (differences(first, other) for other in others)):
             raise InputError(
                 f"The processes differ in {listed(changed)}. Make the same call on each, or give "
                 "each its own job with devices=jax.local_devices()."
             )
-        self._file: Checkpoint | None = None
-        if checkpoint is not None:
-            self._file = Checkpoint(checkpoint, identity, self.hosts, earlier)
+        self._file = Checkpoint(checkpoint, identity, self.hosts, earlier) if saving else None
         self._whole: Watch | None = None
         self._agreed = _Status(False, 0.0, False)
         self._max_time = math.inf if max_time is None else max_time
@@ -67,16 +66,15 @@ class Watch:
         self._bar = tqdm(
             desc="Compiling", total=1, unit="steps", bar_format=_BAR, leave=False, disable=not shown
         )
-        # A handler that the application installed is its own business.
-        usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
-        self._listening = usual and threading.current_thread() is threading.main_thread()
 
     def __enter__(self) -> Self:
         self._stack = contextlib.ExitStack()
         # An application's mesh would claim our arrays, which have meshes of their own.
         self._stack.enter_context(jax.set_mesh(None))
         self._stack.callback(self._bar.close)
-        if self._listening:
+        # A handler that the application installed is its own business.
+        usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        if usual and threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGINT, self._interrupt)
             self._stack.callback(signal.signal, signal.SIGINT, signal.default_int_handler)
         return self

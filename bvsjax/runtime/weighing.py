@@ -33,7 +33,7 @@ class ModelEvidence(NamedTuple):
 
 
 class Weighing:
-    """Weighs models in batches, whose variates do not depend on the cores or the hosts."""
+    """This weighs models in batches, whose variates do not depend on the cores or the hosts."""
 
     def __init__(self, problem: Problem, seed: int) -> None:
         self.problem, self.seed = problem.unfolded(), seed
@@ -54,6 +54,19 @@ class Weighing:
 
         Also returns how many models were reached, and why the weights fail if they do.
         """
+
+        def record(stage: int, block: list[Indices]) -> list[Floats]:
+            """Fill in one block, which the hosts share. Returns the weights of models with many."""
+            hosts, ratios = watch.hosts, []
+            own = self._run(models, pairs, stage, block[hosts.index :: hosts.count])
+            parts = [(np.array(one[: len(found)], float), one.ratios) for one in own]
+            for host, some in enumerate(watch.exchange(parts)):
+                for rows, (values, drawn) in zip(block[host :: hosts.count], some, strict=True):
+                    for whole, value in zip(found, values, strict=True):
+                        whole[rows] = value
+                    ratios.append(drawn[np.repeat(pairs[rows] >= _LEADING_PAIRS, 2 * pairs[rows])])
+            return ratios
+
         count, exact = len(models), self.problem.slab.by_design
         pairs = np.full(count, 0 if exact else _LEAST_PAIRS)
         shape = len(ModelEvidence._fields), count
@@ -63,7 +76,7 @@ class Weighing:
         reached = sum(rows.size for block in blocks[:done] for rows in block)
         watch.begin("Enumerating", count, "models", reached)
         for done, block in enumerate(blocks[done:], done + 1):  # noqa: B020
-            self._record(found, models, pairs, 0, block, watch)
+            record(0, block)
             watch.advance(size := sum(rows.size for rows in block))
             reached += size
             last = bool(watch.halt) or reached == count
@@ -80,8 +93,7 @@ class Weighing:
             again, ratios = np.flatnonzero(wanted > 2 * pairs), []
             pairs[again] = wanted[again]
             for block in self._blocks(models[again], pairs[again]):
-                places = [again[rows] for rows in block]
-                ratios += self._record(found, models, pairs, stage, places, watch)
+                ratios += record(stage, [again[rows] for rows in block])
             failure = doubt_weights(np.concatenate([[], *ratios]))
             mass = special.softmax(found.log_evidence + log_prior)
             error = errors(models, mass, found.variance).max() / tolerance
@@ -89,26 +101,6 @@ class Weighing:
                 break
             total = min(int(total * np.clip(5 * error**2, 3, 16)), most)
         return found, count, failure
-
-    def _record(
-        self,
-        found: ModelEvidence,
-        models: Models,
-        pairs: Indices,
-        stage: int,
-        block: list[Indices],
-        watch: Watch,
-    ) -> list[Floats]:
-        """Fill in one block, which the hosts share. Returns the weights of models with many."""
-        hosts, ratios = watch.hosts, []
-        own = self._run(models, pairs, stage, block[hosts.index :: hosts.count])
-        parts = [(np.array(one[: len(found)], float), one.ratios) for one in own]
-        for host, some in enumerate(watch.exchange(parts)):
-            for rows, (values, drawn) in zip(block[host :: hosts.count], some, strict=True):
-                for whole, value in zip(found, values, strict=True):
-                    whole[rows] = value
-                ratios.append(drawn[np.repeat(pairs[rows] >= _LEADING_PAIRS, 2 * pairs[rows])])
-        return ratios
 
     def _blocks(self, models: Models, pairs: Indices) -> list[list[Indices]]:
         sizes = models @ np.array(self.problem.widths[: models.shape[1]])

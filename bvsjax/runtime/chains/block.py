@@ -31,6 +31,7 @@ LENGTH, RUN = 256, 16
 DISCARD, SKIP = -1, -2
 
 Arrays = dict[str, Any]  # NumPy's, JAX's, or only their shapes
+Carry = tuple[State, Arrays, Arrays | None]  # the state, the kept draws, and the sums if any
 
 # A negative index is taken as 0.
 _put = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
@@ -77,10 +78,11 @@ def advance(
     Given `sums` to add to, it is laid out for an accelerator, and never makes the host wait.
     Inside the loop the chains lie along `axis`. The last is the one that XLA vectorises.
     """
-    inputs = SHARED, SHARED, BY_CHAIN, BY_CHAIN, BY_SLOT, BY_CHAIN, SHARED
-    steps = _sharded(functools.partial(_advance, axis), mesh, inputs, (BY_CHAIN, BY_SLOT, BY_CHAIN))
+    carried = BY_CHAIN, BY_SLOT, BY_CHAIN
+    inputs = SHARED, SHARED, BY_CHAIN, carried, SHARED
+    steps = _sharded(functools.partial(_advance, axis), mesh, inputs, carried)
     with contextlib.nullcontext() if sums is None else streamlined(True):
-        return steps(kernel, key, chain, state, kept, sums, schedule)
+        return steps(kernel, key, chain, (state, kept, sums), schedule)
 
 
 @functools.partial(jax.jit, static_argnames="mesh")
@@ -111,19 +113,12 @@ def describe(kernel: Kernel, key: Array) -> tuple[State, Arrays, Arrays]:
 
 
 def _advance(
-    axis: int,
-    kernel: Kernel,
-    key: Array,
-    chain: Array,
-    state: State,
-    kept: Arrays,
-    sums: Arrays | None,
-    schedule: Schedule,
-) -> tuple[State, Arrays, Arrays]:
-    Carry = tuple[State, Arrays, Arrays]
+    axis: int, kernel: Kernel, key: Array, chain: Array, carry: Carry, schedule: Schedule
+) -> Carry:
+    state, kept, sums = carry
     fixed = sums is not None
 
-    def move(words: Array, state: State, sums: Arrays, active: Array) -> Carry:
+    def move(words: Array, state: State, sums: Arrays | None, active: Array) -> Carry:
         after, info = kernel.step(_as_key(words), state)
         draw = drawn(after, info)
         if fixed:  # a step that is to be skipped is taken, and has no effect

@@ -149,15 +149,9 @@ def assess(
     columns = (mean, np.sqrt(variance), se, ess, rhat)
     inclusion = Estimates(*(column[:num_terms] for column in columns))
     coef = Estimates(*(column[coefs] for column in columns))
-    return Assessment(
-        inclusion._replace(mean=np.clip(inclusion.mean, 0, 1)),
-        coef if coef.mean.size else None,
-        average("frequency"),
-        size_distribution,
-        float(rhat.max()),
-        tuple(unmixed),
-        tuple(imprecise),
-    )
+    inclusion = inclusion._replace(mean=np.clip(inclusion.mean, 0, 1))
+    estimates = inclusion, coef if coef.mean.size else None, average("frequency"), size_distribution
+    return Assessment(*estimates, float(rhat.max()), tuple(unmixed), tuple(imprecise))
 
 
 def widened(found: Assessment, doubt: Floats, tolerance: float) -> Assessment:

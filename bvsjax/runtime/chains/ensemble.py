@@ -205,8 +205,8 @@ class Ensemble:
     def _use(self, kernel: Kernel) -> None:
         self._hold(kernel)
         self.like = like_of(self._kernel) if self.abilities.on_host else Like.of(self._kernel)
-        count, neighbours = self._watch.hosts.count, self._neighbours
-        self._budget = memory.Budget(self._devices, count, self._kernel, self.like, neighbours)
+        processes, neighbours = self._watch.hosts, self._neighbours
+        self._budget = memory.Budget(self._devices, processes, self._kernel, self.like, neighbours)
 
     def _usual_chains(self) -> int:
         """Choose the number of chains, which is less where their arrays would crowd the cache."""
@@ -240,9 +240,7 @@ class Ensemble:
 
     def _enlarge(self, reached: Sequence[State]) -> bool:
         """If the chains outgrew their kernel on the way to these states, make room to try again."""
-        if not self.abilities.enlarges:
-            return False
-        if not self._join([state.overflowed for state in reached]).any():
+        if not (self.abilities.enlarges and self._join([one.overflowed for one in reached]).any()):
             return False
         self._enlargements += 1
         self._change_to(self._kernel.enlarged())
@@ -290,8 +288,7 @@ def guided(kernel: Any, guidance: Guidance | None, slots: int | None) -> Kernel:
 
 
 def _outline(kernel: Kernel) -> tuple[object, ...]:
-    leaves, structure = jax.tree.flatten(kernel)
-    return structure, [np.shape(leaf) for leaf in leaves]
+    return jax.tree.structure(kernel), [np.shape(leaf) for leaf in jax.tree.leaves(kernel)]
 
 
 def keeping_slots(offered: int, steps: int, num_slots: int) -> NDArray[np.int64]:

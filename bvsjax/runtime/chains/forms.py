@@ -70,17 +70,14 @@ class _Line(NamedTuple):
 
 def step_cost(text: str) -> Cost:
     """Return the cost of one turn of the costliest outer loop."""
-    program = _Program(text)
+    program = Program(text)
     loops = [line for line in program.parts["ENTRY"].values() if line.operation == "while"]
     return max(program.cost(_called(loop, "body")) for loop in loops)
 
 
-def whole_cost(text: str) -> Cost:
-    """Return the cost of one call of the program."""
-    return _Program(text).cost("ENTRY")
+class Program:
+    """This reads the text of a compiled program, and works out what its parts cost."""
 
-
-class _Program:
     def __init__(self, text: str) -> None:
         self.parts: dict[str, dict[str, _Line]] = {}
         lines: dict[str, _Line] = {}

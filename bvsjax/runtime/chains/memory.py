@@ -1,4 +1,4 @@
-"""How many chains there is room for."""
+"""Work out how many chains there is room for."""
 
 import contextlib
 import math
@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 
 from bvsjax.errors import InputError
-from bvsjax.runtime.hosts import GATHERED_BYTES
+from bvsjax.runtime.hosts import GATHERED_BYTES, Hosts
 
 _USABLE = 0.8
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -41,25 +41,20 @@ class Budget:
     """What chains hold between blocks must fit at once. Their work is done in groups that fit."""
 
     def __init__(
-        self,
-        devices: list[jax.Device],
-        num_hosts: int,
-        kernel: object,
-        step: tuple,
-        neighbours: int = 1,
+        self, devices: list[jax.Device], hosts: Hosts, kernel: object, step: tuple, neighbours: int
     ) -> None:
         """`step` is one chain's state, draw and sums. `neighbours` processes share the machine."""
         state, draw, sums = map(size, step)
         own = [device_bytes(device) for device in devices]
-        self._shared, self._copies = None in own, len(devices) * num_hosts
-        gathered = 2 * GATHERED_BYTES * (num_hosts > 1)  # its pieces, and their copies
+        self._shared, self._copies = None in own, len(devices) * hosts.count
+        gathered = 2 * GATHERED_BYTES * (hosts.count > 1)  # its pieces, and their copies
         self._device = min(limit or math.inf for limit in own) * _USABLE - size(kernel) - gathered
         self._host = host_bytes() * _USABLE / neighbours
         self._host -= (size(kernel) + gathered) * len(devices) * self._shared
         # A device holds the block's first state, and the states before and after a run of steps.
         self._on_device = (3 * state + 2 * draw + sums) / self._copies
         # Every process ends with every chain's state and draws, in several copies on the way.
-        self._on_host: float = (2 + 2 * (num_hosts > 1)) * (state + 2 * draw) + 64
+        self._on_host: float = (2 + 2 * (hosts.count > 1)) * (state + 2 * draw) + 64
         self._on_host += self._shared * (self._on_device + 2 * sums / self._copies) * len(devices)
 
     @property
