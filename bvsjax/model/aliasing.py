@@ -37,9 +37,8 @@ def aliased(
     """
     ends = np.cumsum(list(widths))
     columns = np.split(np.arange(ends[-1]), ends[:-1])
-    margins = {term: list[int]() for term, own in enumerate(columns) if own.size > 1}
-    for term in sound:
-        margins.pop(term, None)
+    wide = {term for term, own in enumerate(columns) if own.size > 1}
+    margins = {term: list[int]() for term in wide.difference(sound)}
     for term, margin in nested:
         margins.setdefault(term, []).append(margin)
     marks = np.zeros(ends[-1], bool)

@@ -21,11 +21,11 @@ Points: TypeAlias = "Floats | scipy.sparse.csr_array"
 
 def direction(points: Points) -> Floats:
     """Find a direction that is against no point and along some, or else return zeros."""
-    found = None
     if points.shape[0] and not _balanced(points):
         found = _minimise(-points.sum(axis=0), points, np.zeros(points.shape[0]), (-1, 1))
-    clear = found is not None and np.max(points @ found) > _CLEAR
-    return found if found is not None and clear else np.zeros(points.shape[1])
+        if found is not None and np.max(points @ found) > _CLEAR:
+            return found
+    return np.zeros(points.shape[1])
 
 
 def cleared(points: Points) -> Models:

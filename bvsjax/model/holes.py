@@ -75,9 +75,8 @@ def seen_moments(values: Floats, weights: Floats, absent: Marks) -> tuple[Floats
     """Return the mean and the deviation of each row of `values`, by the cells that it has."""
     span = np.ptp(values, axis=1, keepdims=True)
     # A product may vary only among its stand-ins.
-    varies = values.max(1, where=~absent, initial=-np.inf) > values.min(
-        1, where=~absent, initial=np.inf
-    )
+    least = values.min(axis=1, where=~absent, initial=np.inf)
+    varies = values.max(axis=1, where=~absent, initial=-np.inf) > least
     share = weights * ~(absent & varies[:, None])
     share /= share.sum(axis=1, keepdims=True)
     mean = np.sum(share * values, axis=1, keepdims=True)

@@ -80,10 +80,11 @@ class Risk(NamedTuple):
         return parts
 
     def _parts_in_logs(self, eta: Any, weights: Any) -> Any:
-        xp, accumulate = namespace(eta), np.logaddexp.accumulate if on_host(eta) else _in_logs
+        xp = namespace(eta)
+        accumulate = np.logaddexp.accumulate if on_host(eta) else lax.cumlogsumexp
         logs = xp.where(weights > 0, eta + log(xp.maximum(weights, 1e-30)), _NOTHING)
         padded = xp.concatenate([logs, none := xp.full_like(logs[..., :1], _NOTHING)], axis=-1)
-        parts = (accumulate(_at(padded, rows), axis=-1) for rows in self.members)
+        parts = (accumulate(_at(padded, rows), axis=padded.ndim) for rows in self.members)
         totals = xp.concatenate([none, *(p.reshape(*p.shape[:-2], -1) for p in parts)], axis=-1)
         before, through = _at(totals, self.before), _at(totals, self.through)
         ties = log(self.gone * exp(xp.minimum(before - through, 0)) + (1 - self.gone))
@@ -113,10 +114,6 @@ class Risk(NamedTuple):
         """Return what multiplies `contrasts` to give the product of any values with `slope`."""
         whole = np.maximum(_at(self.totals(scores), self.place), 1e-280)
         return slope - scores / whole * _at(self.totals(slope), self.place)
-
-
-def _in_logs(values: Array, axis: int) -> Array:
-    return lax.cumlogsumexp(values, axis % values.ndim)
 
 
 def _at(values: SameArray, places: np.ndarray | Array) -> SameArray:

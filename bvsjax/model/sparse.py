@@ -130,9 +130,8 @@ class SparseColumns:
     def max(self, axis: int) -> Floats:
         return self._extreme(np.maximum, axis)
 
-    def gram(self, weights: Floats | None = None) -> Floats:
+    def gram(self, weights: Floats) -> Floats:
         """Return X' diag(weights) X, as a dense array."""
-        weights = np.ones(len(self)) if weights is None else weights
         values, width = self.values, self.shape[1]
         lengths = np.bincount(values.indices).astype(float)
         if _SPARSE_COST * (lengths @ lengths) > len(self) * width * (width + _SPARSE_COST):

@@ -39,12 +39,9 @@ class Sufficient(NamedTuple):
         kept, rows = np.append(columns, True), self.rows
         if rows is not None:
             rows = rows.only(columns) if isinstance(rows, SparseSquares) else rows[kept]
-        return self._replace(
-            bordered=None if self.bordered is None else self.bordered[np.ix_(kept, kept)],
-            rows=rows,
-            mean=self.mean[kept],
-            scale=self.scale[kept],
-        )
+        bordered = None if self.bordered is None else self.bordered[np.ix_(kept, kept)]
+        mean, scale = self.mean[kept], self.scale[kept]
+        return self._replace(bordered=bordered, rows=rows, mean=mean, scale=scale)
 
     def filled(self) -> "Sufficient":
         """Return the statistics in the form that a dense X would have given."""

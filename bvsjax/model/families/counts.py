@@ -64,9 +64,8 @@ class NegativeBinomial(Poisson):
         # Stirling's series takes over as φ nears 0, where SciPy's terms would cancel.
         rise = (size - 0.5) * np.log1p(counts / size) + counts * (np.log(counts + size) - 1)
         series = special.gammaln(counts + 1) - rise + counts / (12 * size * (counts + size))
-        ways = np.where(
-            size > 1e3, series, special.betaln(counts + 1, size) + np.log(counts + size)
-        )
+        plain = special.betaln(counts + 1, size) + np.log(counts + size)
+        ways = np.where(size > 1e3, series, plain)
         return self.relative(eta, y, extra, log_dispersion) - ways.take(which, axis=-1)
 
     def relative(self, eta: Floats, y: Floats, extra: Floats, log_dispersion: Reals) -> Floats:

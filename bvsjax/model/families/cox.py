@@ -41,7 +41,7 @@ class PartialLikelihood(Likelihood):
         return matrix
 
     def exact_information(self, eta: Floats, curvature: Floats, columns: Floats) -> Floats:
-        """This allows for Efron's ties, which the contrasts take to be in some order."""
+        """Return the information with Efron's ties, which `information` puts in some order."""
         risk, scores = self.rows.risk, self._scores(eta)[:, None]
         columns = columns - columns.min(axis=-1, keepdims=True)
         means = risk.at_risk(scores * columns) / risk.at_risk(scores) * np.sqrt(risk.weight)

@@ -13,17 +13,8 @@ from bvsjax.model.families.gaussian import Gaussian
 from bvsjax.model.families.positive import Exponential, Gamma
 from bvsjax.numerics.arrays import Floats
 
-_KINDS: tuple[type[Family], ...] = (
-    Gaussian,
-    Probit,
-    Logistic,
-    Poisson,
-    NegativeBinomial,
-    Exponential,
-    Gamma,
-    Cox,
-)
-FAMILIES = {kind.name: kind() for kind in _KINDS}
+_KINDS = Gaussian, Probit, Logistic, Poisson, NegativeBinomial, Exponential, Gamma, Cox
+FAMILIES: dict[str, Family] = {kind.name: kind() for kind in _KINDS}
 
 
 def resolve_family(name: Any, **extras: Any) -> tuple[Family, Any]:
@@ -33,11 +24,9 @@ def resolve_family(name: Any, **extras: Any) -> tuple[Family, Any]:
         raise InputError(f"Unknown family {name!r}. Did you mean {ours.name!r}?{extra}")
     check_choice("family", name, list(FAMILIES))
     for keyword, value in extras.items():
-        owners = [
-            one.name
-            for one in FAMILIES.values()
-            if one.extra == keyword or (keyword == "strata" and not one.separable)
-        ]
+        owners = [one.name for one in FAMILIES.values() if one.extra == keyword]
+        if keyword == "strata":
+            owners = [one.name for one in FAMILIES.values() if not one.separable]
         if value is not None and name not in owners:
             theirs = " or ".join(map(repr, owners))
             raise InputError(f"{keyword} is for family={theirs}, not {name!r}.")

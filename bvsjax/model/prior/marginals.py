@@ -21,7 +21,7 @@ class Marginals(NamedTuple):
 
 
 def marginals(space: ModelSpace) -> Marginals:
-    """Find them, exactly unless over 16 terms are needed by others or in a `Custom` prior."""
+    """Find the marginals, exactly unless over 16 terms are needed by others or under `Custom`."""
     required = space.required
     movable = ~required & ~space.barred()
     odds = space.log_odds[movable]
@@ -41,12 +41,12 @@ def marginals(space: ModelSpace) -> Marginals:
     return Marginals(None if inclusion is None else whole, sizes)
 
 
-def _of_unequal(odds: Floats, by_size: Floats) -> tuple[Floats | None, Floats | None]:
+def _of_unequal(odds: Floats, by_size: Floats) -> Marginals:
     """Find the marginals from sums over the terms before and after each, for each size."""
     most = np.flatnonzero(by_size > -np.inf)[-1]
     plain = special.expit(odds) if most == odds.size else None
     if odds.size * most > _MOST_TABULATED // 8:
-        return plain, None
+        return Marginals(plain, None)
     before = np.full((odds.size + 1, most + 2), -np.inf)
     before[0, 0], after = 0, np.append(by_size[: most + 1], -np.inf)
     for j, term in enumerate(odds):
@@ -56,12 +56,10 @@ def _of_unequal(odds: Floats, by_size: Floats) -> tuple[Floats | None, Floats | 
         with_it = np.append(after[1:] + odds[j], -np.inf)
         inclusion[j] = np.exp(before[j] + with_it - total).sum()
         after = np.logaddexp(after, with_it)
-    return inclusion, np.pad(np.exp(logs - total)[:-1], (0, odds.size - most))
+    return Marginals(inclusion, np.pad(np.exp(logs - total)[:-1], (0, odds.size - most)))
 
 
-def _by_heads(
-    space: ModelSpace, heads: Models, movable: Models, by_size: Floats
-) -> tuple[Floats | None, Floats | None]:
+def _by_heads(space: ModelSpace, heads: Models, movable: Models, by_size: Floats) -> Marginals:
     """Sum over subsets of `heads`, given which only the number of other terms matters."""
     tied = heads.copy()
     tied[np.array(space.needs, int).ravel()] = True
@@ -81,12 +79,12 @@ def _by_heads(
         try:
             logs += space.custom(marks, (logs > -np.inf) & (by_size[size] > -np.inf))
         except InputError:  # a saved result knows it only on some models
-            return None, None
+            return Marginals(None, None)
 
     allowed = marks[:, leaves[tied]].sum(axis=1) + np.sum(leaves & ~tied)
     pairs, which = np.unique(size * by_size.size + allowed, return_inverse=True)
     if pairs.size * by_size.size > _MOST_TABULATED:
-        return None, None
+        return Marginals(None, None)
     table = np.full((pairs.size, by_size.size), -np.inf)
     chance, odds = np.zeros(pairs.size), space.log_odds[leaves].max(initial=-np.inf)
     for row, (held, room) in enumerate(zip(*np.divmod(pairs, by_size.size), strict=True)):
@@ -97,15 +95,15 @@ def _by_heads(
         chance[row] = special.softmax(own) @ count / room if room and own.max() > -np.inf else 0
     totals = np.logaddexp.reduce(table, axis=1)
     if np.all((logs := logs + totals[which]) == -np.inf):
-        return None, None
+        return Marginals(None, None)
     weights = special.softmax(logs)
     if not exact and 1 / (weights @ weights) < _LEAST_EFFECTIVE:
-        return None, None
+        return Marginals(None, None)
     inclusion = np.full(movable.size, weights @ chance[which])
     inclusion[tied] = np.einsum("m,mt->t", weights * chance[which], marks)
     inclusion[heads] = np.einsum("m,mt->t", weights, subsets)
     sizes = np.bincount(which, weights) @ np.exp(table - np.maximum(totals, -1e300)[:, None])
-    return inclusion[movable], sizes
+    return Marginals(inclusion[movable], sizes)
 
 
 def _subsets(count: int, width: int) -> tuple[Models, Floats, bool]:

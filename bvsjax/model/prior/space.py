@@ -19,6 +19,7 @@ from bvsjax.numerics.variates import Source
 
 _WIDE_MEAN_SIZE = 5
 _STATIC = {"static": True}
+Needs = tuple[tuple[int, int], ...]  # (term, a term that it needs, directly or through others)
 
 
 @jax.tree_util.register_dataclass
@@ -30,8 +31,7 @@ class ModelSpace:
     beta: Any = None  # (2,): a and b of a Beta prior on the probability that the terms share
     size_weights: Any = None  # (free terms + 1,): the log probability of each size
     max_size: int | None = dataclasses.field(default=None, metadata=_STATIC)
-    # (term, a term that it needs), and so also the terms that those need
-    needs: tuple[tuple[int, int], ...] = dataclasses.field(default=(), metadata=_STATIC)
+    needs: Needs = dataclasses.field(default=(), metadata=_STATIC)
     custom: CustomPrior | None = dataclasses.field(default=None, metadata=_STATIC)
 
     @property
@@ -119,7 +119,7 @@ def default_model_prior(forced: Models, num_rows: float) -> priors.ModelPrior:
     return priors.BetaBinomial(1, 1)
 
 
-def close_needs(pairs: Iterable[tuple[int, int]], num_terms: int) -> tuple[tuple[int, int], ...]:
+def close_needs(pairs: Iterable[tuple[int, int]], num_terms: int) -> Needs:
     """Check pairs (term, a term it needs), and add those that follow from them."""
     parents: dict[int, set[int]] = {}
     for pair in pairs:
@@ -137,10 +137,7 @@ def close_needs(pairs: Iterable[tuple[int, int]], num_terms: int) -> tuple[tuple
 
 
 def resolve_space(
-    prior: object,
-    forced: Models,
-    max_size: int | None = None,
-    needs: tuple[tuple[int, int], ...] = (),
+    prior: object, forced: Models, max_size: int | None = None, needs: Needs = ()
 ) -> ModelSpace:
     """Spread a model prior over the terms that are not `forced`, and restrict it."""
     if max_size is not None:
@@ -203,10 +200,9 @@ def per_term(prob: Any, forced: Models) -> Floats:
     """Return a probability for each term, given one in all, one a term, or one a free term."""
     given, result = np.asarray(prob, dtype=float), np.ones(forced.size)
     if given.shape == forced.shape:
-        if np.any(forced & (given == 0)):
-            position = np.flatnonzero(forced & (given == 0))[0]
+        if np.any(clash := forced & (given == 0)):
             raise InputError(
-                f"The term at position {position} is in always, but model_prior gives it "
+                f"The term at position {np.argmax(clash)} is in always, but model_prior gives it "
                 "probability 0. Change one of the two."
             )
         given = given[~forced]
