@@ -149,7 +149,7 @@ class Expected:
             rng = np.random.default_rng([self._seed, 2**32 + 2, *np.packbits(models[row])])
             copies = np.broadcast_to(models[row], (self.num_samples, models.shape[1]))
             for samples, spectra in self.decompose(copies, np.arange(self.num_samples)):
-                result[:, row, samples] = self._simulate(spectra, rng)
+                result[:, row, samples] = self._simulate(spectra, self.draws, rng)
         return result[0], result[1]
 
     def _rule(self, reach: float, nodes: int) -> Rule:
@@ -179,22 +179,21 @@ class Expected:
         size = spectra.columns.shape[1]
         return rule.log_weight[size] + volume / 2 - self.power * np.log(remainder)
 
-    def _simulate(self, spectra: Spectra, rng: np.random.Generator) -> Floats:
+    def _simulate(self, spectra: Spectra, draws: int, rng: np.random.Generator) -> Floats:
         """Apply estimator (12), which needs only two sums of squares of each imaginary response."""
-        assert self.draws is not None
         (count, size), half = spectra.values.shape, (self._length - 1) / 2
         a, b = half - size / 2, self.power - size / 2
         constant = special.gammaln([b, half]).sum() - special.gammaln([self.power, a]).sum()
         result = np.empty((2, count))
         for pair, (values, effects, remainder) in enumerate(zip(*spectra[2:], strict=True)):
-            variance = remainder / rng.chisquare(2 * b, self.draws)
-            within = variance * rng.chisquare(2 * a, self.draws)
-            fitted = np.sqrt(variance) * rng.standard_normal((size, self.draws))
+            variance = remainder / rng.chisquare(2 * b, draws)
+            within = variance * rng.chisquare(2 * a, draws)
+            fitted = np.sqrt(variance) * rng.standard_normal((size, draws))
             fitted = fitted * np.sqrt(1 + values)[:, None] + (np.sqrt(values) * effects)[:, None]
             logs = a * np.log(within) - half * np.log(within + np.sum(fitted**2, axis=0))
             ratios = np.exp(logs - (top := logs.max()))
             known = constant + np.log(values).sum() / 2 - b * np.log(remainder)
-            error = ratios.std(ddof=1) / ratios.mean() / np.sqrt(self.draws)
+            error = ratios.std(ddof=1) / ratios.mean() / np.sqrt(draws)
             result[:, pair] = known + top + np.log(ratios.mean()), error
         return result
 

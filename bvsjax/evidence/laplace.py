@@ -151,10 +151,8 @@ def fit_models(problem: Problem, columns: Indices, start: LaplaceFits | None = N
         gradient = (X @ slope[..., None])[..., 0] - pull
         step = _times((root @ gradient[..., None])[..., 0], root)
         change, gain = _times(step, X), np.sum(step * gradient, axis=1)
-        here, pivots = (
-            like - np.sum(pull * (now.coef - mean), axis=1) / 2,
-            np.linalg.diagonal(lower),
-        )
+        here = like - np.sum(pull * (now.coef - mean), axis=1) / 2
+        pivots = np.linalg.diagonal(lower)
         value, mixing = here - np.log(pivots).sum(axis=1), now.mixing
         value += 0 if bare else np.linalg.slogdet(prior[:, 1:, 1:])[1] / 2
         if problem.slab.heavy:

@@ -104,14 +104,11 @@ def _of_beta(law: _Beta, columns: int, last: float) -> tuple[Floats, Floats]:
         x -= (reached - even) / slope
     g = law.floor + law.scale * np.exp(x)
     mass = law.a * special.log_expit(-x) + law.b * special.log_expit(x) + np.log(_STEP / slope)
-    mass -= special.betaln(law.a, law.b) + law.tilt * special.expit(-x) + _log_tilted(law)
+    # The tilt is normalised by log E[exp(−tilt · t)] under the plain Beta.
+    own = law.a if law.tilt >= 0 else law.b
+    log_tilted = np.log(special.hyp1f1(own, law.a + law.b, -abs(law.tilt))) + max(-law.tilt, 0)
+    mass -= special.betaln(law.a, law.b) + law.tilt * special.expit(-x) + log_tilted
     # A better fit only ever favours a larger g, so what is negligible on the left always is.
     at_worst = mass - columns / 2 * np.log1p(g)
     start = np.argmax(at_worst > at_worst.max() - _NEGLIGIBLE)
     return g[start:], mass[start:]
-
-
-def _log_tilted(law: _Beta) -> float:
-    """Return log E[exp(−tilt · t)] under the plain Beta."""
-    own = law.a if law.tilt >= 0 else law.b
-    return np.log(special.hyp1f1(own, law.a + law.b, -abs(law.tilt))) + max(-law.tilt, 0)

@@ -7,7 +7,6 @@ block's weight in each place of a group, over the exponential of its highest `to
 import dataclasses
 import functools
 import threading
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +17,7 @@ from bvsjax.evidence.bayes_factor import POSSIBLE
 from bvsjax.evidence.g_mixtures import Splines
 from bvsjax.exact.host_tree import HostTree
 from bvsjax.exact.tree import RUN, Leaves, Roots, Tail, grow
+from bvsjax.model.problem import Tree
 from bvsjax.numerics import jax_internals
 from bvsjax.numerics.arrays import Floats, Numeric
 from bvsjax.numerics.compiling import Programs, kept
@@ -27,7 +27,6 @@ _COMPILING = threading.Lock()
 # A group on the host has enough leaves to hide Python's overhead, and few enough to stay in cache.
 _HOST_LEAVES = 2**18
 _SPLINE_SIZES = 64
-Tree = TypeVar("Tree")
 
 
 class HostEngine:

@@ -97,7 +97,11 @@ class HostPlan:
         part = Part(len(heads), num_models, float(log_total(log_prior)))
         wanted = log_prior > -np.inf
         if self._roomy is not None and negligible > self._least_bound + log_prior.min():
-            bound = self._bound(self.conjugate.columns_of(heads))
+            # A subtree's scores are bounded by the fit of the whole tail and the cost of its head.
+            fits = self._roomy.fit(self.conjugate.columns_of(heads))
+            score = self.conjugate.evidence.ceiling(fits.remainder, fits.size)
+            # A singular head is not skipped, so that it can be reported.
+            bound = np.where(fits.score > POSSIBLE, fits.score, -POSSIBLE) + score
             if (skipped := wanted & (bound + log_prior < negligible)).any():
                 part.skipped_below, wanted = negligible, wanted & ~skipped
         return (part, heads, table) if wanted.all() else (part, heads[wanted], table[:, wanted])
@@ -161,7 +165,7 @@ class HostPlan:
         return bool(self.conjugate.fit(self.conjugate.columns_of(terms[None])).score > POSSIBLE)
 
     def _prepare_bound(self) -> tuple[Conjugate | None, float]:
-        """Return the problem with the whole tail eliminated, and the least value of `_bound`."""
+        """Return the problem with the whole tail eliminated, and the least bound in `sift`."""
         conjugate, evidence = self.conjugate, self.conjugate.evidence
         if not self.columns.size:
             return conjugate, -np.inf
@@ -177,14 +181,6 @@ class HostPlan:
         if evidence.ridged:
             least += np.sum(conjugate.bonus[head] - np.log1p(conjugate.ridge[head]) / 2)
         return roomy, float(least)
-
-    def _bound(self, columns: Indices) -> Floats:
-        """Bound each subtree's scores by the fit of the whole tail and the cost of its head."""
-        assert self._roomy is not None
-        fits = self._roomy.fit(columns)
-        score = self.conjugate.evidence.ceiling(fits.remainder, fits.size)
-        # A singular head is not skipped, so that it can be reported.
-        return np.where(fits.score > POSSIBLE, fits.score, -POSSIBLE) + score
 
     def _sums(
         self, heads: Indices, fits: Fits, leaves: HostLeaves, weights: Floats, unit: float

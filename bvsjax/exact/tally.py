@@ -1,7 +1,7 @@
 """Running sums over blocks of models, in memory that does not grow with their number."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -64,7 +64,7 @@ class Best:
     waiting: int = 0
 
     @classmethod
-    def empty(cls, keep: int, num_terms: int) -> "Best":
+    def empty(cls, keep: int, num_terms: int) -> Self:
         return cls(keep, [Keyed(np.zeros(0), np.zeros((0, num_terms), bool))])
 
     def add(self, part: Keyed) -> None:
@@ -107,9 +107,7 @@ class Tally:
     by_sample: Any = -np.inf  # an array, once a block has added one
 
     @classmethod
-    def empty(
-        cls, terms: int, columns: int, num_top: int, num_draws: int, tags: int = 0
-    ) -> "Tally":
+    def empty(cls, terms: int, columns: int, num_top: int, num_draws: int, tags: int = 0) -> Self:
         """Return the sums of no models. A draw has `tags` more columns than there are terms."""
         size = (columns + 1) * bool(num_draws)
         sums = np.zeros(terms), np.zeros(terms + 1), np.zeros((size, size + 1)), np.zeros(2)

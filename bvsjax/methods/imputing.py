@@ -54,8 +54,7 @@ class Imputing(Drawing):
         return chosen
 
     def _objection(self, job: Job) -> str | None:
-        able = _able(job.problem)
-        if not able:
+        if not (able := _able(job.problem)):
             return untraceable(job.problem.space) or "in this family it takes no prior covariance"
         suits = self.sampler in (None, *able)
         return None if suits else f"{self.sampler!r} cannot redraw this problem's missing cells"
@@ -125,12 +124,8 @@ def _sampled(problem: Problem, variables: Floats) -> Problem:
         drawn.append(X.T[holes.columns][holes.absent])
     products = products - np.outer(centre, centre)
     spread = np.sqrt(np.maximum(np.diagonal(products), 1e-300))
-    holes = holes._replace(
-        centre=centre[:-1], spread=spread[:-1], drawn=np.array(drawn[:_KEPT_COMPLETIONS])
-    )
-    return dataclasses.replace(
-        problem,
-        data=data._replace(bordered=len(rows.y) * products / spread / spread[:, None]),
-        observed=rows._replace(X=holes.filled(rows.X, drawn[0])),
-        holes=holes,
-    )
+    kept = np.array(drawn[:_KEPT_COMPLETIONS])
+    holes = holes._replace(centre=centre[:-1], spread=spread[:-1], drawn=kept)
+    data = data._replace(bordered=len(rows.y) * products / spread / spread[:, None])
+    observed = rows._replace(X=holes.filled(rows.X, drawn[0]))
+    return dataclasses.replace(problem, data=data, observed=observed, holes=holes)
