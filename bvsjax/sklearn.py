@@ -258,8 +258,17 @@ def _counted_task(X: object, y: object, options: Options) -> Task:
     design, cases, notes = options.build(X, y)
     model, rows, data = options.specify(design), cases.rows, None
     weighted, imputed = options.weights is not None, design.imputed is not None
-    if weighted:
-        _check_counts(rows.weights.sum(), options.prior, imputed, design.family.linear)
+    if weighted and (total := rows.weights.sum()) < sufficient.LEAST_ROWS:
+        raise InputError(
+            f"sample_weight counts rows, and sums to {total:.3g}, where at least "
+            f"{sufficient.LEAST_ROWS} are needed. Scale it to sum to the number of observations."
+        )
+    if weighted and (imputed or (design.family.linear and needs_rows(options.prior))):
+        cause = "missing='impute'" if imputed else type(options.prior).__name__
+        raise InputError(
+            f"{cause} needs a row for each observation, so sample_weight must hold whole numbers "
+            "that are small enough for the rows to be repeated."
+        )
     if design.family.linear and not imputed:
         data = sufficient.summarise(rows.X, rows.y, rows.weights, design.labels, copies=True)
     if data and weighted:
@@ -268,18 +277,3 @@ def _counted_task(X: object, y: object, options: Options) -> Task:
         scale = data.scale / np.sqrt(times)
         data = data._replace(bordered=bordered, scale=scale, num_rows=data.total_weight)
     return Task(model, cases, model.problem(cases, options.seed, data), notes, rewording=_REWORDING)
-
-
-def _check_counts(total: float, prior: object, imputed: bool, linear: bool) -> None:
-    """Refuse weights that cannot stand for as many rows."""
-    if total < sufficient.LEAST_ROWS:
-        raise InputError(
-            f"sample_weight counts rows, and sums to {total:.3g}, where at least "
-            f"{sufficient.LEAST_ROWS} are needed. Scale it to sum to the number of observations."
-        )
-    if imputed or (linear and needs_rows(prior)):
-        cause = "missing='impute'" if imputed else type(prior).__name__
-        raise InputError(
-            f"{cause} needs a row for each observation, so sample_weight must hold whole numbers "
-            "that are small enough for the rows to be repeated."
-        )

@@ -31,8 +31,12 @@ def fit(options: dict[str, Any]) -> bool:
 
     # The result is printed first, so that a file that cannot be written does not lose it.
     try:
-        if table != "-":
-            output.show(_result(post, others, as_json))
+        if as_json:
+            compared = {} if others is None else {"sensitivity": others.to_dict()}
+            output.show_json(export.as_json(post) | compared)
+        elif table != "-":
+            more = "" if others is None else f"\n\n{summary.sensitivity_table(others).text()}"
+            output.show(post.summary() + more)
     finally:
         if as_json or table == "-" or not sys.stdout.isatty():
             output.warn(notes)
@@ -53,7 +57,7 @@ def predict(options: dict[str, Any]) -> bool:
         predictions = _predictions(post, _read(options), options)
     if as_json:
         cells = predictions.astype(object).where(predictions.notna(), None)
-        output.show(output.as_json(cells.to_dict("list")))
+        output.show_json(cells.to_dict("list"))
     if table or not as_json:
         output.write_csv(predictions, table or "-")
     output.warn(notes + ["The saved fit had not converged."] * (not post.converged))
@@ -68,14 +72,6 @@ def _predictions(post: bvs.Posterior, new: pd.DataFrame, options: dict[str, Any]
     if survival:
         return post.predict_survival(new, unseen="missing", **options).reset_index()
     return post.predict_interval(new, unseen="missing", **options)
-
-
-def _result(post: bvs.Posterior, others: pd.DataFrame | None, as_json: bool) -> str:
-    if others is None:
-        return output.as_json(export.as_json(post)) if as_json else post.summary()
-    if as_json:
-        return output.as_json(export.as_json(post) | {"sensitivity": others.to_dict()})
-    return f"{post.summary()}\n\n{summary.sensitivity_table(others).text()}"
 
 
 def _outputs(options: dict[str, Any], *names: str) -> list[Any]:

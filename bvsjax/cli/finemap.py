@@ -16,12 +16,9 @@ from bvsjax.runtime import archive
 def finemap(options: dict[str, Any]) -> bool:
     """Run the command, and return whether Ctrl-C cut it short."""
     names = "summary", "ld", "variants", "regions", "save", "plot"
-    summary, ld, variants, listing, saved, plot = (
-        archive.as_path(f"--{name}", options.pop(name))
-        if options.get(name)
-        else options.pop(name, None)
-        for name in names
-    )
+    given = {name: options.pop(name, None) for name in names}
+    paths = (path and archive.as_path(f"--{name}", path) for name, path in given.items())
+    summary, ld, variants, listing, saved, plot = paths
     n, prefix = options.pop("n", None), options.pop("out", "finemap")
     if listing and not (summary or variants or saved or plot):
         regions = [r if r.n else r._replace(n=n) for r in read_regions(listing)]
@@ -34,9 +31,7 @@ def finemap(options: dict[str, Any]) -> bool:
     tables = [archive.as_path("--out", f"{prefix}.{name}.csv") for name in ("variants", "sets")]
     read = [listing, options.get("checkpoint"), *(path for r in regions for path in r[1:4])]
     output.check_places([*(("out", t) for t in tables), ("save", saved), ("plot", plot)], read)
-    sets: dict[str, float] = {
-        name: options.pop(name) for name in ("level", "purity") if name in options
-    }
+    sets: dict[str, float] = {k: options.pop(k) for k in ("level", "purity") if k in options}
     check_positive("level", sets.get("level", 0.5), below=1)
     check_positive("purity", sets.get("purity") or 0.5, below=1 + 1e-9)
     asked = MappingOptions(options, sets, options.pop("in_sample", None))

@@ -45,8 +45,8 @@ def check_places(written: Iterable[tuple[str, object]], read: Iterable[Any]) -> 
             raise InputError(f"--plots needs a folder, and {path} cannot be one.")
 
 
-def as_json(value: object) -> str:
-    return json.dumps(value, indent=2, allow_nan=False)
+def show_json(value: object) -> None:
+    show(json.dumps(value, indent=2, allow_nan=False))
 
 
 def show(text: str) -> None:

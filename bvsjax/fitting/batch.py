@@ -77,9 +77,14 @@ class Batch(abc.ABC):
                 watch.advance(1)
                 if isinstance(found, str):
                     self.failed[self.names[place]] = found
-                else:
-                    self._record(self.names[place], *self.verdict(found))
-                    yield place, found
+                    continue
+                name = self.names[place]
+                self.converged[name], notes = self.verdict(found)
+                if not self.converged[name]:
+                    self._doubts[notes.pop()].append(name)
+                for note in dict.fromkeys(notes):
+                    self._notes[note].append(name)
+                yield place, found
         self.interrupted = watch.halt == "interrupt"
         cause = "Ctrl-C" if self.interrupted else "max_time"
         for name in (name for name in self.names if name not in self.converged):
@@ -123,13 +128,6 @@ class Batch(abc.ABC):
         if kept and not post.diagnostics.cut_short:
             kept.put(name, content)
         return content
-
-    def _record(self, name: Hashable, converged: bool, notes: list[str]) -> None:
-        self.converged[name] = converged
-        if not converged:
-            self._doubts[notes.pop()].append(name)
-        for note in dict.fromkeys(notes):
-            self._notes[note].append(name)
 
 
 def _name_of(entry: Entry, lane: Lane) -> str:

@@ -8,9 +8,8 @@ import numpy as np
 
 from bvsjax.errors import InputError
 from bvsjax.fitting.batch import Batch, Entry
-from bvsjax.fitting.load import rebuild
+from bvsjax.fitting.load import Posteriors, rebuild
 from bvsjax.fitting.options import Options
-from bvsjax.fitting.posteriors import Posteriors
 from bvsjax.fitting.responses import Responses
 from bvsjax.fitting.specification import Task
 from bvsjax.model.stored import StoredRows

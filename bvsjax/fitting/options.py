@@ -23,8 +23,6 @@ from bvsjax.runtime.hosts import Devices
 from bvsjax.runtime.identity import Identity, digest
 from bvsjax.runtime.settings import Settings
 
-_STATED = "family", "prior", "model_prior", "noise_prior", "always", "adjust", "heredity"
-
 
 @dataclasses.dataclass
 class Options:
@@ -83,7 +81,8 @@ class Options:
     @property
     def identity(self) -> Identity:
         """What every entry of a batch has in common, which its checkpoint is first judged by."""
-        stated = *_STATED, "max_size", "standardize", "missing", "seed"
+        stated = ["family", "prior", "model_prior", "noise_prior", "always", "adjust", "heredity"]
+        stated += ["max_size", "standardize", "missing", "seed"]
         identity = {name: digest(repr(getattr(self, name))) for name in stated}
         identity |= {"method": digest(repr(self.asked)), "dtype": self.hardware.dtype.name}
         return identity | self.settings.identity
@@ -97,7 +96,7 @@ class Options:
     def build(
         self, X: object, y: object, data: object = None, others: Sequence[str] = ()
     ) -> tuple[Design, Cases, list[str]]:
-        """Turn a table into named columns, of which the responses in `others` are none."""
+        """Turn a table into named columns, leaving out the other responses in `others`."""
         own: dict[str, Any] = {"always": self.always, "adjust": self.adjust, "others": others}
         own |= {"full_rank": needs_full_rank(self.prior), "imputable": self._can_impute}
         return build(X, y, data, self.family, self.missing, **own, **self.by_row)

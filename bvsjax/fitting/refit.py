@@ -71,8 +71,8 @@ def _on_slab(post: Posterior, prior: priors.CoefficientPrior) -> tuple[Problem, 
         if reason := imputing_objection(problem.law, prior, rows.X.shape, 1, 1):
             raise InputError(f"This fit imputes, and {reason}.")
     elif not problem.law.linear:
-        rows = problem.observed._replace(X=problem.observed.X * data.scale[:-1] + data.mean[:-1])
-        rows = rows._replace(weights=problem.observed.row_weights)
+        X = problem.observed.X * data.scale[:-1] + data.mean[:-1]
+        rows = problem.observed._replace(X=X, weights=problem.observed.row_weights)
     elif len(rows.y) != data.num_rows and needs_rows(prior):
         raise InputError(f"{prior!r} needs every row of the data, which this result does not hold.")
     widths, kept = problem.widths, np.ones(problem.num_columns, bool)

@@ -29,7 +29,7 @@ _COLOURS = "black", BLUE, ORANGE, "#009e73", "#cc79a7", "#e69f00", "#56b4e9"
 
 
 class Figures:
-    """Draws each of `Posterior`'s plots."""
+    """This draws each of `Posterior`'s plots."""
 
     def __init__(self, design: Design, cases: Cases, findings: Findings, run: Diagnostics) -> None:
         self._design, self._cases, self._found, self._run = design, cases, findings, run

@@ -4,7 +4,6 @@ Half of the draws put a group's terms in order. The other half say how many of t
 what probability they have, so that choosing them does not flatter it.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -27,12 +26,9 @@ class CredibleSet(NamedTuple):
     purity: float
 
 
-def credible_sets(findings: Findings, level: float, purity: float) -> list[CredibleSet]:
-    """Return the sets, by their most probable terms. A term that is in every model is in none."""
-    return list(_Finder(findings, level, purity).sets())
+class SetFinder:
+    """This grows each set from its most probable term. A term in every model is in no set."""
 
-
-class _Finder:
     def __init__(self, findings: Findings, level: float, purity: float) -> None:
         self._found, self._level, self._purity, problem = findings, level, purity, findings.problem
         parts, twins = findings.parts(_MOST_MARKS // problem.num_terms), find_twins(problem)
@@ -45,18 +41,19 @@ class _Finder:
         self._seen = self._choosing @ self._holds
         self._free = ~problem.space.required
 
-    def sets(self) -> Iterator[CredibleSet]:
-        inclusion, tried = self._found.inclusion, np.zeros_like(self._free)
+    def sets(self) -> list[CredibleSet]:
+        inclusion, tried, sets = self._found.inclusion, np.zeros_like(self._free), []
         for seed in np.argsort(-inclusion, kind="stable"):
             if inclusion[seed] < (0.5 if tried.sum() > _MOST_SEEDS else _LEAST_SEED):
-                return
+                break
             if self._free[seed] and not tried[seed]:
                 members, found = self._grow(int(seed))
                 if found is None:
                     tried[members] = True
-                    continue
-                self._free[members] = False
-                yield found
+                else:
+                    self._free[members] = False
+                    sets.append(found)
+        return sets
 
     def _grow(self, term: int) -> tuple[list[int], CredibleSet | None]:
         """Add the terms that are in just when the others are out, while the set stays pure."""

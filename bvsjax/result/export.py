@@ -35,13 +35,11 @@ def to_arviz(post: "Posterior") -> Any:
     shape = chains, len(draws) // chains
     kept = math.prod(shape)
     posterior = {k: v[:kept].reshape(*shape, *v.shape[1:]) for k, v in variables.items()}
-    labels = {
-        "coords": {"term": post._design.terms, "column": post._design.coefficients},
-        "dims": {"included": ["term"], "coef": ["column"]},
-    }
+    coords = {"term": post._design.terms, "column": post._design.coefficients}
+    dims = {"included": ["term"], "coef": ["column"]}
     if arviz.__version__.startswith("0."):
-        return arviz.from_dict(posterior=posterior, **labels)
-    return arviz.from_dict({"posterior": posterior}, **labels)
+        return arviz.from_dict(posterior=posterior, coords=coords, dims=dims)
+    return arviz.from_dict({"posterior": posterior}, coords=coords, dims=dims)
 
 
 def as_json(post: "Posterior") -> dict[str, Any]:

@@ -24,7 +24,7 @@ from bvsjax.numerics.arrays import Floats, Models
 from bvsjax.prediction.draws import Estimate, pick
 from bvsjax.prediction.survival import log_partial
 from bvsjax.result import export, predictions, sensitivity, storage
-from bvsjax.result.credible import CredibleSet, credible_sets
+from bvsjax.result.credible import CredibleSet, SetFinder
 from bvsjax.result.predictions import NUM_CLUSTERS, Predictor, Scale, Unseen, is_link, tails
 from bvsjax.result.rendering import Summary
 from bvsjax.result.sensitivity import Prior, Priors, Refit
@@ -62,7 +62,7 @@ class Posterior:
         self.method, self.diagnostics, self.warnings = setup.method, diagnostics, notes
         self._design, self._cases, self._setup, self._found = design, cases, setup, findings
         self._problem = findings.problem
-        self._predictions = predictions.Predictions(design, cases.rows, findings)
+        self._predictions = predictions.Predictions(design, cases, findings)
         self._coefficients = Coefficients(findings, design.adjusted and design.adjusted.projection)
         self._refit, self._refits = refit, dict[Prior, Refit]()  # which the table and plot share
 
@@ -134,7 +134,7 @@ class Posterior:
         """
         if purity != 0:
             check_positive("purity", purity, below=1 + 1e-9)
-        found = credible_sets(self._found, check_positive("level", level, below=1), purity)
+        found = SetFinder(self._found, check_positive("level", level, below=1), purity).sets()
         terms = [tuple(self._design.terms[term] for term in one.terms) for one in found]
         numbers = [one[1:] for one in found]
         table = pd.DataFrame(numbers, columns=CredibleSet._fields[1:], dtype=float)
@@ -377,7 +377,7 @@ class Posterior:
         Otherwise it comes from Pareto-smoothed importance sampling, and has a `pareto_k` by row.
         """
         self._design.require_rows("leave_one_out")
-        return self._predictions.left_out(self._cases)
+        return self._predictions.left_out()
 
     def sensitivity(
         self,

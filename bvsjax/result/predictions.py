@@ -1,7 +1,6 @@
 """Predictions of a result, labelled and on the data's scale."""
 
 import dataclasses
-import warnings
 from typing import Literal, NamedTuple, get_args
 
 import numpy as np
@@ -14,7 +13,6 @@ from bvsjax.design.new_rows import NewRows, flat_part
 from bvsjax.errors import ConvergenceWarning, InputError, listed
 from bvsjax.estimators import clusters, leave_one_out
 from bvsjax.estimators.findings import Findings
-from bvsjax.model.rows import Rows
 from bvsjax.model.sufficient import LEAST_ROWS, as_floats
 from bvsjax.numerics.arrays import Floats
 from bvsjax.numerics.weights import MOST_SHAPE
@@ -53,34 +51,29 @@ class LeftOut(_LeftOutFields):
 class Predictions:
     """This keeps the predictive distribution of each estimator that has been asked for."""
 
-    def __init__(self, design: Design, rows: Rows, findings: Findings) -> None:
-        self._design, self._rows, self._found = design, rows, findings
+    def __init__(self, design: Design, cases: Cases, findings: Findings) -> None:
+        self._design, self._cases, self._found = design, cases, findings
         self._given: dict[tuple[str, int], Predictive] = {}
 
     def by(self, estimator: Predictor, num_clusters: int) -> Predictive:
-        predictive = self._by(estimator, num_clusters)
-        if self._design.incomplete is None:
-            return predictive
-        filling = Filling(self._found.problem, self._design, self._rows)
-        return dataclasses.replace(predictive, filling=filling)
-
-    def _by(self, estimator: Predictor, num_clusters: int) -> Predictive:
         errors.check_choice("estimator", estimator, get_args(Predictor))
         errors.check_count("num_clusters", num_clusters, 1, MOST_CLUSTERS)
         found, key = self._found, (estimator, num_clusters)
-        if estimator == "average":
-            return found.predictive
-        if key not in self._given:
+        if estimator != "average" and key not in self._given:
             models, weights = (found.inclusion > 0.5)[None], np.ones(1)
             if estimator == "top":
                 models = found.top(1, "rao_blackwell")[0]
             elif estimator == "clusters":
                 models, weights = clusters.cluster(*found.weighted(), num_clusters)
             self._given[key] = found.given(models, weights)
-        return self._given[key]
+        predictive = found.predictive if estimator == "average" else self._given[key]
+        if self._design.incomplete is None:
+            return predictive
+        filling = Filling(found.problem, self._design, self._cases.rows)
+        return dataclasses.replace(predictive, filling=filling)
 
-    def left_out(self, cases: Cases) -> LeftOut:
-        problem = self._found.problem
+    def left_out(self) -> LeftOut:
+        problem, cases = self._found.problem, self._cases
         if problem.holes is not None:
             raise InputError(
                 "leave_one_out does not take imputed rows. Hold some rows out, and use log_score."
@@ -105,7 +98,7 @@ class Predictions:
                 f"Leaving out the rows {listed(cases.labels[scores.shaky].tolist())} favours "
                 "models that were seldom drawn, so their scores are uncertain. Refit without each."
             )
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            errors.warn([message], ConvergenceWarning, depth=2)
         by_sample = pd.Series(scores.by_sample, name="log_score").rename_axis("sample")
         by_row = pd.Series(scores.by_row, cases.labels, name="log_score")
         return LeftOut(scores.total, by_row, None if problem.conjugate else by_sample)
@@ -135,7 +128,7 @@ class Predictions:
                     f"The rows {listed(cases.labels[marks].tolist())} {fault}, so their scores are "
                     "likely too high. Check them for mistakes, and refit without each."
                 )
-                warnings.warn(message, ConvergenceWarning, stacklevel=4)
+                errors.warn([message], ConvergenceWarning, depth=3)
         result = LeftOut(found.total, pd.Series(found.by_row, cases.labels, name="log_score"), None)
         result.pareto_k = pd.Series(found.pareto_k, cases.labels, name="pareto_k")
         return result

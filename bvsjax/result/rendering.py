@@ -1,6 +1,7 @@
 """The summary of a result, as text for a terminal and HTML for a notebook."""
 
 import html
+import operator
 import re
 import textwrap
 
@@ -21,10 +22,7 @@ class Table:
         rows = [list(self.cells.columns), *self.cells.map(printable).to_numpy().tolist()]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         pads = [str.ljust if name in self.left else str.rjust for name in self.cells.columns]
-        lines = [
-            "  ".join(pad(cell, width) for cell, pad, width in zip(row, pads, widths, strict=True))
-            for row in rows
-        ]
+        lines = ("  ".join(map(operator.call, pads, row, widths)) for row in rows)
         return "\n".join([self.title, *(f"  {line}".rstrip() for line in lines)])
 
     def html(self) -> str:

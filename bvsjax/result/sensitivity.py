@@ -29,7 +29,7 @@ _OTHERS = priors.Normal(10), priors.Normal(1), priors.Normal(0.1)
 
 
 class Refit(NamedTuple):
-    """What the table needs of the fit under one prior."""
+    """This is what the table needs of the fit under one prior."""
 
     inclusion: Floats
     se: Floats

@@ -69,7 +69,7 @@ class Setup:
 
 
 class Tabulated(NamedTuple):
-    """What stands in for the function of a `Custom` prior, which a file cannot hold."""
+    """This table stands in for the function of a `Custom` prior, which a file cannot hold."""
 
     models: Models
     log_prob: Floats
@@ -109,12 +109,12 @@ class Saved(NamedTuple):
             )
         labels: Any = [x if isinstance(x, int | str) else str(x) for x in cases.labels.tolist()]
         problem = findings.problem
-        if custom := problem.space.custom is not None:
-            problem = _with_custom(problem, _tabulate(findings))
+        if (custom := problem.space.custom) is not None:
+            problem = _with_custom(problem, _tabulate(findings, custom))
         rows: Any = StoredRows.of(cases.rows)
         stored: Any = StoredProblem.of(problem)
         cases, run = cases._replace(labels=labels, rows=rows), _plain(post.diagnostics)
-        found = findings.seed, findings.record, findings.marginals if custom else None
+        found = findings.seed, findings.record, None if custom is None else findings.marginals
         return cls(design, cases, post._setup, run, post.warnings, stored, *found)
 
     def restored(self) -> "Saved":
@@ -164,7 +164,7 @@ class Contents(NamedTuple):
 
 
 class Finished(NamedTuple):
-    """What one response of a batch adds to the design and the problem, which can be made again."""
+    """This is one result of a batch, without its design and problem, which can be made again."""
 
     setup: Setup
     diagnostics: Diagnostics
@@ -232,7 +232,7 @@ def _foreign_part(design: Design) -> str | None:
     return None
 
 
-def _tabulate(findings: Findings) -> Tabulated:
+def _tabulate(findings: Findings, custom: CustomPrior) -> Tabulated:
     """Tabulate every model if they are few, or else those that the result lists or has drawn."""
     space, count = findings.problem.space, findings.problem.num_terms
     if count <= _MOST_TABULATED_TERMS:
@@ -240,8 +240,7 @@ def _tabulate(findings: Findings) -> Tabulated:
     else:
         models = np.vstack([findings.known_models(), findings.inclusion > 0.5])
     models = models[space.log_prior(models, custom=False) > -np.inf]
-    assert space.custom is not None
-    return Tabulated(models, space.custom(models, np.ones(len(models), bool)))
+    return Tabulated(models, custom(models, np.ones(len(models), bool)))
 
 
 def _with_custom(problem: Problem, custom: Any) -> Problem:

@@ -1,7 +1,6 @@
 """What the summary of a result says."""
 
 import textwrap
-from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -37,23 +36,17 @@ def summarise(post: "Posterior", max_terms: int) -> Summary:
 
 def _of_terms(post: "Posterior", terms: pd.Index) -> Table:
     inclusion, by_term = post.inclusion, post.diagnostics.by_term.loc[terms]
-    cells = {
-        "term": list(terms),
-        "probability": [f"{value:.3f}" for value in inclusion[terms]],
-        "": ["#" * round(_BAR_WIDTH * value) for value in inclusion[terms]],
-        "error": [f"{value:.4f}" for value in by_term["se"]],
-        **_against_prior(post, terms),
-        "ESS": [f"{value:,.0f}" for value in by_term["ess"]],
-        "R-hat": [f"{value:.3f}" for value in by_term["rhat"]],
-    }
-    sampled = isinstance(post._found, Sampled)
+    cells = {"term": list(terms), "probability": [f"{value:.3f}" for value in inclusion[terms]]}
+    cells[""] = ["#" * round(_BAR_WIDTH * value) for value in inclusion[terms]]
+    if isinstance(post._found, Sampled) or post.diagnostics.max_se:
+        cells["error"] = [f"{value:.4f}" for value in by_term["se"]]
+    cells |= _against_prior(post, terms)
+    if isinstance(post._found, Sampled):
+        cells["ESS"] = [f"{value:,.0f}" for value in by_term["ess"]]
+        cells["R-hat"] = [f"{value:.3f}" for value in by_term["rhat"]]
     if isinstance(post._found, ExpectedFindings) and post._found.expected.num_samples > 1:
         sd = pd.Series(post._found.inclusion_by_sample.std(axis=0, ddof=1), inclusion.index)
         cells["sd over samples"] = [f"{value:.3f}" for value in sd[terms]]
-    if not sampled:
-        del cells["ESS"], cells["R-hat"]
-    if not (sampled or post.diagnostics.max_se):
-        del cells["error"]
     cut = f" (the {len(terms)} most probable of {len(inclusion):,})" * (len(terms) < len(inclusion))
     return Table(f"Inclusion{cut}", cells, ("term", ""))
 
@@ -80,14 +73,11 @@ def _of_coefficients(post: "Posterior", terms: pd.Index) -> Table:
 
 def _of_models(post: "Posterior") -> Table:
     top = post.top_models(_TOP_MODELS)
-    cells = {
-        "probability": [f"{value:#.3g}" for value in top["probability"]],
-        "error": [f"{post.model_probability(model).se:.1g}" for model in top["terms"]],
-        "size": [str(size) for size in top["size"]],
-    }
+    cells = {"probability": [f"{value:#.3g}" for value in top["probability"]]}
+    if isinstance(post._found, Sampled) or post.diagnostics.max_se:
+        cells["error"] = [f"{post.model_probability(model).se:.1g}" for model in top["terms"]]
+    cells["size"] = [str(size) for size in top["size"]]
     heading, lines = _told_apart(list(top["terms"]), post.median_model)
-    if not (isinstance(post._found, Sampled) or post.diagnostics.max_se):
-        del cells["error"]
     return Table("Most probable models", cells | {heading: lines}, (heading,))
 
 
@@ -99,14 +89,11 @@ def _of_sets(post: "Posterior", most: int) -> list[Table]:
     # Sets of one are plain from the table above, and give way first.
     single = sets["terms"].map(len).eq(1)
     shown = sets.loc[single.sort_values(kind="stable").index[:most]].sort_index()
-    cells = {
-        "probability": [f"{value:.3f}" for value in shown["probability"]],
-        "error": [f"{value:.4f}" for value in shown["se"]],
-        "purity": [f"{value:.2f}" for value in shown["purity"]],
-        "terms": [_some(terms, _MOST_IN_A_SET) for terms in shown["terms"]],
-    }
-    if not shown["se"].any():
-        del cells["error"]
+    cells = {"probability": [f"{value:.3f}" for value in shown["probability"]]}
+    if shown["se"].any():
+        cells["error"] = [f"{value:.4f}" for value in shown["se"]]
+    cells["purity"] = [f"{value:.2f}" for value in shown["purity"]]
+    cells["terms"] = [listed(terms, _MOST_IN_A_SET, str) for terms in shown["terms"]]
     cut = f" ({len(shown)} of {len(sets):,})" * (len(shown) < len(sets))
     title = f"95% credible sets, each of which holds an included term{cut}"
     return [Table(title, cells, ("terms",))]
@@ -161,17 +148,11 @@ def _of_fit(post: "Posterior") -> list[tuple[str, str]]:
         return [("Fit", f"dispersion {noise}")]
     spread = problem.holes.spread if problem.holes else 1
     coef = post._found.coef_mean / problem.coef_unit * spread
-    z, matrix = np.append(-coef, 1), problem.correlations
-    left = matrix.square(z)
+    left = problem.correlations.square(np.append(-coef, 1))
     explained = f"{1 - left:.3f}"
     if problem.flat is not None:
         explained = f"{1 - left / problem.flat.spread[-1] ** 2:.3f}, or {explained} after adjust"
     return [("Fit", f"R^2 {explained}; sigma {noise}")]
-
-
-def _some(names: Sequence[str], most: int = _MOST_NAMES) -> str:
-    rest = len(names) - most
-    return ", ".join(names[:most]) + f" and {rest:,} more" * (rest > 0)
 
 
 def _facts(post: "Posterior") -> list[tuple[str, str]]:
@@ -179,10 +160,9 @@ def _facts(post: "Posterior") -> list[tuple[str, str]]:
     data = [counted(int(post._problem.data.num_rows), "row"), counted(len(design.terms), "term")]
     data += [counted(len(design.columns), "column")] * (design.widths != (1,) * len(design.terms))
     data += ["weighted"] * bool(design.weights) + ["with an offset"] * design.has_offset
-    columns = "standardised columns" if setup.standardize else "columns as given"
     limits = [f"always {listed(setup.always)}"] * bool(setup.always) + ["heredity"] * setup.heredity
     limits += [f"max_size {setup.max_size}"] * (setup.max_size is not None)
-    family, sizes = design.family, post.size_distribution
+    family, flat, sizes = design.family, design.adjusted, post.size_distribution
     binary = family.binary and not design.has_extra
     event = f"; the event is {(design.outcomes or [1])[-1]!r}" * binary
     if not family.separable:
@@ -190,31 +170,30 @@ def _facts(post: "Posterior") -> list[tuple[str, str]]:
     data += [f"{family.extra} given"] * (design.has_extra and family.separable)
     data += [f"{len(design.strata.levels):,} strata"] if design.strata else []
     noise = "1/sigma^2" if post._problem.law.linear else "log dispersion ~ Normal(0, 5^2)"
-    noise = setup.noise_prior or noise
+    has_noise = family.dispersed and post._problem.evidence in ("conjugate", "fitted")
     mean_size = f"mean size {sizes.to_numpy() @ sizes.index.to_numpy():.1f}"
     method = f"{setup.method} ({setup.method_details}), {run.dtype}, seed {post._found.seed}"
-    expected, prior = post._problem.evidence == "expected", _short(setup.prior)
-    if expected:
+    prior = _short(setup.prior)
+    if post._problem.evidence == "expected":
         training = training_of(post._problem.slab)
         samples = counted(training.num_samples, "sample")
         prior += f": {samples} of {training.positions.shape[1]:,} rows"
     elif not post._problem.slab.by_design:
-        prior += f" on {columns}"
+        prior += " on standardised columns" if setup.standardize else " on columns as given"
     elif not family.linear:
         prior += "; each model's evidence is an approximation, about its maximum likelihood"
     references = [f"{name} = {level}" for name, level in design.references.items()]
     return [
         ("Response", f"{design.response} ({family.description}{event}); {', '.join(data)}"),
-        *([("Adjusted", _some(design.adjusted.terms))] if design.adjusted else []),
-        *[("Reference", _some(references))] * bool(references),
+        *([("Adjusted", listed(flat.terms, _MOST_NAMES, str))] if flat else []),
+        *[("Reference", listed(references, _MOST_NAMES, str))] * bool(references),
         *_of_missing(post),
         ("Prior", prior),
         ("Model prior", "; ".join([_short(setup.model_prior), *limits])),
-        *[("Noise prior", noise)]
-        * (family.dispersed and post._problem.evidence in ("conjugate", "fitted")),
+        *[("Noise prior", setup.noise_prior or noise)] * has_noise,
         ("Method", method),
         *(_of_chains if isinstance(post._found, Sampled) else _of_enumeration)(post, mean_size),
-        ("", f"Median model: {_some(post.median_model) or '(intercept only)'}"),
+        ("", f"Median model: {listed(post.median_model, _MOST_NAMES, str) or '(intercept only)'}"),
         *_of_fit(post),
         *(("Skipped", f"{name}: {reason}") for name, reason in run.skipped.items()),
         *(("Warning", text) for text in post.warnings),
@@ -225,7 +204,7 @@ def _of_missing(post: "Posterior") -> list[tuple[str, str]]:
     if (found := post._design.incomplete) is None or not found.counts:
         return []
     worst = sorted(found.counts.items(), key=lambda item: -item[1])
-    cells = _some([f"{name} ({count:,})" for name, count in worst], _MOST_LEVELS)
+    cells = listed([f"{name} ({count:,})" for name, count in worst], _MOST_LEVELS, str)
     model = (
         "These are jointly normal given the complete predictors and any offset or strata, with a "
         "latent normal for each level of a factor. They are assumed missing at random: whether a "
