@@ -1,6 +1,6 @@
 """Whether a run's draws agree with the odds of the models that the search has found."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -81,10 +81,7 @@ class Shortfall(NamedTuple):
 
 
 def shortfalls(
-    landscape: Landscape,
-    sample: KeptDraws,
-    pairs: Iterable[tuple[Models, Models]],
-    tolerance: float,
+    landscape: Landscape, sample: KeptDraws, pairs: list[tuple[Models, Models]], tolerance: float
 ) -> Iterator[Shortfall]:
     """Yield the models that the draws seem to underrate.
 

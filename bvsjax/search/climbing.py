@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg
 
 from bvsjax.model.prior.space import ModelSpace
 from bvsjax.numerics.arrays import Floats, Indices, Models
@@ -104,10 +104,7 @@ class Patch:
         self._prior, self._layout = prior, Terms(swept.quadratic, terms)
         index = np.append(self._layout.columns, swept.inside.size - 1)
         self._matrix = np.asfortranarray(swept.blocks(index[None])[0])
-
-    @property
-    def most_flips(self) -> int:
-        return min(_MOST_FLIPS, _MOST_UPDATED_VALUES // self._matrix.size + 1)
+        self.most_flips = min(_MOST_FLIPS, _MOST_UPDATED_VALUES // self._matrix.size + 1)
 
     def gains(self) -> Floats:
         """Return the log posterior odds of flipping each of its terms."""
@@ -125,9 +122,8 @@ class Patch:
         pivots, rows[own] = sign * rows[own], -sign * np.eye(width)
         self._matrix[own] = self._matrix[:, own] = 0
         if width == 1:
-            self._matrix = linalg.blas.dger(
-                -sign / pivots[0, 0], rows[:, 0], rows[:, 0], a=self._matrix, overwrite_a=True
-            )
+            scale, row = -sign / pivots[0, 0], rows[:, 0]
+            self._matrix = linalg.blas.dger(scale, row, row, a=self._matrix, overwrite_a=True)
         else:  # one pass over the matrix serves all of a factor's columns
             lower = _roots(pivots[None])[0]
             rows = linalg.blas.dtrsm(1.0, lower, rows, side=1, lower=True, trans_a=1)
@@ -264,11 +260,6 @@ class Climber:
         taken = (np.arange(len(columns))[:, None] <= last) & (sign != 0)
         alone = np.sum(np.maximum(here.gains[terms], -_OUT_OF_BOUNDS), axis=0, where=taken)
         return gains.max(axis=0), gains.max(axis=0) - alone, np.where(taken, columns, -1).T
-
-
-def chances(summit: Summit) -> Floats:
-    """Return each term's probability of being in, given the others as they are at a summit."""
-    return special.expit(np.where(summit.swept.model, -summit.gains, summit.gains))
 
 
 def _whitened(lower: Floats, vectors: Floats) -> Floats:

@@ -32,8 +32,7 @@ class Pair(NamedTuple):
         """Estimate the share of the draws that would accept a hop, in either direction."""
         terms, odds = self.worse.model != self.better.model, self.better.score - self.worse.score
         ends = (self.worse.model, odds), (self.better.model, -odds)
-        shares = (sample.holding(end, terms).sum() * np.exp(min(gain, 0)) for end, gain in ends)
-        return max(shares)
+        return max(sample.holding(end, terms).sum() * np.exp(min(gain, 0)) for end, gain in ends)
 
 
 def choose_pairs(search: Search, held: list[Models]) -> list[Pair]:
@@ -87,10 +86,10 @@ def plan_hops(
 
 def _divided(search: Search, first: Mode, second: Mode) -> bool:
     leaving, entering = first.model & ~second.model, second.model & ~first.model
-    if max(leaving.sum(), entering.sum()) < 2:
+    fewer, more = sorted([leaving.sum(), entering.sum()])
+    if more < 2:
         return False
-    sizes = sorted([leaving.sum(), entering.sum()])
-    deep = _DEEP_FOR_A_SET if sizes[0] == 0 and sizes[1] <= _SMALL_SET else _DEEP
+    deep = _DEEP_FOR_A_SET if fewer == 0 and more <= _SMALL_SET else _DEEP
     for start, goal in ((first, second), (second, first)):
         valley = search.climber(start.model).valley(start.model, goal.model)
         if not valley - max(start.score - goal.score, 0) > deep:

@@ -21,7 +21,7 @@ _STARTS, _WIDENING = 4, 1e-4
 
 
 class ImputedScout(Scout):
-    """`design_of` takes the chains' states, and returns the design of the first.
+    """A scout for missing cells. `design_of` takes the chains' states to the first one's design.
 
     On average a completed table gives each model its true probability, so it seldom makes one far
     more probable. That is all that the search needs, to object to the draws.

@@ -109,9 +109,8 @@ class _ConjugateLandscape(Landscape):
             return np.asarray(evidence.judge(remainder, size).score)
 
         least = reduced.evidence.least_pivot(float)
-        self._quadratic = QuadraticScore(
-            reduced.matrix, reduced.ridge, reduced.bonus, fit, least, self.widths
-        )
+        squares = reduced.matrix, reduced.ridge, reduced.bonus
+        self._quadratic = QuadraticScore(*squares, fit, least, self.widths)
 
     def near(self, model: Models) -> QuadraticScore:
         return self._quadratic

@@ -5,10 +5,11 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from bvsjax.model.problem import Problem
 from bvsjax.numerics.arrays import Floats, Indices, Models
-from bvsjax.search.climbing import Climber, HostPrior, Summit, chances
+from bvsjax.search.climbing import Climber, HostPrior, Summit
 from bvsjax.search.dependence import Dependence
 from bvsjax.search.landscape import Landscape
 
@@ -30,7 +31,7 @@ class Mode(NamedTuple):
     model: Models
     score: float  # its log posterior
     mass: float  # the same for the models around it too, if its flips were independent
-    chance: Floats  # (terms,): of inclusion there
+    chance: Floats  # (terms,): of inclusion, given the other terms as they are there
     strain: float  # the largest of its columns' variance inflation factors
     tried: bool  # whether every dependent set has been flipped from it
 
@@ -169,8 +170,8 @@ class Search:
             if not np.isfinite(score := float(self.landscape.score(model[None])[0])):
                 return None
             mass = score + np.logaddexp(0, np.minimum(summit.gains, 0)).sum()
-            mode = Mode(model, score, float(mass), chances(summit), summit.swept.strain, False)
-            self.modes.append(mode)
+            chance = special.expit(np.where(model, -summit.gains, summit.gains))
+            self.modes.append(Mode(model, score, float(mass), chance, summit.swept.strain, False))
             self.modes.sort(key=lambda mode: -mode.mass)
         return model
 

@@ -172,9 +172,8 @@ class Scout:
             return Finding(None, doubt)
         model, terms = found
         sides = (("with", terms[model[terms]]), ("without", terms[~model[terms]]))
-        named = " and ".join(
-            f"{word} {listed(self._names[j] for j in some)}" for word, some in sides if some.size
-        )
+        names = [(word, [self._names[j] for j in some]) for word, some in sides]
+        named = " and ".join(f"{word} {listed(some)}" for word, some in names if some)
         claim = f"a search found that models {named} are more probable than the chains make them"
         return Finding(claim, doubt)
 
@@ -191,8 +190,7 @@ class Scout:
         coef = np.zeros(self._problem.num_columns)
         coef[fit.columns] = fit.coef[1:]
         better = {"included": model, "coef": coef, "level": fit.coef[0]}
-        better |= {"log_dispersion": fit.log_dispersion}
-        return terms, model[terms], better
+        return terms, model[terms], better | {"log_dispersion": fit.log_dispersion}
 
     @_quietly
     def check_rounding(self, state: object) -> str | None:

@@ -15,7 +15,7 @@ from scipy import special, stats
 
 import bvsjax as bvs
 from bvsjax import priors
-from bvsjax.kernels._jump import columns, quadratic, tables
+from bvsjax.kernels._jump import columns, quadratic
 from bvsjax.kernels._jump.factor import NormalEquations
 from bvsjax.kernels._jump.tuning import squares
 from bvsjax.model.prior.mixtures import IntegratedMixture
@@ -156,9 +156,9 @@ def test_a_column_with_no_events_is_proposed_from_its_own_quantiles():
     assert not found.tabled[2:].any()
     # The slab's lower half, as the five rows rule out little else, and a tenth of its upper half.
     deviates = jnp.full(25, stats.norm.ppf(0.475))
-    coef = jax.jit(tables.from_deviates)(found, deviates)[0]
+    coef = jax.jit(quadratic.from_deviates)(found, deviates)[0]
     assert coef[0] == pytest.approx(stats.norm.ppf(0.25), abs=0.03)
-    np.testing.assert_allclose(jax.jit(tables.to_deviates)(found, coef), deviates)
+    np.testing.assert_allclose(jax.jit(quadratic.to_deviates)(found, coef), deviates)
     assert np.exp(found.bonus[0]) == pytest.approx(0.5 / 0.85**5, rel=0.05)
 
 

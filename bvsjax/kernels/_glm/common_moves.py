@@ -72,14 +72,13 @@ class General(abc.ABC):
         host = host.with_dense_rows()
         rows, data = host.observed, host.data._replace(bordered=None, rows=None)
         # One structure, and so one compilation, with or without weights and for each model prior.
-        bare = rows._replace(X=None, weights=host.observed.row_weights)
+        bare = rows._replace(X=None, weights=rows.row_weights)
         problem = dataclasses.replace(
             host, data=data, observed=bare, space=ModelSpace(None), holes=None
         )
-        parts = FlipPrior.of(host.space), surrogates.at_mode(host, cls._dense(host))
-        prior, surrogate, step, columns = to_device(
-            (*parts, 3 / np.sqrt(len(rows.y)), rows.X.T.copy()), dtype
-        )
+        at_mode, step = surrogates.at_mode(host, cls._dense(host)), 3 / np.sqrt(len(rows.y))
+        parts = FlipPrior.of(host.space), at_mode, step, rows.X.T.copy()
+        prior, surrogate, step, columns = to_device(parts, dtype)
         problem, capacity = cast(problem, dtype), host.num_columns
         return cls(problem, prior, surrogate, step, capacity, cls.name, columns=columns)
 
@@ -98,9 +97,8 @@ class General(abc.ABC):
             return "it does not take the g-priors, BIC or AIC"
         if problem.observed is None:
             return "in the Gaussian family it takes only the prior FixedNormal"
-        return untraceable(problem.space) or (
-            problem.too_wide_for_gram if cls._dense(problem) else None
-        )
+        too_wide = problem.too_wide_for_gram if cls._dense(problem) else None
+        return untraceable(problem.space) or too_wide
 
     @property
     def num_rows(self) -> int:
@@ -215,9 +213,8 @@ class General(abc.ABC):
         coefs = jnp.stack([mean, state.coef - mean, noise])
         active = jnp.where(problem.to_columns(state.included), coefs, 0)
         first, _, last = dot(active, surrogate.centre)
-        levels = jnp.stack(
-            [surrogate.level - first, state.level - surrogate.level + first, shift - last]
-        )
+        gap = state.level - surrogate.level + first
+        levels = jnp.stack([surrogate.level - first, gap, shift - last])
         etas = levels[:, None] + dot(active, self.columns)
 
         def along(parts: Array, angle: Array) -> Array:
@@ -282,9 +279,8 @@ def _update_dispersion(kernel: General, source: Source, state: GeneralState, eta
     problem, now = kernel.problem, state.log_dispersion
     if problem.law.linear:
         rate = problem.noise_scale - surrogates.log_likelihood(problem, eta, 0 * now)
-        log_gamma, valid = source.log_gamma(
-            ((problem.freedom + 1) / 2 + problem.noise_shape)[None], attempts=2
-        )
+        shape = (problem.freedom + 1) / 2 + problem.noise_shape
+        log_gamma, valid = source.log_gamma(shape[None], attempts=2)
         return jnp.where(valid[0], log(rate) - log_gamma[0], now)
     if not problem.law.dispersed or problem.slab.by_design:  # a maximum comes with its own φ
         return now

@@ -12,14 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bvsjax.kernels._collapsed import heavy_tails
-from bvsjax.kernels._collapsed.given_scales import (
-    conditional_system,
-    flip_for,
-    from_slots,
-    inverse_of,
-    known_variance,
-)
+from bvsjax.kernels._collapsed import given_scales, heavy_tails
 from bvsjax.kernels._glm.common_moves import General, GeneralState
 from bvsjax.kernels._shared.sizing import flip_seconds
 from bvsjax.numerics import special
@@ -71,13 +64,13 @@ def jump_between_models(
     precision = problem.precision * (1 if mixing is None else mixing)
     ridge, centre, root = precision * variance, problem.slab.mean, surrogate.root
     parts = surrogate.cross + ridge * centre, ridge, problem.widths, kernel.capacity
-    system = conditional_system(surrogate.gram, *parts, root)
+    system = given_scales.conditional_system(surrogate.gram, *parts, root)
     bonus = problem.to_terms(odds + (log(ridge) - precision * centre**2) / 2)
     bonus += 0 if kernel.tilt is None else kernel.tilt
     deviation, (size, rank), own = jnp.sqrt(variance), root.shape, jnp.sqrt(system.ridge)
     level_sd = deviation * lax.rsqrt(surrogate.level_precision)
     fresh = for_noise.normal_pair(_JUMPS + 1, rank + size + 1)[0][..., 0]
-    prior_changes, loss = kernel.prior.tilted(bonus), known_variance(variance)
+    prior_changes, loss = kernel.prior.tilted(bonus), given_scales.known_variance(variance)
     Carry = tuple[_Position, Array, Array]
 
     def place(included: Array, sweep: Sweep, noise: Array, coef: Array, level: Array) -> _Position:
@@ -111,7 +104,7 @@ def jump_between_models(
         (length, turn, which), tests = for_tests.uniform(2, 3)[..., 0]
         duration = DURATION * jnp.minimum(4 * surrogate.reach * length / (1 - length), 1)
         duration = jnp.where(state.age == 0, _FIRST_DURATION, duration)
-        included, sweep, _ = flip_for(
+        included, sweep, _ = given_scales.flip_for(
             duration, system, here[:2], prior_changes, loss, for_flips, kernel.hops
         )
         coef, level = coefficients(included, sweep, here.noise)
@@ -159,15 +152,14 @@ def jump_between_models(
     last, total, overflowed = lax.fori_loop(jnp.int32(0), jnp.int32(_JUMPS), jump, carry)
     if widened is not None:
         state = state._replace(mixing=widened.restored(problem.to_columns(last.included)))
-    state = state._replace(
-        included=last.included, coef=last.coef, level=last.level, overflowed=overflowed
-    )
-    return state, last.eta, total / _JUMPS
+    state = state._replace(included=last.included, coef=last.coef, level=last.level)
+    return state._replace(overflowed=overflowed), last.eta, total / _JUMPS
 
 
 def _solve(system: System, included: Array, sweep: Sweep, noise: Array) -> Array:
     """Return A⁻¹(b + noise) on a model's columns, and 0 elsewhere."""
     inside = system.to_columns(included)
     held = noise if sweep.slots is None else noise[sweep.slots]
-    spread = jnp.sum(inverse_of(sweep, inside) * held, axis=1)
-    return jnp.where(inside, sweep.cross, 0) + from_slots(sweep, spread, jnp.zeros_like(noise))
+    spread = jnp.sum(given_scales.inverse_of(sweep, inside) * held, axis=1)
+    spread = given_scales.from_slots(sweep, spread, jnp.zeros_like(noise))
+    return jnp.where(inside, sweep.cross, 0) + spread

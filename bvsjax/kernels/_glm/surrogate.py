@@ -122,9 +122,8 @@ def _fitted(
 ) -> Surrogate[np.ndarray]:
     slope, curvature = np.nan_to_num([slope, curvature], posinf=0, neginf=0)
     curvature = np.maximum(curvature, 1e-6 * curvature.mean() + 1e-12)
-    rows, centre, level, total = problem.likelihood.linearise(
-        problem.observed.X, eta, slope, curvature
-    )
+    X = problem.observed.X
+    rows, centre, level, total = problem.likelihood.linearise(X, eta, slope, curvature)
     root, target, gram = rows[:-1], rows[-1], None
     # The third derivative is at most the curvature times the cube of the centred column.
     squares, leverage = np.einsum("cr,cr->c", root, root), curvature**-0.5

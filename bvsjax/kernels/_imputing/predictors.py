@@ -60,9 +60,8 @@ class Predictors(NamedTuple):
         W = np.vstack([held_columns(problem), X, *_context(problem, recipe)])
         ridge = np.diag([_INTERCEPT_PRECISION, *np.ones(len(W) - 1)])
         whitened = scipy.linalg.solve_triangular(np.linalg.cholesky(W @ W.T + ridge), W, lower=True)
-        return cls(
-            holes.absent[holes.own], start, np.searchsorted(terms, terms), low, rise, whitened
-        )
+        owner = np.searchsorted(terms, terms)
+        return cls(holes.absent[holes.own], start, owner, low, rise, whitened)
 
     def scattered(self, source: Source) -> Array:
         """Return variables whose missing cells are random, about a random centre for each."""
@@ -181,9 +180,8 @@ def _move(
     if normal:
         return change
     after, back, other = at(change)
-    log_ratio = (
-        after - before + (log(other / precision) + noise**2 - other * (change + back) ** 2) / 2
-    )
+    of_proposals = (log(other / precision) + noise**2 - other * (change + back) ** 2) / 2
+    log_ratio = after - before + of_proposals
     return jnp.where((log(more[1]) < log_ratio) & jnp.isfinite(log_ratio), change, 0)
 
 

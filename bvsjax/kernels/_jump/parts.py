@@ -14,8 +14,6 @@ from bvsjax.kernels._shared.model_prior import FlipPrior
 from bvsjax.model.problem import Problem
 from bvsjax.numerics.elementary import dot
 
-_STATIC = {"static": True}
-
 
 @dataclasses.dataclass(frozen=True)
 class JumpParts:
@@ -28,8 +26,8 @@ class JumpParts:
     prior: FlipPrior
     quadratic: NormalApproximation[Array]
     first_level: Array  # the intercept of the model with no terms
-    capacity: int = dataclasses.field(metadata=_STATIC)  # the most free columns in a model
-    singles: bool = dataclasses.field(metadata=_STATIC)  # whether every term is one column
+    capacity: int = dataclasses.field(metadata={"static": True})  # the most free columns in a model
+    singles: bool = dataclasses.field(metadata={"static": True})  # whether every term is one column
     hops: Hops | None = None
     rays: Any = None
     pairs: Any = None  # (any number, 2): rare columns that share their rows, padded with −1

@@ -13,9 +13,12 @@ from jax import Array
 from bvsjax.model.problem import Problem
 from bvsjax.numerics.arrays import Numeric
 from bvsjax.numerics.compiling import rounded_up
+from bvsjax.numerics.elementary import divide, log, pick_out
 
-# A table holds a coefficient's quantiles at these normal deviates.
+# A table holds a coefficient's quantiles at these normal deviates. It is straight between them and
+# beyond its ends. A column with no table has its deviate as its coefficient.
 KNOTS = np.linspace(-4, 4, 33)
+_FIRST, _SPACING = float(KNOTS[0]), float(KNOTS[1] - KNOTS[0])
 Kind = TypeVar("Kind", bound=Numeric)  # NumPy's array on the host, and JAX's in a kernel
 
 
@@ -79,3 +82,30 @@ class NormalApproximation(NamedTuple, Generic[Kind]):
         """
         values = values.astype(self.one.dtype)
         return values / jnp.where(values == 0, 1, self.one)
+
+
+def from_deviates(quadratic: NormalApproximation, deviates: Array) -> tuple[Array, Array | float]:
+    """Return every column's coefficient, and the log of its slope in the deviate."""
+    if quadratic.quantiles is None:
+        return deviates, 0.0
+    position = (deviates - _FIRST) / _SPACING
+    piece = jnp.clip(jnp.floor(position), 0, KNOTS.size - 2)
+    low, rise = _piece(quadratic, piece.astype(jnp.int32))
+    values = jnp.where(quadratic.tabled, low + (position - piece) * rise, deviates)
+    return values, jnp.where(quadratic.tabled, log(rise / _SPACING), 0)
+
+
+def to_deviates(quadratic: NormalApproximation, values: Array) -> Array:
+    """Return the deviates that `from_deviates` takes to these coefficients."""
+    if quadratic.quantiles is None:
+        return values
+    piece = jnp.sum(quadratic.quantiles[:, 1:-1] <= values[:, None], axis=1, dtype=jnp.int32)
+    low, rise = _piece(quadratic, piece)
+    position = piece.astype(values.dtype) + divide(values - low, rise)
+    return jnp.where(quadratic.tabled, _FIRST + _SPACING * position, values)
+
+
+def _piece(quadratic: NormalApproximation, piece: Array) -> tuple[Array, Array]:
+    table, places = quadratic.quantiles.ravel(), jnp.arange(piece.size, dtype=jnp.int32)
+    low, high = (pick_out(table, places * KNOTS.size + piece + end) for end in (0, 1))
+    return low, high - low

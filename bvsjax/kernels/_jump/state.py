@@ -6,9 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bvsjax.kernels._jump import tables, target
+from bvsjax.kernels._jump import target
 from bvsjax.kernels._jump.factor import EMPTY, InverseFactor, NormalEquations, whitened
 from bvsjax.kernels._jump.parts import JumpParts
+from bvsjax.kernels._jump.quadratic import from_deviates, to_deviates
 from bvsjax.numerics import special
 from bvsjax.numerics.batching import greatest
 from bvsjax.numerics.elementary import dot, pick_out, running_total, total
@@ -68,7 +69,7 @@ def arrive(kernel: JumpParts, state: JumpState) -> tuple[Place, Array]:
     most = greatest(count)
     factor = lax.fori_loop(jnp.int32(0), most, enter, system.empty(kernel.capacity))
     coef = jnp.append(state.coef, state.level + shift_of_level(kernel, state.coef))
-    deviates = tables.to_deviates(quadratic, coef)
+    deviates = to_deviates(quadratic, coef)
     deviation = special.exp(log_deviation(kernel, state.log_dispersion))
     free = jnp.where(factor.slots == EMPTY, 0, pick_out(deviates, factor.slots))
     noise = whitened(factor.matrix[:-1], free, most) - factor.matrix[-1]
@@ -100,7 +101,7 @@ def judged(kernel: JumpParts, place: Place) -> Place:
     held -= dot(quadratic.loading, free)
     deviates = jnp.where(layout.places < 0, jnp.pad(free, (0, 1)), pick_out(held, layout.places))
     inside = (layout.places >= 0) | jnp.pad(factor.places != EMPTY, (0, 1))
-    coef, log_slopes = tables.from_deviates(quadratic, deviates)
+    coef, log_slopes = from_deviates(quadratic, deviates)
     coef = quadratic.stored(jnp.where(inside, coef, 0))
     eta = kernel.predictor(coef, jnp.concatenate([factor.slots, layout.held]))
     value = target.log_likelihood(kernel.problem, kernel.responses, eta, place.log_dispersion)

@@ -43,7 +43,7 @@ def advance(kernel: JumpParts, source: Source, state: JumpState) -> tuple[JumpSt
     for_hop, for_moves = source.split(2)
     one, length = kernel.quadratic.one, kernel.quadratic.length
     start, overflowed = states.arrive(kernel, state)
-    hop = kernel.hops and Hop.of(kernel, for_hop, state.included)
+    hop = kernel.hops and Hop.of(kernel, kernel.hops, for_hop, state.included)
     # Move 0 finds the height of the start, or follows a move that does. Move 1 makes any hop.
     first, jumps = 1 if hop is None else 2, kernel.num_visits // length
     size, dispersed = kernel.capacity + start.held.size, kernel.responses is not None
@@ -63,9 +63,8 @@ def advance(kernel: JumpParts, source: Source, state: JumpState) -> tuple[JumpSt
             return visit(kernel, route, draws.at(turn), turn + 1, log_deviation, hop, hopping)
 
         no, corrections = jnp.array(False), jnp.zeros((2, now.queue.size), one.dtype)
-        route = Route(
-            here.included, here.factor, now.queue, now.taking, 0 * one, no, no, no, corrections
-        )
+        origin = here.included, here.factor, now.queue, now.taking
+        route = Route(*origin, 0 * one, no, no, no, corrections)
         visits = jnp.where(jumping, length, hopping.astype(jnp.int32))
         route = lax.fori_loop(turn, turn + visits, extend, route)
         restarting = early & (number == 0)

@@ -35,8 +35,7 @@ class Route(NamedTuple):
     moved: Array
     heedless: Array  # whether any choice went against the odds
     overflowed: Array
-    # (2, terms): `Offer.corrections`, summed over the visits
-    corrections: Array
+    corrections: Array  # (2, terms): `Offer.corrections`, summed over the visits
 
 
 class Hop(NamedTuple):
@@ -48,10 +47,9 @@ class Hop(NamedTuple):
     credit: Array
 
     @classmethod
-    def of(cls, kernel: JumpParts, source: Source, included: Array) -> "Hop":
+    def of(cls, kernel: JumpParts, hops: _hops.Hops, source: Source, included: Array) -> "Hop":
         """Propose a hop from this model."""
-        assert kernel.hops is not None
-        trial = _hops.propose(kernel.hops, source, included, tested=False)
+        trial = _hops.propose(hops, source, included, tested=False)
         goal = included.at[trial.terms].set(trial.goal, mode="drop", wrap_negative_indices=False)
         plans = listed(kernel, included & ~goal), listed(kernel, goal & ~included)
         return cls(goal, *plans, trial.credit + kernel.prior.change_to(included, goal))

@@ -39,7 +39,7 @@ class Redrawing:
         self._y, self._offset, self._weights, self._extra = (
             part[tier.rows] for part in (data.y, data.offset, data.weights, data.extra)
         )
-        self._X, self._family = tier.X, problem.law
+        self._X, self._family = tier.whole[columns], problem.law
         self._paired = tier.partner != np.arange(columns.size)
         self._products = np.vstack([self._X**2, self._X * self._X[tier.partner]]).T
         self._of_columns = (tier.units[:, None] == units).astype(float)
@@ -192,9 +192,7 @@ class Redrawing:
             accepted = np.log(test) < after - before
             chains.shift[accepted], before[accepted] = shift[accepted], after[accepted]
 
-    def _stretched(
-        self, coef: Floats, inside: np.ndarray, uniform: Uniform
-    ) -> tuple[Floats, Floats]:
+    def _stretched(self, coef: Floats, inside: Marks, uniform: Uniform) -> tuple[Floats, Floats]:
         """Multiply all of a unit, or some columns, or one whose partner makes up for it."""
         tier, size = self.tier, self._of_columns.shape[1]
         step, length, kind, side = uniform(4, size).transpose(1, 0, 2)

@@ -33,10 +33,6 @@ class Tier(NamedTuple):
     counts: Floats  # (4, units): its free terms
     log_prior: Floats  # (4, units)
 
-    @property
-    def X(self) -> Floats:
-        return self.whole[self.columns]
-
 
 def units_of(host: Problem, X: Floats) -> list[Indices]:
     """Return each unit's columns, for the shifted design."""

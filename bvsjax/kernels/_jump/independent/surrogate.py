@@ -16,6 +16,7 @@ _STRIDE, _MOST_CELLS = 4, 2**17
 # Then comes its chance of being a Cauchy variate, which can reach as far as the slab does.
 _USUAL, _RARE, _CAUCHY_SCALE = (0.01, 0, 2.5, 0.001), (0.12, 0, 2.2, 0.04), 4.0
 _DISPERSION_WIDER, _DISPERSION_CAUTION, _FARTHEST_DISPERSION = 1.15, 0.05, 4.0
+_LOOSE_SHARE = 0.3
 
 
 class CoefficientDraws(NamedTuple):
@@ -65,11 +66,7 @@ class ModelSurrogate:
         self._wildness = np.vstack([own[:-1], own[layout.held], last]).T
         log_volume = np.linalg.slogdet(quadratic.spread)[1]
         self._log_scale = log_volume + family.dispersed * np.log(self._spread)
-        self.rare = rare | quadratic.tabled[:-1]
-
-    @property
-    def num_variates(self) -> int:
-        return self._wildness.shape[1]
+        self.rare, self.num_variates = rare | quadratic.tabled[:-1], self._wildness.shape[1]
 
     def log_evidence(self, models: Models) -> Floats:
         """Return each model's log evidence, up to a constant."""
@@ -150,6 +147,26 @@ class ModelSurrogate:
 
     def _marks(self, models: Models) -> Marks:
         return models[:, self._layout.owner] & self._free
+
+
+class Blend:
+    """A mixture of two surrogates, to cover each other's tails. Only `tight` weighs models."""
+
+    def __init__(self, tight: ModelSurrogate, loose: ModelSurrogate) -> None:
+        self._parts, self.log_evidence = (tight, loose), tight.log_evidence
+        self.rare, self.num_variates = tight.rare, tight.num_variates + 1
+
+    def draw(self, models: Models, normals: Floats, uniforms: Floats) -> CoefficientDraws:
+        """Return parameters for some models. The last uniform picks the approximation."""
+        loosened, parts = uniforms[:, -1] < _LOOSE_SHARE, self._parts
+        coef = np.zeros((len(models), self.rare.size + 1))
+        log_dispersion, logs = np.zeros(len(models)), np.zeros((2, len(models)))
+        for one, some in enumerate((~loosened, loosened)):
+            own = parts[one].draw(models[some], normals[some, :-1], uniforms[some, :-1])
+            coef[some], log_dispersion[some], logs[one, some] = own
+            logs[1 - one, some] = parts[1 - one].log_density(models[some], *own[:2])
+        logs += np.log([[1 - _LOOSE_SHARE], [_LOOSE_SHARE]])
+        return CoefficientDraws(coef, log_dispersion, np.logaddexp(*logs))
 
 
 def _roots(matrix: Floats, marks: Marks) -> Iterator[tuple[Indices, Indices, np.ndarray]]:

@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bvsjax.kernels._jump.independent.blend import Blend
 from bvsjax.kernels._jump.independent.models import Conditionals
 from bvsjax.kernels._jump.independent.stretch import Stretch
-from bvsjax.kernels._jump.independent.surrogate import ModelSurrogate
+from bvsjax.kernels._jump.independent.surrogate import Blend, ModelSurrogate
 from bvsjax.kernels._jump.tuning.fitting import Setting
 from bvsjax.kernels._jump.tuning.squares import predictor
 from bvsjax.model.problem import Problem

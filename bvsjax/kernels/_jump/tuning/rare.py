@@ -102,32 +102,19 @@ def overlapping(X: Matrix, columns: Indices) -> Indices:
 
 @np.errstate(all="ignore")
 def integrate(
-    problem: Problem, X: Matrix, columns: Indices, eta: Floats, held: Floats, log_dispersion: float
-) -> Sites:
-    """Return the sites of those columns that the nodes can resolve.
-
-    `eta` is the linear predictor, in which the columns have the coefficients `held`.
-    """
-    found = _on_nodes(problem, X, columns, eta, held, log_dispersion, about_slab=False)
-    # Far from 0 a slab falls between the nodes, and there the likelihood may have levelled off.
-    missed = ~np.isin(columns, found.columns) & (problem.slab.mean[columns] != 0)
-    if not missed.any():
-        return found
-    columns, held = columns[missed], held[missed]
-    more = _on_nodes(problem, X, columns, eta, held, log_dispersion, about_slab=True)
-    return Sites._make(map(np.concatenate, zip(found, more, strict=True)))
-
-
-def _on_nodes(
     problem: Problem,
     X: Matrix,
     columns: Indices,
     eta: Floats,
     held: Floats,
     log_dispersion: float,
-    about_slab: bool,
+    about_slab: bool = False,
 ) -> Sites:
-    """Integrate on nodes that crowd near 0 on the rows' scale, or near the slab on its own."""
+    """Return the sites of those columns that the nodes can resolve.
+
+    `eta` is the linear predictor, in which the columns have the coefficients `held`. The nodes
+    crowd near 0 on the rows' scale, or if `about_slab`, near the slab on its own.
+    """
     which, rows, values = entries(X, columns)
     starts = np.searchsorted(which, np.arange(len(columns)))
     unit = np.maximum.reduceat(np.abs(values), starts) if len(columns) else np.ones(0)
@@ -156,7 +143,13 @@ def _on_nodes(
     for place in np.flatnonzero(covered):
         quantiles[place] = np.interp(special.ndtr(KNOTS), totals[place], edges[place])
     sites = Sites(columns, mean, variance, factor, levels_off, quantiles)
-    return Sites._make(part[covered & (factor > -1e200)] for part in sites)
+    found = Sites._make(part[covered & (factor > -1e200)] for part in sites)
+    # Far from 0 a slab falls between the nodes, and there the likelihood may have levelled off.
+    missed = ~np.isin(columns, found.columns) & (problem.slab.mean[columns] != 0)
+    if about_slab or not missed.any():
+        return found
+    more = integrate(problem, X, columns[missed], eta, held[missed], log_dispersion, True)
+    return Sites._make(map(np.concatenate, zip(found, more, strict=True)))
 
 
 def _by_row(problem: Problem, cells: _Cells, log_dispersion: float, coef: Floats) -> Floats:
