@@ -55,10 +55,10 @@ def overdispersion(design: Design, rows: Rows, eta: Floats, fitted: float) -> li
     trials = rows.extra if family.binary else 1
     variance = trials * mean * (1 - mean * family.binary)
     # A weight above 1 stands for that many rows. One below 1 already allows for some excess.
-    counts = np.maximum(rows.weights, 1)
+    counts = np.maximum(rows.row_weights, 1)
     if (freedom := counts.sum() - fitted) < 1:
         return []
-    ratio = rows.weights @ ((rows.y - trials * mean) ** 2 / variance) / freedom
+    ratio = rows.row_weights @ ((rows.y - trials * mean) ** 2 / variance) / freedom
     # Small counts have long tails, and so are worth fewer degrees of freedom.
     spread = counts**2 @ (2 + np.minimum(1 / variance, 100)) / counts.sum()
     worth = 2 * freedom / spread

@@ -21,7 +21,7 @@ _MOST_FACTORS, _MOST_LEVELS, _TRIED, _MOST_NAMED = 64, 200, 3, 5
 def swayed_factors(
     design: Design, findings: Findings, search: Search, model: Models, standardize: bool
 ) -> list[str]:
-    """Warn of any such factors. Each is judged beside the terms of `model`."""
+    """Warn of factors that their reference level sways, each beside the terms of `model`."""
     problem, likelihood, found = findings.problem, search.landscape, []
     assert isinstance(likelihood, MaximumLikelihood)
     if problem.slab.by_design or not problem.slab.point_mass:

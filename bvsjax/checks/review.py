@@ -109,9 +109,8 @@ class Review:
             on_slab = narrow_slab(problem, repr(prior), inclusion > 0.5, standardize)
             if not design.family.linear:
                 rows, fit = self._problem.observed, _mean_fit(findings, problem)
-                weights = self._problem.observed.row_weights
                 eta = fit.coef[0] + rows.X @ fit.coef[1:] + rows.offset
-                found += family.overdispersion(design, rows._replace(weights=weights), eta, size)
+                found += family.overdispersion(design, rows, eta, size)
                 likelihood = MaximumLikelihood.about(self._problem, fit)
                 self._search = Search(self._problem, self._dependence, likelihood)
             median = self._problem.space.required.copy()

@@ -20,7 +20,7 @@ _LEAST_MASS, _MARGIN, _MOST_WORK = 0.01, 0.3, 2**27
 
 @np.errstate(all="ignore")
 def missed(problem: Problem, findings: Findings) -> str | None:
-    """Say what is wrong, if so. `problem` is unfolded, and `findings` lack its further terms."""
+    """Describe any missed mode. `problem` is unfolded, and `findings` lack its further terms."""
     plain = problem.observed is not None and not (problem.slab.by_design or problem.slab.covaries)
     if not (plain and problem.law.dispersed):
         return None

@@ -110,10 +110,9 @@ def _far_from_normal(columns: StatedColumns) -> list[str]:
     design, problem, _ = columns
     if (holes := problem.holes) is None:
         return []
-    own = holes.columns[holes.own], holes.absent[holes.own]
     complete = problem.observed.X[:, np.delete(np.arange(problem.num_columns), holes.columns)]
     found, plain = [], ~problem.to_columns(holes.factors)
-    for column, absent in zip(*own, strict=True):
+    for column, absent in zip(holes.columns[holes.own], holes.absent[holes.own], strict=True):
         if not plain[column] or absent.mean() < _LEAST_MISSING:
             continue
         values = columns.as_stated(column, columns.take([column])[~absent, 0])
@@ -126,10 +125,9 @@ def _far_from_normal(columns: StatedColumns) -> list[str]:
             better = f"C({name})"
         elif values.min() >= 0 and not _misfits(np.log(values + shift), given):
             better = f"log({name}{' + 1' * int(shift)})"
-        found.append((name, absent.mean(), better))
-    named = ", ".join(f"{name!r} ({share:.0%} missing)" for name, share, _ in found[:5])
-    named += f" and {len(found) - 5:,} more" * (len(found) > 5)
-    forms = ", ".join(better for *_, better in found[:5] if better)
+        found.append((f"{name!r} ({absent.mean():.0%} missing)", better))
+    named = listed((description for description, _ in found), 5, str)
+    forms = ", ".join(better for _, better in found[:5] if better)
     remedy = f"Write {forms} in the formula, or pass" if forms else "Pass"
     return [
         f"Missing cells are imputed as normal, given the complete columns, but the values of "

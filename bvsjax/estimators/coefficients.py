@@ -11,7 +11,7 @@ _MOST_FLAT_VALUES, _LEAST_FLAT_DRAWS = 2**24, 128
 
 
 class Coefficients:
-    """Every coefficient, from the intercept: the mean at 0 and at each factor's reference level."""
+    """The intercept comes first. It is the mean at 0 and at each factor's reference level."""
 
     def __init__(self, findings: Findings, projection: Projection | None) -> None:
         self._findings, self._projection = findings, projection
@@ -23,7 +23,8 @@ class Coefficients:
         level = np.atleast_1d(found.predictive.linear(np.zeros(self._count)))
         if fit is not None:
             flat = found.predictive.draws.flat
-            effects = np.zeros(fit.width) if flat is None else flat.mean(axis=0) * self._root_weight
+            effects = np.zeros(fit.width) if flat is None else flat.mean(axis=0)
+            effects = effects * np.sqrt(fit.totals.sum())
             coef = np.append(found.coef_mean, -1)
             level = fit.coefficients(coef[:, None], level, effects[:, None])[:, 0]
         return np.concatenate([level[:1], found.coef_mean, level[1:]])[self._first :]
@@ -53,11 +54,6 @@ class Coefficients:
         coef[:, draws.columns] = draws.coef[rows]
         return np.hstack([flat[:, :1], coef, flat[:, 1:]])[:, self._first :]
 
-    @property
-    def _root_weight(self) -> float:
-        assert self._projection is not None
-        return float(np.sqrt(self._projection.totals.sum()))
-
     def _flat(self, rows: Indices) -> Floats:
         """Draw the intercept and the coefficients of `adjust`, by (coefficient, draw)."""
         predictive, fit = self._findings.predictive, self._projection
@@ -68,6 +64,6 @@ class Coefficients:
             rng = np.random.default_rng([self._findings.seed, 2**32 + 4])
             effects = draws.sigma[rows] * rng.standard_normal((fit.width, len(rows)))
         else:
-            effects = draws.flat[rows].T * self._root_weight
+            effects = draws.flat[rows].T * np.sqrt(fit.totals.sum())
         coef = np.vstack([draws.coef[rows].T, -np.ones(len(rows))])
         return fit.take([*draws.columns, -1]).coefficients(coef, level, effects)

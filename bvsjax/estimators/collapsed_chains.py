@@ -23,7 +23,8 @@ class Walked(Sampled):
     def __init__(self, conjugate: Conjugate, run: Run, seed: int) -> None:
         super().__init__(conjugate.problem, run, seed)
         self.conjugate = conjugate
-        if np.all(self.problem.space.log_prior(self._leading()[0]) == -np.inf):
+        self._leading = self.top(rounding.MODELS_CHECKED, "frequency")
+        if np.all(self.problem.space.log_prior(self._leading[0]) == -np.inf):
             raise InputError(
                 "The chains found no model that model_prior allows. Rule out fewer models, run "
                 "for longer, or use method='exact'."
@@ -44,7 +45,7 @@ class Walked(Sampled):
         return Estimate(1 - self._visited_mass, self._visited_mass.se)
 
     def lost_precision(self, dtype: np.dtype) -> str | None:
-        return rounding.rounded_scores(self.conjugate, *self._leading(), dtype, measured=True)
+        return rounding.rounded_scores(self.conjugate, *self._leading, dtype, measured=True)
 
     @functools.cached_property
     def _visited_mass(self) -> Estimate:
@@ -70,8 +71,3 @@ class Walked(Sampled):
 
     def _shortlist(self, count: int) -> tuple[Models, Floats]:
         return self.visits.models, self._renormalised * self._visited_mass
-
-    def _leading(self) -> tuple[Models, Floats]:
-        models, weights = self.weighted()
-        best = np.argsort(-weights, kind="stable")[: rounding.MODELS_CHECKED]
-        return models[best], weights[best]

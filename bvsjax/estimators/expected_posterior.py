@@ -45,15 +45,14 @@ class ExpectedFindings(Findings):
 
     @functools.cached_property
     def predictive(self) -> Predictive:
-        draws = _draw(self.expected, self.conjugate, *self._drawn_pairs(), self.seed)
+        draws = self._draw(*self._drawn_pairs())
         return Predictive(self.problem.data, self.coef_mean, draws, _Mixture(self))
 
     def given(self, models: Models, weights: Floats) -> Predictive:
         count, total = self.expected.num_samples, num_draws(self.problem)
         parts = Parts.exact(models, weights[:, None].repeat(count, axis=1) / count)
         which = systematic(parts.weights[0], total)
-        pairs = parts.models[which], parts.samples[which]
-        draws = _draw(self.expected, self.conjugate, *pairs, self.seed)
+        draws = self._draw(parts.models[which], parts.samples[which])
         mean = np.zeros(self.problem.num_columns)
         for rows, spectra in self.expected.decompose(parts.models, parts.samples):
             shrinkage = spectra.given(self.expected.rule.share[None])[0]
@@ -71,6 +70,27 @@ class ExpectedFindings(Findings):
     def _log_weights(self, models: Models) -> tuple[Floats, Floats]:
         values, errors = self.expected.log_bayes_factors(models)
         return values + self.problem.space.log_prior(models)[:, None], errors
+
+    def _draw(self, models: Models, samples: Indices) -> Draws:
+        """Draw the share, σ and the coefficients for each model and sample (the paper's §4)."""
+        expected, rng = self.expected, np.random.default_rng([self.seed, 2**32])
+        pairs = distinct(models)[1] * expected.num_samples + samples
+        _, first, which = np.unique(pairs, return_index=True, return_inverse=True)
+        coef, sigma = np.zeros((len(models), expected.problem.num_columns)), np.empty(len(models))
+        for rows, spectra in expected.decompose(models[first], samples[first]):
+            draws = np.flatnonzero(np.isin(which, rows))
+            ends = np.cumsum(np.exp(expected.log_posterior(spectra)), axis=1)
+            place = np.searchsorted(rows, which[draws])
+            node = np.sum(ends[place, :-1] < rng.random((len(draws), 1)), axis=1)
+            spectra = spectra.take(place)
+            share = expected.rule.share[node, None]
+            shrinkage, rate = (part[..., 0] for part in spectra.given(share))
+            sigma[draws] = np.sqrt(rate / rng.chisquare(2 * expected.power, len(draws)))
+            noise = sigma[draws, None] * np.sqrt(shrinkage) * rng.standard_normal(shrinkage.shape)
+            turned = spectra.basis @ (spectra.effects * shrinkage + noise)[..., None]
+            coef[draws[:, None], spectra.columns] = turned[..., 0]
+        coef *= self.conjugate.coef_unit
+        return Draws(models, coef, sigma * self.conjugate.noise_unit, np.arange(coef.shape[1]))
 
 
 class ExpectedEnumerated(ExpectedFindings, Enumerated):
@@ -177,8 +197,7 @@ class ExpectedSampled(ExpectedFindings, Sampled):
         return Estimate(estimate, max(estimate.se, estimate / len(self.visits)))
 
     def _shortlist(self, count: int) -> tuple[Models, Floats]:
-        wanted = max(2 * count, len(self._anchors[0]))
-        models = self.visits.models[np.argsort(-self.visits.counts, kind="stable")[:wanted]]
+        models, _ = self.top(max(2 * count, len(self._anchors[0])), "frequency")
         return models, self.by_sample(models).mean(axis=1)
 
     def _drawn_pairs(self) -> tuple[Models, Indices]:
@@ -209,26 +228,3 @@ class _Mixture:
                 logs = logs + log_student(y[rows] - fitted, width, 2 * expected.power)
                 total[rows] = np.logaddexp(total[rows], log_total(logs.reshape(-1, logs.shape[2])))
         return total - np.log(conjugate.noise_unit)
-
-
-def _draw(
-    expected: Expected, conjugate: Conjugate, models: Models, samples: Indices, seed: int
-) -> Draws:
-    """Draw the share, σ and the coefficients given each model and sample, as in the paper's §4."""
-    rng, count = np.random.default_rng([seed, 2**32]), expected.num_samples
-    pairs = distinct(models)[1] * count + samples
-    _, first, which = np.unique(pairs, return_index=True, return_inverse=True)
-    coef, sigma = np.zeros((len(models), expected.problem.num_columns)), np.empty(len(models))
-    for rows, spectra in expected.decompose(models[first], samples[first]):
-        draws = np.flatnonzero(np.isin(which, rows))
-        ends = np.cumsum(np.exp(expected.log_posterior(spectra)), axis=1)
-        place = np.searchsorted(rows, which[draws])
-        node = np.sum(ends[place, :-1] < rng.random((len(draws), 1)), axis=1)
-        spectra = spectra.take(place)
-        shrinkage, rate = (part[..., 0] for part in spectra.given(expected.rule.share[node, None]))
-        sigma[draws] = np.sqrt(rate / rng.chisquare(2 * expected.power, len(draws)))
-        noise = sigma[draws, None] * np.sqrt(shrinkage) * rng.standard_normal(shrinkage.shape)
-        turned = spectra.basis @ (spectra.effects * shrinkage + noise)[..., None]
-        coef[draws[:, None], spectra.columns] = turned[..., 0]
-    coef *= conjugate.coef_unit
-    return Draws(models, coef, sigma * conjugate.noise_unit, np.arange(coef.shape[1]))

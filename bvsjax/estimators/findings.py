@@ -99,8 +99,7 @@ class Findings(abc.ABC):
 
     def given(self, models: Models, weights: Floats) -> Predictive:
         """Return the average over these models alone."""
-        count = num_draws(self.problem)
-        which = systematic(weights, count)
+        which = systematic(weights, num_draws(self.problem))
         draws = draw_given(self.conjugate, models, which, self.seed)
         mixture = ModelMixture(self.conjugate, models, weights)
         return Predictive(self.problem.data, mixture.coef_mean, draws, mixture)

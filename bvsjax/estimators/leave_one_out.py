@@ -55,9 +55,8 @@ def score(findings: Findings, rows: Rows, floors: Floats) -> Scores:
     parts = findings.parts(int(np.clip(_BUDGET / cost, _LEAST_PARTS, _MOST_PARTS)))
     batch, pair = np.nonzero(parts.weights)
     places, shape = (batch * count + parts.samples[pair], pair), (1 + BATCHES, count)
-    gather = scipy.sparse.csc_array(
-        (parts.weights[batch, pair], places), (np.prod(shape), pair.max() + 1)
-    )
+    entries = parts.weights[batch, pair], places
+    gather = scipy.sparse.csc_array(entries, (np.prod(shape), pair.max() + 1))
 
     rivals, log_chances = _rivals(findings, parts)
     by_row, by_sample, without, shaky = [], np.zeros(count), np.zeros(BATCHES), []

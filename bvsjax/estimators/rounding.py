@@ -16,6 +16,10 @@ _MOST_SCORE_ERROR, _USUAL_EXCESS = 0.01, 30
 MODELS_CHECKED = 256
 # Rounding may rule out this much mass, which is sought by adding so many terms to so many models.
 _MOST_RULED_OUT, _MODELS_EXTENDED, _TERMS_ADDED = 0.005, 32, 16
+_MOVED = (
+    "the fit is so close, or the columns so collinear, that {} rounding may have moved the Bayes "
+    "factors (use {})"
+)
 
 
 def lost_precision(problem: Problem, draws: Draws, dtype: np.dtype) -> str | None:
@@ -59,10 +63,7 @@ def rounded_scores(
     if from_pivots > most or _ruled_out(conjugate, models, weights, dtype) > _MOST_RULED_OUT:
         return f"the columns are too collinear for {name} (use {remedy or 'a narrower prior'})"
     if from_fit / weights.sum() > most:
-        return (
-            f"the fit is so close, or the columns so collinear, that {name} rounding may have "
-            f"moved the Bayes factors (use {remedy or 'GPrior(), or an InverseGamma noise_prior'})"
-        )
+        return _MOVED.format(name, remedy or "GPrior(), or an InverseGamma noise_prior")
     return None
 
 
@@ -97,11 +98,7 @@ def rounded_expected(expected: Expected, models: Models, dtype: np.dtype) -> str
         error = max(error, np.max(expected.power * reach / spectra.remainder + from_pivots))
     if error * np.finfo(dtype).eps < _MOST_SCORE_ERROR:
         return None
-    remedy = "dtype='float64'" if name == "float32" else "GPrior()"
-    return (
-        f"the fit is so close, or the columns so collinear, that {name} rounding may have moved "
-        f"the Bayes factors (use {remedy})"
-    )
+    return _MOVED.format(name, "dtype='float64'" if name == "float32" else "GPrior()")
 
 
 def dependent_terms(conjugate: Conjugate, model: Models) -> Models | None:

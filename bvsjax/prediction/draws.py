@@ -39,7 +39,7 @@ class Draws:
 
     @classmethod
     def join(cls, parts: list[Self], counts: Indices) -> Self:
-        """Join so many draws from each of several samples over the same columns."""
+        """Join `counts[i]` draws from each `parts[i]`, which all have the same columns."""
         chosen = [p._at(pick(len(p), n))._by_draw for p, n in zip(parts, counts, strict=True)]
         joined = {name: np.concatenate([one[name] for one in chosen]) for name in chosen[0]}
         return dataclasses.replace(parts[0], **joined)
@@ -48,7 +48,7 @@ class Draws:
         return len(self.sigma)
 
     def thinned(self, most: int) -> Self:
-        """Keep at most so many draws, evenly spaced and in the same order."""
+        """Keep at most `most` draws, evenly spaced and in the same order."""
         places = np.linspace(0, len(self), min(most, len(self)), endpoint=False)
         return self._at(places.astype(np.intp))
 

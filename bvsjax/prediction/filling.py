@@ -68,10 +68,8 @@ class Filling:
         if stratified or self._by_offset:
             X = rows.X if holes is None else data.mean[:-1] + problem.observed.X * data.scale[:-1]
             table = self._with_context(X, rows.offset, rows.stratum, stratified)
-            mean, unit = (
-                table.mean(axis=0),
-                np.where(np.ptp(table, axis=0), table.std(axis=0), np.inf),
-            )
+            mean = table.mean(axis=0)
+            unit = np.where(np.ptp(table, axis=0), table.std(axis=0), np.inf)
             table = (table - mean) / unit
             matrix = table.T @ table / len(table)
         else:
@@ -84,7 +82,7 @@ class Filling:
     def _drawn(
         self, absent: Indices, mean: Floats, variance: Floats, shares: list[Floats]
     ) -> Floats:
-        """Draw by (column, draw). Even shares give a row the same values in any company."""
+        """Draw by (column, draw). Fixed `shares` keep the values independent of other rows."""
         values, terms = np.repeat(mean[:, None], len(shares[0]), axis=1), self._term[absent]
         for j, term in enumerate(terms):
             if not self._factors[term]:

@@ -100,9 +100,8 @@ class Predictive:
         for row, absent, values in filling.cells(rows, len(coef)) if filling else ():
             used = np.isin(absent, columns)
             cells = values[used] - self.data.mean[absent[used], None]
-            effects[row] += np.einsum(
-                "cd,dc->d", cells, coef[:, columns.searchsorted(absent[used])]
-            )
+            slopes = coef[:, columns.searchsorted(absent[used])]
+            effects[row] += np.einsum("cd,dc->d", cells, slopes)
         return effects if self.draws.flat is None else effects + rows.flat @ self.draws.flat.T
 
     @property

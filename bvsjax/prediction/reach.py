@@ -39,9 +39,8 @@ def missed(problem: Problem, draws: Draws, rows: Rows, flat: Floats, model: Mode
     `flat` is the rows' `flat_part`, and `model` is a probable one.
     """
     X = (rows.X - problem.data.mean[:-1]) / problem.data.scale[:-1]
-    gaussian = problem.law.linear
     work, used = _working(problem, draws, rows, X, flat), np.flatnonzero(problem.to_columns(model))
-    fixed = np.insert(flat[:, : 0 if gaussian else None], 0, 1, axis=1)
+    fixed = np.insert(flat[:, : 0 if problem.law.linear else None], 0, 1, axis=1)
     base = np.hstack([fixed, X[:, used]]) * work.root[:, None]
     gram, free = base.T @ base, fixed.shape[1]
     centred = gram[free:, free:] - np.outer(gram[0, free:], gram[0, free:]) / gram[0, 0]
@@ -82,7 +81,7 @@ def _working(problem: Problem, draws: Draws, rows: Rows, X: Floats, flat: Floats
             return eta
         return eta + some.level[:, None] + (0 if some.flat is None else some.flat @ flat.T)
 
-    length, few = max(_CHUNK // len(X), 1), draws.thinned(_AVERAGED)
+    length, few = _CHUNK // len(X), draws.thinned(_AVERAGED)
     variance, floor, sums = 1.0, np.zeros(len(X)), np.zeros((3, len(X)))
     if gaussian:
         variance = float(np.median(draws.sigma) / data.scale[-1]) ** 2

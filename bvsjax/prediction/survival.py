@@ -44,7 +44,7 @@ def curves(
     baseline = []
     for eta in fitted_etas(problem, draws):
         top = eta.max(axis=1, keepdims=True)
-        scores = problem.observed.row_weights * np.exp(eta - top)
+        scores = rows.row_weights * np.exp(eta - top)
         jumps = rng.gamma(risk.weight + 0 * eta) / risk.at_risk(scores)
         hazard = risk.totals(jumps, backward=True)[:, places]
         with np.errstate(divide="ignore", over="ignore"):
@@ -64,10 +64,9 @@ def log_partial(predictive: Predictive, new: NewRows) -> float:
     """Return the log of the posterior mean of the new rows' own partial likelihood."""
     weights, draws = 1 / new.noise_share, predictive.draws.thinned(_MOST_DRAWS)
     risk = Risk.of(new.y, new.extra == 0, new.strata.astype(np.intp), weights)
-    length = max(_CHUNK // len(weights), 1)
-    parts = (dataclasses.replace(predictive, draws=some) for some in draws.split(length))
-    etas = (part.effects(new).T + new.offset for part in parts)
-    logs = [risk.log_likelihood(eta, weights) for eta in etas]
+    chunks = draws.split(_CHUNK // len(weights))
+    parts = (dataclasses.replace(predictive, draws=some) for some in chunks)
+    logs = [risk.log_likelihood(part.effects(new).T + new.offset, weights) for part in parts]
     return float(special.logsumexp(np.concatenate(logs)) - np.log(len(draws)))
 
 
@@ -76,7 +75,7 @@ def fitted_etas(problem: Problem, draws: Draws) -> Iterator[Floats]:
     rows, holes = problem.observed, problem.holes
     cells = np.zeros((0, 0)) if holes is None or holes.drawn is None else holes.drawn
     # Each draw goes with one of the imputations that were kept.
-    length = max(min(_CHUNK // len(rows.y), len(draws) // max(len(cells), 1)), 1)
+    length = min(_CHUNK // len(rows.y), len(draws) // max(len(cells), 1))
     for number, some in enumerate(draws.split(length)):
         X = holes.filled(rows.X, cells[number % len(cells)]) if holes and len(cells) else rows.X
         eta = (X @ (some.coef / problem.coef_unit).T).T + rows.offset

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
 from bvsjax.model.problem import Problem
 from bvsjax.numerics.arrays import Floats, Models
@@ -55,14 +56,9 @@ def average(weighing: Weighing, problem: Problem, models: Models, mass: Floats) 
 
 
 def _weighted(
-    weighing: Weighing,
-    models: Models,
-    mass: Floats,
-    total: int,
-    stage: int,
-    rng: np.random.Generator,
+    weighing: Weighing, models: Models, mass: Floats, total: int, stage: int, rng: Generator
 ) -> tuple[np.ndarray, ...]:
-    """Return so many pairs of draws, their weights and models, and any moments known exactly."""
+    """Return `total` pairs of draws, their weights and models, and any moments known exactly."""
     width, exact = weighing.problem.num_columns, weighing.problem.slab.by_design
     pairs = np.diff(np.floor(np.cumsum(mass) * total + rng.random()), prepend=0).astype(np.intp)
     used = (pairs > 0) | (exact & (mass > _NEGLIGIBLE))
