@@ -19,17 +19,24 @@ Function = TypeVar("Function", bound=Callable[..., object])
 Tree = TypeVar("Tree")
 
 
+def jit_broadcasting(function: Function) -> Function:
+    """Compile a function whose arrays of different ranks broadcast, even if the user forbids it."""
+
+    @functools.wraps(function)
+    def allowing(*args: object, **named: object) -> object:
+        with jax.numpy_rank_promotion("allow"):
+            return function(*args, **named)
+
+    return cast(Function, jax.jit(allowing))
+
+
 def batch_last(function: Function) -> Function:
     """Turn a function of arrays with a trailing batch axis into an ordinary one.
 
     The result takes and returns arrays without that axis. Under `vmap` the whole batch goes
     through one call of `function`, in which a shared argument has a trailing axis of length 1.
     """
-
-    @jax.jit
-    def broadcasting(*args: object) -> object:
-        with jax.numpy_rank_promotion("allow"):
-            return function(*args)
+    broadcasting = jit_broadcasting(function)
 
     @custom_vmap
     def single(*args: object) -> object:

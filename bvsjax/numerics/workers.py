@@ -18,6 +18,7 @@ Result = TypeVar("Result")
 _MOST_COLUMNS = 1500
 # The limit is the whole process's, so it is put back only when its last user has left.
 _TURN, _users = threading.Lock(), list[Any]()
+_controller = functools.cache(ThreadpoolController)
 
 
 class _Thread(threading.local):
@@ -93,8 +94,3 @@ def sparing_threads(num_columns: int) -> Iterator[None]:
         with _TURN:
             if (limit := _users.pop()) not in _users:
                 limit.restore_original_limits()
-
-
-@functools.cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()

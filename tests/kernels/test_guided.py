@@ -42,7 +42,7 @@ def guidance(num_terms, period=0.5, **others):
 def careless(monkeypatch):
     """Makes hops favour the first term, or wider offers forget the prior."""
 
-    def propose(*arguments, real=hops.propose, **options):
+    def propose(*arguments, real=hops.Hops.propose, **options):
         trial = real(*arguments, **options)
         return trial._replace(credit=jnp.where(trial.goal[0], 9.0, trial.credit))
 
@@ -51,7 +51,7 @@ def careless(monkeypatch):
         return widened._replace(log_odds=0 * widened.log_odds)
 
     def spoil(move):
-        faults = {"propose": (hops, propose), "widen": (heavy_tails, widen)}
+        faults = {"propose": (hops.Hops, propose), "widen": (heavy_tails, widen)}
         monkeypatch.setattr(faults[move][0], move, faults[move][1])
         jax.clear_caches()
 

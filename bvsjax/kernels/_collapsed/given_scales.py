@@ -8,7 +8,6 @@ from jax import Array, lax
 
 from bvsjax.kernels._collapsed.informed import race, stationary_clocks
 from bvsjax.kernels._collapsed.upkeep import flip_term
-from bvsjax.kernels._shared import hops as _hops
 from bvsjax.kernels._shared.hops import Hops, Trial
 from bvsjax.numerics.batching import batch_last, greatest
 from bvsjax.numerics.compiling import unrolled
@@ -72,9 +71,8 @@ def flip_for(
             winding.uniform(1)[0, 0], included, clocks, log_ratios, limit, system.widths
         )
         if hops is not None and trial is not None:
-            hopping, other, trial = _hops.advance(
-                hops, trial, for_hops.numbered(number), included, log_ratios, time
-            )
+            for_hop = for_hops.numbered(number)
+            hopping, other, trial = hops.advance(trial, for_hop, included, log_ratios, time)
             term = jnp.where(hopping & (left > 0), other, term)
         total += jnp.where(time > 0, time * jnp.where(included, 1 - chance, chance), 0)
         included, sweep = flip_term(system, included, sweep, term)
@@ -82,11 +80,10 @@ def flip_for(
         return number + 1, included, sweep, clocks, left, total, trial
 
     clocks = stationary_clocks(for_clocks, len(system.widths))
-    trial = hops and _hops.waiting(hops, for_wait.uniform(1)[0, 0])
+    trial = hops and hops.waiting(for_wait.uniform(1)[0, 0])
     carry = jnp.uint32(0), *start, clocks, duration, 0 * clocks, trial
-    _, included, sweep, _, _, total, _ = lax.while_loop(
-        lambda carry: greatest(carry[4] > 0), advance, carry
-    )
+    carry = lax.while_loop(lambda carry: greatest(carry[4] > 0), advance, carry)
+    _, included, sweep, _, _, total, _ = carry
     return included, sweep, total / duration
 
 

@@ -20,7 +20,6 @@ from bvsjax.evidence import conjugate as conjugates
 from bvsjax.evidence.bayes_factor import Evidence
 from bvsjax.evidence.conjugate import Conjugate
 from bvsjax.kernels._collapsed import upkeep
-from bvsjax.kernels._shared import hops as _hops
 from bvsjax.kernels._shared.abilities import Abilities
 from bvsjax.kernels._shared.contract import Info, check_problem, remembering
 from bvsjax.kernels._shared.guidance import Guidance, Heat
@@ -30,7 +29,7 @@ from bvsjax.kernels._shared.sizing import choose_capacity, enlarge, flip_seconds
 from bvsjax.model.problem import OPTIONAL, Problem, to_device, to_host
 from bvsjax.numerics import special
 from bvsjax.numerics.arrays import Numeric
-from bvsjax.numerics.batching import choose_between
+from bvsjax.numerics.batching import choose_between, jit_broadcasting
 from bvsjax.numerics.compiling import streamlined
 from bvsjax.numerics.elementary import divide
 from bvsjax.numerics.sweep import Backlog, Sweep, System
@@ -140,13 +139,34 @@ class Walk(abc.ABC):
             guided=True,
         )
 
+    @jit_broadcasting
     def init(self, key: Array) -> WalkState:
         """Start at a random admissible model, anywhere from the smallest to the largest."""
-        return _init(self, key_words(key))
+        system, dtype = self.system, self.bonus.dtype
+        for_model, for_memory = Source(key_words(key)[:, None], dtype).split(2)
+        room = jnp.asarray(self.evidence.most_columns)
+        if system.capacity is not None and system.capacity < sum(system.widths):
+            room = jnp.minimum(room, 0.75 * system.capacity)
+        uniform = for_model.uniform(len(system.widths) + 1)[:, 0]
+        included = self.prior.disperse(uniform, system.widths, room)
+        pending = jnp.full(self.flips, -1, jnp.int32)
+        start = included, system.unswept(), pending, jnp.int32(0), self._remember(for_memory)
+        return WalkState(*start, self.hops and self.hops.waiting(), self._backlog())
 
+    @jit_broadcasting
     def step(self, key: Array, state: WalkState) -> tuple[WalkState, Info]:
         """Move to the next model. The weight is NaN if it has more columns than there are slots."""
-        return _step(self, key_words(key), state)
+        state = self._moved(state)
+        if not streamlined.value:
+            state = self._mended(state, upkeep.is_due(state.sweep, state.age, self.form))
+        state = state._replace(age=state.age + 1)
+        odds, fit = self._odds(state.included, state.sweep)
+        if self.heat is None:
+            choice, trial = self._choose_or_hop(key, state, odds)
+        else:
+            choice, trial = self._choose_heated(self.heat, key, state, odds, fit)
+        info = self._report(state.included, state.sweep, choice)
+        return state._replace(pending=choice.pending, memory=choice.memory, trial=trial), info
 
     def reseed(self, key: Array, state: WalkState) -> WalkState:
         """Redraw all of a first state but its model, for chains that share their start."""
@@ -176,7 +196,7 @@ class Walk(abc.ABC):
     def adopt(self, state: WalkState) -> WalkState:
         """Take over a state from the same sampler with other slots or hops."""
         included = functools.reduce(upkeep.flipped, state.pending, state.included)
-        trial = self.hops and _hops.waiting(self.hops)
+        trial = self.hops and self.hops.waiting()
         if jax.tree.map(jnp.shape, trial) == jax.tree.map(jnp.shape, state.trial):
             trial = state.trial
         elif state.trial is not None:  # a hop that was under way is called off
@@ -233,7 +253,7 @@ class Walk(abc.ABC):
         return state._replace(included=included, sweep=sweep)
 
     def _choose_heated(
-        self, heat: Heat, words: Array, state: WalkState, odds: Array, fit: Array
+        self, heat: Heat, key: Array, state: WalkState, odds: Array, fit: Array
     ) -> tuple[Choice, Trial | None]:
         """Choose under the tempered posterior, and weight the draw back to the true one."""
         included, sweep = state.included, state.sweep
@@ -243,23 +263,22 @@ class Walk(abc.ABC):
         log_weight -= heat.slope * jnp.sum(included, dtype=score.dtype)
         factor = special.exp(jnp.minimum(log_weight, _MOST_LOG_WEIGHT))
         tempered = jnp.where(jnp.isfinite(odds), odds - change, odds)
-        choice, trial = self._choose_or_hop(words, state, tempered)
+        choice, trial = self._choose_or_hop(key, state, tempered)
         return choice._replace(weight=factor * choice.weight, chance=special.sigmoid(odds)), trial
 
     def _choose_or_hop(
-        self, words: Array, state: WalkState, odds: Array
+        self, key: Array, state: WalkState, odds: Array
     ) -> tuple[Choice, Trial | None]:
         """Take the sampler's own choice, or the next flip of a hop, which has no weight."""
         limit = np.inf if state.trial is None else state.trial.wait
-        choice = self._choose(Source(words[:, None], odds.dtype), state, odds, limit)
+        words = key_words(key)[:, None]
+        choice = self._choose(Source(words, odds.dtype), state, odds, limit)
         if self.hops is None or state.trial is None:
             return choice, state.trial
-        source = Source(words[:, None], odds.dtype, stream=2)
-        hopping, term, trial = _hops.advance(
-            self.hops, state.trial, source, state.included, odds, choice.weight
-        )
+        source, stay = Source(words, odds.dtype, stream=2), choice.weight
+        hopping, term, trial = self.hops.advance(state.trial, source, state.included, odds, stay)
         pending = jnp.where(np.arange(self.flips) == 0, term, -1)
-        hop = Choice(pending, jnp.zeros_like(choice.weight), choice.chance, state.memory)
+        hop = Choice(pending, jnp.zeros_like(stay), choice.chance, state.memory)
         return choose_between(hopping, hop, choice), trial
 
     def _report(self, included: Array, sweep: Sweep, choice: Choice) -> Info:
@@ -342,35 +361,3 @@ def sometimes_wait(uniform: Array, choice: Choice, memory: Memory) -> Choice:
     waits = uniform < _WAITING
     pending, weight = jnp.where(waits, -1, choice.pending), jnp.where(waits, 0, choice.weight)
     return Choice(pending, weight, choice.chance, jnp.where(waits, memory, choice.memory))
-
-
-@jax.jit
-def _init(kernel: Walk, words: Array) -> WalkState:
-    system, dtype = kernel.system, kernel.bonus.dtype
-    for_model, for_memory = Source(words[:, None], dtype).split(2)
-    room = jnp.asarray(kernel.evidence.most_columns)
-    if system.capacity is not None and system.capacity < sum(system.widths):
-        room = jnp.minimum(room, 0.75 * system.capacity)
-    with jax.numpy_rank_promotion("allow"):
-        uniform = for_model.uniform(len(system.widths) + 1)[:, 0]
-        included = kernel.prior.disperse(uniform, system.widths, room)
-        pending = jnp.full(kernel.flips, -1, jnp.int32)
-        start = included, system.unswept(), pending, jnp.int32(0), kernel._remember(for_memory)
-        return WalkState(*start, kernel.hops and _hops.waiting(kernel.hops), kernel._backlog())
-
-
-@jax.jit
-def _step(kernel: Walk, words: Array, state: WalkState) -> tuple[WalkState, Info]:
-    """Move, find the odds of every neighbouring model, choose the next move, and report."""
-    with jax.numpy_rank_promotion("allow"):
-        state = kernel._moved(state)
-        if not streamlined.value:
-            state = kernel._mended(state, upkeep.is_due(state.sweep, state.age, kernel.form))
-        state = state._replace(age=state.age + 1)
-        odds, fit = kernel._odds(state.included, state.sweep)
-        if kernel.heat is None:
-            choice, trial = kernel._choose_or_hop(words, state, odds)
-        else:
-            choice, trial = kernel._choose_heated(kernel.heat, words, state, odds, fit)
-        info = kernel._report(state.included, state.sweep, choice)
-    return state._replace(pending=choice.pending, memory=choice.memory, trial=trial), info

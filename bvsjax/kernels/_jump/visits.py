@@ -18,7 +18,7 @@ from bvsjax.kernels._jump.factor import EMPTY, InverseFactor, NormalEquations
 from bvsjax.kernels._jump.luck import Luck, log_density
 from bvsjax.kernels._jump.parts import JumpParts
 from bvsjax.kernels._jump.state import PivotOrder, listed
-from bvsjax.kernels._shared import hops as _hops
+from bvsjax.kernels._shared.hops import Hops
 from bvsjax.numerics.batching import greatest
 from bvsjax.numerics.elementary import pick_out, total
 from bvsjax.numerics.variates import Source
@@ -47,9 +47,9 @@ class Hop(NamedTuple):
     credit: Array
 
     @classmethod
-    def of(cls, kernel: JumpParts, hops: _hops.Hops, source: Source, included: Array) -> "Hop":
+    def of(cls, kernel: JumpParts, hops: Hops, source: Source, included: Array) -> "Hop":
         """Propose a hop from this model."""
-        trial = _hops.propose(hops, source, included, tested=False)
+        trial = hops.propose(source, included, tested=False)
         goal = included.at[trial.terms].set(trial.goal, mode="drop", wrap_negative_indices=False)
         plans = listed(kernel, included & ~goal), listed(kernel, goal & ~included)
         return cls(goal, *plans, trial.credit + kernel.prior.change_to(included, goal))

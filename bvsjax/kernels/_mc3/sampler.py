@@ -19,7 +19,6 @@ from scipy import special
 from bvsjax.errors import check_choice
 from bvsjax.evidence.expected_posterior import Expected
 from bvsjax.kernels._mc3.imaginary import Samples, floored, update_responses, update_share
-from bvsjax.kernels._shared import hops as _hops
 from bvsjax.kernels._shared.abilities import Abilities
 from bvsjax.kernels._shared.contract import Info, check_problem, remembering
 from bvsjax.kernels._shared.guidance import Guidance
@@ -28,6 +27,7 @@ from bvsjax.kernels._shared.model_prior import FlipPrior, untraceable
 from bvsjax.kernels._shared.sizing import flip_seconds
 from bvsjax.model.prior.training import training_of
 from bvsjax.model.problem import OPTIONAL, Problem, to_device, to_host
+from bvsjax.numerics.batching import jit_broadcasting
 from bvsjax.numerics.elementary import divide, log, log1p
 from bvsjax.numerics.special import sigmoid
 from bvsjax.numerics.sweep import Sweep, System
@@ -90,13 +90,39 @@ class MC3Kernel:
             guided=True,
         )
 
+    @jit_broadcasting
     def init(self, key: Array) -> MC3State:
         """Start every sample at one random admissible model."""
-        return _init(self, key_words(key))
+        source = Source(key_words(key)[:, None], self.samples.matrix.dtype)
+        uniform = source.uniform(len(self.widths) + 2)[:, 0]
+        room = jnp.full_like(uniform[0], jnp.inf)
+        included = self.prior.disperse(uniform[1:], self.widths, room)
+        latent = jnp.zeros_like(self.samples.roots)  # which any proposal replaces
+        if self.form == "collapsed":
+            latent = latent[0] + uniform[0] * jnp.minimum(self.least_logit, 0)
+        return MC3State(included, included[:, None].repeat(self.width, axis=1), latent)
 
+    @jit_broadcasting
     def step(self, key: Array, state: MC3State) -> tuple[MC3State, Info]:
         """For each sample, update the latent variable, and propose to flip every term in turn."""
-        return _step(self, key_words(key), state)
+        words = fold_in(key_words(key), jnp.arange(self.width, dtype=jnp.uint32))
+        for_latent, for_scan = Source(words, self.samples.matrix.dtype).split(2)
+        mask = state.models[np.repeat(np.arange(len(self.widths)), self.widths)]
+        update = update_share if self.form == "collapsed" else update_responses
+        latent, own, joint, slope = update(self.samples, for_latent, mask, state.latent)
+        uniform = for_scan.uniform(len(self.widths) + 1)
+        scan = jax.vmap(functools.partial(_scan, self), -1, -1)
+        parts = own, joint, slope, state.models, uniform[1:], for_scan.words
+        models, chance, mean, variance = scan(*parts)
+        info = Info(
+            inclusion=chance.mean(axis=1),
+            weight=jnp.ones_like(slope[0]),
+            coef_mean=mean.mean(axis=1),
+            coef_variance=variance.mean(axis=1) + mean.var(axis=1),
+            draw={"models": models, "chance": chance},
+        )
+        shown = (uniform[0, 0] * self.width).astype(jnp.int32)
+        return MC3State(models[:, shown], models, latent), info
 
     def guided(self, guidance: Guidance) -> Self:
         """Return the same sampler with a hop after each scan."""
@@ -144,42 +170,6 @@ def objection(problem: Problem) -> str | None:
     return untraceable(problem.space)
 
 
-@jax.jit
-def _init(kernel: MC3Kernel, words: Array) -> MC3State:
-    with jax.numpy_rank_promotion("allow"):
-        source = Source(words[:, None], kernel.samples.matrix.dtype)
-        uniform = source.uniform(len(kernel.widths) + 2)[:, 0]
-        room = jnp.full_like(uniform[0], jnp.inf)
-        included = kernel.prior.disperse(uniform[1:], kernel.widths, room)
-    latent = jnp.zeros_like(kernel.samples.roots)  # which any proposal replaces
-    if kernel.form == "collapsed":
-        latent = latent[0] + uniform[0] * jnp.minimum(kernel.least_logit, 0)
-    return MC3State(included, included[:, None].repeat(kernel.width, axis=1), latent)
-
-
-@jax.jit
-def _step(kernel: MC3Kernel, words: Array, state: MC3State) -> tuple[MC3State, Info]:
-    with jax.numpy_rank_promotion("allow"):
-        samples = jnp.arange(kernel.width, dtype=jnp.uint32)
-        for_latent, for_scan = Source(fold_in(words, samples), kernel.samples.matrix.dtype).split(2)
-        mask = state.models[np.repeat(np.arange(len(kernel.widths)), kernel.widths)]
-        update = update_share if kernel.form == "collapsed" else update_responses
-        latent, own, joint, slope = update(kernel.samples, for_latent, mask, state.latent)
-        uniform = for_scan.uniform(len(kernel.widths) + 1)
-        scan = jax.vmap(functools.partial(_scan, kernel), -1, -1)
-        parts = own, joint, slope, state.models, uniform[1:], for_scan.words
-        models, chance, mean, variance = scan(*parts)
-        info = Info(
-            inclusion=chance.mean(axis=1),
-            weight=jnp.ones_like(slope[0]),
-            coef_mean=mean.mean(axis=1),
-            coef_variance=variance.mean(axis=1) + mean.var(axis=1),
-            draw={"models": models, "chance": chance},
-        )
-    shown = (uniform[0, 0] * kernel.width).astype(jnp.int32)
-    return MC3State(models[:, shown], models, latent), info
-
-
 def _scan(
     kernel: MC3Kernel,
     own: Array,
@@ -212,9 +202,7 @@ def _scan(
             # The wait for the hop ends with the scan, and the loop with the hop.
             ended = ((place < count) & (reached == count)).astype(slope.dtype)
             source = Source(words[:, None], slope.dtype, stream=2)
-            hopping, other, trial = _hops.advance(
-                kernel.hops, trial, source, included, log_ratios, ended
-            )
+            hopping, other, trial = kernel.hops.advance(trial, source, included, log_ratios, ended)
             term = jnp.where(hopping, other, term)
         sweeps = jax.vmap(System.flip, (0, 0, None, None))(systems, sweeps, term, ~included[term])
         return reached, included ^ (terms == term), sweeps, total, trial
@@ -222,7 +210,7 @@ def _scan(
     def unfinished(carry: Carry) -> Array:
         return (carry[0] < count) | (carry[4] is not None and carry[4].wait <= 0)
 
-    trial = kernel.hops and _hops.waiting(kernel.hops)
+    trial = kernel.hops and kernel.hops.waiting()
     sweeps = jax.vmap(System.swept, (0, None))(systems, included)
     start = jnp.int32(0), included, sweeps, 0 * uniform, trial
     _, included, sweeps, chance, _ = lax.while_loop(unfinished, advance, start)

@@ -18,6 +18,7 @@ from bvsjax.model.problem import Problem
 
 Form = Literal["auto", "collapsed", "uncollapsed", "interleaved"]
 Diagonal = Literal["tuned", "scalar"]
+AnyODAKernel = ODAKernel | InterleavedKernel | ProbitKernel
 
 # Beyond this many columns a factorisation each step costs more than it gains in mixing.
 _MOST_COLLAPSED, MOST_TRIED_COLLAPSED = 96, 256
@@ -25,9 +26,7 @@ _MOST_COLLAPSED, MOST_TRIED_COLLAPSED = 96, 256
 WORTH = {"collapsed": 12.0, "uncollapsed": 1.0}
 
 
-def oda(
-    problem: Problem, *, form: Form = "auto", diagonal: Diagonal = "tuned"
-) -> ODAKernel | InterleavedKernel | ProbitKernel:
+def oda(problem: Problem, *, form: Form = "auto", diagonal: Diagonal = "tuned") -> AnyODAKernel:
     """Build the orthogonal data augmentation sampler.
 
     Rows are added to X so that the complete design has a diagonal Gram matrix D, and their
@@ -62,9 +61,7 @@ def oda(
     return remembering(kernel, problem, "oda", form, diagonal)
 
 
-def _build(
-    problem: Problem, form: Form, diagonal: Diagonal
-) -> ODAKernel | InterleavedKernel | ProbitKernel:
+def _build(problem: Problem, form: Form, diagonal: Diagonal) -> AnyODAKernel:
     if not problem.space.independent:
         return InterleavedKernel.around(problem, None)
     collapsed = problem.num_columns <= _MOST_COLLAPSED if form == "auto" else form == "collapsed"

@@ -79,10 +79,16 @@ def _step(kernel: ODAKernel, words: Array, state: ODAState) -> tuple[ODAState, I
     problem = kernel.problem
     for_normals, for_noise, *sources = Source(words, problem.dtype).split(5)
     normals = for_normals.normal_pair(problem.num_columns)
-    if state.coef is None:
-        variance, coef = _draw_given_model(problem, for_noise, normals[0], state)
-    else:
-        variance, coef = _draw_given_coef(problem, for_noise, state.coef, state), state.coef
+    inside, precision = problem.to_columns(state.included), _precision(problem, state.mixing)
+    if (coef := state.coef) is None:  # draw σ² with β integrated out, as in (9a), and then β
+        factor = factorise(problem.data.bordered, inside, precision)
+        variance = _draw_variance(problem, for_noise, factor.remainder, 0, state)
+        coef = solve(factor, jnp.sqrt(variance) * normals[0])
+    else:  # draw σ² given β, with the augmented responses integrated out
+        slope = apply(problem.gram, coef) + precision * coef - 2 * problem.cross
+        squares = problem.data.bordered[-1, -1] + jnp.sum(coef * slope, axis=0)
+        size = jnp.sum(inside, axis=0, dtype=problem.dtype)
+        variance = _draw_variance(problem, for_noise, squares, size, state)
     given = state._replace(variance=variance, coef=coef)
     after, info = redraw_model(problem, kernel.augmentation, sources, normals, problem.cross, given)
     return after._replace(coef=None if state.coef is None else after.coef), info
@@ -131,24 +137,6 @@ def redraw_model(
 
 def _precision(problem: Problem, mixing: Array | None) -> Array:
     return problem.precision if mixing is None else problem.precision * mixing
-
-
-def _draw_given_model(
-    problem: Problem, source: Source, normal: Array, state: ODAState
-) -> tuple[Array, Array]:
-    """Draw σ² with β integrated out, as in (9a), and then β."""
-    mask = problem.to_columns(state.included)
-    factor = factorise(problem.data.bordered, mask, _precision(problem, state.mixing))
-    variance = _draw_variance(problem, source, factor.remainder, 0, state)
-    return variance, solve(factor, jnp.sqrt(variance) * normal)
-
-
-def _draw_given_coef(problem: Problem, source: Source, coef: Array, state: ODAState) -> Array:
-    """Draw σ² given β, with the augmented responses integrated out."""
-    slope = apply(problem.gram, coef) + _precision(problem, state.mixing) * coef - 2 * problem.cross
-    squares = problem.data.bordered[-1, -1] + jnp.sum(coef * slope, axis=0)
-    size = jnp.sum(problem.to_columns(state.included), axis=0, dtype=problem.dtype)
-    return _draw_variance(problem, source, squares, size, state)
 
 
 def _draw_variance(

@@ -9,15 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bvsjax.kernels._collapsed import heavy_tails
-from bvsjax.kernels._collapsed.given_scales import (
-    Loss,
-    coef_given_model,
-    conditional_system,
-    flip_for,
-    from_slots,
-    inverse_of,
-)
+from bvsjax.kernels._collapsed import given_scales, heavy_tails
+from bvsjax.kernels._collapsed.given_scales import Loss, conditional_system, flip_for, from_slots
 from bvsjax.kernels._collapsed.heavy_tails import ConditionalPosterior
 from bvsjax.kernels._collapsed.informed import pace
 from bvsjax.kernels._oda.gaussian import ODAKernel, ODAState
@@ -29,7 +22,7 @@ from bvsjax.kernels._shared.model_prior import FlipPrior
 from bvsjax.kernels._shared.sizing import enlarge, flip_seconds
 from bvsjax.model.problem import OPTIONAL, Problem, to_device, to_host
 from bvsjax.numerics import special
-from bvsjax.numerics.batching import batch_last
+from bvsjax.numerics.batching import batch_last, jit_broadcasting
 from bvsjax.numerics.cholesky import factorise, solve
 from bvsjax.numerics.elementary import divide, log, log1p
 from bvsjax.numerics.sweep import Sweep, System
@@ -97,13 +90,44 @@ class InterleavedKernel:
             guided=True,
         )
 
+    @jit_broadcasting
     def init(self, key: Array) -> InterleavedState:
         """Start as ODA does, but with the model thinned to fit the slots."""
-        return _init(self, key)
+        problem, padded = self.problem, self.capacity < self.problem.num_columns
+        source = Source(key_words(key)[:, None], problem.dtype, stream=2)
+        uniform = source.uniform(problem.num_terms + 1)[:, 0]
+        if self.inner is None:
+            assert self.prior is not None
+            one, room = jnp.ones_like(uniform[0]), 0.75 * self.capacity if padded else np.inf
+            included = self.prior.disperse(uniform, problem.widths, room * one)
+            start = one, 0 * one, problem.slab.first_mixing(), 0 * problem.precision
+            return InterleavedState(included, *start, jnp.array(False))
+        state = self.inner.init(key)
+        kept = (uniform[1:] < self.capacity / 3 / problem.num_columns) | (not padded)
+        included = state.included & (kept | (problem.space.log_odds == jnp.inf))
+        return InterleavedState(included, *state[1:], jnp.array(False))
 
+    @jit_broadcasting
     def step(self, key: Array, state: InterleavedState) -> tuple[InterleavedState, Info]:
         """Take a step, whose weight is NaN once a model has had more columns than slots."""
-        return _step(self, key, state)
+        problem = self.problem
+        for_moves, for_mixing = Source(key_words(key)[:, None], problem.dtype, 2).split(2)
+        state, inclusion = _move(self, for_moves, state)
+        if self.inner is None:
+            assert self.prior is not None
+            assert state.coef is not None
+            coef, inside = state.coef, problem.to_columns(state.included)
+            square = coef**2 / state.variance
+            mixing = problem.slab.redrawn(for_mixing, state.mixing, inside, square)
+            state = state._replace(mixing=mixing)
+            inclusion, weight = self.prior.weigh(state.included, inclusion)
+            draw = {"coef": coef, "variance": state.variance}
+            info = Info(inclusion, weight, coef, 0 * coef, draw)
+        else:
+            inner, info = self.inner.step(key, ODAState(*state[:5]))
+            state = InterleavedState(*inner, state.overflowed)
+            info = info._replace(inclusion=inclusion)
+        return state, info._replace(weight=jnp.where(state.overflowed, jnp.nan, info.weight))
 
     def resized(self, slots: int) -> Self:
         return dataclasses.replace(self, capacity=slots)
@@ -127,41 +151,6 @@ class InterleavedKernel:
     def _with_prior(self) -> Self:
         prior = FlipPrior.of(to_host(self.problem.space))
         return dataclasses.replace(self, prior=to_device(prior, self.problem.dtype))
-
-
-@jax.jit
-def _init(kernel: InterleavedKernel, key: Array) -> InterleavedState:
-    problem, padded = kernel.problem, kernel.capacity < kernel.problem.num_columns
-    with jax.numpy_rank_promotion("allow"):
-        source = Source(key_words(key)[:, None], problem.dtype, stream=2)
-        uniform = source.uniform(problem.num_terms + 1)[:, 0]
-    if kernel.inner is None:
-        assert kernel.prior is not None
-        one, room = jnp.ones_like(uniform[0]), 0.75 * kernel.capacity if padded else np.inf
-        included = kernel.prior.disperse(uniform, problem.widths, room * one)
-        start = one, 0 * one, problem.slab.first_mixing(), 0 * problem.precision
-        return InterleavedState(included, *start, jnp.array(False))
-    state = kernel.inner.init(key)
-    kept = (uniform[1:] < kernel.capacity / 3 / problem.num_columns) | (not padded)
-    included = state.included & (kept | (problem.space.log_odds == jnp.inf))
-    return InterleavedState(included, *state[1:], jnp.array(False))
-
-
-@jax.jit
-def _step(
-    kernel: InterleavedKernel, key: Array, state: InterleavedState
-) -> tuple[InterleavedState, Info]:
-    problem = kernel.problem
-    with jax.numpy_rank_promotion("allow"):
-        for_moves, for_mixing = Source(key_words(key)[:, None], problem.dtype, 2).split(2)
-        state, inclusion = _move(kernel, for_moves, state)
-        if kernel.inner is None:
-            state, info = _finish_alone(kernel, for_mixing, state, inclusion)
-    if kernel.inner is not None:
-        inner, info = kernel.inner.step(key, ODAState(*state[:5]))
-        state = InterleavedState(*inner, state.overflowed)
-        info = info._replace(inclusion=inclusion)
-    return state, info._replace(weight=jnp.where(state.overflowed, jnp.nan, info.weight))
 
 
 def _move(
@@ -200,15 +189,14 @@ def _move(
     if kernel.size is not None:
         duration = jnp.minimum(duration, _MOST_FLIPS / pace(kernel.size))
     start = included, system.swept(included)
-    included, sweep, inclusion = flip_for(
-        duration, system, start, prior_changes, loss, for_flips, kernel.hops
-    )
+    moved = flip_for(duration, system, start, prior_changes, loss, for_flips, kernel.hops)
+    included, sweep, inclusion = moved
     free = jnp.isfinite(problem.space.log_odds)
     inclusion = jnp.where(free, inclusion, included.astype(inclusion.dtype))
     inside, overflowed = problem.to_columns(included), state.overflowed | sweep.overflowed
     if widened is None:
         remainder = sweep.remainder
-        mean, noise = coef_given_model(system, included, sweep, for_coef)
+        mean, noise = given_scales.coef_given_model(system, included, sweep, for_coef)
     else:
         mixing = _exchange(kernel, for_exchange, sweep, widened.restored(inside), inside, loss)
         remainder, mean, noise = _solve(kernel, for_coef, sweep, mixing, inside)
@@ -240,7 +228,7 @@ def _exchange(
 ) -> Array:
     """Return the precisions after some rounds of `heavy_tails.exchange`."""
     problem, (held, used) = kernel.problem, _held(sweep, inside)
-    inverse = inverse_of(sweep, inside)
+    inverse = given_scales.inverse_of(sweep, inside)
     given = ConditionalPosterior(inverse, jnp.diagonal(inverse), sweep.cross[held], sweep.remainder)
     fixed = problem.slab, kernel.widening, source, problem.precision[held], used, loss
     once = functools.partial(heavy_tails.exchange, *fixed)
@@ -270,16 +258,3 @@ def _factorised(bordered: Array, mask: Array, ridge: Array, normal: Array) -> tu
     factor = factorise(bordered, mask, ridge, most_plain=32)
     noise = solve(factor._replace(reduced=0 * factor.reduced), normal)
     return factor.remainder, solve(factor, 0 * normal), noise
-
-
-def _finish_alone(
-    kernel: InterleavedKernel, source: Source, state: InterleavedState, inclusion: Array
-) -> tuple[InterleavedState, Info]:
-    problem, coef = kernel.problem, state.coef
-    assert kernel.prior is not None
-    assert coef is not None
-    inside, square = problem.to_columns(state.included), coef**2 / state.variance
-    state = state._replace(mixing=problem.slab.redrawn(source, state.mixing, inside, square))
-    inclusion, weight = kernel.prior.weigh(state.included, inclusion)
-    draw = {"coef": coef, "variance": state.variance}
-    return state, Info(inclusion, weight, coef, 0 * coef, draw)

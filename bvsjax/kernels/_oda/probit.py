@@ -75,11 +75,9 @@ class HoppingProbit:
 
     @property
     def abilities(self) -> Abilities:
-        inner = self.inner.abilities
-        seconds = inner.step_seconds + self.jumps.abilities.step_seconds
-        return Abilities(
-            step_seconds=seconds, chains_last=False, num_rows=inner.num_rows, adapts=True
-        )
+        rows = self.inner.abilities.num_rows
+        seconds = self.inner.abilities.step_seconds + self.jumps.abilities.step_seconds
+        return Abilities(step_seconds=seconds, chains_last=False, num_rows=rows, adapts=True)
 
     def init(self, key: Array) -> ProbitState:
         return self.inner.init(key)

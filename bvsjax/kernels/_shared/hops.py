@@ -23,6 +23,17 @@ from bvsjax.numerics.elementary import safe_log
 from bvsjax.numerics.variates import Source
 
 
+class Trial(NamedTuple):
+    """A chain's hop in progress, or its wait for the next."""
+
+    wait: Array
+    begun: Array
+    terms: Array
+    origin: Array
+    goal: Array
+    credit: Array  # the log acceptance ratio so far, less the log of a uniform; +inf in undoing
+
+
 class Hops(NamedTuple):
     """Pairs of modes, each as the terms on which the two differ."""
 
@@ -35,61 +46,48 @@ class Hops(NamedTuple):
         floats = to_device((self.chance, self.ends, period), dtype)
         return Hops(jax.device_put(np.asarray(self.terms, np.int32)), *floats)
 
+    def waiting(self, share: Array | float = 1.0) -> Trial:
+        """Return the trial of a chain that has this share of a period to wait."""
+        nothing = jnp.zeros(self.terms.shape[1], bool)
+        wait = jnp.asarray(share * self.period)
+        return Trial(wait, jnp.array(False), self.terms[0], nothing, nothing, jnp.zeros_like(wait))
 
-class Trial(NamedTuple):
-    """A chain's hop in progress, or its wait for the next."""
+    def advance(
+        self, trial: Trial, source: Source, included: Array, log_ratios: Array, spent: Array
+    ) -> tuple[Array, Array, Trial]:
+        """Return whether the chain is hopping, the term to flip if so, and the trial afterwards.
 
-    wait: Array
-    begun: Array
-    terms: Array
-    origin: Array
-    goal: Array
-    credit: Array  # the log acceptance ratio so far, less the log of a uniform; +inf in undoing
+        Otherwise it stays for the time `spent`, which must be at most `trial.wait`.
+        """
+        hopping, idle = trial.wait <= 0, trial._replace(wait=trial.wait - spent)
+        proposed = self.propose(source, included)
+        trial = choose_between(trial.begun, trial, proposed)
+        now = included[trial.terms] & (trial.terms >= 0)
+        term, left = _next_flip(trial.terms, now, trial.goal)
+        credit = jnp.where(trial.credit == jnp.inf, jnp.inf, trial.credit + log_ratios[term])
+        # The odds of the last flip are known before it is made.
+        going = credit > jnp.where(left == 1, 0, -jnp.inf)
+        goal = jnp.where(going, trial.goal, trial.origin)
+        term, left = _next_flip(trial.terms, now, goal)
+        wait = jnp.where(left > 1, 0, self.period)
+        credit = jnp.where(going, credit, np.inf)
+        trial = trial._replace(wait=wait, begun=left > 1, goal=goal, credit=credit)
+        return hopping, term, choose_between(hopping, trial, idle)
 
+    def propose(self, source: Source, included: Array, tested: bool = True) -> Trial:
+        """Return a hop from this model that has yet to make its first flip.
 
-def waiting(hops: Hops, share: Array | float = 1.0) -> Trial:
-    """Return the trial of a chain that has this share of a period to wait."""
-    nothing = jnp.zeros(hops.terms.shape[1], bool)
-    wait = jnp.asarray(share * hops.period)
-    return Trial(wait, jnp.array(False), hops.terms[0], nothing, nothing, jnp.zeros_like(wait))
-
-
-def advance(
-    hops: Hops, trial: Trial, source: Source, included: Array, log_ratios: Array, spent: Array
-) -> tuple[Array, Array, Trial]:
-    """Return whether the chain is hopping, the term to flip if so, and the trial afterwards.
-
-    Otherwise it stays for the time `spent`, which must be at most `trial.wait`.
-    """
-    hopping, idle = trial.wait <= 0, trial._replace(wait=trial.wait - spent)
-    proposed = propose(hops, source, included)
-    trial = choose_between(trial.begun, trial, proposed)
-    now = included[trial.terms] & (trial.terms >= 0)
-    term, left = _next_flip(trial.terms, now, trial.goal)
-    credit = jnp.where(trial.credit == jnp.inf, jnp.inf, trial.credit + log_ratios[term])
-    # The odds of the last flip are known before it is made.
-    going = credit > jnp.where(left == 1, 0, -jnp.inf)
-    goal = jnp.where(going, trial.goal, trial.origin)
-    term, left = _next_flip(trial.terms, now, goal)
-    wait = jnp.where(left > 1, 0, hops.period)
-    trial = Trial(wait, left > 1, trial.terms, trial.origin, goal, jnp.where(going, credit, np.inf))
-    return hopping, term, choose_between(hopping, trial, idle)
-
-
-def propose(hops: Hops, source: Source, included: Array, tested: bool = True) -> Trial:
-    """Return a hop from this model that has yet to make its first flip.
-
-    Unless it is to be `tested` by its own uniform, its credit leaves that out.
-    """
-    uniform = source.uniform(hops.terms.shape[1] + 3)[:, 0]
-    pair = jnp.sum(hops.ends[:-1] < uniform[0], dtype=jnp.int32)
-    terms, (first, second) = hops.terms[pair], hops.chance[pair]
-    forward = uniform[1] < 0.5
-    here, there = jnp.where(forward, first, second), jnp.where(forward, second, first)
-    origin, goal = included[terms] & (terms >= 0), uniform[3:] < there
-    back, forth = jnp.where(origin, here, 1 - here), jnp.where(goal, there, 1 - there)
-    credit = jnp.sum(safe_log(back / forth)) - (safe_log(uniform[2]) if tested else 0)
-    return Trial(jnp.zeros_like(credit), jnp.array(True), terms, origin, goal, credit)
+        Unless it is to be `tested` by its own uniform, its credit leaves that out.
+        """
+        uniform = source.uniform(self.terms.shape[1] + 3)[:, 0]
+        pair = jnp.sum(self.ends[:-1] < uniform[0], dtype=jnp.int32)
+        terms, (first, second) = self.terms[pair], self.chance[pair]
+        forward = uniform[1] < 0.5
+        here, there = jnp.where(forward, first, second), jnp.where(forward, second, first)
+        origin, goal = included[terms] & (terms >= 0), uniform[3:] < there
+        back, forth = jnp.where(origin, here, 1 - here), jnp.where(goal, there, 1 - there)
+        credit = jnp.sum(safe_log(back / forth)) - (safe_log(uniform[2]) if tested else 0)
+        return Trial(jnp.zeros_like(credit), jnp.array(True), terms, origin, goal, credit)
 
 
 def _next_flip(terms: Array, now: Array, goal: Array) -> tuple[Array, Array]:
