@@ -12,7 +12,7 @@ import pandas as pd
 
 from bvsjax.design import adjusted as adjusting
 from bvsjax.design import incomplete, strata
-from bvsjax.design.design import INTERCEPT, Cases, Design
+from bvsjax.design.design import INTERCEPT, Cases, Design, Source
 from bvsjax.design.request import Request, Terms, as_list, read_request
 from bvsjax.design.responses import read_responses
 from bvsjax.errors import InputError, check_choice, counted, listed
@@ -61,8 +61,9 @@ def build(
     reserved += [*strata.column_names(by_row["strata"]), *others]
     # Residuals from `adjust` have no zeros, and imputation redraws whole columns.
     if sufficient.is_sparse(X) and not as_list(adjust) and missing != "impute":
-        X = tables.SparseTable.of("X", X)
-    request = read_request(X, y, data, reserved, always, adjust)
+        X = sufficient.as_matrix("X", X)
+        X = tables.SparseTable(X, tables.numbered(X.shape[1]))
+    request = read_request(X, y, data, reserved, as_list(always), as_list(adjust))
     variables = formulas.variables(request.terms, request.table.columns)
     declared = formulas.declared_factors(request.terms)
     table = tables.select(request.table, [] if request.sparse else variables)
@@ -75,7 +76,7 @@ def build(
     offered = bool(holed) and missing != "impute" and _can_impute(request, table, holed, imputable)
     if imputing := missing == "impute":
         gaps, holed = {name: gaps[name] for name in gaps if name in needed}, []
-    outcome = read_responses(request, gaps, y, by_row, law, missing, holed * offered)
+    outcome = read_responses(request, gaps, law, missing, holed * offered, y=y, **by_row)
     every, table = table, table if outcome.used.all() else table[outcome.used]
 
     levels = tables.find_levels(table, declared, request.factors)
@@ -98,16 +99,16 @@ def build(
     sufficient.check_finite(matrix, tables.column_labels(encoding.columns), table.index)
 
     owner = np.repeat(np.arange(len(terms)), encoding.widths)
-    is_flat = np.array([term in request.flat for term in terms])
-    varying = _varying(encoding, matrix, is_flat, notes) & ~is_flat[owner]
+    is_flat = np.array([term in request.flat for term in terms])[owner]
+    varying = _varying(encoding, matrix, ~is_flat, notes)
     rows = outcome.rows._replace(X=only_columns(matrix, varying))
     kept, adjusted, covariates = np.ones(varying.sum(), bool), None, None
     names = np.array(encoding.columns, object)[varying]
     if request.flat:
-        factors, encoded = [*groupings.values()], is_flat[owner]
-        covariates = adjusting.covariates(factors, table, matrix[:, encoded])
+        factors = list(groupings.values())
+        covariates = adjusting.covariates(factors, table, matrix[:, is_flat])
         adjusted, rows, absorbed, found = adjusting.remove(
-            request.flat, factors, encoding, encoded, covariates, rows, law
+            request.flat, factors, encoding, is_flat, covariates, rows, law
         )
         adjusting.check_proper(adjusted, covariates, rows, law, table.index)
         kept, notes = ~absorbed, notes + found + _absorbed(names, absorbed)
@@ -115,8 +116,7 @@ def build(
         between = kept & strata.between_only(only_columns(matrix, varying), rows.stratum)
         kept, notes = kept & ~between, notes + _absorbed(names, between, "strata")
     if full_rank:
-        plain = [] if adjusted else [j for j, t in enumerate(terms) if not t[0].is_code]
-        repeats = _repeats(rows.X, np.flatnonzero(kept), owner[varying], terms, plain)
+        repeats = _repeats(rows.X, np.flatnonzero(kept), owner[varying], terms, bool(adjusted))
         kept, notes = kept & ~repeats, notes + aliased_warning(names[repeats])
     if not kept.all():
         rows, varying[varying] = rows._replace(X=only_columns(rows.X, kept)), kept
@@ -173,8 +173,8 @@ def _can_impute(
     return None not in mains.values() and imputable((len(table), width))
 
 
-def _source(given: object, request: Request) -> str | float | bool:
-    """Say where new rows get a keyword's values, in the form that `Design.offset` has."""
+def _source(given: object, request: Request) -> Source:
+    """Say where new rows get a keyword's values."""
     number = tables.one_number(given, request.table)
     return number if number is not None else given if isinstance(given, str) else given is not None
 
@@ -197,14 +197,13 @@ def _check_levels(levels: dict[str, list[Any]], variables: list[str]) -> None:
         )
 
 
-def _varying(encoding: Encoding, matrix: Floats, flat: Marks, notes: list[str]) -> Marks:
-    """Mark the columns that are not constant, and add a warning about the others to `notes`."""
-    varying = ~sufficient.is_constant(matrix)
-    selected = ~np.repeat(flat, encoding.widths)
+def _varying(encoding: Encoding, matrix: Floats, selected: Marks, notes: list[str]) -> Marks:
+    """Mark the `selected` columns that vary, and add a warning about the others to `notes`."""
+    varying = ~sufficient.is_constant(matrix) & selected
     constant = [*itertools.compress(encoding.columns, ~varying & selected)]
     empty = itertools.compress(encoding.terms, np.equal(encoding.widths, 0))
     constant += map(formulas.name_of, empty)
-    if not np.any(varying & selected):
+    if not varying.any():
         raise InputError(f"Every predictor is constant: {listed(constant)}. Give one that varies.")
     if constant:
         notes.append(f"Left out {counted(len(constant), 'constant column')}: {listed(constant)}.")
@@ -220,16 +219,14 @@ def _absorbed(names: np.ndarray, absorbed: Marks, by: str = "adjust") -> list[st
     ] * bool(absorbed.any())
 
 
-def _repeats(
-    X: Floats, among: Indices, owner: Indices, terms: list[Term], plain: list[int]
-) -> Marks:
+def _repeats(X: Floats, among: Indices, owner: Indices, terms: list[Term], flat: bool) -> Marks:
     def gram_of(columns: Indices) -> Floats:
         part = X[:, among[columns]]
         part -= part.mean(axis=0)
         part /= np.abs(part).max(axis=0)
         return part.T @ part
 
-    sound = [term for term in plain if len(terms[term]) == 1]
+    sound = [] if flat else [j for j, t in enumerate(terms) if len(t) == 1 and not t[0].is_code]
     widths, marks = np.bincount(owner[among], minlength=len(terms)), np.zeros(X.shape[1], bool)
     marks[among] = aliased(gram_of, widths, formulas.nested(terms), sound)
     return marks

@@ -22,6 +22,8 @@ from bvsjax.reading.tables import column_labels
 
 INTERCEPT = "Intercept"
 MOST_KEPT_VALUES, _KEPT_ROWS = 2**23, 5000
+# A column's name; one number for every row; or True for an array, which new data must give again.
+Source = str | float | bool
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,11 +43,9 @@ class Design:
     varying: Marks  # which of the encoding's columns are `columns`
     response_variables: list[str]
     response_encoding: Encoding | None
-    # A column's name; one number for every row; or True if given as an array, which new data
-    # must then give again.
-    offset: str | float | bool
-    weights: str | float | bool
-    extra: str | float | bool  # the trials, or which times are censored
+    offset: Source
+    weights: Source
+    extra: Source  # the trials, or which times are censored
 
     family_name: str
     outcomes: list[Any]  # the labels of 0 and 1, if a binary response has any

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from bvsjax.errors import InputError, listed
 from bvsjax.formula import formulas
@@ -30,9 +29,8 @@ def filled(table: pd.DataFrame) -> pd.DataFrame:
     """Return the table with other rows' values standing in, so that it can be encoded."""
     absent = table.isna()
     if (empty := absent.all()).any():
-        raise InputError(
-            f"{listed(table.columns[empty])} has no value to impute from. Leave it out."
-        )
+        columns = listed(table.columns[empty])
+        raise InputError(f"{columns} has no value to impute from. Leave it out.")
     names = table.columns[absent.any()]
     return table.assign(**{n: table[n].array.take(donors(absent[n].to_numpy())) for n in names})
 
@@ -126,9 +124,8 @@ def _expanded(
 
     `values` has them by (combination, row, column), at each combination of the members' `spans`.
     """
-    matrix: NDArray[Any] = np.ones((1, 1))
-    for span in spans:
-        matrix = np.kron(matrix, np.insert(span, 0, 1, axis=1))
+    with_ones: list[np.ndarray] = [np.insert(span, 0, 1, axis=1) for span in spans]
+    matrix = functools.reduce(np.kron, with_ones)
     bases = np.tensordot(np.linalg.inv(matrix), values, 1)
     sizes = np.abs(bases).max(axis=1) * np.abs(matrix).max(axis=0)[:, None]
     products = list(itertools.product(*([-1, *own] for own in members)))

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bvsjax.design import adjusted, incomplete
-from bvsjax.design.design import Design
+from bvsjax.design.design import Design, Source
 from bvsjax.design.responses import encode_labels
 from bvsjax.design.strata import column_names
 from bvsjax.errors import InputError, InputWarning, UnseenLevel, check_choice, counted, listed, warn
@@ -39,8 +39,7 @@ class NewRows(NamedTuple):
     removed: Floats  # what `adjust` took from X, or else a column of 0s
 
     def take(self, which: Marks | slice) -> "NewRows":
-        parts: list[Any] = [part[which] for part in self]
-        return NewRows(*parts)
+        return NewRows._make(part[which] for part in self)
 
 
 def flat_part(design: Design, given: Covariates | None, count: int) -> Floats:
@@ -166,9 +165,9 @@ def _check_width(design: Design, count: int) -> None:
 
 
 def _predictors(design: Design, table: pd.DataFrame, lenient: bool) -> tuple[Any, ...]:
-    """Return `_encoded`, and mark the rows with an unseen level, which only `lenient` allows.
+    """Return what `_encoded` does, and marks on the rows with a level that the fit never saw.
 
-    It is also allowed if the row has no prediction anyway, or if the fit dropped that level.
+    Such a level is an error unless `lenient`, the row lacks a value anyway, or the fit dropped it.
     """
     table = dates.in_days(tables.select(table, design.variables), design.dates)
     names, absent = list(design.levels), table.isna()
@@ -219,7 +218,7 @@ def _emptied(table: pd.DataFrame, rows: Marks) -> pd.DataFrame:
 
 
 def _encoded(design: Design, table: pd.DataFrame) -> tuple[Floats, Floats, Floats]:
-    """Return the columns less their fit by `adjust`, that fit with y's, and `flat_part`."""
+    """Return what `adjust` leaves of the columns, its fit of them and of y, and `flat_part`."""
     table = tables.typed(table, design.levels)
     if design.incomplete is None:
         matrix = _encode(design.encoding, table)
@@ -238,7 +237,7 @@ def _encoded(design: Design, table: pd.DataFrame) -> tuple[Floats, Floats, Float
 
 
 def _with_derived(
-    design: Design, name: str, given: object, fitted: str | float, table: pd.DataFrame, usual: float
+    design: Design, name: str, given: object, fitted: Source, table: pd.DataFrame, usual: float
 ) -> Floats:
     """Add the formula's own part to `_by_row`. Values given now replace a part that was alone."""
     if (encoding := design.derived.get(name)) is None or (given is not None and not fitted):
@@ -265,9 +264,7 @@ def _encode(encoding: Encoding, table: pd.DataFrame) -> Floats:
     return matrix
 
 
-def _by_row(
-    name: str, given: Any, fitted: str | float, table: pd.DataFrame, usual: float
-) -> Floats:
+def _by_row(name: str, given: Any, fitted: Source, table: pd.DataFrame, usual: float) -> Floats:
     """Return the values given now, or else those of the number or column that the fit named."""
     at_hand = fitted in table if isinstance(fitted, str) else isinstance(fitted, float)
     if given is None and at_hand:

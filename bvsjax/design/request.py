@@ -33,12 +33,7 @@ class Request(NamedTuple):
 
 
 def read_request(
-    X: object,
-    y: object,
-    data: object,
-    reserved: list[str],
-    always: Terms | None,
-    adjust: Terms | None,
+    X: object, y: object, data: object, reserved: list[str], always: list[Any], adjust: list[Any]
 ) -> Request:
     """Read the table and its terms. `reserved` names the columns that other keywords use."""
     sparse = X if isinstance(X, SparseTable) else None
@@ -58,13 +53,13 @@ def read_request(
         derived["trials"] = [(part,) for part in pair]
 
     names = [formulas.name_of(term) for term in stated]
-    flat = [t for given in as_list(adjust) for t in _flat_terms(given, stated, names, table)]
+    flat = [t for given in adjust for t in _flat_terms(given, stated, names, table)]
     flat = list(dict.fromkeys(flat))
     if response in flat:
         raise InputError(f"The response {formulas.name_of(response)!r} is in adjust. Remove it.")
     # adjust="C(year)" says what the column is, which `.` has picked up as a number.
     recoded = formulas.plain_terms(formulas.declared_factors(flat).difference(named))
-    places = (place_of(given, names) for given in as_list(always))
+    places = (place_of(given, names) for given in always)
     held = [*flat, *(stated[place] for place in places if place is not None)]
     insisted = formulas.variables(held, table.columns)
     terms = [term for term in stated if term not in recoded or term in held]
@@ -99,9 +94,8 @@ def place_of(term: Any, names: list[str]) -> int | None:
 def _read_table(
     X: object, y: object, data: object, reserved: list[str]
 ) -> tuple[pd.DataFrame, list[str], str | None]:
-    if isinstance(X, str) and (
-        data is not None or ("~" in X and not os.path.isfile(os.path.expanduser(X)))
-    ):
+    like_formula = isinstance(X, str) and "~" in X and not os.path.isfile(os.path.expanduser(X))
+    if isinstance(X, str) and (data is not None or like_formula):
         if (y is None) == (data is None):
             raise InputError("A formula needs one table: fit('y ~ .', data=frame_or_path).")
         source = y if data is None else data

@@ -36,20 +36,15 @@ class ResponseRows(NamedTuple):
 
 
 def read_responses(
-    request: Request,
-    gaps: Gaps,
-    y: Any,
-    given: dict[str, Any],
-    family: Family,
-    missing: str,
-    imputable: list[str],
+    request: Request, gaps: Gaps, family: Family, missing: str, imputable: list[str], **given: Any
 ) -> ResponseRows:
-    """Read what goes with each row, given the predictors' `gaps` and the keywords for rows.
+    """Read what goes with each row. `given` has `y` and the keywords; `gaps` are the predictors'.
 
     Rows that miss any value or count for nothing go. `imputable` names the predictors for
     which a warning of that can offer imputation.
     """
     table, term = request.table, request.response
+    y = given["y"]
     name = formulas.name_of(term) if term else str(getattr(y, "name", None) or "y")
     label, labels = f"The response {name!r}", list[Any]()
     if "trials" in request.derived and family.extra != "trials":
@@ -65,7 +60,7 @@ def read_responses(
         values, labels = encode_labels(sources[name], label, family)
         sources = sources.assign(**{name: values})
     sources = tables.typed(sources, {})
-    given, strata = {"y": None if term else y} | given, None
+    given["y"], strata = None if term else y, None
     if (stated := given.pop("strata", None)) is not None:
         names = column_names(stated)
         tables.select(table, names if isinstance(stated, str) else [])

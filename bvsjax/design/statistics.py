@@ -55,7 +55,7 @@ def read_statistics(
             f"{square} is of the wrong size: it has the shape {whole.shape}, and {short} has "
             f"{counted(values.size, 'value')}. It must be square, with a row for each."
         )
-    names, diagonal = _names(vector, matrix, labels), np.diagonal(whole).astype(float)
+    names, diagonal = _names(vector, matrix, short, square), np.diagonal(whole).astype(float)
     known = np.nan_to_num(values, posinf=np.inf, neginf=np.inf)
     sufficient.check_finite(known[None], [f"{short} of {n!r}" for n in names])
     counts = (np.isnan(whole[some]).sum(axis=1) for some in spans(len(whole), _ROWS_AT_ONCE))
@@ -78,15 +78,14 @@ def read_statistics(
     return Statistics(used, names, values[kept], correlations, roots, notes)
 
 
-def _names(vector: Any, matrix: Any, labels: tuple[str, str]) -> list[str]:
+def _names(vector: Any, matrix: Any, short: str, square: str) -> list[str]:
     def numbered(index: pd.Index) -> bool:
         return index.dtype.kind in "iu" and index.min() <= 1 and bool(np.all(np.diff(index) == 1))
 
     given = [vector.index] if isinstance(vector, pd.Series | pd.DataFrame) else []
     given += [matrix.columns, matrix.index] if isinstance(matrix, pd.DataFrame) else []
     lists = [list(map(str, index)) for index in given if not numbered(index)]
-    names = lists[0] if lists else [f"x{j}" for j in range(len(matrix))]
-    short, square = labels
+    names = lists[0] if lists else tables.numbered(len(matrix))
     for other in (other for other in lists if other != names):
         if sorted(other) == sorted(names):
             raise InputError(

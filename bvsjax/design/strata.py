@@ -46,9 +46,8 @@ def read_labels(given: Any, table: pd.DataFrame) -> pd.Series:
         labels = given if np.ndim(given) == 0 else np.asarray(given, object)
         parts = [pd.Series(labels, table.index)]
     else:
-        raise InputError(
-            f"strata must name columns, or have one label for each of {counted(len(table), 'row')}."
-        )
+        rows = counted(len(table), "row")
+        raise InputError(f"strata must name columns, or have one label for each of {rows}.")
     texts = [part.astype(object).map(_text, na_action="ignore").astype(object) for part in parts]
     return sum((", " + text for text in texts[1:]), texts[0])
 

@@ -42,7 +42,7 @@ class Encoding:
         draft, levels = cls(terms, [], [], {}, {}), _levels(table)
         bounds = (np.prod([len(levels.get(f.text, "a")) for f in t], dtype=float) for t in terms)
         check_size(len(table), int(min(sum(bounds), 1e30)))
-        draft._settle(table, kinds or Kinds())
+        draft._settle(table, kinds or Kinds((), {}))
         matrix, names = draft._delegate(table), []
         for term in terms:
             if term in draft._delegated:

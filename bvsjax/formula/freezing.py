@@ -8,7 +8,6 @@ import ast
 import contextlib
 import hashlib
 from collections.abc import Collection, Container, Mapping
-from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -26,8 +25,8 @@ _SINGLE_ROWS = 6
 class Kinds(NamedTuple):
     """What was lost of some columns when they were turned into floats and factors."""
 
-    dates: Container[str] = ()
-    orders: Mapping[str, list[object]] = MappingProxyType({})  # every level of each ordered factor
+    dates: Container[str]
+    orders: Mapping[str, list[object]]  # every level of each ordered factor
 
 
 def settle(factor: Factor, table: pd.DataFrame, kinds: Kinds) -> tuple[Factor, bool]:
@@ -89,14 +88,13 @@ class _Retyping(ast.NodeTransformer):
             sides = [_place(side, orders[0]) for side in sides]
         return ast.Compare(sides[0], node.ops, sides[1:])
 
-    def visit_Attribute(self, node: ast.Attribute) -> ast.expr:
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         match node:
             case ast.Attribute(ast.Attribute(date, "dt"), part) if self._is_date(date):
                 if part not in dates.PARTS:
                     raise unknown("part of a date", part, dates.PARTS)
                 return _parse(f"date_part({ast.unparse(date)}, {part!r})")
-        self.generic_visit(node)
-        return node
+        return self.generic_visit(node)
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         self.generic_visit(node)

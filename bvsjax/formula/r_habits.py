@@ -50,17 +50,15 @@ def pointer(text: str) -> str:
 
 def respell(text: str, code: str) -> str:
     """Rewrite R's `^` and `as.factor` in an expression. `code` is the same without backticks."""
-    changes = {r"\bas\.factor\(": "factor("}
     try:
         nodes = ast.walk(ast.parse(code.replace("as.factor(", "factor("), mode="eval"))
     except SyntaxError:
         return text
     carets = [n for n in nodes if isinstance(n, ast.BinOp) and isinstance(n.op, ast.BitXor)]
-    if not all(_is_condition(side) for node in carets for side in (node.left, node.right)):
-        changes[r"\^"] = "**"
+    is_xor = all(_is_condition(side) for node in carets for side in (node.left, node.right))
     parts = re.split(_QUOTED, text)
-    for old, new in changes.items():
-        parts[::2] = [re.sub(old, new, part) for part in parts[::2]]
+    unquoted = (re.sub(r"\bas\.factor\(", "factor(", part) for part in parts[::2])
+    parts[::2] = [part if is_xor else part.replace("^", "**") for part in unquoted]
     return "".join(parts)
 
 

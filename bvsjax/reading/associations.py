@@ -37,7 +37,8 @@ def read_columns(path: Path, names: list[str] | None = None) -> pd.DataFrame:
     reading = Reading(str(path), header_row=0 if names else 1, footer_rows=0)
     content = re.sub(r"\A(\s*##.*\n)*\s*", "", text.decode(files.contents(path, reading), reading))
     first_line = re.split(r"[\s,;]+", content.partition("\n")[0])
-    if names is None and not any(map(_is_variant, first_line)):
+    is_header = any(name.strip('#"').casefold() in _NAMES["variant"] for name in first_line)
+    if names is None and not is_header:
         reading.header_row = None  # for there may be a title
     with filtered("ignore"):
         table = delimited.parse(content, reading)
@@ -77,10 +78,6 @@ def read_associations(path: Path) -> pd.DataFrame:
     table = table.reindex(columns=list(_NAMES)).astype(dict.fromkeys(_LABELS, object))
     facing = table["ref"].where(table["allele"] != table["ref"], table["alt"])
     return table.assign(other=table["other"].where(table["other"].notna(), facing))
-
-
-def _is_variant(name: str) -> bool:
-    return name.strip('#"').casefold() in _NAMES["variant"]
 
 
 def _labels(column: pd.Series) -> pd.Series:

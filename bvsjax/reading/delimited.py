@@ -24,8 +24,9 @@ def parse(text: str, reading: Reading) -> pd.DataFrame:
     decimal = reading.decimal or _decimal(body, layout.separator, reading)
     table = _read(body[1:], layout, decimal, reading)
     loose = [place for place, dtype in table.dtypes.items() if dtype.kind not in "biuf"]
+    for place in loose if reading.decimal is None else ():
+        _check_mark(table[place], layout.names[place], decimal, reading)
     if loose:
-        _check_marks(table, loose, layout, decimal, reading)
         tidy = pd.DataFrame({place: reading.interpret(table[place], decimal) for place in loose})
         table = pd.concat([table.drop(columns=loose), tidy], axis=1).sort_index(axis=1)
     table.index = pd.RangeIndex(1, len(table) + 1)
@@ -54,9 +55,8 @@ def _read(body: str, layout: Dialect, decimal: str, reading: Reading) -> pd.Data
         cause = f"has rows that do not fit its header ({cause})"
         if other := even_separator(body, layout.separator, reading):
             raise reading.doubt(cause, "separator", other) from None
-        raise InputError(
-            f"{reading.name} {cause}. Put quotes around any cell that holds the separator."
-        ) from None
+        remedy = "Put quotes around any cell that holds the separator."
+        raise InputError(f"{reading.name} {cause}. {remedy}") from None
 
 
 def _decimal(body: str, separator: str, reading: Reading) -> str:
@@ -89,19 +89,15 @@ def _decimal(body: str, separator: str, reading: Reading) -> str:
     return "."
 
 
-def _check_marks(
-    table: pd.DataFrame, loose: list[int], layout: Dialect, decimal: str, reading: Reading
-) -> None:
+def _check_mark(column: pd.Series, name: str, decimal: str, reading: Reading) -> None:
     """Refuse a column of numbers under the other decimal mark, which would pass for labels."""
     other = "." if decimal == "," else ","
-    for place in loose if reading.decimal is None else ():
-        first = dict.fromkeys(table[place].array[:200].dropna().tolist())
-        cells = [cell for cell in map(str.strip, map(str, first)) if not reading.is_missing(cell)]
-        foreign = [cell for cell in cells if not is_number(cell, decimal)]
-        if 2 * len(foreign) > len(cells) and all(is_number(cell, other) for cell in foreign):
-            name = layout.names[place]
-            cause = f"has the decimal mark {decimal!r}, but column {name!r} holds {foreign[0]}"
-            raise reading.doubt(cause, "decimal", decimal)
+    first = dict.fromkeys(column.array[:200].dropna().tolist())
+    cells = [cell for cell in map(str.strip, map(str, first)) if not reading.is_missing(cell)]
+    foreign = [cell for cell in cells if not is_number(cell, decimal)]
+    if 2 * len(foreign) > len(cells) and all(is_number(cell, other) for cell in foreign):
+        cause = f"has the decimal mark {decimal!r}, but column {name!r} holds {foreign[0]}"
+        raise reading.doubt(cause, "decimal", decimal)
 
 
 def _named(table: pd.DataFrame, names: list[str], reading: Reading) -> pd.DataFrame:

@@ -120,8 +120,7 @@ def with_tabs(text: str, reading: Reading) -> str:
 
 
 def _is_run(cell: str) -> bool:
-    words = cell.split()
-    return sum(map(is_number, words[:64])) > 1 and not is_number(cell)
+    return sum(map(is_number, cell.split()[:64])) > 1 and not is_number(cell)
 
 
 def even_separator(text: str, tried: str, reading: Reading) -> str | None:

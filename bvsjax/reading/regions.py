@@ -12,8 +12,7 @@ from bvsjax.errors import InputError, counted, listed
 from bvsjax.numerics.arrays import Floats
 from bvsjax.reading import files
 from bvsjax.reading.associations import read_associations
-from bvsjax.reading.matrices import read_matrix
-from bvsjax.reading.panel import Panel, find_panel
+from bvsjax.reading.matrices import Panel, find_panel, read_matrix
 
 _OTHER_STRAND = str.maketrans("ACGT", "TGCA")
 _SPELLINGS = {"z": "summary", "n_samples": "n"}  # in FINEMAP's master file

@@ -16,7 +16,7 @@ from pandas.api import types
 
 from bvsjax.errors import InputError, UnseenLevel, listed, unknown
 from bvsjax.model.sparse import SparseColumns, only_columns
-from bvsjax.model.sufficient import as_floats, as_matrix, as_vector, check_finite
+from bvsjax.model.sufficient import as_floats, as_vector, check_finite
 from bvsjax.numerics.arrays import Floats, Indices
 from bvsjax.reading import files
 from bvsjax.reading.unfit import DRESSED, mostly_distinct
@@ -31,12 +31,6 @@ class SparseTable(NamedTuple):
 
     X: SparseColumns
     names: list[str]
-
-    @classmethod
-    def of(cls, name: str, given: object) -> "SparseTable":
-        """Name a sparse matrix's columns as an array's are named."""
-        X = as_matrix(name, given)
-        return cls(X, numbered(X.shape[1]))
 
     def only(self, names: Iterable[str]) -> "SparseTable":
         """Keep those of some names that are among the columns, in the order that they have here."""
