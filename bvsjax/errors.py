@@ -2,9 +2,12 @@
 
 import contextlib
 import difflib
+import inspect
+import itertools
 import math
 import numbers
 import threading
+import traceback
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Literal
@@ -85,10 +88,16 @@ def check_flag(name: str, value: object) -> bool:
     return bool(value)
 
 
-def warn(messages: list[str], category: type[Warning], depth: int = 1) -> list[str]:
-    """Issue each as from the user's line, `depth` calls above ours, and return them to be kept."""
+def warn(messages: list[str], category: type[Warning]) -> list[str]:
+    """Issue each as from the user's line that called the library, and return them to be kept."""
+    callers = (
+        frame.f_globals.get("__name__", "")
+        for frame, _ in traceback.walk_stack(inspect.currentframe())
+    )
+    ours = itertools.takewhile(lambda name: name.startswith(("bvsjax.", "functools")), callers)
+    level = 1 + len(list(ours))
     for message in messages:
-        warnings.warn(message, category, stacklevel=2 + depth)
+        warnings.warn(message, category, stacklevel=level)
     return messages
 
 

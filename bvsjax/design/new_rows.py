@@ -122,7 +122,7 @@ def read_new(
     ):
         if marks.any():
             rows = f"{counted(int(marks.sum()), 'new row')}: {listed(table.index[marks].tolist())}"
-            warn([f"{fault} {rows}. {outcome}."], InputWarning, depth=2)
+            warn([f"{fault} {rows}. {outcome}."], InputWarning)
     parts = X, response, offsets, noise_share, extras, flat, codes, fitted[:, :-1]
     return NewRows(table.index, complete, *parts)
 
@@ -133,7 +133,7 @@ def _as_table(design: Design, new: Any) -> pd.DataFrame:
         is_row = set(design.variables) <= set(map(str, new.index))
         new = new.to_dict() if is_row else new.to_numpy()
     table, notes = tables.as_table(new, "new")
-    warn(notes, InputWarning, depth=3)
+    warn(notes, InputWarning)
     if tables.is_table(new):
         return table
     if np.ndim(new) == 1 and len(design.variables) > 1:

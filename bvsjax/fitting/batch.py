@@ -100,9 +100,9 @@ class Batch(abc.ABC):
         notes = notes + common + _quoted("The fits of {} have warnings of their own.", own, most)
         notes += _quoted("There is no result for {}.", reasons, most)
         notes += filter(None, [self._kept.failure] if self._kept else [])
-        warn(notes, InputWarning, depth=2)
+        warn(notes, InputWarning)
         doubts = _quoted("The fits of {} have not converged.", self._doubts, most)
-        warn(doubts, ConvergenceWarning, depth=2)
+        warn(doubts, ConvergenceWarning)
 
     def _attempt(self, watch: Watch, place: int, hardware: Hardware) -> bytes | str:
         """Return an entry's packed result, or the reason why it has none."""

@@ -1,28 +1,23 @@
 """From a `Task` to its `Posterior`: the steps that every way of fitting ends with."""
 
 import dataclasses
-import re
 from pathlib import Path
 from typing import NamedTuple
 
-from bvsjax import priors
 from bvsjax.checks.review import Review
-from bvsjax.errors import ConvergenceWarning, InputWarning, listed, warn
+from bvsjax.errors import ConvergenceWarning, InputWarning, warn
+from bvsjax.fitting.advice import completed_advice
 from bvsjax.fitting.options import Options
 from bvsjax.fitting.refit import task_under
 from bvsjax.fitting.specification import Task
 from bvsjax.methods import choice
 from bvsjax.methods.method import Job, Method
-from bvsjax.model.families.table import FAMILIES
-from bvsjax.model.prior.stated import CoefficientPrior
 from bvsjax.result.posterior import Posterior
 from bvsjax.result.sensitivity import Prior, Refit
 from bvsjax.runtime.checkpoint import conflicts, stored_identity
 from bvsjax.runtime.hardware import Hardware
 from bvsjax.runtime.hosts import resolve_devices, resolve_hosts
 from bvsjax.runtime.watch import Watch
-
-_ADVISED = re.compile(r"(?<!\w)(?:family='(\w+)'|prior=(\w+)\(|InverseGamma noise_prior)")
 
 
 class Lane(NamedTuple):
@@ -41,7 +36,7 @@ def solve(task: Task, options: Options, lane: Lane | None = None, quiet: bool = 
         messages = [completed_advice(message, options) for message in messages]
         for old, new in rewording.items():
             messages = [message.replace(old, new) for message in messages]
-        return messages if quiet else warn(messages, category, depth=3)
+        return messages if quiet else warn(messages, category)
 
     # Choose a method, and say at once if there is no posterior or the model does not suit the data.
     chosen = choice.choose(options.asked, job)
@@ -109,31 +104,3 @@ def _as_begun(chosen: Method, job: Job, task: Task, options: Options) -> Method:
     stored = stored_identity(options.checkpoint, resolve_hosts(options.devices))
     begun = stored and not conflicts(stored, task.model.identity(job, former, task.cases))
     return former if begun else chosen
-
-
-def completed_advice(message: str, options: Options) -> str:
-    """Name the options that must be left out to take up any family or prior that is advised."""
-    if options.asked is None:
-        message = message.replace(" Then method='auto' does better.", "")
-    clashes, by_method = set(), False
-    for family, name in _ADVISED.findall(message):
-        law, noise = FAMILIES[family or options.family], options.noise_prior or not (family or name)
-        prior: CoefficientPrior = _example(name) if name else options.prior
-        by_method |= options.asked is not None and bool(family or name)
-        refused = {
-            "prior": not name and (not prior._suits(law) or (noise and prior._on_noise)),
-            "noise_prior": options.noise_prior and (prior._on_noise or not law.dispersed),
-            "missing": options.missing == "impute" and prior._by_design,
-            "weights": options.missing == "impute" and family and options.weights is not None,
-        }
-        clashes |= {keyword for keyword, clash in refused.items() if clash}
-    message += f" For that, leave out {listed(sorted(clashes))} too." * bool(clashes)
-    return message + " If your method does not take that, use method='auto' with it." * by_method
-
-
-def _example(name: str) -> CoefficientPrior:
-    """Return a prior of the named class. Those that need an argument are like the normal."""
-    try:
-        return getattr(priors, name)()
-    except (TypeError, ValueError):
-        return priors.Normal()

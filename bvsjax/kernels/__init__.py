@@ -3,7 +3,8 @@
 from bvsjax.kernels._collapsed.gibbs import gibbs
 from bvsjax.kernels._collapsed.informed import informed
 from bvsjax.kernels._collapsed.metropolis import metropolis
-from bvsjax.kernels._glm.kuo_mallick import geweke, kuo_mallick
+from bvsjax.kernels._glm.geweke import geweke
+from bvsjax.kernels._glm.kuo_mallick import kuo_mallick
 from bvsjax.kernels._jump.sampler import jump
 from bvsjax.kernels._mc3.sampler import mc3
 from bvsjax.kernels._oda.forms import oda

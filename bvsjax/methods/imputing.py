@@ -9,7 +9,8 @@ import numpy as np
 
 from bvsjax.errors import InputError
 from bvsjax.kernels import Kernel
-from bvsjax.kernels._glm.kuo_mallick import GewekeKernel, KuoMallickKernel
+from bvsjax.kernels._glm.geweke import GewekeKernel
+from bvsjax.kernels._glm.kuo_mallick import KuoMallickKernel
 from bvsjax.kernels._imputing.design import Recipe
 from bvsjax.kernels._imputing.predictors import Predictors
 from bvsjax.kernels._imputing.sampler import ImputingKernel

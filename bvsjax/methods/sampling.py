@@ -24,7 +24,8 @@ from bvsjax.kernels._collapsed.gibbs import GibbsKernel
 from bvsjax.kernels._collapsed.informed import InformedKernel
 from bvsjax.kernels._collapsed.metropolis import MetropolisKernel
 from bvsjax.kernels._glm.common_moves import General
-from bvsjax.kernels._glm.kuo_mallick import GewekeKernel, KuoMallickKernel
+from bvsjax.kernels._glm.geweke import GewekeKernel
+from bvsjax.kernels._glm.kuo_mallick import KuoMallickKernel
 from bvsjax.kernels._jump.sampler import kind_for
 from bvsjax.kernels._mc3 import sampler as mc3
 from bvsjax.kernels._oda import forms as oda_forms

@@ -146,7 +146,7 @@ class FamilyPredictive(Predictive):
                 "draws, so they are far above a typical value, and change with the seed. Use "
                 "scale='link', or the ends from predict_interval(kind='mean')."
             )
-            warn([message], ConvergenceWarning, depth=3)
+            warn([message], ConvergenceWarning)
         return means
 
     def quantiles(self, rows: NewRows, levels: list[float], noisy: bool, link: bool) -> Floats:

@@ -98,7 +98,7 @@ class Predictions:
                 f"Leaving out the rows {listed(cases.labels[scores.shaky].tolist())} favours "
                 "models that were seldom drawn, so their scores are uncertain. Refit without each."
             )
-            errors.warn([message], ConvergenceWarning, depth=2)
+            errors.warn([message], ConvergenceWarning)
         by_sample = pd.Series(scores.by_sample, name="log_score").rename_axis("sample")
         by_row = pd.Series(scores.by_row, cases.labels, name="log_score")
         return LeftOut(scores.total, by_row, None if problem.conjugate else by_sample)
@@ -128,7 +128,7 @@ class Predictions:
                     f"The rows {listed(cases.labels[marks].tolist())} {fault}, so their scores are "
                     "likely too high. Check them for mistakes, and refit without each."
                 )
-                errors.warn([message], ConvergenceWarning, depth=3)
+                errors.warn([message], ConvergenceWarning)
         result = LeftOut(found.total, pd.Series(found.by_row, cases.labels, name="log_score"), None)
         result.pareto_k = pd.Series(found.pareto_k, cases.labels, name="pareto_k")
         return result

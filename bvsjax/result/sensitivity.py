@@ -62,10 +62,10 @@ def table(
         columns = {name: under(name, prior) for name, prior in named.items()}
     said = {}
     for name, found in columns.items():
-        said[name] = warn([f"Under {name}: {note}" for note in found.warnings], InputWarning, 2)
+        said[name] = warn([f"Under {name}: {note}" for note in found.warnings], InputWarning)
         if (problems := found.diagnostics.problems) and found is not own:
             message = f"The fit under {name} has not converged: {'; '.join(problems)}."
-            said[name] += warn([message], ConvergenceWarning, 2)
+            said[name] += warn([message], ConvergenceWarning)
     terms = post.diagnostics.by_term.index
     result = pd.DataFrame({name: found.inclusion for name, found in columns.items()}, terms)
     result.attrs = {

@@ -117,7 +117,9 @@ def test_the_host_gives_what_the_tree_does_over_several_groups(monkeypatch, prio
     assert weights.sum() == pytest.approx(truth.mass.sum(), rel=1e-12)
     pairs = zip((leaves.mass, *leaves.moments), (truth.mass, *truth.moments), strict=True)
     for found, expected in pairs:
-        np.testing.assert_allclose(leaves.by_head(found, 8), expected, rtol=1e-10, atol=1e-15)
+        np.testing.assert_allclose(
+            tree.ungrouped(leaves, found, 8), expected, rtol=1e-10, atol=1e-15
+        )
 
 
 @pytest.mark.parametrize("engine", ["host", "device"])

@@ -321,3 +321,19 @@ def test_a_new_row_s_interactions_are_products_of_what_it_lacks(adjust, holed):
     found = post.predict_interval(new, kind="mean")
     np.testing.assert_allclose(found["mean"], [0, 6 / 1.09], atol=0.3)
     assert np.ptp(found.iloc[0]) < 1 < np.ptp(found.iloc[1])
+
+
+@pytest.mark.long
+def test_closely_matched_pairs_are_imputed_as_close():
+    rng = np.random.default_rng(0)
+    pair, x = np.arange(400) // 2, rng.normal(size=400)
+    first = rng.random(200) < special.expit(x[::2] - x[1::2])
+    x = np.where(rng.random(400) < 0.25, np.nan, x + 6 * rng.normal(size=200)[pair])
+    options = {"family": "cox", "strata": pair, "censored": ~np.c_[first, ~first].ravel()}
+    post = fit(x[:, None], np.ones(400), tolerance=0.02, **options)
+    holes = post._problem.holes
+    # A cell's error about its partner has the deviation of a true difference, which is √2.
+    lone = np.isnan(x) & ~np.isnan(partner := x.reshape(-1, 2)[:, ::-1].ravel())
+    drawn = post._problem.data.mean[0] + holes.drawn * post._problem.data.scale[0]
+    gaps = drawn[:, lone[np.isnan(x)]] - partner[lone]
+    assert gaps.std() == pytest.approx(2**0.5, rel=0.25)

@@ -13,7 +13,6 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import scipy
 from jax import Array, lax
 
@@ -142,12 +141,17 @@ class Predictors(NamedTuple):
 
 def _context(problem: Problem, recipe: Recipe) -> Iterator[Floats]:
     """Yield the strata and the offset as columns. Effects are biased if the model omits them."""
-    assert problem.holes is not None
+    holes = problem.holes
+    assert holes is not None
     if (strata := problem.observed.strata) is not None:
         # The strata's effects must be as wide as they are seen to be, or they would inflate Σ.
-        cells = pd.DataFrame(recipe.reference.T).mask(problem.holes.absent[problem.holes.own].T)
-        within = cells.groupby(strata).var().mean().min()
-        yield (np.unique(strata)[:, None] == strata) / np.sqrt(np.fmin(within + 1e-4, 1))
+        dummies, seen = np.unique(strata)[:, None] == strata, ~holes.absent[holes.own]
+        counts = 1.0 * seen @ dummies.T
+        means = (seen * recipe.reference) @ dummies.T / np.maximum(counts, 1) @ dummies
+        squares = np.sum((recipe.reference - means) ** 2, axis=1, where=seen)
+        freedom = np.maximum(counts - 1, 0).sum(axis=1)
+        within = np.min(squares / np.maximum(freedom, 1), where=freedom > 0, initial=1)
+        yield dummies / np.sqrt(within + 1e-4)
     if np.ptp(offset := problem.observed.offset):  # least squares has taken its own from y
         yield (offset - offset.mean()) / offset.std()
 
