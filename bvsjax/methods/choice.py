@@ -13,7 +13,18 @@ from bvsjax.model import separation
 from bvsjax.model.problem import Problem
 from bvsjax.runtime.watch import Watch
 
-_KINDS = (Exact, Informed, Gibbs, Metropolis, ODA, Jump, Geweke, KuoMallick, MC3, Screen)
+_KINDS = (
+    Exact,
+    Informed,
+    Gibbs,
+    Metropolis,
+    ODA,
+    Jump,
+    Geweke,
+    KuoMallick,
+    MC3,
+    Screen,
+)
 METHODS: dict[str, type[Method]] = {kind.name: kind for kind in _KINDS}
 
 # A longer enumeration has to be asked for by name.
