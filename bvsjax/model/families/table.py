@@ -13,7 +13,16 @@ from bvsjax.model.families.gaussian import Gaussian
 from bvsjax.model.families.positive import Exponential, Gamma
 from bvsjax.numerics.arrays import Floats
 
-_KINDS = Gaussian, Probit, Logistic, Poisson, NegativeBinomial, Exponential, Gamma, Cox
+_KINDS = (
+    Gaussian,
+    Probit,
+    Logistic,
+    Poisson,
+    NegativeBinomial,
+    Exponential,
+    Gamma,
+    Cox,
+)
 FAMILIES: dict[str, Family] = {kind.name: kind() for kind in _KINDS}
 
 
