@@ -2,13 +2,12 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Self
 
 import numpy as np
 
-from bvsjax.errors import ConvergenceWarning
+from bvsjax.errors import ConvergenceWarning, warn
 from bvsjax.estimators import rounding
 from bvsjax.estimators.chains import Sampled
 from bvsjax.model.prior.space import ModelSpace
@@ -62,5 +61,5 @@ class Drawn(Sampled):
         run = self._rerun(problem)
         if run.problems:
             message = f"The run for a single model has not converged: {'; '.join(run.problems)}."
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            warn([message], ConvergenceWarning)
         return type(self)(problem, run, self.seed, self._rerun)

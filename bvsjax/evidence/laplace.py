@@ -57,7 +57,7 @@ def fit(problem: Problem, design: Bordered, columns: Indices) -> Fit:
     """Fit one model, given the correlations as `design`. A failure has a log evidence of −inf."""
     with contextlib.suppress(linalg.LinAlgError):
         if problem.observed is None:
-            found = fit_squares(problem, design, columns[None])[0]
+            found = fit_squares(problem, blocks_of(problem, design, columns[None]), columns[None])[0]
         else:
             found = fit_models(problem, columns[None])[: len(Fit._fields)]
         if np.isfinite(found[0][0]):
@@ -82,16 +82,14 @@ def linear_predictor(problem: Problem, found: Fit) -> Floats:
 
 
 @np.errstate(all="ignore")
-def fit_squares(
-    problem: Problem, design: Bordered, columns: Indices
-) -> tuple[tuple[np.ndarray, ...], Floats]:
-    """Fit Gaussian models under a heavy-tailed slab from the correlations, with σ² integrated out.
+def fit_squares(problem: Problem, blocks: Floats, columns: Indices) -> tuple[tuple, Floats]:
+    """Fit Gaussian models under a heavy-tailed slab from their `blocks_of`, with σ² integrated out.
 
     Returns the fields of `Fit` by model, and by (node of `LOG_MIXING`, model, column) the rough
     posterior of each λ. That is averaged over the rounds, as like columns take turns to be large.
     """
     count, precision = problem.data.num_rows, problem.precision[columns]
-    blocks, power = blocks_of(problem, design, columns), problem.freedom / 2 + problem.noise_shape
+    power = problem.freedom / 2 + problem.noise_shape
     gram, cross = blocks[:, :-1, :-1], blocks[:, -1, :-1]
     # If twins started alike, each would leave a large effect to the other, and neither keep it.
     mixing = np.where(np.tril(np.abs(gram) > TWINS * count, -1).any(axis=2), 1, _FIRST_MIXING)

@@ -22,8 +22,8 @@ def draw(
     problem: Problem, design: Bordered, columns: Indices, owner: Indices, rng: np.random.Generator
 ) -> tuple[Floats, Floats, Floats]:
     """Return models' rough log evidence, two points for each in `owner`, and their log weights."""
-    fits, chances = laplace.fit_squares(problem, design, columns)
     blocks = laplace.blocks_of(problem, design, columns)
+    fits, chances = laplace.fit_squares(problem, blocks, columns)
     chances = np.nan_to_num(np.moveaxis(chances, 0, -1))
     # Each column's twin is the one with the widest slab of those that are nearly the same as it.
     alike = np.abs(blocks[:, :-1, :-1]) > laplace.TWINS * problem.data.num_rows

@@ -1,16 +1,12 @@
 """The table of methods, and the rule behind `method="auto"`."""
 
-import numpy as np
-
 from bvsjax.errors import InputError, unknown
-from bvsjax.kernels._oda.forms import objection
+from bvsjax.kernels._oda.forms import suits_latent_normals
 from bvsjax.methods import uncompiled
 from bvsjax.methods.enumerating import Exact, Screen
 from bvsjax.methods.imputing import Imputing
 from bvsjax.methods.method import Job, Method, Outcome
 from bvsjax.methods.sampling import MC3, ODA, Geweke, Gibbs, Informed, Jump, KuoMallick, Metropolis
-from bvsjax.model import separation
-from bvsjax.model.problem import Problem
 from bvsjax.runtime.watch import Watch
 
 _KINDS = (
@@ -29,7 +25,6 @@ METHODS: dict[str, type[Method]] = {kind.name: kind for kind in _KINDS}
 
 # A longer enumeration has to be asked for by name.
 _MOST_UNASKED_HOURS = 1
-_MOST_DEVIATIONS = 8.0
 
 
 class _Attempt(Exact):
@@ -101,24 +96,9 @@ def _best_sampler(job: Job, as_released: bool = False) -> Method:
         return MC3(form="collapsed")
     if problem.observed is None:
         return Informed() if problem.conjugate else ODA(form="interleaved")
-    if problem.law.latent_normal and _suits_oda(problem) and (as_released or _is_tame(problem)):
+    if suits_latent_normals(problem, as_released):
         return ODA()
     return KuoMallick() if problem.slab.covaries else Jump()
-
-
-def _suits_oda(problem: Problem) -> bool:
-    """Say if a probit is small and mild enough for ODA, which also scores unvisited models."""
-    y = problem.observed.y
-    if objection(problem, "auto") or problem.num_columns > 32 or len(y) > 2000:
-        return False
-    return 0.15 < y.mean() < 0.85 and np.linalg.eigvalsh(problem.gram)[-1] < 4 * len(y)
-
-
-def _is_tame(problem: Problem) -> bool:
-    """Say if a probit is free of outliers and separation, which slow ODA's latent normals."""
-    X = problem.observed.X[:, :]
-    outlying = np.any(np.abs(X) > _MOST_DEVIATIONS * X.std(axis=0))
-    return not (outlying or separation.rays(problem, problem.space.required, 1).size)
 
 
 def _instead(job: Job) -> str:

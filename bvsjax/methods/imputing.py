@@ -15,6 +15,7 @@ from bvsjax.kernels._imputing.design import Recipe
 from bvsjax.kernels._imputing.predictors import Predictors
 from bvsjax.kernels._imputing.sampler import ImputingKernel
 from bvsjax.kernels._jump.sampler import JumpKernel
+from bvsjax.kernels._oda.forms import suits_latent_normals
 from bvsjax.kernels._oda.interleaved import InterleavedKernel
 from bvsjax.kernels._shared.model_prior import untraceable
 from bvsjax.methods.method import Job, Method, Outcome
@@ -88,6 +89,7 @@ def _able(problem: Problem) -> list[str]:
         able = [] if problem.slab.covaries else ["informed" if problem.slab.scaled else "jump"]
     else:
         able = [name for name, kind in _KERNELS.items() if kind and not kind.objection(problem)]
+        able = ["informed"] * suits_latent_normals(problem) + able
     return [] if untraceable(problem.space) else able
 
 

@@ -46,7 +46,7 @@ class Bordered:
         return self.last_row[:-1]
 
     def row(self, index: int) -> Floats:
-        return self.whole[index] if self.rows is None else self.rows @ self.rows[index]
+        return self.rows_at(np.array([index % self.size]))[0]
 
     def rows_at(self, index: Indices) -> Floats:
         return self.whole[index] if self.rows is None else self.rows[index] @ self.rows.T
@@ -104,9 +104,6 @@ class SplitBordered(Bordered):
     def diagonal(self) -> Floats:
         return np.append(np.diagonal(self.gram), self._border[-1])
 
-    def row(self, index: int) -> Floats:
-        return self.rows_at(np.array([index % self.size]))[0]
-
     def rows_at(self, index: Indices) -> Floats:
         result = np.column_stack([self.gram.take(index, axis=0, mode="clip"), self._border[index]])
         result[index == self.size - 1] = self._border
@@ -153,9 +150,6 @@ class SparseBordered(Bordered):
     @functools.cached_property
     def _by_row(self) -> "scipy.sparse.csr_array":
         return self.weighted[0].tocsr()
-
-    def row(self, index: int) -> Floats:
-        return self.rows_at(np.array([index % self.size]))[0]
 
     def rows_at(self, index: Indices) -> Floats:
         (values, centre), own = self.weighted, np.minimum(index, self.size - 2)

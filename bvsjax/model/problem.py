@@ -22,7 +22,8 @@ from bvsjax.model.prior.slabs import EvidenceKind, Slab, spike_of
 from bvsjax.model.prior.space import ModelSpace
 from bvsjax.model.sparse import Matrix, SparseColumns, SparseSquares
 from bvsjax.model.sufficient import Sufficient
-from bvsjax.numerics.arrays import Floats, Numeric
+from bvsjax.numerics import special
+from bvsjax.numerics.arrays import Numeric, namespace, on_host
 from bvsjax.numerics.elementary import dot
 from bvsjax.numerics.sparse_gram import SparseGram
 
@@ -150,13 +151,13 @@ class Problem:
             return False
         return all(np.allclose(a, b, rtol=1e-9) for a, b in zip(leaves, others, strict=True))
 
-    def dispersion_prior(self, value: Floats) -> Floats:
-        """Return the log density of log φ on the host, up to a constant."""
-        if not (self.law.linear or self.noise_shape > 0):
-            return -((value / LOG_DISPERSION_SCALE) ** 2) / 2
+    def dispersion_prior(self, value: Any) -> Any:
+        """Return the log density of log φ up to a constant, in NumPy or JAX."""
         # Least squares' rows need not number what they stand for.
         shape = self.noise_shape + self.law.linear * (self.freedom + 1 - len(self.observed.y)) / 2
-        return -shape * value - self.noise_scale * np.exp(-value)
+        stated = -shape * value - self.noise_scale * (np if on_host(value) else special).exp(-value)
+        default = -((value / LOG_DISPERSION_SCALE) ** 2) / 2
+        return namespace(value).where(self.law.linear | (self.noise_shape > 0), stated, default)
 
     @property
     def _outline(self) -> tuple[object, ...]:

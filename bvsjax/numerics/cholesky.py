@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from bvsjax.numerics.batching import batch_last
 from bvsjax.numerics.compiling import streamlined
 from bvsjax.numerics.elementary import divide, take
 
@@ -78,6 +79,24 @@ def solve(factor: CholeskyFactor, noise: Array) -> Array:
     if streamlined.value and size <= _MOST_PLAIN:
         return _solve_panels(factor, target)
     return divide(lax.fori_loop(0, size, eliminate, target), factor.pivot)
+
+
+@batch_last
+def factorise_one(matrix: Array, vector: Array, mask: Array) -> CholeskyFactor:
+    """Factorise one chain's system, which has no ridge. Under `vmap` the chains go together."""
+    batch = max(part.shape[-1] for part in (matrix, vector, mask))
+    whole = jnp.zeros((len(vector) + 1, len(vector) + 1, batch), vector.dtype)
+    whole = whole.at[:-1, :-1].set(matrix).at[-1, :-1].set(vector).at[:-1, -1].set(vector)
+    return factorise(whole, mask, 0 * vector)
+
+
+solve_one = batch_last(solve)
+
+
+def reduction(factor: CholeskyFactor, coef: Array) -> Array:
+    """Return what `reduced` would be for a system that `coef` solves. There is no batch axis."""
+    above = jnp.triu(factor.upper[:, : len(coef)], 1)
+    return jnp.where(factor.pivot < jnp.inf, factor.pivot * coef + jnp.sum(above * coef, axis=1), 0)
 
 
 def _factorise_panels(bordered: Array, ridge: Array) -> CholeskyFactor:

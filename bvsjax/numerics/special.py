@@ -1,6 +1,6 @@
 """Special functions that are accurate on every device.
 
-In float64, which no TPU has, they are JAX's own. In float32 they are built on `elementary`.
+In float64, which no TPU has, most are JAX's own. In float32 they are built on `elementary`.
 """
 
 import functools
@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy import special
 from jax.typing import ArrayLike
 
@@ -90,14 +90,27 @@ def log_ndtr(x: Array) -> Array:
     inside = jnp.abs(x) < _FAR
     near, far = jnp.where(inside, x, 0), jnp.where(inside, _FAR, jnp.abs(x))
     central = 0.5 + exp(_log_density(near)) * near * polynomial(_NORMAL_SERIES, near * near)
-    fraction = far
-    for k in range(_FRACTION_TERMS, 0, -1):
-        fraction = far + (divide(k, fraction) if k < 4 else k / fraction)
-    tail = _log_density(far) - log(fraction)
+    tail = _log_density(far) - log(mills_inverse(far, _FRACTION_TERMS))
     return jnp.where(inside, log(central), jnp.where(x < 0, tail, log1p(-elementary.exp(tail))))
 
 
-@_or_else(special.ndtr)
+def normal_log_odds(x: Array) -> Array:
+    """Return the log odds that a standard normal is below x, from one evaluation of its tail."""
+    size = jnp.abs(x)
+    tail = ndtr(-jnp.minimum(size, 9))
+    far = _log_density(size) - log(mills_inverse(jnp.maximum(size, 9), 12))
+    return jnp.sign(-x) * jnp.where(size < 9, log(tail / (1 - tail)), far)
+
+
+def mills_inverse(x: Array, terms: int) -> Array:
+    """Return the normal density over its upper tail at a large x, by Laplace's fraction."""
+    fraction = x
+    for k in range(terms, 0, -1):
+        fraction = x + (divide(k, fraction) if k < 4 else k / fraction)
+    return fraction
+
+
+@_or_else(lambda x: lax.erfc(-x / math.sqrt(2)) / 2)
 def ndtr(x: Array) -> Array:
     return elementary.exp(log_ndtr(x))
 

@@ -130,12 +130,9 @@ def normal_excess(bound: Array, uniform: Array) -> Array:
     share = uniform * special.ndtr(-jnp.minimum(bound, far))
     near = -special.ndtri(jnp.minimum(share, 1 - jnp.finfo(bound.dtype).epsneg)) - bound
 
-    def mills(x: Array) -> Array:
-        return 1 / (x + 1 / (x + 2 / (x + 3 / x)))
-
     start, excess = jnp.maximum(bound, far), jnp.zeros_like(bound)
     for _ in range(3):
-        ratio = mills(start + excess) / mills(start)
+        ratio = special.mills_inverse(start, 3) / special.mills_inverse(start + excess, 3)
         fall = 2 * jnp.maximum(-log(uniform / ratio), 0)
         excess = fall / (start + jnp.sqrt(start**2 + fall))
     return jnp.maximum(jnp.where(bound < far, near, excess), 0)
@@ -145,9 +142,3 @@ def box_muller(radius: Array, angle: Array) -> tuple[Array, Array]:
     """Turn two uniforms into two independent standard normals."""
     length = jnp.sqrt(-2 * log(radius))
     return length * cos_turns(angle), length * cos_turns(angle - 0.25)
-
-
-def pick(weights: Array, uniform: Array) -> Array:
-    """Turn a uniform into an index, which is chosen in proportion to its weight."""
-    ends = jnp.cumsum(weights)
-    return jnp.sum(ends[:-1] <= uniform * ends[-1], dtype=jnp.int32)

@@ -54,6 +54,7 @@ class Predictions:
     def __init__(self, design: Design, cases: Cases, findings: Findings) -> None:
         self._design, self._cases, self._found = design, cases, findings
         self._given: dict[tuple[str, int], Predictive] = {}
+        self._filling = design.incomplete and Filling(findings.problem, design, cases.rows)
 
     def by(self, estimator: Predictor, num_clusters: int) -> Predictive:
         errors.check_choice("estimator", estimator, get_args(Predictor))
@@ -67,10 +68,7 @@ class Predictions:
                 models, weights = clusters.cluster(*found.weighted(), num_clusters)
             self._given[key] = found.given(models, weights)
         predictive = found.predictive if estimator == "average" else self._given[key]
-        if self._design.incomplete is None:
-            return predictive
-        filling = Filling(found.problem, self._design, self._cases.rows)
-        return dataclasses.replace(predictive, filling=filling)
+        return dataclasses.replace(predictive, filling=self._filling) if self._filling else predictive
 
     def left_out(self) -> LeftOut:
         problem, cases = self._found.problem, self._cases

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from bvsjax.evidence.laplace import factors
 from bvsjax.model.prior.space import ModelSpace
 from bvsjax.numerics.arrays import Floats, Indices, Models
 from bvsjax.numerics.wide_terms import group_by_width
@@ -272,8 +273,4 @@ def _whitened(lower: Floats, vectors: Floats) -> Floats:
 
 def _roots(blocks: Floats) -> Floats:
     """Return Cholesky factors, which are all but 0 for a block that has none."""
-    try:
-        return np.linalg.cholesky(blocks).astype(float, copy=False)
-    except np.linalg.LinAlgError:
-        roots = (linalg.lapack.dpotrf(block, True) for block in blocks)
-        return np.array([1e-50 * np.eye(len(root)) if failed else root for root, failed in roots])
+    return np.nan_to_num(factors(blocks), copy=False, nan=1e-50)

@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg
 
+from bvsjax.model.aliasing import independent
 from bvsjax.model.bordered import Bordered
 from bvsjax.numerics.arrays import Floats, Indices, Models
 
@@ -68,16 +69,10 @@ class QuadraticScore:
 
     def independent_part(self, model: Models, first: Models) -> Models:
         """Drop the terms that depend on those before them, taking those marked `first` first."""
-        if self.root(self.columns(model)) is not None:
-            return model
         columns = np.concatenate([self.columns(model & first), self.columns(model & ~first)])
-        block, kept = self.matrix.block(columns) + np.diag(self.ridge[columns]), model.copy()
-        lower = np.zeros_like(block)
-        for j, term in enumerate(self.term_of_column[columns]):
-            rest = block[j:, j] - lower[j:, :j] @ lower[j, :j]
-            kept[term] &= rest[0] > 2 * self.least
-            lower[j:, j] = rest / np.sqrt(rest[0]) if kept[term] else 0
-        return kept | (model & first)
+        block = self.matrix.block(columns) + np.diag(self.ridge[columns])
+        kept = independent(block, np.full(columns.size, 2 * self.least))[0]
+        return model & (first | (np.bincount(self.term_of_column[columns], ~kept, model.size) == 0))
 
 
 class Swept:

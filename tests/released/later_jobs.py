@@ -61,6 +61,19 @@ SAMPLED = {
     "summary": ("ten", {"method": "informed"}),
 }
 KERNELS = list(SAMPLED)[:8]
+# Those of the table "ten", written out because BLAS rounds them in another way on each processor.
+Z_SCORES = [
+    4.792660062264871,
+    -1.3991832803314659,
+    -1.2432045476519207,
+    1.4578966831795044,
+    -0.027965317207822745,
+    1.7071255663019715,
+    -0.717432661556269,
+    -0.8477438349595293,
+    0.715591510531371,
+    -0.35230697487289603,
+]
 WEIGHED = {
     "weighed": ("binary ten", {"family": "logistic"}),
     "weighed bic": ("binary ten", {"method": "exact", "family": "logistic", "prior": priors.BIC()}),
@@ -80,8 +93,7 @@ def fit(name, **options):
             X, y = X - X.mean(), y - y.mean()
             return bvs.fit_gram(X.T @ X, X.T @ y, y @ y, len(y), **options)
         if name == "summary":
-            r = X.corrwith(y)
-            return bvs.fit_summary(r * np.sqrt(38 / (1 - r**2)), X.corr(), 40, **options)
+            return bvs.fit_summary(pd.Series(Z_SCORES, X.columns), X.corr(), 40, **options)
         return bvs.fit(X, y, **options)
 
 

@@ -14,7 +14,7 @@ from jax.typing import DTypeLike
 from bvsjax.kernels._collapsed.informed import pace
 from bvsjax.kernels._glm import surrogate as surrogates
 from bvsjax.kernels._glm.surrogate import Surrogate
-from bvsjax.kernels._jump.target import dispersion_prior
+from bvsjax.kernels._jump.tuning.squares import Points
 from bvsjax.kernels._shared.abilities import Abilities
 from bvsjax.kernels._shared.contract import Info, Redesign, check_problem, remembering
 from bvsjax.kernels._shared.guidance import Guidance
@@ -23,14 +23,12 @@ from bvsjax.kernels._shared.model_prior import FlipPrior, untraceable
 from bvsjax.model.prior.space import ModelSpace
 from bvsjax.model.problem import OPTIONAL, Problem, cast, to_device, to_host
 from bvsjax.numerics import special
-from bvsjax.numerics.arrays import Floats, Indices, Models
 from bvsjax.numerics.batching import choose_between
 from bvsjax.numerics.compiling import streamlined
 from bvsjax.numerics.elementary import divide, dot, log
 from bvsjax.numerics.variates import Source, key_words
 
-_MOST_SHRINKS, _TRIED_AT_ONCE, _MOST_TILT = 40, 7, 30.0
-_MOST_SWEPT = 512
+_MOST_SHRINKS, _TRIED_AT_ONCE, _MOST_SWEPT = 40, 7, 512
 _LEAST_TUNING_CHAINS, _MOST_TUNING_CHAINS, _MOST_TUNING_VALUES = 8, 256, 2**24
 
 
@@ -41,7 +39,7 @@ class GeneralState(NamedTuple):
     coef: Array  # (columns,): β. Only Kuo and Mallick's sampler keeps it for an excluded term
     level: Array  # the intercept
     log_dispersion: Array  # log φ, which for a Gaussian is log σ²
-    mixing: Array | None  # (columns,): λ, under a heavy-tailed slab
+    mixing: None  # these samplers take no heavy-tailed slab
     age: Array  # steps so far. The first few follow the surrogate, to reach where it is good
     overflowed: Array
 
@@ -56,14 +54,11 @@ class General(abc.ABC):
     dispersion_step: Array  # the deviation of a proposal for log φ
     capacity: int = dataclasses.field(metadata={"static": True})  # the most columns in a model
     kind: str = dataclasses.field(metadata={"static": True})  # as in `Walk`
-    # (terms,): added to the surrogate for each term that is in, to make up for its error in a hop
-    tilt: Array | None = dataclasses.field(default=None, metadata=OPTIONAL)
-    widening: Array | None = dataclasses.field(default=None, metadata=OPTIONAL)
     hops: Hops | None = dataclasses.field(default=None, metadata=OPTIONAL)
     columns: Any = dataclasses.field(default=None, metadata=OPTIONAL)  # X', which `problem` lacks
 
     name: ClassVar[str]
-    takes_covariance: ClassVar[bool] = False
+    holds_excluded: ClassVar[bool] = False  # whether excluded terms have coefficients too
     needs_gram: ClassVar[bool] = True  # even of wide data
 
     @classmethod
@@ -91,7 +86,7 @@ class General(abc.ABC):
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
         """Say why this sampler cannot be used, if so."""
-        if problem.slab.covaries and not cls.takes_covariance:
+        if problem.slab.covaries and not cls.holds_excluded:
             return "it takes no prior covariance"
         if problem.evidence == "maximised" and cls.name != "jump":
             return "it does not take the g-priors, BIC or AIC"
@@ -119,16 +114,14 @@ class General(abc.ABC):
         return _init(self, key_words(key))
 
     def step(self, key: Array, state: GeneralState) -> tuple[GeneralState, Info]:
-        """Move the model and its coefficients, and then any dispersion and precisions."""
+        """Move the model and its coefficients, and then any dispersion."""
         return _step(self, key_words(key), state)
 
     def guided(self, guidance: Guidance) -> Self:
-        """Return the same sampler with hops, and with room for large effects under heavy tails."""
+        """Return the same sampler with hops."""
         hops, dtype = guidance.hops, self.problem.dtype
         hops = hops and hops.on_device(dtype, hops.period / pace(guidance.size))
-        tilt = None if hops is None else np.zeros(self.problem.num_terms)
-        tilt, widening = to_device((tilt, guidance.widening), dtype)
-        return dataclasses.replace(self, tilt=tilt, widening=widening, hops=hops)
+        return dataclasses.replace(self, hops=hops)
 
     def redesigned(self, design: Redesign) -> Self:
         """Return the same sampler for another design, whose surrogate is then only rougher."""
@@ -144,13 +137,10 @@ class General(abc.ABC):
         draws, host = draws._replace(coef=coef.astype(float)), to_host(self.problem)
         rows = host.observed._replace(X=np.asarray(self.columns, float).T)
         host, dtype = dataclasses.replace(host, observed=rows), self.problem.dtype
-        parts = draws.level.astype(float), draws.coef, draws.log_dispersion.astype(float)
-        surrogate, excess = surrogates.about(host, *parts, self._dense(host))
-        changes: dict[str, Any] = {"surrogate": surrogate}
-        if len(excess) >= _LEAST_TUNING_CHAINS:
-            changes["dispersion_step"] = max(2 * parts[2].std(), 3 / np.sqrt(self.num_rows))
-        if self.hops is not None:
-            changes["tilt"] = _fit_tilt(draws.included, excess, np.asarray(self.hops.terms))
+        points = Points(draws.level.astype(float), draws.coef, draws.log_dispersion.astype(float))
+        changes: dict[str, Any] = {"surrogate": surrogates.about(host, points, self._dense(host))}
+        if len(coef) >= _LEAST_TUNING_CHAINS:
+            changes["dispersion_step"] = max(2 * points[2].std(), 3 / np.sqrt(self.num_rows))
         return dataclasses.replace(self, **to_device(changes, dtype))._tuned(host, draws)
 
     def _tuned(self, host: Problem, draws: GeneralState) -> Self:
@@ -228,18 +218,6 @@ class General(abc.ABC):
         return moved, along(etas, angle)
 
 
-def _fit_tilt(included: Models, excess: Floats, members: Indices) -> Floats:
-    """Regress the chains' excess on the terms that hop, with a ridge."""
-    tilt = np.zeros(included.shape[1])
-    members = np.unique(members[members >= 0])
-    sound = np.isfinite(excess)
-    if sound.any():
-        marks = included[sound][:, members] - included[sound][:, members].mean(axis=0)
-        gaps = np.clip(excess[sound] - np.median(excess[sound]), -_MOST_TILT, _MOST_TILT)
-        tilt[members] = np.linalg.solve(marks.T @ marks + np.eye(members.size), gaps @ marks)
-    return tilt
-
-
 def _slice_angle(source: Source, log_density: Callable[[Array], Array]) -> Array:
     """Draw an angle by slice sampling on the circle, starting from 0."""
     height, turn = source.uniform(2)[:, 0]
@@ -291,7 +269,7 @@ def _update_dispersion(kernel: General, source: Source, state: GeneralState, eta
     Pair = tuple[Array, Array]
 
     def density(at: Array) -> Array:
-        return surrogates.full_log_likelihood(problem, eta, at) + dispersion_prior(problem, at)
+        return surrogates.full_log_likelihood(problem, eta, at) + problem.dispersion_prior(at)
 
     def walk(carry: Pair, turn: Pair) -> tuple[Pair, None]:
         proposed = carry[0] + turn[0]
@@ -308,8 +286,7 @@ def _init(kernel: General, words: Array) -> GeneralState:
     with jax.numpy_rank_promotion("allow"):
         uniform = Source(words[:, None], problem.dtype).uniform(problem.num_terms + 1)[:, 0]
         included = kernel.prior.disperse(uniform, problem.widths, room)
-    mixing = problem.slab.first_mixing()
-    start = 0 * problem.precision, kernel.surrogate.level, zero, mixing
+    start = 0 * problem.precision, kernel.surrogate.level, zero, None
     return GeneralState(included, *start, jnp.int32(0), jnp.array(False))
 
 
@@ -317,13 +294,11 @@ def _init(kernel: General, words: Array) -> GeneralState:
 def _step(kernel: General, words: Array, state: GeneralState) -> tuple[GeneralState, Info]:
     problem, prior = kernel.problem, kernel.prior
     with jax.numpy_rank_promotion("allow"):
-        for_move, for_dispersion, for_mixing = Source(words[:, None], problem.dtype).split(3)
+        for_move, for_dispersion = Source(words[:, None], problem.dtype).split(2)
         state, eta, inclusion = kernel._move(for_move, state)
-        inside = problem.to_columns(state.included)
-        coef = jnp.where(inside, state.coef, 0)
-        mixing = problem.slab.redrawn(for_mixing, state.mixing, inside, coef**2)
+        coef = jnp.where(problem.to_columns(state.included), state.coef, 0)
         log_dispersion = _update_dispersion(kernel, for_dispersion, state, eta)
-        state = state._replace(log_dispersion=log_dispersion, mixing=mixing, age=state.age + 1)
+        state = state._replace(log_dispersion=log_dispersion, age=state.age + 1)
         inclusion, weight = prior.weigh(state.included, inclusion)
         weight = jnp.where(kernel._stands(state), weight, 1e-30)
     draw = {"coef": coef, "level": state.level, "variance": special.exp(log_dispersion)}

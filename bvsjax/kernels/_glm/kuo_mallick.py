@@ -2,6 +2,8 @@
 
 import abc
 import dataclasses
+import functools
+from operator import itemgetter
 from typing import ClassVar
 
 import jax
@@ -10,11 +12,11 @@ from jax import Array, lax
 
 from bvsjax.kernels._glm import surrogate as surrogates
 from bvsjax.kernels._glm.common_moves import General, GeneralState
-from bvsjax.kernels._glm.far_moves import jump_between_models, jump_seconds
+from bvsjax.kernels._shared.hops import Hops
 from bvsjax.model.problem import Problem
-from bvsjax.numerics.batching import batch_last, choose_between
-from bvsjax.numerics.cholesky import factorise, solve
-from bvsjax.numerics.elementary import dot
+from bvsjax.numerics.batching import choose_between
+from bvsjax.numerics.cholesky import CholeskyFactor, factorise_one, reduction, solve_one
+from bvsjax.numerics.elementary import dot, log
 from bvsjax.numerics.special import sigmoid
 from bvsjax.numerics.variates import Source
 
@@ -31,15 +33,48 @@ class Scanning(General):
     def _step_seconds(self) -> float:
         problem = self.problem
         scan = problem.num_terms * (300 + self.num_rows * (10 + 2 * max(problem.widths)))
-        own = 1e-9 * (scan + 50 * self.num_rows + 0.1 * problem.num_columns**3)
-        return own if self.hops is None else own + jump_seconds(self)
+        algebra = 50 * self.num_rows + 0.1 * problem.num_columns**3
+        return 1e-9 * (scan + algebra * (1 if self.hops is None else 3))
 
     def _move(self, source: Source, state: GeneralState) -> tuple[GeneralState, Array, Array]:
         if self.hops is not None:
-            # A scan cannot hop, as it holds the other coefficients still.
-            for_jumps = source.numbered(jnp.uint32(self.problem.num_terms))
-            state = jump_between_models(self, for_jumps, state, self.takes_covariance)[0]
+            state = self._hop(self.hops, source.numbered(jnp.uint32(self.problem.num_terms)), state)
         return self._scan(source, state)
+
+    def _hop(self, hops: Hops, source: Source, state: GeneralState) -> GeneralState:
+        """Try another mode, which a scan cannot reach as it holds the other coefficients still.
+
+        The coefficients keep their place within the normal that the surrogate gives each model.
+        """
+        problem, slab, (for_goal, for_excluded) = self.problem, self.problem.slab, source.split(2)
+        trial, coef = hops.propose(for_goal, state.included), state.coef
+        if not self.holds_excluded:
+            drawn = slab.mean + for_excluded.normal_pair(len(coef))[0][:, 0] * slab.precision**-0.5
+            coef = jnp.where(problem.to_columns(state.included), coef, drawn)
+        models = jnp.stack([state.included, trial.reached(state.included)])
+        factors = lax.map(functools.partial(self._factor, state), models)
+        here, there = (jax.tree.map(itemgetter(side), factors) for side in (0, 1))
+        noise = (reduction(here, coef) - here.reduced) * lax.rsqrt(here.pivot)
+        coefs = jnp.stack([coef, solve_one(there, noise)])
+        active = jnp.where(problem.to_columns(models.T).T, coefs, 0)
+        levels = state.level + dot(active[0] - active, self.surrogate.centre)
+        fit = jax.vmap(surrogates.log_likelihood, (None, 0, None))
+        heights = fit(problem, levels[:, None] + dot(active, self.columns), state.log_dispersion)
+        gaps = coefs - slab.mean
+        heights -= jnp.sum(dot(gaps, slab.joint_precision) * gaps + log(factors.pivot), axis=1) / 2
+        log_ratio = heights[1] - heights[0] + trial.credit + self.prior.change_to(*models)
+        coef = (coefs if self.holds_excluded else active)[1]
+        moved = state._replace(included=models[1], coef=coef, level=levels[1])
+        return choose_between(log_ratio > 0, moved, state)
+
+    def _factor(self, state: GeneralState, included: Array) -> CholeskyFactor:
+        """Factorise the normal that the surrogate and the prior give to all the coefficients."""
+        slab, surrogate = self.problem.slab, self.surrogate
+        inside, variance = self.problem.to_columns(included), self._variance(state)
+        gram = jnp.where(inside[:, None] & inside, surrogate.gram, 0) / variance
+        cross = jnp.where(inside, surrogate.cross, 0) / variance
+        cross += dot(slab.joint_precision, slab.mean)
+        return factorise_one(slab.joint_precision + gram, cross, inside | True)
 
     @abc.abstractmethod
     def _scan(self, source: Source, state: GeneralState) -> tuple[GeneralState, Array, Array]:
@@ -60,16 +95,14 @@ class KuoMallickKernel(Scanning):
     """The sampler that `kuo_mallick` builds."""
 
     name: ClassVar[str] = "kuo_mallick"
-    takes_covariance: ClassVar[bool] = True
+    holds_excluded: ClassVar[bool] = True
 
     def _scan(self, source: Source, state: GeneralState) -> tuple[GeneralState, Array, Array]:
-        problem, surrogate = self.problem, self.surrogate
-        for_coef, for_slide, for_scan = source.split(3)
-        prior = problem.slab.joint_precision
-        inside, variance = problem.to_columns(state.included), self._variance(state)
-        precision = prior + jnp.where(inside[:, None] & inside, surrogate.gram, 0) / variance
-        cross = dot(prior, problem.slab.mean) + jnp.where(inside, surrogate.cross, 0) / variance
-        mean, noise = _normal(precision, cross, for_coef.normal_pair(len(cross))[0][:, 0])
+        problem, (for_coef, for_slide, for_scan) = self.problem, source.split(3)
+        factor = self._factor(state, state.included)
+        normal = for_coef.normal_pair(problem.num_columns)[0][:, 0]
+        mean = solve_one(factor, 0 * normal)
+        noise = solve_one(factor._replace(reduced=0 * normal), normal)
         state, eta = self._slide(for_slide, state, mean, noise)
         Carry = tuple[Array, Array, Array, Array]
 
@@ -112,12 +145,3 @@ def kuo_mallick(problem: Problem) -> KuoMallickKernel:
     Reference: Kuo and Mallick (1998), Sankhyā B 60, 65-81.
     """
     return KuoMallickKernel.from_problem(problem)
-
-
-@batch_last
-def _normal(precision: Array, cross: Array, normal: Array) -> tuple[Array, Array]:
-    """Return the mean of the normal with this precision and linear term, and a draw about it."""
-    batch = max(part.shape[-1] for part in (precision, cross, normal))
-    bordered = surrogates.bordered(precision, cross, batch)
-    factor = factorise(bordered, jnp.ones(cross.shape, bool), 0 * cross)
-    return solve(factor, 0 * normal), solve(factor._replace(reduced=0 * factor.reduced), normal)

@@ -19,20 +19,20 @@ from bvsjax.evidence.wald import MOST_STEPS, NO_GAIN, Wald
 from bvsjax.kernels._collapsed.given_scales import conditional_system, flip_for
 from bvsjax.kernels._collapsed.upkeep import sweep_afresh
 from bvsjax.kernels._glm.common_moves import General, GeneralState
-from bvsjax.kernels._glm.far_moves import DURATION, jump_seconds
-from bvsjax.kernels._glm.surrogate import bordered, full_log_likelihood
+from bvsjax.kernels._glm.surrogate import full_log_likelihood
 from bvsjax.kernels._shared.abilities import Abilities
-from bvsjax.kernels._shared.sizing import choose_capacity, enlarge
+from bvsjax.kernels._shared.sizing import choose_capacity, enlarge, flip_seconds
 from bvsjax.model.aliasing import LEAST_PIVOT
 from bvsjax.model.problem import Problem, to_device, to_host
 from bvsjax.numerics import special
 from bvsjax.numerics.arrays import Models, Numeric
-from bvsjax.numerics.batching import batch_last, choose_between, greatest
-from bvsjax.numerics.cholesky import CholeskyFactor, factorise, solve
+from bvsjax.numerics.batching import choose_between, greatest
+from bvsjax.numerics.cholesky import CholeskyFactor, factorise_one, reduction, solve_one
 from bvsjax.numerics.elementary import dot, safe_log
 from bvsjax.numerics.variates import Source
 
 _SETTLED = {"float64": 1e-3, "float32": 1e-2}
+_DURATION = 0.3  # for which the informed sampler runs to make a proposal
 _HEEDLESS, _BATCH_VALUES = 0.2, 2**20
 # Derivatives in log φ are differences over this gap, and these multiples of a step are tried.
 _GAP, _MULTIPLES, _LEAST_LOG_DISPERSION = 0.1, (0.0, 0.3, 1.0, 3.0), -25.0
@@ -89,9 +89,11 @@ class MaximisedKernel(General):
         return dataclasses.replace(super().abilities, slots=self.capacity, enlarges=True)
 
     def _step_seconds(self) -> float:
-        slots = self.capacity
-        newton = self.num_rows * (15 + slots + 0.07 * slots**2) + 0.3 * slots**3
-        return jump_seconds(self) / 2 + 4e-9 * newton * self.problem.law.fit_cost
+        problem, rows, slots = self.problem, self.num_rows, self.capacity
+        wide = rows if self.surrogate.gram is None else None
+        flip = flip_seconds(problem.widths, slots if slots < problem.num_columns else None, wide)
+        newton = rows * (23 + 1.2 * slots + 0.07 * slots**2) + 0.3 * slots**3
+        return (slots + 4) * flip + 4e-9 * newton * problem.law.fit_cost
 
     def resized(self, slots: int) -> Self:
         wald = to_device(Wald.of(to_host(self.problem), slots), self.problem.dtype)
@@ -104,7 +106,7 @@ class MaximisedKernel(General):
     def init(self, key: Array) -> Any:
         """Start at a random model, or if that proves impossible, at the smallest."""
         start = General.init(self, key)
-        return MaximisedState(*start[:4], None, *start[5:], jnp.full_like(start.level, -jnp.inf))
+        return MaximisedState(*start, jnp.full_like(start.level, -jnp.inf))
 
     def _tuned(self, host: Problem, draws: GeneralState) -> Self:
         root = np.asarray(self.surrogate.root, float)
@@ -144,7 +146,7 @@ class MaximisedKernel(General):
         origin = jnp.where(stands | (state.age == 0), state.included, required)
         flat = terms >= problem.num_terms - self.flat
         start = sweep_afresh(system, origin, flat, jnp.array(True), system.unswept())
-        duration = DURATION * jnp.minimum(3 * surrogate.reach * length / (1 - length), 1)
+        duration = _DURATION * jnp.minimum(3 * surrogate.reach * length / (1 - length), 1)
         included, sweep, _ = flip_for(
             duration, system, start, prior_changes, loss, for_flips, self.hops, ridged=False
         )
@@ -182,7 +184,7 @@ class MaximisedKernel(General):
             eta = dot(now.coef, X)
             height, log_dispersion, rise = _best_dispersion(problem, eta, now.log_dispersion)
             matrix, gradient = _derivatives(problem, X, eta, log_dispersion)
-            factor, step = _newton(matrix, gradient, used)
+            step = solve_one(factor := factorise_one(matrix, gradient, used), 0 * gradient)
             reach, gain = jnp.abs(dot(step, X)).max(), dot(step, gradient)
             worse = ~(height >= now.height - 1e-5 * (1 + jnp.abs(now.height)))
             regular = jnp.all(factor.pivot > least * jnp.diagonal(matrix))
@@ -196,14 +198,14 @@ class MaximisedKernel(General):
                 jnp.where(worse, now.last, now.coef),
                 jnp.where(worse, now.log_dispersion, log_dispersion),
                 jnp.where(worse, now.height, height + jnp.where(found, gain / 2, 0)),
-                factor._replace(reduced=_reduce(factor, now.coef + step)),
+                factor._replace(reduced=reduction(factor, now.coef + step)),
             )
             return choose_between(now.going, after, now)
 
         # It falls back on the intercept alone, since a surrogate can be far out.
         coef = jnp.where(used, jnp.append(surrogate.level, guess[slots]), 0)
         plain = jnp.zeros_like(coef).at[0].set(surrogate.level)
-        like = jax.eval_shape(_newton, jnp.diag(coef), coef, used)[0]
+        like = jax.eval_shape(factorise_one, jnp.diag(coef), coef, used)
         empty = CholeskyFactor(*(jnp.ones(part.shape, part.dtype) for part in like))
         height = full_log_likelihood(problem, surrogate.level + 0 * rows.y, zero) - 1
         flags = jnp.array(True), jnp.array(False)
@@ -220,7 +222,7 @@ class MaximisedKernel(General):
         kept = jnp.where(valid.all() & (shrunk.doubt > 0), share, shrunk.shrinkage)
         kept = jnp.where(slopes, kept, 1)
         noise = jnp.sqrt(kept) * for_noise.normal_pair(len(coef))[0][:, 0]
-        coef = _solve(factor._replace(reduced=kept * factor.reduced), noise)
+        coef = solve_one(factor._replace(reduced=kept * factor.reduced), noise)
         whole = jnp.zeros_like(guess)
         whole = whole.at[slots].set(coef[1:], mode="drop", wrap_negative_indices=False)
         score = jnp.where(end.found, end.height + shrunk.score, -jnp.inf)
@@ -263,19 +265,3 @@ def _impossible(problem: Problem) -> Models:
             columns = np.hstack([np.tile(base, (some.size, 1)), own])
             marks[some] = laplace.fit_models(problem, columns).log_evidence == -np.inf
     return marks
-
-
-def _reduce(factor: CholeskyFactor, coef: Array) -> Array:
-    """Return what `reduced` would be for a system that these coefficients solve."""
-    above = jnp.triu(factor.upper[:, : len(coef)], 1)
-    return jnp.where(factor.pivot < jnp.inf, factor.pivot * coef + jnp.sum(above * coef, axis=1), 0)
-
-
-@batch_last
-def _newton(matrix: Array, gradient: Array, used: Array) -> tuple[CholeskyFactor, Array]:
-    batch = max(part.shape[-1] for part in (matrix, gradient, used))
-    factor = factorise(bordered(matrix, gradient, batch), used, 0 * gradient)
-    return factor, solve(factor, 0 * gradient)
-
-
-_solve = batch_last(solve)

@@ -6,16 +6,16 @@ corrects for it exactly, so its quality affects only how fast the chains mix.
 
 from typing import Any, Generic, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import linalg
 
+from bvsjax.kernels._jump.tuning.fitting import Setting
+from bvsjax.kernels._jump.tuning.squares import Points, find_mode
 from bvsjax.model.problem import Problem
 from bvsjax.numerics.arrays import Floats, SameArray
 from bvsjax.numerics.elementary import dot
 
-_MOST_ITERATIONS, _MOST_HALVINGS, _SETTLED = 30, 20, 0.1
 _LEAST_REACH, _MOST_REACH = 0.05, 1e3
 
 
@@ -28,13 +28,10 @@ class Surrogate(NamedTuple, Generic[SameArray]):
     root: SameArray  # (columns, the lesser of columns and rows)
     target: SameArray
     gram: Any  # root · root', or None if the data are wide
-    squares: SameArray  # its diagonal, nearly
     cross: SameArray  # root · target
     centre: SameArray
     level: Any  # the intercept's mean
     level_precision: SameArray | float
-    curvature: SameArray  # (rows,)
-    skew: SameArray  # (columns,): how far from normal each one's likelihood could be
     reach: SameArray | float  # about the share of a whole move that its errors allow
 
 
@@ -52,20 +49,13 @@ def full_log_likelihood(problem: Problem, eta: Array, log_dispersion: Array) -> 
     return value + dot(problem.law.log_normaliser(rows.y, log_dispersion), rows.weights)
 
 
-def bordered(matrix: Array, vector: Array, batch: int) -> Array:
-    """Return [[matrix, vector], [vector', 0]], with a trailing axis of length `batch`."""
-    whole = jnp.zeros((len(vector) + 1, len(vector) + 1, batch), vector.dtype)
-    return whole.at[:-1, :-1].set(matrix).at[-1, :-1].set(vector).at[:-1, -1].set(vector)
-
-
 @np.errstate(all="ignore")
-def about(
-    problem: Problem, level: Floats, coef: Floats, log_dispersion: Floats, dense: bool
-) -> tuple[Surrogate[np.ndarray], Floats]:
+def about(problem: Problem, points: Points, dense: bool) -> Surrogate[np.ndarray]:
     """Average the slope and curvature over some draws, as a Gaussian variational fit would.
 
-    Also returns each draw's log likelihood less the fit's. If `dense`, it has a Gram matrix.
+    If `dense`, the surrogate has a Gram matrix even if the data are wide.
     """
+    level, coef, log_dispersion = points
     eta = level[:, None] + coef @ problem.observed.X.T
     scale = np.exp(log_dispersion * problem.law.proportional)
     fit, slope, curvature = problem.likelihood.expand(eta, log_dispersion)
@@ -86,35 +76,14 @@ def about(
     excesses = at_one + loss / 2 / np.median(scale)
     spread = 1.5 * np.median(np.abs(excesses - np.median(excesses))) if len(level) >= 8 else 1
     reach = np.clip(1 / np.nan_to_num(spread, nan=np.inf), _LEAST_REACH, _MOST_REACH)
-    return found._replace(reach=reach), excesses
+    return found._replace(reach=reach)
 
 
-@np.errstate(all="ignore")
 def at_mode(problem: Problem, dense: bool) -> Surrogate[np.ndarray]:
-    """Fit it with every term in and φ = 1. Many columns are held tightly, as few will stay."""
-    X, rows = problem.observed.X, problem.observed
-    ridge = problem.precision * max(1, 10 * X.shape[1] / len(X))
-    level, coef = problem.law.first_level(rows), np.zeros(X.shape[1])
-
-    def height(level: float, coef: Floats) -> Floats:
-        penalty = ridge @ (coef - problem.slab.mean) ** 2 / 2
-        return problem.likelihood.value(level + X @ coef) - penalty
-
-    for _ in range(_MOST_ITERATIONS):
-        eta, here = level + X @ coef, height(level, coef)
-        found = _fitted(problem, eta, *problem.likelihood.expand(eta, 0.0)[1:], dense)
-        if problem.law.linear:
-            return found._replace(reach=_MOST_REACH)
-        step = _ridge_solution(found, ridge, problem.slab.mean) - coef
-        shift = found.level - found.centre @ (coef + step) - level
-        for _ in range(_MOST_HALVINGS):
-            if (gain := height(level + shift, coef + step) - here) >= 0:
-                break
-            shift, step = shift / 2, step / 2
-        if not gain > _SETTLED:
-            break
-        level, coef = level + shift, coef + step
-    return found
+    """Fit the surrogate at the mode of the model that has every term."""
+    (stripped, X, _, barred), origin = Setting.on_host(problem)
+    mode = find_mode(stripped, X, barred)
+    return about(problem, mode._replace(level=mode.level - mode.coef @ origin), dense)
 
 
 def _fitted(
@@ -125,10 +94,6 @@ def _fitted(
     X = problem.observed.X
     rows, centre, level, total = problem.likelihood.linearise(X, eta, slope, curvature)
     root, target, gram = rows[:-1], rows[-1], None
-    # The third derivative is at most the curvature times the cube of the centred column.
-    squares, leverage = np.einsum("cr,cr->c", root, root), curvature**-0.5
-    skew = np.einsum("cr,cr,cr,r->c", root, root, np.abs(root), leverage) ** 2
-    skew = np.minimum(skew / (squares + problem.precision) ** 3, 1)
     if len(root) <= len(eta):
         gram = root @ root.T
         gram += np.diag(1e-15 * (len(gram) + 16) * gram.diagonal() + 1e-20)
@@ -136,14 +101,4 @@ def _fitted(
         target = linalg.solve_triangular(root, cross, lower=True)
     elif dense:
         gram = root @ root.T
-    cross = root @ target
-    return Surrogate(root, target, gram, squares, cross, centre, level, total, curvature, skew, 1.0)
-
-
-def _ridge_solution(surrogate: Surrogate[np.ndarray], ridge: Floats, mean: Floats) -> Floats:
-    root = surrogate.root
-    ridge, gap = np.maximum(ridge, 1e-10 * surrogate.squares), surrogate.target - mean @ root
-    if len(root) == root.shape[1] and surrogate.gram is not None:
-        return mean + np.linalg.solve(surrogate.gram + np.diag(ridge), root @ gap)
-    lifted = root / ridge[:, None]
-    return mean + lifted @ np.linalg.solve(root.T @ lifted + np.eye(len(gap)), gap)
+    return Surrogate(root, target, gram, root @ target, centre, level, total, 1.0)

@@ -111,7 +111,7 @@ class Predictors(NamedTuple):
                 held, gap = now > bar, (bar - mean) * own**0.5
                 losing = eta - jnp.where(held, gain, 0)
                 odds = by_row(losing + gain)[0] - by_row(losing)[0]
-                odds += special.log_ndtr(-gap) - special.log_ndtr(gap)
+                odds -= special.normal_log_odds(gap)
                 wins = jnp.where(absent, uniform[0] < special.sigmoid(odds), held)
                 sign = jnp.where(wins, 1, -1).astype(bar.dtype)
                 # Rounding must not make a tie, which would change a level that was seen.

@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 
 from bvsjax.kernels._imputing.design import Recipe, held_columns
 from bvsjax.kernels._imputing.predictors import Predictors
+from bvsjax.kernels._oda.interleaved import InterleavedKernel
 from bvsjax.kernels._shared.abilities import Abilities
 from bvsjax.kernels._shared.contract import Info, Redesign
 from bvsjax.kernels._shared.guidance import Guidance
@@ -18,7 +19,7 @@ from bvsjax.model.families.table import FAMILIES
 from bvsjax.model.problem import Problem, to_device
 from bvsjax.model.rows import Rows
 from bvsjax.numerics.elementary import dot, log
-from bvsjax.numerics.variates import Source, key_words
+from bvsjax.numerics.variates import Source, key_words, normal_excess
 
 _STREAM = 7  # of a key's variates, which no inner kernel uses
 # The share of the starts that are at a mode of the complete rows, if there are any.
@@ -55,8 +56,8 @@ class ImputingState(NamedTuple):
 class ImputingKernel:
     """`inner` is any kernel that draws the coefficients, and that can be `redesigned`.
 
-    In least squares it sees the design with the flat columns taken out, as it always does, and
-    their coefficients are drawn here.
+    One that works by least squares sees the design with the flat columns taken out, and their
+    coefficients are drawn here. In a probit its response is a latent normal for each row.
     """
 
     inner: Any
@@ -74,7 +75,8 @@ class ImputingKernel:
         """Join a kernel to the missing cells of its problem, with some `starts` for its chains."""
         rows, recipe = host.observed, Recipe.of(host)
         held, weights, bordered = held_columns(host), rows.row_weights, None
-        if host.law.linear:
+        held = held if host.law.linear else held[:1]
+        if isinstance(inner, InterleavedKernel) or host.law.linear:
             values = np.vstack([rows.X.T, rows.y])
             values -= (values * weights) @ held.T @ held / weights.sum()
             bordered = (values * weights) @ values.T
@@ -82,7 +84,7 @@ class ImputingKernel:
             "predictors": Predictors.of(host, recipe),
             "recipe": recipe,
             "rows": rows._replace(X=rows.X.T, weights=weights),
-            "held": held if host.law.linear else held[:1],
+            "held": held,
             "bordered": bordered,
             "tuned_to": np.zeros((recipe.places.size, len(weights))),
             "starts": starts,
@@ -97,7 +99,7 @@ class ImputingKernel:
         inner = self.inner.abilities
         return dataclasses.replace(
             inner,
-            step_seconds=inner.step_seconds + 1e-9 * rows * by_row * (2 - self._linear),
+            step_seconds=inner.step_seconds + 1e-9 * rows * by_row * (2 - self._squares),
             # Memory is budgeted by this, and each chain has cells of its own.
             num_rows=rows * (size + 3 * count) // 2,
             form="",
@@ -112,7 +114,7 @@ class ImputingKernel:
             start = Point(*(part[place.astype(jnp.int32)] for part in self.starts))
             start = start._replace(included=start.included > 0)
             plain = Point(inner.included, 0 * start.coef, 0 * start.held, jnp.ones_like(place))
-            if not self._linear:
+            if not self._squares:
                 plain = plain._replace(held=inner.level[None])
             usable = (place < len(self.starts.coef)) & (start.variance > 0)
             point = jax.tree.map(lambda *pair: jnp.where(usable, *pair), start, plain)
@@ -128,18 +130,20 @@ class ImputingKernel:
         """Redraw the missing cells given the parameters, and then the parameters given them."""
         with jax.numpy_rank_promotion("allow"):
             for_rows, for_cells, for_held = self._source(key).split(3)
-            variables = self._redrawn(for_rows, for_cells, state)
+            variables, rows = self._redrawn(for_rows, for_cells, state)
             change = self.change(variables)
-            redesign = self._redesign(change)
+            redesign = self._redesign(change, rows)
         inner, info = self.inner.redesigned(redesign).step(key, state.inner)
         draw = dict(info.draw)
         coef, variance, level = draw["coef"], draw["variance"], draw.pop("level", None)
-        if self._linear:
+        mean = held = level
+        if self._squares:
             with jax.numpy_rank_promotion("allow"):
-                mean, held = self._draw_held(for_held, change, coef, variance)
+                mean, held = self._draw_held(for_held, rows, change, coef, variance)
+        if FAMILIES[self.family].linear:
             draw |= {"shift": mean[0]} | ({"flat": held[1:]} if len(held) > 1 else {})
         else:
-            draw["level"], held = level, level[None]
+            draw["level"], held = held.reshape(()), held.reshape(1)
         point = Point(inner.included, coef, held, variance)
         return ImputingState(inner, point, variables), info._replace(draw=draw)
 
@@ -166,8 +170,9 @@ class ImputingKernel:
         return dataclasses.replace(self, inner=inner, tuned_to=self.tuned_to + redesign.change)
 
     @property
-    def _linear(self) -> bool:
-        return FAMILIES[self.family].linear
+    def _squares(self) -> bool:
+        """Whether the rows are a least-squares problem, given any latent normals."""
+        return self.bordered is not None
 
     @property
     def _places(self) -> Array:
@@ -179,34 +184,45 @@ class ImputingKernel:
     def _effects(self, change: Array, coef: Array) -> Array:
         return dot(coef, self.rows.X) + dot(coef[self._places], change)
 
-    def _redrawn(self, for_rows: Source, for_cells: Source, state: ImputingState) -> Array:
-        _, coef, held, variance = state.point
+    def _redrawn(
+        self, for_rows: Source, for_cells: Source, state: ImputingState
+    ) -> tuple[Array, Rows]:
+        """Return new variables, and the rows with any latent normals in place of the response."""
+        (_, coef, held, variance), rows, law = state.point, self.rows, FAMILIES[self.family]
         eta = dot(held, self.held) + self._effects(self.change(state.variables), coef)
-        by_row = FAMILIES[self.family].likelihood(self.rows).by_row(for_rows, eta, log(variance))
+        if self._squares and law.latent_normal:
+            sign, uniform = 2 * rows.y - 1, for_rows.uniform(len(eta))[:, 0]
+            latent = sign * normal_excess(-sign * (eta + rows.offset), uniform) - rows.offset
+            rows, law = rows._replace(y=latent, offset=0 * latent), FAMILIES["gaussian"]
+        by_row = law.likelihood(rows).by_row(for_rows, eta, log(variance))
 
         def slopes(values: Array) -> Array:
             return self.recipe.slopes(values, coef[self._places])
 
-        return self.predictors.redraw(for_cells, state.variables, eta, slopes, by_row, self._linear)
+        given = state.variables, eta, slopes, by_row, self._squares
+        return self.predictors.redraw(for_cells, *given), rows
 
-    def _redesign(self, change: Array) -> Redesign:
-        rows, bordered = self.rows, None
+    def _redesign(self, change: Array, rows: Rows) -> Redesign:
+        old, bordered = self.rows, None
+        # The response is one more column that can change.
+        change = jnp.vstack([change, rows.y - old.y])
         # A stand-in for a missing intercept must not come to depend on the cells either.
-        if self._linear or not FAMILIES[self.family].intercept:
-            change -= dot(dot(change * rows.weights, self.held.T), self.held) / rows.weights.sum()
+        if self._squares or not FAMILIES[self.family].intercept:
+            change -= dot(dot(change * old.weights, self.held.T), self.held) / old.weights.sum()
         if self.bordered is not None:
-            marks = jax.nn.one_hot(self._places, len(self.bordered), dtype=change.dtype)
-            weighted = change * rows.weights
-            cross = dot(weighted, jnp.vstack([rows.X, rows.y]).T)
+            places = jnp.append(self._places, jnp.int32(len(old.X)))
+            marks = jax.nn.one_hot(places, len(self.bordered), dtype=change.dtype)
+            weighted = change * old.weights
+            cross = dot(weighted, jnp.vstack([old.X, old.y]).T)
             half = dot(marks.T, cross + dot(dot(weighted, change.T), marks) / 2)
             bordered = self.bordered + half + half.T
-        return Redesign(self._places, change - self.tuned_to, bordered)
+        return Redesign(self._places, change[:-1] - self.tuned_to, bordered)
 
     def _draw_held(
-        self, source: Source, change: Array, coef: Array, variance: Array
+        self, source: Source, rows: Rows, change: Array, coef: Array, variance: Array
     ) -> tuple[Array, Array]:
         """Return the mean of the flat coefficients given all else, and a draw of them."""
-        rows, total = self.rows, self.rows.weights.sum()
+        total = rows.weights.sum()
         mean = dot(self.held, rows.weights * (rows.y - self._effects(change, coef))) / total
         return mean, mean + jnp.sqrt(variance / total) * source.normal_pair(len(mean))[0][:, 0]
 
@@ -214,4 +230,4 @@ class ImputingKernel:
 @jax.jit
 def _redesign_at(kernel: ImputingKernel, variables: Array) -> Redesign:
     with jax.numpy_rank_promotion("allow"):
-        return kernel._redesign(kernel.change(variables))
+        return kernel._redesign(kernel.change(variables), kernel.rows)

@@ -8,9 +8,8 @@ import numpy as np
 from jax import Array
 
 from bvsjax.model.prior.space import ModelSpace
-from bvsjax.model.problem import LOG_DISPERSION_SCALE, Problem
+from bvsjax.model.problem import Problem
 from bvsjax.model.sufficient import Sufficient
-from bvsjax.numerics import special
 from bvsjax.numerics.arrays import Numeric
 from bvsjax.numerics.compiling import rounded_up
 from bvsjax.numerics.elementary import dot
@@ -66,16 +65,8 @@ def log_likelihood(
     family, value = problem.law, problem.likelihood.traced(eta, log_dispersion, problem.slab.heavy)
     if responses is None:
         return value
-    prior = dispersion_prior(problem, log_dispersion)
+    prior = problem.dispersion_prior(log_dispersion)
     if family.linear:
-        return value + prior - problem.data.num_rows / 2 * log_dispersion
+        return value + prior - len(eta) / 2 * log_dispersion
     value += dot(family.log_normaliser(responses.values, log_dispersion), responses.weights)
     return value + prior
-
-
-def dispersion_prior(problem: Problem, log_dispersion: Array) -> Array:
-    """Return the log prior density of log φ in JAX, up to a constant."""
-    stated = -problem.noise_shape * log_dispersion
-    stated -= problem.noise_scale * special.exp(-log_dispersion)
-    default = -((log_dispersion / LOG_DISPERSION_SCALE) ** 2) / 2
-    return stated if problem.law.linear else jnp.where(problem.noise_shape > 0, stated, default)

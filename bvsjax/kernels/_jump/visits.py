@@ -50,7 +50,7 @@ class Hop(NamedTuple):
     def of(cls, kernel: JumpParts, hops: Hops, source: Source, included: Array) -> "Hop":
         """Propose a hop from this model."""
         trial = hops.propose(source, included, tested=False)
-        goal = included.at[trial.terms].set(trial.goal, mode="drop", wrap_negative_indices=False)
+        goal = trial.reached(included)
         plans = listed(kernel, included & ~goal), listed(kernel, goal & ~included)
         return cls(goal, *plans, trial.credit + kernel.prior.change_to(included, goal))
 

@@ -5,6 +5,7 @@ from typing import Literal, get_args
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from bvsjax.errors import check_choice
@@ -14,6 +15,7 @@ from bvsjax.kernels._oda.interleaved import InterleavedKernel
 from bvsjax.kernels._oda.probit import ProbitKernel
 from bvsjax.kernels._shared.contract import check_problem, remembering
 from bvsjax.kernels._shared.model_prior import untraceable
+from bvsjax.model import separation
 from bvsjax.model.problem import Problem
 
 Form = Literal["auto", "collapsed", "uncollapsed", "interleaved"]
@@ -24,6 +26,7 @@ AnyODAKernel = ODAKernel | InterleavedKernel | ProbitKernel
 _MOST_COLLAPSED, MOST_TRIED_COLLAPSED = 96, 256
 # So a step of each form is worth about this much.
 WORTH = {"collapsed": 12.0, "uncollapsed": 1.0}
+_MOST_DEVIATIONS = 8.0
 
 
 def oda(problem: Problem, *, form: Form = "auto", diagonal: Diagonal = "tuned") -> AnyODAKernel:
@@ -86,6 +89,21 @@ def objection(problem: Problem, form: Form) -> str | None:
     if not (problem.space.independent or (interleaves and problem.slab.heavy)):
         return "it takes only Bernoulli and BetaBinomial, without heredity or max_size"
     return untraceable(problem.space) or problem.too_wide_for_gram
+
+
+def suits_latent_normals(problem: Problem, as_released: bool = False) -> bool:
+    """Say if a problem is a probit that is small and mild enough for latent normals to mix well.
+
+    Outliers and separation slow them, though the rule `as_released` did not look for those.
+    """
+    if not problem.law.latent_normal or objection(problem, "auto") or problem.num_columns > 32:
+        return False
+    y, X = problem.observed.y, problem.observed.X[:, :]
+    usual = len(y) <= 2000 and 0.15 < y.mean() < 0.85
+    if not usual or np.linalg.eigvalsh(problem.gram)[-1] >= 4 * len(y):
+        return False
+    outlying = np.any(np.abs(X) > _MOST_DEVIATIONS * X.std(axis=0))
+    return as_released or not (outlying or separation.rays(problem, problem.space.required, 1).size)
 
 
 def check_options(form: object, diagonal: object) -> None:

@@ -55,7 +55,8 @@ class InterleavedKernel:
     The informed sampler can move the model with β and σ² integrated out. It runs for a fixed
     time, which leaves draws of equal weight. Those two are then redrawn, and `inner` takes an
     uncollapsed step. There is no `inner` under a prior that ties the terms together, as ODA needs
-    them independent; the precisions are then redrawn here.
+    them independent; the precisions are then redrawn here. In a probit, whose latent normals an
+    outer kernel supplies, σ² stays at 1.
     """
 
     problem: Problem
@@ -168,6 +169,8 @@ def _move(
         return squares / 2 + problem.noise_scale
 
     def loss(remainder: Array, added: Array) -> Array:
+        if not problem.law.linear:
+            return added / 2
         added = jnp.maximum(added, least / 2 - 2 * (rate(remainder) - problem.noise_scale))
         return power * log1p(divide(added, 2 * rate(remainder)))
 
@@ -202,6 +205,7 @@ def _move(
         remainder, mean, noise = _solve(kernel, for_coef, sweep, mixing, inside)
     # Each try succeeds with a probability above 0.97.
     log_gamma, valid = for_noise.log_gamma(power[None], attempts=6)
+    valid &= problem.law.linear
     variance = jnp.where(valid[0], rate(remainder) * special.exp(-log_gamma[0]), state.variance)
     coef = mean + jnp.sqrt(variance) * noise
     return InterleavedState(included, variance, state.shift, mixing, coef, overflowed), inclusion

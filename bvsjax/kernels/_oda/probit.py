@@ -94,10 +94,10 @@ class HoppingProbit:
         return dataclasses.replace(self, jumps=self.jumps.adapted(self._general(states)))
 
     def _general(self, state: ProbitState) -> JumpState:
-        """Return the jump sampler's state. Its age is not 0, at which jumps go untested."""
+        """Return the jump sampler's state. It is old, as a young chain's moves are not exact."""
         coef = jnp.where(state.included[..., self.inner.problem.term_of_column], state.coef, 0)
         parts = state.included, coef, state.level, 0 * state.level
-        return JumpState(*parts, jnp.int32(1), jnp.array(False), 0 * state.level + 1)
+        return JumpState(*parts, jnp.int32(2**20), jnp.array(False), 0 * state.level + 1)
 
 
 @batch_last

@@ -33,6 +33,10 @@ class Trial(NamedTuple):
     goal: Array
     credit: Array  # the log acceptance ratio so far, less the log of a uniform; +inf in undoing
 
+    def reached(self, included: Array) -> Array:
+        """Return the model that the whole hop leads to from this one."""
+        return included.at[self.terms].set(self.goal, mode="drop", wrap_negative_indices=False)
+
 
 class Hops(NamedTuple):
     """Pairs of modes, each as the terms on which the two differ."""
