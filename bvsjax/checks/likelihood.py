@@ -1,6 +1,5 @@
 """What the likelihood alone says of a problem's models, as least squares or `glm` would."""
 
-import dataclasses
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -118,6 +117,6 @@ class MaximumLikelihood(Landscape):
 
     def _greatest(self, model: Models) -> float:
         weak = np.full(self.problem.num_columns, _WEAK_PRECISION)
-        problem = dataclasses.replace(self.problem, slab=self.problem.slab.normal(weak))
+        problem = self.problem._replace(slab=self.problem.slab.normal(weak))
         found = laplace.fit_models(problem, self._quadratic.columns(model)[None])
         return found.log_likelihood[0] if found.log_evidence[0] > -np.inf else np.nan

@@ -1,7 +1,5 @@
 """All of the checks, in the order that a fit needs them."""
 
-import dataclasses
-
 import numpy as np
 
 from bvsjax.checks import family, propriety, second_mode, separated, study
@@ -53,8 +51,8 @@ class Review:
 
     def _look_at(self, problem: Problem, dependence: Dependence | None = None) -> None:
         # A `Custom` prior is left out, as it may be slow, or known on few models.
-        space = dataclasses.replace(problem.space, custom=None)
-        self._problem = dataclasses.replace(problem, space=space)
+        space = problem.space._replace(custom=None)
+        self._problem = problem._replace(space=space)
         self._dependence = dependence or Dependence(problem)
 
     def _exact_sums(self, rows: Rows) -> list[str]:
@@ -65,7 +63,7 @@ class Review:
             if is_constant(logs := problem.law.link(rows.y) - rows.offset):
                 return [family.exact_sum(design, np.arange(0), True)]
             observed = problem.observed._replace(y=logs)
-            tried.append((dataclasses.replace(problem, observed=observed), True))
+            tried.append((problem._replace(observed=observed), True))
         for linear, logged in tried:
             if (used := family.exact_columns(self._least_squares(linear))) is not None:
                 if design.has_rows:
@@ -91,7 +89,7 @@ class Review:
         with sparing_threads(self._problem.num_columns):
             if not (fault := second_mode.missed(self._problem, outcome.findings)):
                 return outcome
-        diagnostics = dataclasses.replace(outcome.diagnostics, problems=(fault,))
+        diagnostics = outcome.diagnostics._replace(problems=(fault,))
         distrust = f"The result cannot be trusted: {fault}."
         return outcome._replace(diagnostics=diagnostics, distrust=distrust)
 

@@ -4,8 +4,6 @@ A slab that is far too narrow for a close fit leaves two accounts of the data: l
 with little noise, or small ones with much. The valley between them can be too deep to cross.
 """
 
-import dataclasses
-
 import numpy as np
 
 from bvsjax.estimators.findings import Findings
@@ -63,5 +61,5 @@ def missed(problem: Problem, findings: Findings) -> str | None:
 
 
 def _unshrunk(problem: Problem, model: Models) -> laplace.LaplaceFits:
-    wide = dataclasses.replace(problem, slab=problem.slab.normal(problem.precision * _WIDENING))
+    wide = problem._replace(slab=problem.slab.normal(problem.precision * _WIDENING))
     return laplace.fit_models(wide, np.flatnonzero(problem.to_columns(model))[None])

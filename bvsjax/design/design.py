@@ -18,6 +18,7 @@ from bvsjax.model.projection import Covariates
 from bvsjax.model.rows import Rows
 from bvsjax.model.sparse import SparseColumns
 from bvsjax.numerics.arrays import Indices, Marks
+from bvsjax.numerics.records import Frozen
 from bvsjax.reading.tables import column_labels
 
 INTERCEPT = "Intercept"
@@ -26,8 +27,7 @@ MOST_KEPT_VALUES, _KEPT_ROWS = 2**23, 5000
 Source = str | float | bool
 
 
-@dataclasses.dataclass(frozen=True)
-class Design:
+class Design(Frozen):
     """The names of a fit, and the recipe that turns a table into its columns."""
 
     response: str

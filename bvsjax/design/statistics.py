@@ -1,7 +1,6 @@
 """A design that is known only by its cross-products."""
 
 import collections
-import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,7 +35,7 @@ class Statistics(NamedTuple):
         names: Any = self.names, self.names, (1,) * count, self.stated, (), self.names, {}
         rest: Any = encoding, np.ones(count, bool), [], None, False, False, False, "gaussian", []
         rows = Rows(np.zeros((0, count)), *np.zeros((4, 0)))
-        design = dataclasses.replace(Design(response, *names, *rest), has_rows=False)
+        design = Design(response, *names, *rest)._replace(has_rows=False)
         return design, Cases(rows, np.zeros(0, np.intp), pd.RangeIndex(0))
 
 

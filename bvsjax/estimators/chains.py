@@ -1,7 +1,6 @@
 """The draws that a run of chains kept, and what the findings of every such run share."""
 
 import abc
-import dataclasses
 import functools
 from typing import Self
 
@@ -72,7 +71,7 @@ class Sampled(Findings):
         found = run._assessment
         assert found.coef is not None
         self.problem, self.seed, self.visits = problem, seed, Visits(run)
-        self.run = dataclasses.replace(run, state=None)
+        self.run = run._replace(state=None)
         self.record, self._samples = {"run": self.run}, np.zeros(len(self.visits), np.intp)
         self.num_draws = len(self.visits)
         self.inclusion, self.inclusion_se = found.inclusion.mean, found.inclusion.se

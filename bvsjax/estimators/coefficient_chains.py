@@ -1,6 +1,5 @@
 """The findings of a sampler that draws the coefficients as well as the model."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Self
@@ -57,7 +56,7 @@ class Drawn(Sampled):
 
     def _only(self, model: Models) -> Self:
         space = ModelSpace(np.where(model, np.inf, -np.inf), self.problem.space.beta)
-        problem = dataclasses.replace(self.problem, space=space)
+        problem = self.problem._replace(space=space)
         run = self._rerun(problem)
         if run.problems:
             message = f"The run for a single model has not converged: {'; '.join(run.problems)}."

@@ -8,11 +8,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bvsjax.design.design import Design
+from bvsjax.numerics.records import Frozen
 from bvsjax.runtime.chains.policy import StopReason
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Diagnostics:
+class Diagnostics(Frozen, eq=False):
     """What ran, and how far to trust it.
 
     Attributes:

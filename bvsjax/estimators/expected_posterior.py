@@ -158,10 +158,10 @@ class ExpectedSampled(ExpectedFindings, Sampled):
             "sample": np.tile(np.arange(count), steps)[:, None].repeat(chains, axis=1),
             "weight": np.ones((steps * count, chains)),
         }
-        folded = dataclasses.replace(run, draws=draws)
+        folded = run._replace(draws=draws)
         super().__init__(problem, folded, seed)
         self.expected, self._samples = Expected(problem), self.visits.kept(folded, "sample")
-        self.run = dataclasses.replace(run, state=None)
+        self.run = run._replace(state=None)
         self.record = {"run": self.run}
         self.conjugate = Conjugate(problem, reduce=False)
         self.num_draws = min(len(self.visits), num_draws(problem))

@@ -4,7 +4,6 @@ Leaving a row out changes a model's matrix by rank one. So its leverage and resi
 model's evidence without the row, which reweights the posterior, and its prediction of the row.
 """
 
-import dataclasses
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -150,8 +149,8 @@ def _of_conjugate(
     if not fewer.ridged:
         data = problem.data._replace(num_rows=problem.data.num_rows - 1)
         slab = zellner_of(problem.slab)
-        slab = dataclasses.replace(slab, parameter=slab.parameter - slab.counts_rows)
-        fewer = Evidence.of(dataclasses.replace(problem, data=data, slab=slab))
+        slab = slab._replace(parameter=slab.parameter - slab.counts_rows)
+        fewer = Evidence.of(problem._replace(data=data, slab=slab))
     for pairs, fits in conjugate.fit_models(parts.models):
         fitted, leverage = (part.T for part in fitted_values(fits, onto, shared))
         if fewer.ridged:

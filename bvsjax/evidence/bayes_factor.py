@@ -1,15 +1,12 @@
 """A model's Bayes factor against the null model, from its pivots and what they leave unexplained.
-
 Throughout, R is the corner of the bordered matrix after a model's columns are eliminated, as a
 share of the null model's, and k is the number of those columns. Given s = g / (1 + g), which is 1
 outside the g-priors, the coefficients are normal about s times the ridge estimate, and σ² is
 inverse gamma with rate (1 − s + sR) / 2. Arrays may be NumPy's or JAX's.
 """
 
-import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -22,6 +19,7 @@ from bvsjax.model.prior.zellner import zellner_of
 from bvsjax.model.problem import Problem
 from bvsjax.numerics.arrays import Numeric, log, namespace
 from bvsjax.numerics.elementary import divide, log1p
+from bvsjax.numerics.records import Pytree, static
 
 # This is added to a rank-deficient model's score. Unlike −inf, it tells why that is impossible.
 SINGULAR = -1e30
@@ -38,9 +36,7 @@ class Verdict(NamedTuple):
     spread: Numeric  # E[sσ²]
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Evidence:
+class Evidence(Pytree):
     """The constants of one prior's Bayes factor."""
 
     power: float  # of 1 − s + sR
@@ -50,7 +46,7 @@ class Evidence:
     freedom: float  # E[σ²] = (1 − s + sR) / (freedom − spent·k)
     spent: float
     splines: Splines | Maximised | None
-    ridged: bool = dataclasses.field(metadata={"static": True})
+    ridged: bool = static()
 
     @classmethod
     def of(cls, problem: Problem) -> "Evidence":
@@ -63,12 +59,12 @@ class Evidence:
             return plain
         slab, rows = zellner_of(problem.slab), problem.data.num_rows
         if slab.law == "empirical":
-            return dataclasses.replace(plain, splines=Maximised(2 * power))
+            return plain._replace(splines=Maximised(2 * power))
         if slab.adaptive:
-            return dataclasses.replace(plain, splines=Splines.of(Law.of(problem), float(power), 0))
+            return plain._replace(splines=Splines.of(Law.of(problem), float(power), 0))
         if slab.criterion:  # its noise is as in least squares
-            plain = dataclasses.replace(plain, power=rows / 2, freedom=problem.freedom, spent=1.0)
-        return dataclasses.replace(plain, complement=slab.complement, penalty=slab.penalty(rows))
+            plain = plain._replace(power=rows / 2, freedom=problem.freedom, spent=1.0)
+        return plain._replace(complement=slab.complement, penalty=slab.penalty(rows))
 
     def covering(self, columns: float) -> "Evidence":
         """Return the same evidence, with any tables long enough for models of this many columns."""
@@ -76,7 +72,7 @@ class Evidence:
         if not isinstance(old, Splines) or columns <= old.most_columns:
             return self
         splines = Splines.of(old.law, float(self.power), columns)
-        return dataclasses.replace(self, splines=splines)
+        return self._replace(splines=splines)
 
     def least_pivot(self, dtype: DTypeLike) -> float:
         """Return the pivot below which a column counts as dependent on those before it."""

@@ -5,7 +5,6 @@ evidence is then corrected for the difference a column at a time, as in expectat
 """
 
 import contextlib
-import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -55,11 +54,12 @@ class LaplaceFits(NamedTuple):
 
 def fit(problem: Problem, design: Bordered, columns: Indices) -> Fit:
     """Fit one model, given the correlations as `design`. A failure has a log evidence of −inf."""
+    one = columns[None]
     with contextlib.suppress(linalg.LinAlgError):
         if problem.observed is None:
-            found = fit_squares(problem, blocks_of(problem, design, columns[None]), columns[None])[0]
+            found = fit_squares(problem, blocks_of(problem, design, one), one)[0]
         else:
-            found = fit_models(problem, columns[None])[: len(Fit._fields)]
+            found = fit_models(problem, one)[: len(Fit._fields)]
         if np.isfinite(found[0][0]):
             return Fit(*(part[0] for part in found))
     return Fit(-np.inf, columns, np.zeros(columns.size + 1), 0.0, np.ones(columns.size))
@@ -209,7 +209,7 @@ def has_maximum(problem: Problem, terms: Marks) -> bool:
     columns = np.flatnonzero(problem.to_columns(terms))
     if problem.law.dispersed or columns.size >= problem.data.num_rows:
         return False
-    bare = dataclasses.replace(problem, slab=ZellnerSlab(problem.precision, 0.0, "bic"))
+    bare = problem._replace(slab=ZellnerSlab(problem.precision, 0.0, "bic"))
     return bool(fit_models(bare, columns[None]).log_evidence[0] > -np.inf)
 
 

@@ -1,19 +1,17 @@
 """The priors on Zellner's g, each as nodes and masses for models of a given number of columns.
-
 The rule is the trapezoid's, whose error falls geometrically for so smooth an integrand.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from scipy import special
 
 from bvsjax.model.prior.zellner import zellner_of
 from bvsjax.model.problem import Problem
 from bvsjax.numerics.arrays import Floats
+from bvsjax.numerics.records import Pytree, static
 
 MOST_LOG_RATIO = -np.log(np.finfo(float).eps)
 _NEGLIGIBLE, _STEP = 28.0, 0.95
@@ -44,15 +42,13 @@ _LAWS: dict[str, Callable[[float, int, float, Floats], _Beta]] = {
 }
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Law:
+class Law(Pytree):
     """One prior on g, for one design."""
 
     parameter: float | Floats | tuple[float, ...]
     num_rows: float
     flat: float  # the columns with a flat prior, counting the intercept
-    name: str = dataclasses.field(metadata={"static": True})
+    name: str = static()
 
     @classmethod
     def of(cls, problem: Problem) -> "Law":

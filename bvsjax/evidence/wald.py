@@ -1,13 +1,10 @@
 """The g-priors outside the Gaussian family (Li and Clyde 2018), in NumPy or JAX.
-
 Their evidence is defined by a normal approximation at the maximum of a model's likelihood, so a
 model enters through that maximum, its Wald statistic W and its number of columns k.
 """
 
-import dataclasses
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from bvsjax.evidence.g_mixtures import KNOWN_NOISE, Splines
@@ -15,6 +12,7 @@ from bvsjax.evidence.laws_of_g import Law
 from bvsjax.model.prior.zellner import zellner_of
 from bvsjax.model.problem import Problem
 from bvsjax.numerics.arrays import Numeric, namespace
+from bvsjax.numerics.records import Pytree
 
 # There is no maximum if a step of Newton's method that gains less than this still moves some row's
 # η by half, or if the steps run out.
@@ -36,9 +34,7 @@ class Shrunk(NamedTuple):
         return (total - 1) * mean, (total - 1) * (1 - mean)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Wald:
+class Wald(Pytree):
     """The constants of one prior's evidence."""
 
     complement: float  # 1 − s
@@ -51,7 +47,7 @@ class Wald:
     def of(cls, problem: Problem, columns: int) -> "Wald":
         """Prepare for models of up to so many columns, besides the unfolded flat ones."""
         slab, flat = zellner_of(problem.slab), 1.0 + problem.slab.is_flat.sum()
-        law = dataclasses.replace(Law.of(problem), flat=flat)
+        law = Law.of(problem)._replace(flat=flat)
         most = max(problem.data.num_rows - flat, 1.0)
         if not slab.adaptive:
             penalty = slab.penalty(problem.data.num_rows)

@@ -4,7 +4,6 @@ Both return `Leaves` with a leading axis of groups, padded with heads of no weig
 block's weight in each place of a group, over the exponential of its highest `top`.
 """
 
-import dataclasses
 import functools
 import threading
 
@@ -146,7 +145,7 @@ def _in_few_shapes(tail: Tail) -> Tail:
     sizes, table = splines.most_columns + 1, splines.coefficients
     extra = -sizes % _SPLINE_SIZES * (table.shape[-1] // sizes)
     splines = splines._replace(coefficients=np.pad(table, ((0, 0), (0, 0), (0, extra))))
-    return dataclasses.replace(tail, evidence=dataclasses.replace(tail.evidence, splines=splines))
+    return tail._replace(evidence=tail.evidence._replace(splines=splines))
 
 
 def _pad(roots: Roots, extra: int) -> Roots:

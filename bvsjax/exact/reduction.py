@@ -1,10 +1,8 @@
 """A whole block of an enumeration as one program: from its heads to its sums, lists and draws.
-
 This is the layout for an accelerator, where the host could not keep up with the heads, nor read
 the leaves. A model is known by its head's rank in the block and its leaf.
 """
 
-import dataclasses
 import functools
 import math
 from typing import Generic, NamedTuple
@@ -19,16 +17,14 @@ from bvsjax.exact.tree import Leaves, Roots, Tail, grow
 from bvsjax.numerics.arrays import Numeric, SameArray
 from bvsjax.numerics.elementary import dot, exp, take
 from bvsjax.numerics.elimination import Pivot, eliminate, restore
+from bvsjax.numerics.records import Pytree, static
 
-_STATIC = {"static": True}
 _FAN = 16  # choices at each level of a draw
 # Heads add to this many copies of a sum, so that few wait for one address or round one total.
 _MOST_COPIED, _HEADS_A_COPY = 2**22, 64
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Shared(Generic[SameArray]):
+class Shared(Pytree, Generic[SameArray]):
     """What all blocks share. An item is a position among the heads' terms, or one more for none."""
 
     tail: Tail[SameArray]
@@ -43,10 +39,10 @@ class Shared(Generic[SameArray]):
     rest: SameArray  # the tail's columns, and then the response's
     marks: SameArray  # (2 × tail terms + 1, leaves): whether a leaf has each term, and each size
     by_kind: SameArray  # (kinds, head terms + 1): the log prior, less the odds
-    most_columns: int = dataclasses.field(metadata=_STATIC)  # in a head
-    width: int = dataclasses.field(metadata=_STATIC)  # heads in a group
-    num_top: int = dataclasses.field(metadata=_STATIC)
-    num_draws: int = dataclasses.field(metadata=_STATIC)
+    most_columns: int = static()  # in a head
+    width: int = static()  # heads in a group
+    num_top: int = static()
+    num_draws: int = static()
 
 
 class ListedHeads(NamedTuple):

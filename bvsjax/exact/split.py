@@ -1,6 +1,5 @@
 """Order the terms, divide them into head and tail, and say what the enumeration will cost."""
 
-import dataclasses
 import math
 
 import numpy as np
@@ -10,6 +9,7 @@ from bvsjax.exact.subsets import Subsets
 from bvsjax.exact.tree import values_a_head
 from bvsjax.model.problem import Problem
 from bvsjax.numerics.arrays import Indices, Models
+from bvsjax.numerics.records import Frozen
 
 # A subtree should fit in the cache, and each of its columns takes a fifth of a second to compile.
 MOST_VALUES, _MOST_COLUMNS = 2**18, 24
@@ -24,8 +24,7 @@ _MOST_RANKED = 64
 _COPIED_LEAF, _MOST_COPIED = 15e-9, 10
 
 
-@dataclasses.dataclass(frozen=True)
-class TermSplit:
+class TermSplit(Frozen):
     """A division of the terms into head and tail, with what its enumeration would cost."""
 
     head: Indices  # terms

@@ -1,21 +1,20 @@
 """List and count the subsets of some items that are small enough and hold their own parents."""
 
 import collections
-import dataclasses
 import itertools
 from collections.abc import Iterator
 
 import numpy as np
 
 from bvsjax.numerics.arrays import Indices
+from bvsjax.numerics.records import Frozen
 
 _BATCH = 2**15
 # Counting under heredity lists the sets of parents, and gives up after this much work.
 _MOST_CHECKS = 2**27
 
 
-@dataclasses.dataclass(frozen=True)
-class Subsets:
+class Subsets(Frozen):
     """Sets of at most `most` of the numbers below `count`."""
 
     count: int

@@ -1,28 +1,24 @@
 """Every model of some subtrees, a level at a time, in NumPy or JAX.
-
 Going down, a node keeps only the Schur complement over the undecided columns. Coming back up, it
 sums its leaves' moments over those same columns. The matrices shrink as the levels widen, so both
 passes cost O(1) a model.
 """
 
-import dataclasses
 import functools
 from typing import Generic, NamedTuple
 
-import jax
 import numpy as np
 
 from bvsjax.evidence.bayes_factor import POSSIBLE, Evidence
 from bvsjax.numerics.arrays import Floats, SameArray, add_to_corner, exp, namespace, settle
 from bvsjax.numerics.elimination import Pivot, eliminate, restore
+from bvsjax.numerics.records import Pytree, static
 
 # Leaves are also summed in runs of this many, so that a draw need not read them all.
 RUN = 16
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Tail(Generic[SameArray]):
+class Tail(Pytree, Generic[SameArray]):
     """What all subtrees share. Bit j of a leaf's number says whether it holds term j."""
 
     evidence: Evidence
@@ -30,8 +26,8 @@ class Tail(Generic[SameArray]):
     bonus: SameArray  # (terms,): what a term adds to the score, besides its pivots
     kind: SameArray  # (leaves,): the leaf's row in `Roots.prior`
     size: SameArray  # (leaves,): its number of columns
-    widths: tuple[int, ...] = dataclasses.field(metadata={"static": True})
-    with_moments: bool = dataclasses.field(metadata={"static": True})
+    widths: tuple[int, ...] = static()
+    with_moments: bool = static()
 
 
 class Roots(NamedTuple, Generic[SameArray]):

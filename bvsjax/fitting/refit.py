@@ -1,6 +1,5 @@
 """Make the task of fitting a result's data under another prior, for `Posterior.sensitivity`."""
 
-import dataclasses
 import itertools
 
 import numpy as np
@@ -51,7 +50,7 @@ def _narrowed(design: Design, kept: Marks, widths: tuple[int, ...]) -> Design:
     varying[design.varying] = kept
     flat = flat and flat._replace(projection=flat.projection.take([*kept, True]))
     names = list(itertools.compress(design.columns, kept))
-    return dataclasses.replace(design, columns=names, widths=widths, varying=varying, adjusted=flat)
+    return design._replace(columns=names, widths=widths, varying=varying, adjusted=flat)
 
 
 def _on_models(post: Posterior, prior: priors.ModelPrior) -> Problem:
@@ -59,7 +58,7 @@ def _on_models(post: Posterior, prior: priors.ModelPrior) -> Problem:
     stated = terms.stated_mask(design, post._setup.always)
     aligned, forced = terms.align_prior(design, prior, stated), stated[terms.in_design(design)]
     space = resolve_space(aligned, forced, post._setup.max_size, space.needs)
-    return dataclasses.replace(post._problem, space=space)
+    return post._problem._replace(space=space)
 
 
 def _on_slab(post: Posterior, prior: priors.CoefficientPrior) -> tuple[Problem, Marks]:
@@ -91,4 +90,4 @@ def _on_slab(post: Posterior, prior: priors.CoefficientPrior) -> tuple[Problem, 
     origin = Origin(design.labels, cases.positions, seed, cases.covariates, fit, design.imputed)
     parts = problem.family, widths, prior, problem.space, noise, post._setup.standardize, data
     result = assemble(rows, origin, *parts)
-    return dataclasses.replace(result, flat=problem.flat) if kept.all() else result, kept
+    return result._replace(flat=problem.flat) if kept.all() else result, kept

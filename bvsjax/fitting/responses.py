@@ -1,6 +1,5 @@
 """The tasks of many responses on one design, which share all that the responses leave alone."""
 
-import dataclasses
 import os
 import re
 from collections.abc import Hashable
@@ -93,12 +92,12 @@ class Responses:
             return None
         means, scales = np.append(data.mean[:-1], mean), np.append(data.scale[:-1], spread * unit)
         data = data._replace(mean=means, scale=scales)
-        design = dataclasses.replace(
-            model.design, response=str(column.name), response_variables=[], response_encoding=None
+        design = model.design._replace(
+            response=str(column.name), response_variables=[], response_encoding=None
         )
         model, cases = self._options.specify(design), cases._replace(rows=rows._replace(y=y))
         problem = model.problem(cases, self._options.seed, data)
-        problem = dataclasses.replace(problem, split=Split(split.gram, np.append(border, 1)))
+        problem = problem._replace(split=Split(split.gram, np.append(border, 1)))
         return self._first._replace(model=model, cases=cases, problem=problem)
 
 
@@ -143,4 +142,4 @@ def _with_gram(problem: Problem) -> Problem:
         return problem
     whole, gram = problem.dense().correlations.whole, aligned_square(problem.num_columns)
     gram[:], data = whole[:-1, :-1], problem.data._replace(bordered=None, rows=None)
-    return dataclasses.replace(problem, data=data, split=Split(gram, whole[-1].copy()))
+    return problem._replace(data=data, split=Split(gram, whole[-1].copy()))

@@ -1,6 +1,5 @@
 """From a `Task` to its `Posterior`: the steps that every way of fitting ends with."""
 
-import dataclasses
 from pathlib import Path
 from typing import NamedTuple
 
@@ -61,7 +60,7 @@ def solve(task: Task, options: Options, lane: Lane | None = None, quiet: bool = 
     notes = notes + say([*outcome.notes, *watch.notes, *found])
     notes += say([outcome.distrust] if outcome.diagnostics.problems else [], ConvergenceWarning)
     skipped = {**outcome.diagnostics.skipped, **skipped, **(review.skipped if review else {})}
-    diagnostics = dataclasses.replace(outcome.diagnostics, skipped=skipped)
+    diagnostics = outcome.diagnostics._replace(skipped=skipped)
     setup = model.setup(outcome.method or chosen, outcome.details, options.max_time)
     return Posterior(model.design, cases, setup, outcome.findings, diagnostics, notes, refit)
 
@@ -70,7 +69,7 @@ def job_of(task: Task, options: Options, lane: Lane | None) -> Job:
     """Say how a task is to be run. In a lane, only the watch knows of any time limit."""
     settings, hardware = options.settings, lane.hardware if lane else options.hardware
     if lane:
-        settings = dataclasses.replace(settings, max_time=None, in_lane=True)
+        settings = settings._replace(max_time=None, in_lane=True)
     resumable = options.checkpoint is not None and not lane
     run = settings, options.seed, hardware, resumable, task.dependence, task.padding
     return Job(task.model.design, task.problem, *run)

@@ -1,6 +1,5 @@
 """`fit_gram`, `fit_summary` and `check_ld`: from cross-products or z-scores, without the rows."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -193,4 +192,4 @@ def _task(found: Statistics, border: Floats, roots: Floats, n: float, options: O
     model = options.specify(design)
     problem = model.problem(cases, options.seed, data)
     split = Split(found.correlations, np.append(border, 1))
-    return Task(model, cases, dataclasses.replace(problem, split=split), found.notes)
+    return Task(model, cases, problem._replace(split=split), found.notes)

@@ -15,10 +15,10 @@ from bvsjax.formula.formulas import Factor, Term, first_line, name_of, unalias
 from bvsjax.formula.freezing import Kinds
 from bvsjax.model.sufficient import check_size
 from bvsjax.numerics.arrays import Floats
+from bvsjax.numerics.records import Frozen
 
 
-@dataclasses.dataclass(frozen=True)
-class Encoding:
+class Encoding(Frozen):
     """How some terms become columns. It is plain data, so that it can be saved.
 
     A term that is just a column is encoded here, as formulaic takes a millisecond over each.
@@ -54,7 +54,7 @@ class Encoding:
             else:
                 names.append([name])
         columns, widths = [name for part in names for name in part], list(map(len, names))
-        learned = dataclasses.replace(draft, columns=columns, widths=widths)
+        learned = draft._replace(columns=columns, widths=widths)
         if matrix is not None:
             state, categories = internals.learned_by(matrix.model_spec)
             learned.state.update(state)

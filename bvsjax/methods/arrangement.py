@@ -6,7 +6,6 @@ is *settled*, as certain to be in or out, is held there, since its odds are most
 Afterwards the run is turned back into one of the user's own terms.
 """
 
-import dataclasses
 import functools
 
 import numpy as np
@@ -66,8 +65,7 @@ class Arrangement:
             rows = moved(data.rows, 0)
             rows = np.pad(rows, ((0, 0), (0, rounded_up(rows.shape[1]) - rows.shape[1])))
         mean, scale = moved(data.mean, 0), moved(data.scale, 1)
-        return dataclasses.replace(
-            problem,
+        return problem._replace(
             data=data._replace(bordered=bordered, rows=rows, mean=mean, scale=scale),
             observed=observed and observed._replace(X=moved(observed.X, 0, 1)),
             slab=problem.slab.moved(moved),
@@ -112,7 +110,7 @@ def folded(run: Run, problem: Problem) -> Run:
         return run
     flat = {"flat": run.draws["coef"][..., problem.num_columns :]}
     run = cut(run, problem, problem.flat.basis.shape[1])
-    return dataclasses.replace(run, draws=run.draws | flat)
+    return run._replace(draws=run.draws | flat)
 
 
 def cut(run: Run, problem: Problem, least: int = 0) -> Run:
@@ -128,7 +126,7 @@ def pooled(run: Run, twins: Twins) -> Run:
     mean, se = twins.by_term(inclusion.mean), twins.by_term(inclusion.se)
     coef = coef._replace(mean=twins.by_column(coef.mean, signed=True), sd=twins.by_column(coef.sd))
     found = found._replace(inclusion=inclusion._replace(mean=mean, se=se), coef=coef)
-    return dataclasses.replace(run, _assessment=found)
+    return run._replace(_assessment=found)
 
 
 def _selected(run: Run, terms: Indices, columns: Indices, extra: int) -> Run:
@@ -155,7 +153,7 @@ def _selected(run: Run, terms: Indices, columns: Indices, extra: int) -> Run:
     )
     kinds = {"included": (terms, False), "log_odds": (terms, -np.inf), "coef": (columns, 0)}
     draws = {k: taken(v, *kinds[k]) if k in kinds else v for k, v in run.draws.items()}
-    return dataclasses.replace(run, draws=draws, _assessment=found)
+    return run._replace(draws=draws, _assessment=found)
 
 
 def _inverse(order: Indices, size: int) -> Indices:

@@ -46,7 +46,7 @@ class _Enumerating(Method):
 
     def _run(self, job: Job, watch: Watch) -> Outcome:
         if (kind := self._kind(job.problem)).in_float64:
-            job = dataclasses.replace(job, hardware=job.hardware.in_float64())
+            job = job._replace(hardware=job.hardware.in_float64())
         summed, tolerance = kind.summed(job, watch), job.settings.tolerance
         findings, problems = summed.findings, list(filter(None, summed.problems))
         error = float(findings.inclusion_se.max())

@@ -62,7 +62,7 @@ class Imputing(Drawing):
 
     def _build(self, problem: Problem, dtype: np.dtype[Any]) -> Kernel:
         if (kind := _KERNELS[self.sampler or _able(problem)[0]]) is None:
-            plain = dataclasses.replace(problem, observed=None, holes=None)
+            plain = problem._replace(observed=None, holes=None)
             inner = InterleavedKernel.around(cast(plain, dtype), None)
         else:
             inner = kind.build(problem, dtype)
@@ -130,4 +130,4 @@ def _sampled(problem: Problem, variables: Floats) -> Problem:
     holes = holes._replace(centre=centre[:-1], spread=spread[:-1], drawn=kept)
     data = data._replace(bordered=len(rows.y) * products / spread / spread[:, None])
     observed = rows._replace(X=holes.filled(rows.X, drawn[0]))
-    return dataclasses.replace(problem, data=data, observed=observed, holes=holes)
+    return problem._replace(data=data, observed=observed, holes=holes)

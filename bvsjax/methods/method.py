@@ -1,7 +1,6 @@
 """What `fit` asks of a method, and what it gets back."""
 
 import abc
-import dataclasses
 import functools
 import math
 from typing import ClassVar, NamedTuple
@@ -14,14 +13,14 @@ from bvsjax.estimators.findings import Findings, Record
 from bvsjax.exact.expected import split_expected
 from bvsjax.exact.split import TermSplit, choose_split
 from bvsjax.model.problem import Problem
+from bvsjax.numerics.records import Frozen
 from bvsjax.runtime.hardware import Hardware
 from bvsjax.runtime.settings import Settings
 from bvsjax.runtime.watch import Watch
 from bvsjax.search.dependence import Dependence
 
 
-@dataclasses.dataclass(frozen=True)
-class Job:
+class Job(Frozen):
     """A problem, held on the host in float64, and how to run it."""
 
     design: Design

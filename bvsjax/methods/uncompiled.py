@@ -1,6 +1,5 @@
 """The forms of the jump sampler that need no compilation, and when each is worth trying first."""
 
-import dataclasses
 from collections.abc import Iterator
 
 from bvsjax.kernels._jump.columnwise.kernel import ColumnwiseKernel
@@ -53,7 +52,7 @@ def _columnwise(problem: Problem, settings: Settings) -> ColumnwiseKernel | None
             return None
     steps = _COLUMNWISE_STEPS * max((0.005 / settings.tolerance) ** 2, 1)
     steps *= _OVERRUN if kernel.sparse else 0.5
-    return dataclasses.replace(kernel, patience=_LEAST_PATIENCE + steps * kernel.step_seconds)
+    return kernel._replace(patience=_LEAST_PATIENCE + steps * kernel.step_seconds)
 
 
 def _independent(
@@ -78,4 +77,4 @@ def _independent(
         return None
     plan = StepPlan(*plans[0])
     patience = _COMPILING + _SETBACK * plan.run_seconds
-    return dataclasses.replace(kernel, plan=plan, patience=patience)
+    return kernel._replace(plan=plan, patience=patience)

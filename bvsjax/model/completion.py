@@ -1,7 +1,5 @@
 """The ordinary problem that any values for the missing cells make."""
 
-import dataclasses
-
 import numpy as np
 
 from bvsjax.model.problem import Problem
@@ -33,8 +31,7 @@ def completed(problem: Problem, X: Floats, which: Marks | slice = slice(None)) -
     if flat is not None:
         basis = None if flat.basis is None else flat.basis[which]
         flat = flat._replace(spread=flat.spread / spread, basis=basis)
-    return dataclasses.replace(
-        problem,
+    return problem._replace(
         data=Sufficient(bordered, None, mean, scale, float(count), weights.sum()),
         observed=None if law.linear and problem.slab.scaled else law.prepared(rows),
         slab=problem.slab.rescaled(spread[:-1] / (1 if problem.slab.scaled else spread[-1])),

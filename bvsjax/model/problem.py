@@ -1,6 +1,5 @@
 """`Problem`: data and priors as one pytree of arrays, which is all that a kernel sees."""
 
-import dataclasses
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -22,16 +21,13 @@ from bvsjax.model.prior.slabs import EvidenceKind, Slab, spike_of
 from bvsjax.model.prior.space import ModelSpace
 from bvsjax.model.sparse import Matrix, SparseColumns, SparseSquares
 from bvsjax.model.sufficient import Sufficient
-from bvsjax.numerics import special
-from bvsjax.numerics.arrays import Numeric, namespace, on_host
+from bvsjax.numerics.arrays import Numeric, any_exp, namespace
 from bvsjax.numerics.elementary import dot
+from bvsjax.numerics.records import Pytree, static
 from bvsjax.numerics.sparse_gram import SparseGram
 
 DEFAULT_PRIOR = priors.Normal(1.0)
 
-# Marks a field that an earlier release lacked. Such fields come last, and a checkpoint's identity
-# ignores empty ones.
-OPTIONAL = {"optional": True}
 # The default prior of log φ is normal about 0, with this deviation.
 LOG_DISPERSION_SCALE = 5.0
 Tree = TypeVar("Tree")
@@ -46,9 +42,7 @@ class Flat(NamedTuple):
     basis: Any
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Problem:
+class Problem(Pytree):
     """One posterior. Build it with `bvsjax.prepare`.
 
     Columns and response are always held centred and scaled, which keeps float32 usable at any
@@ -61,8 +55,8 @@ class Problem:
     space: ModelSpace
     noise_shape: Any
     noise_scale: Any
-    widths: tuple[int, ...] = dataclasses.field(metadata={"static": True})  # columns of each term
-    family: str = dataclasses.field(metadata={"static": True})
+    widths: tuple[int, ...] = static()  # columns of each term
+    family: str = static()
     flat: Flat | None = None
     split: Split | None = None  # in place of `data`'s matrix
     holes: Holes | None = None
@@ -155,7 +149,7 @@ class Problem:
         """Return the log density of log φ up to a constant, in NumPy or JAX."""
         # Least squares' rows need not number what they stand for.
         shape = self.noise_shape + self.law.linear * (self.freedom + 1 - len(self.observed.y)) / 2
-        stated = -shape * value - self.noise_scale * (np if on_host(value) else special).exp(-value)
+        stated = -shape * value - self.noise_scale * any_exp(-value)
         default = -((value / LOG_DISPERSION_SCALE) ** 2) / 2
         return namespace(value).where(self.law.linear | (self.noise_shape > 0), stated, default)
 
@@ -170,13 +164,13 @@ class Problem:
             return self
         rows = self.observed._replace(X=self.holes.filled(self.observed.X, 0.0))
         holes, data = Holes(*self.holes[:3]), self.data._replace(bordered=None, rows=None)
-        return dataclasses.replace(self, holes=holes, data=data, observed=rows)
+        return self._replace(holes=holes, data=data, observed=rows)
 
     def dense(self) -> "Problem":
         """Return the same problem with `gram` and `cross`, which wide data lack."""
         if self.split is not None:
             data = self.data._replace(bordered=self.data.num_rows * self.correlations.whole)
-            return dataclasses.replace(self, data=data, split=None)
+            return self._replace(data=data, split=None)
         if (rows := self.data.rows) is None:
             return self
         if isinstance(rows, SparseSquares):
@@ -184,14 +178,14 @@ class Problem:
         else:
             bordered = rows @ rows.T if isinstance(rows, np.ndarray) else dot(rows, rows.T)
         data = self.data._replace(bordered=self.data.num_rows * bordered, rows=None)
-        return dataclasses.replace(self, data=data)
+        return self._replace(data=data)
 
     def with_dense_rows(self) -> "Problem":
         """Return the problem with `observed.X` as an array, for a method that reads every cell."""
         if self.observed is None or not isinstance(X := self.observed.X, SparseColumns):
             return self
         sufficient.check_dense(X)
-        return dataclasses.replace(self, observed=self.observed._replace(X=self._placed(X)))
+        return self._replace(observed=self.observed._replace(X=self._placed(X)))
 
     def _placed(self, values: Matrix) -> Numeric:
         """Make an array like the problem's own, on the host or on a device."""
@@ -207,8 +201,7 @@ class Problem:
         bordered[size:-1, size:-1] = data.num_rows * np.eye(count)
         mean = np.insert(data.mean, size, [0] * count)
         scale = np.insert(data.scale, size, [1] * count)
-        return dataclasses.replace(
-            self,
+        return self._replace(
             data=data._replace(bordered=bordered, mean=mean, scale=scale),
             observed=self.observed._replace(X=np.hstack([self.observed.X, self.flat.basis])),
             slab=self.slab.with_flat(count),
@@ -224,8 +217,7 @@ class Problem:
         gram[:] = np.eye(len(gram))
         gram[:size, :size], places = self.split.gram, [size] * count
         mean, scale = np.insert(self.data.mean, places, 0), np.insert(self.data.scale, places, 1)
-        return dataclasses.replace(
-            self,
+        return self._replace(
             data=self.data._replace(mean=mean, scale=scale),
             split=Split(gram, np.insert(self.split.border, places, 0)),
             slab=self.slab.moved(lambda values, new: np.append(values, [new] * count)),

@@ -1,25 +1,22 @@
 """A matrix that is mostly zeros, and stays so when its columns are centred and scaled."""
 
-import dataclasses
 import functools
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import numpy as np
 import scipy
 from numpy.typing import DTypeLike
 
 from bvsjax.model.rows import spans
 from bvsjax.numerics.arrays import Floats, Indices, Marks, Numeric
+from bvsjax.numerics.records import Frozen, Pytree, static
 
 _CHUNK_ELEMENTS = 2**21
 # About how many multiplications of a dense product take the time of one in a sparse product.
 _SPARSE_COST = 100
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class SparseColumns:
+class SparseColumns(Pytree, eq=False):
     """The matrix `values` − `centre`, which code on the host can use much as it would an array.
 
     Picking rows, and arithmetic with one number a column, give another of these. Products and
@@ -31,7 +28,7 @@ class SparseColumns:
     places: Any
     starts: Any
     centre: Any  # (columns,)
-    num_rows: int = dataclasses.field(metadata={"static": True})
+    num_rows: int = static()
 
     ndim: ClassVar[int] = 2
     # This makes NumPy leave `v @ X` to `__rmatmul__`.
@@ -95,18 +92,18 @@ class SparseColumns:
         return result.reshape(len(self), *chosen.shape)
 
     def __add__(self, shift: Floats | float) -> "SparseColumns":
-        return dataclasses.replace(self, centre=self.centre - shift)
+        return self._replace(centre=self.centre - shift)
 
     def __sub__(self, shift: Floats | float) -> "SparseColumns":
-        return dataclasses.replace(self, centre=self.centre + shift)
+        return self._replace(centre=self.centre + shift)
 
     def __mul__(self, factor: Floats | float) -> "SparseColumns":
         cells = self.cells * self._by_cell(factor)
-        return dataclasses.replace(self, cells=cells, centre=self.centre * factor)
+        return self._replace(cells=cells, centre=self.centre * factor)
 
     def __truediv__(self, unit: Floats | float) -> "SparseColumns":
         cells = self.cells / self._by_cell(unit)
-        return dataclasses.replace(self, cells=cells, centre=self.centre / unit)
+        return self._replace(cells=cells, centre=self.centre / unit)
 
     def __matmul__(self, coef: Floats) -> Floats:
         return self.values @ coef - np.asarray(self.centre) @ coef
@@ -187,8 +184,7 @@ class SparseColumns:
 Matrix = Floats | SparseColumns
 
 
-@dataclasses.dataclass(frozen=True)
-class _Transposed:
+class _Transposed(Frozen):
     """Just enough of a transpose for `coef @ X.T`."""
 
     X: SparseColumns
@@ -211,7 +207,7 @@ class SparseSquares(NamedTuple):
     def of(cls, X: SparseColumns, y: Floats, weights: Floats) -> "SparseSquares":
         """Centre the columns and the response, as a flat intercept does."""
         share = weights / weights.sum()
-        X, y = dataclasses.replace(X, centre=X.values.T @ share), y - share @ y
+        X, y = X._replace(centre=X.values.T @ share), y - share @ y
         return cls(X, y, weights, np.append((weights * y) @ X, weights @ y**2))
 
     def scaled(self, unit: Floats) -> "SparseSquares":

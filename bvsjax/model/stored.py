@@ -1,5 +1,4 @@
 """A problem as saved results and checkpoints know it: one flat record, with a field for each prior.
-
 The names, the order and the contents of these fields are fixed by the files that hold them.
 """
 
@@ -17,13 +16,13 @@ from bvsjax.model.prior.slabs import FixedSlab, HeavySlab, Slab, TwoNormalSlab, 
 from bvsjax.model.prior.space import ModelSpace
 from bvsjax.model.prior.training import ExpectedSlab, Training
 from bvsjax.model.prior.zellner import ZellnerSlab
-from bvsjax.model.problem import OPTIONAL, Flat, Problem
+from bvsjax.model.problem import Flat, Problem
 from bvsjax.model.risk import Risk
 from bvsjax.model.rows import Rows
 from bvsjax.model.sufficient import Sufficient
 from bvsjax.numerics.arrays import Floats, Numeric
+from bvsjax.numerics.records import Pytree, optional, static
 
-_STATIC = {"static": True}
 _SHARED = [f.name for f in dataclasses.fields(Problem) if f.name not in ("observed", "slab")]
 
 
@@ -51,9 +50,7 @@ class StoredFixed(NamedTuple):
     precision: Numeric | None
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class StoredProblem:
+class StoredProblem(Pytree):
     data: Sufficient
     observed: StoredRows | None
     precision: Numeric
@@ -65,13 +62,13 @@ class StoredProblem:
     space: ModelSpace
     noise_shape: Numeric | float
     noise_scale: Numeric | float
-    widths: tuple[int, ...] = dataclasses.field(metadata=_STATIC)
-    zellner: str | None = dataclasses.field(metadata=_STATIC)
-    family: str = dataclasses.field(metadata=_STATIC)
-    flat: Flat | None = dataclasses.field(default=None, metadata=OPTIONAL)
-    risk: Risk | None = dataclasses.field(default=None, metadata=OPTIONAL)
-    split: Split | None = dataclasses.field(default=None, metadata=OPTIONAL)
-    holes: Holes | None = dataclasses.field(default=None, metadata=OPTIONAL)
+    widths: tuple[int, ...] = static()
+    zellner: str | None = static()
+    family: str = static()
+    flat: Flat | None = optional()
+    risk: Risk | None = optional()
+    split: Split | None = optional()
+    holes: Holes | None = optional()
 
     @classmethod
     def of(cls, problem: Problem) -> "StoredProblem":

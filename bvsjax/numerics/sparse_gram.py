@@ -1,6 +1,5 @@
 """Products with the Gram matrix of sparse, centred columns, on a device, without forming it."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -15,13 +14,12 @@ from bvsjax.numerics.arrays import Numeric
 from bvsjax.numerics.batching import batch_last, greatest
 from bvsjax.numerics.compiling import rounded_up
 from bvsjax.numerics.elementary import dot, pick_out
+from bvsjax.numerics.records import Pytree, static
 
 _PIECE, _PIECES_A_TURN = 8, 64
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class SparseGram:
+class SparseGram(Pytree):
     """The matrix G = V'V − cc'. Each column of V is cut into pieces of one length.
 
     A method that takes `slots` works on those columns alone, and skips any that is negative.
@@ -33,7 +31,7 @@ class SparseGram:
     starts: Numeric  # (columns + 1,): each column's first piece
     centre: Numeric  # the vector c
     blocks: tuple[Any, ...]  # on G's diagonal, for the terms that have several columns
-    num_rows: int = dataclasses.field(metadata={"static": True})
+    num_rows: int = static()
 
     @classmethod
     def of(cls, values: csc_array, centre: Numeric, blocks: tuple[Any, ...]) -> "SparseGram":
@@ -53,7 +51,7 @@ class SparseGram:
         """Convert the values, on the host. Places stay integers."""
         blocks = tuple(np.asarray(block, dtype) for block in self.blocks)
         cells, centre = np.asarray(self.cells, dtype), np.asarray(self.centre, dtype)
-        return dataclasses.replace(self, cells=cells, centre=centre, blocks=blocks)
+        return self._replace(cells=cells, centre=centre, blocks=blocks)
 
     def combine(self, weights: Array, slots: Array) -> Array:
         """Return weights · G[slots], in one pass over every cell."""

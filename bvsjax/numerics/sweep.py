@@ -1,5 +1,4 @@
 """A bordered matrix swept on a set of columns, kept up to date by rank-one updates.
-
 Let M = [[G + Λ, b], [b', c]] be swept on the columns S. Moving column j into or out of S then
 takes M_jy² / M_jj from the corner, and multiplies |G_SS + Λ_S| by |M_jj|. A `Sweep` holds those
 entries for every column. An update also needs one whole row of M, which the **swept** form stores
@@ -8,11 +7,9 @@ and the **active** form works out from the inverse over S, kept in a fixed numbe
 Everything here is for one chain.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -23,6 +20,7 @@ from bvsjax.numerics.arrays import Numeric
 from bvsjax.numerics.batching import choose_between, greatest
 from bvsjax.numerics.compiling import unrolled
 from bvsjax.numerics.elementary import combine_rows, divide, dot, log
+from bvsjax.numerics.records import Pytree, static
 from bvsjax.numerics.sparse_gram import SparseGram
 from bvsjax.numerics.wide_terms import Blocks, Changes, eliminate_blocks, layout_of
 
@@ -89,9 +87,7 @@ class Backlog(NamedTuple):
 _Lazy = tuple[Sweep, Backlog]
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class System:
+class System(Pytree):
     """The matrix before any sweep, with its columns grouped into terms that move together."""
 
     gram: Any  # (columns, columns), or None if it is given as rows · rows'
@@ -101,8 +97,8 @@ class System:
     cross: Any
     corner: Any
     least: Any  # the smallest pivot that counts as regular
-    widths: tuple[int, ...] = dataclasses.field(metadata={"static": True})
-    capacity: int | None = dataclasses.field(metadata={"static": True})  # None in the swept form
+    widths: tuple[int, ...] = static()
+    capacity: int | None = static()  # None in the swept form
 
     @property
     def depth(self) -> int | None:

@@ -1,11 +1,9 @@
 """Random variates in straight-line code.
-
 On a CPU, `jax.random` runs Threefry as a loop and its rejection samplers as nested loops, which
 together cost more than the rest of a sampler's step. The same generator, unrolled, fuses into
 one vectorised pass.
 """
 
-import dataclasses
 import functools
 import math
 from typing import Self
@@ -18,6 +16,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from bvsjax.numerics import special
 from bvsjax.numerics.elementary import cos_turns, log, log1p
+from bvsjax.numerics.records import Frozen
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _MOST_SPLITS = 8
@@ -56,8 +55,7 @@ def fold_in(words: Array, number: Array) -> Array:
     return jnp.stack(threefry(words, np.uint32(0), number.astype(jnp.uint32)))
 
 
-@dataclasses.dataclass(frozen=True)
-class Source:
+class Source(Frozen):
     """A stream of variates. As with a key, draw from it once or split it.
 
     Streams of one key differ in a static counter word, so splitting costs nothing at run time.
@@ -68,15 +66,20 @@ class Source:
     dtype: DTypeLike
     stream: int = 1
 
+    @classmethod
+    def of(cls, key: Array, dtype: DTypeLike, stream: int = 1) -> Self:
+        """Return a stream of one JAX key, whose batch axis has length 1."""
+        return cls(key_words(key)[:, None], dtype, stream)
+
     def split(self, count: int) -> list[Self]:
         """Return so many independent streams."""
         assert count <= _MOST_SPLITS
         first = self.stream * _MOST_SPLITS
-        return [dataclasses.replace(self, stream=first + i) for i in range(count)]
+        return [self._replace(stream=first + i) for i in range(count)]
 
     def numbered(self, number: Array) -> Self:
         """Return a stream of its own for one turn of a loop."""
-        return dataclasses.replace(self, words=fold_in(self.words, number[None]))
+        return self._replace(words=fold_in(self.words, number[None]))
 
     def uniform(self, *shape: int, turn: Array | None = None) -> Array:
         """Draw uniformly from the open interval (0, 1), using the whole mantissa.

@@ -1,6 +1,5 @@
 """Posterior draws, and numbers that carry their errors."""
 
-import dataclasses
 from collections.abc import Iterator
 from typing import Self
 
@@ -10,6 +9,7 @@ from numpy.typing import NDArray
 from bvsjax.model.problem import Problem
 from bvsjax.model.rows import spans
 from bvsjax.numerics.arrays import Floats, Indices, Models
+from bvsjax.numerics.records import Frozen
 
 _LEAST_DIRECT, _MOST_DIRECT, _MOST_DIRECT_VALUES = 2**11, 2**15, 2**23
 
@@ -25,8 +25,7 @@ class Estimate(float):
         return estimate
 
 
-@dataclasses.dataclass(frozen=True)
-class Draws:
+class Draws(Frozen):
     """Joint draws of equal weight, in the data's units, one a row."""
 
     included: Models  # (draws, terms)
@@ -42,7 +41,7 @@ class Draws:
         """Join `counts[i]` draws from each `parts[i]`, which all have the same columns."""
         chosen = [p._at(pick(len(p), n))._by_draw for p, n in zip(parts, counts, strict=True)]
         joined = {name: np.concatenate([one[name] for one in chosen]) for name in chosen[0]}
-        return dataclasses.replace(parts[0], **joined)
+        return parts[0]._replace(**joined)
 
     def __len__(self) -> int:
         return len(self.sigma)
@@ -60,7 +59,7 @@ class Draws:
         return {k: v for k, v in vars(self).items() if k != "columns" and v is not None}
 
     def _at(self, rows: Indices | slice) -> Self:
-        return dataclasses.replace(self, **{k: v[rows] for k, v in self._by_draw.items()})
+        return self._replace(**{k: v[rows] for k, v in self._by_draw.items()})
 
 
 def pick(total: int, count: int, seed: int = 0) -> NDArray[np.int64]:

@@ -1,6 +1,5 @@
 """Coefficients and predictions under a weighted list of models, for the conjugate priors."""
 
-import dataclasses
 import functools
 from collections.abc import Iterator
 
@@ -11,6 +10,7 @@ from bvsjax.evidence.conjugate import Conjugate, Fits
 from bvsjax.model.rows import spans
 from bvsjax.numerics.arrays import Floats, Indices, Models
 from bvsjax.numerics.elimination import substitute
+from bvsjax.numerics.records import Frozen
 from bvsjax.prediction.draws import Draws
 
 _CHUNK_ELEMENTS = 2**20
@@ -18,8 +18,7 @@ _CHUNK_ELEMENTS = 2**20
 _LEAST_WEIGHT = 2.0**-17
 
 
-@dataclasses.dataclass(frozen=True)
-class ModelMixture:
+class ModelMixture(Frozen):
     """Models with weights that sum to 1. Results are in the data's units."""
 
     conjugate: Conjugate

@@ -1,11 +1,9 @@
 """The predictive distribution: a mixture with one part for each kept draw.
-
 In the Gaussian family, given β and σ, the flat intercept makes the mean at x normal about
 ȳ + (x − x̄)'β with variance σ²/Σw. A new observation of weight w adds σ²/w, and the terms of
 `adjust` add their leverage.
 """
 
-import dataclasses
 import functools
 from collections.abc import Iterator
 from typing import Protocol
@@ -19,6 +17,7 @@ from bvsjax.model.families.family import Family
 from bvsjax.model.rows import spans
 from bvsjax.model.sufficient import Sufficient
 from bvsjax.numerics.arrays import Floats
+from bvsjax.numerics.records import Frozen
 from bvsjax.prediction.draws import Draws, pick
 from bvsjax.prediction.filling import Filling
 
@@ -33,8 +32,7 @@ class ClosedForm(Protocol):
         """Score centred responses at centred rows, where `share`·σ² is the variance given β."""
 
 
-@dataclasses.dataclass(frozen=True)
-class Predictive:
+class Predictive(Frozen):
     """Predictions at encoded rows. A row of NaN gives NaN. `link` asks for the scale of η."""
 
     data: Sufficient
@@ -121,8 +119,7 @@ class Predictive:
             yield chunk, centre, np.sqrt(share) * self.draws.sigma
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class FamilyPredictive(Predictive):
+class FamilyPredictive(Predictive, kw_only=True):
     """For the other families. The draws hold the intercept at the columns' means, and √φ as σ."""
 
     family: Family

@@ -7,7 +7,6 @@ so an interval's lower end allows for one more event among those still at risk. 
 or censoring the ends are then nearly Clopper and Pearson's.
 """
 
-import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
@@ -30,7 +29,7 @@ def curves(
     risk, rows, rng = problem.observed.risk, problem.observed, np.random.default_rng(0)
     most = int(np.clip(_BUDGET // len(rows.y), _LEAST_DRAWS, _MOST_DRAWS))
     draws = predictive.draws.thinned(most)
-    effects = dataclasses.replace(predictive, draws=draws).effects
+    effects = predictive._replace(draws=draws).effects
     wanted, which = np.unique(np.nan_to_num(new.strata), return_inverse=True)
     order, strata = np.argsort(risk.place), rows.stratum
     # The places of the latest row that is not after each time, and the earliest not before it.
@@ -65,7 +64,7 @@ def log_partial(predictive: Predictive, new: NewRows) -> float:
     weights, draws = 1 / new.noise_share, predictive.draws.thinned(_MOST_DRAWS)
     risk = Risk.of(new.y, new.extra == 0, new.strata.astype(np.intp), weights)
     chunks = draws.split(_CHUNK // len(weights))
-    parts = (dataclasses.replace(predictive, draws=some) for some in chunks)
+    parts = (predictive._replace(draws=some) for some in chunks)
     logs = [risk.log_likelihood(part.effects(new).T + new.offset, weights) for part in parts]
     return float(special.logsumexp(np.concatenate(logs)) - np.log(len(draws)))
 

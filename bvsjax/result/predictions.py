@@ -1,6 +1,5 @@
 """Predictions of a result, labelled and on the data's scale."""
 
-import dataclasses
 from typing import Literal, NamedTuple, get_args
 
 import numpy as np
@@ -68,7 +67,7 @@ class Predictions:
                 models, weights = clusters.cluster(*found.weighted(), num_clusters)
             self._given[key] = found.given(models, weights)
         predictive = found.predictive if estimator == "average" else self._given[key]
-        return dataclasses.replace(predictive, filling=self._filling) if self._filling else predictive
+        return predictive._replace(filling=self._filling) if self._filling else predictive
 
     def left_out(self) -> LeftOut:
         problem, cases = self._found.problem, self._cases

@@ -1,6 +1,5 @@
 """How a result varies with the training sample (Fouskakis and Ntzoufras 2013, §6)."""
 
-import dataclasses
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,13 +7,13 @@ import pandas as pd
 
 from bvsjax.errors import InputError
 from bvsjax.numerics.arrays import Indices
+from bvsjax.numerics.records import Frozen
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Spread:
+class Spread(Frozen, repr=False, eq=False):
     """Probabilities under each training sample of an `ExpectedPosterior` prior.
 
     Attributes:

@@ -1,11 +1,9 @@
 """What a saved result holds: the inputs of its findings, from which they are built again.
-
 The names below, and the fields of their records, are the file format. A change to any of them
 needs a new version, and a migration from the old. Versions 2 and 3 only added records, and
 fields that have defaults.
 """
 
-import dataclasses
 import io
 import itertools
 from collections.abc import Hashable
@@ -40,6 +38,7 @@ from bvsjax.model.sparse import SparseColumns, SparseSquares
 from bvsjax.model.stored import STORED_NAMES, StoredProblem, StoredRows
 from bvsjax.model.sufficient import Sufficient
 from bvsjax.numerics.arrays import Floats, Models
+from bvsjax.numerics.records import Frozen
 from bvsjax.runtime import packing
 from bvsjax.runtime.archive import Format
 from bvsjax.runtime.chains.convergence import Assessment, Estimates
@@ -51,8 +50,7 @@ if TYPE_CHECKING:
 _MOST_TABULATED_TERMS = 16
 
 
-@dataclasses.dataclass(frozen=True)
-class Setup:
+class Setup(Frozen):
     """This is what was asked for, with the defaults filled in and each prior as its text."""
 
     prior: str
@@ -186,7 +184,7 @@ class Finished(NamedTuple):
             (data, holes), rows = self.completed, problem.observed
             if holes.drawn is not None:
                 rows = rows._replace(X=holes.filled(rows.X, holes.drawn[0]))
-            problem = dataclasses.replace(problem, data=data, holes=holes, observed=rows)
+            problem = problem._replace(data=data, holes=holes, observed=rows)
         return Saved(design, cases, self.setup, run, self.warnings, problem, self.seed, self.record)
 
 
@@ -213,11 +211,11 @@ FORMAT = Format("result", 3, {STORED_NAMES.get(k, k.__name__): k for k in _KINDS
 
 def _plain(run: Diagnostics) -> Diagnostics:
     arrays: dict[str, Any] = {n: getattr(run, n).to_numpy().T for n in ("by_term", "by_column")}
-    return dataclasses.replace(run, **arrays)
+    return run._replace(**arrays)
 
 
 def _labelled(run: Diagnostics, design: Design) -> Diagnostics:
-    return dataclasses.replace(run, **tables(design, run.by_term, run.by_column))
+    return run._replace(**tables(design, run.by_term, run.by_column))
 
 
 def _foreign_part(design: Design) -> str | None:
@@ -244,4 +242,4 @@ def _tabulate(findings: Findings, custom: CustomPrior) -> Tabulated:
 
 
 def _with_custom(problem: Problem, custom: Any) -> Problem:
-    return dataclasses.replace(problem, space=dataclasses.replace(problem.space, custom=custom))
+    return problem._replace(space=problem.space._replace(custom=custom))

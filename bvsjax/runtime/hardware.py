@@ -1,18 +1,16 @@
 """Where a method runs, and in what precision."""
 
-import dataclasses
-
 import jax
 import numpy as np
 from numpy.typing import DTypeLike
 
 from bvsjax.errors import check_choice
+from bvsjax.numerics.records import Frozen
 from bvsjax.numerics.workers import cores
 from bvsjax.runtime.hosts import Devices, check_precision, resolve_devices
 
 
-@dataclasses.dataclass(frozen=True)
-class Hardware:
+class Hardware(Frozen):
     devices: list[jax.Device]
     dtype: np.dtype
 

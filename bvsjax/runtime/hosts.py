@@ -1,7 +1,6 @@
 """Which devices and processes share a job, and the one way that the processes talk."""
 
 import contextlib
-import dataclasses
 import io
 import os
 import socket
@@ -16,6 +15,7 @@ from jax.typing import DTypeLike
 
 from bvsjax.errors import InputError, check_count
 from bvsjax.numerics import jax_internals
+from bvsjax.numerics.records import Frozen
 from bvsjax.runtime import packing
 
 Devices = int | Sequence[jax.Device] | None
@@ -26,8 +26,7 @@ _started_in: list[int] = []  # the first process in which we found JAX running
 _FORKED_WITHOUT_EXEC = 0x40  # Linux's PF_FORKNOEXEC, among a process's flags
 
 
-@dataclasses.dataclass(frozen=True)
-class Hosts:
+class Hosts(Frozen):
     """The processes of a job, each of which works on its own devices."""
 
     count: int = 1

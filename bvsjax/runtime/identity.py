@@ -10,11 +10,11 @@ import numpy as np
 from bvsjax.errors import InputError, listed
 from bvsjax.kernels._shared.abilities import abilities_of
 from bvsjax.model.prior.custom import CustomPrior
-from bvsjax.model.problem import OPTIONAL
 from bvsjax.model.sparse import SparseColumns
 from bvsjax.model.stored import STORED_NAMES, StoredProblem, as_stored
 from bvsjax.model.sufficient import MOST_VALUES
 from bvsjax.numerics import jax_internals
+from bvsjax.numerics.records import OPTIONAL
 
 Identity = dict[str, str]  # whatever decides a job's result, by the name that a user knows it by
 

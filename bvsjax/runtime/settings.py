@@ -1,15 +1,13 @@
 """The options that a user gives a run of chains."""
 
-import dataclasses
-
 from bvsjax.errors import check_count, check_flag, check_positive
+from bvsjax.numerics.records import Frozen
 from bvsjax.runtime.identity import Identity
 
 MOST_STEPS = 2**30
 
 
-@dataclasses.dataclass(frozen=True)
-class Settings:
+class Settings(Frozen):
     """How long and how wide to run. `run_chains` documents the fields."""
 
     num_chains: int | None = None

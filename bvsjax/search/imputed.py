@@ -1,6 +1,5 @@
 """The search beside a run that imputes, which works on the table as some chain has completed it."""
 
-import dataclasses
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -65,8 +64,7 @@ def starts_of(problem: Problem) -> Point:
     # The flat columns are fitted with the others, and in the units of the whole problem.
     observed = problem.observed._replace(X=np.hstack([problem.observed.X, held[1:].T])).take(rows)
     slab = problem.slab.normal(problem.precision * (_WIDENING if problem.law.linear else 1))
-    plain = dataclasses.replace(
-        problem,
+    plain = problem._replace(
         data=problem.data._replace(num_rows=float(rows.sum())),
         observed=problem.law.prepared(observed),
         slab=slab.with_flat(len(held) - 1),

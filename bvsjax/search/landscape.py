@@ -1,7 +1,6 @@
 """One interface to any model's evidence on the host, with a class for each kind of evidence."""
 
 import abc
-import dataclasses
 import functools
 from collections.abc import Callable
 
@@ -129,14 +128,14 @@ class _ExpectedLandscape(Landscape):
         super().__init__(problem)
         few = Training(*(part[:_MOST_SAMPLES] for part in training_of(problem.slab)))
         slab = ExpectedSlab(problem.precision, few)
-        self._expected = Expected(dataclasses.replace(problem, slab=slab))
+        self._expected = Expected(problem._replace(slab=slab))
 
     def near(self, model: Models) -> QuadraticScore:
         # The prior is like a g-prior whose g is about 2n over the length of a sample.
         length = training_of(self.problem.slab).length
         penalty = np.log1p(2 * self.problem.data.num_rows / length) / 2
         plain = self._least_squares
-        return dataclasses.replace(plain, bonus=np.full_like(plain.bonus, -penalty))
+        return plain._replace(bonus=np.full_like(plain.bonus, -penalty))
 
     def evidence(self, models: Models) -> Floats:
         return self._expected.integrate(models).mean(axis=1)

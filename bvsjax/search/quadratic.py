@@ -1,9 +1,7 @@
 """A posterior as a least-squares problem, in which the odds of any flip are cheap to find.
-
 Under a conjugate prior that is the posterior itself. Otherwise it only guides the search.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable
 
@@ -13,10 +11,10 @@ from scipy import linalg
 from bvsjax.model.aliasing import independent
 from bvsjax.model.bordered import Bordered
 from bvsjax.numerics.arrays import Floats, Indices, Models
+from bvsjax.numerics.records import Frozen
 
 
-@dataclasses.dataclass(frozen=True)
-class QuadraticScore:
+class QuadraticScore(Frozen):
     """A model scores `fit(remainder, columns)`, plus its columns' `bonus`.
 
     With a ridge it also loses half of its log determinant. Without one, a pivot below `least`

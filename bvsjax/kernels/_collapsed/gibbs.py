@@ -1,9 +1,7 @@
 """Collapsed single-site Gibbs sampling (George and McCulloch 1997)."""
 
-import dataclasses
 import math
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,8 +12,6 @@ from bvsjax.numerics.special import sigmoid
 from bvsjax.numerics.variates import Source
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
 class GibbsKernel(Walk):
     """The sampler that `gibbs` builds. Its memory is the next term in the scan."""
 

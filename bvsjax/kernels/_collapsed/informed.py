@@ -1,9 +1,7 @@
 """Weighted tempered Gibbs sampling (Zanella and Roberts 2019), with regular clocks."""
 
-import dataclasses
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -25,15 +23,13 @@ _HEATED_GIBBS = 0.5
 _LONGEST_STAY = 4.0
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
 class InformedKernel(Walk):
     """The sampler that `informed` builds. Its memory is each term's clock."""
 
     def guided(self, guidance: Guidance) -> Self:
         """Return the same sampler with hops and heat."""
         heat = to_device(guidance.heat, self.bonus.dtype)
-        return dataclasses.replace(Walk.guided(self, guidance), heat=heat)
+        return Walk.guided(self, guidance)._replace(heat=heat)
 
     def _remember(self, source: Source) -> Array:
         return stationary_clocks(source, len(self.system.widths))

@@ -1,10 +1,8 @@
 """Metropolis–Hastings with additions, deletions and swaps (Brown, Vannucci and Fearn 1998)."""
 
-import dataclasses
 import math
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -16,8 +14,6 @@ from bvsjax.numerics.elementary import safe_log
 from bvsjax.numerics.variates import Source
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
 class MetropolisKernel(Walk):
     """The sampler that `metropolis` builds."""
 

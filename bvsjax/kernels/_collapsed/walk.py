@@ -1,11 +1,9 @@
 """What the collapsed samplers share: a walk over models, with β and σ² integrated out.
-
 A step makes the flips that the last one chose, works out the posterior odds of every neighbouring
 model, reports the present model, and chooses again. Only that choice differs between samplers.
 """
 
 import abc
-import dataclasses
 import functools
 from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeAlias, TypeVar, get_args
 
@@ -26,14 +24,15 @@ from bvsjax.kernels._shared.guidance import Guidance, Heat
 from bvsjax.kernels._shared.hops import Hops, Trial
 from bvsjax.kernels._shared.model_prior import FlipPrior, untraceable
 from bvsjax.kernels._shared.sizing import choose_capacity, enlarge, flip_seconds
-from bvsjax.model.problem import OPTIONAL, Problem, to_device, to_host
+from bvsjax.model.problem import Problem, to_device, to_host
 from bvsjax.numerics import special
 from bvsjax.numerics.arrays import Numeric
 from bvsjax.numerics.batching import choose_between, jit_broadcasting
 from bvsjax.numerics.compiling import streamlined
 from bvsjax.numerics.elementary import divide
+from bvsjax.numerics.records import Pytree, optional, static
 from bvsjax.numerics.sweep import Backlog, Sweep, System
-from bvsjax.numerics.variates import Source, key_words
+from bvsjax.numerics.variates import Source
 
 Form = Literal["auto", "swept", "active"]
 Memory: TypeAlias = Any  # an array that a sampler keeps between steps, such as its clocks, or None
@@ -72,8 +71,7 @@ class Choice(NamedTuple):
     memory: Memory
 
 
-@dataclasses.dataclass(frozen=True)
-class Walk(abc.ABC):
+class Walk(Pytree, abc.ABC):
     """The base of the collapsed samplers, each of which supplies `_choose`."""
 
     system: System
@@ -84,9 +82,9 @@ class Walk(abc.ABC):
     coef_unit: Numeric  # from the system's units to the problem's
     # JAX takes the structures of two dataclasses with the same fields for equal, and so could
     # hand one sampler another's compiled code.
-    kind: str = dataclasses.field(metadata={"static": True})
-    hops: Hops | None = dataclasses.field(default=None, metadata=OPTIONAL)
-    heat: Heat | None = dataclasses.field(default=None, metadata=OPTIONAL)
+    kind: str = static()
+    hops: Hops | None = optional()
+    heat: Heat | None = optional()
 
     flips: ClassVar[int] = 1  # the most in a step
 
@@ -143,7 +141,7 @@ class Walk(abc.ABC):
     def init(self, key: Array) -> WalkState:
         """Start at a random admissible model, anywhere from the smallest to the largest."""
         system, dtype = self.system, self.bonus.dtype
-        for_model, for_memory = Source(key_words(key)[:, None], dtype).split(2)
+        for_model, for_memory = Source.of(key, dtype).split(2)
         room = jnp.asarray(self.evidence.most_columns)
         if system.capacity is not None and system.capacity < sum(system.widths):
             room = jnp.minimum(room, 0.75 * system.capacity)
@@ -174,12 +172,12 @@ class Walk(abc.ABC):
 
     def resized(self, slots: int) -> Self:
         """Return the sampler with so many slots, or in the swept form if every column has one."""
-        system = dataclasses.replace(self.system, capacity=slots)
+        system = self.system._replace(capacity=slots)
         if slots == sum(system.widths):
-            system = dataclasses.replace(system, gram=system.whole_gram(), rows=None, capacity=None)
+            system = system._replace(gram=system.whole_gram(), rows=None, capacity=None)
         evidence = self.evidence.covering(slots + max(system.widths))
         evidence = to_device(evidence, self.bonus.dtype)
-        return dataclasses.replace(self, system=system, evidence=evidence)
+        return self._replace(system=system, evidence=evidence)
 
     def enlarged(self) -> Self:
         """Return the same sampler with more slots."""
@@ -191,7 +189,7 @@ class Walk(abc.ABC):
         if guidance.hops is None:
             return self
         period = self._period(float(guidance.hops.period), guidance.size)
-        return dataclasses.replace(self, hops=guidance.hops.on_device(self.bonus.dtype, period))
+        return self._replace(hops=guidance.hops.on_device(self.bonus.dtype, period))
 
     def adopt(self, state: WalkState) -> WalkState:
         """Take over a state from the same sampler with other slots or hops."""
@@ -271,11 +269,10 @@ class Walk(abc.ABC):
     ) -> tuple[Choice, Trial | None]:
         """Take the sampler's own choice, or the next flip of a hop, which has no weight."""
         limit = np.inf if state.trial is None else state.trial.wait
-        words = key_words(key)[:, None]
-        choice = self._choose(Source(words, odds.dtype), state, odds, limit)
+        choice = self._choose(Source.of(key, odds.dtype), state, odds, limit)
         if self.hops is None or state.trial is None:
             return choice, state.trial
-        source, stay = Source(words, odds.dtype, stream=2), choice.weight
+        source, stay = Source.of(key, odds.dtype, stream=2), choice.weight
         hopping, term, trial = self.hops.advance(state.trial, source, state.included, odds, stay)
         pending = jnp.where(np.arange(self.flips) == 0, term, -1)
         hop = Choice(pending, jnp.zeros_like(stay), choice.chance, state.memory)

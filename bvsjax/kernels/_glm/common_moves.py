@@ -1,7 +1,6 @@
 """What the samplers for any family share: a state that holds the coefficients, and its moves."""
 
 import abc
-import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -21,12 +20,13 @@ from bvsjax.kernels._shared.guidance import Guidance
 from bvsjax.kernels._shared.hops import Hops
 from bvsjax.kernels._shared.model_prior import FlipPrior, untraceable
 from bvsjax.model.prior.space import ModelSpace
-from bvsjax.model.problem import OPTIONAL, Problem, cast, to_device, to_host
+from bvsjax.model.problem import Problem, cast, to_device, to_host
 from bvsjax.numerics import special
-from bvsjax.numerics.batching import choose_between
+from bvsjax.numerics.batching import choose_between, jit_broadcasting
 from bvsjax.numerics.compiling import streamlined
 from bvsjax.numerics.elementary import divide, dot, log
-from bvsjax.numerics.variates import Source, key_words
+from bvsjax.numerics.records import Pytree, optional, static
+from bvsjax.numerics.variates import Source
 
 _MOST_SHRINKS, _TRIED_AT_ONCE, _MOST_SWEPT = 40, 7, 512
 _LEAST_TUNING_CHAINS, _MOST_TUNING_CHAINS, _MOST_TUNING_VALUES = 8, 256, 2**24
@@ -44,18 +44,17 @@ class GeneralState(NamedTuple):
     overflowed: Array
 
 
-@dataclasses.dataclass(frozen=True)
-class General(abc.ABC):
+class General(Pytree, abc.ABC):
     """The base of the samplers for any family, each of which supplies `_move`."""
 
     problem: Problem
     prior: FlipPrior
     surrogate: Surrogate[Array]
     dispersion_step: Array  # the deviation of a proposal for log φ
-    capacity: int = dataclasses.field(metadata={"static": True})  # the most columns in a model
-    kind: str = dataclasses.field(metadata={"static": True})  # as in `Walk`
-    hops: Hops | None = dataclasses.field(default=None, metadata=OPTIONAL)
-    columns: Any = dataclasses.field(default=None, metadata=OPTIONAL)  # X', which `problem` lacks
+    capacity: int = static()  # the most columns in a model
+    kind: str = static()  # as in `Walk`
+    hops: Hops | None = optional()
+    columns: Any = optional()  # X', which `problem` lacks
 
     name: ClassVar[str]
     holds_excluded: ClassVar[bool] = False  # whether excluded terms have coefficients too
@@ -68,9 +67,7 @@ class General(abc.ABC):
         rows, data = host.observed, host.data._replace(bordered=None, rows=None)
         # One structure, and so one compilation, with or without weights and for each model prior.
         bare = rows._replace(X=None, weights=rows.row_weights)
-        problem = dataclasses.replace(
-            host, data=data, observed=bare, space=ModelSpace(None), holes=None
-        )
+        problem = host._replace(data=data, observed=bare, space=ModelSpace(None), holes=None)
         at_mode, step = surrogates.at_mode(host, cls._dense(host)), 3 / np.sqrt(len(rows.y))
         parts = FlipPrior.of(host.space), at_mode, step, rows.X.T.copy()
         prior, surrogate, step, columns = to_device(parts, dtype)
@@ -109,23 +106,40 @@ class General(abc.ABC):
             guided=True,
         )
 
+    @jit_broadcasting
     def init(self, key: Array) -> GeneralState:
         """Start at a random admissible model."""
-        return _init(self, key_words(key))
+        problem, zero = self.problem, jnp.zeros_like(self.dispersion_step)
+        room = zero + (np.inf if self.capacity == problem.num_columns else 0.75 * self.capacity)
+        uniform = Source.of(key, problem.dtype).uniform(problem.num_terms + 1)[:, 0]
+        included = self.prior.disperse(uniform, problem.widths, room)
+        start = 0 * problem.precision, self.surrogate.level, zero, None
+        return GeneralState(included, *start, jnp.int32(0), jnp.array(False))
 
+    @jit_broadcasting
     def step(self, key: Array, state: GeneralState) -> tuple[GeneralState, Info]:
         """Move the model and its coefficients, and then any dispersion."""
-        return _step(self, key_words(key), state)
+        problem, prior = self.problem, self.prior
+        for_move, for_dispersion = Source.of(key, problem.dtype).split(2)
+        state, eta, inclusion = self._move(for_move, state)
+        coef = jnp.where(problem.to_columns(state.included), state.coef, 0)
+        log_dispersion = _update_dispersion(self, for_dispersion, state, eta)
+        state = state._replace(log_dispersion=log_dispersion, age=state.age + 1)
+        inclusion, weight = prior.weigh(state.included, inclusion)
+        weight = jnp.where(self._stands(state), weight, 1e-30)
+        draw = {"coef": coef, "level": state.level, "variance": special.exp(log_dispersion)}
+        weight = jnp.where(state.overflowed, jnp.nan, weight)
+        return state, Info(inclusion, weight, coef, 0 * coef, draw)
 
     def guided(self, guidance: Guidance) -> Self:
         """Return the same sampler with hops."""
         hops, dtype = guidance.hops, self.problem.dtype
         hops = hops and hops.on_device(dtype, hops.period / pace(guidance.size))
-        return dataclasses.replace(self, hops=hops)
+        return self._replace(hops=hops)
 
     def redesigned(self, design: Redesign) -> Self:
         """Return the same sampler for another design, whose surrogate is then only rougher."""
-        return dataclasses.replace(self, columns=self.columns.at[design.places].add(design.change))
+        return self._replace(columns=self.columns.at[design.places].add(design.change))
 
     def adapted(self, states: GeneralState) -> Self:
         """Return the same sampler, with its proposals fitted to where some chains are now."""
@@ -136,12 +150,12 @@ class General(abc.ABC):
         coef = draws.coef * self.problem.to_columns(draws.included.T).T
         draws, host = draws._replace(coef=coef.astype(float)), to_host(self.problem)
         rows = host.observed._replace(X=np.asarray(self.columns, float).T)
-        host, dtype = dataclasses.replace(host, observed=rows), self.problem.dtype
+        host, dtype = host._replace(observed=rows), self.problem.dtype
         points = Points(draws.level.astype(float), draws.coef, draws.log_dispersion.astype(float))
         changes: dict[str, Any] = {"surrogate": surrogates.about(host, points, self._dense(host))}
         if len(coef) >= _LEAST_TUNING_CHAINS:
             changes["dispersion_step"] = max(2 * points[2].std(), 3 / np.sqrt(self.num_rows))
-        return dataclasses.replace(self, **to_device(changes, dtype))._tuned(host, draws)
+        return self._replace(**to_device(changes, dtype))._tuned(host, draws)
 
     def _tuned(self, host: Problem, draws: GeneralState) -> Self:
         """Fit anything else that the sampler tunes to some draws, which are on the host."""
@@ -277,30 +291,3 @@ def _update_dispersion(kernel: General, source: Source, state: GeneralState, eta
         return choose_between(log(turn[1]) < new[1] - carry[1], new, carry), None
 
     return lax.scan(walk, (now, density(now)), (steps, for_tests.uniform(4)[:, 0]))[0][0]
-
-
-@jax.jit
-def _init(kernel: General, words: Array) -> GeneralState:
-    problem, zero = kernel.problem, jnp.zeros_like(kernel.dispersion_step)
-    room = zero + (np.inf if kernel.capacity == problem.num_columns else 0.75 * kernel.capacity)
-    with jax.numpy_rank_promotion("allow"):
-        uniform = Source(words[:, None], problem.dtype).uniform(problem.num_terms + 1)[:, 0]
-        included = kernel.prior.disperse(uniform, problem.widths, room)
-    start = 0 * problem.precision, kernel.surrogate.level, zero, None
-    return GeneralState(included, *start, jnp.int32(0), jnp.array(False))
-
-
-@jax.jit
-def _step(kernel: General, words: Array, state: GeneralState) -> tuple[GeneralState, Info]:
-    problem, prior = kernel.problem, kernel.prior
-    with jax.numpy_rank_promotion("allow"):
-        for_move, for_dispersion = Source(words[:, None], problem.dtype).split(2)
-        state, eta, inclusion = kernel._move(for_move, state)
-        coef = jnp.where(problem.to_columns(state.included), state.coef, 0)
-        log_dispersion = _update_dispersion(kernel, for_dispersion, state, eta)
-        state = state._replace(log_dispersion=log_dispersion, age=state.age + 1)
-        inclusion, weight = prior.weigh(state.included, inclusion)
-        weight = jnp.where(kernel._stands(state), weight, 1e-30)
-    draw = {"coef": coef, "level": state.level, "variance": special.exp(log_dispersion)}
-    weight = jnp.where(state.overflowed, jnp.nan, weight)
-    return state, Info(inclusion, weight, coef, 0 * coef, draw)

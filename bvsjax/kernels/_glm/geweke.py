@@ -1,9 +1,7 @@
 """Redraw each indicator with its coefficients (Geweke 1996; Kuo and Mallick 1998, §2)."""
 
-import dataclasses
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -20,8 +18,6 @@ from bvsjax.numerics.variates import Source
 _FIRST_STEPS = 8
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
 class GewekeKernel(Scanning):
     """The sampler that `geweke` builds."""
 

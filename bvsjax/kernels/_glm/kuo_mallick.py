@@ -1,7 +1,6 @@
 """Multiply each coefficient by an indicator (Kuo and Mallick 1998, §2 and §3)."""
 
 import abc
-import dataclasses
 import functools
 from operator import itemgetter
 from typing import ClassVar
@@ -89,8 +88,6 @@ class Scanning(General):
         return eta + dot(effect, self.columns[columns]) - shift, shift
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
 class KuoMallickKernel(Scanning):
     """The sampler that `kuo_mallick` builds."""
 

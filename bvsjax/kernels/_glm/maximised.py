@@ -1,10 +1,8 @@
 """Jumps between models under a g-prior, BIC or AIC, outside the Gaussian family.
-
 The informed sampler proposes a model under the surrogate. Newton's method then finds its maximum,
 which defines its evidence, and the coefficients are drawn given that.
 """
 
-import dataclasses
 import functools
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -29,6 +27,7 @@ from bvsjax.numerics.arrays import Models, Numeric
 from bvsjax.numerics.batching import choose_between, greatest
 from bvsjax.numerics.cholesky import CholeskyFactor, factorise_one, reduction, solve_one
 from bvsjax.numerics.elementary import dot, safe_log
+from bvsjax.numerics.records import static
 from bvsjax.numerics.variates import Source
 
 _SETTLED = {"float64": 1e-3, "float32": 1e-2}
@@ -62,31 +61,29 @@ class MaximisedState(NamedTuple):
     score: Array
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
 class MaximisedKernel(General):
     """The sampler that `jump` builds under these priors, with room for `capacity` columns."""
 
     wald: Any = None
     slopes: Any = None  # (2,): what the surrogate's score gains by a unit of W, and by a column
-    flat: int = dataclasses.field(default=0, metadata={"static": True})  # the last columns
+    flat: int = static(default=0)  # the last columns
 
     name: ClassVar[str] = "jump"
     needs_gram: ClassVar[bool] = False
 
     @classmethod
     def build(cls, host: Problem, dtype: DTypeLike) -> Self:
-        kernel = dataclasses.replace(super().build(host, dtype), flat=int(host.slab.is_flat.sum()))
+        kernel = super().build(host, dtype)._replace(flat=int(host.slab.is_flat.sum()))
         # Every proposal would be drawn to such a term, and then refused.
         log_odds = np.where(_impossible(host), -np.inf, kernel.prior.log_odds)
-        prior = dataclasses.replace(kernel.prior, log_odds=to_device(log_odds, dtype))
-        kernel = dataclasses.replace(kernel, prior=prior)
+        prior = kernel.prior._replace(log_odds=to_device(log_odds, dtype))
+        kernel = kernel._replace(prior=prior)
         capacity = choose_capacity(host, "auto") or host.num_columns
         return kernel.resized(capacity)._sloped(host.data.num_rows / 4, 1)
 
     @property
     def abilities(self) -> Abilities:
-        return dataclasses.replace(super().abilities, slots=self.capacity, enlarges=True)
+        return super().abilities._replace(slots=self.capacity, enlarges=True)
 
     def _step_seconds(self) -> float:
         problem, rows, slots = self.problem, self.num_rows, self.capacity
@@ -97,7 +94,7 @@ class MaximisedKernel(General):
 
     def resized(self, slots: int) -> Self:
         wald = to_device(Wald.of(to_host(self.problem), slots), self.problem.dtype)
-        return dataclasses.replace(self, capacity=slots, wald=wald)
+        return self._replace(capacity=slots, wald=wald)
 
     def enlarged(self) -> Self:
         """Return the same sampler with more slots."""
@@ -121,7 +118,7 @@ class MaximisedKernel(General):
         size = max(min(np.round(size), self.capacity - 1, wald.most_columns - 1), 0)
         found = wald.judge(np.full(2, float(statistic)), size + np.arange(2.0), 0.0)
         slopes = np.array([max(found.shrinkage[1], 0.1) / scale, found.score[1] - found.score[0]])
-        return dataclasses.replace(self, slopes=to_device(slopes, self.problem.dtype))
+        return self._replace(slopes=to_device(slopes, self.problem.dtype))
 
     def _stands(self, state: Any) -> Array:
         return state.score > -jnp.inf
@@ -135,7 +132,7 @@ class MaximisedKernel(General):
         parts = surrogate.cross, 0 * surrogate.cross, problem.widths, self.capacity
         system = conditional_system(surrogate.gram, *parts, surrogate.root)
         least = max(LEAST_PIVOT, 200 * float(jnp.finfo(problem.dtype).eps))
-        system = dataclasses.replace(system, least=least * system.squares.mean())
+        system = system._replace(least=least * system.squares.mean())
         bonus = each * jnp.asarray(problem.widths, each.dtype)
 
         def loss(_: Array, added: Array) -> Array:

@@ -1,6 +1,5 @@
 """Redraw the missing cells before each step of another kernel, which is given the new design."""
 
-import dataclasses
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -18,8 +17,10 @@ from bvsjax.kernels._shared.guidance import Guidance
 from bvsjax.model.families.table import FAMILIES
 from bvsjax.model.problem import Problem, to_device
 from bvsjax.model.rows import Rows
+from bvsjax.numerics.batching import jit_broadcasting
 from bvsjax.numerics.elementary import dot, log
-from bvsjax.numerics.variates import Source, key_words, normal_excess
+from bvsjax.numerics.records import Pytree, static
+from bvsjax.numerics.variates import Source, normal_excess
 
 _STREAM = 7  # of a key's variates, which no inner kernel uses
 # The share of the starts that are at a mode of the complete rows, if there are any.
@@ -51,9 +52,7 @@ class ImputingState(NamedTuple):
         return self.inner.overflowed
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class ImputingKernel:
+class ImputingKernel(Pytree):
     """`inner` is any kernel that draws the coefficients, and that can be `redesigned`.
 
     One that works by least squares sees the design with the flat columns taken out, and their
@@ -68,7 +67,7 @@ class ImputingKernel:
     bordered: Array | None  # in least squares, the stand-ins' cross-products
     tuned_to: Array  # the change from the stand-ins that `inner` has already taken in
     starts: Point
-    family: str = dataclasses.field(metadata={"static": True})
+    family: str = static()
 
     @classmethod
     def around(cls, inner: Any, host: Problem, starts: Point, dtype: DTypeLike) -> Self:
@@ -97,28 +96,27 @@ class ImputingKernel:
         by_row = 150 + 5 * size + count * (60 + 3 * count + 0.2 * size)
         by_row += 0 if self.recipe.base is None else 4 * count * len(self.recipe.base)
         inner = self.inner.abilities
-        return dataclasses.replace(
-            inner,
+        return inner._replace(
             step_seconds=inner.step_seconds + 1e-9 * rows * by_row * (2 - self._squares),
             # Memory is budgeted by this, and each chain has cells of its own.
             num_rows=rows * (size + 3 * count) // 2,
             form="",
         )
 
+    @jit_broadcasting
     def init(self, key: Array) -> ImputingState:
         """Start at any imputation, with a random model or else with one of the `starts`."""
-        inner, source = self.inner.init(key), self._source(key)
-        with jax.numpy_rank_promotion("allow"):
-            for_cells, for_start = source.split(2)
-            place = for_start.uniform(1)[0, 0] * len(self.starts.coef) / _AT_A_MODE
-            start = Point(*(part[place.astype(jnp.int32)] for part in self.starts))
-            start = start._replace(included=start.included > 0)
-            plain = Point(inner.included, 0 * start.coef, 0 * start.held, jnp.ones_like(place))
-            if not self._squares:
-                plain = plain._replace(held=inner.level[None])
-            usable = (place < len(self.starts.coef)) & (start.variance > 0)
-            point = jax.tree.map(lambda *pair: jnp.where(usable, *pair), start, plain)
-            return self.placed(inner, point, self.predictors.scattered(for_cells))
+        inner, source = self.inner.init(key), Source.of(key, self.held.dtype, _STREAM)
+        for_cells, for_start = source.split(2)
+        place = for_start.uniform(1)[0, 0] * len(self.starts.coef) / _AT_A_MODE
+        start = Point(*(part[place.astype(jnp.int32)] for part in self.starts))
+        start = start._replace(included=start.included > 0)
+        plain = Point(inner.included, 0 * start.coef, 0 * start.held, jnp.ones_like(place))
+        if not self._squares:
+            plain = plain._replace(held=inner.level[None])
+        usable = (place < len(self.starts.coef)) & (start.variance > 0)
+        point = jax.tree.map(lambda *pair: jnp.where(usable, *pair), start, plain)
+        return self.placed(inner, point, self.predictors.scattered(for_cells))
 
     def placed(self, inner: Any, point: Point, variables: Array) -> ImputingState:
         """Return a state in which the other kernel's has been moved to a point."""
@@ -126,20 +124,19 @@ class ImputingKernel:
         inner = inner._replace(**{name: known[name] for name in inner._fields if name in known})
         return ImputingState(inner, point, variables)
 
+    @jit_broadcasting
     def step(self, key: Array, state: ImputingState) -> tuple[ImputingState, Info]:
         """Redraw the missing cells given the parameters, and then the parameters given them."""
-        with jax.numpy_rank_promotion("allow"):
-            for_rows, for_cells, for_held = self._source(key).split(3)
-            variables, rows = self._redrawn(for_rows, for_cells, state)
-            change = self.change(variables)
-            redesign = self._redesign(change, rows)
+        for_rows, for_cells, for_held = Source.of(key, self.held.dtype, _STREAM).split(3)
+        variables, rows = self._redrawn(for_rows, for_cells, state)
+        change = self.change(variables)
+        redesign = self._redesign(change, rows)
         inner, info = self.inner.redesigned(redesign).step(key, state.inner)
         draw = dict(info.draw)
         coef, variance, level = draw["coef"], draw["variance"], draw.pop("level", None)
         mean = held = level
         if self._squares:
-            with jax.numpy_rank_promotion("allow"):
-                mean, held = self._draw_held(for_held, rows, change, coef, variance)
+            mean, held = self._draw_held(for_held, rows, change, coef, variance)
         if FAMILIES[self.family].linear:
             draw |= {"shift": mean[0]} | ({"flat": held[1:]} if len(held) > 1 else {})
         else:
@@ -152,13 +149,13 @@ class ImputingKernel:
         return self.recipe.change(self.predictors.values(variables))
 
     def guided(self, guidance: Guidance) -> Self:
-        return dataclasses.replace(self, inner=self.inner.guided(guidance))
+        return self._replace(inner=self.inner.guided(guidance))
 
     def resized(self, slots: int) -> Self:
-        return dataclasses.replace(self, inner=self.inner.resized(slots))
+        return self._replace(inner=self.inner.resized(slots))
 
     def enlarged(self) -> Self:
-        return dataclasses.replace(self, inner=self.inner.enlarged())
+        return self._replace(inner=self.inner.enlarged())
 
     def adapted(self, states: ImputingState) -> Self:
         """Tune the other kernel to the design of one chain, which is a typical one."""
@@ -167,7 +164,7 @@ class ImputingKernel:
         chain = np.argmin(distance + np.log(variance / np.median(variance)) ** 2)
         redesign = _redesign_at(self, states.variables[chain])
         inner = self.inner.redesigned(redesign).adapted(states.inner)
-        return dataclasses.replace(self, inner=inner, tuned_to=self.tuned_to + redesign.change)
+        return self._replace(inner=inner, tuned_to=self.tuned_to + redesign.change)
 
     @property
     def _squares(self) -> bool:
@@ -177,9 +174,6 @@ class ImputingKernel:
     @property
     def _places(self) -> Array:
         return jnp.asarray(self.recipe.places, jnp.int32)
-
-    def _source(self, key: Array) -> Source:
-        return Source(key_words(key)[:, None], self.held.dtype, _STREAM)
 
     def _effects(self, change: Array, coef: Array) -> Array:
         return dot(coef, self.rows.X) + dot(coef[self._places], change)
@@ -227,7 +221,6 @@ class ImputingKernel:
         return mean, mean + jnp.sqrt(variance / total) * source.normal_pair(len(mean))[0][:, 0]
 
 
-@jax.jit
+@jit_broadcasting
 def _redesign_at(kernel: ImputingKernel, variables: Array) -> Redesign:
-    with jax.numpy_rank_promotion("allow"):
-        return kernel._redesign(kernel.change(variables), kernel.rows)
+    return kernel._redesign(kernel.change(variables), kernel.rows)

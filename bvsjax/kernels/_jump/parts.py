@@ -1,6 +1,5 @@
 """What the jump sampler's moves work with."""
 
-import dataclasses
 from typing import Any
 
 from jax import Array
@@ -13,10 +12,10 @@ from bvsjax.kernels._shared.hops import Hops
 from bvsjax.kernels._shared.model_prior import FlipPrior
 from bvsjax.model.problem import Problem
 from bvsjax.numerics.elementary import dot
+from bvsjax.numerics.records import Pytree, static
 
 
-@dataclasses.dataclass(frozen=True)
-class JumpParts:
+class JumpParts(Pytree):
     """The fields of the sampler. No shape among them tells the exact number of rows."""
 
     problem: Problem  # as `target.stripped` gives it
@@ -26,8 +25,8 @@ class JumpParts:
     prior: FlipPrior
     quadratic: NormalApproximation[Array]
     first_level: Array  # the intercept of the model with no terms
-    capacity: int = dataclasses.field(metadata={"static": True})  # the most free columns in a model
-    singles: bool = dataclasses.field(metadata={"static": True})  # whether every term is one column
+    capacity: int = static()  # the most free columns in a model
+    singles: bool = static()  # whether every term is one column
     hops: Hops | None = None
     rays: Any = None
     pairs: Any = None  # (any number, 2): rare columns that share their rows, padded with −1

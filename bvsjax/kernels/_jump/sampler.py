@@ -1,6 +1,5 @@
 """The sampler that `auto` takes outside the conjugate priors."""
 
-import dataclasses
 from typing import Any, ClassVar, Self
 
 import jax
@@ -25,15 +24,14 @@ from bvsjax.kernels._shared.model_prior import FlipPrior, untraceable
 from bvsjax.kernels._shared.sizing import choose_capacity, enlarge
 from bvsjax.model.problem import Problem, check_range, to_device, to_host
 from bvsjax.numerics import special
+from bvsjax.numerics.batching import jit_broadcasting
 from bvsjax.numerics.compiling import rounded_up
-from bvsjax.numerics.variates import Source, key_words
+from bvsjax.numerics.variates import Source
 
 _MOST_TUNING_CHAINS, _MOST_TUNING_VALUES = 256, 2**21
 _LENGTHS = np.array([1, 2, 3, 4, 6, 8, 12, 16])
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
 class JumpKernel(JumpParts):
     """The sampler that `jump` builds."""
 
@@ -102,17 +100,33 @@ class JumpKernel(JumpParts):
         test = design + self.num_rows * (10 if self.problem.law.separable else 40) + pivot
         return 1e-9 * (4000 + 20 * size + pivot * (2 if self.singles else 5)), 1e-9 * (2000 + test)
 
+    @jit_broadcasting
     def init(self, key: Array) -> JumpState:
         """Start at a random admissible model."""
-        return _init(self, key_words(key))
+        layout, start = self.layout, self.quadratic.log_dispersion
+        room = jnp.sum(layout.held >= 0, dtype=start.dtype) - 1
+        room += np.inf if self.capacity >= layout.owner.size else 0.75 * self.capacity
+        uniform = Source.of(key, start.dtype).uniform(layout.starts.size + 1)[:, 0]
+        included = self.prior.disperse(uniform, layout.widths, room)
+        coef, age, overflowed = jnp.zeros_like(self.quadratic.cross), jnp.int32(0), jnp.array(False)
+        return JumpState(included, coef, self.first_level, start, age, overflowed, coef[0])
 
+    @jit_broadcasting
     def step(self, key: Array, state: JumpState) -> tuple[JumpState, Info]:
         """Move the model and its coefficients. The weight is NaN once the slots have run out."""
-        return _step(self, key_words(key), state)
+        for_visits, for_stretches = Source.of(key, state.level.dtype).split(2)
+        state, inclusion = step.advance(self, for_visits, state)
+        if self.pairs is not None or self.rays is not None:
+            state = stretching.stretch(self, for_stretches, state)
+        inclusion, weight = self.prior.weigh(state.included, inclusion)
+        draw = {"coef": state.coef, "level": state.level}
+        draw["variance"] = special.exp(state.log_dispersion)
+        weight = jnp.where(state.overflowed, jnp.nan, weight)
+        return state, Info(inclusion, weight, state.coef, 0 * state.coef, draw)
 
     def resized(self, slots: int) -> Self:
         """Return the same sampler with room for this many columns, or for all."""
-        return dataclasses.replace(self, capacity=rounded_up(min(slots, self.layout.owner.size)))
+        return self._replace(capacity=rounded_up(min(slots, self.layout.owner.size)))
 
     def enlarged(self) -> Self:
         """Return the same sampler with more slots."""
@@ -126,24 +140,24 @@ class JumpKernel(JumpParts):
         else:
             rays = None
         hops = guidance.hops and guidance.hops.on_device(dtype, guidance.hops.period)
-        return dataclasses.replace(self, hops=hops, rays=to_device(rays, dtype))
+        return self._replace(hops=hops, rays=to_device(rays, dtype))
 
     def given(self, mixing: Array) -> Self:
         """Return the sampler for a heavy-tailed slab whose precisions are held at these values."""
         slab = self.problem.slab.normal(self.problem.precision.at[:-1].multiply(mixing))
-        return dataclasses.replace(self, problem=dataclasses.replace(self.problem, slab=slab))
+        return self._replace(problem=self.problem._replace(slab=slab))
 
     def redesigned(self, design: Redesign) -> Self:
         """Return the same sampler for another design, whose proposals are then only rougher."""
         change = jnp.pad(design.change, ((0, 0), (0, self.num_rows - design.change.shape[1])))
-        return dataclasses.replace(self, design=design._replace(change=change))
+        return self._replace(design=design._replace(change=change))
 
     def adapted(self, states: JumpState) -> Self:
         """Return the same sampler, with its proposals fitted to where some chains are now."""
         if self.design is not None:
             whole = self.columns.whole.at[self.design.places].add(self.design.change)
             columns = self.columns._replace(whole=whole)
-            return dataclasses.replace(self, columns=columns, design=None).adapted(states)
+            return self._replace(columns=columns, design=None).adapted(states)
         count = min(_MOST_TUNING_CHAINS, max(_MOST_TUNING_VALUES // self.num_rows, 16))
         draws = to_host(jax.tree.map(lambda x: np.asarray(x)[:count] if np.ndim(x) else x, states))
         layout, origin = jax.device_get(self.layout), np.asarray(self.columns.origin, float)[:-1]
@@ -152,7 +166,7 @@ class JumpKernel(JumpParts):
         setting = Setting(to_host(self.problem), self.columns.on_host(), layout, barred)
         length = self._best_length(float(np.mean(draws.refused)))
         found = fitting.fit(setting, points, self.quadratic.quantiles is not None, length)
-        return dataclasses.replace(self, quadratic=_placed(found, self.problem.dtype))
+        return self._replace(quadratic=_placed(found, self.problem.dtype))
 
     def _best_length(self, refused: float) -> int:
         """Return the length of a jump that should get the most visits accepted in a second."""
@@ -169,31 +183,6 @@ def _placed(tree: Any, dtype: DTypeLike) -> Any:
     with np.errstate(over="ignore"):
         tree = jax.tree.map(lambda x: np.asarray(x, kinds[np.asarray(x).dtype.kind]), tree)
     return jax.device_put(tree)
-
-
-@jax.jit
-def _init(kernel: JumpKernel, words: Array) -> JumpState:
-    layout, start = kernel.layout, kernel.quadratic.log_dispersion
-    room = jnp.sum(layout.held >= 0, dtype=start.dtype) - 1
-    room += np.inf if kernel.capacity >= layout.owner.size else 0.75 * kernel.capacity
-    with jax.numpy_rank_promotion("allow"):
-        uniform = Source(words[:, None], start.dtype).uniform(layout.starts.size + 1)[:, 0]
-        included = kernel.prior.disperse(uniform, layout.widths, room)
-    coef, age, overflowed = jnp.zeros_like(kernel.quadratic.cross), jnp.int32(0), jnp.array(False)
-    return JumpState(included, coef, kernel.first_level, start, age, overflowed, coef[0])
-
-
-@jax.jit
-def _step(kernel: JumpKernel, words: Array, state: JumpState) -> tuple[JumpState, Info]:
-    with jax.numpy_rank_promotion("allow"):
-        for_visits, for_stretches = Source(words[:, None], state.level.dtype).split(2)
-        state, inclusion = step.advance(kernel, for_visits, state)
-        if kernel.pairs is not None or kernel.rays is not None:
-            state = stretching.stretch(kernel, for_stretches, state)
-        inclusion, weight = kernel.prior.weigh(state.included, inclusion)
-    draw = {"coef": state.coef, "level": state.level, "variance": special.exp(state.log_dispersion)}
-    weight = jnp.where(state.overflowed, jnp.nan, weight)
-    return state, Info(inclusion, weight, state.coef, 0 * state.coef, draw)
 
 
 def kind_for(problem: object) -> type[JumpKernel] | type[MaximisedKernel]:

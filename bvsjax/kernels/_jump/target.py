@@ -1,9 +1,7 @@
 """The true posterior, with any mixture of a heavy-tailed slab integrated out."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -45,9 +43,8 @@ def stripped(host: Problem, padded: bool = True) -> Problem:
     # One kind of normal slab, so that both share their compiled code.
     slab = host.slab
     if not slab.heavy:
-        slab = dataclasses.replace(slab.normal(host.precision), flat=None)
-    return dataclasses.replace(
-        host,
+        slab = slab.normal(host.precision)._replace(flat=None)
+    return host._replace(
         data=Sufficient(None, None, None, None, host.freedom + 1, None),
         observed=rows._replace(strata=None),
         slab=slab.with_flat(1, _FLAT if law.intercept else 1.0),

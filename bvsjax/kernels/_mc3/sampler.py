@@ -1,11 +1,9 @@
 """MC³ under the expected-posterior prior (Fouskakis and Ntzoufras 2013, §5.2).
-
 A chain holds one model for each training sample, along a batch axis. Given a latent variable, a
 model's evidence comes from two matrices swept on it: the sample's own, and one that joins it to
 the data.
 """
 
-import dataclasses
 import functools
 from typing import Literal, NamedTuple, Self, get_args
 
@@ -26,9 +24,10 @@ from bvsjax.kernels._shared.hops import Hops, Trial
 from bvsjax.kernels._shared.model_prior import FlipPrior, untraceable
 from bvsjax.kernels._shared.sizing import flip_seconds
 from bvsjax.model.prior.training import training_of
-from bvsjax.model.problem import OPTIONAL, Problem, to_device, to_host
+from bvsjax.model.problem import Problem, to_device, to_host
 from bvsjax.numerics.batching import jit_broadcasting
 from bvsjax.numerics.elementary import divide, log, log1p
+from bvsjax.numerics.records import Pytree, optional, static
 from bvsjax.numerics.special import sigmoid
 from bvsjax.numerics.sweep import Sweep, System
 from bvsjax.numerics.variates import Source, fold_in, key_words
@@ -44,18 +43,16 @@ class MC3State(NamedTuple):
     latent: Array  # y*, (m, samples); or in the collapsed form the logit of s, (samples,)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class MC3Kernel:
+class MC3Kernel(Pytree):
     """The sampler that `mc3` builds."""
 
     samples: Samples
     growth: Array  # (columns + 1,): the part of the log evidence that depends on k alone
     least_logit: Array  # the logit of the least share that the posterior could hold
     prior: FlipPrior
-    widths: tuple[int, ...] = dataclasses.field(metadata={"static": True})
-    form: Form = dataclasses.field(metadata={"static": True})
-    hops: Hops | None = dataclasses.field(default=None, metadata=OPTIONAL)
+    widths: tuple[int, ...] = static()
+    form: Form = static()
+    hops: Hops | None = optional()
 
     @classmethod
     def build(cls, problem: Problem, form: Form, dtype: DTypeLike) -> Self:
@@ -93,7 +90,7 @@ class MC3Kernel:
     @jit_broadcasting
     def init(self, key: Array) -> MC3State:
         """Start every sample at one random admissible model."""
-        source = Source(key_words(key)[:, None], self.samples.matrix.dtype)
+        source = Source.of(key, self.samples.matrix.dtype)
         uniform = source.uniform(len(self.widths) + 2)[:, 0]
         room = jnp.full_like(uniform[0], jnp.inf)
         included = self.prior.disperse(uniform[1:], self.widths, room)
@@ -127,7 +124,7 @@ class MC3Kernel:
     def guided(self, guidance: Guidance) -> Self:
         """Return the same sampler with a hop after each scan."""
         hops = guidance.hops and guidance.hops.on_device(self.growth.dtype, 1)
-        return dataclasses.replace(self, hops=hops)
+        return self._replace(hops=hops)
 
 
 def mc3(problem: Problem, *, form: Form = "imaginary") -> MC3Kernel:

@@ -1,9 +1,7 @@
 """Orthogonal data augmentation for the Gaussian family (Ghosh and Clyde 2011)."""
 
-import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,6 +13,7 @@ from bvsjax.numerics import special
 from bvsjax.numerics.batching import apply, batch_last
 from bvsjax.numerics.cholesky import factorise, solve
 from bvsjax.numerics.elementary import divide, log
+from bvsjax.numerics.records import Pytree
 from bvsjax.numerics.variates import Source, key_words
 
 
@@ -28,9 +27,7 @@ class ODAState(NamedTuple):
     coef: Array | None  # (columns,): β, in the uncollapsed form
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class ODAKernel:
+class ODAKernel(Pytree):
     """The sampler that `oda` builds."""
 
     problem: Problem

@@ -1,10 +1,8 @@
 """ODA with collapsed moves between its steps, for heavy-tailed slabs on correlated designs."""
 
-import dataclasses
 import functools
 from typing import Any, ClassVar, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -20,13 +18,14 @@ from bvsjax.kernels._shared.guidance import Guidance
 from bvsjax.kernels._shared.hops import Hops
 from bvsjax.kernels._shared.model_prior import FlipPrior
 from bvsjax.kernels._shared.sizing import enlarge, flip_seconds
-from bvsjax.model.problem import OPTIONAL, Problem, to_device, to_host
+from bvsjax.model.problem import Problem, to_device, to_host
 from bvsjax.numerics import special
 from bvsjax.numerics.batching import batch_last, jit_broadcasting
 from bvsjax.numerics.cholesky import factorise, solve
 from bvsjax.numerics.elementary import divide, log, log1p
+from bvsjax.numerics.records import Pytree, optional, static
 from bvsjax.numerics.sweep import Sweep, System
-from bvsjax.numerics.variates import Source, key_words
+from bvsjax.numerics.variates import Source
 
 # How long the informed sampler runs in a step: long enough for most terms in the model to flip,
 # unless that would take more than so many flips.
@@ -47,9 +46,7 @@ class InterleavedState(NamedTuple):
     overflowed: Array
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class InterleavedKernel:
+class InterleavedKernel(Pytree):
     """Interleave ODA with collapsed moves, as any slab is normal given the columns' precisions.
 
     The informed sampler can move the model with β and σ² integrated out. It runs for a fixed
@@ -61,12 +58,12 @@ class InterleavedKernel:
 
     problem: Problem
     inner: ODAKernel | None
-    capacity: int = dataclasses.field(metadata={"static": True})
+    capacity: int = static()
     # Without this the terms are independent given the state's shift.
-    prior: FlipPrior | None = dataclasses.field(default=None, metadata=OPTIONAL)
-    size: Any = dataclasses.field(default=None, metadata=OPTIONAL)  # a typical model's terms
-    widening: Any = dataclasses.field(default=None, metadata=OPTIONAL)
-    hops: Hops | None = dataclasses.field(default=None, metadata=OPTIONAL)
+    prior: FlipPrior | None = optional()
+    size: Any = optional()  # a typical model's terms
+    widening: Any = optional()
+    hops: Hops | None = optional()
 
     form: ClassVar[str] = "interleaved"
 
@@ -95,7 +92,7 @@ class InterleavedKernel:
     def init(self, key: Array) -> InterleavedState:
         """Start as ODA does, but with the model thinned to fit the slots."""
         problem, padded = self.problem, self.capacity < self.problem.num_columns
-        source = Source(key_words(key)[:, None], problem.dtype, stream=2)
+        source = Source.of(key, problem.dtype, stream=2)
         uniform = source.uniform(problem.num_terms + 1)[:, 0]
         if self.inner is None:
             assert self.prior is not None
@@ -112,7 +109,7 @@ class InterleavedKernel:
     def step(self, key: Array, state: InterleavedState) -> tuple[InterleavedState, Info]:
         """Take a step, whose weight is NaN once a model has had more columns than slots."""
         problem = self.problem
-        for_moves, for_mixing = Source(key_words(key)[:, None], problem.dtype, 2).split(2)
+        for_moves, for_mixing = Source.of(key, problem.dtype, 2).split(2)
         state, inclusion = _move(self, for_moves, state)
         if self.inner is None:
             assert self.prior is not None
@@ -131,7 +128,7 @@ class InterleavedKernel:
         return state, info._replace(weight=jnp.where(state.overflowed, jnp.nan, info.weight))
 
     def resized(self, slots: int) -> Self:
-        return dataclasses.replace(self, capacity=slots)
+        return self._replace(capacity=slots)
 
     def enlarged(self) -> Self:
         """Return the same sampler with more slots."""
@@ -142,16 +139,16 @@ class InterleavedKernel:
         hops, dtype = guidance.hops, self.problem.dtype
         size, widening = to_device((guidance.size, guidance.widening), dtype)
         hops = hops and hops.on_device(dtype, hops.period / pace(guidance.size))
-        return dataclasses.replace(self._with_prior(), size=size, widening=widening, hops=hops)
+        return self._with_prior()._replace(size=size, widening=widening, hops=hops)
 
     def redesigned(self, design: Redesign) -> Self:
         """Return the same sampler for another design, if it has no `inner`."""
         data = self.problem.data._replace(bordered=design.bordered)
-        return dataclasses.replace(self, problem=dataclasses.replace(self.problem, data=data))
+        return self._replace(problem=self.problem._replace(data=data))
 
     def _with_prior(self) -> Self:
         prior = FlipPrior.of(to_host(self.problem.space))
-        return dataclasses.replace(self, prior=to_device(prior, self.problem.dtype))
+        return self._replace(prior=to_device(prior, self.problem.dtype))
 
 
 def _move(

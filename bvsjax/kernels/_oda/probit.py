@@ -1,6 +1,5 @@
 """ODA for a binary response, through latent normals (Albert and Chib 1993)."""
 
-import dataclasses
 from typing import NamedTuple, Self
 
 import jax
@@ -17,6 +16,7 @@ from bvsjax.kernels._shared.guidance import Guidance
 from bvsjax.model.problem import Problem, to_host
 from bvsjax.numerics.batching import apply, batch_last
 from bvsjax.numerics.cholesky import factorise, solve
+from bvsjax.numerics.records import Pytree, static
 from bvsjax.numerics.variates import Source, fold_in, key_words, normal_excess
 
 
@@ -30,14 +30,12 @@ class ProbitState(NamedTuple):
     coef: Array
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class ProbitKernel:
+class ProbitKernel(Pytree):
     """Given a normal behind each response, the problem is Gaussian (Ghosh and Clyde 2011, §7)."""
 
     problem: Problem
     augmentation: Augmentation
-    form: str = dataclasses.field(metadata={"static": True})
+    form: str = static()
 
     @property
     def abilities(self) -> Abilities:
@@ -65,9 +63,7 @@ class ProbitKernel:
         return HoppingProbit(self, jumps)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class HoppingProbit:
+class HoppingProbit(Pytree):
     """Latent normals would hold a chain in its mode, so the jump sampler makes the hops."""
 
     inner: ProbitKernel
@@ -91,7 +87,7 @@ class HoppingProbit:
         return self.inner.step(key, state)
 
     def adapted(self, states: ProbitState) -> Self:
-        return dataclasses.replace(self, jumps=self.jumps.adapted(self._general(states)))
+        return self._replace(jumps=self.jumps.adapted(self._general(states)))
 
     def _general(self, state: ProbitState) -> JumpState:
         """Return the jump sampler's state. It is old, as a young chain's moves are not exact."""

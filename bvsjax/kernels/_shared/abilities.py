@@ -1,11 +1,11 @@
 """What a kernel tells the runner about its cost, and about the optional methods that it has."""
 
-import dataclasses
 import math
 from typing import Any, NamedTuple
 
 from bvsjax.errors import InputError
 from bvsjax.model.problem import Problem
+from bvsjax.numerics.records import Frozen
 
 FIRST_WINDOW = 64
 
@@ -28,8 +28,7 @@ class Patience(NamedTuple):
         return (math.sqrt(needed * used) if self.uneven else needed) > 2 * limit
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Abilities:
+class Abilities(Frozen, kw_only=True):
     """A kernel's declaration. `Kernel` explains the fields that a user's kernel can set too."""
 
     step_seconds: float = 5e-6
@@ -59,7 +58,7 @@ def abilities_of(kernel: Any) -> Abilities:
     """
     # The class is asked, so that a fault inside the property is not taken for its absence.
     if hasattr(type(kernel), "abilities") and isinstance(declared := kernel.abilities, Abilities):
-        return dataclasses.replace(declared, source=getattr(kernel, "_source", None))
+        return declared._replace(source=getattr(kernel, "_source", None))
     if not hasattr(kernel, "step"):
         raise InputError("run_chains takes a key, such as jax.random.key(0), and then a kernel.")
     least_warmup = int(getattr(kernel, "least_warmup", FIRST_WINDOW))

@@ -1,10 +1,8 @@
 """The model prior as a sampler that flips one term at a time needs it."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,14 +11,12 @@ from bvsjax.model.prior.custom import CustomPrior
 from bvsjax.model.prior.space import ModelSpace
 from bvsjax.numerics.arrays import Numeric
 from bvsjax.numerics.elementary import total
+from bvsjax.numerics.records import Pytree, static
 
-_STATIC = {"static": True}
 _CUSTOM_BATCH = 256
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class FlipPrior:
+class FlipPrior(Pytree):
     """The prior that chains move under.
 
     Flips cannot jump a size of probability 0, or a model that `Custom` rules out. So those are
@@ -31,9 +27,9 @@ class FlipPrior:
     counted: Numeric  # (terms,): 1 for the terms in a model's size
     growth: Numeric  # (terms + 2,): the change in the log prior from size k − 1 to size k
     possible: Numeric  # (terms + 1,): 1 for the sizes that the true prior allows
-    bridged: bool = dataclasses.field(metadata=_STATIC)  # whether any other size is open
-    needs: tuple[tuple[int, int], ...] = dataclasses.field(metadata=_STATIC)
-    custom: CustomPrior | None = dataclasses.field(metadata=_STATIC)
+    bridged: bool = static()  # whether any other size is open
+    needs: tuple[tuple[int, int], ...] = static()
+    custom: CustomPrior | None = static()
 
     @classmethod
     def of(cls, space: ModelSpace) -> Self:

@@ -1,5 +1,4 @@
 """The prior on coefficients as a `Problem` holds it: one small pytree for each kind.
-
 The rest of the package uses the traits and methods of `Slab`. Only a kind's own evidence reads its
 other fields. Coefficients are in the problem's scaled units.
 """
@@ -7,10 +6,9 @@ other fields. Coefficients are in the problem's scaled units.
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import field
 from typing import Any, ClassVar, Literal, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -19,6 +17,7 @@ from scipy import linalg
 from bvsjax.model.prior.mixtures import IntegratedMixture, MixingLaw, bounded
 from bvsjax.numerics import arrays
 from bvsjax.numerics.arrays import Floats, Indices, Marks, Numeric, SameArray
+from bvsjax.numerics.records import Pytree
 from bvsjax.numerics.variates import Source
 
 # How one model's evidence is found: in closed form, by one integral for each training sample, from
@@ -30,9 +29,7 @@ Mover = Callable[[Floats, float], Floats]
 _FLAT_PRECISION = 1e-12
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Slab:
+class Slab(Pytree):
     """Included coefficients are independent and normal about 0, in units of σ."""
 
     precision: Any  # (columns,): the diagonal of Λ
@@ -121,23 +118,21 @@ class Slab:
     def moved(self, move: Mover) -> Self:
         """Return the slab for columns in another order, with any new ones like the first."""
         flat = None if self.flat is None else move(self.flat, 0)
-        return replace(self, precision=move(self.precision, self.precision[0]), flat=flat)
+        return self._replace(precision=move(self.precision, self.precision[0]), flat=flat)
 
     def rescaled(self, factor: Floats) -> Self:
         """Return the same prior for coefficients that have been multiplied by a `factor` each."""
-        return replace(self, precision=self.precision / factor**2)
+        return self._replace(precision=self.precision / factor**2)
 
     def with_flat(self, count: int, precision: float = _FLAT_PRECISION) -> Self:
         """Return the slab with more columns at the end, whose prior stands for a flat one."""
         flat = np.append(self.is_flat, np.ones(count))
-        return replace(self, precision=np.append(self.precision, [precision] * count), flat=flat)
+        return self._replace(precision=np.append(self.precision, [precision] * count), flat=flat)
 
     def _log_standard(self, columns: Numeric, square: Any) -> Any:
         return -(square + math.log(2 * math.pi)) / 2
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
 class HeavySlab(Slab):
     """Each precision is multiplied by a λ of its own, which follows the `mixture`."""
 
@@ -175,8 +170,6 @@ class HeavySlab(Slab):
         return arrays.namespace(normal).where(self.flat[columns] > 0, normal, heavy)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
 class FixedSlab(Slab):
     """A normal that does not scale with σ, and that may have a mean and correlations."""
 
@@ -204,24 +197,22 @@ class FixedSlab(Slab):
         return np.linalg.inv(blocks).astype(float)
 
     def moved(self, move: Mover) -> Self:
-        return replace(Slab.moved(self, move), centre=move(self.centre, 0))
+        return Slab.moved(self, move)._replace(centre=move(self.centre, 0))
 
     def with_flat(self, count: int, precision: float = _FLAT_PRECISION) -> Self:
         joint = linalg.block_diag(self.joint, precision * np.eye(count)) if self.covaries else None
         longer = Slab.with_flat(self, count, precision)
-        return replace(longer, centre=np.pad(self.centre, (0, count)), joint=joint)
+        return longer._replace(centre=np.pad(self.centre, (0, count)), joint=joint)
 
     def rescaled(self, factor: Floats) -> Self:
         joint = self.joint / factor / factor[:, None] if self.covaries else None
-        return replace(Slab.rescaled(self, factor), centre=self.centre * factor, joint=joint)
+        return Slab.rescaled(self, factor)._replace(centre=self.centre * factor, joint=joint)
 
     @functools.cached_property
     def _covariance(self) -> Floats:
         return np.linalg.inv(self.joint).astype(float)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
 class TwoNormalSlab(Slab):
     """An excluded coefficient is normal too, with the greater precision `spike`."""
 

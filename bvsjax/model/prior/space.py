@@ -1,11 +1,9 @@
 """The prior over models, resolved against a design's terms."""
 
-import dataclasses
 import graphlib
 from collections.abc import Iterable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,24 +13,22 @@ from bvsjax.errors import InputError, check_count, counted
 from bvsjax.model.prior import stated as priors
 from bvsjax.model.prior.custom import CustomPrior
 from bvsjax.numerics.arrays import Floats, Models
+from bvsjax.numerics.records import Pytree, static
 from bvsjax.numerics.variates import Source
 
 _WIDE_MEAN_SIZE = 5
-_STATIC = {"static": True}
 Needs = tuple[tuple[int, int], ...]  # (term, a term that it needs, directly or through others)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class ModelSpace:
+class ModelSpace(Pytree):
     """A model's log prior is its terms' log odds, plus a function of its size, plus `custom`."""
 
     log_odds: Any  # (terms,): +inf for a term in every model, −inf for one in none
     beta: Any = None  # (2,): a and b of a Beta prior on the probability that the terms share
     size_weights: Any = None  # (free terms + 1,): the log probability of each size
-    max_size: int | None = dataclasses.field(default=None, metadata=_STATIC)
-    needs: Needs = dataclasses.field(default=(), metadata=_STATIC)
-    custom: CustomPrior | None = dataclasses.field(default=None, metadata=_STATIC)
+    max_size: int | None = static(default=None)
+    needs: Needs = static(default=())
+    custom: CustomPrior | None = static(default=None)
 
     @property
     def independent(self) -> bool:
@@ -58,7 +54,7 @@ class ModelSpace:
         """Add `count` terms at the end, which are in every model, or in none if `odds` is −inf."""
         log_odds = np.pad(self.log_odds, (0, count), constant_values=odds)
         custom = self.custom and self.custom.ignoring(count)
-        return dataclasses.replace(self, log_odds=log_odds, custom=custom)
+        return self._replace(log_odds=log_odds, custom=custom)
 
     def by_size(self) -> Floats:
         """Return the part of the log prior that depends on the number of free terms alone."""
@@ -143,7 +139,7 @@ def resolve_space(
     if max_size is not None:
         max_size = check_count("max_size", max_size, 0)
         max_size = max_size if max_size < np.sum(~forced) else None
-    space = dataclasses.replace(_spread(prior, forced, max_size), max_size=max_size, needs=needs)
+    space = _spread(prior, forced, max_size)._replace(max_size=max_size, needs=needs)
     if np.any(clash := space.required & space.barred()):
         raise InputError(
             f"The term at position {np.argmax(clash)} has prior probability 0, but heredity ties "

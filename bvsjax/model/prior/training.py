@@ -1,10 +1,8 @@
 """The training samples of an expected-posterior prior: a few rows of the design each."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import numpy as np
 from scipy import linalg
 
@@ -37,8 +35,6 @@ class Training(NamedTuple):
         return self.roots.shape[1]
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
 class ExpectedSlab(Slab):
     """The expected-posterior prior, whose training samples take the place of the precisions."""
 

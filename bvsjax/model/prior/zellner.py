@@ -3,24 +3,22 @@
 import dataclasses
 from typing import ClassVar, Literal
 
-import jax
 import numpy as np
 
 from bvsjax.errors import InputError, check_choice
 from bvsjax.model.prior.slabs import EvidenceKind, Slab
 from bvsjax.model.prior.stated import CoefficientPrior, Units
 from bvsjax.numerics.arrays import Floats
+from bvsjax.numerics.records import static
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
 class ZellnerSlab(Slab):
     """A model's covariance is g times that of its estimates. `law` names the prior on g."""
 
     parameter: float | Floats  # g, or the parameters of its prior
-    law: str = dataclasses.field(metadata={"static": True})
+    law: str = static()
     # Whether g is the number of rows, and so falls when one is left out.
-    counts_rows: bool = dataclasses.field(default=False, metadata={"static": True})
+    counts_rows: bool = static(default=False)
 
     by_design: ClassVar[bool] = True
 

@@ -1,10 +1,8 @@
 """Kernels as the first release built them, only so as to recognise its checkpoints.
-
 Those know a kernel by its very bits, so this arithmetic must not change. They know each class
 here by its name without "First".
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -25,6 +23,7 @@ from bvsjax.model.problem import Problem, cast, to_device, to_host
 from bvsjax.model.stored import as_stored
 from bvsjax.numerics.compiling import compile_hastily
 from bvsjax.numerics.elementary import dot
+from bvsjax.numerics.records import Pytree, static
 
 _MOST_ITERATIONS = 300
 
@@ -48,17 +47,15 @@ class FirstSurrogate(NamedTuple):
     level_precision: Array
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class FirstJumpKernel:
+class FirstJumpKernel(Pytree):
     """The fields that the jump sampler had."""
 
     problem: Problem
     prior: object
     surrogate: FirstSurrogate
     dispersion_step: Array
-    capacity: int = dataclasses.field(metadata={"static": True})
-    kind: str = dataclasses.field(metadata={"static": True})
+    capacity: int = static()
+    kind: str = static()
 
 
 def as_released(kernel: object) -> object:
@@ -85,7 +82,7 @@ def _general(kernel: General | JumpParts, host: Problem, dtype: np.dtype) -> obj
         return kernel
     if rows.weights is None:
         rows = rows._replace(weights=np.ones(len(rows.y)))
-    problem = cast(dataclasses.replace(host, observed=rows, space=ModelSpace(None)), dtype)
+    problem = cast(host._replace(observed=rows, space=ModelSpace(None)), dtype)
     level, coef = 0.0, np.zeros(host.num_columns)
     if host.family != "gaussian":
         first = to_device(FAMILIES[host.family].first_level(rows), dtype)
@@ -94,7 +91,7 @@ def _general(kernel: General | JumpParts, host: Problem, dtype: np.dtype) -> obj
     start = to_device((np.array([level]), np.array([coef]), np.zeros(1)), dtype)
     surrogate: Any = expand(problem, *start)
     if isinstance(kernel, General):
-        return dataclasses.replace(kernel, problem=problem, surrogate=surrogate, columns=None)
+        return kernel._replace(problem=problem, surrogate=surrogate, columns=None)
     step, capacity = to_device(3 / np.sqrt(len(rows.y)), dtype), choose_capacity(host, "auto")
     capacity = capacity or host.num_columns
     return FirstJumpKernel(problem, kernel.prior, surrogate, step, capacity, "jump")

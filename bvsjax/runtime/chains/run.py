@@ -1,6 +1,5 @@
 """`run_chains`, and what it returns."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -14,6 +13,7 @@ from bvsjax.kernels._shared.abilities import abilities_of
 from bvsjax.kernels._shared.contract import State
 from bvsjax.model.problem import to_host
 from bvsjax.numerics.arrays import Floats
+from bvsjax.numerics.records import Frozen
 from bvsjax.numerics.variates import split_words
 from bvsjax.runtime.archive import PathLike
 from bvsjax.runtime.chains import convergence
@@ -29,8 +29,7 @@ from bvsjax.runtime.watch import Watch
 from bvsjax.search.scout import Scout
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
-class Run:
+class Run(Frozen, repr=False):
     """What `run_chains` found, as NumPy arrays in the kernel's units.
 
     Attributes:

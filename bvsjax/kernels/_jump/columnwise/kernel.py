@@ -1,6 +1,5 @@
 """A kernel whose step redraws every term once, on that term's own rows."""
 
-import dataclasses
 from typing import ClassVar, Self
 
 import jax
@@ -17,13 +16,13 @@ from bvsjax.kernels._shared.contract import Info
 from bvsjax.kernels._shared.streams import Streams, Uniform
 from bvsjax.model.problem import Problem
 from bvsjax.numerics.arrays import Floats
+from bvsjax.numerics.records import Frozen
 
 _MOST_CELLS, _MOST_COLUMNS, _WIDEST, _FEW_TIERS = 2**19, 256, 8, 4
 
 
 @jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True, eq=False)
-class ColumnwiseKernel:
+class ColumnwiseKernel(Frozen, eq=False):
     """A `HostKernel`, which is quick where the rows are few or the columns seldom share them."""
 
     form: ClassVar[str] = "columnwise"

@@ -1,6 +1,5 @@
 """A kernel whose steps are independent: each weighs some fresh draws, and keeps one of them."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -15,6 +14,7 @@ from bvsjax.kernels._shared.streams import Streams, Uniform
 from bvsjax.model.problem import Problem
 from bvsjax.numerics import workers
 from bvsjax.numerics.arrays import Floats, Models
+from bvsjax.numerics.records import Frozen
 
 _MOST_FREE_TERMS, _MOST_COLUMNS = 200, 1024
 # A run has at least about this many steps in all its chains, whatever its tolerance.
@@ -38,8 +38,7 @@ class StepPlan(NamedTuple):
 
 
 @jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True, eq=False)
-class IndependentKernel:
+class IndependentKernel(Frozen, eq=False):
     """A `HostKernel`. The runner gives up on it after `patience` seconds of one core."""
 
     form: ClassVar[str] = "independent"

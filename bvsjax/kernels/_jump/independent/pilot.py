@@ -1,6 +1,5 @@
 """Fit the proposal in a few rounds of draws, and find whether it is good enough to go on with."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -183,7 +182,7 @@ class Pilot:
         return loose
 
     def _change(self, **parts: Any) -> None:
-        self.proposal = dataclasses.replace(self.proposal, **parts)
+        self.proposal = self.proposal._replace(**parts)
 
     def _stretch(self, models: Models) -> Stretch:
         proposal, sizes = self.proposal, self.proposal.sizes(models)
@@ -194,7 +193,7 @@ class Pilot:
 
         def height(stretch: Stretch) -> Floats:
             # Noise and its opposite cancel most of the chance in a slope.
-            tried = dataclasses.replace(proposal, stretch=stretch)
+            tried = proposal._replace(stretch=stretch)
             return np.mean([tried.test(models, x, usual)[0] for x in (normals, -normals)], axis=0)
 
         return Stretch.fit(sizes, height)

@@ -1,6 +1,5 @@
 """Importance weights in two stages: of many models by the approximation, and of a few in truth."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,6 +12,7 @@ from bvsjax.kernels._jump.tuning.fitting import Setting
 from bvsjax.kernels._jump.tuning.squares import predictor
 from bvsjax.model.problem import Problem
 from bvsjax.numerics.arrays import Floats, Models
+from bvsjax.numerics.records import Frozen
 
 # This share of the tests ignore the approximation's weights, in case those underrate a model.
 _HEEDLESS = 0.15
@@ -31,8 +31,7 @@ class WeightedDraws(NamedTuple):
     log_dispersion: Floats
 
 
-@dataclasses.dataclass(frozen=True)
-class Proposal:
+class Proposal(Frozen):
     """The distribution that models and their coefficients are drawn from."""
 
     host: Problem
