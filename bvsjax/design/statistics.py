@@ -12,8 +12,8 @@ from bvsjax.formula import formulas
 from bvsjax.formula.encoding import Encoding
 from bvsjax.model import sufficient
 from bvsjax.model.bordered import aligned_square
-from bvsjax.model.rows import Rows, spans
-from bvsjax.numerics.arrays import Floats, Indices
+from bvsjax.model.rows import Rows
+from bvsjax.numerics.arrays import Floats, Indices, spans
 from bvsjax.reading import tables
 
 _ROWS_AT_ONCE, _ASYMMETRY = 256, 1e-3

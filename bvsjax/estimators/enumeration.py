@@ -15,8 +15,7 @@ from bvsjax.prediction.draws import Estimate, distinct
 from bvsjax.prediction.model_average import ModelMixture, draw_given
 from bvsjax.prediction.predictive import Predictive
 from bvsjax.runtime.enumeration import AnyPlan, enumerate_models
-from bvsjax.runtime.hardware import Hardware
-from bvsjax.runtime.hosts import resolve_devices
+from bvsjax.runtime.hosts import Hardware, resolve_devices
 from bvsjax.runtime.watch import Watch
 
 # A list of models may hold this many marks, one for each term of each model.

@@ -16,8 +16,7 @@ from bvsjax.evidence.expected_posterior import Expected
 from bvsjax.exact.expected import ExpectedPlan
 from bvsjax.exact.tally import Tally
 from bvsjax.model.problem import Problem
-from bvsjax.model.rows import spans
-from bvsjax.numerics.arrays import Floats, Indices, Models, log_total
+from bvsjax.numerics.arrays import Floats, Indices, Models, log_total, spans
 from bvsjax.numerics.weights import systematic
 from bvsjax.prediction.draws import Draws, Estimate, distinct, num_draws, pick
 from bvsjax.prediction.model_average import log_student

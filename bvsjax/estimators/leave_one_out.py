@@ -18,8 +18,8 @@ from bvsjax.evidence.bayes_factor import Evidence
 from bvsjax.evidence.conjugate import Conjugate, Fits
 from bvsjax.evidence.expected_posterior import Expected
 from bvsjax.model.prior.zellner import zellner_of
-from bvsjax.model.rows import Rows, spans
-from bvsjax.numerics.arrays import Floats, Indices, log_total
+from bvsjax.model.rows import Rows
+from bvsjax.numerics.arrays import Floats, Indices, log_total, spans
 from bvsjax.prediction.draws import Estimate
 from bvsjax.prediction.model_average import fitted_values, log_student
 from bvsjax.prediction.reach import MOST_MISSED

@@ -8,8 +8,7 @@ import numpy as np
 from scipy import special
 
 from bvsjax.estimators.coefficient_chains import Drawn
-from bvsjax.model.rows import spans
-from bvsjax.numerics.arrays import Floats, Indices, Models
+from bvsjax.numerics.arrays import Floats, Indices, Models, spans
 from bvsjax.prediction.draws import Estimate, pick
 
 # Odds of e^±300 are certainties, and sums of larger ones would cancel badly.

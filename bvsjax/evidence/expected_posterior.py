@@ -16,8 +16,7 @@ from scipy import special
 
 from bvsjax.model.prior.training import training_of
 from bvsjax.model.problem import Problem
-from bvsjax.model.rows import spans
-from bvsjax.numerics.arrays import Floats, Indices, Models, log_total
+from bvsjax.numerics.arrays import Floats, Indices, Models, log_total, spans
 
 _CHUNK_ELEMENTS = 2**18
 _EPS = float(np.finfo(float).eps)

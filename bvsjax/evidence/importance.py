@@ -5,7 +5,6 @@ pairs on opposite sides of it, which cancels most of the skew. Under a g-prior t
 is the definition, and nothing is corrected.
 """
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +13,7 @@ from scipy import special
 from bvsjax.evidence import laplace, scales
 from bvsjax.evidence.wald import Shrunk, Wald
 from bvsjax.model.problem import LOG_DISPERSION_SCALE, Problem
-from bvsjax.model.rows import spans
-from bvsjax.numerics.arrays import Floats, Indices, Marks, Models, log_total
+from bvsjax.numerics.arrays import Floats, Indices, Marks, Models, spans
 from bvsjax.numerics.weights import pareto_smooth
 
 _CHUNK_ELEMENTS = 2**16
@@ -25,7 +23,6 @@ _FREEDOM, _WARY_FREEDOM = 16.0, 5.0
 _LEAST_TUNED, _TRIAL, _TUNING, _TUNINGS, _GOOD = 64, 64, 384, 3, 0.7
 # The trial draws from further out, since a proposal's own draws seldom show a tail that it lacks.
 _TRIAL_FREEDOM, _TRIAL_SCALE = 3.0, 1.3
-_LOG_SIZES = np.arange(-16, 18, 0.02)
 # Weights fail if too few of them count, or if their tail is heavy and reaches far.
 _LEAST_JUDGED, _LEAST_EFFICIENCY, _MOST_SHAPE, _FAR = 128, 0.1, 0.6, 30.0
 _ROW_BUDGET, _PAIRS_FOR_ONE, _ONE_MODEL = 2**26, 2**11, 2**20 + 1
@@ -158,28 +155,13 @@ class Weigher:
 
     def _log_prior(self, columns: Indices, owner: Indices, points: Floats) -> Floats:
         problem, size = self.problem, columns.shape[1]
-        gap = points[:, 1 : 1 + size] - problem.slab.mean[columns[owner]]
+        coef, own = points[:, 1 : 1 + size], columns[owner]
         total = problem.dispersion_prior(points[:, -1]) if self._dispersed else 0.0
-        if problem.slab.heavy:
-            unit = np.log(problem.precision[columns[owner]]) / 2
-            sizes = np.log(np.abs(gap)) + unit
-            each = unit + np.interp(sizes, _LOG_SIZES, self._slab, right=-np.inf)
-            return total + np.sum(each, axis=1, where=~problem.slab.is_flat[columns[owner]])
-        precision = laplace.prior_precision(problem, columns)[:, 1:, 1:]
-        if problem.slab.covaries:
-            pull = (precision[owner] @ gap[..., None])[..., 0]
-        else:
-            pull = problem.precision[columns[owner]] * gap
-        volume = np.linalg.slogdet(precision)[1] - size * np.log(2 * np.pi)
-        return total + (volume[owner] - np.sum(pull * gap, axis=1)) / 2
-
-    @functools.cached_property
-    def _slab(self) -> Floats:
-        """Tabulate a heavy-tailed slab's log density at `_LOG_SIZES`."""
-        nodes = scales.FINE_LOG_MIXING
-        mass = special.log_softmax(self.problem.slab.log_mixing_density(nodes))
-        mass, mixing = mass + (nodes - np.log(2 * np.pi)) / 2, np.exp(nodes)
-        return log_total(mass[:, None] - mixing[:, None] * np.exp(2 * _LOG_SIZES) / 2)
+        if not problem.slab.covaries:
+            return total + problem.slab.log_density(own, coef).sum(axis=1)
+        precision, gap = problem.slab.precision_of(columns), coef - problem.slab.mean[own]
+        squares = np.einsum("di,dij,dj->d", gap, precision[owner], gap)
+        return total + (np.linalg.slogdet(precision / (2 * np.pi))[1][owner] - squares) / 2
 
     def _by_definition(
         self, fits: laplace.LaplaceFits, root: Floats, owner: Indices, rng: np.random.Generator

@@ -10,10 +10,9 @@ from scipy import special
 from bvsjax.evidence import laplace
 from bvsjax.model.bordered import Bordered
 from bvsjax.model.problem import Problem
-from bvsjax.model.rows import spans
-from bvsjax.numerics.arrays import Floats, Indices
+from bvsjax.numerics.arrays import Floats, Indices, spans
 
-FINE_LOG_MIXING = np.arange(-60, 45, 0.05)
+_FINE_LOG_MIXING = np.arange(-60, 45, 0.05)
 _HEDGE = 0.05  # the share of draws from the prior and from each next cell, to bound the weights
 _CHUNK_ELEMENTS, _LEAST_RIDGE = 2**18, 4e-15
 
@@ -51,7 +50,7 @@ def _draw_mixing(
     problem: Problem, chances: Floats, twins: Indices, owner: Indices, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """Return opposite pairs of log λ, and the log of their prior over their proposal."""
-    fine, nodes = FINE_LOG_MIXING, laplace.LOG_MIXING
+    fine, nodes = _FINE_LOG_MIXING, laplace.LOG_MIXING
     below = np.logaddexp.accumulate(special.log_softmax(problem.slab.log_mixing_density(fine)))
     ends = fine + (fine[1] - fine[0]) / 2
     edges = np.concatenate([[-np.inf], np.interp((nodes[1:] + nodes[:-1]) / 2, ends, below), [0]])

@@ -18,8 +18,7 @@ from bvsjax.exact.tally import Cutoffs, Keyed, Part, Sums, Tally, highest
 from bvsjax.exact.tree import Moments, Roots, Tail, descend, ungrouped
 from bvsjax.model.prior.training import training_of
 from bvsjax.model.problem import Problem
-from bvsjax.model.rows import spans
-from bvsjax.numerics.arrays import Floats, Indices, Models, log_total
+from bvsjax.numerics.arrays import Floats, Indices, Models, log_total, spans
 from bvsjax.numerics.elimination import Pivot, eliminate, restore
 
 _USUAL_NODES, _PASSES = 32, 1.5

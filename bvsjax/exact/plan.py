@@ -14,8 +14,7 @@ from bvsjax.exact.split import MOST_VALUES, choose_split, rank_terms
 from bvsjax.exact.tally import Cutoffs, Keyed, Part, Sums, Tally, highest, negligible_beside
 from bvsjax.exact.tree import RUN, HostLeaves, HostRoots, Moments, Roots, Tail, values_a_head
 from bvsjax.model.bordered import Bordered
-from bvsjax.model.rows import spans
-from bvsjax.numerics.arrays import Floats, Indices, Models, log_total
+from bvsjax.numerics.arrays import Floats, Indices, Models, log_total, spans
 from bvsjax.numerics.elimination import restore
 
 Engine = Callable[[HostRoots], tuple[HostLeaves, Floats]]

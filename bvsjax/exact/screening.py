@@ -11,8 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bvsjax.evidence.conjugate import Conjugate
-from bvsjax.model.rows import spans
-from bvsjax.numerics.arrays import Floats, Indices, Models
+from bvsjax.numerics.arrays import Floats, Indices, Models, spans
 
 _MOST_PASSES = 4
 _CHUNK = 256

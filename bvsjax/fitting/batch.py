@@ -11,7 +11,7 @@ from bvsjax.fitting.options import Options
 from bvsjax.fitting.solving import Lane, job_of, solve
 from bvsjax.fitting.specification import Task
 from bvsjax.result.posterior import Posterior
-from bvsjax.runtime.hardware import Hardware
+from bvsjax.runtime.hosts import Hardware
 from bvsjax.runtime.identity import Identity, digest
 from bvsjax.runtime.lanes import in_lanes
 from bvsjax.runtime.shelf import Shelf

@@ -18,8 +18,7 @@ from bvsjax.model.families.table import resolve_family
 from bvsjax.model.prior import stated as priors
 from bvsjax.model.problem import DEFAULT_PRIOR
 from bvsjax.runtime.archive import PathLike
-from bvsjax.runtime.hardware import Hardware
-from bvsjax.runtime.hosts import Devices
+from bvsjax.runtime.hosts import Devices, Hardware
 from bvsjax.runtime.identity import Identity, digest
 from bvsjax.runtime.settings import Settings
 

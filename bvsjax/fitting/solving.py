@@ -14,8 +14,7 @@ from bvsjax.methods.method import Job, Method
 from bvsjax.result.posterior import Posterior
 from bvsjax.result.sensitivity import Prior, Refit
 from bvsjax.runtime.checkpoint import conflicts, stored_identity
-from bvsjax.runtime.hardware import Hardware
-from bvsjax.runtime.hosts import resolve_devices, resolve_hosts
+from bvsjax.runtime.hosts import Hardware, resolve_devices, resolve_hosts
 from bvsjax.runtime.watch import Watch
 
 

@@ -40,8 +40,7 @@ from bvsjax.runtime import hosts
 from bvsjax.runtime.chains.forms import Form, quickest
 from bvsjax.runtime.chains.migration import layout_of
 from bvsjax.runtime.chains.run import Conditions, Run, run
-from bvsjax.runtime.hardware import Hardware
-from bvsjax.runtime.hosts import check_compiling, resolve_devices
+from bvsjax.runtime.hosts import Hardware, check_compiling, resolve_devices
 from bvsjax.runtime.settings import Settings
 from bvsjax.runtime.watch import Watch
 from bvsjax.search import settling

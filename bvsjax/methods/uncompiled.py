@@ -8,7 +8,7 @@ from bvsjax.model.problem import Problem
 from bvsjax.numerics.workers import sparing_threads
 from bvsjax.runtime import hosts
 from bvsjax.runtime.chains.run import Conditions
-from bvsjax.runtime.hardware import Hardware
+from bvsjax.runtime.hosts import Hardware
 from bvsjax.runtime.settings import Settings
 from bvsjax.search.scout import Scout
 

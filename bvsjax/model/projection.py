@@ -14,8 +14,7 @@ from scipy import linalg
 
 from bvsjax.errors import InputError
 from bvsjax.model.aliasing import independent
-from bvsjax.model.rows import spans
-from bvsjax.numerics.arrays import Floats, Indices, Marks
+from bvsjax.numerics.arrays import Floats, Indices, Marks, spans
 
 _CHUNK_ELEMENTS, _MOST_OTHERS, _MOST_MEANS = 2**21, 5000, 2**28
 _LEAST_SHARE = 1e-11

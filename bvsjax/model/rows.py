@@ -1,6 +1,5 @@
 """The rows of a regression, as arrays."""
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,9 +36,3 @@ class Rows(NamedTuple):
     def risk_sets(self) -> Risk:
         """Return the risk sets of these rows, taken as times of which some are censored."""
         return Risk.of(self.y, self.extra == 0, self.stratum, self.row_weights)
-
-
-def spans(count: int, length: int) -> Iterator[slice]:
-    """Cut `count` places into slices of some length, which is taken to be at least 1."""
-    length = max(length, 1)
-    return (slice(start, min(start + length, count)) for start in range(0, count, length))

@@ -7,9 +7,9 @@ import numpy as np
 from bvsjax.model import cones
 from bvsjax.model.families.family import Family
 from bvsjax.model.problem import Problem
-from bvsjax.model.rows import Rows, spans
+from bvsjax.model.rows import Rows
 from bvsjax.model.sparse import Matrix
-from bvsjax.numerics.arrays import Floats, Models
+from bvsjax.numerics.arrays import Floats, Models, spans
 
 _CHUNK_ELEMENTS = 2**21
 TIED = 1e-9  # standardised values that are nearer than this differ only by rounding

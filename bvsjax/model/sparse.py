@@ -7,8 +7,7 @@ import numpy as np
 import scipy
 from numpy.typing import DTypeLike
 
-from bvsjax.model.rows import spans
-from bvsjax.numerics.arrays import Floats, Indices, Marks, Numeric
+from bvsjax.numerics.arrays import Floats, Indices, Marks, Numeric, spans
 from bvsjax.numerics.records import Frozen, Pytree, static
 
 _CHUNK_ELEMENTS = 2**21

@@ -7,9 +7,8 @@ import numpy as np
 import scipy
 
 from bvsjax.errors import InputError, counted
-from bvsjax.model.rows import spans
 from bvsjax.model.sparse import Matrix, SparseColumns, SparseSquares
-from bvsjax.numerics.arrays import Floats, Marks
+from bvsjax.numerics.arrays import Floats, Marks, spans
 
 # With three rows the posterior of σ², and so of every coefficient's variance, has no mean.
 LEAST_ROWS = 4

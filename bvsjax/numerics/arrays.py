@@ -5,6 +5,7 @@ Compiling takes seconds, so small problems run the same arithmetic in NumPy.
 
 import functools
 import operator
+from collections.abc import Iterator
 from types import ModuleType
 from typing import Any, TypeAlias, TypeVar
 
@@ -23,6 +24,12 @@ Models: TypeAlias = Marks  # a mark for each term, on the last axis
 Numeric: TypeAlias = np.ndarray | jax.Array  # for code that runs under NumPy or JAX
 SameArray = TypeVar("SameArray", np.ndarray, jax.Array)  # returned as the kind that was given
 _HOST = np.ndarray, np.generic
+
+
+def spans(count: int, length: int) -> Iterator[slice]:
+    """Cut `count` places into slices of some length, which is taken to be at least 1."""
+    length = max(length, 1)
+    return (slice(start, min(start + length, count)) for start in range(0, count, length))
 
 
 def on_host(array: object) -> bool:

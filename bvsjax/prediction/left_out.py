@@ -11,8 +11,8 @@ from scipy import special
 
 from bvsjax.errors import InputError
 from bvsjax.model.problem import Problem
-from bvsjax.model.rows import Rows, spans
-from bvsjax.numerics.arrays import Floats, Marks, Models
+from bvsjax.model.rows import Rows
+from bvsjax.numerics.arrays import Floats, Marks, Models, spans
 from bvsjax.numerics.weights import pareto_smooth
 from bvsjax.prediction import reach
 from bvsjax.prediction.draws import Draws, Estimate

@@ -7,8 +7,7 @@ import numpy as np
 from scipy import special
 
 from bvsjax.evidence.conjugate import Conjugate, Fits
-from bvsjax.model.rows import spans
-from bvsjax.numerics.arrays import Floats, Indices, Models
+from bvsjax.numerics.arrays import Floats, Indices, Models, spans
 from bvsjax.numerics.elimination import substitute
 from bvsjax.numerics.records import Frozen
 from bvsjax.prediction.draws import Draws

@@ -15,7 +15,7 @@ from bvsjax.exact.plan import HostPlan
 from bvsjax.exact.tally import Cutoffs, Part, Tally
 from bvsjax.numerics import workers
 from bvsjax.runtime import hosts
-from bvsjax.runtime.hardware import Hardware
+from bvsjax.runtime.hosts import Hardware
 from bvsjax.runtime.identity import digest
 from bvsjax.runtime.watch import Watch
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from bvsjax.errors import InputError, listed
-from bvsjax.kernels._shared.abilities import abilities_of
+from bvsjax.kernels._shared.contract import abilities_of
 from bvsjax.model.prior.custom import CustomPrior
 from bvsjax.model.sparse import SparseColumns
 from bvsjax.model.stored import STORED_NAMES, StoredProblem, as_stored

@@ -12,7 +12,7 @@ import jax
 
 from bvsjax.numerics import compiling, workers
 from bvsjax.runtime import hosts
-from bvsjax.runtime.hardware import Hardware
+from bvsjax.runtime.hosts import Hardware
 from bvsjax.runtime.watch import Watch
 
 Item = TypeVar("Item")

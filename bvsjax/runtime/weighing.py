@@ -10,9 +10,8 @@ from scipy import special
 
 from bvsjax.evidence.importance import ImportanceSample, Weigher, doubt_weights, stream
 from bvsjax.model.problem import Problem
-from bvsjax.model.rows import spans
 from bvsjax.numerics import workers
-from bvsjax.numerics.arrays import Floats, Indices, Models
+from bvsjax.numerics.arrays import Floats, Indices, Models, spans
 from bvsjax.runtime.watch import Watch
 
 # A batch holds about so many values of the design, and evaluates about so many rows' likelihoods.

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import bvsjax as bvs
-from bvsjax.kernels._shared.abilities import Abilities, abilities_of
+from bvsjax.kernels._shared.contract import Abilities, abilities_of
 from tests.helpers import ROOT
 from tests.kernels.test_contract import KERNELS, OTHERS, guided, problem
 from tests.runtime.toys import Flip

@@ -9,7 +9,7 @@ import pytest
 
 import bvsjax as bvs
 from bvsjax.numerics import workers
-from bvsjax.runtime.hardware import Hardware
+from bvsjax.runtime.hosts import Hardware
 from bvsjax.runtime.lanes import in_lanes
 from bvsjax.runtime.watch import Watch
 from tests.helpers import ROOT

@@ -14,8 +14,7 @@ import pandas as pd
 import pytest
 
 from bvsjax.fitting import batch
-from bvsjax.kernels._shared.abilities import abilities_of
-from bvsjax.kernels._shared.contract import remembering
+from bvsjax.kernels._shared.contract import abilities_of, remembering
 from bvsjax.model.stored import as_stored
 from tests.helpers import assert_within_error, tiered
 from tests.released import jobs, later_jobs, test_release

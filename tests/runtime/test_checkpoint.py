@@ -11,7 +11,7 @@ import pytest
 import bvsjax as bvs
 from bvsjax import kernels, priors
 from bvsjax.exact import split
-from bvsjax.kernels._shared.abilities import FIRST_WINDOW
+from bvsjax.kernels._shared.contract import FIRST_WINDOW
 from bvsjax.runtime import checkpoint, identity, watch
 from tests.helpers import ROOT, assert_within_error
 from tests.runtime import jobs

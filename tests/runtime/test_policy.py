@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from bvsjax.kernels._shared.abilities import Abilities, Patience
+from bvsjax.kernels._shared.contract import Abilities, Patience
 from bvsjax.runtime.chains import policy
 from bvsjax.runtime.chains.convergence import DRIFT, SHORT, Assessment, Estimates
 from bvsjax.runtime.settings import MOST_STEPS, Settings

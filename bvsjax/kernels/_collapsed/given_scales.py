@@ -11,17 +11,12 @@ from bvsjax.kernels._collapsed.upkeep import flip_term
 from bvsjax.kernels._shared.hops import Hops, Trial
 from bvsjax.numerics.batching import batch_last, greatest
 from bvsjax.numerics.compiling import unrolled
-from bvsjax.numerics.elementary import divide, dot
+from bvsjax.numerics.elementary import dot
 from bvsjax.numerics.sweep import Sweep, System
 from bvsjax.numerics.variates import Source
 
 # The log likelihood that is lost when a remainder grows by some amounts.
 Loss = Callable[[Array, Array], Array]
-
-
-def known_variance(variance: Array) -> Loss:
-    """Return the loss when σ² is given."""
-    return lambda _, added: divide(added, 2 * variance)
 
 
 def conditional_system(

@@ -18,8 +18,7 @@ from bvsjax.evidence import conjugate as conjugates
 from bvsjax.evidence.bayes_factor import Evidence
 from bvsjax.evidence.conjugate import Conjugate
 from bvsjax.kernels._collapsed import upkeep
-from bvsjax.kernels._shared.abilities import Abilities
-from bvsjax.kernels._shared.contract import Info, check_problem, remembering
+from bvsjax.kernels._shared.contract import Abilities, Info, check_problem, remembering
 from bvsjax.kernels._shared.guidance import Guidance, Heat
 from bvsjax.kernels._shared.hops import Hops, Trial
 from bvsjax.kernels._shared.model_prior import FlipPrior, untraceable

@@ -14,8 +14,7 @@ from bvsjax.kernels._collapsed.informed import pace
 from bvsjax.kernels._glm import surrogate as surrogates
 from bvsjax.kernels._glm.surrogate import Surrogate
 from bvsjax.kernels._jump.tuning.squares import Points
-from bvsjax.kernels._shared.abilities import Abilities
-from bvsjax.kernels._shared.contract import Info, Redesign, check_problem, remembering
+from bvsjax.kernels._shared.contract import Abilities, Info, Redesign, check_problem, remembering
 from bvsjax.kernels._shared.guidance import Guidance
 from bvsjax.kernels._shared.hops import Hops
 from bvsjax.kernels._shared.model_prior import FlipPrior, untraceable

@@ -18,7 +18,7 @@ from bvsjax.kernels._collapsed.given_scales import conditional_system, flip_for
 from bvsjax.kernels._collapsed.upkeep import sweep_afresh
 from bvsjax.kernels._glm.common_moves import General, GeneralState
 from bvsjax.kernels._glm.surrogate import full_log_likelihood
-from bvsjax.kernels._shared.abilities import Abilities
+from bvsjax.kernels._shared.contract import Abilities
 from bvsjax.kernels._shared.sizing import choose_capacity, enlarge, flip_seconds
 from bvsjax.model.aliasing import LEAST_PIVOT
 from bvsjax.model.problem import Problem, to_device, to_host

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from scipy import linalg
 
-from bvsjax.kernels._jump.tuning.fitting import Setting
+from bvsjax.kernels._jump.tuning.fitting import Setting, middle
 from bvsjax.kernels._jump.tuning.squares import Points, find_mode
 from bvsjax.model.problem import Problem
 from bvsjax.numerics.arrays import Floats, SameArray
@@ -64,11 +64,7 @@ def about(problem: Problem, points: Points, dense: bool) -> Surrogate[np.ndarray
     at_one = np.where(np.isfinite(at_one + slope.sum(axis=1)), at_one, -np.inf)
     kept = at_one >= np.sort(at_one)[len(fit) // 8]
     slope, curvature = (np.mean((x * scale[:, None])[kept], axis=0) for x in (slope, curvature))
-    # Under a heavy-tailed slab η may have no mean.
-    middle = np.median(eta := eta[kept], axis=0)
-    bound = 6 * np.median(np.abs(eta - middle), axis=0)
-    point = middle + np.clip(eta - middle, -bound, bound).mean(axis=0)
-    found = _fitted(problem, point, slope, curvature, dense)
+    found = _fitted(problem, middle(eta[kept]), slope, curvature, dense)
 
     shift = level + coef @ found.centre - found.level
     gap = coef @ found.root - found.target

@@ -11,8 +11,7 @@ from jax.typing import DTypeLike
 from bvsjax.kernels._imputing.design import Recipe, held_columns
 from bvsjax.kernels._imputing.predictors import Predictors
 from bvsjax.kernels._oda.interleaved import InterleavedKernel
-from bvsjax.kernels._shared.abilities import Abilities
-from bvsjax.kernels._shared.contract import Info, Redesign
+from bvsjax.kernels._shared.contract import Abilities, Info, Redesign
 from bvsjax.kernels._shared.guidance import Guidance
 from bvsjax.model.families.table import FAMILIES
 from bvsjax.model.problem import Problem, to_device

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bvsjax.kernels._jump.factor import InverseFactor, NormalEquations
-from bvsjax.kernels._jump.parts import JumpParts
+from bvsjax.kernels._jump.state import JumpParts
 from bvsjax.numerics import special
 from bvsjax.numerics.elementary import divide, exp, log, pick_out, running_total, total
 

@@ -11,14 +11,12 @@ from jax.typing import DTypeLike
 from bvsjax.kernels._glm.maximised import MaximisedKernel
 from bvsjax.kernels._jump import step, stretching, target
 from bvsjax.kernels._jump.columns import ShiftedColumns
-from bvsjax.kernels._jump.parts import JumpParts
 from bvsjax.kernels._jump.quadratic import Layout
-from bvsjax.kernels._jump.state import JumpState
+from bvsjax.kernels._jump.state import JumpParts, JumpState
 from bvsjax.kernels._jump.tuning import fitting
 from bvsjax.kernels._jump.tuning.fitting import Setting
 from bvsjax.kernels._jump.tuning.squares import Points
-from bvsjax.kernels._shared.abilities import Abilities
-from bvsjax.kernels._shared.contract import Info, Redesign, check_problem, remembering
+from bvsjax.kernels._shared.contract import Abilities, Info, Redesign, check_problem, remembering
 from bvsjax.kernels._shared.guidance import MOST_RAYS, Guidance
 from bvsjax.kernels._shared.model_prior import FlipPrior, untraceable
 from bvsjax.kernels._shared.sizing import choose_capacity, enlarge

@@ -12,8 +12,7 @@ from jax import Array, lax
 
 from bvsjax.kernels._jump import state as states
 from bvsjax.kernels._jump.luck import Luck, StepVariates
-from bvsjax.kernels._jump.parts import JumpParts
-from bvsjax.kernels._jump.state import JumpState, Place
+from bvsjax.kernels._jump.state import JumpParts, JumpState, Place
 from bvsjax.kernels._jump.visits import Hop, Route, visit
 from bvsjax.numerics import special
 from bvsjax.numerics.batching import choose_between, greatest

@@ -10,8 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bvsjax.kernels._jump import target
-from bvsjax.kernels._jump.parts import JumpParts
-from bvsjax.kernels._jump.state import JumpState, shift_of_level
+from bvsjax.kernels._jump.state import JumpParts, JumpState, shift_of_level
 from bvsjax.numerics import special
 from bvsjax.numerics.batching import choose_between
 from bvsjax.numerics.elementary import dot, log, pick_out, safe_log, total

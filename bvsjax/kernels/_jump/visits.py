@@ -16,8 +16,7 @@ from jax import Array, lax
 from bvsjax.kernels._jump import offers
 from bvsjax.kernels._jump.factor import EMPTY, InverseFactor, NormalEquations
 from bvsjax.kernels._jump.luck import Luck, log_density
-from bvsjax.kernels._jump.parts import JumpParts
-from bvsjax.kernels._jump.state import PivotOrder, listed
+from bvsjax.kernels._jump.state import JumpParts, PivotOrder, listed
 from bvsjax.kernels._shared.hops import Hops
 from bvsjax.numerics.batching import greatest
 from bvsjax.numerics.elementary import pick_out, total

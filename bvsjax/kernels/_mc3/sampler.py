@@ -17,8 +17,7 @@ from scipy import special
 from bvsjax.errors import check_choice
 from bvsjax.evidence.expected_posterior import Expected
 from bvsjax.kernels._mc3.imaginary import Samples, floored, update_responses, update_share
-from bvsjax.kernels._shared.abilities import Abilities
-from bvsjax.kernels._shared.contract import Info, check_problem, remembering
+from bvsjax.kernels._shared.contract import Abilities, Info, check_problem, remembering
 from bvsjax.kernels._shared.guidance import Guidance
 from bvsjax.kernels._shared.hops import Hops, Trial
 from bvsjax.kernels._shared.model_prior import FlipPrior, untraceable

@@ -6,8 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bvsjax.kernels._oda.augmentation import Augmentation
-from bvsjax.kernels._shared.abilities import Abilities
-from bvsjax.kernels._shared.contract import Info
+from bvsjax.kernels._shared.contract import Abilities, Info
 from bvsjax.model.problem import Problem
 from bvsjax.numerics import special
 from bvsjax.numerics.batching import apply, batch_last

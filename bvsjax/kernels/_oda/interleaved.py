@@ -12,8 +12,7 @@ from bvsjax.kernels._collapsed.given_scales import Loss, conditional_system, fli
 from bvsjax.kernels._collapsed.heavy_tails import ConditionalPosterior
 from bvsjax.kernels._collapsed.informed import pace
 from bvsjax.kernels._oda.gaussian import ODAKernel, ODAState
-from bvsjax.kernels._shared.abilities import Abilities
-from bvsjax.kernels._shared.contract import Info, Redesign
+from bvsjax.kernels._shared.contract import Abilities, Info, Redesign
 from bvsjax.kernels._shared.guidance import Guidance
 from bvsjax.kernels._shared.hops import Hops
 from bvsjax.kernels._shared.model_prior import FlipPrior

@@ -10,8 +10,7 @@ from bvsjax.kernels._jump.sampler import JumpKernel
 from bvsjax.kernels._jump.state import JumpState
 from bvsjax.kernels._oda import gaussian
 from bvsjax.kernels._oda.augmentation import Augmentation
-from bvsjax.kernels._shared.abilities import Abilities
-from bvsjax.kernels._shared.contract import Info
+from bvsjax.kernels._shared.contract import Abilities, Info
 from bvsjax.kernels._shared.guidance import Guidance
 from bvsjax.model.problem import Problem, to_host
 from bvsjax.numerics.batching import apply, batch_last

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from bvsjax.kernels._collapsed import given_scales
-from bvsjax.kernels._collapsed.given_scales import flip_for, known_variance
+from bvsjax.kernels._collapsed.given_scales import flip_for
 from bvsjax.kernels._oda.augmentation import Augmentation, augment
 from bvsjax.kernels._oda.gaussian import ODAState, redraw_model
 from bvsjax.model.prior.slabs import Slab
@@ -110,7 +110,7 @@ def _move_model(
         return jnp.where(allowed, jnp.where(included, -log_odds, log_odds), -jnp.inf)
 
     for_flips, for_coef = source.split(2)
-    start, loss = (included, system.swept(included)), known_variance(jnp.ones_like(duration))
+    start, loss = (included, system.swept(included)), lambda _, added: added / 2
     included, sweep, inclusion = flip_for(duration, system, start, prior_changes, loss, for_flips)
     mean, noise = given_scales.coef_given_model(system, included, sweep, for_coef)
     return included, mean + noise, jnp.where(free, inclusion, included.astype(inclusion.dtype))

@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bvsjax.kernels import Kernel
-from bvsjax.kernels._shared.abilities import abilities_of
-from bvsjax.kernels._shared.contract import State
+from bvsjax.kernels._shared.contract import State, abilities_of
 from bvsjax.kernels._shared.guidance import Guidance
 from bvsjax.numerics.arrays import Indices, Marks, Numeric
 from bvsjax.numerics.variates import split_words

@@ -14,8 +14,8 @@ from jax.scipy.special import log_ndtr
 
 from bvsjax.evidence import g_mixtures
 from bvsjax.kernels._glm.common_moves import General
-from bvsjax.kernels._jump.parts import JumpParts
-from bvsjax.kernels._shared.abilities import abilities_of
+from bvsjax.kernels._jump.state import JumpParts
+from bvsjax.kernels._shared.contract import abilities_of
 from bvsjax.kernels._shared.sizing import choose_capacity
 from bvsjax.model.families.table import FAMILIES
 from bvsjax.model.prior.space import ModelSpace

@@ -14,8 +14,7 @@ from bvsjax.kernels._collapsed.walk import Walk
 from bvsjax.kernels._glm.common_moves import General
 from bvsjax.kernels._imputing.sampler import ImputingKernel, Point
 from bvsjax.kernels._jump.sampler import JumpKernel
-from bvsjax.kernels._shared.abilities import abilities_of
-from bvsjax.kernels._shared.contract import State
+from bvsjax.kernels._shared.contract import State, abilities_of
 from bvsjax.numerics.arrays import Indices
 from bvsjax.runtime.chains.block import Arrays
 from bvsjax.runtime.chains.first_release import as_released

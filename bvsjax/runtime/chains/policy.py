@@ -7,7 +7,7 @@ never by the clock, so that one seed gives one result.
 import math
 from typing import Literal, NamedTuple
 
-from bvsjax.kernels._shared.abilities import FIRST_WINDOW, Abilities
+from bvsjax.kernels._shared.contract import FIRST_WINDOW, Abilities
 from bvsjax.runtime.chains import convergence
 from bvsjax.runtime.chains.convergence import DRIFT, LEAST_REPLICATES, SHORT, Assessment
 from bvsjax.runtime.settings import MOST_STEPS, Settings

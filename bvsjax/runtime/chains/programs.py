@@ -11,8 +11,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jax.stages import Lowered
 
 from bvsjax.kernels import Kernel
-from bvsjax.kernels._shared.abilities import abilities_of
-from bvsjax.kernels._shared.contract import State
+from bvsjax.kernels._shared.contract import State, abilities_of
 from bvsjax.numerics.compiling import kept
 from bvsjax.runtime.chains import block, memory
 from bvsjax.runtime.chains.replicates import Replicates

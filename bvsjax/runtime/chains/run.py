@@ -9,8 +9,7 @@ import numpy as np
 
 from bvsjax.errors import InputError, InputWarning, warn
 from bvsjax.kernels import Kernel
-from bvsjax.kernels._shared.abilities import abilities_of
-from bvsjax.kernels._shared.contract import State
+from bvsjax.kernels._shared.contract import State, abilities_of
 from bvsjax.model.problem import to_host
 from bvsjax.numerics.arrays import Floats
 from bvsjax.numerics.records import Frozen
@@ -21,8 +20,7 @@ from bvsjax.runtime.chains.convergence import Assessment
 from bvsjax.runtime.chains.first_release import as_released
 from bvsjax.runtime.chains.policy import StopReason
 from bvsjax.runtime.chains.runner import Runner
-from bvsjax.runtime.hardware import Hardware
-from bvsjax.runtime.hosts import Devices, check_compiling, resolve_devices, resolve_hosts
+from bvsjax.runtime.hosts import Devices, Hardware, check_compiling, resolve_devices, resolve_hosts
 from bvsjax.runtime.identity import Identity, by_contents, digest, of_kernel
 from bvsjax.runtime.settings import Settings
 from bvsjax.runtime.watch import Watch

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from bvsjax.kernels import Kernel
-from bvsjax.kernels._shared.abilities import abilities_of
+from bvsjax.kernels._shared.contract import abilities_of
 from bvsjax.kernels._shared.guidance import Guidance
 from bvsjax.runtime import hosts
 from bvsjax.runtime.chains import block, convergence, policy

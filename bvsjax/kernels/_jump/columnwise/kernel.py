@@ -11,8 +11,7 @@ from bvsjax.kernels._jump.columnwise.state import Anchor, Chains
 from bvsjax.kernels._jump.columnwise.tiers import Tier, tiers_of
 from bvsjax.kernels._jump.columnwise.whole import WholeMoves
 from bvsjax.kernels._jump.tuning.fitting import Setting
-from bvsjax.kernels._shared.abilities import Abilities, Patience
-from bvsjax.kernels._shared.contract import Info
+from bvsjax.kernels._shared.contract import Abilities, Info, Patience
 from bvsjax.kernels._shared.streams import Streams, Uniform
 from bvsjax.model.problem import Problem
 from bvsjax.numerics.arrays import Floats

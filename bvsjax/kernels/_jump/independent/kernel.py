@@ -8,8 +8,7 @@ import numpy as np
 
 from bvsjax.kernels._jump.independent.pilot import Pilot, PilotWeights
 from bvsjax.kernels._jump.independent.weighing import Proposal
-from bvsjax.kernels._shared.abilities import Abilities, Patience
-from bvsjax.kernels._shared.contract import Info
+from bvsjax.kernels._shared.contract import Abilities, Info, Patience
 from bvsjax.kernels._shared.streams import Streams, Uniform
 from bvsjax.model.problem import Problem
 from bvsjax.numerics import workers

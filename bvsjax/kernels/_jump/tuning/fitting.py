@@ -77,7 +77,7 @@ def fit(
     widest = np.count_nonzero(points.coef, axis=1).max()
     kept = fits >= max(np.sort(fits)[len(fits) // 8], fits.max() - _HOPELESS - 3 * widest)
     # Averaging the slope and the curvature is what a Gaussian variational fit would do.
-    found = Squares(problem, X, _middle(eta[kept]), *(x[kept].mean(0) for x in (slope, curvature)))
+    found = Squares(problem, X, middle(eta[kept]), *(x[kept].mean(0) for x in (slope, curvature)))
     found = found.loosened(eta[kept].var(axis=0)) if loose else found
     one_sided = rare.one_sided(problem, X)
     reach = _reach(found, points, fits, one_sided, intercept)
@@ -124,7 +124,7 @@ class _Draft:
         self, eta: Floats, one_sided: Marks, dispersion: float, tables: bool | None
     ) -> bool:
         """Give rare columns their own odds and proposals. Returns whether tables are allowed."""
-        (problem, X, layout, barred), found, usual = self._setting, self._found, _middle(self._coef)
+        (problem, X, layout, barred), found, usual = self._setting, self._found, middle(self._coef)
         columns, sparse = rare.find_rare(problem, X, found.curvature, one_sided, ~barred)
         tables = bool(sparse[columns].any()) if tables is None else tables
         if not columns.size:
@@ -132,7 +132,7 @@ class _Draft:
         alone, self.rough[layout.owner[columns]] = layout.widths[layout.owner] == 1, True
         lone = layout.owner[columns[(sparse & alone)[columns]]]
         self.wildness[lone] = _RARE_CAUTION, 0, _RARE_WIDER
-        eta = _middle(eta - (self._coef * one_sided) @ X.T)
+        eta = middle(eta - (self._coef * one_sided) @ X.T)
         sites = rare.integrate(problem, X, columns, eta, (usual * ~one_sided)[columns], dispersion)
 
         # What the approximation makes of the same columns, given the others. Where each draw has
@@ -162,12 +162,12 @@ class _Draft:
         self.wildness[self._setting.layout.owner[columns], 0] = self._caution
 
 
-def _middle(values: Floats) -> Floats:
+def middle(values: Floats) -> Floats:
     """Average over draws in a way that withstands heavy tails."""
-    middle = np.median(values, axis=0)
-    spread = np.abs(values - middle)
+    median = np.median(values, axis=0)
+    spread = np.abs(values - median)
     bound = 4 * np.partition(spread, place := 7 * len(values) // 8, axis=0)[place]
-    return middle + np.clip(values - middle, -bound, bound).mean(axis=0)
+    return median + np.clip(values - median, -bound, bound).mean(axis=0)
 
 
 def _ridges(problem: Problem, coef: Floats) -> tuple[Floats, Floats]:
