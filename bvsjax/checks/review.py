@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from bvsjax.checks import family, propriety, second_mode, separated, study
+from bvsjax.checks import family, propriety, separated, study
 from bvsjax.checks.columns import StatedColumns
 from bvsjax.checks.conflict import Comparison
 from bvsjax.checks.likelihood import MaximumLikelihood
-from bvsjax.checks.narrow_slab import narrow_slab
+from bvsjax.checks.narrow_slab import missed_mode, narrow_slab
 from bvsjax.checks.reference_level import swayed_factors
 from bvsjax.design.design import Cases
 from bvsjax.estimators.findings import Findings
@@ -87,7 +87,7 @@ class Review:
         if outcome.diagnostics.problems:
             return outcome
         with sparing_threads(self._problem.num_columns):
-            if not (fault := second_mode.missed(self._problem, outcome.findings)):
+            if not (fault := missed_mode(self._problem, outcome.findings)):
                 return outcome
         diagnostics = outcome.diagnostics._replace(problems=(fault,))
         distrust = f"The result cannot be trusted: {fault}."

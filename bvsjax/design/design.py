@@ -17,8 +17,7 @@ from bvsjax.model.holes import Products
 from bvsjax.model.projection import Covariates
 from bvsjax.model.rows import Rows
 from bvsjax.model.sparse import SparseColumns
-from bvsjax.numerics.arrays import Indices, Marks
-from bvsjax.numerics.records import Frozen
+from bvsjax.numerics.arrays import Frozen, Indices, Marks
 from bvsjax.reading.tables import column_labels
 
 INTERCEPT = "Intercept"

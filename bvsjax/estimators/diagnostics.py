@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bvsjax.design.design import Design
-from bvsjax.numerics.records import Frozen
+from bvsjax.numerics.arrays import Frozen
 from bvsjax.runtime.chains.policy import StopReason
 
 

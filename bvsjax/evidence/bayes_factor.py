@@ -17,9 +17,8 @@ from bvsjax.evidence.laws_of_g import Law
 from bvsjax.model.aliasing import LEAST_PIVOT
 from bvsjax.model.prior.zellner import zellner_of
 from bvsjax.model.problem import Problem
-from bvsjax.numerics.arrays import Numeric, log, namespace
+from bvsjax.numerics.arrays import Numeric, Pytree, log, namespace, static
 from bvsjax.numerics.elementary import divide, log1p
-from bvsjax.numerics.records import Pytree, static
 
 # This is added to a rank-deficient model's score. Unlike −inf, it tells why that is impossible.
 SINGULAR = -1e30

@@ -10,8 +10,7 @@ from scipy import special
 
 from bvsjax.model.prior.zellner import zellner_of
 from bvsjax.model.problem import Problem
-from bvsjax.numerics.arrays import Floats
-from bvsjax.numerics.records import Pytree, static
+from bvsjax.numerics.arrays import Floats, Pytree, static
 
 MOST_LOG_RATIO = -np.log(np.finfo(float).eps)
 _NEGLIGIBLE, _STEP = 28.0, 0.95

@@ -11,8 +11,7 @@ from bvsjax.evidence.g_mixtures import KNOWN_NOISE, Splines
 from bvsjax.evidence.laws_of_g import Law
 from bvsjax.model.prior.zellner import zellner_of
 from bvsjax.model.problem import Problem
-from bvsjax.numerics.arrays import Numeric, namespace
-from bvsjax.numerics.records import Pytree
+from bvsjax.numerics.arrays import Numeric, Pytree, namespace
 
 # There is no maximum if a step of Newton's method that gains less than this still moves some row's
 # η by half, or if the steps run out.

@@ -14,10 +14,9 @@ from jax import Array, lax
 from bvsjax.evidence.bayes_factor import POSSIBLE
 from bvsjax.exact.ranges import unrank
 from bvsjax.exact.tree import Leaves, Roots, Tail, grow
-from bvsjax.numerics.arrays import Numeric, SameArray
+from bvsjax.numerics.arrays import Numeric, Pytree, SameArray, static
 from bvsjax.numerics.elementary import dot, exp, take
 from bvsjax.numerics.elimination import Pivot, eliminate, restore
-from bvsjax.numerics.records import Pytree, static
 
 _FAN = 16  # choices at each level of a draw
 # Heads add to this many copies of a sum, so that few wait for one address or round one total.

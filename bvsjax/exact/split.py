@@ -8,8 +8,7 @@ from bvsjax.evidence.conjugate import Conjugate
 from bvsjax.exact.subsets import Subsets
 from bvsjax.exact.tree import values_a_head
 from bvsjax.model.problem import Problem
-from bvsjax.numerics.arrays import Indices, Models
-from bvsjax.numerics.records import Frozen
+from bvsjax.numerics.arrays import Frozen, Indices, Models
 
 # A subtree should fit in the cache, and each of its columns takes a fifth of a second to compile.
 MOST_VALUES, _MOST_COLUMNS = 2**18, 24

@@ -6,8 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bvsjax.numerics.arrays import Indices
-from bvsjax.numerics.records import Frozen
+from bvsjax.numerics.arrays import Frozen, Indices
 
 _BATCH = 2**15
 # Counting under heredity lists the sets of parents, and gives up after this much work.

@@ -10,9 +10,17 @@ from typing import Generic, NamedTuple
 import numpy as np
 
 from bvsjax.evidence.bayes_factor import POSSIBLE, Evidence
-from bvsjax.numerics.arrays import Floats, SameArray, add_to_corner, exp, namespace, settle
+from bvsjax.numerics.arrays import (
+    Floats,
+    Pytree,
+    SameArray,
+    add_to_corner,
+    exp,
+    namespace,
+    settle,
+    static,
+)
 from bvsjax.numerics.elimination import Pivot, eliminate, restore
-from bvsjax.numerics.records import Pytree, static
 
 # Leaves are also summed in runs of this many, so that a draw need not read them all.
 RUN = 16

@@ -1,26 +1,30 @@
 """The keywords that every way of fitting shares. `fit` documents them."""
 
 import dataclasses
+import re
 from collections.abc import Collection, Sequence
 from typing import Any, Self
 
 from numpy.typing import DTypeLike
 
+from bvsjax import priors
 from bvsjax.design.building import build
 from bvsjax.design.design import Cases, Design
 from bvsjax.design.request import ByRow, Terms, as_list
-from bvsjax.errors import check_count, unknown
+from bvsjax.errors import check_count, listed, unknown
 from bvsjax.fitting.specification import Specification, Task
 from bvsjax.methods import choice
 from bvsjax.methods.method import Method
 from bvsjax.model.assembly import imputing_objection, needs_full_rank
-from bvsjax.model.families.table import resolve_family
-from bvsjax.model.prior import stated as priors
+from bvsjax.model.families.table import FAMILIES, resolve_family
+from bvsjax.model.prior.stated import CoefficientPrior, ModelPrior
 from bvsjax.model.problem import DEFAULT_PRIOR
 from bvsjax.runtime.archive import PathLike
+from bvsjax.runtime.chains.policy import Settings
 from bvsjax.runtime.hosts import Devices, Hardware
 from bvsjax.runtime.identity import Identity, digest
-from bvsjax.runtime.settings import Settings
+
+_ADVISED = re.compile(r"(?<!\w)(?:family='(\w+)'|prior=(\w+)\(|InverseGamma noise_prior)")
 
 
 @dataclasses.dataclass
@@ -28,8 +32,8 @@ class Options:
     """The keywords of a call, which are checked as far as they can be without the data."""
 
     family: str = "gaussian"
-    prior: priors.CoefficientPrior = DEFAULT_PRIOR
-    model_prior: priors.ModelPrior | None = None
+    prior: CoefficientPrior = DEFAULT_PRIOR
+    model_prior: ModelPrior | None = None
     noise_prior: priors.InverseGamma | None = None
     method: str | Method = "auto"
     always: Terms = ()
@@ -113,3 +117,31 @@ class Options:
         stated = self.prior, self.model_prior, self.noise_prior
         limits = as_list(self.always), self.heredity, self.max_size
         return Specification(design, *stated, *limits, self.standardize)
+
+
+def completed_advice(message: str, options: Options) -> str:
+    """Name the options that must be left out to take up any family or prior that is advised."""
+    if options.asked is None:
+        message = message.replace(" Then method='auto' does better.", "")
+    clashes, by_method = set(), False
+    for family, name in _ADVISED.findall(message):
+        law, noise = FAMILIES[family or options.family], options.noise_prior or not (family or name)
+        prior = _example(name) if name else options.prior
+        by_method |= options.asked is not None and bool(family or name)
+        refused = {
+            "prior": not name and (not prior._suits(law) or (noise and prior._on_noise)),
+            "noise_prior": options.noise_prior and (prior._on_noise or not law.dispersed),
+            "missing": options.missing == "impute" and prior._by_design,
+            "weights": options.missing == "impute" and family and options.weights is not None,
+        }
+        clashes |= {keyword for keyword, clash in refused.items() if clash}
+    message += f" For that, leave out {listed(sorted(clashes))} too." * bool(clashes)
+    return message + " If your method does not take that, use method='auto' with it." * by_method
+
+
+def _example(name: str) -> CoefficientPrior:
+    """Return a prior of the named class. Those that need an argument are like the normal."""
+    try:
+        return getattr(priors, name)()
+    except (TypeError, ValueError):
+        return priors.Normal()

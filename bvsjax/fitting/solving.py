@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 from bvsjax.checks.review import Review
 from bvsjax.errors import ConvergenceWarning, InputWarning, warn
-from bvsjax.fitting.advice import completed_advice
-from bvsjax.fitting.options import Options
+from bvsjax.fitting.options import Options, completed_advice
 from bvsjax.fitting.refit import task_under
 from bvsjax.fitting.specification import Task
 from bvsjax.methods import choice

@@ -14,8 +14,7 @@ from bvsjax.formula import freezing, internals, r_habits
 from bvsjax.formula.formulas import Factor, Term, first_line, name_of, unalias
 from bvsjax.formula.freezing import Kinds
 from bvsjax.model.sufficient import check_size
-from bvsjax.numerics.arrays import Floats
-from bvsjax.numerics.records import Frozen
+from bvsjax.numerics.arrays import Floats, Frozen
 
 
 class Encoding(Frozen):

@@ -13,9 +13,9 @@ from bvsjax.estimators.findings import Findings, Record
 from bvsjax.exact.expected import split_expected
 from bvsjax.exact.split import TermSplit, choose_split
 from bvsjax.model.problem import Problem
-from bvsjax.numerics.records import Frozen
+from bvsjax.numerics.arrays import Frozen
+from bvsjax.runtime.chains.policy import Settings
 from bvsjax.runtime.hosts import Hardware
-from bvsjax.runtime.settings import Settings
 from bvsjax.runtime.watch import Watch
 from bvsjax.search.dependence import Dependence
 

@@ -39,9 +39,10 @@ from bvsjax.model.twins import find_twins
 from bvsjax.runtime import hosts
 from bvsjax.runtime.chains.forms import Form, quickest
 from bvsjax.runtime.chains.migration import layout_of
+from bvsjax.runtime.chains.policy import Settings
 from bvsjax.runtime.chains.run import Conditions, Run, run
+from bvsjax.runtime.chains.runner import Runner
 from bvsjax.runtime.hosts import Hardware, check_compiling, resolve_devices
-from bvsjax.runtime.settings import Settings
 from bvsjax.runtime.watch import Watch
 from bvsjax.search import settling
 from bvsjax.search.dependence import Dependence
@@ -79,7 +80,7 @@ class Sampler(Method):
             key = jax.random.wrap_key_data(words, impl="threefry2x32")
             for kernel in self._kernels(problem.unfolded(), how, scout):
                 scout = scout and scout.anew()
-                chains = run(key, kernel, settings, hardware.devices, watch, scout)
+                chains = run(Runner(key, kernel, settings, hardware.devices, watch, scout))
                 if chains.stopped_by != "step_cap":
                     break
             return folded(chains, problem), self._describe(kernel, chains.state)

@@ -7,9 +7,9 @@ from bvsjax.kernels._jump.independent.kernel import IndependentKernel, StepPlan
 from bvsjax.model.problem import Problem
 from bvsjax.numerics.workers import sparing_threads
 from bvsjax.runtime import hosts
+from bvsjax.runtime.chains.policy import Settings
 from bvsjax.runtime.chains.run import Conditions
 from bvsjax.runtime.hosts import Hardware
-from bvsjax.runtime.settings import Settings
 from bvsjax.search.scout import Scout
 
 DETAILS = {

@@ -21,9 +21,8 @@ from bvsjax.model.prior.slabs import EvidenceKind, Slab, spike_of
 from bvsjax.model.prior.space import ModelSpace
 from bvsjax.model.sparse import Matrix, SparseColumns, SparseSquares
 from bvsjax.model.sufficient import Sufficient
-from bvsjax.numerics.arrays import Numeric, any_exp, namespace
+from bvsjax.numerics.arrays import Numeric, Pytree, any_exp, namespace, static
 from bvsjax.numerics.elementary import dot
-from bvsjax.numerics.records import Pytree, static
 from bvsjax.numerics.sparse_gram import SparseGram
 
 DEFAULT_PRIOR = priors.Normal(1.0)

@@ -7,8 +7,7 @@ import numpy as np
 import scipy
 from numpy.typing import DTypeLike
 
-from bvsjax.numerics.arrays import Floats, Indices, Marks, Numeric, spans
-from bvsjax.numerics.records import Frozen, Pytree, static
+from bvsjax.numerics.arrays import Floats, Frozen, Indices, Marks, Numeric, Pytree, spans, static
 
 _CHUNK_ELEMENTS = 2**21
 # About how many multiplications of a dense product take the time of one in a sparse product.

@@ -20,8 +20,7 @@ from bvsjax.model.problem import Flat, Problem
 from bvsjax.model.risk import Risk
 from bvsjax.model.rows import Rows
 from bvsjax.model.sufficient import Sufficient
-from bvsjax.numerics.arrays import Floats, Numeric
-from bvsjax.numerics.records import Pytree, optional, static
+from bvsjax.numerics.arrays import Floats, Numeric, Pytree, optional, static
 
 _SHARED = [f.name for f in dataclasses.fields(Problem) if f.name not in ("observed", "slab")]
 

@@ -1,13 +1,14 @@
-"""The types of arrays, and the few operations that differ between NumPy and JAX.
+"""The types of arrays and of records of them, and what differs between NumPy and JAX.
 
 Compiling takes seconds, so small problems run the same arithmetic in NumPy.
 """
 
+import dataclasses
 import functools
 import operator
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from types import ModuleType
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, Self, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from numpy.typing import NDArray
 
 from bvsjax.numerics import elementary, special
 
+OPTIONAL = {"optional": True}
 Floats: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.intp]
 Marks: TypeAlias = NDArray[np.bool_]
@@ -47,29 +49,19 @@ def settle(array: SameArray) -> SameArray:
     return array if isinstance(array, _HOST) else lax.optimization_barrier(array)
 
 
-def log(array: SameArray) -> SameArray:
-    """Return the logarithm of positive, finite numbers."""
-    return np.log(array) if isinstance(array, _HOST) else elementary.log(array)
+def _either(host: Callable[..., Any], device: Callable[..., Any]) -> Callable[[Any], Any]:
+    return lambda array: (host if on_host(array) else device)(array)
 
 
-def log1p(array: SameArray) -> SameArray:
-    """Return log(1 + x) for finite numbers."""
-    return np.log1p(array) if isinstance(array, _HOST) else special.log1p(array)
-
-
-def exp(array: SameArray) -> SameArray:
-    """Return the exponential of numbers that are at most 0."""
-    return np.exp(array) if isinstance(array, _HOST) else elementary.exp(array)
+log = _either(np.log, elementary.log)  # of positive, finite numbers
+log1p = _either(np.log1p, special.log1p)  # of finite numbers
+exp = _either(np.exp, elementary.exp)  # of numbers that are at most 0
+any_exp = _either(np.exp, special.exp)  # of numbers of either sign
 
 
 def divide(top: SameArray | float, bottom: SameArray) -> SameArray:
     """Divide to within a rounding or two, even on a TPU."""
     return top / bottom if isinstance(bottom, _HOST) else elementary.divide(top, bottom)
-
-
-def any_exp(array: SameArray) -> SameArray:
-    """Return the exponential of numbers of either sign."""
-    return np.exp(array) if isinstance(array, _HOST) else special.exp(array)
 
 
 def log_total(logs: Floats) -> Any:
@@ -94,3 +86,33 @@ def combine(weights: SameArray, rows: SameArray) -> SameArray:
         return np.einsum("ib,i...b->...b", weights, rows)
     # XLA's CPU backend does not vectorise a reduction over a leading axis.
     return functools.reduce(operator.add, (w * row for w, row in zip(weights, rows, strict=True)))
+
+
+def static(**options: Any) -> Any:
+    """Declare a field of a `Pytree` that is part of its structure, and so is fixed under `jit`."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+def optional() -> Any:
+    """Declare a last field that an earlier release lacked, which an identity ignores if empty."""
+    return dataclasses.field(default=None, metadata=OPTIONAL)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static))
+class Frozen:
+    """Each subclass is a frozen dataclass, which like a `NamedTuple` is copied by `_replace`."""
+
+    def __init_subclass__(cls, **options: bool) -> None:
+        super().__init_subclass__()
+        dataclasses.dataclass(cls, frozen=True, **options)
+
+    def _replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+
+class Pytree(Frozen):
+    """Each subclass is also a JAX pytree, whose children are the fields that are not `static`."""
+
+    def __init_subclass__(cls, **options: bool) -> None:
+        super().__init_subclass__(**options)
+        jax.tree_util.register_dataclass(cls)

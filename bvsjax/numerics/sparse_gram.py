@@ -10,11 +10,10 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 from scipy.sparse import csc_array
 
-from bvsjax.numerics.arrays import Numeric
+from bvsjax.numerics.arrays import Numeric, Pytree, static
 from bvsjax.numerics.batching import batch_last, greatest
 from bvsjax.numerics.compiling import rounded_up
 from bvsjax.numerics.elementary import dot, pick_out
-from bvsjax.numerics.records import Pytree, static
 
 _PIECE, _PIECES_A_TURN = 8, 64
 

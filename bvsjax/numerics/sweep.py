@@ -16,11 +16,10 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 from numpy.typing import NDArray
 
-from bvsjax.numerics.arrays import Numeric
+from bvsjax.numerics.arrays import Numeric, Pytree, static
 from bvsjax.numerics.batching import choose_between, greatest
 from bvsjax.numerics.compiling import unrolled
 from bvsjax.numerics.elementary import combine_rows, divide, dot, log
-from bvsjax.numerics.records import Pytree, static
 from bvsjax.numerics.sparse_gram import SparseGram
 from bvsjax.numerics.wide_terms import Blocks, Changes, eliminate_blocks, layout_of
 

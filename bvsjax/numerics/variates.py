@@ -15,8 +15,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from bvsjax.numerics import special
+from bvsjax.numerics.arrays import Frozen
 from bvsjax.numerics.elementary import cos_turns, log, log1p
-from bvsjax.numerics.records import Frozen
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _MOST_SPLITS = 8

@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bvsjax.model.problem import Problem
-from bvsjax.numerics.arrays import Floats, Indices, Models, spans
-from bvsjax.numerics.records import Frozen
+from bvsjax.numerics.arrays import Floats, Frozen, Indices, Models, spans
 
 _LEAST_DIRECT, _MOST_DIRECT, _MOST_DIRECT_VALUES = 2**11, 2**15, 2**23
 

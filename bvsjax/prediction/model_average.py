@@ -7,9 +7,8 @@ import numpy as np
 from scipy import special
 
 from bvsjax.evidence.conjugate import Conjugate, Fits
-from bvsjax.numerics.arrays import Floats, Indices, Models, spans
+from bvsjax.numerics.arrays import Floats, Frozen, Indices, Models, spans
 from bvsjax.numerics.elimination import substitute
-from bvsjax.numerics.records import Frozen
 from bvsjax.prediction.draws import Draws
 
 _CHUNK_ELEMENTS = 2**20

@@ -15,8 +15,7 @@ from bvsjax.design.new_rows import NewRows
 from bvsjax.errors import ConvergenceWarning, listed, warn
 from bvsjax.model.families.family import Family
 from bvsjax.model.sufficient import Sufficient
-from bvsjax.numerics.arrays import Floats, spans
-from bvsjax.numerics.records import Frozen
+from bvsjax.numerics.arrays import Floats, Frozen, spans
 from bvsjax.prediction.draws import Draws, pick
 from bvsjax.prediction.filling import Filling
 

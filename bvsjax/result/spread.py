@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bvsjax.errors import InputError
-from bvsjax.numerics.arrays import Indices
-from bvsjax.numerics.records import Frozen
+from bvsjax.numerics.arrays import Frozen, Indices
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

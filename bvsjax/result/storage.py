@@ -37,8 +37,7 @@ from bvsjax.model.risk import Risk
 from bvsjax.model.sparse import SparseColumns, SparseSquares
 from bvsjax.model.stored import STORED_NAMES, StoredProblem, StoredRows
 from bvsjax.model.sufficient import Sufficient
-from bvsjax.numerics.arrays import Floats, Models
-from bvsjax.numerics.records import Frozen
+from bvsjax.numerics.arrays import Floats, Frozen, Models
 from bvsjax.runtime import packing
 from bvsjax.runtime.archive import Format
 from bvsjax.runtime.chains.convergence import Assessment, Estimates

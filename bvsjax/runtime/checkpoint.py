@@ -8,7 +8,7 @@ from typing import Any
 
 from bvsjax.errors import InputError
 from bvsjax.exact import tally
-from bvsjax.kernels._shared.guidance import Guidance, Heat
+from bvsjax.kernels._shared.contract import Guidance, Heat
 from bvsjax.kernels._shared.hops import Hops
 from bvsjax.runtime import archive
 from bvsjax.runtime.hosts import Hosts

@@ -15,7 +15,7 @@ from numpy.typing import DTypeLike
 
 from bvsjax.errors import InputError, check_choice, check_count
 from bvsjax.numerics import jax_internals
-from bvsjax.numerics.records import Frozen
+from bvsjax.numerics.arrays import Frozen
 from bvsjax.numerics.workers import cores
 from bvsjax.runtime import packing
 

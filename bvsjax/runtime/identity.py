@@ -14,7 +14,7 @@ from bvsjax.model.sparse import SparseColumns
 from bvsjax.model.stored import STORED_NAMES, StoredProblem, as_stored
 from bvsjax.model.sufficient import MOST_VALUES
 from bvsjax.numerics import jax_internals
-from bvsjax.numerics.records import OPTIONAL
+from bvsjax.numerics.arrays import OPTIONAL
 
 Identity = dict[str, str]  # whatever decides a job's result, by the name that a user knows it by
 

@@ -16,7 +16,7 @@ from bvsjax.runtime.hosts import Hardware
 from bvsjax.runtime.watch import Watch
 
 Item = TypeVar("Item")
-Result = TypeVar("Result")
+Done = TypeVar("Done")
 
 
 class _MemoryStore:
@@ -37,11 +37,8 @@ class _MemoryStore:
 
 
 def in_lanes(
-    items: Sequence[Item],
-    work: Callable[[Item, Hardware], Result],
-    hardware: Hardware,
-    watch: Watch,
-) -> Iterator[tuple[Item, Result]]:
+    items: Sequence[Item], work: Callable[[Item, Hardware], Done], hardware: Hardware, watch: Watch
+) -> Iterator[tuple[Item, Done]]:
     """Yield each item with its result as it finishes. No more begin once the watch has halted.
 
     A CPU has a lane for each core. An accelerator has two, so that it works while the host judges.

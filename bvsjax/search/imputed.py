@@ -27,11 +27,7 @@ class ImputedScout(Scout):
     """
 
     def __init__(
-        self,
-        problem: Problem,
-        names: list[str],
-        tolerance: float,
-        design_of: Callable[[Any], Floats],
+        self, problem: Problem, names: list[str], tolerance: float, design_of: Callable[..., Floats]
     ) -> None:
         super().__init__(completed(problem, problem.observed.X).unfolded(), names, tolerance)
         self._holed, self._design_of, self._search.landscape.exact = problem, design_of, False

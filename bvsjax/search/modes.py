@@ -40,12 +40,9 @@ class Search:
     """A search for modes, whose whole state is the list `modes`, in order of mass."""
 
     def __init__(
-        self,
-        problem: Problem,
-        dependence: Dependence | None = None,
-        landscape: Landscape | None = None,
+        self, problem: Problem, known: Dependence | None = None, landscape: Landscape | None = None
     ) -> None:
-        self._dependence = dependence or Dependence(problem)
+        self._dependence = known or Dependence(problem)
         self.landscape, self.prior = landscape or Landscape.of(problem), HostPrior(problem.space)
         self.modes: list[Mode] = []
         self._kept: Climber | None = None

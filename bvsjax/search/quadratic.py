@@ -10,8 +10,7 @@ from scipy import linalg
 
 from bvsjax.model.aliasing import independent
 from bvsjax.model.bordered import Bordered
-from bvsjax.numerics.arrays import Floats, Indices, Models
-from bvsjax.numerics.records import Frozen
+from bvsjax.numerics.arrays import Floats, Frozen, Indices, Models
 
 
 class QuadraticScore(Frozen):

@@ -14,7 +14,7 @@ from bvsjax.evidence import laplace
 from bvsjax.kernels._collapsed.walk import WalkState
 from bvsjax.kernels._glm.common_moves import GeneralState
 from bvsjax.kernels._jump.state import JumpState
-from bvsjax.kernels._shared.guidance import MOST_RAYS, Guidance, Heat
+from bvsjax.kernels._shared.contract import MOST_RAYS, Guidance, Heat
 from bvsjax.kernels._shared.sizing import MOST_SLOTS, is_active_quicker
 from bvsjax.model import separation
 from bvsjax.model.problem import Problem

@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 
 import bvsjax as bvs
 from bvsjax import priors
-from bvsjax.kernels._shared.guidance import Heat
+from bvsjax.kernels._shared.contract import Heat
 from bvsjax.runtime.chains import block
 from tests.helpers import small_table, split
 from tests.kernels.test_guided import guidance

@@ -20,7 +20,7 @@ from bvsjax.kernels._collapsed import heavy_tails
 from bvsjax.kernels._mc3 import sampler
 from bvsjax.kernels._oda import interleaved
 from bvsjax.kernels._shared import hops
-from bvsjax.kernels._shared.guidance import Guidance, Heat
+from bvsjax.kernels._shared.contract import Guidance, Heat
 from bvsjax.numerics.variates import Source
 from tests.helpers import FALSE_ALARM, small_table, split, tiered
 from tests.kernels import test_general, test_invariance, test_walks

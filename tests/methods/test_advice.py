@@ -8,8 +8,7 @@ import pytest
 
 import bvsjax as bvs
 from bvsjax import priors
-from bvsjax.fitting.advice import completed_advice
-from bvsjax.fitting.options import Options
+from bvsjax.fitting.options import Options, completed_advice
 from bvsjax.methods import choice
 from bvsjax.model.families.table import FAMILIES
 from docs.generate import job_of

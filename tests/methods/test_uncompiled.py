@@ -19,7 +19,7 @@ from bvsjax.kernels._jump.columnwise.kernel import ColumnwiseKernel
 from bvsjax.kernels._jump.independent import surrogate
 from bvsjax.kernels._jump.independent.kernel import IndependentKernel
 from bvsjax.kernels._jump.independent.models import Conditionals
-from bvsjax.kernels._jump.independent.stretch import Stretch
+from bvsjax.kernels._jump.independent.weighing import Stretch
 from bvsjax.kernels._jump.tuning import fitting, squares
 from bvsjax.methods import choice, sampling, uncompiled
 from bvsjax.model.prior.space import ModelSpace

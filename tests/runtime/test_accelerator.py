@@ -11,8 +11,8 @@ import pytest
 import bvsjax as bvs
 from bvsjax.runtime import hosts
 from bvsjax.runtime.chains import block, forms, groups, replicates, runner
+from bvsjax.runtime.chains.policy import Settings
 from bvsjax.runtime.chains.programs import Like
-from bvsjax.runtime.settings import Settings
 from bvsjax.runtime.watch import Watch
 from tests.helpers import assert_matches, assert_within_error, run_python, split, tiered
 from tests.reference.brute import under_normal

@@ -6,7 +6,7 @@ import pytest
 from bvsjax.kernels._shared.contract import Abilities, Patience
 from bvsjax.runtime.chains import policy
 from bvsjax.runtime.chains.convergence import DRIFT, SHORT, Assessment, Estimates
-from bvsjax.runtime.settings import MOST_STEPS, Settings
+from bvsjax.runtime.chains.policy import MOST_STEPS, Settings
 
 TOLERANCE = Settings().tolerance
 

@@ -14,7 +14,7 @@ import bvsjax as bvs
 from bvsjax.numerics import workers
 from bvsjax.runtime import watch
 from bvsjax.runtime.chains import block, ensemble, policy, runner
-from bvsjax.runtime.settings import Settings
+from bvsjax.runtime.chains.policy import Settings
 from tests.helpers import FALSE_ALARM, assert_within_error
 from tests.runtime.toys import Flip, Lagging
 

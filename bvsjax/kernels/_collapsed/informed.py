@@ -8,7 +8,7 @@ from jax import Array
 
 from bvsjax.kernels._collapsed import walk
 from bvsjax.kernels._collapsed.walk import Choice, Form, Limit, Walk, WalkState
-from bvsjax.kernels._shared.guidance import Guidance
+from bvsjax.kernels._shared.contract import Guidance
 from bvsjax.model.problem import Problem, to_device
 from bvsjax.numerics.elementary import exp
 from bvsjax.numerics.sweep import PIVOTS_A_PASS

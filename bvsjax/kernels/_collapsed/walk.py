@@ -18,18 +18,23 @@ from bvsjax.evidence import conjugate as conjugates
 from bvsjax.evidence.bayes_factor import Evidence
 from bvsjax.evidence.conjugate import Conjugate
 from bvsjax.kernels._collapsed import upkeep
-from bvsjax.kernels._shared.contract import Abilities, Info, check_problem, remembering
-from bvsjax.kernels._shared.guidance import Guidance, Heat
+from bvsjax.kernels._shared.contract import (
+    Abilities,
+    Guidance,
+    Heat,
+    Info,
+    check_problem,
+    remembering,
+)
 from bvsjax.kernels._shared.hops import Hops, Trial
 from bvsjax.kernels._shared.model_prior import FlipPrior, untraceable
 from bvsjax.kernels._shared.sizing import choose_capacity, enlarge, flip_seconds
 from bvsjax.model.problem import Problem, to_device, to_host
 from bvsjax.numerics import special
-from bvsjax.numerics.arrays import Numeric
+from bvsjax.numerics.arrays import Numeric, Pytree, optional, static
 from bvsjax.numerics.batching import choose_between, jit_broadcasting
 from bvsjax.numerics.compiling import streamlined
 from bvsjax.numerics.elementary import divide
-from bvsjax.numerics.records import Pytree, optional, static
 from bvsjax.numerics.sweep import Backlog, Sweep, System
 from bvsjax.numerics.variates import Source
 

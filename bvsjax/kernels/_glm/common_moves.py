@@ -14,17 +14,23 @@ from bvsjax.kernels._collapsed.informed import pace
 from bvsjax.kernels._glm import surrogate as surrogates
 from bvsjax.kernels._glm.surrogate import Surrogate
 from bvsjax.kernels._jump.tuning.squares import Points
-from bvsjax.kernels._shared.contract import Abilities, Info, Redesign, check_problem, remembering
-from bvsjax.kernels._shared.guidance import Guidance
+from bvsjax.kernels._shared.contract import (
+    Abilities,
+    Guidance,
+    Info,
+    Redesign,
+    check_problem,
+    remembering,
+)
 from bvsjax.kernels._shared.hops import Hops
 from bvsjax.kernels._shared.model_prior import FlipPrior, untraceable
 from bvsjax.model.prior.space import ModelSpace
 from bvsjax.model.problem import Problem, cast, to_device, to_host
 from bvsjax.numerics import special
+from bvsjax.numerics.arrays import Pytree, optional, static
 from bvsjax.numerics.batching import choose_between, jit_broadcasting
 from bvsjax.numerics.compiling import streamlined
 from bvsjax.numerics.elementary import divide, dot, log
-from bvsjax.numerics.records import Pytree, optional, static
 from bvsjax.numerics.variates import Source
 
 _MOST_SHRINKS, _TRIED_AT_ONCE, _MOST_SWEPT = 40, 7, 512

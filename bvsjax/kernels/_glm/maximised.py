@@ -23,11 +23,10 @@ from bvsjax.kernels._shared.sizing import choose_capacity, enlarge, flip_seconds
 from bvsjax.model.aliasing import LEAST_PIVOT
 from bvsjax.model.problem import Problem, to_device, to_host
 from bvsjax.numerics import special
-from bvsjax.numerics.arrays import Models, Numeric
+from bvsjax.numerics.arrays import Models, Numeric, static
 from bvsjax.numerics.batching import choose_between, greatest
 from bvsjax.numerics.cholesky import CholeskyFactor, factorise_one, reduction, solve_one
 from bvsjax.numerics.elementary import dot, safe_log
-from bvsjax.numerics.records import static
 from bvsjax.numerics.variates import Source
 
 _SETTLED = {"float64": 1e-3, "float32": 1e-2}

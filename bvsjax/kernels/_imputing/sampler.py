@@ -11,14 +11,13 @@ from jax.typing import DTypeLike
 from bvsjax.kernels._imputing.design import Recipe, held_columns
 from bvsjax.kernels._imputing.predictors import Predictors
 from bvsjax.kernels._oda.interleaved import InterleavedKernel
-from bvsjax.kernels._shared.contract import Abilities, Info, Redesign
-from bvsjax.kernels._shared.guidance import Guidance
+from bvsjax.kernels._shared.contract import Abilities, Guidance, Info, Redesign
 from bvsjax.model.families.table import FAMILIES
 from bvsjax.model.problem import Problem, to_device
 from bvsjax.model.rows import Rows
+from bvsjax.numerics.arrays import Pytree, static
 from bvsjax.numerics.batching import jit_broadcasting
 from bvsjax.numerics.elementary import dot, log
-from bvsjax.numerics.records import Pytree, static
 from bvsjax.numerics.variates import Source, normal_excess
 
 _STREAM = 7  # of a key's variates, which no inner kernel uses

@@ -16,8 +16,15 @@ from bvsjax.kernels._jump.state import JumpParts, JumpState
 from bvsjax.kernels._jump.tuning import fitting
 from bvsjax.kernels._jump.tuning.fitting import Setting
 from bvsjax.kernels._jump.tuning.squares import Points
-from bvsjax.kernels._shared.contract import Abilities, Info, Redesign, check_problem, remembering
-from bvsjax.kernels._shared.guidance import MOST_RAYS, Guidance
+from bvsjax.kernels._shared.contract import (
+    MOST_RAYS,
+    Abilities,
+    Guidance,
+    Info,
+    Redesign,
+    check_problem,
+    remembering,
+)
 from bvsjax.kernels._shared.model_prior import FlipPrior, untraceable
 from bvsjax.kernels._shared.sizing import choose_capacity, enlarge
 from bvsjax.model.problem import Problem, check_range, to_device, to_host

@@ -15,9 +15,9 @@ from bvsjax.kernels._shared.hops import Hops
 from bvsjax.kernels._shared.model_prior import FlipPrior
 from bvsjax.model.problem import Problem
 from bvsjax.numerics import special
+from bvsjax.numerics.arrays import Pytree, static
 from bvsjax.numerics.batching import greatest
 from bvsjax.numerics.elementary import dot, pick_out, running_total, total
-from bvsjax.numerics.records import Pytree, static
 
 
 class JumpParts(Pytree):

@@ -8,7 +8,7 @@ The same visits in the reverse order undo the changes, if the queue and that dir
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -134,10 +134,7 @@ def _plan(kernel: JumpParts, term: Array, other: PivotOrder | None, hopping: Arr
 
 
 def _pivots(
-    kernel: JumpParts,
-    plan: PivotOrder,
-    pivot: Callable[[Array, InverseFactor], tuple[InverseFactor, Array]],
-    factor: InverseFactor,
+    kernel: JumpParts, plan: PivotOrder, pivot: Callable[..., Any], factor: InverseFactor
 ) -> tuple[InverseFactor, Array]:
     """Make a plan's pivots, and sum the noise that they add or take away, and its squares."""
 

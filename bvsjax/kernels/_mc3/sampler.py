@@ -17,16 +17,15 @@ from scipy import special
 from bvsjax.errors import check_choice
 from bvsjax.evidence.expected_posterior import Expected
 from bvsjax.kernels._mc3.imaginary import Samples, floored, update_responses, update_share
-from bvsjax.kernels._shared.contract import Abilities, Info, check_problem, remembering
-from bvsjax.kernels._shared.guidance import Guidance
+from bvsjax.kernels._shared.contract import Abilities, Guidance, Info, check_problem, remembering
 from bvsjax.kernels._shared.hops import Hops, Trial
 from bvsjax.kernels._shared.model_prior import FlipPrior, untraceable
 from bvsjax.kernels._shared.sizing import flip_seconds
 from bvsjax.model.prior.training import training_of
 from bvsjax.model.problem import Problem, to_device, to_host
+from bvsjax.numerics.arrays import Pytree, optional, static
 from bvsjax.numerics.batching import jit_broadcasting
 from bvsjax.numerics.elementary import divide, log, log1p
-from bvsjax.numerics.records import Pytree, optional, static
 from bvsjax.numerics.special import sigmoid
 from bvsjax.numerics.sweep import Sweep, System
 from bvsjax.numerics.variates import Source, fold_in, key_words
@@ -108,7 +107,7 @@ class MC3Kernel(Pytree):
         latent, own, joint, slope = update(self.samples, for_latent, mask, state.latent)
         uniform = for_scan.uniform(len(self.widths) + 1)
         scan = jax.vmap(functools.partial(_scan, self), -1, -1)
-        parts = own, joint, slope, state.models, uniform[1:], for_scan.words
+        parts = jnp.stack([own, joint]), slope, state.models, uniform[1:], for_scan.words
         models, chance, mean, variance = scan(*parts)
         info = Info(
             inclusion=chance.mean(axis=1),
@@ -167,19 +166,13 @@ def objection(problem: Problem) -> str | None:
 
 
 def _scan(
-    kernel: MC3Kernel,
-    own: Array,
-    joint: Array,
-    slope: Array,
-    included: Array,
-    uniform: Array,
-    words: Array,
+    kernel: MC3Kernel, matrices: Array, slope: Array, included: Array, uniform: Array, words: Array
 ) -> tuple[Array, Array, Array, Array]:
     """Scan one sample. Return its last model, mean inclusion and coefficients' moments."""
-    matrices, count = jnp.stack([own, joint]), len(kernel.widths)
+    count, dtype = len(kernel.widths), slope.dtype
     squares = jnp.diagonal(matrices, axis1=1, axis2=2)[:, :-1]
     parts = matrices[:, :-1, :-1], None, squares, 0 * squares, matrices[:, -1, :-1]
-    least = jnp.full(2, jnp.finfo(own.dtype).tiny ** 0.5, own.dtype)
+    least = jnp.full(2, jnp.finfo(dtype).tiny ** 0.5, dtype)
     systems = System(*parts, matrices[:, -1, -1], least, kernel.widths, None)
     terms, threshold = jnp.arange(count, dtype=jnp.int32), log(uniform)
     Carry = tuple[Array, Array, Sweep, Array, Trial | None]
@@ -213,7 +206,7 @@ def _scan(
 
     inside, freedom = systems.to_columns(included), kernel.samples.num_data - 3
     if kernel.form == "imaginary":
-        freedom += len(kernel.samples.roots) - jnp.sum(inside, dtype=own.dtype)
+        freedom += len(kernel.samples.roots) - jnp.sum(inside, dtype=dtype)
     variance = -sweeps.diagonal[1] * floored(sweeps.remainder[1]) / freedom
     return included, chance, jnp.where(inside, sweeps.cross[1], 0), jnp.where(inside, variance, 0)
 

@@ -9,10 +9,10 @@ from bvsjax.kernels._oda.augmentation import Augmentation
 from bvsjax.kernels._shared.contract import Abilities, Info
 from bvsjax.model.problem import Problem
 from bvsjax.numerics import special
+from bvsjax.numerics.arrays import Pytree
 from bvsjax.numerics.batching import apply, batch_last
 from bvsjax.numerics.cholesky import factorise, solve
 from bvsjax.numerics.elementary import divide, log
-from bvsjax.numerics.records import Pytree
 from bvsjax.numerics.variates import Source, key_words
 
 

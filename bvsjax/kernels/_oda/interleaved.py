@@ -12,17 +12,16 @@ from bvsjax.kernels._collapsed.given_scales import Loss, conditional_system, fli
 from bvsjax.kernels._collapsed.heavy_tails import ConditionalPosterior
 from bvsjax.kernels._collapsed.informed import pace
 from bvsjax.kernels._oda.gaussian import ODAKernel, ODAState
-from bvsjax.kernels._shared.contract import Abilities, Info, Redesign
-from bvsjax.kernels._shared.guidance import Guidance
+from bvsjax.kernels._shared.contract import Abilities, Guidance, Info, Redesign
 from bvsjax.kernels._shared.hops import Hops
 from bvsjax.kernels._shared.model_prior import FlipPrior
 from bvsjax.kernels._shared.sizing import enlarge, flip_seconds
 from bvsjax.model.problem import Problem, to_device, to_host
 from bvsjax.numerics import special
+from bvsjax.numerics.arrays import Pytree, optional, static
 from bvsjax.numerics.batching import batch_last, jit_broadcasting
 from bvsjax.numerics.cholesky import factorise, solve
 from bvsjax.numerics.elementary import divide, log, log1p
-from bvsjax.numerics.records import Pytree, optional, static
 from bvsjax.numerics.sweep import Sweep, System
 from bvsjax.numerics.variates import Source
 
@@ -219,12 +218,7 @@ def _held(sweep: Sweep, inside: Array) -> tuple[Array | slice, Array]:
 
 
 def _exchange(
-    kernel: InterleavedKernel,
-    source: Source,
-    sweep: Sweep,
-    mixing: Array,
-    inside: Array,
-    loss: Loss,
+    kernel: InterleavedKernel, source: Source, sweep: Sweep, start: Array, inside: Array, loss: Loss
 ) -> Array:
     """Return the precisions after some rounds of `heavy_tails.exchange`."""
     problem, (held, used) = kernel.problem, _held(sweep, inside)
@@ -233,8 +227,8 @@ def _exchange(
     fixed = problem.slab, kernel.widening, source, problem.precision[held], used, loss
     once = functools.partial(heavy_tails.exchange, *fixed)
     rounds = jnp.minimum(1 + kernel.size // _TERMS_A_ROUND, heavy_tails.MOST_ROUNDS)
-    _, after = lax.fori_loop(jnp.int32(0), rounds.astype(jnp.int32), once, (given, mixing[held]))
-    return from_slots(sweep, after, mixing)
+    _, after = lax.fori_loop(jnp.int32(0), rounds.astype(jnp.int32), once, (given, start[held]))
+    return from_slots(sweep, after, start)
 
 
 def _solve(

@@ -10,12 +10,11 @@ from bvsjax.kernels._jump.sampler import JumpKernel
 from bvsjax.kernels._jump.state import JumpState
 from bvsjax.kernels._oda import gaussian
 from bvsjax.kernels._oda.augmentation import Augmentation
-from bvsjax.kernels._shared.contract import Abilities, Info
-from bvsjax.kernels._shared.guidance import Guidance
+from bvsjax.kernels._shared.contract import Abilities, Guidance, Info
 from bvsjax.model.problem import Problem, to_host
+from bvsjax.numerics.arrays import Pytree, static
 from bvsjax.numerics.batching import apply, batch_last
 from bvsjax.numerics.cholesky import factorise, solve
-from bvsjax.numerics.records import Pytree, static
 from bvsjax.numerics.variates import Source, fold_in, key_words, normal_excess
 
 

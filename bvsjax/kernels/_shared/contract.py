@@ -8,13 +8,33 @@ import numpy as np
 from jax import Array
 
 from bvsjax.errors import InputError
-from bvsjax.kernels._shared.streams import Streams, Uniform
+from bvsjax.kernels._shared.hops import Hops
 from bvsjax.model.problem import Problem
-from bvsjax.numerics.records import Frozen
+from bvsjax.numerics.arrays import Floats, Frozen, Numeric
 
+MOST_RAYS = 32
+# This takes one chain's shape, and returns such uniforms for each chain along a first axis.
+Uniform = Callable[..., Floats]
 FIRST_WINDOW = 64
 Built = TypeVar("Built")
 State: TypeAlias = Any  # a pytree of the kernel's own design, with a Boolean `included`
+
+
+class Streams(NamedTuple):
+    """The random numbers of the `chains` with these numbers, in a run of `num_chains`."""
+
+    key: Numeric
+    chains: np.ndarray
+    num_chains: int
+
+    def apart(self, chain: int, step: int) -> np.random.Generator:
+        """Return one chain's generator for a step."""
+        return np.random.default_rng([*self.key, chain, step])
+
+    def together(self, step: int) -> Uniform:
+        """Return every chain's numbers for a step from one generator, which is quicker."""
+        rng, own = np.random.default_rng([*self.key, step]), self.chains % self.num_chains
+        return lambda *shape: rng.random((self.num_chains, *shape))[own]
 
 
 class Construction(NamedTuple):
@@ -164,3 +184,28 @@ def check_problem(name: str, problem: object, objection: Callable[[Problem], str
         raise InputError(f"{name} takes the result of bvsjax.prepare, not a {given}.")
     if reason := objection(problem):
         raise InputError(f"{name} cannot be used: {reason}.")
+
+
+class Heat(NamedTuple):
+    """A chain moves under the posterior over exp(share · fit − slope · size − offset).
+
+    That is then a factor of its weight, as in importance tempering. `fit` is the part of the
+    log evidence that depends on the residual. `slope` keeps the usual size of a model as it was.
+    """
+
+    share: Numeric | float
+    slope: Numeric | float
+    offset: Numeric | float
+
+
+class Guidance(NamedTuple):
+    """The search's advice, of which a kernel takes the parts that it has a use for."""
+
+    hops: Hops | None  # whose period is in flips
+    size: float  # the number of terms at the largest mode that matters
+    widening: Floats | None = None  # (columns,): the λ of large effects under a heavy-tailed slab
+    heat: Heat | None = None
+    dense: bool = False  # whether most terms are in, though the modes that were found are sparse
+    skewed: bool = False  # whether the rows say so little that coefficients have the slab's tails
+    shapeless: bool = False  # read by nothing, but checkpoints of format 3 hold it
+    rays: Floats | None = None  # (rays, 1 + columns): directions in which the likelihood is level

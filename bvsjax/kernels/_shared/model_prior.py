@@ -9,9 +9,8 @@ from jax import Array, lax
 
 from bvsjax.model.prior.custom import CustomPrior
 from bvsjax.model.prior.space import ModelSpace
-from bvsjax.numerics.arrays import Numeric
+from bvsjax.numerics.arrays import Numeric, Pytree, static
 from bvsjax.numerics.elementary import total
-from bvsjax.numerics.records import Pytree, static
 
 _CUSTOM_BATCH = 256
 

@@ -16,8 +16,7 @@ from scipy import linalg
 
 from bvsjax.model.prior.mixtures import IntegratedMixture, MixingLaw, bounded
 from bvsjax.numerics import arrays
-from bvsjax.numerics.arrays import Floats, Indices, Marks, Numeric, SameArray
-from bvsjax.numerics.records import Pytree
+from bvsjax.numerics.arrays import Floats, Indices, Marks, Numeric, Pytree, SameArray
 from bvsjax.numerics.variates import Source
 
 # How one model's evidence is found: in closed form, by one integral for each training sample, from

@@ -12,8 +12,7 @@ from scipy import special
 from bvsjax.errors import InputError, check_count, counted
 from bvsjax.model.prior import stated as priors
 from bvsjax.model.prior.custom import CustomPrior
-from bvsjax.numerics.arrays import Floats, Models
-from bvsjax.numerics.records import Pytree, static
+from bvsjax.numerics.arrays import Floats, Models, Pytree, static
 from bvsjax.numerics.variates import Source
 
 _WIDE_MEAN_SIZE = 5

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, dataclass_transform
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,8 +25,12 @@ class Units(NamedTuple):
     training: Callable[[Samples], Training]  # draws or checks some training samples
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
 class _Prior:
+    def __init_subclass__(cls) -> None:
+        if cls.__module__.startswith("bvsjax."):  # a user's subclass has its own decorator
+            dataclasses.dataclass(cls, frozen=True, repr=False)
+
     def _set(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)
 
@@ -61,7 +65,6 @@ class CoefficientPrior(_Prior):
         raise NotImplementedError
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
 class HeavyTailed(CoefficientPrior):
     """A scale mixture of normals, whose subclasses have a field `scale` that widens it."""
 
@@ -85,7 +88,6 @@ class ModelPrior(_Prior):
     """A prior on which of the free terms are in the model."""
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
 class Normal(CoefficientPrior):
     """β ~ N(0, σ² / precision).
 
@@ -102,7 +104,6 @@ class Normal(CoefficientPrior):
         return Slab(self.precision * units.columns * units.columns)
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
 class StudentT(HeavyTailed):
     """β / (σ · scale) has Student's t distribution on `df` degrees (Ghosh and Clyde 2011).
 
@@ -116,7 +117,6 @@ class StudentT(HeavyTailed):
     _mixture = mixtures.GammaMixture
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
 class Cauchy(HeavyTailed):
     """β / (σ · scale) is standard Cauchy, the same as `StudentT(1, scale)`."""
 
@@ -128,7 +128,6 @@ class Cauchy(HeavyTailed):
         return mixtures.GammaMixture(1.0)
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
 class Laplace(HeavyTailed):
     """β / (σ · scale) has density exp(−|x|) / 2."""
 
@@ -137,7 +136,6 @@ class Laplace(HeavyTailed):
     _mixture = mixtures.ExponentialMixture
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
 class Horseshoe(HeavyTailed):
     """β ~ N(0, σ²τ² scale²), with a half-Cauchy τ for each column (Carvalho et al. 2010)."""
 
@@ -146,7 +144,6 @@ class Horseshoe(HeavyTailed):
     _mixture = mixtures.HalfCauchyMixture
 
 
-@dataclasses.dataclass(frozen=True, repr=False, init=False)
 class FixedNormal(CoefficientPrior):
     """β ~ N(mean, scale²), whatever σ is (Kuo and Mallick 1998).
 
@@ -201,7 +198,6 @@ class FixedNormal(CoefficientPrior):
         return FixedSlab(unit**2 / np.diagonal(self.covariance), mean, (joint + joint.T) / 2)
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
 class TwoNormal(CoefficientPrior):
     """β ~ N(0, σ² / precision), with the slab's precision if included and the spike's if not.
 
@@ -227,7 +223,6 @@ class TwoNormal(CoefficientPrior):
         return TwoNormalSlab(self.slab_precision * unit * unit, self.spike_precision * unit * unit)
 
 
-@dataclasses.dataclass(frozen=True, repr=False, init=False)
 class ExpectedPosterior(CoefficientPrior):
     """The posterior from a few rows of imaginary responses, averaged over those responses.
 
@@ -256,7 +251,6 @@ class ExpectedPosterior(CoefficientPrior):
         return ExpectedSlab(units.columns * units.columns, units.training(self.training_samples))
 
 
-@dataclasses.dataclass(frozen=True, repr=False, init=False)
 class Bernoulli(ModelPrior):
     """Each free term enters independently.
 
@@ -301,7 +295,6 @@ class Bernoulli(ModelPrior):
         return super()._arguments()
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
 class BetaBinomial(ModelPrior):
     """Free terms enter with a common probability that has a Beta(a, b) prior.
 
@@ -324,7 +317,6 @@ class BetaBinomial(ModelPrior):
         self._require_positive("a", "b" if self.expected_size is None else "expected_size")
 
 
-@dataclasses.dataclass(frozen=True, repr=False, init=False)
 class SizeWeights(ModelPrior):
     """The models with k free terms share `weights[k]` equally. The weights need not sum to 1.
 
@@ -341,7 +333,6 @@ class SizeWeights(ModelPrior):
         self._set("weights", tuple(array.tolist()))
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
 class Custom(ModelPrior):
     """Any prior on models.
 
@@ -360,7 +351,6 @@ class Custom(ModelPrior):
         return f"Custom({getattr(self.log_prob, '__name__', type(self.log_prob).__name__)})"
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
 class InverseGamma(_Prior):
     """σ² has density proportional to σ^(−2·shape − 2) · exp(−scale / σ²), in units of y²."""
 

@@ -1,6 +1,5 @@
 """The g-priors as users state them, and the criteria that stand in for one."""
 
-import dataclasses
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -8,8 +7,7 @@ import numpy as np
 from bvsjax.errors import InputError, check_choice
 from bvsjax.model.prior.slabs import EvidenceKind, Slab
 from bvsjax.model.prior.stated import CoefficientPrior, Units
-from bvsjax.numerics.arrays import Floats
-from bvsjax.numerics.records import static
+from bvsjax.numerics.arrays import Floats, static
 
 
 class ZellnerSlab(Slab):
@@ -75,7 +73,6 @@ class _Criterion(_OnG):
     _on_noise, _family_trait = "has no prior on the noise", ""
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
 class GPrior(_OnG):
     """A model's coefficients are N(0, gσ²(X'X)⁻¹) (Zellner 1986).
 
@@ -100,14 +97,12 @@ class GPrior(_OnG):
         return ZellnerSlab(precision, float(g), "fixed", bool(counts_rows))
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
 class ZellnerSiow(_OnG):
     """`GPrior` with g ~ InverseGamma(1/2, n/2), which makes the coefficients jointly Cauchy."""
 
     _law = "siow"
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
 class HyperG(_OnG):
     """`GPrior` with a density for g proportional to (1 + g)^(−a/2) (Liang et al. 2008)."""
 
@@ -125,21 +120,18 @@ class HyperG(_OnG):
         return self.a
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
 class BIC(_Criterion):
     """Weigh each model by exp(−BIC/2), with its maximum-likelihood coefficients (Raftery 1995)."""
 
     _law = "bic"
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
 class HyperGN(HyperG):
     """`GPrior` with a density for g proportional to (1 + g/n)^(−a/2) (Liang et al. 2008)."""
 
     _law = "hyper_n"
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
 class CCH(_OnG):
     """`GPrior` with the density u^(a/2 − 1) (1 − u)^(b/2 − 1) exp(−su/2) for u = 1 / (1 + g).
 
@@ -165,7 +157,6 @@ class CCH(_OnG):
         return np.array([self.a, self.b or units.num_rows, self.s])
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
 class Robust(_OnG):
     """`GPrior` with 1 + g = (n + 1) / ((k + 1) t), for k columns and t ~ Beta(1/2, 1).
 
@@ -175,14 +166,12 @@ class Robust(_OnG):
     _law = "robust"
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
 class Intrinsic(_OnG):
     """`GPrior` with g = n / ((k + 2) t), and t ~ Beta(1/2, 1/2) (Moreno, Girón and Casella)."""
 
     _law, _family_trait = "intrinsic", "linear"
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
 class PowerExpectedPosterior(_OnG):
     """`GPrior` with g = n / t, where t ~ Beta(h, h) and h = (n − k − 1) / 2.
 
@@ -192,14 +181,12 @@ class PowerExpectedPosterior(_OnG):
     _law, _family_trait = "power", "linear"
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
 class EmpiricalBayes(_OnG):
     """`GPrior` with the g that suits each model best: its F statistic less 1, or else 0."""
 
     _law, _family_trait = "empirical", "linear"
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
 class AIC(_Criterion):
     """Weigh each model by exp(−AIC/2), with its maximum-likelihood coefficients."""
 

@@ -8,19 +8,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bvsjax.kernels import Kernel
-from bvsjax.kernels._shared.contract import State, abilities_of
-from bvsjax.kernels._shared.guidance import Guidance
+from bvsjax.kernels._shared.contract import Guidance, State, abilities_of
 from bvsjax.numerics.arrays import Indices, Marks, Numeric
 from bvsjax.numerics.variates import split_words
 from bvsjax.runtime import hosts
 from bvsjax.runtime.chains import block, memory, replicates
 from bvsjax.runtime.chains.groups import Groups, HostGroups, Numbers, Source, like_of, place
 from bvsjax.runtime.chains.migration import is_outdated, saved_chains
-from bvsjax.runtime.chains.policy import Facts
+from bvsjax.runtime.chains.policy import Facts, Settings
 from bvsjax.runtime.chains.programs import Like
 from bvsjax.runtime.chains.replicates import Sums
 from bvsjax.runtime.identity import digest
-from bvsjax.runtime.settings import Settings
 from bvsjax.runtime.watch import Watch
 
 USUAL_CHAINS = {True: 128, False: 4096}  # on a CPU, and on accelerators

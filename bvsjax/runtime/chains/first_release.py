@@ -21,9 +21,9 @@ from bvsjax.model.families.table import FAMILIES
 from bvsjax.model.prior.space import ModelSpace
 from bvsjax.model.problem import Problem, cast, to_device, to_host
 from bvsjax.model.stored import as_stored
+from bvsjax.numerics.arrays import Pytree, static
 from bvsjax.numerics.compiling import compile_hastily
 from bvsjax.numerics.elementary import dot
-from bvsjax.numerics.records import Pytree, static
 
 _MOST_ITERATIONS = 300
 

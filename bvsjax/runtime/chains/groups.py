@@ -16,8 +16,7 @@ from numpy.typing import NDArray
 
 from bvsjax.errors import InputError
 from bvsjax.kernels import Kernel
-from bvsjax.kernels._shared.contract import HostKernel, Info, State, abilities_of
-from bvsjax.kernels._shared.streams import Streams
+from bvsjax.kernels._shared.contract import HostKernel, Info, State, Streams, abilities_of
 from bvsjax.numerics import compiling, workers
 from bvsjax.numerics.arrays import Numeric
 from bvsjax.runtime.chains import block, replicates

@@ -7,11 +7,14 @@ never by the clock, so that one seed gives one result.
 import math
 from typing import Literal, NamedTuple
 
+from bvsjax.errors import check_count, check_flag, check_positive
 from bvsjax.kernels._shared.contract import FIRST_WINDOW, Abilities
+from bvsjax.numerics.arrays import Frozen
 from bvsjax.runtime.chains import convergence
 from bvsjax.runtime.chains.convergence import DRIFT, LEAST_REPLICATES, SHORT, Assessment
-from bvsjax.runtime.settings import MOST_STEPS, Settings
+from bvsjax.runtime.identity import Identity
 
+MOST_STEPS = 2**30
 StopReason = Literal["tolerance", "num_samples", "step_cap", "max_time", "interrupt"]
 Phase = Literal["Tuning", "Warming up", "Sampling"]
 
@@ -21,6 +24,38 @@ _LEAST_CAP, _LEAST_SAMPLE, _DRAWS_IN_A_LANE, _LEAST_CHAINS_CHARGED = 512, 128, 4
 _LEAST_AUTOCORRELATION_TIMES = 4
 # A last batch aims this far beyond the steps that the present errors call for.
 _MARGIN = 1.1
+
+
+class Settings(Frozen):
+    """How long and how wide to run. `run_chains` documents the fields."""
+
+    num_chains: int | None = None
+    num_warmup: int | None = None
+    num_samples: int | None = None
+    tolerance: float = 0.005
+    max_time: float | None = None
+    progress: bool | None = None
+    in_lane: bool = False  # it is one of many jobs, which should be short and share their shapes
+
+    def __post_init__(self) -> None:
+        for name, least in (("num_chains", 1), ("num_warmup", 0), ("num_samples", 1)):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name), least, MOST_STEPS)
+        check_positive("tolerance", self.tolerance, below=1)
+        if self.max_time is not None:
+            check_positive("max_time", self.max_time)
+        if self.progress is not None:
+            check_flag("progress", self.progress)
+
+    @property
+    def describes_chains(self) -> bool:
+        return (self.num_chains, self.num_warmup, self.num_samples) != (None, None, None)
+
+    @property
+    def identity(self) -> Identity:
+        """What a resumed run must share, which leaves out `max_time` and the progress bar."""
+        names = "num_chains", "num_warmup", "num_samples", "tolerance"
+        return {name: str(getattr(self, name)) for name in names}
 
 
 class Facts(NamedTuple):

@@ -11,18 +11,16 @@ from bvsjax.errors import InputError, InputWarning, warn
 from bvsjax.kernels import Kernel
 from bvsjax.kernels._shared.contract import State, abilities_of
 from bvsjax.model.problem import to_host
-from bvsjax.numerics.arrays import Floats
-from bvsjax.numerics.records import Frozen
+from bvsjax.numerics.arrays import Floats, Frozen
 from bvsjax.numerics.variates import split_words
 from bvsjax.runtime.archive import PathLike
 from bvsjax.runtime.chains import convergence
 from bvsjax.runtime.chains.convergence import Assessment
 from bvsjax.runtime.chains.first_release import as_released
-from bvsjax.runtime.chains.policy import StopReason
+from bvsjax.runtime.chains.policy import Settings, StopReason
 from bvsjax.runtime.chains.runner import Runner
 from bvsjax.runtime.hosts import Devices, Hardware, check_compiling, resolve_devices, resolve_hosts
 from bvsjax.runtime.identity import Identity, by_contents, digest, of_kernel
-from bvsjax.runtime.settings import Settings
 from bvsjax.runtime.watch import Watch
 from bvsjax.search.scout import Scout
 
@@ -134,21 +132,14 @@ def run_chains(
     with Watch(max_time, progress, hosts, checkpoint, identify, earlier) as watch:
         if source is not None:
             scout = Scout(to_host(source.problem), range(source.problem.num_terms), tolerance)
-        result = run(key, kernel, settings, local, watch, scout)
+        result = run(Runner(key, kernel, settings, local, watch, scout))
     warn(watch.notes, InputWarning)
     return result
 
 
-def run(
-    key: jax.Array,
-    kernel: Kernel,
-    settings: Settings,
-    devices: list[jax.Device],
-    watch: Watch,
-    scout: Scout | None,
-) -> Run:
-    """Do the work of `run_chains` on checked arguments, under a watch that has been started."""
-    runner = Runner(key, kernel, settings, devices, watch, scout)
+def run(runner: Runner) -> Run:
+    """Do the work of `run_chains`, under a watch that has been started."""
+    scout, watch = runner.scout, runner.watch
     stopped_by, assessment = runner.run(), runner.conclude()
     problems, early = [*assessment.unmixed, *assessment.imprecise], runner.warming_up
     state = runner.ensemble.state()

@@ -8,18 +8,16 @@ import jax
 import numpy as np
 
 from bvsjax.kernels import Kernel
-from bvsjax.kernels._shared.contract import abilities_of
-from bvsjax.kernels._shared.guidance import Guidance
+from bvsjax.kernels._shared.contract import Guidance, abilities_of
 from bvsjax.runtime import hosts
 from bvsjax.runtime.chains import block, convergence, policy
 from bvsjax.runtime.chains.convergence import Assessment
 from bvsjax.runtime.chains.ensemble import Ensemble, guided
 from bvsjax.runtime.chains.forms import Form, quickest
 from bvsjax.runtime.chains.migration import layout_of, saved_window
-from bvsjax.runtime.chains.policy import Facts, Phase, StopReason
+from bvsjax.runtime.chains.policy import MOST_STEPS, Facts, Phase, Settings, StopReason
 from bvsjax.runtime.chains.replicates import Sums
 from bvsjax.runtime.checkpoint import RECORDS
-from bvsjax.runtime.settings import MOST_STEPS, Settings
 from bvsjax.runtime.watch import Watch
 from bvsjax.search.agreement import Finding, KeptDraws
 from bvsjax.search.scout import Scout
@@ -61,7 +59,7 @@ class Runner:
         watch: Watch,
         scout: Scout | None = None,
     ) -> None:
-        self._settings, self._watch, self._scout = settings, watch, scout
+        self._settings, self.watch, self.scout = settings, watch, scout
         # What has been made of the window as it stands. A new block or window clears both.
         self._assessment: Assessment | None = None
         self._finding: Finding | None = None
@@ -96,15 +94,15 @@ class Runner:
         while self.window.blocks or not (reason := self._plan()):
             if not self._run_block():
                 continue
-            halt = self._watch.halt
+            halt = self.watch.halt
             ends = not self.window.blocks and self.used >= self.window.goal and not self.warming_up
-            self._watch.save("chains", self._snapshot, last=bool(halt))
+            self.watch.save("chains", self._snapshot, last=bool(halt))
             if halt:
                 if self.window.partial:
                     self.window.close_batch(self._least_batches)
                 # Only where the run would have stopped anyway is its result the seed's own.
                 return (ends and policy.stop_reason(self._facts, *self._judge())) or halt
-        self._watch.save("chains", self._snapshot, last=True)
+        self.watch.save("chains", self._snapshot, last=True)
         return reason
 
     def conclude(self) -> Assessment:
@@ -121,7 +119,7 @@ class Runner:
 
     def _assess(self) -> Assessment:
         if self._assessment is None:
-            uncertain = self._scout is not None and self._scout.uncertain
+            uncertain = self.scout is not None and self.scout.uncertain
             window, tolerance = self.window, self._settings.tolerance
             run = window.batches, self.ensemble.replicates, window.discarded, self.used, tolerance
             self._assessment = convergence.assess(*run, self.ensemble.abilities.width, uncertain)
@@ -176,7 +174,7 @@ class Runner:
         self.window, self._expected = Window(phase, self.ensemble.steps, steps, length), 0
         self._assessment = self._finding = None
         self.ensemble.forget_draws()
-        self._watch.begin(phase, steps)
+        self.watch.begin(phase, steps)
 
     def _queue(self, steps: int) -> None:
         count = -(-steps // self.ensemble.block_length(_BLOCK_SECONDS))
@@ -185,9 +183,9 @@ class Runner:
 
     def _run_block(self) -> bool:
         """Run the next block and return true, unless the kernel had to be enlarged instead."""
-        window, began = self.window, self._watch.seconds
+        window, began = self.window, self.watch.seconds
         # The modes are saved from before the verdict on this block, which a resumed run repeats.
-        self._modes = self._scout and self._scout.snapshot()
+        self._modes = self.scout and self.scout.snapshot()
         if (sums := self.ensemble.advance(window.blocks[0])) is None:
             window.goal = policy.shortened(self._facts, window.phase, window.goal)
             end = window.goal if window.goal > self.used else self._facts.limit
@@ -200,8 +198,8 @@ class Runner:
                 "The sampler produced a value that is not finite. Use dtype='float64', "
                 "standardize=True or a less extreme prior."
             )
-        self._watch.advance(length)
-        self._forecast((self._watch.seconds - began) / length)
+        self.watch.advance(length)
+        self._forecast((self.watch.seconds - began) / length)
         if not window.blocks:
             window.close_batch(self._least_batches)
         return True
@@ -211,14 +209,14 @@ class Runner:
         facts, length = self._facts, self.window.batch_length
         batches = max(np.ceil((policy.steps_needed(facts, found) - facts.used) / length), 1)
         self._expected = int(min(facts.used + batches * length, facts.limit))
-        self._watch.expect(self._expected, float(found.inclusion.se.max()))
+        self.watch.expect(self._expected, float(found.inclusion.se.max()))
 
     def _forecast(self, seconds_a_step: float) -> None:
         facts, likely = self._facts, max(self.window.goal, self._expected) - self.used
         most = 0 if self._settings.num_samples else facts.limit - facts.used
         if self.warming_up:
             likely, most = likely + policy.first_sample(facts), facts.cap - facts.steps
-        self._watch.forecast(likely * seconds_a_step, max(most, likely) * seconds_a_step)
+        self.watch.forecast(likely * seconds_a_step, max(most, likely) * seconds_a_step)
 
     def _snapshot(self) -> tuple[object, ...]:
         return self.ensemble.snapshot(), dataclasses.asdict(self.window), self._modes
@@ -227,9 +225,9 @@ class Runner:
         self, scout: Scout, kernel: Kernel, devices: list[jax.Device]
     ) -> tuple[Guidance, int | None]:
         """Search before the chains start, and return the kernel's first guidance and slots."""
-        self._watch.begin("Searching", 1)
+        self.watch.begin("Searching", 1)
         guidance, usual = scout.explore(), abilities_of(kernel).slots
-        self._watch.begin("Compiling", 1)
+        self.watch.begin("Compiling", 1)
         choices = scout.slots(usual, self._settings.in_lane) if usual else [None]
         if len(choices) > 1 and not hosts.is_cpu(devices[0]):
             forms = [Form(guided(kernel, guidance, slots)) for slots in choices]
@@ -238,32 +236,32 @@ class Runner:
 
     def _follow(self) -> Finding:
         """Return what the search finds when it goes on from the window's draws."""
-        if self._scout is None:
+        if self.scout is None:
             return Finding(None, np.zeros(self.ensemble.num_terms))
         if self._finding is None:
             sample = KeptDraws(**self.ensemble.draws("included", "weight"))
             thorough = bool(self._assess().unmixed) and self._facts.overdue
-            self._scout.observe(self.ensemble.state)
-            found = self._scout.follow(sample, thorough)
+            self.scout.observe(self.ensemble.state)
+            found = self.scout.follow(sample, thorough)
             self._finding = Finding._make(self._agree(tuple(found)))
         return self._finding
 
     def _reguide(self, slow: bool, early: bool = False) -> None:
         """Search on from the window's draws, and pass on to the kernel what comes of it."""
         disagreed = bool(self.disagreement()) and (not early or self.ensemble.hops)
-        if self._scout is not None and (before := self.ensemble.guidance) is not None:
-            self.ensemble.guide(self._agree(self._scout.guide(before, disagreed, slow)))
+        if self.scout is not None and (before := self.ensemble.guidance) is not None:
+            self.ensemble.guide(self._agree(self.scout.guide(before, disagreed, slow)))
 
     def _rescue(self) -> bool:
         """Move any chains that the search has found stuck in a far worse mode, and say if so."""
-        refuge = self._agree(self._scout.refuge(self.ensemble.like.state) if self._scout else None)
+        refuge = self._agree(self.scout.refuge(self.ensemble.like.state) if self.scout else None)
         if refuge is not None:
             self.ensemble.relocate(*refuge)
         return refuge is not None
 
     def _agree(self, value: Value) -> Value:
         """Return the first process's value, as another's search may have rounded differently."""
-        return self._watch.hosts.gather(value, RECORDS)[0]
+        return self.watch.hosts.gather(value, RECORDS)[0]
 
 
 def _add(first: Sums, second: Sums) -> Sums:

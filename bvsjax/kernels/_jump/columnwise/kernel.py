@@ -11,11 +11,9 @@ from bvsjax.kernels._jump.columnwise.state import Anchor, Chains
 from bvsjax.kernels._jump.columnwise.tiers import Tier, tiers_of
 from bvsjax.kernels._jump.columnwise.whole import WholeMoves
 from bvsjax.kernels._jump.tuning.fitting import Setting
-from bvsjax.kernels._shared.contract import Abilities, Info, Patience
-from bvsjax.kernels._shared.streams import Streams, Uniform
+from bvsjax.kernels._shared.contract import Abilities, Info, Patience, Streams, Uniform
 from bvsjax.model.problem import Problem
-from bvsjax.numerics.arrays import Floats
-from bvsjax.numerics.records import Frozen
+from bvsjax.numerics.arrays import Floats, Frozen
 
 _MOST_CELLS, _MOST_COLUMNS, _WIDEST, _FEW_TIERS = 2**19, 256, 8, 4
 

@@ -7,7 +7,7 @@ from bvsjax.kernels._jump.columnwise.state import Anchor, Chains
 from bvsjax.kernels._jump.columnwise.tiers import Tier
 from bvsjax.kernels._jump.tuning.fitting import Setting
 from bvsjax.kernels._jump.tuning.squares import predictor
-from bvsjax.kernels._shared.streams import Uniform
+from bvsjax.kernels._shared.contract import Uniform
 from bvsjax.model.problem import Problem
 from bvsjax.numerics.arrays import Floats, Marks
 

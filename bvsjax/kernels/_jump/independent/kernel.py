@@ -8,12 +8,10 @@ import numpy as np
 
 from bvsjax.kernels._jump.independent.pilot import Pilot, PilotWeights
 from bvsjax.kernels._jump.independent.weighing import Proposal
-from bvsjax.kernels._shared.contract import Abilities, Info, Patience
-from bvsjax.kernels._shared.streams import Streams, Uniform
+from bvsjax.kernels._shared.contract import Abilities, Info, Patience, Streams, Uniform
 from bvsjax.model.problem import Problem
 from bvsjax.numerics import workers
-from bvsjax.numerics.arrays import Floats, Models
-from bvsjax.numerics.records import Frozen
+from bvsjax.numerics.arrays import Floats, Frozen, Models
 
 _MOST_FREE_TERMS, _MOST_COLUMNS = 200, 1024
 # A run has at least about this many steps in all its chains, whatever its tolerance.

@@ -7,9 +7,8 @@ import numpy as np
 from scipy import special
 
 from bvsjax.kernels._jump.independent.models import Conditionals
-from bvsjax.kernels._jump.independent.stretch import Stretch
 from bvsjax.kernels._jump.independent.surrogate import Blend, ModelSurrogate
-from bvsjax.kernels._jump.independent.weighing import Proposal, WeightedDraws
+from bvsjax.kernels._jump.independent.weighing import Proposal, Stretch, WeightedDraws
 from bvsjax.kernels._jump.tuning import fitting, rare
 from bvsjax.kernels._jump.tuning.squares import Points, predictor
 from bvsjax.model.problem import Problem

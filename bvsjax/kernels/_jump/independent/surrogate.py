@@ -35,22 +35,17 @@ class ModelSurrogate:
     """
 
     def __init__(
-        self,
-        setting: Setting,
-        quadratic: NormalApproximation,
-        spread: float,
-        core: Marks,
-        rare: Marks,
+        self, setting: Setting, approx: NormalApproximation, spread: float, core: Marks, rare: Marks
     ) -> None:
         layout, family = setting.layout, setting.problem.law
-        self._quadratic, self._layout, self._family = quadratic, layout, family
-        size, self._spread = quadratic.cross.size, _DISPERSION_WIDER * spread
+        self._quadratic, self._layout, self._family = approx, layout, family
+        size, self._spread = approx.cross.size, _DISPERSION_WIDER * spread
         # Idle columns follow the real ones. With the response last, a root holds the fit too.
         self._matrix = matrix = np.eye(size + _STRIDE + 1)
-        matrix[:size, :size] = quadratic.gram + np.diag(quadratic.ridge + 1e-11 * quadratic.squares)
-        matrix[-1, :size] = matrix[:size, -1] = quadratic.cross
+        matrix[:size, :size] = approx.gram + np.diag(approx.ridge + 1e-11 * approx.squares)
+        matrix[-1, :size] = matrix[:size, -1] = approx.cross
         matrix[-1, -1] = 1e200
-        self._bonus = quadratic.bonus - np.log(quadratic.band[0])
+        self._bonus = approx.bonus - np.log(approx.band[0])
         self._free = layout.places[:-1] < 0
         self._core = core = core & self._free
         order = np.argsort(~np.pad(core, (0, _STRIDE + 1)), kind="stable")
@@ -59,14 +54,14 @@ class ModelSurrogate:
         self._given_core = root[count:, count:] @ root[count:, count:].T
         self._of_core = _log_fit(matrix, core[None])[0]
 
-        own = np.where((np.append(rare, False) & ~quadratic.tabled)[:, None], _RARE, _USUAL)
-        of_terms = quadratic.wildness[layout.owner]
-        own[:-1, :3] = np.where(of_terms[:, :1] > quadratic.caution, of_terms, own[:-1, :3])
+        own = np.where((np.append(rare, False) & ~approx.tabled)[:, None], _RARE, _USUAL)
+        of_terms = approx.wildness[layout.owner]
+        own[:-1, :3] = np.where(of_terms[:, :1] > approx.caution, of_terms, own[:-1, :3])
         last = _DISPERSION_CAUTION, 0, max(_FARTHEST_DISPERSION / self._spread, _USUAL[2]), 0
         self._wildness = np.vstack([own[:-1], own[layout.held], last]).T
-        log_volume = np.linalg.slogdet(quadratic.spread)[1]
+        log_volume = np.linalg.slogdet(approx.spread)[1]
         self._log_scale = log_volume + family.dispersed * np.log(self._spread)
-        self.rare, self.num_variates = rare | quadratic.tabled[:-1], self._wildness.shape[1]
+        self.rare, self.num_variates = rare | approx.tabled[:-1], self._wildness.shape[1]
 
     def log_evidence(self, models: Models) -> Floats:
         """Return each model's log evidence, up to a constant."""

@@ -1,22 +1,50 @@
 """Importance weights in two stages: of many models by the approximation, and of a few in truth."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from bvsjax.kernels._jump.independent.models import Conditionals
-from bvsjax.kernels._jump.independent.stretch import Stretch
 from bvsjax.kernels._jump.independent.surrogate import Blend, ModelSurrogate
 from bvsjax.kernels._jump.tuning.fitting import Setting
 from bvsjax.kernels._jump.tuning.squares import predictor
 from bvsjax.model.problem import Problem
-from bvsjax.numerics.arrays import Floats, Models
-from bvsjax.numerics.records import Frozen
+from bvsjax.numerics.arrays import Floats, Frozen, Models
 
+_STEP, _LARGEST = 0.05, 0.5
+# The line is fitted to the usual sizes, and beyond them must not make a mode of its own.
+_MOST_GAIN = 2.5
 # This share of the tests ignore the approximation's weights, in case those underrate a model.
 _HEEDLESS = 0.15
 _MOST_CELLS = 2**15  # of linear predictors at a time, so that they stay in the cache
+
+
+class Stretch(NamedTuple):
+    """The log of a factor on a model's coefficients, as a line in their number."""
+
+    level: float = 0.0
+    slope: float = 0.0
+    curvature: float = 0.0  # of the log posterior in that log
+
+    @classmethod
+    def fit(cls, sizes: Floats, height: Callable[[Self], Floats]) -> Self:
+        """Return the line under which some draws have the greatest mean log weight, or `height`."""
+        below, here, above = (height(cls(level)) for level in (-_STEP, 0, _STEP))
+        rise, bend = (above - below) / (2 * _STEP), (2 * here - above - below) / _STEP**2
+        if np.mean(good := np.isfinite(bend) & (bend > 0)) < 0.5:
+            return cls()
+        line, root = np.vander(sizes[good], 2, increasing=True), np.sqrt(bend[good])
+        level, slope = np.linalg.lstsq(line * root[:, None], rise[good] / root, rcond=None)[0]
+        return cls(level, slope, float(np.median(bend[good])))
+
+    def logs(self, sizes: Floats) -> Floats:
+        """Return the log factors of models with so many coefficients."""
+        return np.clip(self.level + self.slope * sizes, -_LARGEST, _LARGEST)
+
+    def gain(self, sizes: Floats) -> Floats:
+        """Return twice what stretching adds to the log evidence, as it calls for more tests."""
+        return np.minimum(self.curvature * self.logs(sizes) ** 2, _MOST_GAIN)
 
 
 class WeightedDraws(NamedTuple):
