@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Hashable, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,10 +25,7 @@ class Posteriors(Mapping[Hashable, Posterior]):
     """
 
     def __init__(
-        self,
-        read: Callable[[Hashable], Posterior],
-        converged: dict[Hashable, bool],
-        failed: dict[Hashable, str],
+        self, read: Callable[[Any], Posterior], converged: dict[Any, bool], failed: dict[Any, str]
     ) -> None:
         self._read, self._converged, self.failed = functools.lru_cache(1)(read), converged, failed
 

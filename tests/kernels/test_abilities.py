@@ -81,4 +81,4 @@ def test_nothing_else_probes_a_kernel():
         ROOT.glob("bvsjax/**/*.py"),
     )
     probing = [file.name for file in files if probe.search(file.read_text(encoding="utf-8"))]
-    assert probing == ["abilities.py"]
+    assert probing == ["contract.py"]
