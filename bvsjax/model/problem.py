@@ -147,7 +147,7 @@ class Problem(Pytree):
     def dispersion_prior(self, value: Any) -> Any:
         """Return the log density of log φ up to a constant, in NumPy or JAX."""
         # Least squares' rows need not number what they stand for.
-        shape = self.noise_shape + self.law.linear * (self.freedom + 1 - len(self.observed.y)) / 2
+        shape = self.noise_shape + self.law.linear / 2 * (self.freedom + 1 - len(self.observed.y))
         stated = -shape * value - self.noise_scale * any_exp(-value)
         default = -((value / LOG_DISPERSION_SCALE) ** 2) / 2
         return namespace(value).where(self.law.linear | (self.noise_shape > 0), stated, default)

@@ -305,3 +305,15 @@ def test_reading_in_threads_leaves_the_filters_and_silences_no_other_thread():
         with filtered("ignore"), pytest.raises(bvs.ConvergenceWarning):
             pool.submit(warnings.warn, "heard", bvs.ConvergenceWarning).result()
     assert warnings.filters == before
+
+
+def test_the_chosen_sheet_is_refused_for_its_own_size(monkeypatch):
+    # This fails if openpyxl renames the private attribute that says where a sheet is stored.
+    book = openpyxl.Workbook()
+    for sheet, rows in ((book.active, 2), (book.create_sheet("long"), 20)):
+        for row in range(rows):
+            sheet.append([row, row])
+    book.save(stored := io.BytesIO())
+    monkeypatch.setattr(workbooks, "_MOST_CELLS", 19)
+    with pytest.raises(bvs.InputError, match="more than 19 cells"):
+        read_table(as_file(stored.getvalue()), sheet="long")

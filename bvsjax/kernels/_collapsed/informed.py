@@ -64,7 +64,7 @@ def informed(problem: Problem, *, form: Form = "auto") -> InformedKernel:
         form: `"swept"` keeps a square matrix over all columns. `"active"` keeps one over the
             model's own, and suits wide data. `"auto"` goes by size.
 
-    >>> import bvsjax as bvs
+    >>> import jax, bvsjax as bvs
     >>> table = bvs.datasets.load("hald")
     >>> kernel = informed(bvs.prepare(table.drop(columns="y"), table["y"]))
     >>> state, info = kernel.step(jax.random.key(1), kernel.init(jax.random.key(0)))

@@ -83,7 +83,7 @@ def geweke(problem: Problem) -> GewekeKernel:
     Args:
         problem: As in `jump`, without a heavy-tailed slab.
 
-    >>> import bvsjax as bvs
+    >>> import jax, bvsjax as bvs
     >>> table = bvs.datasets.load("hald")
     >>> problem = bvs.prepare(table[["x1", "x2"]], table["y"], prior=bvs.priors.FixedNormal(4))
     >>> geweke(problem).init(jax.random.key(0)).included.shape
