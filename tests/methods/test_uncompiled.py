@@ -145,7 +145,7 @@ def test_neither_threads_nor_a_checkpoint_change_a_result(only, monkeypatch, tmp
 
 
 def test_a_form_that_runs_out_of_patience_hands_over_to_the_next(monkeypatch):
-    tried, run = [], sampling.run
+    tried, run = [], sampling.Runner
 
     def spy(key, kernel, *rest):
         tried.append(kernel.form)
@@ -154,7 +154,7 @@ def test_a_form_that_runs_out_of_patience_hands_over_to_the_next(monkeypatch):
     def last_resort(*_):
         raise StopAsyncIteration
 
-    monkeypatch.setattr(sampling, "run", spy)
+    monkeypatch.setattr(sampling, "Runner", spy)
     monkeypatch.setattr(uncompiled, "_DEAREST_DENSE_STEP", 1.0)
     monkeypatch.setattr(sampling.Jump, "_chosen", last_resort)
     for name in ("_LEAST_PATIENCE", "_COMPILING", "_OVERRUN", "_SETBACK", "_COLUMNWISE_STEPS"):
