@@ -1,75 +1,171 @@
-"""`ODAGibbs` against `DiscreteHMCGibbs` on a random-intercept model with 50 predictors."""
+"""`ODAGibbs` against `DiscreteHMCGibbs` and a regularised horseshoe under NUTS, in each family.
 
+    python -m benchmarks.hierarchical [FAMILY ...] [uneven]
+
+The model has random intercepts and 50 correlated predictors. Each sampler runs one chain in
+float32, in a fresh process. The whole wait is its time to compile and warm up, plus that of as many
+steps as would bring the largest error to 0.01. The horseshoe has no inclusion probabilities, so its
+error is that of the chance that a coefficient exceeds 0.1 in size. `uneven` sets the block under
+even noise beside itself under noise that has a range of 100, known or sampled.
+"""
+
+import json
+import subprocess
 import sys
 import time
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 from numpyro import distributions as dist
-from numpyro.infer import NUTS, DiscreteHMCGibbs
+from numpyro.infer import MCMC, NUTS, DiscreteHMCGibbs
 
 from benchmarks.common import describe_machine, verdict
-from benchmarks.efficiency import efficiency
-from benchmarks.peers import Runs, numpyro_chains
 from bvsjax.numpyro import ODAGibbs, regression
 
-TARGET, ROWS, COLUMNS, GROUPS, PROB = 50, 200, 50, 8, 0.2
-WARMUP, STEPS, SEEDS = 500, 1500, range(1, 17)
+TARGET, MOST_SLOWING, ERROR = 100, 3, 0.01
+ROWS, COLUMNS, GROUPS, PROB = 200, 50, 8, 0.2
+WARMUP, BATCHES = 500, 40
+STEPS = {"block": 4000, "discrete": 12_000, "horseshoe": 2000}
+FAMILIES = "gaussian", "logistic", "probit", "poisson", "negative_binomial"
 
 rng = np.random.default_rng(0)
 GROUP = np.arange(ROWS) % GROUPS
 X = rng.normal(size=(ROWS, COLUMNS)) + 0.6 * rng.normal(size=(ROWS, 1))
 X = (X - X.mean(axis=0)) / X.std(axis=0)
-Y = (
-    X[:, :6] @ [1, -0.6, 0.4, -0.3, 0.25, -0.2]
-    + rng.normal(size=GROUPS)[GROUP]
-    + rng.normal(size=ROWS)
-)
+ETA = X[:, :6] @ [1, -0.6, 0.4, -0.3, 0.25, -0.2] + rng.normal(size=GROUPS)[GROUP]
+NOISE = rng.normal(size=ROWS)
+# The deviations run evenly in logs over a range of 100, and hold as much information as 1 would.
+UNEVEN = rng.permutation(np.geomspace(1, 100, ROWS))
+UNEVEN *= np.sqrt(np.mean(UNEVEN**-2))
+RESPONSES = {
+    "gaussian": ETA + NOISE,
+    "logistic": 1.0 * (ETA + rng.logistic(size=ROWS) > 0),
+    "probit": 1.0 * (ETA + NOISE > 0),
+    "poisson": rng.poisson(np.exp(ETA / 2)),
+    "negative_binomial": rng.poisson(np.exp(ETA / 2) * rng.gamma(3, 1 / 3, ROWS)),
+}
 
 
-def others() -> tuple[Any, Any]:
-    effect = numpyro.sample("effect", dist.Normal().expand([GROUPS]))
-    return effect[GROUP], numpyro.sample("sigma", dist.HalfNormal(2.0))
+def others(family: str) -> tuple[Any, dict[str, Any]]:
+    offset = numpyro.sample("effect", dist.Normal().expand([GROUPS]))[GROUP]
+    name = {"gaussian": "noise_scale", "negative_binomial": "dispersion"}.get(family)
+    return offset, {name: numpyro.sample(name, dist.HalfNormal(2.0))} if name else {}
 
 
-def with_block() -> None:
-    offset, sigma = others()
-    regression("beta", X, Y, offset=offset, noise_scale=sigma, prob=PROB)
+def observe(family: str, eta: Any, noise_scale: Any = None, dispersion: Any = None) -> None:
+    laws = {
+        "gaussian": lambda: dist.Normal(eta, noise_scale),
+        "logistic": lambda: dist.BernoulliLogits(eta),
+        "probit": lambda: dist.BernoulliLogits(
+            jax.scipy.special.log_ndtr(eta) - jax.scipy.special.log_ndtr(-eta)
+        ),
+        "poisson": lambda: dist.Poisson(jnp.exp(eta)),
+        "negative_binomial": lambda: dist.NegativeBinomial2(jnp.exp(eta), 1 / dispersion),
+    }
+    numpyro.sample("y", laws[family](), obs=RESPONSES[family])
 
 
-def by_hand() -> None:
-    offset, sigma = others()
+def block(family: str) -> None:
+    if family in FAMILIES:
+        offset, spread = others(family)
+        regression("beta", X, RESPONSES[family], family=family, offset=offset, prob=PROB, **spread)
+        return
+    offset, spread = others("gaussian")
+    power = numpyro.sample("power", dist.Normal(1, 0.1)) if family == "sampled" else 1
+    noise = spread["noise_scale"] * UNEVEN**power
+    regression("beta", X, ETA + UNEVEN * NOISE, offset=offset, noise_scale=noise, prob=PROB)
+
+
+def discrete(family: str) -> None:
+    offset, spread = others(family)
     with numpyro.plate("terms", COLUMNS):
         included = numpyro.sample("included", dist.Bernoulli(PROB))
         coef = numpyro.sample("coef", dist.Normal())
-    numpyro.sample("y", dist.Normal(offset + X @ (included * coef), sigma), obs=Y)
+    observe(family, offset + X @ (included * coef), **spread)
 
 
-def runs(name: str, kernel: Any, read: Any) -> Runs:
+def horseshoe(family: str) -> None:
+    """The prior of Piironen and Vehtari (2017), not centred, with a slab of deviation 1."""
+    offset, spread = others(family)
+    overall = numpyro.sample("overall", dist.HalfCauchy(PROB / (1 - PROB) / ROWS**0.5))
+    with numpyro.plate("terms", COLUMNS):
+        width = overall * numpyro.sample("local", dist.HalfCauchy(1.0))
+        coef = numpyro.sample("standard", dist.Normal()) * width / jnp.sqrt(1 + width**2)
+    observe(family, offset + X @ numpyro.deterministic("coef", coef), **spread)
+
+
+def measure(sampler: str, family: str) -> dict[str, Any]:
+    """Time a first run of `MCMC`, which compiles and warms up, and then a long one by itself."""
+    kernel, read = {
+        "block": (ODAGibbs(NUTS(block)), lambda draws: draws["beta_inclusion"]),
+        # Of its two updates, this is the more efficient here.
+        "discrete": (DiscreteHMCGibbs(NUTS(discrete), modified=True), lambda d: d["included"]),
+        "horseshoe": (NUTS(horseshoe), lambda draws: jnp.abs(draws["coef"]) > 0.1),
+    }[sampler]
+    mcmc = MCMC(kernel, num_warmup=WARMUP, num_samples=1, progress_bar=False)
     began = time.perf_counter()
-    result = numpyro_chains(kernel, read, WARMUP, STEPS, SEEDS)
-    rest = time.perf_counter() - began - result[0].sum() / 0.8
-    print(f"{name}: {1e6 * result[0].mean() / STEPS:,.0f} µs a step; set-up {rest:.0f} s")
-    return result
+    mcmc.run(jax.random.key(0), family)
+    jax.block_until_ready(mcmc.get_samples())
+    set_up, steps = time.perf_counter() - began, STEPS[sampler]
+
+    def advance(state: Any, _: None) -> tuple[Any, Any]:
+        state = kernel.sample(state, (family,), {})
+        return state, read(kernel.postprocess_fn((family,), {})(state.z))
+
+    run = jax.jit(lambda state: jax.lax.scan(advance, state, length=steps)[1])
+    run, began = run.lower(mcmc.last_state).compile(), time.perf_counter()
+    values = np.asarray(run(mcmc.last_state), float)
+    step = (time.perf_counter() - began) / steps
+    means = values.reshape(BATCHES, -1, COLUMNS).mean(axis=1)
+    variances = means.var(axis=0, ddof=1) * steps / BATCHES
+    return {
+        "step": step,
+        "efficiency": 1 / (variances.sum() * step),
+        "set_up": set_up,
+        "wait": set_up + step * variances.max() / ERROR**2,
+        "estimate": means.mean(axis=0).tolist(),
+    }
+
+
+def apart(sampler: str, family: str) -> dict[str, Any]:
+    command = [sys.executable, "-m", "benchmarks.hierarchical", "--one", sampler, family]
+    found = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+    print(
+        f"{family}, {sampler}: {1e6 * found['step']:,.0f} µs a step; efficiency "
+        f"{found['efficiency']:,.1f}; set-up {found['set_up']:.1f} s; wait {found['wait']:.1f} s",
+        flush=True,
+    )
+    return found
+
+
+def against_peers(family: str) -> bool:
+    ours, theirs, continuous = (apart(sampler, family) for sampler in STEPS)
+    ratio = ours["efficiency"] / theirs["efficiency"]
+    soonest = ours["wait"] < min(theirs["wait"], continuous["wait"])
+    gap = np.abs(np.subtract(ours["estimate"], theirs["estimate"])).max()
+    print(
+        f"  ratio {ratio:,.0f}, target {TARGET} {verdict(ratio >= TARGET)}; shortest wait "
+        f"{verdict(soonest)}; the probabilities differ by at most {gap:.3f}"
+    )
+    return ratio >= TARGET and soonest
+
+
+def against_even_noise() -> bool:
+    even, *uneven = (apart("block", own)["efficiency"] for own in ("gaussian", "known", "sampled"))
+    slowing = even / min(uneven)
+    print(f"  slowed {slowing:.1f} times, target {MOST_SLOWING} {verdict(slowing <= MOST_SLOWING)}")
+    return slowing <= MOST_SLOWING
 
 
 if __name__ == "__main__":
-    describe_machine()
     assert not jax.config.read("jax_enable_x64")  # NumPyro's default, and its quicker
-    ours = runs("ODAGibbs", ODAGibbs(NUTS(with_block)), lambda state: state.inclusion["beta"])
-    truth, ratios = ours[1].mean(axis=0), []
-    for modified in (True, False):
-        kernel = DiscreteHMCGibbs(NUTS(by_hand), modified=modified)
-        theirs = runs(f"DiscreteHMCGibbs, {modified=}", kernel, lambda state: state.z["included"])
-        ratios.append(efficiency(ours, truth)[0] / efficiency(theirs, truth)[0])
-        gap = np.abs(theirs[1].mean(axis=0) - truth).max()
-        print(
-            f"  efficiency {efficiency(theirs, truth)[0]:.3g}; answers differ by at most {gap:.3f}"
-        )
-    met = min(ratios) >= TARGET
-    print(
-        f"ours {efficiency(ours, truth)[0]:,.0f}; ratio {min(ratios):,.0f}; target {verdict(met)}"
-    )
-    sys.exit(not met)
+    if sys.argv[1:2] == ["--one"]:
+        print(json.dumps(measure(*sys.argv[2:])))
+        sys.exit()
+    describe_machine()
+    parts = sys.argv[1:] or [*FAMILIES, "uneven"]
+    met = [against_even_noise() if part == "uneven" else against_peers(part) for part in parts]
+    sys.exit(not all(met))

@@ -51,6 +51,12 @@ def compile_hastily(lowered: jax.stages.Lowered, on_cpu: bool) -> jax.stages.Com
     return lowered.compile(_hasty_options() if on_cpu else None)
 
 
+def call_once(function: Callable[..., Any], *arguments: object) -> Any:
+    """Call a function as one hasty program, where JAX would compile each of its operations."""
+    lowered = jax.jit(function).lower(*arguments)
+    return compile_hastily(lowered, jax.default_backend() == "cpu")(*arguments)
+
+
 @functools.cache
 def _hasty_options() -> dict[str, str | bool]:
     """Return the hasty options that this XLA knows, by trying each on an empty program."""

@@ -1,7 +1,9 @@
 """Declare the sites of a spike-and-slab prior and its likelihood."""
 
-import dataclasses
-from typing import ClassVar, Literal
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,76 +13,55 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro import distributions as dist
 
-from bvsjax.errors import InputError, check_choice
-from bvsjax.kernels._oda.within_gibbs import BlockData
-from bvsjax.model.assembly import widths_of
-from bvsjax.model.families.table import FAMILIES, check_responses
-from bvsjax.model.sufficient import check_finite
-from bvsjax.numerics import jax_internals, special
-from bvsjax.numerics.elementary import dot
+from bvsjax.kernels._block.update import BlockData
+from bvsjax.numerics import special
+from bvsjax.numerics.arrays import Frozen, namespace
+from bvsjax.numpyro._arguments import Block, FamilyName, Stated
+from bvsjax.numpyro._internals import surroundings
 
-Family = Literal["gaussian", "probit"]
-
-# A site's `infer` holds its role and its `Block` under this key.
-MARK = "bvsjax"
-_UNTRACED = int, float, np.ndarray
+MARK = "bvsjax"  # the key under which a site's `infer` holds its `Mark`
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Block:
-    """The checked arguments of one call of `regression`."""
+@jax.jit
+def _normal_log_odds(eta: Array) -> Array:
+    return special.log_ndtr(eta) - special.log_ndtr(-eta)
 
-    given: BlockData
-    widths: tuple[int, ...]
-    known_X: np.ndarray | None  # as it was passed, unless it was being traced
 
-    @classmethod
-    def of(
-        cls,
-        X: ArrayLike,
-        y: ArrayLike | None,
-        family: str,
-        groups: ArrayLike | None,
-        offset: ArrayLike,
-        noise_scale: ArrayLike | None,
-        prob: ArrayLike,
-        scale: ArrayLike,
-    ) -> "Block":
-        check_choice("family", family, ("gaussian", "probit"))
-        if family == "probit" and noise_scale is not None:
-            raise InputError("A probit has no noise_scale. Leave it out.")
-        if np.ndim(X) != 2 or not np.size(X):
-            raise InputError(f"X must have the shape (rows, columns), not {np.shape(X)}.")
-        rows, columns = np.shape(X)
-        widths, dtype = widths_of(groups, columns), jnp.result_type(float)
-        _check_values(X, y, family, prob, scale=scale, noise_scale=noise_scale)
+# Each takes η, the noise's deviation or else the dispersion, and the trials or else None.
+_LAWS: dict[str, Callable[[Array, Any, Any], dist.Distribution]] = {
+    "gaussian": lambda eta, noise, _: dist.Normal(eta, noise),
+    "probit": lambda eta, *_: dist.BernoulliLogits(_normal_log_odds(eta)),
+    "logistic": lambda eta, _, trials: (
+        dist.BernoulliLogits(eta) if trials is None else dist.BinomialLogits(eta, trials)
+    ),
+    "poisson": lambda eta, *_: dist.Poisson(jnp.exp(eta)),
+    "negative_binomial": lambda eta, phi, _: dist.NegativeBinomialLogits(
+        1 / phi, eta + jnp.log(phi)
+    ),
+}
 
-        def array(name: str, value: ArrayLike, length: int, each: str) -> Array:
-            if np.shape(value) not in ((length,), *[(), (1,)] * (name != "y")):
-                either = "one number, or " * (name != "y")
-                raise InputError(
-                    f"{name} must be {either}one number for each of the {length:,} {each}, but its "
-                    f"shape is {np.shape(value)}."
-                )
-            return jnp.broadcast_to(jnp.asarray(value, dtype), length)
 
-        noise = None
-        if noise_scale is not None and np.size(noise_scale) != 1:
-            noise = array("noise_scale", noise_scale, rows, "rows")
-        elif family == "gaussian":
-            noise = jnp.asarray(1.0 if noise_scale is None else noise_scale, dtype).reshape(())
-        given = BlockData(
-            jnp.asarray(X, dtype),
-            None if y is None else array("y", y, rows, "rows"),
-            array("offset", offset, rows, "rows"),
-            noise,
-            array("prob", prob, len(widths), "terms"),
-            array("scale", scale, columns, "columns"),
-        )
-        return cls(given, widths, _known(X))
+class Mark(Frozen, eq=False):
+    """What a site of a block says of itself."""
 
-    def to_columns(self, by_term: Array) -> Array:
-        return by_term[..., np.repeat(np.arange(len(self.widths)), self.widths)]
+    role: str
+    block: Block
+    observed: Array | None  # to tell whether a handler has replaced it
+
+
+class _Whole(dist.Independent):
+    """A site of the block, which already has the shape of its plates and the mask of its rows.
+
+    No other kernel is to enumerate it, as indicators cannot move without their coefficients.
+    """
+
+    has_enumerate_support = False
+
+    def mask(self, mask: object) -> Self:
+        return self
+
+    def expand(self, batch_shape: object) -> Self:
+        return self
 
 
 class _CoefficientSite(dist.Distribution):
@@ -88,11 +69,11 @@ class _CoefficientSite(dist.Distribution):
 
     arg_constraints: ClassVar[dict[str, object]] = {}
     pytree_data_fields = ("inside", "scale")
-    support = dist.constraints.real_vector
+    support = dist.constraints.real
 
     def __init__(self, inside: Array, scale: Array) -> None:
         self.inside, self.scale = inside, scale
-        super().__init__(inside.shape[:-1], scale.shape)
+        super().__init__(inside.shape)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         normal = jax.random.normal(key, self.shape(sample_shape), self.scale.dtype)
@@ -100,9 +81,7 @@ class _CoefficientSite(dist.Distribution):
         return jnp.where(inside, scale * normal, 0)
 
     def log_prob(self, value: Array, intermediates: object = None) -> Array:
-        density = dist.Normal(0, self.scale).log_prob(value)
-        inside, density = jnp.broadcast_arrays(self.inside, density)
-        return jnp.where(inside, density, 0).sum(axis=-1)
+        return _slab_density(self.inside, self.scale, value)
 
 
 def regression(
@@ -110,66 +89,92 @@ def regression(
     X: ArrayLike,
     y: ArrayLike | None = None,
     *,
-    family: Family = "gaussian",
+    family: FamilyName = "gaussian",
     offset: ArrayLike = 0.0,
     noise_scale: ArrayLike | None = None,
     prob: ArrayLike = 0.5,
     scale: ArrayLike = 1.0,
     groups: ArrayLike | None = None,
+    trials: ArrayLike | None = None,
+    dispersion: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
 ) -> Array:
     """Declare a spike-and-slab prior and its likelihood, inside a NumPyro model.
 
-        included ~ Bernoulli(prob);  coef ~ included · N(0, scale²);
-        y ~ N(offset + X·coef, noise_scale²),  or  y ~ Bernoulli(Φ(offset + X·coef))
+        included ~ Bernoulli(prob);  coef ~ included · N(0, scale²);  η = offset + X·coef
 
     The sites are `{name}_included`, `{name}_coef` and `{name}_obs`. Sample them with `ODAGibbs`.
+    Any array here may depend on other sites. In a plate, each outcome has terms of its own, and y
+    has the shape (outcomes, rows).
 
     Args:
         name: The prefix of the sites.
         X: The design, (rows, columns), which is used as given and has no intercept added.
         y: The response, or None to predict it.
-        family: `"gaussian"` or `"probit"`.
-        offset, noise_scale: One number, or one a row. The noise is 1 by default.
+        family: `"gaussian"` has the mean η; `"logistic"` has the log odds η; `"probit"` has the
+            probability Φ(η); `"poisson"` and `"negative_binomial"` have the mean μ = exp(η).
+        offset: One number, or one a row.
+        noise_scale: The Gaussian's deviation: one number, which is 1 by default, or one a row.
         prob: One number, or one a term.
-        scale: One number, or one a column. It and the three above may depend on other sites.
+        scale: One number, or one a column.
         groups: The term of each column, counting up from 0. By default each column is a term.
+        trials: The logistic's number of trials: one number, which is 1 by default, or one a row.
+        dispersion: The negative binomial's φ, in the variance μ + φμ².
+        mask: True for each row to fit. The others may hold NaN, and `Predictive` fills them in.
 
     Returns:
         The coefficients. They may go into deterministic sites, but into no other density.
+
+    >>> from numpyro.infer import Predictive
+    >>> def model(X, y=None):
+    ...     regression("beta", X, y, family="poisson", prob=0.2, scale=0.5)
+    >>> Predictive(model, num_samples=10)(jax.random.key(0), np.ones((4, 3)))["beta_obs"].shape
+    (10, 4)
     """
-    block = Block.of(X, y, family, groups, offset, noise_scale, prob, scale)
-    given = block.given
+    plates, masks, seeded = surroundings()
+    # `Predictive` turns every density off by a mask of False, which says nothing about the rows.
+    predicting = seeded and any(one is False for one in masks)
+    masks = [one for one in masks if not (predicting and one is False)]
+    own = X, y, family, offset, noise_scale, prob, scale, groups, trials, dispersion, mask
+    block = Block.of(Stated(*own), plates, masks)
+    given, (rows, columns) = block.given, np.shape(X)[-2:]
 
-    def site(role: str, law: dist.Distribution, **observed: Array | None) -> Array:
-        return numpyro.sample(f"{name}_{role}", law, infer={MARK: (role, block)}, **observed)
+    def site(role: str, law: dist.Distribution, axes: int, obs: Array | None = None) -> Any:
+        infer = {MARK: Mark(role, block, obs)}
+        return numpyro.sample(f"{name}_{role}", _Whole(law, axes), infer=infer, obs=obs)
 
-    included = site("included", dist.Bernoulli(given.prob).to_event(1))
-    inside = block.to_columns(jnp.asarray(included) != 0)
-    coef = jnp.where(inside, site("coef", _CoefficientSite(inside, given.scale)), 0)
-    mean = given.offset + dot(coef, given.X.T)
-    if family == "gaussian":
-        law = dist.Normal(mean, given.noise_scale)
-    else:
-        law = dist.Bernoulli(logits=special.log_ndtr(mean) - special.log_ndtr(-mean))
-    with numpyro.plate(f"{name}_rows", len(given.X)):
-        site("obs", law, obs=given.y)
+    included = site("included", dist.Bernoulli(block.as_site(given.prob, len(given.widths))), 1)
+    inside = block.to_columns(included != 0)
+    coef = site("coef", _CoefficientSite(inside, block.as_site(given.scale, columns)), 1)
+    coef, eta = _predictor(given._replace(y=None), inside, coef, block.outcomes)
+    counts = None if trials is None else given.trials.astype(jnp.result_type(int))
+    law, observed = _LAWS[family](eta, given.spread, counts), given.y
+    if observed is not None:
+        observed = namespace(observed).broadcast_to(observed, eta.shape)
+    if block.masked:
+        if observed is not None:
+            filling = law.sample(numpyro.prng_key()) if predicting else np.nan
+            observed = jnp.where(given.seen, observed, filling)
+        law = law.mask(jnp.broadcast_to(given.seen, eta.shape))
+    # A plate on the last axis leaves none for the rows, which then make one event.
+    with contextlib.nullcontext() if -1 in plates else numpyro.plate(f"{name}_rows", rows, dim=-1):
+        site("obs", law, int(-1 in plates), obs=observed)
     return coef
 
 
-def _known(value: object) -> np.ndarray | None:
-    return None if value is None or jax_internals.is_traced(value) else np.asarray(value)
+# A model is also run outside `jit`, where each operation would be compiled by itself.
+@functools.partial(jax.jit, static_argnames="outcomes")
+def _predictor(
+    given: BlockData, inside: Array, coef: Array, outcomes: tuple[int, ...]
+) -> tuple[Array, Array]:
+    coef = jnp.where(inside, coef, 0)
+    by_outcome = coef.reshape(*outcomes, -1)
+    fitted = jnp.einsum("...rc,...c->...r", given.X, by_outcome, precision="highest")
+    return coef, given.offset + fitted
 
 
-def _check_values(X: object, y: object, family: str, prob: object, **scales: object) -> None:
-    """Check the arguments, as far as their values are known while the model is traced."""
-    if (X := _known(X)) is not None:
-        check_finite(np.asarray(X, float), [f"Column {j} of X" for j in range(X.shape[1])])
-    if (y := _known(y)) is not None and y.ndim == 1:
-        check_finite(y := y.astype(float), ["y"])
-        check_responses(FAMILIES[family], y, np.ones_like(y), "y")
-    # Values that are drawn are left to NumPyro, which may try ones that underflow.
-    if isinstance(prob, _UNTRACED) and not np.all((prob >= 0) & (prob <= 1)):
-        raise InputError(f"prob must lie between 0 and 1, not {prob}.")
-    for name, value in scales.items():
-        if isinstance(value, _UNTRACED) and not np.all((value > 0) & (value < np.inf)):
-            raise InputError(f"{name} must be positive and finite, not {value}.")
+@jax.jit
+def _slab_density(inside: Array, scale: Array, value: Array) -> Array:
+    return jnp.where(
+        inside, -((value / scale) ** 2 + np.log(2 * np.pi).item()) / 2 - jnp.log(scale), 0
+    )

@@ -1,6 +1,6 @@
 """Weighted tempered Gibbs sampling (Zanella and Roberts 2019), with regular clocks."""
 
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +11,7 @@ from bvsjax.kernels._collapsed.walk import Choice, Form, Limit, Walk, WalkState
 from bvsjax.kernels._shared.contract import Guidance
 from bvsjax.model.problem import Problem, to_device
 from bvsjax.numerics.elementary import exp
+from bvsjax.numerics.special import sigmoid
 from bvsjax.numerics.sweep import PIVOTS_A_PASS
 from bvsjax.numerics.variates import Source
 
@@ -21,6 +22,13 @@ _GIBBS, _JITTER = 3.0, 0.25
 _HEATED_GIBBS = 0.5
 # A chain that has nowhere to go still has to be given a weight.
 _LONGEST_STAY = 4.0
+
+
+class Brake(NamedTuple):
+    """Slows, in both directions, any flip that changes the log posterior by more than `start`."""
+
+    start: float
+    share: float  # of the excess, that is taken from the log of their rates
 
 
 class InformedKernel(Walk):
@@ -96,8 +104,13 @@ def race(
     widths: tuple[int, ...] = (1,),
     gibbs: float = _GIBBS,
     exploring: float = 1.0,
+    brake: Brake | None = None,
 ) -> Choice:
     """Run the clocks until one runs out, or for the time `limit`."""
+    if brake is not None:
+        size = jnp.where(jnp.isfinite(log_ratios), jnp.abs(log_ratios), 0)
+        slowed = jnp.minimum(size, brake.start + (1 - brake.share) * (size - brake.start))
+        log_ratios = jnp.where(size > brake.start, jnp.sign(log_ratios) * slowed, log_ratios)
     # Rates and time are rescaled together, as the odds can be beyond any float.
     top = jnp.maximum(log_ratios.max(), 0)
     ratio, unit, explore = exp(log_ratios - top), exp(-top), exploring / included.size
@@ -108,6 +121,9 @@ def race(
         share = np.minimum(PIVOTS_A_PASS / np.array(widths), 1) ** 3 / np.array(widths)
         rate *= jnp.asarray(share, rate.dtype)
     rate = jnp.where(log_ratios == -jnp.inf, 0, rate + gibbs * unit * chance)
+    if brake is not None:
+        rate *= jnp.where(log_ratios < 0, exp(slowed - size), 1)
+        chance = sigmoid(jnp.where(size > brake.start, jnp.sign(log_ratios) * size, log_ratios))
 
     urgency = rate / jnp.maximum(clocks, jnp.finfo(rate.dtype).eps ** 2)
     most, terms = urgency.max(), jnp.arange(included.size, dtype=jnp.int32)

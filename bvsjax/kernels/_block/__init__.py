@@ -1,0 +1,1 @@
+"""A spike-and-slab regression as one block of a larger Gibbs sampler."""
