@@ -9,11 +9,13 @@ import numpyro
 import pytest
 from numpyro import distributions as dist
 from numpyro import handlers
+from numpyro.contrib.control_flow import scan
 from numpyro.infer import MCMC, NUTS, Predictive, init_to_value, log_likelihood
+from numpyro.infer.util import log_density
 from scipy import stats
 
 import bvsjax as bvs
-from bvsjax.numpyro import ODAGibbs, regression
+from bvsjax.numpyro import ODAGibbs, gibbs_fn, inclusion, regression
 from tests.helpers import run_python, small_table, split, tiered
 
 X, Y = (stats.zscore(part) for part in split(small_table(20)))
@@ -49,7 +51,72 @@ def test_warmup_then_run_prediction_likelihood_and_arviz():
     # MCMC gives the key of a run to the warmed-up state, and NUTS must follow it too.
     first, second = (step(state._replace(rng_key=jax.random.PRNGKey(s)), X) for s in (1, 2))
     assert first["sigma"] != second["sigma"]
-    assert np.isnan(step(state, X[::-1])["beta_coef"]).all()
+    assert np.isfinite(step(state, X[::-1])["beta_coef"]).all()
+
+    assert "beta_inclusion" in arviz.from_numpyro(mcmc).posterior
+    with pytest.warns(bvs.ConvergenceWarning, match="fewer than 4 chains"):
+        table = inclusion(mcmc)
+    np.testing.assert_allclose(table["probability"], draws["beta_inclusion"].mean(0), atol=1e-5)
+    with pytest.raises(bvs.InputError, match="names has 1 name, but 'beta' has 4 terms"):
+        inclusion(mcmc, ["a"])
+    with pytest.raises(bvs.InputError, match="Did you mean 'beta'"):
+        inclusion(mcmc, {"bet": []})
+
+
+@pytest.mark.long
+def test_a_nan_that_is_traced_is_never_fitted():
+    mcmc = MCMC(ODAGibbs(NUTS(plain_of)), num_warmup=5, num_samples=5, jit_model_args=True)
+    mcmc.warmup(KEY, Y)
+    mcmc.run(KEY, np.append(np.nan, Y[1:]))
+    assert np.isnan(mcmc.get_samples()["beta_inclusion"]).all()
+    with pytest.raises(bvs.InputError, match=r"NaN.*mask="):
+        inclusion(mcmc)
+
+
+def plain_of(y, **options):
+    regression("beta", X, y, **options)
+
+
+def test_every_way_to_mask_rows_gives_the_density_of_the_others():
+    point = {"beta_included": np.array([1, 0, 0, 0]), "beta_coef": np.array([1.0, 0, 0, 0])}
+    seen = np.arange(20) > 2
+    truth = log_density(regression, ("beta", X[seen], Y[seen]), {}, point)[0]
+    holed = np.where(seen, Y, np.nan)
+    for masked in (
+        lambda: plain_of(holed, mask=seen),
+        lambda: plain_of(np.ma.masked_equal(np.where(seen, Y, -99), -99)),
+        handlers.mask(lambda: plain_of(holed), seen),
+    ):
+        assert log_density(masked, (), {}, point)[0] == pytest.approx(truth)
+
+
+def effects_of(offset):
+    def model():
+        a, b = numpyro.sample("a", dist.Normal()), numpyro.sample("b", dist.Normal().expand([2]))
+        plain_of(Y, offset=offset(a, b[np.arange(20) % 2]))
+
+    (kernel := ODAGibbs(NUTS(model)))._study((), {})
+    return kernel._outlines["beta"].effects
+
+
+@pytest.mark.parametrize(
+    ("offset", "effects"),
+    [
+        (lambda a, b: a + 2 * b, ("a", "b")),
+        (lambda a, b: a * b, ("a",)),
+        (lambda a, b: jax.numpy.exp(a) * b, ("b",)),
+        (lambda a, b: jax.numpy.clip(a, -100, 100) + b + (b > 3), ()),
+    ],
+)
+def test_only_sites_in_which_the_offset_is_linear_move_with_the_block(offset, effects):
+    assert effects_of(offset) == effects
+
+
+def test_inclusion_and_gibbs_fn_refuse_what_they_cannot_take():
+    with pytest.raises(bvs.InputError, match="after its run"):
+        inclusion(sampler())
+    with pytest.raises(bvs.InputError, match="does not take the poisson family"):
+        gibbs_fn(X, 0 * Y, family="poisson")
 
 
 @pytest.mark.long
@@ -86,8 +153,8 @@ def test_init_params_and_a_step_that_builds_nothing(make_key):
     assert "eigh" not in str(step.jaxpr)
     for platform in ("cuda", "tpu"):
         assert "callback" not in step.lower(lowering_platforms=(platform,)).as_text()
-    with pytest.raises(bvs.InputError, match="another X than in warm-up"):
-        jax.eval_shape(lambda state: kernel.sample(state, (2 * X, Y), {}), state)
+    with pytest.raises(bvs.InputError, match="another shape than in warm-up"):
+        jax.eval_shape(lambda state: kernel.sample(state, (X[1:], Y[1:]), {}), state)
     with pytest.raises(bvs.InputError, match="Did you mean 'sigma'"):
         kernel.init(keys, 10, {"sigam": given["sigma"]}, (X, Y), {})
 
@@ -114,14 +181,6 @@ def used_by_another_block():
     regression("second", X, Y, offset=X @ regression("beta", X, Y))
 
 
-def latent_design():
-    regression("beta", X * numpyro.sample("stretch", dist.HalfNormal()), Y)
-
-
-def latent_response():
-    regression("beta", X, Y - numpyro.sample("shift", dist.Normal()))
-
-
 def subsampled():
     with numpyro.plate("rows", 20, subsample_size=10) as rows:
         pass
@@ -129,8 +188,16 @@ def subsampled():
 
 
 def in_a_plate():
-    with numpyro.plate("copies", 1, dim=-2):
-        regression("beta", X, Y)
+    with numpyro.plate("copies", 20):
+        regression("beta", X, Y, noise_scale=np.ones(20))
+
+
+def in_a_scan():
+    scan(lambda carry, y: (carry, regression("beta", X, y)), 0.0, jax.numpy.stack([Y, Y]))
+
+
+def in_vmap():
+    jax.vmap(lambda y: regression("beta", X, y))(np.stack([Y, Y]))
 
 
 def discrete():
@@ -146,13 +213,12 @@ def plain(**options):
     [
         (used_in_a_factor, "'penalty': its density uses 'beta_coef'"),
         (used_by_another_block, "'second': its offset depends on 'beta_coef'"),
-        (latent_design, "its X depends on 'stretch'"),
-        (latent_response, "its y depends on 'shift'"),
         (subsampled, "subsampled"),
-        (in_a_plate, "inside a plate"),
-        (discrete, "'switch': it is discrete"),
-        (handlers.scale(plain(), 2.0), "scaled or masked"),
-        (handlers.mask(plain(), False), "scaled or masked"),
+        (in_a_plate, "by the plate or by the rows"),
+        (in_a_scan, "inside vmap, scan"),
+        (in_vmap, "inside vmap, scan"),
+        (discrete, "'switch': it is discrete.*DiscreteGibbs"),
+        (handlers.scale(plain(), 2.0), "scaled"),
         (handlers.condition(plain(), {"beta_included": np.ones(4)}), "conditioned"),
         (handlers.condition(plain(), {"beta_obs": 2 * Y}), "replaced its y"),
         (handlers.block(plain(), hide=["beta_obs"]), "hidden or replaced"),
@@ -162,7 +228,14 @@ def plain(**options):
         (plain(X=X[0]), r"shape \(rows, columns\)"),
         (plain(X=np.where(X > 1.5, np.nan, X)), "not a number"),
         (plain(family="probit"), "0 or 1"),
-        (plain(family="logistic"), "Unknown family"),
+        (plain(family="gamma"), "Unknown family"),
+        (plain(y=np.stack([Y, Y])), "in a numpyro.plate"),
+        (plain(y=np.append(Y[1:], np.nan)), r"NaN\) in row 19.*mask="),
+        (plain(mask=np.arange(20)), "mask must be True"),
+        (plain(trials=3), "gaussian family has no trials"),
+        (plain(y=2 + 0 * Y, family="logistic", trials=1), "up to its trials"),
+        (plain(y=0 * Y, family="negative_binomial"), "needs a dispersion"),
+        (plain(y=0 * Y, family="poisson", noise_scale=1), "has no noise_scale"),
         (plain(prob=1.5), "between 0 and 1"),
         (plain(scale=np.zeros(4)), "scale must be positive"),
     ],

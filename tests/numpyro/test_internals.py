@@ -6,7 +6,8 @@ import pickle
 import jax
 import jax.numpy as jnp
 import numpyro
-from numpyro.distributions import Normal
+import pytest
+from numpyro.distributions import Normal, Uniform
 from numpyro.infer import MCMC, NUTS, init_to_value
 
 from bvsjax.numpyro import _internals
@@ -51,3 +52,21 @@ def test_initial_values_are_read_and_replaced():
 def test_each_output_names_the_inputs_that_it_uses():
     found = _internals.dependencies(lambda a, b: {"x": a * 2, "y": [a + b]}, {"a": 1.0, "b": 2.0})
     assert found == {"x": {"a"}, "y": [{"a", "b"}]}
+
+
+def test_the_plates_masks_and_seed_around_a_line_are_seen():
+    assert _internals.surroundings() == ({}, [], False)
+    with numpyro.handlers.seed(rng_seed=0), numpyro.handlers.mask(mask=False):
+        with numpyro.plate("a", 3), numpyro.plate("b", 2, dim=-3):
+            assert _internals.surroundings() == ({-1: 3, -3: 2}, [False], True)
+        assert not _internals.surroundings().plates
+
+
+@pytest.mark.slow
+def test_a_support_that_depends_on_another_site_is_seen():
+    def bounded():
+        numpyro.sample("b", Uniform(0, numpyro.sample("a", Uniform(1, 2))))
+
+    for own in (model, bounded):
+        (kernel := NUTS(own)).init(jax.random.key(0), 1)
+        assert _internals.has_moving_supports(kernel) == (own is bounded)

@@ -22,7 +22,9 @@ from bvsjax.numerics.elementary import dot, exp, log, take
 from bvsjax.numerics.variates import Source
 from bvsjax.numerics.wide_terms import layout_of
 
-_DURATION, _PRIOR_DRAWS, _ANGLES = 2.0, 8, 16
+# Under a surrogate it is the noise that mixes slowly, so more flips would add little.
+_DURATION, _TESTED_DURATION = 2.0, 0.7
+_PRIOR_DRAWS, _ANGLES = 8, 16
 # Far from the posterior a surrogate's odds mean little, and would call for tests without end.
 _TESTED_BRAKE = Brake(4.0, 1.0)
 # This takes changes to the coefficients along a last axis, and returns those of a log density.
@@ -42,6 +44,7 @@ class Moved(NamedTuple):
     position: Position
     inclusion: Array  # Rao-Blackwellised
     roots: Roots
+    shortfall: Array | None = None  # of a surrogate's log odds for each term, from the true ones
 
 
 def move_exactly(source: Source, system: RootSystem, start: Position, log_odds: Array) -> Moved:
@@ -56,9 +59,12 @@ def move_exactly(source: Source, system: RootSystem, start: Position, log_odds: 
 
 
 def move_with_tests(
-    source: Source, system: RootSystem, start: Position, log_odds: Array, excess: Gain
+    source: Source, system: RootSystem, start: Position, log_odds: Array, excess: Gain, bonus: Array
 ) -> Moved:
-    """Move under a likelihood whose log is that of `system` plus `excess`."""
+    """Move under a likelihood whose log is that of `system` plus `excess`.
+
+    The surrogate adds a `bonus` to each term's log odds, which should be its usual `shortfall`.
+    """
     for_flips, for_noise, for_angle = source.split(3)
     roots = system.swept(start.included)
     first, second = (part[:, 0] for part in for_noise.normal_pair(system.vectors.shape[1]))
@@ -67,18 +73,22 @@ def move_with_tests(
     # The noise moves to one of some evenly spaced points on an ellipse, among which it now lies.
     spacing, place, choice = for_angle.uniform(3)[:, 0]
     places = np.arange(_ANGLES, dtype=noise.dtype) - jnp.floor(_ANGLES * place)
-    angles = 2 * np.pi / _ANGLES * jnp.clip(3 * spacing**2, 0.05, 1) * places[:, None]
+    angles = 2 * np.pi / _ANGLES * jnp.clip(4 * spacing**2, 0.05, 1) * places[:, None]
     noises = jnp.cos(angles) * noise + jnp.sin(angles) * second
     heights = excess(roots.coef(noises) - start.coef)
     totals = jnp.cumsum(exp(heights - heights.max()))
     picked = jnp.sum(totals < choice * totals[-1], dtype=jnp.int32)
     noise, height = take(noises, picked, 0), take(heights, picked, 0)
 
-    def excess_at(roots: Roots) -> Array:
-        return excess(roots.coef(noise) - start.coef) - height
+    shares, begun = system.to_columns(bonus / np.array(system.widths, bonus.dtype)), roots
+    log_odds += bonus
 
-    begun = start.included, roots
-    included, roots, rough = _flip(for_flips, system, begun, log_odds, _TESTED_BRAKE, excess_at)
+    def excess_at(roots: Roots) -> Array:
+        gained = (roots.inside.astype(bonus.dtype) - begun.inside.astype(bonus.dtype))[:-1]
+        return excess(roots.coef(noise) - start.coef) - height - dot(gained, shares)
+
+    moving = system, (start.included, begun), log_odds, _TESTED_BRAKE, excess_at
+    included, roots, rough = _flip(for_flips, *moving)
 
     # The surrogate's probabilities are averaged over the whole way. Their bias is small and steady,
     # so it is enough to measure it at the end, where every flip's true odds are worked out.
@@ -86,8 +96,10 @@ def move_with_tests(
     steps = jnp.pad(system.coef_changes(roots, included, noise), ((0, 1), (0, 0)))
     heights, sign = excess(coef - start.coef + steps), jnp.where(included, -1, 1).astype(coef.dtype)
     odds = log_odds - sign * (changes.remainder + changes.log_determinant) / 2
-    bias = special.sigmoid(odds) - special.sigmoid(odds + sign * (heights[:-1] - heights[-1]))
-    return Moved(Position(included, coef), rough - jnp.where(jnp.isfinite(odds), bias, 0), roots)
+    shortfall = sign * (heights[:-1] - heights[-1])
+    bias = special.sigmoid(odds) - special.sigmoid(odds + shortfall - bonus)
+    inclusion = rough - jnp.where(jnp.isfinite(odds), bias, 0)
+    return Moved(Position(included, coef), inclusion, roots, shortfall)
 
 
 def draw_from_prior(
@@ -140,5 +152,7 @@ def _flip(
     def loss(_: Array, added: Array) -> Array:
         return added / 2
 
-    moving = jnp.asarray(_DURATION, log_odds.dtype), system, start, prior_changes, loss, source
-    return flip_for(*moving, brake=brake, excess=excess)
+    duration = jnp.asarray(_DURATION if excess is None else _TESTED_DURATION, log_odds.dtype)
+    return flip_for(
+        duration, system, start, prior_changes, loss, source, brake=brake, excess=excess
+    )

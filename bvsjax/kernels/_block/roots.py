@@ -132,7 +132,9 @@ def _pivot(roots: Roots, column: Array, active: Array) -> Roots:
 
 
 def _projected(vectors: Array, crosses: Array, count: int) -> tuple[Array, Array, Array]:
-    size = jnp.maximum(jnp.sum(vectors * vectors, axis=1), jnp.finfo(vectors.dtype).tiny)
+    # A product, as a CPU hands a large sum to a library that is slow to start.
+    size = dot(vectors * vectors, np.ones(vectors.shape[1], vectors.dtype))
+    size = jnp.maximum(size, jnp.finfo(vectors.dtype).tiny)
     share = divide(crosses, size)
     return crosses * share, log(size), share[:, None] * vectors[:, :count]
 

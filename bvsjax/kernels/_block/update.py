@@ -28,7 +28,7 @@ MOST_CANDIDATES = 128  # columns
 MOST_ROW_ERROR, MOST_COLUMN_ERROR = 0.02, 0.05
 # The surrogate follows η by at most this much in a step, as Newton's method can overshoot.
 _LONGEST_STRIDE = 3.0
-_LEAST_CURVATURE = 1e-6
+_LEAST_CURVATURE, _MOST_BONUS = 1e-6, 5.0
 
 
 class BlockData(Pytree):
@@ -86,6 +86,7 @@ class Tuning(NamedTuple):
 
     promise: Array | None = None  # (terms,): about each one's inclusion probability
     expansion: Expansion | None = None
+    bonus: Array | None = None  # (terms,): what the expansion usually lacks of each one's log odds
     basis: Basis | None = None  # for the last expansion of warm-up
 
 
@@ -128,20 +129,21 @@ class _Part(NamedTuple):
     columns: Array  # (columns, rows)
     unit: Array  # each column's slab
     log_odds: Array
+    bonus: Any
     widths: tuple[int, ...]
     known: tuple[Basis, Array, Array | None] | None  # as `reducing.reduced` takes it
 
 
 def first_tuning(given: BlockData, num_effects: int = 0) -> Tuning:
     """Return what a chain knows before its first step, which comes from the response alone."""
-    tuning = Tuning()
+    tuning, by_term = Tuning(), jnp.zeros(len(given.widths) + num_effects, given.X.dtype)
     if given.X.shape[1] > MOST_CANDIDATES:
-        tuning = Tuning(jnp.zeros(len(given.widths) + num_effects, given.X.dtype))
+        tuning = Tuning(by_term)
     if given.law.linear:
         return tuning
     y = jnp.where(given.seen, given.y, 0)
     guess = log((y + 0.5) / (given.trials - y + 0.5 if given.law.binary else 1))
-    tuning = tuning._replace(expansion=_expand(given, guess))
+    tuning = tuning._replace(expansion=_expand(given, guess), bonus=by_term)
     if not reducing.has_basis(given.X.shape, MOST_CANDIDATES):
         return tuning
     least = min(rows := len(given.X), columns := given.X.shape[1] + num_effects)
@@ -178,10 +180,15 @@ def update(
     known = None
     if design is not None and (basis := design.basis or tuning.basis):
         known = basis, reducing.is_close(given.columns(None).T, design.X), chosen.columns
-    part = _Part(given.columns(chosen.columns), unit, own_odds, chosen.widths, known)
+    bonus = None if tuning.bonus is None else among(tuning.bonus, chosen.terms)
+    part = _Part(given.columns(chosen.columns), unit, own_odds, bonus, chosen.widths, known)
     moved, unresolved = _move(for_move, given, part, start, fitted, tuning.expansion, clock)
 
     inclusion = replaced(included.astype(dtype), chosen.terms, moved.inclusion)
+    if tuning.bonus is not None and moved.shortfall is not None:
+        gap = jnp.clip(jnp.nan_to_num(moved.shortfall), -_MOST_BONUS, _MOST_BONUS) - part.bonus
+        bonus = part.bonus + jnp.where(clock.age < clock.num_warmup, clock.rate(dtype) * gap, 0)
+        tuning = tuning._replace(bonus=replaced(tuning.bonus, chosen.terms, bonus))
     roots, residual = _least_squares(given, tuning.expansion, fitted)
     if tuning.promise is not None:
 
@@ -237,7 +244,7 @@ def _move(
             value = gain(shift) - jnp.sum(weighted * (residual - weighted / 2), axis=-1)
             return jnp.where(clock.trusting, 0, jnp.where(jnp.isnan(value), -jnp.inf, value))
 
-        moved = moves.move_with_tests(for_move, system, start, part.log_odds, excess)
+        moved = moves.move_with_tests(for_move, system, start, part.log_odds, excess, part.bonus)
     return moved, _is_unresolved(given, system, moved, roots)
 
 
