@@ -13,6 +13,7 @@ from bvsjax.fitting.options import Options
 from bvsjax.fitting.responses import Responses
 from bvsjax.fitting.specification import Task
 from bvsjax.model.stored import StoredRows
+from bvsjax.numerics.tracing import refuse_traced
 from bvsjax.result import storage
 from bvsjax.result.posterior import Posterior
 from bvsjax.runtime.identity import digest
@@ -42,6 +43,7 @@ def fit_many(X: object, Y: object, *, data: object = None, **options: Any) -> Po
     {'y': 'Po1', 'Ineq': 'GDP'}
     """
     chosen = Options.of(options, also=["data"])
+    refuse_traced("fit_many", [X, Y])
     responses, shelf = Responses(X, Y, data, chosen), Shelf()
     batch, places = _ResponseBatch(responses, chosen), {}
     for place, content in batch.run():

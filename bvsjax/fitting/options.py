@@ -17,13 +17,15 @@ from bvsjax.methods import choice
 from bvsjax.methods.method import Method
 from bvsjax.model.assembly import imputing_objection, needs_full_rank
 from bvsjax.model.families.table import FAMILIES, resolve_family
-from bvsjax.model.prior.stated import CoefficientPrior, ModelPrior
+from bvsjax.model.prior.stated import CoefficientPrior, ModelPrior, deferred
 from bvsjax.model.problem import DEFAULT_PRIOR
+from bvsjax.numerics.tracing import refuse_traced
 from bvsjax.runtime.archive import PathLike
 from bvsjax.runtime.chains.policy import Settings
 from bvsjax.runtime.hosts import Devices, Hardware
 from bvsjax.runtime.identity import Identity, digest
 
+_TRACED = ", or map bvsjax.prepare and a kernel"
 _ADVISED = re.compile(r"(?<!\w)(?:family='(\w+)'|prior=(\w+)\(|InverseGamma noise_prior)")
 
 
@@ -69,6 +71,8 @@ class Options:
         return cls(**given)
 
     def __post_init__(self) -> None:
+        stated = map(deferred, (self.prior, self.model_prior, self.noise_prior))
+        refuse_traced("A fit", [*stated, *vars(self).values()], _TRACED)
         law, extra = resolve_family(
             self.family, trials=self.trials, censored=self.censored, strata=self.strata
         )
@@ -100,6 +104,7 @@ class Options:
         self, X: object, y: object, data: object = None, others: Sequence[str] = ()
     ) -> tuple[Design, Cases, list[str]]:
         """Turn a table into named columns, leaving out the other responses in `others`."""
+        refuse_traced("A fit", [X, y, data], _TRACED)
         own: dict[str, Any] = {"always": self.always, "adjust": self.adjust, "others": others}
         own |= {"full_rank": needs_full_rank(self.prior), "imputable": self._can_impute}
         return build(X, y, data, self.family, self.missing, **own, **self.by_row)

@@ -8,6 +8,7 @@ from bvsjax.kernels._glm.kuo_mallick import kuo_mallick
 from bvsjax.kernels._jump.sampler import jump
 from bvsjax.kernels._mc3.sampler import mc3
 from bvsjax.kernels._oda.forms import oda
+from bvsjax.kernels._shared.calls import in_data_units
 from bvsjax.kernels._shared.contract import Info, Kernel
 
 __all__ = [
@@ -15,6 +16,7 @@ __all__ = [
     "Kernel",
     "geweke",
     "gibbs",
+    "in_data_units",
     "informed",
     "jump",
     "kuo_mallick",

@@ -1,29 +1,28 @@
 """Join data, a family and priors into a `Problem`."""
 
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bvsjax.errors import InputError, check_count, check_flag
+from bvsjax.errors import InputError, check_flag
 from bvsjax.model import holes as missing
 from bvsjax.model import sufficient
 from bvsjax.model.families.family import Family
-from bvsjax.model.families.table import FAMILIES, check_responses, resolve_family
+from bvsjax.model.families.table import FAMILIES
 from bvsjax.model.holes import MOST_CELLS, MOST_COLUMNS, Holes, Products
 from bvsjax.model.prior import stated as priors
-from bvsjax.model.prior.space import ModelSpace, close_needs, default_model_prior, resolve_space
+from bvsjax.model.prior.space import ModelSpace
 from bvsjax.model.prior.stated import Units
 from bvsjax.model.prior.training import Samples, Training, check_size, choose_training, without_flat
-from bvsjax.model.problem import DEFAULT_PRIOR, Flat, Problem, cast
+from bvsjax.model.problem import Flat, Problem
 from bvsjax.model.projection import Covariates, Projection
 from bvsjax.model.rows import Rows
 from bvsjax.model.sparse import SparseColumns
 from bvsjax.model.sufficient import Sufficient
-from bvsjax.numerics.arrays import Floats, Indices, Marks
+from bvsjax.numerics.arrays import Indices, Marks
 
 
 class Origin(NamedTuple):
@@ -37,87 +36,6 @@ class Origin(NamedTuple):
     projection: Projection | None = None
     # If X holds NaN: by term, whether its columns are dummies; and any interactions of those cells.
     imputed: tuple[Marks, Products | None] | None = None
-
-
-def prepare(
-    X: ArrayLike,
-    y: ArrayLike,
-    *,
-    family: str = "gaussian",
-    prior: priors.CoefficientPrior = DEFAULT_PRIOR,
-    model_prior: priors.ModelPrior | None = None,
-    noise_prior: priors.InverseGamma | None = None,
-    groups: ArrayLike | None = None,
-    always: Iterable[int] = (),
-    needs: Iterable[tuple[int, int]] = (),
-    max_size: int | None = None,
-    weights: ArrayLike | None = None,
-    offset: ArrayLike | None = None,
-    trials: ArrayLike | None = None,
-    censored: ArrayLike | None = None,
-    strata: ArrayLike | None = None,
-    standardize: bool = True,
-    seed: int = 0,
-) -> Problem:
-    """Reduce a regression and its priors to a pytree of arrays.
-
-    This runs on the host in float64. The result is float32 if X and y both are, or if JAX's
-    64-bit mode is off, and float64 otherwise.
-
-    Args:
-        X: Predictors, (rows, columns), with no intercept, missing value or constant column.
-            A `scipy.sparse` matrix stays sparse.
-        y: The response, (rows,).
-        family, prior, model_prior, noise_prior, max_size, weights, offset, trials, censored,
-            strata, standardize: As in `bvsjax.fit`.
-        groups: The term of each column, counting up from 0. By default each column is a term.
-        always: The numbers of the terms that are in every model.
-        needs: Pairs of term numbers, of which the first may be in a model only with the second.
-        seed: Draws the training samples of `ExpectedPosterior`.
-
-    >>> prepare([[1, 0], [2, 1], [3, 0], [5, 1]], [1.0, 2.5, 2.9, 5.2]).num_terms
-    2
-    """
-    single = all(getattr(values, "dtype", None) == np.float32 for values in (X, y))
-    design = sufficient.as_matrix("X", X)
-    num_rows, num_columns = design.shape
-    labels = [*(f"Column {j} of X" for j in range(num_columns)), "y"]
-    sufficient.check_finite(design, labels[:-1])
-
-    def vector(name: str, values: ArrayLike | None, default: float) -> Floats:
-        if values is None:
-            return np.full(num_rows, default)
-        if name != "y" and np.ndim(values) == 0:
-            values = np.full(num_rows, values)
-        result = sufficient.as_vector(name, values, num_rows)
-        sufficient.check_finite(result, [name])
-        return result
-
-    law, extra = resolve_family(family, trials=trials, censored=censored, strata=strata)
-    rows = Rows(
-        design,
-        vector("y", [] if y is None else y, 0.0),
-        vector("offset", offset, 0.0),
-        vector("weights", weights, 1.0),
-        vector(law.extra or "", extra, float(law.binary)),
-    )
-    sufficient.check_weights(rows.weights)
-    check_responses(law, rows.y, rows.extra, "y")
-    if strata is not None:
-        codes = vector("strata", np.unique(strata, return_inverse=True)[1], 0.0)
-        rows = rows._replace(strata=codes)
-    if not np.all(used := (rows.weights > 0) & ((rows.extra > 0) | (not law.binary))):
-        rows = rows.take(used)
-
-    widths = widths_of(groups, num_columns)
-    forced = np.zeros(len(widths), dtype=bool)
-    forced[[check_count("Each term in always", j, 0, forced.size - 1) for j in always]] = True
-    if model_prior is None:
-        model_prior = default_model_prior(forced, len(rows.y))
-    space = resolve_space(model_prior, forced, max_size, close_needs(needs, forced.size))
-    origin = Origin(labels, np.flatnonzero(used), check_count("seed", seed, 0, 2**64 - 1))
-    problem = assemble(rows, origin, family, widths, prior, space, noise_prior, standardize)
-    return cast(problem, jax.dtypes.canonicalize_dtype(np.float32 if single else np.float64))
 
 
 def assemble(

@@ -257,15 +257,17 @@ def cast(problem: Problem, dtype: DTypeLike) -> Problem:
 
 def to_host(tree: Tree) -> Tree:
     """Bring a pytree back from its device, in float64."""
-    return _converted(tree, float)
+    return converted(tree, float)
 
 
 def to_device(tree: Any, dtype: DTypeLike) -> Any:
     """Move a pytree of numbers to the default device, all in one float type."""
-    return jax.device_put(_converted(tree, dtype))
+    return jax.device_put(converted(tree, dtype))
 
 
-def _converted(tree: Tree, dtype: DTypeLike) -> Tree:
+def converted(tree: Tree, dtype: DTypeLike) -> Tree:
+    """Return a pytree of numbers in NumPy, all in one float type."""
+
     def is_sparse(part: object) -> bool:
         return isinstance(part, SparseColumns | SparseGram)
 

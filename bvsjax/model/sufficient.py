@@ -3,12 +3,14 @@
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import scipy
 
 from bvsjax.errors import InputError, counted
 from bvsjax.model.sparse import Matrix, SparseColumns, SparseSquares
 from bvsjax.numerics.arrays import Floats, Marks, spans
+from bvsjax.numerics.tracing import refuse_traced
 
 # With three rows the posterior of σ², and so of every coefficient's variance, has no mean.
 LEAST_ROWS = 4
@@ -76,6 +78,8 @@ def as_matrix(name: str, values: Any) -> Any:
 
 def as_floats(name: str, values: object, ndim: int) -> Floats:
     """Convert to float64 with `ndim` axes, reading a flat matrix as one column."""
+    if isinstance(values, jax.Array):
+        refuse_traced(f"This use of {name}", values)
     if is_sparse(values):
         check_dense(values := as_matrix(name, values))
         values = np.asarray(values)

@@ -16,7 +16,18 @@ THREAD_MARK = b"XLA"  # Linux shows this in the names of the CPU backend's threa
 
 def is_traced(tree: object) -> bool:
     """Return whether any array in a pytree is being traced, and so has no value yet."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    if isinstance(tree, dict):  # whose keys JAX might not be able to sort
+        return any(map(is_traced, tree.values()))
+    leaves = jax.tree.leaves(tree, is_leaf=lambda part: isinstance(part, dict))
+    return any(
+        is_traced(x) if isinstance(x, dict) else isinstance(x, jax.core.Tracer) for x in leaves
+    )
+
+
+def varying_axes(leaves: list[Any]) -> frozenset[Any]:
+    """Return the axes of `shard_map` along which it knows that some arrays may differ."""
+    types = (jax.typeof(leaf) for leaf in leaves if isinstance(leaf, jax.core.Tracer))
+    return frozenset[Any]().union(*(own.manual_axis_type.varying for own in types))
 
 
 def settings() -> dict[str, object]:

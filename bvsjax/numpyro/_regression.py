@@ -124,12 +124,6 @@ def regression(
 
     Returns:
         The coefficients. They may go into deterministic sites, but into no other density.
-
-    >>> from numpyro.infer import Predictive
-    >>> def model(X, y=None):
-    ...     regression("beta", X, y, family="poisson", prob=0.2, scale=0.5)
-    >>> Predictive(model, num_samples=10)(jax.random.key(0), np.ones((4, 3)))["beta_obs"].shape
-    (10, 4)
     """
     plates, masks, seeded = surroundings()
     # `Predictive` turns every density off by a mask of False, which says nothing about the rows.

@@ -18,7 +18,9 @@ from bvsjax.evidence import conjugate as conjugates
 from bvsjax.evidence.bayes_factor import Evidence
 from bvsjax.evidence.conjugate import Conjugate
 from bvsjax.kernels._collapsed import upkeep
+from bvsjax.kernels._shared.calls import chosen_start, stamp_of, starting, stepping
 from bvsjax.kernels._shared.contract import (
+    STACKING,
     Abilities,
     Guidance,
     Heat,
@@ -29,13 +31,15 @@ from bvsjax.kernels._shared.contract import (
 from bvsjax.kernels._shared.hops import Hops, Trial
 from bvsjax.kernels._shared.model_prior import FlipPrior, untraceable
 from bvsjax.kernels._shared.sizing import choose_capacity, enlarge, flip_seconds
-from bvsjax.model.problem import Problem, to_device, to_host
+from bvsjax.model.problem import Problem, converted, to_device, to_host
 from bvsjax.numerics import special
 from bvsjax.numerics.arrays import Numeric, Pytree, optional, static
-from bvsjax.numerics.batching import choose_between, jit_broadcasting
+from bvsjax.numerics.batching import choose_between
 from bvsjax.numerics.compiling import streamlined
 from bvsjax.numerics.elementary import divide
+from bvsjax.numerics.jax_internals import is_traced
 from bvsjax.numerics.sweep import Backlog, Sweep, System
+from bvsjax.numerics.tracing import call_on_host, refuse_traced
 from bvsjax.numerics.variates import Source
 
 Form = Literal["auto", "swept", "active"]
@@ -60,6 +64,7 @@ class WalkState(NamedTuple):
     memory: Memory
     trial: Trial | None = None
     backlog: Backlog | None = None
+    stamp: Array | None = None  # of the problem that `sweep` was made from
 
     @property
     def overflowed(self) -> Array:
@@ -89,14 +94,20 @@ class Walk(Pytree, abc.ABC):
     kind: str = static()
     hops: Hops | None = optional()
     heat: Heat | None = optional()
+    stamp: Any = optional()  # a user's kernel has `stamp_of` its problem
 
     flips: ClassVar[int] = 1  # the most in a step
 
     @classmethod
     def build(cls, conjugate: Conjugate, form: Form, dtype: DTypeLike) -> Self:
         """Build the sampler for a problem whose required terms have not been swept out."""
+        return to_device(
+            cls._on_host(conjugate, choose_capacity(conjugate.problem, form), dtype), dtype
+        )
+
+    @classmethod
+    def _on_host(cls, conjugate: Conjugate, capacity: int | None, dtype: DTypeLike) -> Self:
         problem = conjugate.problem
-        capacity = choose_capacity(problem, form)
         evidence = conjugate.covering((capacity or problem.num_columns) + max(problem.widths))
         gram, rows = conjugate.matrix.parts(capacity is None, problem.widths)
         system = System(
@@ -110,7 +121,7 @@ class Walk(Pytree, abc.ABC):
             widths=problem.widths,
             capacity=capacity,
         )
-        kernel = cls(
+        return cls(
             system=system,
             evidence=evidence,
             bonus=np.bincount(problem.term_of_column, conjugate.bonus),
@@ -119,7 +130,6 @@ class Walk(Pytree, abc.ABC):
             coef_unit=conjugate.scale,
             kind=cls.__name__,
         )
-        return to_device(kernel, dtype)
 
     @property
     def form(self) -> str:
@@ -141,24 +151,28 @@ class Walk(Pytree, abc.ABC):
             guided=True,
         )
 
-    @jit_broadcasting
-    def init(self, key: Array) -> WalkState:
-        """Start at a random admissible model, anywhere from the smallest to the largest."""
+    @starting
+    def init(self, key: Array, included: Array | None = None) -> WalkState:
+        """Start at `included`, or at a random model, anywhere from the smallest to the largest."""
         system, dtype = self.system, self.bonus.dtype
         for_model, for_memory = Source.of(key, dtype).split(2)
         room = jnp.asarray(self.evidence.most_columns)
         if system.capacity is not None and system.capacity < sum(system.widths):
             room = jnp.minimum(room, 0.75 * system.capacity)
         uniform = for_model.uniform(len(system.widths) + 1)[:, 0]
-        included = self.prior.disperse(uniform, system.widths, room)
+        drawn = self.prior.disperse(uniform, system.widths, room)
+        slots = jnp.minimum(system.capacity or np.inf, self.evidence.most_columns)
+        included = chosen_start(
+            drawn, included, lambda m: self.prior.admits(m, system.widths, slots)
+        )
         pending = jnp.full(self.flips, -1, jnp.int32)
         start = included, system.unswept(), pending, jnp.int32(0), self._remember(for_memory)
-        return WalkState(*start, self.hops and self.hops.waiting(), self._backlog())
+        return WalkState(*start, self.hops and self.hops.waiting(), self._backlog(), self.stamp)
 
-    @jit_broadcasting
+    @stepping
     def step(self, key: Array, state: WalkState) -> tuple[WalkState, Info]:
         """Move to the next model. The weight is NaN if it has more columns than there are slots."""
-        state = self._moved(state)
+        state = self._moved(self._own(state))
         if not streamlined.value:
             state = self._mended(state, upkeep.is_due(state.sweep, state.age, self.form))
         state = state._replace(age=state.age + 1)
@@ -206,7 +220,7 @@ class Walk(Pytree, abc.ABC):
             origin = state.trial.origin
             included = included.at[undone].set(origin, mode="drop", wrap_negative_indices=False)
         afresh = included, self.system.unswept(), jnp.full_like(state.pending, -1), 0 * state.age
-        return WalkState(*afresh, state.memory, trial, self._backlog())
+        return WalkState(*afresh, state.memory, trial, self._backlog(), self.stamp)
 
     def refreshed(self, state: WalkState) -> WalkState:
         """Mend the sweep, which on an accelerator is left to be done between runs of steps."""
@@ -235,6 +249,18 @@ class Walk(Pytree, abc.ABC):
         else:
             gain = jnp.where(changes.regular, fit, -jnp.inf)
         return gain + self.prior.changes(included), fit
+
+    def _own(self, state: WalkState) -> WalkState:
+        """Keep only the model of a state from another problem. At age 0 its sweep is made again."""
+        if self.stamp is None or state.stamp is None:
+            return state
+        stale, odds = state.stamp != self.stamp, self.prior.log_odds
+        included = functools.reduce(upkeep.flipped, state.pending, state.included)
+        included = jnp.where(jnp.isfinite(odds), included, odds > 0)
+        fresh = included, jnp.full_like(state.pending, -1), 0 * state.age, self._backlog()
+        old = state.included, state.pending, state.age, state.backlog
+        included, pending, age, backlog = choose_between(stale, fresh, old)
+        return WalkState(included, state.sweep, pending, age, *state[4:6], backlog, self.stamp)
 
     def _moved(self, state: WalkState) -> WalkState:
         """Make the flips that the last step chose."""
@@ -334,9 +360,42 @@ class Walk(Pytree, abc.ABC):
 def from_problem(name: str, kind: type[Built], problem: Problem, form: Form) -> Built:
     """Check the arguments of a public constructor, and build its kernel."""
     check_form(form)
-    check_problem(name, problem, functools.partial(objection, form=form))
-    kernel = kind.build(Conjugate(to_host(problem), reduce=False), form, problem.dtype)
-    return remembering(kernel, problem, name, form)
+    check_problem(name, problem, functools.partial(objection, form=form), traceable=True)
+    dtype = problem.dtype
+
+    def built(host: Problem, capacity: int | None) -> Built:
+        kernel = kind._on_host(Conjugate(host, reduce=False), capacity, dtype)
+        return converted(kernel._replace(stamp=stamp_of(host)), dtype)
+
+    if not is_traced(problem):
+        kernel = built(host := to_host(problem), choose_capacity(host, form))
+        return remembering(jax.device_put(kernel), problem, name, form)
+    capacity = choose_capacity(stand_in := _stand_in(name, problem), form)
+    like = built(stand_in, capacity)
+    return call_on_host(name, lambda given: built(to_host(given), capacity), problem, like)
+
+
+def _stand_in(name: str, problem: Problem) -> Problem:
+    """Return a problem on the host whose kernel has the shapes that a traced one's will have."""
+    data, count = problem.data, problem.num_columns + 1
+    if (
+        problem.slab.adaptive
+        or problem.space.size_weights is not None
+        or (data.bordered is None and not hasattr(data.rows, "dtype"))
+    ):
+        refuse_traced(
+            f"Under SizeWeights, a mixture of g-priors or a wide sparse X, {name}",
+            problem,
+            STACKING,
+        )
+    ones = jax.tree.map(lambda leaf: np.ones(np.shape(leaf)), problem)
+    data = ones.data._replace(num_rows=2.0 * count + 8)
+    if data.rows is None:
+        data = data._replace(bordered=data.num_rows * np.eye(count))
+    else:
+        data = data._replace(rows=np.eye(len(data.rows.T))[np.arange(count) % len(data.rows.T)])
+    slab = ones.slab if ones.slab.point_mass else ones.slab._replace(spike=2 * ones.precision)
+    return ones._replace(data=data, slab=slab, noise_scale=0.0)
 
 
 def check_form(form: object) -> None:

@@ -14,6 +14,7 @@ from bvsjax.kernels._collapsed.informed import pace
 from bvsjax.kernels._glm import surrogate as surrogates
 from bvsjax.kernels._glm.surrogate import Surrogate
 from bvsjax.kernels._jump.tuning.squares import Points
+from bvsjax.kernels._shared.calls import chosen_start, starting, stepping
 from bvsjax.kernels._shared.contract import (
     Abilities,
     Guidance,
@@ -28,7 +29,7 @@ from bvsjax.model.prior.space import ModelSpace
 from bvsjax.model.problem import Problem, cast, to_device, to_host
 from bvsjax.numerics import special
 from bvsjax.numerics.arrays import Pytree, optional, static
-from bvsjax.numerics.batching import choose_between, jit_broadcasting
+from bvsjax.numerics.batching import choose_between
 from bvsjax.numerics.compiling import streamlined
 from bvsjax.numerics.elementary import divide, dot, log
 from bvsjax.numerics.variates import Source
@@ -83,7 +84,12 @@ class General(Pytree, abc.ABC):
     def from_problem(cls, problem: Problem) -> Self:
         """Check the argument of a public constructor, and build its kernel."""
         check_problem(cls.name, problem, cls.objection)
-        return remembering(cls.build(to_host(problem), problem.dtype), problem, cls.name)
+        kernel = cls.build(host := to_host(problem), problem.dtype)._stamped(host)
+        return remembering(kernel, problem, cls.name)
+
+    def _stamped(self, host: Problem) -> Self:
+        """Return the kernel for a user, who may hand it the state of another problem's."""
+        return self
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
@@ -111,17 +117,21 @@ class General(Pytree, abc.ABC):
             guided=True,
         )
 
-    @jit_broadcasting
-    def init(self, key: Array) -> GeneralState:
-        """Start at a random admissible model."""
+    @starting
+    def init(self, key: Array, included: Array | None = None) -> GeneralState:
+        """Start at `included`, or at a random admissible model."""
         problem, zero = self.problem, jnp.zeros_like(self.dispersion_step)
         room = zero + (np.inf if self.capacity == problem.num_columns else 0.75 * self.capacity)
         uniform = Source.of(key, problem.dtype).uniform(problem.num_terms + 1)[:, 0]
-        included = self.prior.disperse(uniform, problem.widths, room)
+        drawn, limits = (
+            self.prior.disperse(uniform, problem.widths, room),
+            (problem.widths, self.capacity),
+        )
+        included = chosen_start(drawn, included, lambda model: self.prior.admits(model, *limits))
         start = 0 * problem.precision, self.surrogate.level, zero, None
         return GeneralState(included, *start, jnp.int32(0), jnp.array(False))
 
-    @jit_broadcasting
+    @stepping
     def step(self, key: Array, state: GeneralState) -> tuple[GeneralState, Info]:
         """Move the model and its coefficients, and then any dispersion."""
         problem, prior = self.problem, self.prior

@@ -18,12 +18,13 @@ from bvsjax.kernels._collapsed.given_scales import conditional_system, flip_for
 from bvsjax.kernels._collapsed.upkeep import sweep_afresh
 from bvsjax.kernels._glm.common_moves import General, GeneralState
 from bvsjax.kernels._glm.surrogate import full_log_likelihood
+from bvsjax.kernels._shared.calls import stamp_of, starting
 from bvsjax.kernels._shared.contract import Abilities
 from bvsjax.kernels._shared.sizing import choose_capacity, enlarge, flip_seconds
 from bvsjax.model.aliasing import LEAST_PIVOT
 from bvsjax.model.problem import Problem, to_device, to_host
 from bvsjax.numerics import special
-from bvsjax.numerics.arrays import Models, Numeric, static
+from bvsjax.numerics.arrays import Models, Numeric, optional, static
 from bvsjax.numerics.batching import choose_between, greatest
 from bvsjax.numerics.cholesky import CholeskyFactor, factorise_one, reduction, solve_one
 from bvsjax.numerics.elementary import dot, safe_log
@@ -58,6 +59,7 @@ class MaximisedState(NamedTuple):
     age: Array
     overflowed: Array
     score: Array
+    stamp: Array | None = None  # of the problem that gave that score
 
 
 class MaximisedKernel(General):
@@ -66,6 +68,7 @@ class MaximisedKernel(General):
     wald: Any = None
     slopes: Any = None  # (2,): what the surrogate's score gains by a unit of W, and by a column
     flat: int = static(default=0)  # the last columns
+    stamp: Any = optional()  # a user's kernel has `stamp_of` its problem
 
     name: ClassVar[str] = "jump"
     needs_gram: ClassVar[bool] = False
@@ -99,10 +102,14 @@ class MaximisedKernel(General):
         """Return the same sampler with more slots."""
         return self.resized(enlarge(self.capacity, self.problem.num_columns))
 
-    def init(self, key: Array) -> Any:
-        """Start at a random model, or if that proves impossible, at the smallest."""
-        start = General.init(self, key)
-        return MaximisedState(*start, jnp.full_like(start.level, -jnp.inf))
+    @starting
+    def init(self, key: Array, included: Array | None = None) -> Any:
+        """Start at `included` or a random model, or if that proves impossible, at the smallest."""
+        start = General.init(self, key, included)
+        return MaximisedState(*start, jnp.full_like(start.level, -jnp.inf), self.stamp)
+
+    def _stamped(self, host: Problem) -> Self:
+        return self._replace(stamp=to_device(stamp_of(host), self.problem.dtype))
 
     def _tuned(self, host: Problem, draws: GeneralState) -> Self:
         root = np.asarray(self.surrogate.root, float)
@@ -124,6 +131,10 @@ class MaximisedKernel(General):
 
     def _move(self, source: Source, state: Any) -> tuple[Any, Array, Array]:
         problem, surrogate = self.problem, self.surrogate
+        if self.stamp is not None and state.stamp is not None:
+            stale = state.stamp != self.stamp  # it then starts again at its model
+            score, age = jnp.where(stale, -jnp.inf, state.score), jnp.where(stale, 0, state.age)
+            state = state._replace(score=score, age=age, stamp=self.stamp)
         for_flips, for_tests, for_draw = source.split(3)
         length, heat, test = for_tests.uniform(3)[:, 0]
         # Some proposals take little heed of the surrogate, whose favourites may have no maximum.

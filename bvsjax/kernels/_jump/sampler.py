@@ -1,5 +1,6 @@
 """The sampler that `auto` takes outside the conjugate priors."""
 
+import functools
 from typing import Any, ClassVar, Self
 
 import jax
@@ -16,6 +17,7 @@ from bvsjax.kernels._jump.state import JumpParts, JumpState
 from bvsjax.kernels._jump.tuning import fitting
 from bvsjax.kernels._jump.tuning.fitting import Setting
 from bvsjax.kernels._jump.tuning.squares import Points
+from bvsjax.kernels._shared.calls import chosen_start, starting, stepping
 from bvsjax.kernels._shared.contract import (
     MOST_RAYS,
     Abilities,
@@ -29,7 +31,6 @@ from bvsjax.kernels._shared.model_prior import FlipPrior, untraceable
 from bvsjax.kernels._shared.sizing import choose_capacity, enlarge
 from bvsjax.model.problem import Problem, check_range, to_device, to_host
 from bvsjax.numerics import special
-from bvsjax.numerics.batching import jit_broadcasting
 from bvsjax.numerics.compiling import rounded_up
 from bvsjax.numerics.variates import Source
 
@@ -43,17 +44,23 @@ class JumpKernel(JumpParts):
     name: ClassVar[str] = "jump"
 
     @classmethod
-    def build(cls, host: Problem, dtype: DTypeLike) -> Self:
-        """Return the sampler for a problem on the host."""
+    def build(cls, host: Problem, dtype: DTypeLike, uniform: bool = False) -> Self:
+        """Return the sampler for a problem on the host.
+
+        If `uniform`, its shapes do not depend on the values of dense data, so that kernels stack.
+        """
         check_range(host, dtype)
         problem, family, layout = target.stripped(host), host.law, Layout.of(host)
         columns = ShiftedColumns.of(
-            host.observed.X, len(problem.observed.y), family.intercept, dense=bool(host.holes)
+            host.observed.X,
+            len(problem.observed.y),
+            family.intercept,
+            dense=uniform or bool(host.holes),
         )
         setting = Setting(problem, columns.on_host(), layout, host.to_columns(host.space.barred()))
-        quadratic, level, pairs = fitting.first_fit(setting)
+        quadratic, level, pairs = fitting.first_fit(setting, uniform)
         parts = {
-            "responses": target.ResponseCounts.of(host) if family.dispersed else None,
+            "responses": target.ResponseCounts.of(host, uniform) if family.dispersed else None,
             "columns": columns,
             "layout": layout,
             "prior": FlipPrior.of(host.space),
@@ -105,18 +112,22 @@ class JumpKernel(JumpParts):
         test = design + self.num_rows * (10 if self.problem.law.separable else 40) + pivot
         return 1e-9 * (4000 + 20 * size + pivot * (2 if self.singles else 5)), 1e-9 * (2000 + test)
 
-    @jit_broadcasting
-    def init(self, key: Array) -> JumpState:
-        """Start at a random admissible model."""
+    @starting
+    def init(self, key: Array, included: Array | None = None) -> JumpState:
+        """Start at `included`, or at a random admissible model."""
         layout, start = self.layout, self.quadratic.log_dispersion
-        room = jnp.sum(layout.held >= 0, dtype=start.dtype) - 1
-        room += np.inf if self.capacity >= layout.owner.size else 0.75 * self.capacity
+        held = jnp.sum(layout.held >= 0, dtype=start.dtype) - 1
+        room = held + (np.inf if self.capacity >= layout.owner.size else 0.75 * self.capacity)
         uniform = Source.of(key, start.dtype).uniform(layout.starts.size + 1)[:, 0]
-        included = self.prior.disperse(uniform, layout.widths, room)
+        drawn, limits = (
+            self.prior.disperse(uniform, layout.widths, room),
+            (layout.widths, held + self.capacity),
+        )
+        included = chosen_start(drawn, included, lambda model: self.prior.admits(model, *limits))
         coef, age, overflowed = jnp.zeros_like(self.quadratic.cross), jnp.int32(0), jnp.array(False)
         return JumpState(included, coef, self.first_level, start, age, overflowed, coef[0])
 
-    @jit_broadcasting
+    @stepping
     def step(self, key: Array, state: JumpState) -> tuple[JumpState, Info]:
         """Move the model and its coefficients. The weight is NaN once the slots have run out."""
         for_visits, for_stretches = Source.of(key, state.level.dtype).split(2)
@@ -219,6 +230,8 @@ def jump(problem: Problem) -> JumpKernel | MaximisedKernel:
     >>> jump(problem).init(jax.random.key(0)).included.shape
     (2,)
     """
-    kind = kind_for(problem)
-    check_problem(kind.name, problem, kind.objection)
-    return remembering(kind.build(to_host(problem), problem.dtype), problem, kind.name)
+    if kind_for(problem) is MaximisedKernel:
+        return MaximisedKernel.from_problem(problem)
+    check_problem("jump", problem, JumpKernel.objection)
+    build = functools.partial(JumpKernel.build, to_host(problem), problem.dtype)
+    return remembering(build(uniform=True), problem, "jump", specialised=build)

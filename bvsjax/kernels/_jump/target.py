@@ -23,11 +23,12 @@ class ResponseCounts(NamedTuple):
     weights: Numeric
 
     @classmethod
-    def of(cls, problem: Problem) -> "ResponseCounts":
+    def of(cls, problem: Problem, uniform: bool = False) -> "ResponseCounts":
         y, weights = problem.observed.y, problem.observed.row_weights
         y = y if problem.law.discrete else np.ones_like(y)
         values, which = np.unique(y, return_inverse=True)
-        spare = 0, max(2 ** (values.size - 1).bit_length(), 32) - values.size
+        most = len(y) if uniform and problem.law.discrete else values.size
+        spare = 0, max(2 ** (most - 1).bit_length(), 32) - values.size
         return cls(np.pad(values, spare, "edge"), np.pad(np.bincount(which, weights), spare))
 
 

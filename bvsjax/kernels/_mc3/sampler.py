@@ -17,6 +17,7 @@ from scipy import special
 from bvsjax.errors import check_choice
 from bvsjax.evidence.expected_posterior import Expected
 from bvsjax.kernels._mc3.imaginary import Samples, floored, update_responses, update_share
+from bvsjax.kernels._shared.calls import chosen_start, starting, stepping
 from bvsjax.kernels._shared.contract import Abilities, Guidance, Info, check_problem, remembering
 from bvsjax.kernels._shared.hops import Hops, Trial
 from bvsjax.kernels._shared.model_prior import FlipPrior, untraceable
@@ -24,7 +25,6 @@ from bvsjax.kernels._shared.sizing import flip_seconds
 from bvsjax.model.prior.training import training_of
 from bvsjax.model.problem import Problem, to_device, to_host
 from bvsjax.numerics.arrays import Pytree, optional, static
-from bvsjax.numerics.batching import jit_broadcasting
 from bvsjax.numerics.elementary import divide, log, log1p
 from bvsjax.numerics.special import sigmoid
 from bvsjax.numerics.sweep import Sweep, System
@@ -85,19 +85,20 @@ class MC3Kernel(Pytree):
             guided=True,
         )
 
-    @jit_broadcasting
-    def init(self, key: Array) -> MC3State:
-        """Start every sample at one random admissible model."""
+    @starting
+    def init(self, key: Array, included: Array | None = None) -> MC3State:
+        """Start every sample at `included`, or at one random admissible model."""
         source = Source.of(key, self.samples.matrix.dtype)
         uniform = source.uniform(len(self.widths) + 2)[:, 0]
         room = jnp.full_like(uniform[0], jnp.inf)
-        included = self.prior.disperse(uniform[1:], self.widths, room)
+        drawn = self.prior.disperse(uniform[1:], self.widths, room)
+        included = chosen_start(drawn, included, lambda m: self.prior.admits(m, self.widths, room))
         latent = jnp.zeros_like(self.samples.roots)  # which any proposal replaces
         if self.form == "collapsed":
             latent = latent[0] + uniform[0] * jnp.minimum(self.least_logit, 0)
         return MC3State(included, included[:, None].repeat(self.width, axis=1), latent)
 
-    @jit_broadcasting
+    @stepping
     def step(self, key: Array, state: MC3State) -> tuple[MC3State, Info]:
         """For each sample, update the latent variable, and propose to flip every term in turn."""
         words = fold_in(key_words(key), jnp.arange(self.width, dtype=jnp.uint32))

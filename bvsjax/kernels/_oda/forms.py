@@ -13,10 +13,12 @@ from bvsjax.kernels._oda.augmentation import Augmentation, augment
 from bvsjax.kernels._oda.gaussian import ODAKernel
 from bvsjax.kernels._oda.interleaved import InterleavedKernel
 from bvsjax.kernels._oda.probit import ProbitKernel
-from bvsjax.kernels._shared.contract import check_problem, remembering
+from bvsjax.kernels._shared.contract import STACKING, check_problem, remembering
 from bvsjax.kernels._shared.model_prior import untraceable
 from bvsjax.model import separation
 from bvsjax.model.problem import Problem
+from bvsjax.model.sparse import SparseColumns, SparseSquares
+from bvsjax.numerics.tracing import refuse_traced
 
 Form = Literal["auto", "collapsed", "uncollapsed", "interleaved"]
 Diagonal = Literal["tuned", "scalar"]
@@ -59,7 +61,15 @@ def oda(problem: Problem, *, form: Form = "auto", diagonal: Diagonal = "tuned") 
     1041-1052.
     """
     check_options(form, diagonal)
-    check_problem("oda", problem, functools.partial(objection, form=form))
+    check_problem("oda", problem, functools.partial(objection, form=form), traceable=True)
+    sparse = any(
+        isinstance(part, SparseColumns | SparseSquares)
+        for part in (problem.data.rows, problem.observed and problem.observed.X)
+    )
+    if sparse or not problem.space.independent:
+        refuse_traced(
+            "With a sparse X, or a prior that ties the terms together, oda", problem, STACKING
+        )
     kernel = _build(problem.dense().with_dense_rows(), form, diagonal)
     return remembering(kernel, problem, "oda", form, diagonal)
 

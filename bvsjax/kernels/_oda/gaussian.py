@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bvsjax.kernels._oda.augmentation import Augmentation
+from bvsjax.kernels._shared.calls import chosen_start, starting, stepping
 from bvsjax.kernels._shared.contract import Abilities, Info
 from bvsjax.model.problem import Problem
 from bvsjax.numerics import special
@@ -41,10 +42,23 @@ class ODAKernel(Pytree):
     def abilities(self) -> Abilities:
         return Abilities(step_seconds=step_seconds(self.problem, self.form), form=self.form)
 
-    def init(self, key: Array) -> ODAState:
-        """Start at a random model: empty or full a sixth of the time each, or of any size."""
-        return _init(self, key_words(key))
+    @starting
+    def init(self, key: Array, included: Array | None = None) -> ODAState:
+        """Start at `included`, or at random: empty or full a sixth of the time, or of any size."""
+        state, odds = _init(self, key_words(key)), self.problem.space.log_odds
+        if included is None:
+            return state
 
+        def admits(model: Array) -> Array:
+            return jnp.all(jnp.isfinite(odds) | (model == (odds > 0)))
+
+        state = state._replace(included=chosen_start(state.included, included, admits))
+        if self.ridge_coef is None:
+            return state
+        inside = self.problem.to_columns(state.included)
+        return state._replace(coef=jnp.where(inside, self.ridge_coef, 0))
+
+    @stepping
     def step(self, key: Array, state: ODAState) -> tuple[ODAState, Info]:
         """Impute the augmented responses given the model, then redraw the whole model."""
         return _step(self, key_words(key), state)

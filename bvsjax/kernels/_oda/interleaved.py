@@ -12,6 +12,7 @@ from bvsjax.kernels._collapsed.given_scales import Loss, conditional_system, fli
 from bvsjax.kernels._collapsed.heavy_tails import ConditionalPosterior
 from bvsjax.kernels._collapsed.informed import pace
 from bvsjax.kernels._oda.gaussian import ODAKernel, ODAState
+from bvsjax.kernels._shared.calls import chosen_start, starting, stepping
 from bvsjax.kernels._shared.contract import Abilities, Guidance, Info, Redesign
 from bvsjax.kernels._shared.hops import Hops
 from bvsjax.kernels._shared.model_prior import FlipPrior
@@ -19,7 +20,7 @@ from bvsjax.kernels._shared.sizing import enlarge, flip_seconds
 from bvsjax.model.problem import Problem, to_device, to_host
 from bvsjax.numerics import special
 from bvsjax.numerics.arrays import Pytree, optional, static
-from bvsjax.numerics.batching import batch_last, jit_broadcasting
+from bvsjax.numerics.batching import batch_last
 from bvsjax.numerics.cholesky import factorise, solve
 from bvsjax.numerics.elementary import divide, log, log1p
 from bvsjax.numerics.sweep import Sweep, System
@@ -86,24 +87,32 @@ class InterleavedKernel(Pytree):
             guided=True,
         )
 
-    @jit_broadcasting
-    def init(self, key: Array) -> InterleavedState:
-        """Start as ODA does, but with the model thinned to fit the slots."""
+    @starting
+    def init(self, key: Array, included: Array | None = None) -> InterleavedState:
+        """Start as ODA does, but with a random model thinned to fit the slots."""
         problem, padded = self.problem, self.capacity < self.problem.num_columns
         source = Source.of(key, problem.dtype, stream=2)
         uniform = source.uniform(problem.num_terms + 1)[:, 0]
         if self.inner is None:
             assert self.prior is not None
             one, room = jnp.ones_like(uniform[0]), 0.75 * self.capacity if padded else np.inf
-            included = self.prior.disperse(uniform, problem.widths, room * one)
+            drawn = self.prior.disperse(uniform, problem.widths, room * one)
+            admits = functools.partial(
+                self.prior.admits, widths=problem.widths, slots=self.capacity
+            )
+            included = chosen_start(drawn, included, admits)
             start = one, 0 * one, problem.slab.first_mixing(), 0 * problem.precision
             return InterleavedState(included, *start, jnp.array(False))
         state = self.inner.init(key)
         kept = (uniform[1:] < self.capacity / 3 / problem.num_columns) | (not padded)
-        included = state.included & (kept | (problem.space.log_odds == jnp.inf))
+        drawn = state.included & (kept | (problem.space.log_odds == jnp.inf))
+        if included is not None:
+            state = self.inner.init(key, included)
+        fits = jnp.sum(problem.to_columns(state.included)) <= self.capacity
+        included = drawn if included is None else jnp.where(fits, state.included, drawn)
         return InterleavedState(included, *state[1:], jnp.array(False))
 
-    @jit_broadcasting
+    @stepping
     def step(self, key: Array, state: InterleavedState) -> tuple[InterleavedState, Info]:
         """Take a step, whose weight is NaN once a model has had more columns than slots."""
         problem = self.problem

@@ -10,6 +10,7 @@ from bvsjax.kernels._jump.sampler import JumpKernel
 from bvsjax.kernels._jump.state import JumpState
 from bvsjax.kernels._oda import gaussian
 from bvsjax.kernels._oda.augmentation import Augmentation
+from bvsjax.kernels._shared.calls import starting, stepping
 from bvsjax.kernels._shared.contract import Abilities, Guidance, Info
 from bvsjax.model.problem import Problem, to_host
 from bvsjax.numerics.arrays import Pytree, static
@@ -42,12 +43,14 @@ class ProbitKernel(Pytree):
         seconds += gaussian.step_seconds(self.problem, self.form)
         return Abilities(step_seconds=seconds, num_rows=rows, form=self.form, guided=True)
 
-    def init(self, key: Array) -> ProbitState:
-        """Start at a random model, with its coefficients at 0."""
-        start = gaussian.ODAKernel(self.problem, self.augmentation, None).init(key)
+    @starting
+    def init(self, key: Array, included: Array | None = None) -> ProbitState:
+        """Start at `included` or at a random model, with its coefficients at 0."""
+        start = gaussian.ODAKernel(self.problem, self.augmentation, None).init(key, included)
         coef = jnp.zeros_like(self.problem.precision)
         return ProbitState(start.included, start.shift, start.shift, start.mixing, coef)
 
+    @stepping
     def step(self, key: Array, state: ProbitState) -> tuple[ProbitState, Info]:
         """Impute the latent normals, and take a step of ODA on them."""
         return _step(self, key_words(key), state)
@@ -73,9 +76,11 @@ class HoppingProbit(Pytree):
         seconds = self.inner.abilities.step_seconds + self.jumps.abilities.step_seconds
         return Abilities(step_seconds=seconds, chains_last=False, num_rows=rows, adapts=True)
 
-    def init(self, key: Array) -> ProbitState:
-        return self.inner.init(key)
+    @starting
+    def init(self, key: Array, included: Array | None = None) -> ProbitState:
+        return self.inner.init(key, included)
 
+    @stepping
     def step(self, key: Array, state: ProbitState) -> tuple[ProbitState, Info]:
         words = fold_in(key_words(key), jnp.uint32(0))
         other = jax.random.wrap_key_data(words, impl="threefry2x32")

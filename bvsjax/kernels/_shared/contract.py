@@ -11,8 +11,10 @@ from bvsjax.errors import InputError
 from bvsjax.kernels._shared.hops import Hops
 from bvsjax.model.problem import Problem
 from bvsjax.numerics.arrays import Floats, Frozen, Numeric
+from bvsjax.numerics.tracing import check_x64, refuse_traced
 
 MOST_RAYS = 32
+STACKING = ", once for each problem, and stack the kernels to map over them"
 # This takes one chain's shape, and returns such uniforms for each chain along a first axis.
 Uniform = Callable[..., Floats]
 FIRST_WINDOW = 64
@@ -42,6 +44,8 @@ class Construction(NamedTuple):
 
     problem: Problem
     call: tuple[str, ...]  # the constructor's name and its options
+    # This builds a quicker form for the runner, whose shapes may depend on the data's values.
+    specialised: Callable[[], Any] | None = None
 
 
 class Patience(NamedTuple):
@@ -152,7 +156,10 @@ class Kernel(Protocol):
     """
 
     def init(self, key: Array) -> State:
-        """Return a starting state, more dispersed than the posterior."""
+        """Return a starting state, more dispersed than the posterior.
+
+        Our own kernels also take `included`, a model to start at.
+        """
 
     def step(self, key: Array, state: State) -> tuple[State, Info]:
         """Make one transition that leaves the posterior invariant."""
@@ -171,17 +178,24 @@ class HostKernel(Protocol):
         """Return the states and reports of the steps with these numbers, by (step, chain)."""
 
 
-def remembering(kernel: Built, problem: Problem, *call: str) -> Built:
+def remembering(
+    kernel: Built, problem: Problem, *call: str, specialised: Callable[[], Built] | None = None
+) -> Built:
     """Let `run_chains` find the problem to search and name. It is no part of the pytree."""
-    object.__setattr__(kernel, "_source", Construction(problem, call))
+    object.__setattr__(kernel, "_source", Construction(problem, call, specialised))
     return kernel
 
 
-def check_problem(name: str, problem: object, objection: Callable[[Problem], str | None]) -> None:
+def check_problem(
+    name: str, problem: object, objection: Callable[[Problem], str | None], traceable: bool = False
+) -> None:
     """Refuse what a public constructor cannot build its kernel for."""
     if not isinstance(problem, Problem):
         given = type(problem).__name__
         raise InputError(f"{name} takes the result of bvsjax.prepare, not a {given}.")
+    if not traceable:
+        refuse_traced(name, problem, STACKING)
+    check_x64(problem)
     if reason := objection(problem):
         raise InputError(f"{name} cannot be used: {reason}.")
 

@@ -109,6 +109,19 @@ class FlipPrior(Pytree):
             inclusion = included.astype(inclusion.dtype)
         return inclusion, jnp.where(self.allows(included), jnp.ones_like(inclusion[0]), 1e-30)
 
+    def admits(
+        self, included: Array, widths: Sequence[int] | Numeric, slots: Array | float
+    ) -> Array:
+        """Say whether the prior allows a model, and it has no more columns than there are slots."""
+        sound = jnp.all(jnp.isfinite(self.log_odds) | (included == (self.log_odds > 0)))
+        sound &= (self.possible[self._size(included)] > 0) & self.allows(included)
+        if self.needs:
+            child, parent = np.transpose(self.needs).astype(np.int32)
+            sound &= ~jnp.any(included[child] & ~included[parent])
+        return sound & (
+            total(jnp.where(included, jnp.asarray(widths, self.counted.dtype), 0)) <= slots
+        )
+
     def disperse(
         self, uniform: Array, widths: Sequence[int] | Numeric, most_columns: Array
     ) -> Array:

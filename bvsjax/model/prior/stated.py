@@ -1,10 +1,13 @@
 """The priors as users state them: immutable, printable and checked on construction."""
 
 import dataclasses
+import functools
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, dataclass_transform
 
 import numpy as np
+from jax import Array
 from numpy.typing import ArrayLike
 
 from bvsjax.errors import InputError, check_count, check_positive, counted
@@ -14,6 +17,7 @@ from bvsjax.model.prior import mixtures
 from bvsjax.model.prior.slabs import FixedSlab, HeavySlab, Slab, TwoNormalSlab
 from bvsjax.model.prior.training import ExpectedSlab, Samples, Training
 from bvsjax.numerics.arrays import Floats
+from bvsjax.numerics.jax_internals import is_traced
 
 
 class Units(NamedTuple):
@@ -25,11 +29,33 @@ class Units(NamedTuple):
     training: Callable[[Samples], Training]  # draws or checks some training samples
 
 
+def deferred(prior: object) -> dict[str, Any] | None:
+    """Return a prior's arguments if JAX was tracing any, in which case `prepare` must build it."""
+    return getattr(prior, "_deferred", None)
+
+
+def _deferring(init: Callable[..., None]) -> Callable[..., None]:
+    """Put a prior's checks off if its arguments are traced, and read a JAX scalar as a number."""
+
+    def plain(value: Any) -> Any:
+        return value.item() if isinstance(value, np.ndarray | Array) and not value.ndim else value
+
+    @functools.wraps(init)
+    def initialise(self: object, *args: Any, **named: Any) -> None:
+        if not is_traced((args, named)):
+            return init(self, *map(plain, args), **{name: plain(x) for name, x in named.items()})
+        _, *arguments = inspect.signature(init).bind(self, *args, **named).arguments.items()
+        return object.__setattr__(self, "_deferred", dict(arguments))
+
+    return initialise
+
+
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
 class _Prior:
     def __init_subclass__(cls) -> None:
         if cls.__module__.startswith("bvsjax."):  # a user's subclass has its own decorator
             dataclasses.dataclass(cls, frozen=True, repr=False)
+            cls.__init__ = _deferring(cls.__init__)  # type: ignore[method-assign]
 
     def _set(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)

@@ -9,9 +9,11 @@ import numpy as np
 
 from bvsjax.errors import InputError, InputWarning, warn
 from bvsjax.kernels import Kernel
-from bvsjax.kernels._shared.contract import State, abilities_of
+from bvsjax.kernels._shared.calls import without_stamps
+from bvsjax.kernels._shared.contract import State, abilities_of, remembering
 from bvsjax.model.problem import to_host
 from bvsjax.numerics.arrays import Floats, Frozen
+from bvsjax.numerics.tracing import check_x64, refuse_traced
 from bvsjax.numerics.variates import split_words
 from bvsjax.runtime.archive import PathLike
 from bvsjax.runtime.chains import convergence
@@ -119,7 +121,12 @@ def run_chains(
     settings = Settings(num_chains, num_warmup, num_samples, tolerance, max_time, progress)
     if not hasattr(key, "dtype"):
         raise InputError("run_chains takes a key, such as jax.random.key(0), and then a kernel.")
-    source, scout = abilities_of(kernel).source, None
+    refuse_traced("run_chains", (key, kernel), ", or map the kernel's own init and step")
+    check_x64(kernel)
+    source, scout, stamp = abilities_of(kernel).source, None, getattr(kernel, "stamp", None)
+    kernel = without_stamps(source.specialised() if source and source.specialised else kernel)
+    if source is not None:
+        kernel = remembering(kernel, source.problem, *source.call, specialised=source.specialised)
 
     def identify(describe: Callable[[Kernel], Identity] = of_kernel) -> Identity:
         return describe(kernel) | {"key": digest(split_words(key))} | settings.identity
@@ -134,7 +141,10 @@ def run_chains(
             scout = Scout(to_host(source.problem), range(source.problem.num_terms), tolerance)
         result = run(Runner(key, kernel, settings, local, watch, scout))
     warn(watch.notes, InputWarning)
-    return result
+    if stamp is None or getattr(result.state, "stamp", 0) is not None:
+        return result
+    stamps = np.full(result.num_chains, np.asarray(stamp))
+    return result._replace(state=result.state._replace(stamp=stamps))
 
 
 def run(runner: Runner) -> Run:

@@ -42,10 +42,13 @@ class Setting(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def first_fit(setting: Setting) -> tuple[NormalApproximation, float, Indices | None]:
+def first_fit(
+    setting: Setting, uniform: bool = False
+) -> tuple[NormalApproximation, float, Indices | None]:
     """Return an approximation, the null model's intercept, and the `rare.overlapping` pairs.
 
     Those come with the tables, or not at all, so that there are few kinds of program to compile.
+    If `uniform`, there are always tables and never pairs.
     """
     problem, X, layout, barred = setting
     null = find_mode(problem, X, np.ones_like(barred))
@@ -55,8 +58,9 @@ def first_fit(setting: Setting) -> tuple[NormalApproximation, float, Indices | N
     # Rare columns start out of the fit, as together they could run far along a level direction.
     columns, left_out = columns[sparse[columns]], barred.copy()
     left_out[columns[layout.places[columns] < 0]] = True
-    found = fit(setting, find_mode(problem, X, left_out), None, 1)
-    return found, null.level[0], None if found.quantiles is None else rare.overlapping(X, columns)
+    found = fit(setting, find_mode(problem, X, left_out), uniform or None, 1)
+    paired = not uniform and found.quantiles is not None
+    return found, null.level[0], rare.overlapping(X, columns) if paired else None
 
 
 @np.errstate(all="ignore")
