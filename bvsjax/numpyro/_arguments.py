@@ -119,7 +119,8 @@ def _array(name: str, value: Any, kind: type) -> Any:
             return jnp.asarray(value, dtype)
         if isinstance(value, np.ma.MaskedArray):
             return np.ma.filled(value.astype(dtype), np.nan if kind is float else False)
-        return np.asarray(value, dtype)
+        # A view, since JAX remembers an array's type by its identity, across changes of 64-bit mode.
+        return np.asarray(value, dtype).view()
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be an array of numbers: {error}.") from None
 

@@ -55,7 +55,9 @@ class _Whole(dist.Independent):
     No other kernel is to enumerate it, as indicators cannot move without their coefficients.
     """
 
-    has_enumerate_support = False
+    def __init__(self, law: dist.Distribution, axes: int) -> None:
+        super().__init__(law, axes)
+        self.has_enumerate_support = False
 
     def mask(self, mask: object) -> Self:
         return self

@@ -288,7 +288,7 @@ def test_twenty_thousand_columns_with_two_near_twins(family, both_dtypes):
     wide, places = np.zeros((24, 20_000), np.float32), [7, 15_000]
     wide[:, places] = X[:, [0, 0]] + np.outer(X[:, 3], [0, 0.1])
     few = wide[:, places].astype(float)
-    y = 1.5 * few[:, 0] + X[:, 2] if family == "gaussian" else np.round(np.exp(few[:, 0] / 1.5))
+    y = 1.5 * few[:, 0] + X[:, 2] if family == "gaussian" else np.round(np.exp(few[:, 0]))
 
     def model():
         level = numpyro.sample("level", dist.Normal(0, 0.7))
