@@ -74,7 +74,9 @@ SAMPLERS: dict[str, dict[str, Any]] = {
 # Programs that differ from a sampler's only in their chains and devices.
 VARIANTS = {"oda-uncollapsed-65536": ("oda-uncollapsed", 65536, 1), "mesh": ("informed", 16384, 4)}
 ENUMERATIONS = {"enumeration": {}, "enumeration-max-size": {"max_size": 8}}
-OTHERS = (*ENUMERATIONS, "numpyro")
+BLOCKS = {"numpyro": "gaussian"}
+BLOCKS |= {f"numpyro-{name}": name for name in ("logistic", "probit", "poisson", "negative_binomial")}
+OTHERS = (*ENUMERATIONS, *BLOCKS)
 # On an H100 with 4,096 chains: the most launches and waits in a step.
 TARGETS = {
     "informed": (25, 0),
@@ -145,12 +147,15 @@ def of_enumeration(target: Target, name: str) -> tuple[list[tuple[str, Any]], fl
     return [("", reduce_block.lower(*arguments))], models
 
 
-def of_block(target: Target, chains: int) -> list[tuple[str, Any]]:
+def of_block(target: Target, family: str, chains: int) -> list[tuple[str, Any]]:
     """One step of `ODAGibbs` under vectorized chains, in a model with nothing for NUTS to move."""
     table = bvs.datasets.load("growth")
     values = ((table - table.mean()) / table.std()).astype(target.dtype)
     X, y = values.drop(columns="y").to_numpy(), values["y"].to_numpy()
-    kernel = ODAGibbs(NUTS(lambda: regression("beta", X, y, noise_scale=0.5)))
+    spread = {"gaussian": {"noise_scale": 0.5}, "negative_binomial": {"dispersion": 0.5}}
+    options: dict[str, Any] = {"family": family} | spread.get(family, {})
+    response = y if family == "gaussian" else y > 0
+    kernel = ODAGibbs(NUTS(lambda: regression("beta", X, response, **options)))
     state = kernel.init(jax.random.split(jax.random.PRNGKey(0), chains), 0)
     return [("", jax.jit(lambda state: kernel.sample(state, (), {})).lower(target.shaped(state)))]
 
@@ -170,8 +175,9 @@ def main(words: list[str] | None = None) -> bool:
         with jax.enable_x64(target.dtype == np.float64):
             if name in ENUMERATIONS:
                 (programs, count), unit = of_enumeration(target, name), "models"
-            elif name == "numpyro":
-                programs, count, unit = of_block(target, given.chains), given.chains, "updates"
+            elif name in BLOCKS:
+                count, unit = given.chains, "updates"
+                programs = of_block(target, BLOCKS[name], count)
             else:
                 kind, count, devices = VARIANTS.get(name, (name, given.chains, 1))
                 programs, unit = of_sampler(target, kind, count, devices), "chain-steps"
@@ -185,7 +191,7 @@ def main(words: list[str] | None = None) -> bool:
             for suffix, program in compiled.items():
                 (given.hlo / f"{given.target}-{name}{suffix}.hlo").write_text(program.as_text())
         text = compiled[""].as_text()
-        step = forms.Program(text).cost("ENTRY") if name == "numpyro" else forms.step_cost(text)
+        step = forms.Program(text).cost("ENTRY") if name in BLOCKS else forms.step_cost(text)
         analysis, rate = compiled[""].memory_analysis(), count / step.seconds
         held = analysis.argument_size_in_bytes + analysis.output_size_in_bytes
         held += analysis.temp_size_in_bytes - analysis.alias_size_in_bytes

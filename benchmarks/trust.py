@@ -4,6 +4,8 @@
         [--family F,...] [--kind K,...] [--method M,...] [--slab S,...] [--list] [--csv FILE]
         [--keep FOLDER]
 
+`benchmarks.trust_block` is the same survey for the NumPyro block.
+
 A result is wrong if it is converged, and one of these is off by more than 0.02 and five errors:
 
 - An inclusion probability. The error is the stated one.

@@ -91,9 +91,10 @@ def survey(part: str, seed: int, count: int) -> list[str]:
             table = inclusion(mcmc, tolerance=TOLERANCE)
         gaps = np.abs(table["probability"] - truth)
         off = np.any((gaps > MOST_GAP) & (gaps > MOST_ERRORS * np.hypot(table["se"], 0.002)))
-        states.append(("WRONG" if off else "converged") if table.attrs["converged"] else "unconverged")
+        converged, reasons = table.attrs["converged"], table.attrs["problems"]
+        states.append("unconverged" if not converged else "WRONG" if off else "converged")
         about = f"{part} {number}, {kind}, {len(truth)} terms: {states[-1]}"
-        print(f"{about}; largest gap {gaps.max():.3f}", *table.attrs["problems"], sep="; ", flush=True)
+        print(about, f"largest gap {gaps.max():.3f}", *reasons, sep="; ", flush=True)
     return states
 
 

@@ -108,7 +108,7 @@ def on_any_mesh(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _passed_on(part: jax.Array) -> jax.Array:
-    """Make an argument lose its axes of `shard_map`, which it keeps until some operation is done."""
+    """Make an argument lose its axes of `shard_map`, which it keeps until its first use."""
     is_key = jax.dtypes.issubdtype(part.dtype, jax.dtypes.prng_key)
     return part if is_key else lax.select(True, part, part)
 

@@ -119,7 +119,7 @@ def _array(name: str, value: Any, kind: type) -> Any:
             return jnp.asarray(value, dtype)
         if isinstance(value, np.ma.MaskedArray):
             return np.ma.filled(value.astype(dtype), np.nan if kind is float else False)
-        # A view, since JAX remembers an array's type by its identity, across changes of 64-bit mode.
+        # A view, as JAX remembers an array's type by its identity, even if 64-bit mode changes.
         return np.asarray(value, dtype).view()
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be an array of numbers: {error}.") from None
