@@ -74,8 +74,8 @@ SAMPLERS: dict[str, dict[str, Any]] = {
 # Programs that differ from a sampler's only in their chains and devices.
 VARIANTS = {"oda-uncollapsed-65536": ("oda-uncollapsed", 65536, 1), "mesh": ("informed", 16384, 4)}
 ENUMERATIONS = {"enumeration": {}, "enumeration-max-size": {"max_size": 8}}
-BLOCKS = {"numpyro": "gaussian"}
-BLOCKS |= {f"numpyro-{name}": name for name in ("logistic", "probit", "poisson", "negative_binomial")}
+FAMILIES = "logistic", "probit", "poisson", "negative_binomial"
+BLOCKS = {"numpyro": "gaussian"} | {f"numpyro-{family}": family for family in FAMILIES}
 OTHERS = (*ENUMERATIONS, *BLOCKS)
 # On an H100 with 4,096 chains: the most launches and waits in a step.
 TARGETS = {

@@ -24,7 +24,7 @@ from bvsjax.numerics.wide_terms import layout_of
 
 # Under a surrogate it is the noise that mixes slowly, so more flips would add little.
 _DURATION, _TESTED_DURATION = 2.0, 0.7
-_PRIOR_DRAWS, _ANGLES = 8, 16
+_PRIOR_DRAWS, _ANGLES = 16, 16
 # Far from the posterior a surrogate's odds mean little, and would call for tests without end.
 _TESTED_BRAKE = Brake(4.0, 1.0)
 # This takes changes to the coefficients along a last axis, and returns those of a log density.
@@ -59,11 +59,18 @@ def move_exactly(source: Source, system: RootSystem, start: Position, log_odds: 
 
 
 def move_with_tests(
-    source: Source, system: RootSystem, start: Position, log_odds: Array, excess: Gain, bonus: Array
+    source: Source,
+    system: RootSystem,
+    start: Position,
+    log_odds: Array,
+    excess: Gain,
+    bonus: Array,
+    count: int,
 ) -> Moved:
     """Move under a likelihood whose log is that of `system` plus `excess`.
 
-    The surrogate adds a `bonus` to each term's log odds, which should be its usual `shortfall`.
+    The surrogate adds a `bonus` to each term's log odds, which should be its usual `shortfall`. Only
+    the first `count` terms can be free.
     """
     for_flips, for_noise, for_angle = source.split(3)
     roots = system.swept(start.included)
@@ -93,10 +100,10 @@ def move_with_tests(
     # The surrogate's probabilities are averaged over the whole way. Their bias is small and steady,
     # so it is enough to measure it at the end, where every flip's true odds are worked out.
     coef, changes = roots.coef(noise), system.changes(roots, included)
-    steps = jnp.pad(system.coef_changes(roots, included, noise), ((0, 1), (0, 0)))
+    steps = jnp.pad(system.coef_changes(roots, included, noise)[:count], ((0, 1), (0, 0)))
     heights, sign = excess(coef - start.coef + steps), jnp.where(included, -1, 1).astype(coef.dtype)
     odds = log_odds - sign * (changes.remainder + changes.log_determinant) / 2
-    shortfall = sign * (heights[:-1] - heights[-1])
+    shortfall = sign * jnp.pad(heights[:-1] - heights[-1], (0, len(sign) - count))
     bias = special.sigmoid(odds) - special.sigmoid(odds + shortfall - bonus)
     inclusion = rough - jnp.where(jnp.isfinite(odds), bias, 0)
     return Moved(Position(included, coef), inclusion, roots, shortfall)
@@ -107,18 +114,19 @@ def draw_from_prior(
     start: Position,
     log_odds: Array,
     widths: tuple[int, ...],
+    num_free: int,
     columns: Array,
     log_likelihood: Callable[[Array], Array],
 ) -> tuple[Position, Array]:
-    """Propose a few terms in turn from their prior, and return the position and the change in η.
+    """Propose some of the first `num_free` terms from their prior. Also return the change in η.
 
     This reaches the tails in which the likelihood levels off, where no normal surrogate is good.
     """
     for_terms, for_coef = source.split(2)
-    count, owner = min(_PRIOR_DRAWS, len(widths)), layout_of(widths).owner
+    count, owner = min(_PRIOR_DRAWS, num_free), layout_of(widths).owner
     first, coins, tests = for_terms.uniform(3, count)[..., 0]
-    terms = (first[0] * len(widths)).astype(jnp.int32) + np.arange(count, dtype=np.int32)
-    terms %= len(widths)
+    terms = (first[0] * num_free).astype(jnp.int32) + np.arange(count, dtype=np.int32)
+    terms %= num_free
     before, odds = start.included[terms], log_odds[terms]
     after = jnp.where(jnp.isfinite(odds), coins < 0.5, before)
     credit = jnp.where(after == before, 0, jnp.where(after, odds, -odds)) - log(tests)

@@ -225,10 +225,11 @@ def _move(
 ) -> tuple[Moved, Array]:
     """Move the candidates, given what all terms have `fitted`, and say if that is unresolved."""
     (for_prior, for_move), scaled = source.split(2), part.unit[:, None] * part.columns
+    count = len(part.widths) - given.num_effects
     if expansion is not None:
         gain = _gain(given, given.offset + fitted)
         start, change = moves.draw_from_prior(
-            for_prior, start, part.log_odds, part.widths, scaled, gain
+            for_prior, start, part.log_odds, part.widths, count, scaled, gain
         )
         fitted += change
     roots, residual = _least_squares(given, expansion, fitted)
@@ -244,7 +245,9 @@ def _move(
             value = gain(shift) - jnp.sum(weighted * (residual - weighted / 2), axis=-1)
             return jnp.where(clock.trusting, 0, jnp.where(jnp.isnan(value), -jnp.inf, value))
 
-        moved = moves.move_with_tests(for_move, system, start, part.log_odds, excess, part.bonus)
+        moved = moves.move_with_tests(
+            for_move, system, start, part.log_odds, excess, part.bonus, count
+        )
     return moved, _is_unresolved(given, system, moved, roots)
 
 
