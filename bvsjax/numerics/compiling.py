@@ -53,8 +53,12 @@ def compile_hastily(lowered: jax.stages.Lowered, on_cpu: bool) -> jax.stages.Com
 
 def call_once(function: Callable[..., Any], *arguments: object) -> Any:
     """Call a function as one hasty program, where JAX would compile each of its operations."""
-    lowered = jax.jit(function).lower(*arguments)
-    return compile_hastily(lowered, jax.default_backend() == "cpu")(*arguments)
+    traced = jax.jit(function).trace(*arguments)
+    if len(traced.jaxpr.in_avals) > len(jax.tree.leaves(arguments)) or jax_internals.is_traced(
+        traced.jaxpr.consts
+    ):
+        return function(*arguments)  # it uses values that some outer transformation is tracing
+    return compile_hastily(traced.lower(), jax.default_backend() == "cpu")(*arguments)
 
 
 @functools.cache

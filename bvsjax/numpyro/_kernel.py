@@ -138,8 +138,9 @@ class ODAGibbs(_internals.ResumableKernel):
         model_kwargs: Keywords = None,
     ) -> ODAGibbsState:
         kwargs = model_kwargs or {}
-        # Under `pmap`, this keeps a constant X known.
-        with jax.ensure_compile_time_eval() if is_traced(rng_key) else contextlib.nullcontext():
+        # Under `pmap` or `jit`, this keeps a constant X known.
+        staged = is_traced((rng_key, jax.device_put(0)))
+        with jax.ensure_compile_time_eval() if staged else contextlib.nullcontext():
             trace, designs = self._study(model_args, kwargs)
         blocks, others = _inspect.find_blocks(trace), kwargs.get(GIBBS_SITES_KWARG, {})
         latents = {k: v for k, v in _inspect.latent_values(trace).items() if k not in others}
@@ -299,7 +300,11 @@ def _at_once(start: Callable[..., ODAGibbsState], key: Array, params: Values) ->
     if is_traced((key, params)):
         return start(key, params)
     state = call_once(start, key, {name: np.asarray(value) for name, value in params.items()})
-    if state.hmc_state is None or np.isfinite(state.hmc_state.potential_energy).all():
+    if (
+        is_traced(state)
+        or state.hmc_state is None
+        or np.isfinite(state.hmc_state.potential_energy).all()
+    ):
         return state
     return start(key, params)  # outside `jit`, NumPyro says why it found no valid start
 

@@ -24,7 +24,7 @@ from bvsjax.runtime.chains.replicates import Replicates, Sums
 
 # The share of the steps that may diverge, or that rounding may have spoilt.
 _MOST_FAULTY = 0.01
-_MOST_NAMED = 4
+_MOST_NAMED, _MOST_DIGITS = 4, 1e4
 
 
 class _Draws(NamedTuple):
@@ -149,6 +149,10 @@ def _draws(mcmc: MCMC, block: str, outline: Outline, conditional: Any) -> list[_
 
 def _assess(draws: _Draws, num_warmup: int, tolerance: float) -> Assessment:
     chains, length, count = draws.included.shape
+    # A coefficient that is known to very many digits would lose its variance in a sum of squares.
+    centre, reach = draws.coef[0, 0], _MOST_DIGITS * np.ptp(draws.coef, axis=(0, 1))
+    if np.any(shift := centre - np.clip(centre, -reach, reach)):
+        draws = draws._replace(coef=draws.coef - shift)
     stretches = np.array_split(np.arange(length), min(convergence.least_batches(chains), length))
 
     def sums(stretch: np.ndarray) -> Sums:

@@ -311,7 +311,7 @@ def test_chains_in_different_modes_are_not_converged():
     rng = np.random.default_rng(0)
     design = rng.normal(size=(60, 6))
     design[:, 5] = -design[:, :5].sum(axis=1) + 0.02 * rng.normal(size=60)
-    y = 50 * design.sum(axis=1) + rng.normal(size=60)
-    model = ODAGibbs(NUTS(lambda: regression("beta", design, y, scale=50.0, prob=0.2)))
+    y = 200 * design.sum(axis=1) + rng.normal(size=60)
+    model = ODAGibbs(NUTS(lambda: regression("beta", design, y, scale=200.0, prob=0.2)))
     with pytest.warns(bvs.ConvergenceWarning, match="has not converged"):
         assert not inclusion(run(model, chains=8, samples=200)).attrs["converged"]

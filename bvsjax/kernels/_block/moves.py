@@ -69,8 +69,8 @@ def move_with_tests(
 ) -> Moved:
     """Move under a likelihood whose log is that of `system` plus `excess`.
 
-    The surrogate adds a `bonus` to each term's log odds, which should be its usual `shortfall`. Only
-    the first `count` terms can be free.
+    The surrogate adds a `bonus` to each term's log odds, which should be its usual `shortfall`.
+    Only the first `count` terms can be free.
     """
     for_flips, for_noise, for_angle = source.split(3)
     roots = system.swept(start.included)
