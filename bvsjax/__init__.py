@@ -9,10 +9,10 @@ from bvsjax.errors import ConvergenceWarning, InputError, InputWarning
 from bvsjax.fitting.fit import fit
 from bvsjax.fitting.load import load
 from bvsjax.fitting.many import fit_many
+from bvsjax.fitting.preparing import prepare
 from bvsjax.fitting.statistics import check_ld, fit_gram, fit_summary
 from bvsjax.methods.enumerating import Exact, Screen
 from bvsjax.methods.sampling import MC3, ODA, Gibbs, Informed, Metropolis
-from bvsjax.model.preparing import prepare
 from bvsjax.reading.files import read_table
 from bvsjax.result.posterior import Posterior
 from bvsjax.runtime.cache import enable_cache

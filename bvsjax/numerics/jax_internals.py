@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 from jax.experimental.serialize_executable import deserialize_and_load
+from jax.extend.core import get_opaque_trace_state
 from jax.stages import Compiled
 from jax.tree_util import PyTreeDef
 
@@ -22,6 +23,11 @@ def is_traced(tree: object) -> bool:
     return any(
         is_traced(x) if isinstance(x, dict) else isinstance(x, jax.core.Tracer) for x in leaves
     )
+
+
+def trace_state() -> object:
+    """Return a token that differs inside and outside `jit`, `vmap` or any other transformation."""
+    return get_opaque_trace_state()
 
 
 def varying_axes(leaves: list[Any]) -> frozenset[Any]:

@@ -8,7 +8,6 @@ from typing import Any, Literal, NamedTuple, get_args
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import get_opaque_trace_state
 from jax.typing import ArrayLike
 
 from bvsjax.errors import InputError, check_choice
@@ -17,7 +16,7 @@ from bvsjax.model.assembly import widths_of
 from bvsjax.model.families.table import FAMILIES, check_responses
 from bvsjax.model.sufficient import check_finite
 from bvsjax.numerics.arrays import Frozen, namespace
-from bvsjax.numerics.jax_internals import is_traced
+from bvsjax.numerics.jax_internals import is_traced, trace_state
 
 FamilyName = Literal["gaussian", "probit", "logistic", "poisson", "negative_binomial"]
 Shape = tuple[int, ...]
@@ -85,7 +84,7 @@ class Block(Frozen, eq=False):
             family=stated.family,
         )
         _check_values(given, stated)
-        return cls(given, stated, batch, outcomes, bool(masks), get_opaque_trace_state())
+        return cls(given, stated, batch, outcomes, bool(masks), trace_state())
 
     @property
     def names(self) -> list[str] | None:

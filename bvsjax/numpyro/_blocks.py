@@ -23,7 +23,7 @@ from bvsjax.numpyro._effects import Effects, normal_prior
 from bvsjax.numpyro._inspect import BlockSites, Values
 
 
-class Shared(NamedTuple):
+class Groundwork(NamedTuple):
     """What is worked out for a block when the chains start, and is the same for all of them."""
 
     design: BlockDesign | None
@@ -45,7 +45,7 @@ class Stepped(NamedTuple):
     unresolved: Array
 
 
-def share(block: Block, effects: Effects) -> Shared:
+def share(block: Block, effects: Effects) -> Groundwork:
     """Do the costly work on the design, in float64 on the host if its values are known."""
     given, design = block.given, None
     X = given.X if is_traced(given.X) else np.asarray(block.stated.X, float)
@@ -54,7 +54,7 @@ def share(block: Block, effects: Effects) -> Shared:
         if effects.design is not None:
             X = _joined(X, X.shape[-1], effects.design)
         design = BlockDesign(X, _basis(X, given) if given.law.linear else None)
-    shared = Shared(design, means, effects.direction)
+    shared = Groundwork(design, means, effects.direction)
     return jax.device_put(jax.tree.map(lambda part: part.astype(given.X.dtype), shared))
 
 

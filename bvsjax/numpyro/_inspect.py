@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import get_opaque_trace_state
 from numpyro import handlers
 from numpyro.infer import init_to_uniform
 
 from bvsjax.errors import InputError, listed
+from bvsjax.numerics.jax_internals import trace_state
 from bvsjax.numpyro._arguments import Block
 from bvsjax.numpyro._internals import dependencies
 from bvsjax.numpyro._regression import MARK
@@ -129,7 +129,7 @@ def find_uses(model: Model, trace: Trace) -> Uses:
 
 def _check_block(name: str, sites: BlockSites, trace: Trace, latents: Set[str]) -> None:
     block = sites.block
-    if block.trace_state != get_opaque_trace_state():
+    if block.trace_state != trace_state():
         raise _refusal(name, "it is inside vmap, scan, cond or jit", _IN_A_PLATE)
     if block.given.y is None:
         raise InputError(f"The block {name!r} has no y. Give it one, or use Predictive.")

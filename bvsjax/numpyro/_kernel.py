@@ -21,7 +21,7 @@ from bvsjax.kernels._block.update import Clock, Tuning
 from bvsjax.numerics.compiling import call_once
 from bvsjax.numerics.jax_internals import is_traced
 from bvsjax.numpyro import _blocks, _effects, _inspect, _internals
-from bvsjax.numpyro._blocks import Shared
+from bvsjax.numpyro._blocks import Groundwork
 from bvsjax.numpyro._inspect import BlockSites, Trace, Values
 from bvsjax.numpyro._rounding import foresee_rounding
 from bvsjax.runtime.hosts import check_compiling
@@ -39,7 +39,7 @@ class ODAGibbsState(NamedTuple):
     diverging: Array
     hmc_state: HMCState | None  # None if NUTS has nothing to move
     rng_key: Array
-    designs: dict[str, Shared]
+    designs: dict[str, Groundwork]
     tunings: dict[str, Tuning]
     clock: Clock
     unresolved: Values  # by block: the steps since warm-up that rounding may have spoilt
@@ -198,7 +198,7 @@ class ODAGibbs(_internals.ResumableKernel):
             return step(state)
         return jax.vmap(step, (_BY_CHAIN,), _BY_CHAIN)(state)
 
-    def _study(self, args: tuple, kwargs: dict[str, Any]) -> tuple[Trace, dict[str, Shared]]:
+    def _study(self, args: tuple, kwargs: dict[str, Any]) -> tuple[Trace, dict[str, Groundwork]]:
         """Check the model and outline its blocks. Return a trace, and what their chains share."""
         others = kwargs.get(GIBBS_SITES_KWARG, {})
         unconditioned = {key: value for key, value in kwargs.items() if key != GIBBS_SITES_KWARG}

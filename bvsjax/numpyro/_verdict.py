@@ -27,7 +27,7 @@ _MOST_FAULTY = 0.01
 _MOST_NAMED, _MOST_DIGITS = 4, 1e4
 
 
-class _Draws(NamedTuple):
+class _BlockDraws(NamedTuple):
     """One outcome's draws, by (chain, draw, term or column)."""
 
     included: np.ndarray
@@ -130,7 +130,7 @@ def _terms(block: str, names: Any, count: int) -> pd.Index:
     return pd.Index(names, name="term", tupleize_cols=False)
 
 
-def _draws(mcmc: MCMC, block: str, outline: Outline, conditional: Any) -> list[_Draws]:
+def _draws(mcmc: MCMC, block: str, outline: Outline, conditional: Any) -> list[_BlockDraws]:
     samples = mcmc.get_samples(True)
     if not {outline.included, outline.coef} <= samples.keys():
         raise InputError(f"The run has not kept {outline.included!r} and {outline.coef!r}.")
@@ -144,10 +144,10 @@ def _draws(mcmc: MCMC, block: str, outline: Outline, conditional: Any) -> list[_
             f"The block {block!r} was given a value that is not a number (NaN), and so has no "
             "answer. To leave out the rows that lack a response, pass mask=~jnp.isnan(y)."
         )
-    return [_Draws(*own) for own in zip(*by_outcome, strict=True)]
+    return [_BlockDraws(*own) for own in zip(*by_outcome, strict=True)]
 
 
-def _assess(draws: _Draws, num_warmup: int, tolerance: float) -> Assessment:
+def _assess(draws: _BlockDraws, num_warmup: int, tolerance: float) -> Assessment:
     chains, length, count = draws.included.shape
     # A coefficient that is known to very many digits would lose its variance in a sum of squares.
     centre, reach = draws.coef[0, 0], _MOST_DIGITS * np.ptp(draws.coef, axis=(0, 1))

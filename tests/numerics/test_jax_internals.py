@@ -57,3 +57,22 @@ def test_xla_heeds_our_options():
     assert "opt-barrier" not in lowered.compile().as_text()
     name, value = next(iter(jax_internals.HASTY.items()))
     np.testing.assert_array_equal(lowered.compile({name: value})(X), 2 * X + 2)
+
+
+def test_the_trace_state_tells_a_transformation_from_the_top():
+    top, inside = jax_internals.trace_state(), []
+    jax.vmap(lambda x: inside.append(jax_internals.trace_state()) or x)(np.ones(2))
+    assert inside[0] != top == jax_internals.trace_state()
+
+
+def test_the_axes_along_which_shard_map_lets_an_array_vary():
+    mesh, found = jax.sharding.Mesh(np.array(jax.devices()[:1]), ("chains",)), []
+    by_chain, whole = jax.sharding.PartitionSpec("chains"), jax.sharding.PartitionSpec()
+
+    @jax.shard_map(mesh=mesh, in_specs=(by_chain, whole), out_specs=by_chain)
+    def look(split, shared):
+        found.extend(jax_internals.varying_axes([part]) for part in (split, shared))
+        return split
+
+    jax.eval_shape(look, np.ones(2), np.ones(2))
+    assert found == [{"chains"}, set()]

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bvsjax.kernels._block.roots import Roots, RootSystem
+from bvsjax.kernels._block.roots import RootSweep, RootSystem
 from bvsjax.kernels._collapsed.given_scales import flip_for
 from bvsjax.kernels._collapsed.informed import Brake
 from bvsjax.numerics import special
@@ -43,7 +43,7 @@ class Moved(NamedTuple):
 
     position: Position
     inclusion: Array  # Rao-Blackwellised
-    roots: Roots
+    roots: RootSweep
     shortfall: Array | None = None  # of a surrogate's log odds for each term, from the true ones
 
 
@@ -90,7 +90,7 @@ def move_with_tests(
     shares, begun = system.to_columns(bonus / np.array(system.widths, bonus.dtype)), roots
     log_odds += bonus
 
-    def excess_at(roots: Roots) -> Array:
+    def excess_at(roots: RootSweep) -> Array:
         gained = (roots.inside.astype(bonus.dtype) - begun.inside.astype(bonus.dtype))[:-1]
         return excess(roots.coef(noise) - start.coef) - height - dot(gained, shares)
 
@@ -149,11 +149,11 @@ def draw_from_prior(
 def _flip(
     source: Source,
     system: RootSystem,
-    start: tuple[Array, Roots],
+    start: tuple[Array, RootSweep],
     log_odds: Array,
     brake: Brake,
-    excess: Callable[[Roots], Array] | None = None,
-) -> tuple[Array, Roots, Array]:
+    excess: Callable[[RootSweep], Array] | None = None,
+) -> tuple[Array, RootSweep, Array]:
     def prior_changes(included: Array) -> Array:
         return jnp.where(jnp.isfinite(log_odds), jnp.where(included, -log_odds, log_odds), -jnp.inf)
 

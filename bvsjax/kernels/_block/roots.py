@@ -19,7 +19,7 @@ from bvsjax.numerics.elementary import divide, dot, log, take
 from bvsjax.numerics.wide_terms import Changes, layout_of
 
 
-class Roots(NamedTuple):
+class RootSweep(NamedTuple):
     """The columns and the response, swept on a model."""
 
     vectors: Array  # (columns + 1, columns + rows)
@@ -57,40 +57,40 @@ class RootSystem(Pytree):
         above = jnp.concatenate([jnp.eye(len(coef), dtype=coef.dtype), -coef[None]])
         return cls(jnp.hstack([above, jnp.vstack([columns, residual])]), widths)
 
-    def swept(self, included: Array) -> Roots:
+    def swept(self, included: Array) -> RootSweep:
         """Return the state for a model, which must hold every coefficient that is not 0."""
         wanted = jnp.append(self.to_columns(included), False)
 
-        def enter(_: Array, roots: Roots) -> Roots:
+        def enter(_: Array, roots: RootSweep) -> RootSweep:
             left = wanted & ~roots.inside
             return _pivot(roots, jnp.argmax(left).astype(jnp.int32), left.any())
 
         count = greatest(jnp.sum(wanted, dtype=jnp.int32))
-        return lax.fori_loop(jnp.int32(0), count, enter, Roots(self.vectors, wanted & False))
+        return lax.fori_loop(jnp.int32(0), count, enter, RootSweep(self.vectors, wanted & False))
 
-    def flip(self, roots: Roots, term: Array, entering: Array) -> Roots:
+    def flip(self, roots: RootSweep, term: Array, entering: Array) -> RootSweep:
         """Move a term into or out of the model. A negative term changes nothing."""
         if max(self.widths) == 1:
             return _pivot(roots, jnp.maximum(term, 0), term >= 0)
         start = jnp.asarray(layout_of(self.widths).starts)[term]
         width = jnp.where(term >= 0, jnp.asarray(self.widths, jnp.int32)[term], 0)
 
-        def advance(offset: Array, roots: Roots) -> Roots:
+        def advance(offset: Array, roots: RootSweep) -> RootSweep:
             return _pivot(roots, start + jnp.minimum(offset, width - 1).clip(0), offset < width)
 
         return lax.fori_loop(jnp.int32(0), greatest(width), advance, roots)
 
-    def changes(self, roots: Roots, included: Array) -> Changes:
+    def changes(self, roots: RootSweep, included: Array) -> Changes:
         """Return the effect of flipping each term on the remainder and on the determinant."""
         squares, log_determinant, _ = self._by_term(roots, _crosses(roots))
         return Changes(jnp.where(included, squares, -squares), log_determinant, included | True)
 
-    def coef_changes(self, roots: Roots, included: Array, noise: Array) -> Array:
+    def coef_changes(self, roots: RootSweep, included: Array, noise: Array) -> Array:
         """Return by (term, column) what flipping each term would add to `roots.coef(noise)`."""
         steps = self._by_term(roots, _crosses(roots) + dot(roots.vectors[:-1], noise))[2]
         return jnp.where(included[:, None], -steps, steps)
 
-    def inflation(self, roots: Roots) -> Array:
+    def inflation(self, roots: RootSweep) -> Array:
         """Return the most by which the model magnifies the rounding errors of any column."""
         before, after = (jnp.sum(part[:-1] ** 2, axis=1) for part in (self.vectors, roots.vectors))
         return jnp.sqrt(jnp.max(jnp.where(roots.inside[:-1], before * after, before / after)))
@@ -99,7 +99,7 @@ class RootSystem(Pytree):
         """Repeat each term's value for its columns."""
         return by_term if max(self.widths) == 1 else by_term[layout_of(self.widths).owner]
 
-    def _by_term(self, roots: Roots, crosses: Array) -> tuple[Array, Array, Array]:
+    def _by_term(self, roots: RootSweep, crosses: Array) -> tuple[Array, Array, Array]:
         """Project on each term's vectors: the square, the log volume, and the first entries."""
         vectors, layout = roots.vectors[:-1], layout_of(self.widths)
         found = _projected(vectors, crosses, len(crosses))
@@ -112,13 +112,13 @@ class RootSystem(Pytree):
         return squares[layout.order], logs[layout.order], steps[layout.order]
 
 
-def _crosses(roots: Roots) -> Array:
+def _crosses(roots: RootSweep) -> Array:
     """Return each vector's product with the whole response, which in the model is a coefficient."""
     residual, inside = roots.vectors[-1], roots.inside[:-1]
     return jnp.where(inside, -residual[: len(inside)], dot(roots.vectors, residual)[:-1])
 
 
-def _pivot(roots: Roots, column: Array, active: Array) -> Roots:
+def _pivot(roots: RootSweep, column: Array, active: Array) -> RootSweep:
     vectors, inside = roots
     own, leaving = take(vectors, column, 0), take(inside, column, 0)
     products = dot(vectors, own)
@@ -128,7 +128,7 @@ def _pivot(roots: Roots, column: Array, active: Array) -> Roots:
     shares = jnp.where(here, 1, jnp.where(inside == leaving, -products, across))
     shares = jnp.where(active, divide(shares, take(products, column, 0)), 0)
     moved = jnp.where(here[:, None], 0, vectors) + shares[:, None] * own
-    return Roots(moved, inside ^ here)
+    return RootSweep(moved, inside ^ here)
 
 
 def _projected(vectors: Array, crosses: Array, count: int) -> tuple[Array, Array, Array]:

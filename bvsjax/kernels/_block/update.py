@@ -123,7 +123,7 @@ class Clock(NamedTuple):
         return 4 / (self.age.astype(dtype) + 4)
 
 
-class _Part(NamedTuple):
+class _Subproblem(NamedTuple):
     """The candidates' part of a regression."""
 
     columns: Array  # (columns, rows)
@@ -181,7 +181,7 @@ def update(
     if design is not None and (basis := design.basis or tuning.basis):
         known = basis, reducing.is_close(given.columns(None).T, design.X), chosen.columns
     bonus = None if tuning.bonus is None else among(tuning.bonus, chosen.terms)
-    part = _Part(given.columns(chosen.columns), unit, own_odds, bonus, chosen.widths, known)
+    part = _Subproblem(given.columns(chosen.columns), unit, own_odds, bonus, chosen.widths, known)
     moved, unresolved = _move(for_move, given, part, start, fitted, tuning.expansion, clock)
 
     inclusion = replaced(included.astype(dtype), chosen.terms, moved.inclusion)
@@ -217,7 +217,7 @@ def update(
 def _move(
     source: Source,
     given: BlockData,
-    part: _Part,
+    part: _Subproblem,
     start: Position,
     fitted: Array,
     expansion: Expansion | None,

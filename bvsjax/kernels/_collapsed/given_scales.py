@@ -20,7 +20,7 @@ Loss = Callable[[Array, Array], Array]
 Swept = TypeVar("Swept")
 
 
-class _Test(NamedTuple):
+class _FlipTest(NamedTuple):
     height: Array  # the excess at the last model that was accepted
     refused: Array  # the term whose flip is to be undone next, or −1
 
@@ -64,7 +64,7 @@ def flip_for(
     tested, and undone if it fails. The probabilities that come back are still the surrogate's.
     """
     for_clocks, for_flips, for_wait, for_hops = source.split(4)
-    Carry = tuple[Array, Array, Any, Array, Array, Array, Trial | None, _Test | None]
+    Carry = tuple[Array, Array, Any, Array, Array, Array, Trial | None, _FlipTest | None]
 
     # Once a chain's time is up, this changes nothing.
     def advance(carry: Carry) -> Carry:
@@ -89,13 +89,13 @@ def flip_for(
             height = excess(sweep)
             fails = (term >= 0) & ~(log(uniform[1]) < height - test.height)
             height = jnp.where((term < 0) | fails, test.height, height)
-            test = _Test(height, jnp.where(fails, term, -1))
+            test = _FlipTest(height, jnp.where(fails, term, -1))
         left = jnp.where(sweep.overflowed, 0, jnp.maximum(left - time, 0))
         return number + 1, included, sweep, clocks, left, total, trial, test
 
     clocks = stationary_clocks(for_clocks, len(system.widths))
     trial = hops and hops.waiting(for_wait.uniform(1)[0, 0])
-    test = excess and _Test(0 * duration, jnp.int32(-1))
+    test = excess and _FlipTest(0 * duration, jnp.int32(-1))
 
     def unfinished(carry: Carry) -> Array:
         return greatest((carry[4] > 0) | (carry[7] is not None and carry[7].refused >= 0))

@@ -79,14 +79,18 @@ def stamp_of(problem: Problem) -> float:
 def without_stamps(kernel: Any) -> Any:
     """Return a kernel, or a user's that holds some, for a runner that never changes its data."""
 
-    def is_stamped(part: object) -> bool:
-        return type(part).__module__.startswith("bvsjax.") and hasattr(part, "stamp")
-
     def plain(part: Any) -> Any:
-        return part._replace(stamp=None) if is_stamped(part) else part
+        return part._replace(stamp=None) if _is_stamped(part) else part
 
-    stamped = any(map(is_stamped, jax.tree.leaves(kernel, is_leaf=is_stamped)))
-    return jax.tree.map(plain, kernel, is_leaf=is_stamped) if stamped else kernel
+    stamped = any(map(_is_stamped, jax.tree.leaves(kernel, is_leaf=_is_stamped)))
+    return jax.tree.map(plain, kernel, is_leaf=_is_stamped) if stamped else kernel
+
+
+def stamped_by(kernel: Any, states: Any) -> Any:
+    """Return the states from a runner, with the stamp of the kernel that it was given, if any."""
+    if not _is_stamped(kernel):
+        return states
+    return states._replace(stamp=np.full(len(states.included), np.asarray(kernel.stamp)))
 
 
 def in_data_units(problem: Problem, coef: ArrayLike, level: ArrayLike = 0.0) -> tuple[Array, Array]:
@@ -118,6 +122,10 @@ def in_data_units(problem: Problem, coef: ArrayLike, level: ArrayLike = 0.0) -> 
             mean[-1] + scale[-1] * jnp.asarray(level, problem.dtype) - dot(slopes, mean[:-1])
         )
     return intercept * float(problem.law.intercept), slopes
+
+
+def _is_stamped(part: object) -> bool:
+    return type(part).__module__.startswith("bvsjax.") and getattr(part, "stamp", None) is not None
 
 
 def _as_marks(included: Any) -> Array:

@@ -15,6 +15,7 @@ from jax.scipy.special import log_ndtr
 from bvsjax.evidence import g_mixtures
 from bvsjax.kernels._glm.common_moves import General
 from bvsjax.kernels._jump.state import JumpParts
+from bvsjax.kernels._shared.calls import without_stamps
 from bvsjax.kernels._shared.contract import abilities_of
 from bvsjax.kernels._shared.sizing import choose_capacity
 from bvsjax.model.families.table import FAMILIES
@@ -73,7 +74,7 @@ def as_released(kernel: object) -> object:
             return part
         return FirstSplines(part.coefficients, part.law.parameter, part.law.num_rows, *part[2:])
 
-    return as_stored(jax.tree.map(convert, kernel, is_leaf=is_table))
+    return as_stored(jax.tree.map(convert, without_stamps(kernel), is_leaf=is_table))
 
 
 def _general(kernel: General | JumpParts, host: Problem, dtype: np.dtype) -> object:

@@ -55,7 +55,7 @@ def saved_chains(kernel: object, like: Like, saved: dict[str, Any]) -> tuple[Sta
     # Its sweeps were laid out in another way, and will be made again.
     memory = None if like.state.memory is None else leaves[-1]
     pending, age = leaves[-2:] if memory is None else leaves[-3:-1]
-    return like.state._make((leaves[0], None, pending, age, memory, None, None)), kept, True
+    return type(like.state)(leaves[0], None, pending, age, memory), kept, True
 
 
 def saved_window(

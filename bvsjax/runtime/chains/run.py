@@ -9,7 +9,7 @@ import numpy as np
 
 from bvsjax.errors import InputError, InputWarning, warn
 from bvsjax.kernels import Kernel
-from bvsjax.kernels._shared.calls import without_stamps
+from bvsjax.kernels._shared.calls import stamped_by, without_stamps
 from bvsjax.kernels._shared.contract import State, abilities_of, remembering
 from bvsjax.model.problem import to_host
 from bvsjax.numerics.arrays import Floats, Frozen
@@ -123,7 +123,7 @@ def run_chains(
         raise InputError("run_chains takes a key, such as jax.random.key(0), and then a kernel.")
     refuse_traced("run_chains", (key, kernel), ", or map the kernel's own init and step")
     check_x64(kernel)
-    source, scout, stamp = abilities_of(kernel).source, None, getattr(kernel, "stamp", None)
+    source, scout, given = abilities_of(kernel).source, None, kernel
     kernel = without_stamps(source.specialised() if source and source.specialised else kernel)
     if source is not None:
         kernel = remembering(kernel, source.problem, *source.call, specialised=source.specialised)
@@ -141,10 +141,7 @@ def run_chains(
             scout = Scout(to_host(source.problem), range(source.problem.num_terms), tolerance)
         result = run(Runner(key, kernel, settings, local, watch, scout))
     warn(watch.notes, InputWarning)
-    if stamp is None or getattr(result.state, "stamp", 0) is not None:
-        return result
-    stamps = np.full(result.num_chains, np.asarray(stamp))
-    return result._replace(state=result.state._replace(stamp=stamps))
+    return result._replace(state=stamped_by(given, result.state))
 
 
 def run(runner: Runner) -> Run:
