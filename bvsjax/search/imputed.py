@@ -26,6 +26,8 @@ class ImputedScout(Scout):
     more probable. That is all that the search needs, to object to the draws.
     """
 
+    _bounded = False  # another imputation would give other odds
+
     def __init__(
         self, problem: Problem, names: list[str], tolerance: float, design_of: Callable[..., Floats]
     ) -> None:

@@ -62,6 +62,8 @@ class Scout:
     With `any_form`, it may change a sampler between the swept form and the active one.
     """
 
+    _bounded = True  # whether the landscape's `margin` bounds the error of its odds
+
     def __init__(
         self,
         problem: Problem,
@@ -158,11 +160,15 @@ class Scout:
         tops = np.array([mode.model for mode in rivals]), np.array([mode.score for mode in rivals])
         for short in agreement.shortfalls(landscape, sample, pairs, self._tolerance):
             # The estimates are Rao-Blackwellised, so they already weigh a single flip exactly.
-            if short.terms.size > 1 and landscape.exact:
+            if short.terms.size > 1 and (landscape.exact or self._bounded):
                 moved = next((m.chance for m in rivals if m.model is short.model), sample.inclusion)
                 moved = np.abs(moved - sample.inclusion)
                 moved[short.terms] = 1
-                doubt = np.maximum(doubt, short.mass * moved)
+                # Of a mass that rough odds give, only what is beyond their margin is sure.
+                margin = landscape.margin(short.terms.size, sample.inclusion.sum())
+                doubt = np.maximum(
+                    doubt, short.mass * moved * np.exp(-margin * (not landscape.exact))
+                )
             if short.proven:
                 found = short.model, short.terms
                 self._hopeless = short if short.log_odds > _HOPELESS else None

@@ -118,6 +118,17 @@ def test_so_they_are_by_the_samplers_that_draw_coefficients(name):
     assert_within_error(post.inclusion, truth, post.inclusion_se, 0.005)
 
 
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore")
+def test_a_mode_that_only_rough_odds_show_is_reached_or_the_run_is_not_converged():
+    X, y = masked(150, 4, 3, strength=1.5, family="logistic")
+    options = {"family": "logistic", "prior": priors.Cauchy()}
+    options["model_prior"] = priors.Bernoulli([0.0148906] * 3 + [0.5])
+    post, exact = bvs.fit(X, y, method="jump", max_time=30, **options), bvs.fit(X, y, **options)
+    assert exact.inclusion["x0"] > 0.4
+    assert not post.converged or np.allclose(post.inclusion, exact.inclusion, atol=0.03)
+
+
 def test_a_sampler_that_cannot_hop_is_not_converged_and_names_the_terms():
     options = {"prior": priors.Normal(1e-3), "num_warmup": 200, "num_samples": 400} | RARE
     with pytest.warns(bvs.ConvergenceWarning, match="models with 'x0', 'x1', 'x2', 'x3' are more"):
