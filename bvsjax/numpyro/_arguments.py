@@ -1,6 +1,7 @@
 """Check the arguments of a regression block, and give them the shapes that its update takes."""
 
 import functools
+import math
 import operator
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple, get_args
@@ -49,6 +50,7 @@ class Block(Frozen, eq=False):
     batch: Shape  # the leading axes of its indicators and coefficients
     outcomes: Shape
     masked: bool
+    blank: Any  # marks the rows that are left out and lack more than y, and so cannot be predicted
     trace_state: object  # tells whether `vmap` or `scan` stood between it and the model's caller
 
     @classmethod
@@ -83,8 +85,16 @@ class Block(Frozen, eq=False):
             widths=widths,
             family=stated.family,
         )
+        if y is not None and math.prod(outcomes) > 1 and given.y.ndim == 1:
+            raise InputError(
+                f"In a plate, y must have the shape {(*outcomes, rows)}, by outcome and row. If "
+                "that plate is over the rows, call regression outside it: it declares its own."
+            )
+        blank: Any = False
+        if masks and y is not None:
+            given, blank = _without_blanks(given)
         _check_values(given, stated)
-        return cls(given, stated, batch, outcomes, bool(masks), trace_state())
+        return cls(given, stated, batch, outcomes, bool(masks), blank, trace_state())
 
     @property
     def names(self) -> list[str] | None:
@@ -163,6 +173,22 @@ def _shaped(
     if array.size == array.shape[-1]:
         return array.reshape(-1)
     return namespace(array).broadcast_to(array, (*outcomes, array.shape[-1]))
+
+
+def _without_blanks(given: BlockData) -> tuple[BlockData, Any]:
+    """Put a 1 for each NaN that the other arguments have in a row left out, and mark those rows."""
+    changes, blank = {}, False
+    for name in ("X", "offset", "spread", "trials"):
+        values = getattr(given, name)
+        if not is_traced(values) and not np.isnan(values).any():
+            continue
+        xp, unseen = jnp if is_traced((values, given.seen)) else np, ~given.seen
+        if unseen.ndim > values.ndim - (name == "X"):  # the outcomes share it
+            unseen = unseen.reshape(-1, unseen.shape[-1]).all(axis=0)
+        holes = xp.isnan(values) & (unseen[..., None] if name == "X" else unseen)
+        changes[name] = xp.where(holes, 1, values) if holes.shape == values.shape else values
+        blank = blank | (holes.any(axis=-1) if name == "X" else holes)
+    return given._replace(**changes), blank
 
 
 def _check_family(stated: Stated) -> None:

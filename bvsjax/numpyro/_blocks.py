@@ -13,7 +13,8 @@ from jax import Array
 from bvsjax.errors import InputError
 from bvsjax.kernels._block import reducing
 from bvsjax.kernels._block import update as updating
-from bvsjax.kernels._block.update import BlockData, BlockDesign, BlockState, Clock, Tuning
+from bvsjax.kernels._block.clock import Clock
+from bvsjax.kernels._block.update import BlockData, BlockDesign, BlockState, Tuning
 from bvsjax.numerics.arrays import namespace, on_host
 from bvsjax.numerics.elementary import dot
 from bvsjax.numerics.jax_internals import is_traced
@@ -48,7 +49,7 @@ class Stepped(NamedTuple):
 def share(block: Block, effects: Effects) -> Groundwork:
     """Do the costly work on the design, in float64 on the host if its values are known."""
     given, design = block.given, None
-    X = given.X if is_traced(given.X) else np.asarray(block.stated.X, float)
+    X = given.X if is_traced(given.X) else np.nan_to_num(np.asarray(block.stated.X, float), nan=1)
     means = None if effects.level is None else X.mean(axis=-2)
     if reducing.has_basis(X.shape, updating.MOST_CANDIDATES):
         if effects.design is not None:
@@ -131,8 +132,8 @@ def _begin(
     def one(given: BlockData, key: Array) -> tuple[Array, Tuning]:
         (rows, columns), prob = given.X.shape, given.prob
         uniform = Source.of(key, prob.dtype).uniform(len(given.widths) + 1)[:, 0]
-        # Starts run from no terms to all that the rows can bear, unless there are very many.
-        chance = jnp.minimum(2.5 * uniform[0] - 0.5, rows / (2 * columns))
+        # Starts run from no terms to half of them, unless there are very many.
+        chance = (uniform[0] - 0.25) * min(2 / 3, rows / columns)
         free = (prob > 0) & (prob < 1) & (columns <= updating.MOST_CANDIDATES)
         tuning = updating.first_tuning(given, num_effects)
         return uniform[1:] < jnp.where(free, chance, prob), tuning

@@ -10,7 +10,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from bvsjax.errors import InputError, InputWarning, unknown, warn
-from bvsjax.kernels._block.update import BlockData, BlockState, Clock, first_tuning, update
+from bvsjax.kernels._block.clock import Clock
+from bvsjax.kernels._block.update import BlockData, BlockState, first_tuning, update
 from bvsjax.numerics.elementary import dot
 from bvsjax.numerics.variates import Source, normal_excess
 from bvsjax.numpyro._arguments import Block, Stated

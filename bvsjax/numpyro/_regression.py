@@ -57,7 +57,11 @@ class _Whole(dist.Independent):
 
     def __init__(self, law: dist.Distribution, axes: int) -> None:
         super().__init__(law, axes)
-        self.has_enumerate_support = False
+        self.has_enumerate_support, self.drawn = False, False
+
+    def __call__(self, *args: Any, **named: Any) -> Any:
+        self.drawn = True  # and so no handler has given the site a value
+        return super().__call__(*args, **named)
 
     def mask(self, mask: object) -> Self:
         return self
@@ -134,14 +138,17 @@ def regression(
     own = X, y, family, offset, noise_scale, prob, scale, groups, trials, dispersion, mask
     block = Block.of(Stated(*own), plates, masks)
     given, (rows, columns) = block.given, np.shape(X)[-2:]
+    laws: dict[str, _Whole] = {}
 
     def site(role: str, law: dist.Distribution, axes: int, obs: Array | None = None) -> Any:
-        infer = {MARK: Mark(role, block, obs)}
-        return numpyro.sample(f"{name}_{role}", _Whole(law, axes), infer=infer, obs=obs)
+        infer, laws[role] = {MARK: Mark(role, block, obs)}, _Whole(law, axes)
+        return numpyro.sample(f"{name}_{role}", laws[role], infer=infer, obs=obs)
 
     included = site("included", dist.Bernoulli(block.as_site(given.prob, len(given.widths))), 1)
     inside = block.to_columns(included != 0)
     coef = site("coef", _CoefficientSite(inside, block.as_site(given.scale, columns)), 1)
+    if laws["included"].drawn and not laws["coef"].drawn:
+        inside = coef != 0  # coefficients that are given alone say for themselves which are in
     coef, eta = _predictor(given._replace(y=None), inside, coef, block.outcomes)
     counts = None if trials is None else given.trials.astype(jnp.result_type(int))
     law, observed = _LAWS[family](eta, given.spread, counts), given.y
@@ -149,7 +156,9 @@ def regression(
         observed = namespace(observed).broadcast_to(observed, eta.shape)
     if block.masked:
         if observed is not None:
-            filling = law.sample(numpyro.prng_key()) if predicting else np.nan
+            filling: Any = np.nan
+            if predicting:
+                filling = jnp.where(block.blank, np.nan, law.sample(numpyro.prng_key()))
             observed = jnp.where(given.seen, observed, filling)
         law = law.mask(jnp.broadcast_to(given.seen, eta.shape))
     # A plate on the last axis leaves none for the rows, which then make one event.

@@ -16,6 +16,8 @@ from bvsjax.errors import (
     unknown,
     warn,
 )
+from bvsjax.kernels._block.clock import LEAST_WARMUP
+from bvsjax.kernels._block.update import Witness
 from bvsjax.numpyro._kernel import ODAGibbs, Outline
 from bvsjax.numpyro._rounding import about_rounding
 from bvsjax.runtime.chains import convergence
@@ -25,6 +27,8 @@ from bvsjax.runtime.chains.replicates import Replicates, Sums
 # The share of the steps that may diverge, or that rounding may have spoilt.
 _MOST_FAULTY = 0.01
 _MOST_NAMED, _MOST_DIGITS = 4, 1e4
+# Two probabilities this far apart are of different modes, which matter within these log odds.
+_CONTRARY, _MARGIN = 0.98, 8.0
 
 
 class _BlockDraws(NamedTuple):
@@ -77,6 +81,7 @@ def inclusion(
             terms = _terms(block, names.get(block, outline.names), draws[0].included.shape[-1])
             if np.sum(state.unresolved[block]) > _MOST_FAULTY * steps:
                 problems.append(about_rounding(block, draws[0].coef.dtype))
+            witness = state.tunings[block].witness if mcmc.num_warmup >= LEAST_WARMUP else None
             for outcome, own in enumerate(draws):
                 found = _assess(own, mcmc.num_warmup // mcmc.thinning, tolerance)
                 columns = {"probability": found.inclusion.mean, "se": found.inclusion.se}
@@ -86,6 +91,8 @@ def inclusion(
                 )
                 about = f"in {', '.join(where)}, " * bool(where)
                 problems += (about + problem for problem in (*found.unmixed, *found.imprecise))
+                if witness and (rival := _rival(witness, found, mcmc.num_chains, outcome, terms)):
+                    problems.append(about + rival)
                 worst = np.argsort(-found.inclusion.se)[:_MOST_NAMED]
                 doubtful += list(terms[worst[found.inclusion.se[worst] > tolerance]])
     if mcmc.num_chains < LEAST_CHAINS:
@@ -170,6 +177,24 @@ def _assess(draws: _BlockDraws, num_warmup: int, tolerance: float) -> Assessment
     about = Replicates(chains, chains), num_warmup, length, tolerance
     uncertain = np.ptp(draws.inclusion, axis=(0, 1)) > 0
     return convergence.assess(list(map(sums, stretches)), *about, uncertain=uncertain)
+
+
+def _rival(witness: Witness, found: Assessment, chains: int, outcome: int, terms: pd.Index) -> str:
+    """Say if some chain had settled early in warm-up on other models, which may be as probable."""
+    before, then, now = (
+        np.reshape(part, (chains, -1, *shape))[:, outcome]
+        for part, shape in zip(witness, [witness.inclusion.shape[-1:], (), ()], strict=True)
+    )
+    differs = np.abs(before[:, : len(terms)] - found.inclusion.mean) > _CONTRARY
+    # A height varies by about the root of the model's size, and omits the other sites' priors.
+    margin, gain = _MARGIN + 3 * np.sqrt(found.inclusion.mean.sum()), then - np.median(now)
+    rivals = (gain > -margin) & (differs.sum(axis=1) > 1) | (gain > 3 * margin)
+    if not rivals.any():
+        return ""
+    named = listed(terms[differs[rivals].any(axis=0)], _MOST_NAMED) or "their size"
+    return (
+        f"early in warm-up, some chains held models that may be as probable, and differ in {named}"
+    )
 
 
 def _distrust(problems: list[str], doubtful: list[str], num_chains: int) -> str:

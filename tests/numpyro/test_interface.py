@@ -92,8 +92,20 @@ def test_every_way_to_mask_rows_gives_the_density_of_the_others():
         lambda: plain_of(holed, mask=seen),
         lambda: plain_of(np.ma.masked_equal(np.where(seen, Y, -99), -99)),
         handlers.mask(lambda: plain_of(holed), seen),
+        lambda: regression("beta", X + 0 * holed[:, None], Y, mask=seen),
+        lambda: plain_of(Y, offset=0 * holed, noise_scale=1 + 0 * holed, mask=seen),
     ):
         assert log_density(masked, (), {}, point)[0] == pytest.approx(truth)
+
+
+def test_coefficients_alone_predict_and_a_row_that_lacks_its_predictors_does_not():
+    design, coef = np.vstack([X[:19], np.full(4, np.nan)]), np.array([[1.0, 0, 2, 0]] * 20)
+
+    def model():
+        regression("beta", design, Y, noise_scale=1e-4, mask=np.arange(20) < 18)
+
+    filled = Predictive(model, {"beta_coef": coef})(KEY)["beta_obs"]
+    np.testing.assert_allclose(filled[:, 18:], coef @ design[18:].T, atol=1e-2)
 
 
 def effects_of(offset):
@@ -195,7 +207,12 @@ def subsampled():
 
 def in_a_plate():
     with numpyro.plate("copies", 20):
-        regression("beta", X, Y, noise_scale=np.ones(20))
+        regression("beta", X, np.tile(Y, (20, 1)), noise_scale=np.ones(20))
+
+
+def in_a_plate_of_rows():
+    with numpyro.plate("rows", 20):
+        regression("beta", X, Y)
 
 
 def in_a_scan():
@@ -221,6 +238,7 @@ def plain(**options):
         (used_by_another_block, "'second': its offset depends on 'beta_coef'"),
         (subsampled, "subsampled"),
         (in_a_plate, "by the plate or by the rows"),
+        (in_a_plate_of_rows, "If that plate is over the rows"),
         (in_a_scan, "inside vmap, scan"),
         (in_vmap, "inside vmap, scan"),
         (discrete, "'switch': it is discrete.*DiscreteGibbs"),

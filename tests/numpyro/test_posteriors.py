@@ -307,11 +307,20 @@ def test_twenty_thousand_columns_with_two_near_twins(family, both_dtypes):
 
 
 @pytest.mark.long
-def test_chains_in_different_modes_are_not_converged():
+@pytest.mark.parametrize("strength", [200, 71])
+def test_terms_that_matter_only_together_are_found_or_the_run_is_not_converged(strength):
     rng = np.random.default_rng(0)
     design = rng.normal(size=(60, 6))
     design[:, 5] = -design[:, :5].sum(axis=1) + 0.02 * rng.normal(size=60)
-    y = 200 * design.sum(axis=1) + rng.normal(size=60)
-    model = ODAGibbs(NUTS(lambda: regression("beta", design, y, scale=200.0, prob=0.2)))
-    with pytest.warns(bvs.ConvergenceWarning, match="has not converged"):
-        assert not inclusion(run(model, chains=8, samples=200)).attrs["converged"]
+    y = strength * design.sum(axis=1) + rng.normal(size=60)
+
+    def model():
+        sigma = numpyro.sample("sigma", dist.LogNormal(0, 1))
+        regression("beta", design, y, scale=100.0, prob=0.2, noise_scale=sigma)
+
+    mcmc = run(ODAGibbs(NUTS(model)), chains=4, samples=300)
+    if strength < 100:  # the two modes are then too alike for chains that cannot cross to judge
+        with pytest.warns(bvs.ConvergenceWarning, match="has not converged"):
+            inclusion(mcmc)
+    else:
+        assert inclusion(mcmc)["probability"].min() > 0.99

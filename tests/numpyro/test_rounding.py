@@ -8,7 +8,8 @@ from numpyro import distributions as dist
 from numpyro.infer import NUTS
 
 import bvsjax as bvs
-from bvsjax.kernels._block.update import BlockState, Clock, first_tuning, update
+from bvsjax.kernels._block.clock import Clock
+from bvsjax.kernels._block.update import BlockState, first_tuning, update
 from bvsjax.numpyro import ODAGibbs, inclusion, regression
 from bvsjax.numpyro._arguments import Block, Stated
 from bvsjax.numpyro._blocks import share

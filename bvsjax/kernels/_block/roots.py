@@ -24,6 +24,7 @@ class RootSweep(NamedTuple):
 
     vectors: Array  # (columns + 1, columns + rows)
     inside: Array  # (columns + 1,)
+    log_volume: Array  # the log determinant of the coefficients' precision
 
     @property
     def remainder(self) -> None:
@@ -66,7 +67,8 @@ class RootSystem(Pytree):
             return _pivot(roots, jnp.argmax(left).astype(jnp.int32), left.any())
 
         count = greatest(jnp.sum(wanted, dtype=jnp.int32))
-        return lax.fori_loop(jnp.int32(0), count, enter, RootSweep(self.vectors, wanted & False))
+        start = RootSweep(self.vectors, wanted & False, jnp.zeros((), self.vectors.dtype))
+        return lax.fori_loop(jnp.int32(0), count, enter, start)
 
     def flip(self, roots: RootSweep, term: Array, entering: Array) -> RootSweep:
         """Move a term into or out of the model. A negative term changes nothing."""
@@ -119,16 +121,16 @@ def _crosses(roots: RootSweep) -> Array:
 
 
 def _pivot(roots: RootSweep, column: Array, active: Array) -> RootSweep:
-    vectors, inside = roots
+    vectors, inside, log_volume = roots
     own, leaving = take(vectors, column, 0), take(inside, column, 0)
     products = dot(vectors, own)
     # Between a residual and a row of the pseudo-inverse, the product that is needed is an entry.
     across = jnp.where(leaving, -take(vectors, column, 1), own[: len(inside)])
     here = (jnp.arange(len(inside), dtype=column.dtype) == column) & active
     shares = jnp.where(here, 1, jnp.where(inside == leaving, -products, across))
-    shares = jnp.where(active, divide(shares, take(products, column, 0)), 0)
+    shares = jnp.where(active, divide(shares, pivot := take(products, column, 0)), 0)
     moved = jnp.where(here[:, None], 0, vectors) + shares[:, None] * own
-    return RootSweep(moved, inside ^ here)
+    return RootSweep(moved, inside ^ here, log_volume + jnp.where(active, jnp.log(pivot), 0))
 
 
 def _projected(vectors: Array, crosses: Array, count: int) -> tuple[Array, Array, Array]:

@@ -8,17 +8,17 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import DTypeLike
 
 from bvsjax.kernels._block import candidates, moves, reducing
 from bvsjax.kernels._block.candidates import Candidates, among, replaced
+from bvsjax.kernels._block.clock import Clock
 from bvsjax.kernels._block.moves import Moved, Position
 from bvsjax.kernels._block.reducing import Basis
 from bvsjax.kernels._block.roots import RootSystem
 from bvsjax.model.families.family import Family
 from bvsjax.model.families.table import FAMILIES
 from bvsjax.numerics.arrays import Pytree, static
-from bvsjax.numerics.batching import greatest, jit_broadcasting
+from bvsjax.numerics.batching import choose_between, greatest, jit_broadcasting
 from bvsjax.numerics.elementary import dot, log, safe_log
 from bvsjax.numerics.variates import Source
 from bvsjax.numerics.wide_terms import layout_of
@@ -28,6 +28,8 @@ MOST_CANDIDATES = 128  # columns
 MOST_ROW_ERROR, MOST_COLUMN_ERROR = 0.02, 0.05
 # The surrogate follows η by at most this much in a step, as Newton's method can overshoot.
 _LONGEST_STRIDE = 3.0
+# With more columns than this to each row, the model of every term would say nothing of the noise.
+_MOST_FULL = 0.75
 _LEAST_CURVATURE, _MOST_BONUS = 1e-6, 5.0
 
 
@@ -81,6 +83,17 @@ class Expansion(NamedTuple):
     slope: Array  # at η = 0
 
 
+class Witness(NamedTuple):
+    """What a chain had found before warm-up put every term in, to set beside what it found after.
+
+    A height is a running mean of about the log of the model's posterior mass.
+    """
+
+    inclusion: Array
+    height_before: Array
+    height: Array
+
+
 class Tuning(NamedTuple):
     """What one chain has learned. A part that its block has no use for is None."""
 
@@ -88,6 +101,7 @@ class Tuning(NamedTuple):
     expansion: Expansion | None = None
     bonus: Array | None = None  # (terms,): what the expansion usually lacks of each one's log odds
     basis: Basis | None = None  # for the last expansion of warm-up
+    witness: Witness | None = None
 
 
 class BlockState(NamedTuple):
@@ -96,31 +110,6 @@ class BlockState(NamedTuple):
     included: Array
     coef: Array
     tuning: Tuning
-
-
-class Clock(NamedTuple):
-    """How far a chain has come."""
-
-    age: Any
-    num_warmup: Any
-
-    @property
-    def holding(self) -> Array:
-        """Whether the first model is still held, so that the other sites can come to suit it.
-
-        A start with many terms then keeps any that matter only together, and the chains disagree
-        if others miss them.
-        """
-        return self.age < jnp.minimum(self.num_warmup // 10, 20)
-
-    @property
-    def trusting(self) -> Array:
-        """Whether a surrogate still goes untested, so that the chain reaches where it is good."""
-        return self.age < jnp.minimum(self.num_warmup // 5, 30)
-
-    def rate(self, dtype: DTypeLike) -> Array:
-        """Return this step's weight in a running mean that soon forgets the start."""
-        return 4 / (self.age.astype(dtype) + 4)
 
 
 class _Subproblem(NamedTuple):
@@ -139,6 +128,8 @@ def first_tuning(given: BlockData, num_effects: int = 0) -> Tuning:
     tuning, by_term = Tuning(), jnp.zeros(len(given.widths) + num_effects, given.X.dtype)
     if given.X.shape[1] > MOST_CANDIDATES:
         tuning = Tuning(by_term)
+    elif given.X.shape[1] <= _MOST_FULL * len(given.X):
+        tuning = Tuning(witness=Witness(by_term, by_term[0], by_term[0]))
     if given.law.linear:
         return tuning
     y = jnp.where(given.seen, given.y, 0)
@@ -163,7 +154,8 @@ def update(
     for_choice, for_move, for_promise = Source.of(key, dtype).split(3)
     clock = Clock(*map(greatest, clock))  # so that chains under `vmap` skip the same branches
     odds = jnp.broadcast_to(safe_log(given.prob) - safe_log(1 - given.prob), len(widths))
-    included = jnp.where(jnp.isfinite(odds), state.included, odds > 0)
+    full = clock.filling & (state.tuning.witness is not None)
+    included = jnp.where(jnp.isfinite(odds), state.included | full, odds > 0)
     coef = jnp.where(included[layout_of(widths).owner], state.coef, 0)
     fitted = given.fitted(coef)
     tuning = _refitted(state.tuning, design, given, given.offset + fitted, clock)
@@ -176,13 +168,15 @@ def update(
         )
     unit = among(jnp.broadcast_to(given.scale, len(coef)), chosen.columns)
     start = Position(among(included, chosen.terms), among(coef, chosen.columns) / unit)
-    own_odds = jnp.where(clock.holding, jnp.inf, among(odds, chosen.terms) + chosen.correction)
+    own_odds = jnp.where(full, jnp.inf, among(odds, chosen.terms) + chosen.correction)
     known = None
     if design is not None and (basis := design.basis or tuning.basis):
         known = basis, reducing.is_close(given.columns(None).T, design.X), chosen.columns
     bonus = None if tuning.bonus is None else among(tuning.bonus, chosen.terms)
     part = _Subproblem(given.columns(chosen.columns), unit, own_odds, bonus, chosen.widths, known)
-    moved, unresolved = _move(for_move, given, part, start, fitted, tuning.expansion, clock)
+    moved, unresolved = _move(
+        for_move, given, part, start, fitted, tuning.expansion, clock.starting | full
+    )
 
     inclusion = replaced(included.astype(dtype), chosen.terms, moved.inclusion)
     if tuning.bonus is not None and moved.shortfall is not None:
@@ -190,6 +184,9 @@ def update(
         bonus = part.bonus + jnp.where(clock.age < clock.num_warmup, clock.rate(dtype) * gap, 0)
         tuning = tuning._replace(bonus=replaced(tuning.bonus, chosen.terms, bonus))
     roots, residual = _least_squares(given, tuning.expansion, fitted)
+    if tuning.witness is not None:
+        height = _height(given, moved, given.offset + fitted, roots, residual)
+        tuning = tuning._replace(witness=_witnessed(tuning.witness, inclusion, height, clock))
     if tuning.promise is not None:
 
         def learned(promise: Array) -> Array:
@@ -221,9 +218,12 @@ def _move(
     start: Position,
     fitted: Array,
     expansion: Expansion | None,
-    clock: Clock,
+    trusting: Array,
 ) -> tuple[Moved, Array]:
-    """Move the candidates, given what all terms have `fitted`, and say if that is unresolved."""
+    """Move the candidates, given what all terms have `fitted`, and say if that is unresolved.
+
+    While `trusting`, a surrogate goes untested, so that the chain reaches where it is good.
+    """
     (for_prior, for_move), scaled = source.split(2), part.unit[:, None] * part.columns
     count = len(part.widths) - given.num_effects
     if expansion is not None:
@@ -243,7 +243,7 @@ def _move(
         def excess(change: Array) -> Array:
             weighted = roots * (shift := dot(change, scaled))
             value = gain(shift) - jnp.sum(weighted * (residual - weighted / 2), axis=-1)
-            return jnp.where(clock.trusting, 0, jnp.where(jnp.isnan(value), -jnp.inf, value))
+            return jnp.where(trusting, 0, jnp.where(jnp.isnan(value), -jnp.inf, value))
 
         moved = moves.move_with_tests(
             for_move, system, start, part.log_odds, excess, part.bonus, count
@@ -305,6 +305,27 @@ def _refitted(
         ending, lambda: reducing.basis_on_device(design.X, roots), lambda: tuning.basis
     )
     return tuning._replace(expansion=expansion, basis=basis)
+
+
+def _height(given: BlockData, moved: Moved, eta: Array, roots: Array, residual: Array) -> Array:
+    """Return an estimate of the log of the model's mass, given the other sites."""
+    (included, coef), (y, trials, log_dispersion) = moved.position, _likelihood(given)
+    if given.law.linear:
+        by_row = jnp.log(roots) - residual * residual / 2
+    else:
+        by_row = given.law.log_likelihood(eta, y, trials, log_dispersion)
+        by_row += given.law.log_normaliser(y, log_dispersion)
+    prior = jnp.log(jnp.where(included, given.prob, 1 - given.prob)).sum()
+    spread = jnp.sum(moved.roots.inside, dtype=coef.dtype) - moved.roots.log_volume
+    return jnp.sum(jnp.where(given.seen, by_row, 0)) + prior + (spread - dot(coef, coef)) / 2
+
+
+def _witnessed(old: Witness, inclusion: Array, height: Array, clock: Clock) -> Witness:
+    height = jnp.where(clock.age > 0, old.height + (height - old.height) / 4, height)
+    height = jnp.where(jnp.isfinite(height), height, old.height)
+    inclusion = old.inclusion + (inclusion - old.inclusion) / 4
+    before = choose_between(clock.age < clock.first_fill, (inclusion, height), old[:2])
+    return Witness(before[0], before[1], height)
 
 
 def _is_unresolved(given: BlockData, system: RootSystem, moved: Moved, roots: Array) -> Array:
