@@ -1,12 +1,12 @@
 """`ODAGibbs` against `DiscreteHMCGibbs` and a regularised horseshoe under NUTS, in each family.
 
-    python -m benchmarks.hierarchical [FAMILY ...] [uneven]
+    python -m benchmarks.hierarchical [FAMILY | known | sampled ...]
 
 The model has random intercepts and 50 correlated predictors. Each sampler runs one chain in
 float32, in a fresh process. The whole wait is its time to compile and warm up, plus that of as many
 steps as would bring the largest error to 0.01. The horseshoe has no inclusion probabilities, so its
-error is that of the chance that a coefficient exceeds 0.1 in size. `uneven` sets the block under
-even noise beside itself under noise that has a range of 100, known or sampled.
+error is that of the chance that a coefficient exceeds 0.1 in size. The last two parts set the block on
+even noise beside itself on noise with a range of 100, whose pattern the model knows or samples.
 """
 
 import json
@@ -37,9 +37,7 @@ X = rng.normal(size=(ROWS, COLUMNS)) + 0.6 * rng.normal(size=(ROWS, 1))
 X = (X - X.mean(axis=0)) / X.std(axis=0)
 ETA = X[:, :6] @ [1, -0.6, 0.4, -0.3, 0.25, -0.2] + rng.normal(size=GROUPS)[GROUP]
 NOISE = rng.normal(size=ROWS)
-# The deviations run evenly in logs over a range of 100, and hold as much information as 1 would.
-UNEVEN = rng.permutation(np.geomspace(1, 100, ROWS))
-UNEVEN *= np.sqrt(np.mean(UNEVEN**-2))
+TREND = rng.permutation(np.linspace(-0.5, 0.5, ROWS))
 RESPONSES = {
     "gaussian": ETA + NOISE,
     "logistic": 1.0 * (ETA + rng.logistic(size=ROWS) > 0),
@@ -73,10 +71,14 @@ def block(family: str) -> None:
         offset, spread = others(family)
         regression("beta", X, RESPONSES[family], family=family, offset=offset, prob=PROB, **spread)
         return
-    offset, spread = others("gaussian")
-    power = numpyro.sample("power", dist.Normal(1, 0.1)) if family == "sampled" else 1
-    noise = spread["noise_scale"] * UNEVEN**power
-    regression("beta", X, ETA + UNEVEN * NOISE, offset=offset, noise_scale=noise, prob=PROB)
+    (offset, spread), (kind, ratio) = others("gaussian"), family.split()
+    # The deviations run evenly in logs over that ratio, and hold as much information as 1 would.
+    truth = float(ratio) ** TREND * np.sqrt(np.mean(float(ratio) ** (-2 * TREND)))
+    pattern = truth
+    if kind == "sampled":
+        pattern = jnp.exp(numpyro.sample("slope", dist.Normal(0, 5)) * TREND)
+    noise = spread["noise_scale"] * pattern
+    regression("beta", X, ETA + truth * NOISE, offset=offset, noise_scale=noise, prob=PROB)
 
 
 def discrete(family: str) -> None:
@@ -153,9 +155,9 @@ def against_peers(family: str) -> bool:
     return ratio >= TARGET and soonest
 
 
-def against_even_noise() -> bool:
-    even, *uneven = (apart("block", own)["efficiency"] for own in ("gaussian", "known", "sampled"))
-    slowing = even / min(uneven)
+def against_even_noise(kind: str) -> bool:
+    even, uneven = (apart("block", f"{kind} {ratio}")["efficiency"] for ratio in (1, 100))
+    slowing = even / uneven
     print(f"  slowed {slowing:.1f} times, target {MOST_SLOWING} {verdict(slowing <= MOST_SLOWING)}")
     return slowing <= MOST_SLOWING
 
@@ -166,6 +168,6 @@ if __name__ == "__main__":
         print(json.dumps(measure(*sys.argv[2:])))
         sys.exit()
     describe_machine()
-    parts = sys.argv[1:] or [*FAMILIES, "uneven"]
-    met = [against_even_noise() if part == "uneven" else against_peers(part) for part in parts]
+    parts = sys.argv[1:] or [*FAMILIES, "known", "sampled"]
+    met = [(against_peers if part in FAMILIES else against_even_noise)(part) for part in parts]
     sys.exit(not all(met))

@@ -22,15 +22,28 @@ from bvsjax.numpyro._internals import surroundings
 MARK = "bvsjax"  # the key under which a site's `infer` holds its `Mark`
 
 
-@jax.jit
-def _normal_log_odds(eta: Array) -> Array:
-    return special.log_ndtr(eta) - special.log_ndtr(-eta)
+class _ProbitSite(dist.Distribution):
+    """A response that is 1 with probability Φ(η)."""
+
+    arg_constraints: ClassVar[dict[str, object]] = {}
+    pytree_data_fields = ("eta",)
+    support = dist.constraints.boolean
+
+    def __init__(self, eta: Array) -> None:
+        self.eta = eta
+        super().__init__(eta.shape)
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        return (jax.random.normal(key, self.shape(sample_shape)) < self.eta).astype(int)
+
+    def log_prob(self, value: Array, intermediates: object = None) -> Array:
+        return jax.jit(special.log_ndtr)((2 * value - 1) * self.eta)
 
 
 # Each takes η, the noise's deviation or else the dispersion, and the trials or else None.
 _LAWS: dict[str, Callable[[Array, Any, Any], dist.Distribution]] = {
     "gaussian": lambda eta, noise, _: dist.Normal(eta, noise),
-    "probit": lambda eta, *_: dist.BernoulliLogits(_normal_log_odds(eta)),
+    "probit": lambda eta, *_: _ProbitSite(eta),
     "logistic": lambda eta, _, trials: (
         dist.BernoulliLogits(eta) if trials is None else dist.BinomialLogits(eta, trials)
     ),
