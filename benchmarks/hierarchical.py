@@ -5,8 +5,8 @@
 The model has random intercepts and 50 correlated predictors. Each sampler runs one chain in
 float32, in a fresh process. The whole wait is its time to compile and warm up, plus that of as many
 steps as would bring the largest error to 0.01. The horseshoe has no inclusion probabilities, so its
-error is that of the chance that a coefficient exceeds 0.1 in size. The last two parts set the block on
-even noise beside itself on noise with a range of 100, whose pattern the model knows or samples.
+error is that of the chance that a coefficient exceeds 0.1 in size. The last two parts set the
+block on even noise beside itself on noise with a range of 100, whose pattern is known or sampled.
 """
 
 import json
@@ -54,12 +54,12 @@ def others(family: str) -> tuple[Any, dict[str, Any]]:
 
 
 def observe(family: str, eta: Any, noise_scale: Any = None, dispersion: Any = None) -> None:
+    if family == "probit":  # which NumPyro lacks. This form is safe in the tails, and the quickest
+        numpyro.factor("y", jax.scipy.special.log_ndtr((2 * RESPONSES[family] - 1) * eta).sum())
+        return
     laws = {
         "gaussian": lambda: dist.Normal(eta, noise_scale),
         "logistic": lambda: dist.BernoulliLogits(eta),
-        "probit": lambda: dist.BernoulliLogits(
-            jax.scipy.special.log_ndtr(eta) - jax.scipy.special.log_ndtr(-eta)
-        ),
         "poisson": lambda: dist.Poisson(jnp.exp(eta)),
         "negative_binomial": lambda: dist.NegativeBinomial2(jnp.exp(eta), 1 / dispersion),
     }

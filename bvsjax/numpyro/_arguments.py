@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from bvsjax.errors import InputError, check_choice
-from bvsjax.kernels._block.update import BlockData
+from bvsjax.kernels._block.data import BlockData
 from bvsjax.model.assembly import widths_of
 from bvsjax.model.families.table import FAMILIES, check_responses
 from bvsjax.model.sufficient import check_finite

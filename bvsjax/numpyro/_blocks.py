@@ -12,9 +12,10 @@ from jax import Array
 
 from bvsjax.errors import InputError
 from bvsjax.kernels._block import reducing
-from bvsjax.kernels._block import update as updating
 from bvsjax.kernels._block.clock import Clock
-from bvsjax.kernels._block.update import BlockData, BlockDesign, BlockState, Tuning
+from bvsjax.kernels._block.data import MOST_CANDIDATES, BlockData, BlockDesign
+from bvsjax.kernels._block.tuning import Tuning, first_tuning
+from bvsjax.kernels._block.update import BlockState, update
 from bvsjax.numerics.arrays import namespace, on_host
 from bvsjax.numerics.elementary import dot
 from bvsjax.numerics.jax_internals import is_traced
@@ -51,7 +52,7 @@ def share(block: Block, effects: Effects) -> Groundwork:
     given, design = block.given, None
     X = given.X if is_traced(given.X) else np.nan_to_num(np.asarray(block.stated.X, float), nan=1)
     means = None if effects.level is None else X.mean(axis=-2)
-    if reducing.has_basis(X.shape, updating.MOST_CANDIDATES):
+    if reducing.has_basis(X.shape, MOST_CANDIDATES):
         if effects.design is not None:
             X = _joined(X, X.shape[-1], effects.design)
         design = BlockDesign(X, _basis(X, given) if given.law.linear else None)
@@ -99,9 +100,9 @@ def step(
     design_axes = design and BlockDesign(
         _axis(design.X, 2), design.basis and _axis(design.basis.roots)
     )
-    update = _mapped(updating.update, (design_axes, _axes(given), 0, 0, None), block.outcomes)
+    mapped = _mapped(update, (design_axes, _axes(given), 0, 0, None), block.outcomes)
     state, keys = BlockState(included, coef, tuning), _keys(key, block.outcomes)
-    state, inclusion, unresolved = update(design, given, keys, state, clock)
+    state, inclusion, unresolved = mapped(design, given, keys, state, clock)
     marks = state.included[..., :terms].astype(values[sites.included].dtype)
     moved = {sites.included: marks, sites.coef: state.coef[..., :columns]}
     if slopes is not None:
@@ -134,8 +135,8 @@ def _begin(
         uniform = Source.of(key, prob.dtype).uniform(len(given.widths) + 1)[:, 0]
         # Starts run from no terms to half of them, unless there are very many.
         chance = (uniform[0] - 0.25) * min(2 / 3, rows / columns)
-        free = (prob > 0) & (prob < 1) & (columns <= updating.MOST_CANDIDATES)
-        tuning = updating.first_tuning(given, num_effects)
+        free = (prob > 0) & (prob < 1) & (columns <= MOST_CANDIDATES)
+        tuning = first_tuning(given, num_effects)
         return uniform[1:] < jnp.where(free, chance, prob), tuning
 
     included, tuning = _mapped(one, (_axes(given), 0), outcomes)(given, _keys(key, outcomes))

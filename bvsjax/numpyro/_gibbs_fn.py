@@ -11,7 +11,9 @@ from jax.typing import ArrayLike
 
 from bvsjax.errors import InputError, InputWarning, unknown, warn
 from bvsjax.kernels._block.clock import Clock
-from bvsjax.kernels._block.update import BlockData, BlockState, first_tuning, update
+from bvsjax.kernels._block.data import BlockData
+from bvsjax.kernels._block.tuning import first_tuning
+from bvsjax.kernels._block.update import BlockState, update
 from bvsjax.numerics.elementary import dot
 from bvsjax.numerics.variates import Source, normal_excess
 from bvsjax.numpyro._arguments import Block, Stated

@@ -18,7 +18,7 @@ from numpyro.infer.util import constrain_fn, unconstrain_fn
 
 from bvsjax.errors import InputError, InputWarning, unknown, warn
 from bvsjax.kernels._block.clock import Clock
-from bvsjax.kernels._block.update import Tuning
+from bvsjax.kernels._block.tuning import Tuning
 from bvsjax.numerics.compiling import call_once
 from bvsjax.numerics.jax_internals import is_traced
 from bvsjax.numpyro import _blocks, _effects, _inspect, _internals

@@ -13,7 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro import distributions as dist
 
-from bvsjax.kernels._block.update import BlockData
+from bvsjax.kernels._block.data import BlockData
 from bvsjax.numerics import special
 from bvsjax.numerics.arrays import Frozen, namespace
 from bvsjax.numpyro._arguments import Block, FamilyName, Stated

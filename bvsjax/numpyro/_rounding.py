@@ -6,7 +6,8 @@ The chains make the same judgement at every step, but can tell of it only throug
 import numpy as np
 
 from bvsjax.kernels._block import reducing
-from bvsjax.kernels._block.update import MOST_CANDIDATES, MOST_COLUMN_ERROR, MOST_ROW_ERROR
+from bvsjax.kernels._block.data import MOST_CANDIDATES
+from bvsjax.kernels._block.update import MOST_COLUMN_ERROR, MOST_ROW_ERROR
 from bvsjax.numerics.arrays import Floats
 from bvsjax.numerics.jax_internals import is_traced
 from bvsjax.numpyro._arguments import Block, is_constant

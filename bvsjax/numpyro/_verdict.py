@@ -17,7 +17,7 @@ from bvsjax.errors import (
     warn,
 )
 from bvsjax.kernels._block.clock import LEAST_WARMUP
-from bvsjax.kernels._block.update import Witness
+from bvsjax.kernels._block.tuning import Witness
 from bvsjax.numpyro._kernel import ODAGibbs, Outline
 from bvsjax.numpyro._rounding import about_rounding
 from bvsjax.runtime.chains import convergence
@@ -86,10 +86,8 @@ def inclusion(
                 found = _assess(own, mcmc.num_warmup // mcmc.thinning, tolerance)
                 columns = {"probability": found.inclusion.mean, "se": found.inclusion.se}
                 tables[block, outcome] = pd.DataFrame(columns, terms)
-                where = [repr(block)] * (len(outlines) > 1) + [f"outcome {outcome}"] * (
-                    len(draws) > 1
-                )
-                about = f"in {', '.join(where)}, " * bool(where)
+                where = {repr(block): len(outlines) > 1, f"outcome {outcome}": len(draws) > 1}
+                about = "".join(f"in {place}, " for place, needed in where.items() if needed)
                 problems += (about + problem for problem in (*found.unmixed, *found.imprecise))
                 if witness and (rival := _rival(witness, found, mcmc.num_chains, outcome, terms)):
                     problems.append(about + rival)

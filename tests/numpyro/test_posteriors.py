@@ -12,8 +12,8 @@ from numpyro.infer.gibbs import discrete_latent_sites
 from scipy import special, stats
 
 import bvsjax as bvs
-from bvsjax.kernels._block import update
-from bvsjax.numpyro import ODAGibbs, gibbs_fn, inclusion, regression
+from bvsjax.kernels._block import tuning, update
+from bvsjax.numpyro import ODAGibbs, _blocks, gibbs_fn, inclusion, regression
 from tests.helpers import assert_within_error, tiered
 from tests.numpyro import grid
 
@@ -111,7 +111,8 @@ def test_two_blocks_with_a_latent_slab_probability_and_uneven_noise():
 
 @pytest.mark.long
 def test_nothing_left_for_nuts_and_models_larger_than_the_candidates(monkeypatch, both_dtypes):
-    monkeypatch.setattr(update, "MOST_CANDIDATES", 2)
+    for module in (tuning, update, _blocks):
+        monkeypatch.setattr(module, "MOST_CANDIDATES", 2)
     wide, prob = np.column_stack([X, 0 * Y, X[:, 0]]), np.array([0.5, 0.6, 0.7, 0, 0.3, 0.5])
     mcmc = run(ODAGibbs(NUTS(lambda: regression("beta", wide, Y, prob=prob))), samples=2000)
     assert_block(mcmc, "beta", *grid.gaussian(wide, Y, [(0, np.eye(24), 1, prob)])[:2])

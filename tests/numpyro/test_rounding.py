@@ -9,7 +9,8 @@ from numpyro.infer import NUTS
 
 import bvsjax as bvs
 from bvsjax.kernels._block.clock import Clock
-from bvsjax.kernels._block.update import BlockState, first_tuning, update
+from bvsjax.kernels._block.tuning import first_tuning
+from bvsjax.kernels._block.update import BlockState, update
 from bvsjax.numpyro import ODAGibbs, inclusion, regression
 from bvsjax.numpyro._arguments import Block, Stated
 from bvsjax.numpyro._blocks import share
