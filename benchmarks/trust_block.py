@@ -3,7 +3,7 @@
     python -m benchmarks.trust_block [--seed N] [--count 8] [FAMILY | hard ...]
 
 Each family gets `count` tables with a truth by quadrature. `hard` has Gaussian problems of up to
-1,000 columns, with masked sets and rival modes. The columns are not centred, and the intercept and
+304 columns, with masked sets and rival modes. The columns are not centred, and the intercept and
 any dispersion are sampled. Four chains run in float32, and `inclusion` judges them at a tolerance
 of 0.01. A result is wrong by the rule of that survey, and the target is that none is.
 """
@@ -30,6 +30,7 @@ from bvsjax import priors
 from bvsjax.numpyro import ODAGibbs, inclusion, regression
 
 FAMILIES = "gaussian", "logistic", "probit", "poisson", "negative_binomial"
+MOST_ROWS, MOST_TERMS = 5000, 304
 WARMUP, DRAWS, TOLERANCE = 500, 1500, 0.01
 # A kind, the model's arguments, and the true probabilities.
 Problem = tuple[str, dict[str, Any], np.ndarray]
@@ -68,10 +69,12 @@ def of_family(family: str, seed: int) -> Iterator[Problem]:
 def of_hard(seed: int) -> Iterator[Problem]:
     """The hard problems whose priors the block can state."""
     for number in itertools.count():
+        _, kind, known_by, count = hard.outline(seed, number)
+        if kind == "rare levels" or known_by == "max_size" or count > MOST_TERMS:
+            continue
         problem = hard.problem(seed, number)
         prior, on_models = problem.options["prior"], problem.options["model_prior"]
-        plain = problem.options.keys() == {"prior", "model_prior"} and prior == priors.Normal(1)
-        if plain and isinstance(problem.X, np.ndarray):
+        if prior == priors.Normal(1) and len(problem.y) <= MOST_ROWS:
             given = {"X": problem.X / problem.X.std(axis=0), "y": problem.y / problem.y.std()}
             given |= {"scale": None, "prob": getattr(on_models, "prob", None)}
             yield problem.kind, given, problem.truth

@@ -1,5 +1,6 @@
 """Every use of a part of JAX or XLA that is not documented. A test fails if one of them changes."""
 
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
@@ -34,6 +35,12 @@ def varying_axes(leaves: list[Any]) -> frozenset[Any]:
     """Return the axes of `shard_map` along which it knows that some arrays may differ."""
     types = (jax.typeof(leaf) for leaf in leaves if isinstance(leaf, jax.core.Tracer))
     return frozenset[Any]().union(*(own.manual_axis_type.varying for own in types))
+
+
+def unchecked_axes() -> AbstractContextManager[object]:
+    """Stop `shard_map` from following those axes, as its own `check_vma=False` would."""
+    setting: Any = jax.config._value_holders["check_vma"]
+    return setting(False)
 
 
 def settings() -> dict[str, object]:

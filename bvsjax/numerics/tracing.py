@@ -7,6 +7,7 @@ from typing import Any, cast
 import jax
 import numpy as np
 from jax import lax
+from jax.custom_batching import custom_vmap
 from jax.sharding import PartitionSpec
 
 from bvsjax.errors import InputError
@@ -86,15 +87,11 @@ def on_any_mesh(function: Callable[..., Any]) -> Callable[..., Any]:
         leaves, whole = jax.tree.leaves(args), PartitionSpec()
         if varying := jax_internals.varying_axes(leaves):
 
-            @jax.shard_map(in_specs=whole, out_specs=whole, axis_names=frozenset(), check_vma=False)
-            def unchecked(*args: object) -> object:
-                return function(*jax.tree.map(_passed_on, args))
-
             def vary(part: jax.Array) -> jax.Array:
                 lacking = varying - jax_internals.varying_axes([part])
                 return lax.pcast(part, tuple(sorted(lacking)), to="varying")
 
-            return jax.tree.map(vary, unchecked(*args))
+            return jax.tree.map(vary, _unchecked(function)(*args))
         meshes = [jax.sharding.get_abstract_mesh()]
         meshes += (jax.typeof(leaf).sharding.mesh for leaf in leaves if isinstance(leaf, jax.Array))
         if (mesh := next((mesh for mesh in meshes if mesh.explicit_axes), None)) is None:
@@ -105,6 +102,27 @@ def on_any_mesh(function: Callable[..., Any]) -> Callable[..., Any]:
             )
 
     return anywhere
+
+
+def _unchecked(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Hide a function from `shard_map`'s checks, even when `vmap` later traces it again."""
+
+    @jax.jit
+    def untyped(*args: object) -> object:
+        return function(*jax.tree.map(_passed_on, args))
+
+    @custom_vmap
+    def hidden(*args: object) -> object:
+        with jax_internals.unchecked_axes():
+            return untyped(*args)
+
+    @hidden.def_vmap
+    def batched(size: int, mapped: list[object], *args: object) -> tuple[object, object]:
+        axes = jax.tree.map(lambda is_mapped: 0 if is_mapped else None, tuple(mapped))
+        result = _unchecked(jax.vmap(function, axes, axis_size=size))(*args)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return hidden
 
 
 def _passed_on(part: jax.Array) -> jax.Array:

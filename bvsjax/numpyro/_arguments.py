@@ -51,6 +51,7 @@ class Block(Frozen, eq=False):
     outcomes: Shape
     masked: bool
     blank: Any  # marks the rows that are left out and lack more than y, and so cannot be predicted
+    offset: Any  # with any NaN left in, as mending those would hide that it is linear in a site
     trace_state: object  # tells whether `vmap` or `scan` stood between it and the model's caller
 
     @classmethod
@@ -91,10 +92,11 @@ class Block(Frozen, eq=False):
                 "that plate is over the rows, call regression outside it: it declares its own."
             )
         blank: Any = False
+        offset = given.offset
         if masks and y is not None:
             given, blank = _without_blanks(given)
         _check_values(given, stated)
-        return cls(given, stated, batch, outcomes, bool(masks), blank, trace_state())
+        return cls(given, stated, batch, outcomes, bool(masks), blank, offset, trace_state())
 
     @property
     def names(self) -> list[str] | None:

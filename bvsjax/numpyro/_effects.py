@@ -62,7 +62,7 @@ def normal_prior(site: dict[str, Any]) -> Any:
 def find_effects(model: Model, trace: Trace, uses: Uses, name: str, others: Set[str]) -> Effects:
     """Return the effects of a block, smallest first. `others` belong to other kernels."""
     latents, block = latent_values(trace), find_blocks(trace)[name].block
-    if is_traced((latents, block.given.offset)):
+    if is_traced((latents, block.offset)):
         return Effects()
     outcomes, room = (
         block.outcomes,
@@ -110,7 +110,7 @@ def design_of(model: Model, values: Values, sites: Sequence[str], name: str) -> 
 
 def _offset(model: Model, values: Values, name: str) -> Array:
     block = find_blocks(trace_at(model, values))[name].block
-    return jnp.broadcast_to(block.given.offset, (*block.outcomes, block.given.X.shape[-2]))
+    return jnp.broadcast_to(block.offset, (*block.outcomes, block.given.X.shape[-2]))
 
 
 def _verified(model: Model, latents: Values, site: str, name: str) -> Floats | None:

@@ -72,7 +72,9 @@ def test_the_axes_along_which_shard_map_lets_an_array_vary():
     @jax.shard_map(mesh=mesh, in_specs=(by_chain, whole), out_specs=by_chain)
     def look(split, shared):
         found.extend(jax_internals.varying_axes([part]) for part in (split, shared))
+        with jax_internals.unchecked_axes():
+            found.append(jax_internals.varying_axes([split + 1]))
         return split
 
     jax.eval_shape(look, np.ones(2), np.ones(2))
-    assert found == [{"chains"}, set()]
+    assert found == [{"chains"}, set(), set()]

@@ -111,7 +111,7 @@ def test_coefficients_alone_predict_and_a_row_that_lacks_its_predictors_does_not
 def effects_of(offset):
     def model():
         a, b = numpyro.sample("a", dist.Normal()), numpyro.sample("b", dist.Normal().expand([2]))
-        plain_of(Y, offset=offset(a, b[np.arange(20) % 2]))
+        plain_of(Y, offset=offset(a, b[np.arange(20) % 2]), mask=np.arange(20) > 1)
 
     (kernel := ODAGibbs(NUTS(model)))._study((), {})
     return kernel._outlines["beta"].effects
