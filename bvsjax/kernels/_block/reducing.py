@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 
 from bvsjax.numerics.arrays import Numeric
 from bvsjax.numerics.batching import greatest
 from bvsjax.numerics.elementary import dot
 
 # A design with more columns than this, or than rows, is reduced a few columns at a time.
-_MOST_REDUCED = 1024
+MOST_REDUCED = 1024
 _ROUNDINGS = 8
 
 
@@ -29,7 +30,7 @@ class Basis(NamedTuple):
 
 def has_basis(shape: tuple[int, ...], most_candidates: int) -> bool:
     """Say whether a design of some shape is worth factorising whole."""
-    return shape[-1] <= max(min(shape[-2], _MOST_REDUCED), most_candidates)
+    return shape[-1] <= max(min(shape[-2], MOST_REDUCED), most_candidates)
 
 
 def basis_on_host(X: Numeric, roots: Numeric) -> Basis:
@@ -74,6 +75,13 @@ def reduced(
         return _triangle(factor * basis.triangle[places], inner)
 
     return lax.cond(greatest(~(same & is_close(roots, factor * basis.roots))), afresh, reused)
+
+
+def ridge_fit(columns: Array, response: Array) -> Array:
+    """Return the least-squares coefficients under a ridge of 1. `columns` is (columns, rows)."""
+    ridged = jnp.hstack([columns, jnp.eye(len(columns), dtype=columns.dtype)])
+    lower, rest = _triangle(ridged, jnp.pad(response, (0, len(columns))))
+    return solve_triangular(lower, rest, trans="T", lower=True)
 
 
 def _triangle(columns: Array, residual: Array) -> tuple[Array, Array]:

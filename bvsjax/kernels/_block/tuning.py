@@ -56,8 +56,8 @@ def first_tuning(given: BlockData, num_effects: int = 0) -> Tuning:
     tuning, by_term = Tuning(), jnp.zeros(len(given.widths) + num_effects, given.X.dtype)
     if given.X.shape[1] > MOST_CANDIDATES:
         tuning = Tuning(by_term)
-    elif given.X.shape[1] <= _MOST_FULL * len(given.X):
-        tuning = Tuning(witness=Witness(by_term, by_term[0], by_term[0]))
+    if given.X.shape[1] <= min(_MOST_FULL * len(given.X), reducing.MOST_REDUCED):
+        tuning = tuning._replace(witness=Witness(by_term, by_term[0], by_term[0]))
     if given.law.linear:
         return tuning
     y = jnp.where(given.seen, given.y, 0)
@@ -103,6 +103,13 @@ def least_squares(
     return jnp.where(given.seen, roots, 0), jnp.where(given.seen, residual, 0)
 
 
+def joint_fit(given: BlockData, expansion: Expansion | None, inside: Array) -> Array:
+    """Return the ridge estimate of some columns at once, which a few at a time would not reach."""
+    roots, response = least_squares(given, expansion, jnp.zeros(len(given.X), given.X.dtype))
+    unit = jnp.where(inside, given.scale, 0)
+    return unit * reducing.ridge_fit(unit[:, None] * given.columns(None) * roots, response)
+
+
 def learned(
     tuning: Tuning,
     given: BlockData,
@@ -127,6 +134,8 @@ def learned(
         )
     if tuning.witness is not None:
         height = _height(given, moved, given.offset + fitted, roots, residual)
+        after = replaced(before.included, terms, moved.position.included)
+        height += jnp.log(jnp.where(after, given.prob, 1 - given.prob)).sum()
         tuning = tuning._replace(witness=_witnessed(tuning.witness, inclusion, height, clock))
     if tuning.promise is None:
         return tuning
@@ -135,6 +144,7 @@ def learned(
         hints = _hints(source, given, before, roots, residual)
         return old + rate * (jnp.clip(inclusion, hints, 1) - old)
 
+    warming &= ~clock.filling | (tuning.witness is None)
     return tuning._replace(promise=lax.cond(warming, promised, lambda old: old, tuning.promise))
 
 
@@ -155,16 +165,15 @@ def _expand(given: BlockData, eta: Array) -> Expansion:
 
 
 def _height(given: BlockData, moved: Moved, eta: Array, roots: Array, residual: Array) -> Array:
-    """Return an estimate of the log of the model's mass, given the other sites."""
-    (included, coef), (y, trials, log_dispersion) = moved.position, given.rows()
+    """Return an estimate of the model's log evidence, given the other sites."""
+    coef, (y, trials, log_dispersion) = moved.position.coef, given.rows()
     if given.law.linear:
         by_row = jnp.log(roots) - residual * residual / 2
     else:
         by_row = given.law.log_likelihood(eta, y, trials, log_dispersion)
         by_row += given.law.log_normaliser(y, log_dispersion)
-    prior = jnp.log(jnp.where(included, given.prob, 1 - given.prob)).sum()
     spread = jnp.sum(moved.roots.inside, dtype=coef.dtype) - moved.roots.log_volume
-    return jnp.sum(jnp.where(given.seen, by_row, 0)) + prior + (spread - dot(coef, coef)) / 2
+    return jnp.sum(jnp.where(given.seen, by_row, 0)) + (spread - dot(coef, coef)) / 2
 
 
 def _witnessed(old: Witness, inclusion: Array, height: Array, clock: Clock) -> Witness:

@@ -4,10 +4,11 @@ Every argument of the regression may change between steps. What warm-up learns o
 proposals, so the step is exact whatever it is given.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from bvsjax.kernels._block import candidates, moves, reducing
 from bvsjax.kernels._block.candidates import Candidates, among, replaced
@@ -16,7 +17,14 @@ from bvsjax.kernels._block.data import MOST_CANDIDATES, BlockData, BlockDesign
 from bvsjax.kernels._block.moves import Moved, Position
 from bvsjax.kernels._block.reducing import Basis
 from bvsjax.kernels._block.roots import RootSystem
-from bvsjax.kernels._block.tuning import Expansion, Tuning, learned, least_squares, refitted
+from bvsjax.kernels._block.tuning import (
+    Expansion,
+    Tuning,
+    joint_fit,
+    learned,
+    least_squares,
+    refitted,
+)
 from bvsjax.numerics.batching import greatest, jit_broadcasting
 from bvsjax.numerics.elementary import dot
 from bvsjax.numerics.variates import Source
@@ -59,7 +67,10 @@ def update(
     odds = given.log_odds
     full = clock.filling & (state.tuning.witness is not None)
     included = jnp.where(jnp.isfinite(odds), state.included | full, odds > 0)
-    coef = jnp.where(included[layout_of(widths).owner], state.coef, 0)
+    coef = jnp.where(inside := included[layout_of(widths).owner], state.coef, 0)
+    if state.tuning.promise is not None and state.tuning.witness is not None:
+        at_once = functools.partial(joint_fit, given, state.tuning.expansion, inside)
+        coef = lax.cond(full & (clock.age == clock.first_fill), at_once, lambda: coef)
     fitted = given.fitted(coef)
     tuning = refitted(state.tuning, design, given, given.offset + fitted, clock)
 
