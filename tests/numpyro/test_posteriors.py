@@ -296,7 +296,7 @@ def test_twenty_thousand_columns_with_two_near_twins(family, both_dtypes):
         regression("b", wide, y, family=family, offset=level, prob=2e-4, scale=0.7)
 
     kernel = ODAGibbs(NUTS(model))
-    mcmc = run(kernel, chains=4, samples=500)
+    mcmc = run(kernel, chains=4, samples=1500)
     assert max(leaf.size for leaf in jax.tree.leaves(mcmc.last_state)) <= wide.size
     if family == "gaussian":
         truth = grid.gaussian(few, y, [(0, 0.49 + np.eye(24), 0.7, 2e-4)])[0]
