@@ -210,7 +210,7 @@ def rare_probit(columns=3):
 def test_a_checkpoint_changes_the_method_only_if_another_began_it(monkeypatch, tmp_path):
     fit = functools.partial(bvs.fit, *rare_probit(24), family="probit", tolerance=0.02)
     with monkeypatch.context() as patch:
-        patch.setattr(choice, "_is_tame", lambda _: True)
+        patch.setattr(choice, "suits_latent_normals", lambda *_: True)
         patch.setattr(Watch, "halt", "max_time")
         assert fit(checkpoint=tmp_path / "old").method == "oda"
     assert [fit(checkpoint=tmp_path / name).method for name in ("old", "new", "new")] == [
